@@ -1,0 +1,1 @@
+"""Covariances, tests, diagnostics and forecasts."""

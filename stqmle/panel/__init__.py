@@ -1,0 +1,1 @@
+"""Panel: a frame or raster becomes units, periods and a factored design."""

@@ -1,0 +1,176 @@
+"""Values in the caller's row order become the factors of a `Terms` record.
+
+Each factor is stored once per unit or once per period if its values allow it, which is decided
+from the values themselves and exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from stqmle.panel.placement import Placement
+from stqmle.panel.terms import ArrayCells, Cells, Factor, Subterm, Terms
+from stqmle.panel.values import Values
+
+R = TypeVar("R")
+_CHUNK = 1 << 17
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCells:
+    """`Cells` of which some slots are NT x q sparse arrays, made dense a period at a time."""
+
+    slots: tuple[np.ndarray | sparse.csr_array, ...]
+    in_memory = True
+
+    def period(self, t: int) -> Sequence[np.ndarray]:
+        """Return every slot's values in period `t`."""
+        n = self.slots[0].shape[1]
+        return [
+            slot[t] if isinstance(slot, np.ndarray) else slot[t * n : (t + 1) * n].toarray()
+            for slot in self.slots
+        ]
+
+    def sweep(self, task: Callable[[Cells, range], R]) -> R:
+        """Run the task once, on all periods."""
+        return task(self, range(self.slots[0].shape[0]))
+
+
+class Assembly:
+    """Collects the factors of one design, and the gaps in which any of them is unknown."""
+
+    def __init__(self, placement: Placement, response: Values) -> None:
+        self._placement = placement
+        self._inside = placement.cell >= 0
+        self._unknown = np.zeros(len(placement.gaps), dtype=bool)
+        self._slots: list[np.ndarray | sparse.csr_array] = [self._spread(response)[..., 0]]
+
+    def add(
+        self,
+        values: Values,
+        matters: np.ndarray | None = None,
+        in_every_period: Callable[[], Values | None] | None = None,
+    ) -> Factor:
+        """Store a factor in its most compact form.
+
+        Parameters
+        ----------
+        values : Values
+            The factor on the caller's rows.
+        matters : ndarray of bool, optional
+            The rows in which its value has any effect; by default all.
+        in_every_period : callable, optional
+            Evaluates it on the T period labels, to fill the periods that have no rows.
+        """
+        placement = self._placement
+        has_row = placement.gap_rows >= 0
+        known_in_gap = has_row & values.known[placement.gap_rows]
+        used = self._inside & values.known
+        used = used if matters is None else used & matters
+        rows = slice(None) if used.all() else np.flatnonzero(used)
+        data = values.data[rows]
+        n_periods, n_units = placement.shape
+        categorical = values.levels is not None
+        axes: list[tuple[Literal["unit", "time"], np.ndarray, int, np.ndarray]] = [
+            ("unit", placement.unit, n_units, placement.gaps % n_units),
+            ("time", placement.period, n_periods, placement.gaps // n_units),
+        ]
+        for varies, key, size, gap_key in axes:
+            if (found := _one_per_group(data, key[rows], size)) is None:
+                continue
+            table, filled = found
+            table = _stored(values, table)
+            if varies == "time" and in_every_period is not None and not filled.all():
+                _complete(table, filled, in_every_period())
+            _fill(table, filled)
+            # An infinity or an unseen level in a gap's own row is not the group's value.
+            contradicted = has_row & ~values.missing[placement.gap_rows]
+            self._unknown |= ~known_in_gap & (contradicted | ~filled[gap_key])
+            return Factor(varies, table, values.size, categorical)
+        self._unknown |= ~known_in_gap
+        self._slots.append(self._spread(values))
+        return Factor("cell", len(self._slots) - 1, values.size, categorical)
+
+    def add_sparse(self, matrix: sparse.csc_array) -> Factor:
+        """Store numeric columns that are mostly zero, without making them dense."""
+        placement, entries = self._placement, matrix.tocoo()
+        finite = np.isfinite(entries.data)
+        kept = finite & self._inside[entries.row]
+        where = (placement.cell[entries.row[kept]], entries.col[kept])
+        shape = (placement.shape[0] * placement.shape[1], matrix.shape[1])
+        self._slots.append(sparse.csr_array((entries.data[kept], where), shape))
+        self._unknown |= (placement.gap_rows < 0) | np.isin(
+            placement.gap_rows, entries.row[~finite]
+        )
+        return Factor("cell", len(self._slots) - 1, matrix.shape[1], False)
+
+    def _spread(self, values: Values) -> np.ndarray:
+        """Return the values as T x N codes or T x N x q numbers."""
+        n_periods, n_units = self._placement.shape
+        used = self._inside & values.known
+        rows = slice(None) if used.all() else np.flatnonzero(used)
+        cell, data = self._placement.cell[rows], values.data[rows]
+        table = np.zeros((n_periods * n_units, *data.shape[1:]), dtype=data.dtype)
+        table[cell] = data
+        table = _stored(values, table)
+        if len(cell) < len(table):
+            filled = np.zeros(len(table), dtype=bool)
+            filled[cell] = True
+            _fill(table, filled)
+        return table.reshape(n_periods, n_units, *table.shape[1:])
+
+    def terms(self, subterms: Sequence[Subterm], names: Sequence[str]) -> Terms:
+        """Return the finished record."""
+        n_periods, n_units = self._placement.shape
+        arrays = tuple(slot for slot in self._slots if isinstance(slot, np.ndarray))
+        dense = len(arrays) == len(self._slots)
+        cells = ArrayCells(arrays) if dense else SparseCells(tuple(self._slots))
+        gaps = self._placement.gaps
+        return Terms(
+            n_units, n_periods, tuple(subterms), tuple(names), cells, gaps, gaps[self._unknown]
+        )
+
+
+def _one_per_group(
+    data: np.ndarray, key: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each group's one value and whether it has rows; None if any group has two values."""
+    table = np.zeros((size, *data.shape[1:]), dtype=data.dtype)
+    table[key] = data
+    filled = np.zeros(size, dtype=bool)
+    for start in range(0, len(key), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        if not np.array_equal(table.take(key[chunk], axis=0), data[chunk]):
+            return None
+        filled[key[chunk]] = True
+    return table, filled
+
+
+def _stored(values: Values, table: np.ndarray) -> np.ndarray:
+    """Turn entries of ``values.data`` into what a `Factor` holds."""
+    if values.levels is not None:
+        return table.astype(np.intp, copy=False)
+    return Values(table, basis=values.basis).numbers()
+
+
+def _complete(table: np.ndarray, filled: np.ndarray, extra: Values | None) -> None:
+    """Fill in the periods without rows, if `extra` agrees with the others."""
+    if extra is None or not extra.known[filled].all():
+        return
+    # Code such as year - year.mean() depends on the other rows, and gives itself away here.
+    full = _stored(extra, extra.data)
+    if np.allclose(full[filled], table[filled], rtol=1e-12, atol=0):
+        new = extra.known & ~filled
+        table[new] = full[new]
+        filled |= new
+
+
+def _fill(table: np.ndarray, filled: np.ndarray) -> None:
+    # Typical placeholders, unlike zeros, cost no precision when the likelihood cancels them.
+    if table.dtype.kind == "f" and filled.any() and not filled.all():
+        table[~filled] = table.mean(axis=0, where=filled[:, None])

@@ -1,0 +1,200 @@
+"""All reliance on patsy: parsing, column coding, and the private state of its splines.
+
+patsy codes categories row by row in Python, so it is never shown the data. It sees stand-ins
+that have each factor's levels or width, from which it picks the same contrasts and names.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+import patsy.builtins
+from patsy.categorical import _CategoricalBox
+from patsy.util import SortAnythingKey
+
+from stqmle.errors import DataError
+
+BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_SPLINE_STATE = {"knots": "_all_knots", "degree": "_degree", "constraints": "_constraints"}
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A run of columns: the products of its factors' columns, the first factor fastest.
+
+    Attributes
+    ----------
+    term : tuple of str
+        The factors of the term that it helps to code.
+    factors : tuple of str
+        Those of them that it uses.
+    contrasts : tuple of ndarray or None
+        The levels x columns coding of each categorical factor.
+    suffixes : tuple of (tuple of str) or None
+        What each column of a contrast adds to the name.
+    width : int
+        The number of columns.
+    """
+
+    term: tuple[str, ...]
+    factors: tuple[str, ...]
+    contrasts: tuple[np.ndarray | None, ...]
+    suffixes: tuple[tuple[str, ...] | None, ...]
+    width: int
+
+
+class _Factor(patsy.EvalFactor):
+    """A factor whose values come from a function of the data."""
+
+    def __init__(self, code: str, function: Callable[[Any], Any]) -> None:
+        self.code, self.origin, self._function = code, None, function
+
+    def memorize_passes_needed(self, state: dict[str, Any], eval_env: object) -> int:
+        return 0
+
+    def eval(self, memorize_state: object, data: Any) -> Any:
+        return self._function(data)
+
+
+def parse(formula: str) -> tuple[str, list[tuple[str, ...]]]:
+    """Return the code of the response, and the factors of each term on the right."""
+    if not isinstance(formula, str):
+        raise DataError(f"formula must be text such as 'y ~ x', not a {type(formula).__name__}.")
+    try:
+        parsed = patsy.ModelDesc.from_formula(formula)
+    except (patsy.PatsyError, SyntaxError) as error:
+        raise DataError(f"The formula cannot be parsed: {error}") from None
+    left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
+    if len(left) != 1:
+        raise DataError(
+            f"formula={formula!r} must have one response, as in 'y ~ x'. To model a sum or a "
+            "difference, write I(a - b) ~ x."
+        )
+    return left[0], [tuple(each.code for each in term.factors) for term in parsed.rhs_termlist]
+
+
+def normalize(code: str) -> str:
+    """Space a factor's code as patsy does in column names."""
+    try:
+        return patsy.EvalFactor(code).code
+    except (patsy.PatsyError, SyntaxError):
+        return code
+
+
+def unbox(value: Any) -> tuple[Any, Any, Sequence[Any] | None] | None:
+    """Return the data, contrast and levels of a value of ``C()``; None for anything else."""
+    return (
+        (value.data, value.contrast, value.levels) if isinstance(value, _CategoricalBox) else None
+    )
+
+
+def sort_levels(levels: Iterable[Any]) -> list[Any]:
+    """Sort levels as patsy does, even those of mixed types."""
+    levels = list(levels)
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=SortAnythingKey)
+
+
+def transform_class(function: object) -> type | None:
+    """Return the class behind a stateful transform; None for anything else."""
+    return getattr(function, "__patsy_stateful_transform__", None)
+
+
+def new_spline(kind: str, state: Mapping[str, Any] | None = None) -> Any:
+    """Return patsy's bs, cr, cc or te object, fresh or with what `spline_state` saved."""
+    spline = BUILTINS[kind].__patsy_stateful_transform__()
+    for key, value in (state or {}).items():
+        setattr(spline, _SPLINE_STATE[key], value)
+    return spline
+
+
+def spline_state(spline: Any) -> dict[str, Any]:
+    """Return what a spline has learned, as numbers and arrays."""
+    return {key: vars(spline)[name] for key, name in _SPLINE_STATE.items() if name in vars(spline)}
+
+
+def contrast_shape(contrast: Any) -> tuple[int, ...] | None:
+    """Return the shape of a contrast given as a matrix; None for a coding rule."""
+    matrix = np.asarray(getattr(contrast, "matrix", contrast))
+    return matrix.shape if matrix.dtype.kind in "iuf" else None
+
+
+def named_level(contrast: Any) -> Any:
+    """Return the level that a Treatment or Sum contrast singles out, if any."""
+    return getattr(contrast, "reference", getattr(contrast, "omit", None))
+
+
+def code_terms(
+    terms: Sequence[tuple[str, ...]],
+    widths: Mapping[str, int],
+    levels: Mapping[str, Sequence[Any]],
+    contrasts: Mapping[str, Any],
+) -> tuple[list[Block], tuple[str, ...]]:
+    """Return patsy's coding of the terms, and its column names."""
+    samples: dict[str, Any] = {code: np.zeros((1, width)) for code, width in widths.items()}
+    samples |= {code: patsy.C([], contrasts[code], levels[code]) for code in levels}
+    factors = {code: _Factor(code, lambda data, c=code: data[c]) for code in samples}  # type: ignore[misc]
+    termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [termlist], lambda: iter([samples]), patsy.EvalEnvironment([])
+        )
+    except (patsy.PatsyError, ValueError, AttributeError, IndexError, AssertionError) as error:
+        raise DataError(
+            f"The contrasts of {', '.join(levels)} cannot be built: "
+            f"{str(error) or 'two columns would have the same name'}. Check the levels, and the "
+            "second argument of C()."
+        ) from None
+    blocks = []
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            coded = [subterm.contrast_matrices.get(factor) for factor in subterm.factors]
+            blocks.append(
+                Block(
+                    tuple(factor.code for factor in term.factors),
+                    tuple(factor.code for factor in subterm.factors),
+                    tuple(each and np.array(each.matrix, dtype=np.float64) for each in coded),
+                    tuple(each and tuple(each.column_suffixes) for each in coded),
+                    subterm.num_columns,
+                )
+            )
+    return blocks, tuple(info.column_names)
+
+
+def design_info(
+    names: Sequence[str],
+    blocks: Sequence[Block],
+    widths: Mapping[str, int],
+    levels: Mapping[str, Sequence[Any]],
+    evaluate: Callable[[str, Any], Any],
+) -> patsy.DesignInfo:
+    """Build a working `DesignInfo`, whose factors call ``evaluate(code, data)``."""
+    factors = {
+        code: _Factor(code, lambda data, c=code: evaluate(c, data))  # type: ignore[misc]
+        for code in (*widths, *levels)
+    }
+    infos = {
+        factor: patsy.FactorInfo(factor, "categorical", {}, categories=levels[code])
+        if code in levels
+        else patsy.FactorInfo(factor, "numerical", {}, num_columns=widths[code])
+        for code, factor in factors.items()
+    }
+    codings: OrderedDict[patsy.Term, list[patsy.SubtermInfo]] = OrderedDict()
+    for block in blocks:
+        matrices = {
+            factors[code]: patsy.ContrastMatrix(matrix, list(suffixes))
+            for code, matrix, suffixes in zip(
+                block.factors, block.contrasts, block.suffixes, strict=True
+            )
+            if suffixes is not None
+        }
+        subterm = patsy.SubtermInfo([factors[c] for c in block.factors], matrices, block.width)
+        codings.setdefault(patsy.Term([factors[c] for c in block.term]), []).append(subterm)
+    return patsy.DesignInfo(list(names), infos, codings)

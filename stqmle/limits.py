@@ -20,3 +20,6 @@ MAX_GAPS = 1_000_000
 
 MAX_GAP_FACTOR_ENTRIES = 100_000_000
 """Entries in the sparse factor of the gaps' precision, which a fit computes about 100 times."""
+
+MAX_FORECAST_CELLS = 200_000_000
+"""Units times the periods that a forecast reaches ahead."""

@@ -12,3 +12,14 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real panels are absent; set STQMLE_DATA to their folder")
     return folder
+
+
+@pytest.fixture(params=["eigenvalues", "cholmod", "superlu"])
+def backend(request, monkeypatch):
+    """Each way of computing log-determinants, forced on problems of any size."""
+    if request.param == "cholmod":
+        pytest.importorskip("sksparse.cholmod")
+    if request.param != "eigenvalues":
+        monkeypatch.setattr("stqmle.core.space.EIGENVALUE_SIZE", 0)
+        monkeypatch.setenv("STQMLE_BACKEND", request.param)
+    return request.param

@@ -25,11 +25,11 @@ class Cells(Protocol):
     def period(self, t: int) -> Sequence[np.ndarray]:
         """Return the response (N,), then each slot: numbers (N, q) or level codes (N,)."""
 
-    def sweep(self, task: Callable[[Cells, range], R]) -> list[R]:
+    def sweep(self, task: Callable[[Cells, range], R]) -> R:
         """Run ``task(cells, periods)`` on consecutive ranges that cover all periods.
 
-        The `cells` given to a task serve its own periods and the one before them. Tasks must
-        pickle, as they may run in another process.
+        The results are joined with ``+``, in order. The `cells` given to a task serve its own
+        periods and the one before them. Tasks must pickle, as they may run in another process.
         """
 
 
@@ -45,9 +45,9 @@ class ArrayCells:
         """Return every array's values in period `t`."""
         return [array[t - self.start] for array in self.arrays]
 
-    def sweep(self, task: Callable[[Cells, range], R]) -> list[R]:
+    def sweep(self, task: Callable[[Cells, range], R]) -> R:
         """Run the task once, on all periods."""
-        return [task(self, range(self.start, self.start + len(self.arrays[0])))]
+        return task(self, range(self.start, self.start + len(self.arrays[0])))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,214 @@
+"""Sparse factorisations: CHOLMOD where it is installed and works, SciPy's SuperLU elsewhere.
+
+All reliance on scikit-sparse is here. The environment variable ``STQMLE_BACKEND`` (``cholmod``
+or ``superlu``) overrides the choice.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu, splu
+from threadpoolctl import ThreadpoolController
+
+from stqmle.errors import InputError, check_choice, warn
+
+_SYMMETRIC_MODE: dict[str, Any] = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+}
+_SLOW_WITHOUT_CHOLMOD = 50_000
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A factorised matrix A.
+
+    Attributes
+    ----------
+    logdet : float
+        ``log det A``.
+    solve, solve_transposed : callable
+        Apply the inverse of A, or of its transpose, to a vector or matrix.
+    lower : callable
+        For symmetric A, returns ``(order, L)`` with ``A[order][:, order] = L L'``.
+    """
+
+    logdet: float
+    solve: Callable[[np.ndarray], np.ndarray]
+    solve_transposed: Callable[[np.ndarray], np.ndarray]
+    lower: Callable[[], tuple[np.ndarray, sp.csc_array]]
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: small blocks gain nothing from more, and idle ones spin."""
+    return _thread_pools().limit(limits=1)
+
+
+def _csc(matrix: sp.sparray) -> sp.csc_matrix:
+    # Both backends want 32-bit indices, and scikit-sparse 0.4 wants the matrix class.
+    csc = matrix.tocsc()
+    indices, indptr = (part.astype(np.int32, copy=False) for part in (csc.indices, csc.indptr))
+    return sp.csc_matrix((csc.data, indices, indptr), shape=csc.shape)
+
+
+class SuperLU:
+    """Factorises matrices with a symmetric pattern and a positive definite symmetric part."""
+
+    name = "SuperLU"
+
+    def __init__(self, pattern: sp.sparray) -> None:
+        self._pattern = pattern
+
+    def order(self) -> np.ndarray:
+        """Return the elimination order, without paying for the fill."""
+        matrix = _csc(abs(self._pattern))
+        matrix = matrix + sp.diags(np.ravel(matrix.sum(axis=0)) + 1.0, format="csc")
+        return np.argsort(spilu(matrix, drop_tol=1.0, fill_factor=1, **_SYMMETRIC_MODE).perm_c)
+
+    def factor(self, matrix: sp.sparray) -> Factor:
+        """Factorise without pivoting; raise LinAlgError unless positive definite."""
+        lu, pivots = self._decompose(matrix, _SYMMETRIC_MODE)
+        if not (np.all(pivots > 0) and np.array_equal(lu.perm_r, lu.perm_c)):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        return self._wrap(lu, pivots)
+
+    @staticmethod
+    def _decompose(matrix: sp.sparray, options: dict[str, Any]) -> tuple[Any, np.ndarray]:
+        try:
+            with one_thread():
+                lu = splu(_csc(matrix), **options)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        return lu, lu.U.diagonal()
+
+    @staticmethod
+    def _wrap(lu: Any, pivots: np.ndarray) -> Factor:
+        def lower() -> tuple[np.ndarray, sp.csc_array]:
+            return np.argsort(lu.perm_c), sp.csc_array(lu.L @ sp.diags(np.sqrt(pivots)))
+
+        logdet = float(np.log(np.abs(pivots)).sum())
+        return Factor(logdet, lu.solve, functools.partial(lu.solve, trans="T"), lower)
+
+
+class PivotedLU(SuperLU):
+    """Factorises matrices that are not symmetric."""
+
+    name = "SuperLU (LU)"
+
+    def factor(self, matrix: sp.sparray) -> Factor:
+        """Factorise with threshold pivoting."""
+        return self._wrap(*self._decompose(matrix, _SYMMETRIC_MODE | {"diag_pivot_thresh": 0.1}))
+
+
+class Cholmod:
+    """Factorises positive definite matrices of one pattern, on one symbolic analysis.
+
+    The supernodal mode is the fast one, and the only one that raises on an indefinite matrix.
+    """
+
+    name = "CHOLMOD"
+
+    def __init__(self, pattern: sp.sparray) -> None:
+        self._api = importlib.import_module("sksparse.cholmod")
+        self._renamed = hasattr(self._api, "CholeskyFactor")  # scikit-sparse 0.5
+        # Version 0.4 drops stored zeros from the analysis, so it is shown ones.
+        ones = _csc(pattern).copy()
+        ones.data[:] = 1.0
+        if self._renamed:
+            self._symbolic = self._api.CholeskyFactor(
+                sp.csc_array(ones), order="amd", supernodal_mode="supernodal"
+            )
+        else:
+            self._symbolic = self._api.analyze(ones, mode="supernodal", ordering_method="amd")
+
+    def order(self) -> np.ndarray:
+        """Return the elimination order."""
+        return np.array(self._symbolic.get_perm() if self._renamed else self._symbolic.P())
+
+    def factor(self, matrix: sp.sparray) -> Factor:
+        """Factorise; raise LinAlgError unless positive definite."""
+        try:
+            with one_thread():
+                if self._renamed:
+                    numeric = self._symbolic.copy()
+                    numeric.factorize(sp.csc_array(_csc(matrix)))
+                else:
+                    numeric = self._symbolic.cholesky(_csc(matrix))
+        except self._api.CholmodNotPositiveDefiniteError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            if right.size == 0:
+                return np.zeros(right.shape)
+            with one_thread():
+                return (numeric.solve if self._renamed else numeric.solve_A)(right)
+
+        def lower() -> tuple[np.ndarray, sp.csc_array]:
+            # Reading L from version 0.4 converts the factor in place to the slow form.
+            root = numeric.get_factor("LL", lower=True) if self._renamed else numeric.copy().L()
+            return self.order(), sp.csc_array(root)
+
+        return Factor(float(numeric.logdet()), solve, solve, lower)
+
+
+Factoriser = Cholmod | SuperLU
+
+
+@functools.cache
+def _cholmod_works() -> bool:
+    try:
+        importlib.import_module("sksparse.cholmod")
+    except ImportError:
+        return False
+    _thread_pools.cache_clear()  # CHOLMOD has just brought its own BLAS
+    dense = np.array([[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]])
+    try:
+        factor = Cholmod(sp.csc_array(dense)).factor(sp.csc_array(dense))
+        right = np.allclose(factor.solve(dense), np.eye(3)) and np.isclose(factor.logdet, np.log(4))
+        fault = None if right else "it gave a wrong answer"
+    except Exception as error:  # a mismatched build can fail in any way
+        fault = repr(error)
+    if fault:
+        warn(f"scikit-sparse failed its check ({fault}), so SuperLU is used. Reinstall it.")
+    return fault is None
+
+
+@functools.cache
+def _hint_once() -> None:
+    warn(
+        "This is a large problem and CHOLMOD is not installed. SuperLU gives the same answers; "
+        "installing SuiteSparse and the extra 'cholmod' (see the README) makes fits faster."
+    )
+
+
+def backend(size: int = 0) -> type[Factoriser]:
+    """Return the factoriser for symmetric matrices of order `size`."""
+    wanted = os.environ.get("STQMLE_BACKEND", "").lower()
+    check_choice("STQMLE_BACKEND", wanted, ("cholmod", "superlu", ""))
+    if wanted == "superlu":
+        return SuperLU
+    if _cholmod_works():
+        return Cholmod
+    if wanted:
+        raise InputError(
+            "STQMLE_BACKEND asks for CHOLMOD, but scikit-sparse is not usable. "
+            "Install the extra 'cholmod', or unset the variable."
+        )
+    if size >= _SLOW_WITHOUT_CHOLMOD:
+        _hint_once()
+    return SuperLU

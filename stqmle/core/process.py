@@ -1,0 +1,132 @@
+"""The error process at one theta: filtering it, running it forward, and drawing from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from stqmle.core.dependence import Dependence, Ends
+from stqmle.core.design import Design
+from stqmle.core.factor import Factor, backend
+from stqmle.core.space import Space, chebyshev_series
+
+_MAX_BURN_IN = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """``S u_t = R u_{t-1} + v_t``, with ``S = I - lambda W`` and ``R = gamma I + rho W``.
+
+    Every method takes a vector over the units, or a matrix of such columns.
+    """
+
+    space: Space
+    dependence: Dependence
+    theta: np.ndarray
+    ends: Ends
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: self.__dict__[name] for name in self.__dataclass_fields__}  # not the factor
+
+    @cached_property
+    def factor(self) -> Factor:
+        """The factorisation of S."""
+        return self.space.factor(float(self.theta[0]))
+
+    def s(self, u: np.ndarray) -> np.ndarray:
+        """Return ``S u``."""
+        return u - self.theta[0] * (self.space.matrix @ u)
+
+    def r(self, u: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return ``R u``, or ``R' u``."""
+        matrix = self.space.matrix.T if transposed else self.space.matrix
+        return self.theta[1] * u + self.theta[2] * (matrix @ u)
+
+    def carry(self, u: np.ndarray) -> np.ndarray:
+        """Return the expected error one period after `u`."""
+        return self.theta[1] * u if self.dependence.separable else self.factor.solve(self.r(u))
+
+    def advance(self, u: np.ndarray, innovation: np.ndarray) -> np.ndarray:
+        """Return the error one period after `u`."""
+        return self.factor.solve(self.r(u) + innovation)
+
+    @property
+    def persistence(self) -> float:
+        """The largest autocorrelation of any spatial mode, in modulus."""
+        lam, gamma, rho = self.theta
+        return max(abs((gamma + rho * d) / (1 - lam * d)) for d in self.ends)
+
+    def _first_precision(self, d: np.ndarray) -> np.ndarray:
+        lam, gamma, rho = self.theta
+        return (1 - gamma - (lam + rho) * d) * (1 + gamma - (lam - rho) * d)
+
+    def whiten_first(self, u: np.ndarray) -> np.ndarray:
+        """Return ``(S^2 - R^2)^1/2 u``, which has the innovations' covariance."""
+        if self.dependence.separable:
+            return math.sqrt(1 - self.theta[1] ** 2) * self.s(u)
+        return self.space.apply_function(lambda d: self._first_precision(d) ** 0.5, self.ends, u)
+
+    @cached_property
+    def colour_first(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from white noise to an error with the stationary covariance."""
+        if self.dependence.separable:
+            return lambda z: self.factor.solve(z) / math.sqrt(1 - self.theta[1] ** 2)
+
+        def root(d: np.ndarray) -> np.ndarray:
+            return self._first_precision(d) ** -0.5
+
+        if self.space.uses_eigenvalues or chebyshev_series(root, self.ends)[1]:
+            return lambda z: self.space.apply_function(root, self.ends, z)
+        # So near the boundary no series converges, but a Cholesky factor is still exact.
+        identity = sp.identity(self.space.size, format="csr")
+        s, r = self.s(identity), self.r(identity)
+        return precision_sampler(factorise(sp.csc_array((s - r) @ (s + r))))
+
+    def draw(
+        self,
+        n_periods: int,
+        noise: Callable[[], np.ndarray],
+        gaussian: bool = True,
+        first: np.ndarray | None = None,
+    ) -> Iterator[np.ndarray]:
+        """Yield the errors of successive periods, from `first` or else a stationary start.
+
+        The start has the stationary covariance exactly. Unless the noise is `gaussian` it is then
+        run forward until less than 1e-8 of it is left, to give it the stationary shape too.
+        """
+        if first is None:
+            first = self.colour_first(noise())
+            if not gaussian and self.persistence > 0:
+                needed = math.log(1e-8) / math.log(min(self.persistence, 1 - 1e-12))
+                for _ in range(min(math.ceil(needed), _MAX_BURN_IN)):
+                    first = self.advance(first, noise())
+        yield (u := first)
+        for _ in range(n_periods - 1):
+            yield (u := self.advance(u, noise()))
+
+    def innovations(self, errors: Design, periods: range) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each of `periods` after the first of the panel, with its innovation."""
+        previous = None
+        for t in range(max(periods[0] - 1, 0), periods.stop):
+            current = errors.period(t)
+            if previous is not None:
+                yield t, self.s(current) - self.r(previous)
+            previous = current
+
+
+def factorise(matrix: sp.csc_array) -> Factor:
+    """Factorise one positive definite matrix."""
+    matrix.sort_indices()
+    return backend()(matrix).factor(matrix)
+
+
+def precision_sampler(factor: Factor) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map from white noise to a draw whose precision is the factorised matrix."""
+    order, lower = factor.lower()
+    back = np.argsort(order)
+    return lambda z: factor.solve((lower @ z)[back])

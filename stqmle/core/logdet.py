@@ -21,7 +21,7 @@ from stqmle.core import spectrum as rules
 from stqmle.core.space import Space
 from stqmle.core.spectrum import Spectrum, integrand
 
-_OFFSETS = np.array([0.0, -0.004, 0.004, -0.03, 0.03, -0.25, 0.25, -1.5, 1.5])
+_OFFSETS = np.array([0.0, -0.004, 0.004, -0.025, 0.025, -0.08, 0.08, -0.25, 0.25])
 _NEAR_END = 1e-5
 _MAX_ADDED = 12
 
@@ -122,7 +122,7 @@ class SparseLogDet:
     def _rounding(self, c: float) -> float:
         """Return the likely rounding error of a computed f(c)."""
         margin = 1 - max(c * end for end in self._ends)
-        return 1e-15 * (self._space.size + 1 / margin)
+        return 2e-16 * (self._space.size + 1 / margin)
 
     def _calibrate(self) -> None:
         ends = (self._ends[0], self._ends[1])

@@ -62,7 +62,7 @@ def test_values_and_derivatives_up_to_the_boundary(name):
         assert_allclose(value, np.log1p(-c * values).sum().real, rtol=0, atol=1e-8)
         assert abs(slope + ratio.sum().real) < 1e-5 * np.sqrt(bend)  # in standard errors
         assert_allclose(curvature, -bend, rtol=1e-6 if share < 0.9999 else 1e-4)
-        assert logdet.factorisations <= 8
+        assert logdet.factorisations <= (4 if abs(share) < 0.7 else 10)
 
 
 @pytest.mark.parametrize("name", ["rook", "queen", "irregular", "cliques"])

@@ -1,0 +1,68 @@
+"""From whatever was passed as ``W=`` to weights that are joined to the data's units."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from stqmle.errors import WeightsError, examples, warn
+from stqmle.weights.labels import match_labels, near_misses
+from stqmle.weights.links import Links
+from stqmle.weights.listings import is_libpysal
+from stqmle.weights.weights import Weights
+
+lattice_weights = Weights.from_lattice
+
+
+def as_weights(given: Any) -> Weights:
+    """Return any labelled form of W as `Weights`."""
+    if isinstance(given, Weights):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return Weights.from_file(given)
+    if type(given).__module__.startswith("polars") and hasattr(given, "columns"):
+        given = pd.DataFrame(given.to_dict(as_series=False))
+    if isinstance(given, pd.DataFrame):
+        return Weights.from_frame(given)
+    if is_libpysal(given):
+        return Weights.from_libpysal(given)
+    if isinstance(given, Mapping):
+        return Weights.from_neighbours(given)
+    raise WeightsError(
+        f"W is a {type(given).__name__}, which has no labels to join it to the data by. Wrap a "
+        "matrix as stqmle.Weights(matrix, ids), with the unit of each of its rows."
+    )
+
+
+def align(weights: Weights, units: pd.Index) -> tuple[Weights, np.ndarray]:
+    """Return the weights, with any islands added, and the position of each unit in their ids."""
+    position = match_labels(weights.ids, units)
+    absent, spare = units[position < 0], weights.ids.delete(position[position >= 0])
+    # A misspelt id leaves its twin unmatched in W, and a unit without neighbours does not.
+    if len(absent) and (weights.lists_islands or len(spare) or 2 * len(absent) > len(units)):
+        unmatched = f" W's ids {examples(spare)} are not in the data." if len(spare) else ""
+        islands = "" if weights.lists_islands else " Weights.from_edges(edges, ids) names islands."
+        raise WeightsError(
+            f"{len(absent):,} of the data's {len(units):,} units are not among the ids of W: "
+            f"{examples(absent)}.{unmatched}{near_misses(spare, absent)} Make the labels agree, or "
+            f"drop those units.{islands}"
+        )
+    if len(absent):
+        warn(
+            f"The units {examples(absent)} are in no link of W, and are taken to have no "
+            "neighbours. To confirm that, list all units in Weights.from_edges(edges, ids)."
+        )
+        matrix = sp.block_diag([weights.matrix, sp.csr_array((len(absent),) * 2)])
+        position[position < 0] = weights.n + np.arange(len(absent))
+        return Weights._of(Links(matrix, [*weights.ids, *absent], weights.description)), position
+    if len(spare):
+        warn(
+            f"W has {len(spare):,} units that are not in the data ({examples(spare)}), and is cut "
+            "down to the others."
+        )
+    return weights, position

@@ -1,1 +1,39 @@
-"""Spatio-temporal regression."""
+"""Exact quasi maximum likelihood regression for large spatio-temporal panels."""
+
+from stqmle import datasets, limits
+from stqmle._version import __version__
+from stqmle.cov_types import Subsample
+from stqmle.errors import (
+    DataError,
+    InputError,
+    LimitError,
+    ModelError,
+    StqmleError,
+    StqmleWarning,
+    WeightsError,
+)
+from stqmle.model import STQMLE, FitWarning, qmle
+from stqmle.results import Diagnostics, ForecastResults, PredictionResults, STQMLEResults
+from stqmle.weights import Weights
+
+__all__ = [
+    "STQMLE",
+    "DataError",
+    "Diagnostics",
+    "FitWarning",
+    "ForecastResults",
+    "InputError",
+    "LimitError",
+    "ModelError",
+    "PredictionResults",
+    "STQMLEResults",
+    "StqmleError",
+    "StqmleWarning",
+    "Subsample",
+    "Weights",
+    "WeightsError",
+    "__version__",
+    "datasets",
+    "limits",
+    "qmle",
+]

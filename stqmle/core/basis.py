@@ -102,7 +102,9 @@ class _Group:
 
 
 def _split(part: Part) -> tuple[Product, Product]:
-    return tuple(f for f, _ in part if f.categorical), tuple(f for f, _ in part if not f.categorical)
+    return tuple(f for f, _ in part if f.categorical), tuple(
+        f for f, _ in part if not f.categorical
+    )
 
 
 class Span:
@@ -228,7 +230,9 @@ def build_basis(terms: Terms, gaps: Gaps) -> Basis:
         blocks.append((rows, _in_patsy_order(table, subterm, parts)))
     blocks.append((np.array([n_pairs]), np.ones((1, 1))))
 
-    used = np.unique(np.concatenate([n_pairs + np.arange(1 + cells.width), *(r for r, _ in blocks)]))
+    used = np.unique(
+        np.concatenate([n_pairs + np.arange(1 + cells.width), *(r for r, _ in blocks)])
+    )
     coefficients, column = np.zeros((len(used), len(terms.names) + 1)), 0
     for rows, table in blocks:
         coefficients[used.searchsorted(rows), column : column + table.shape[1]] = table

@@ -139,17 +139,18 @@ def search(
             if not logdet.widen(poles(dependence, free)):
                 return ascent, free
 
-    pilot, found = likelihood.pilot(), None
+    first, *later = [*(likelihood.pilots() if start is None else []), likelihood]
+    ascent, free = settle(first, np.zeros(len(dependence.free)) if start is None else start)
     if start is None:
         # Trends and persistence can stand in for one another, which may give two peaks.
-        starts = [np.zeros(len(dependence.free)), dependence.strong(logdet.spectrum.ends)]
-        first, second = (settle(pilot, each) for each in starts)
-        found = second if second[0].value > first[0].value + 1e-6 else first
-        start = found[1]
-    if found is not None and pilot is not likelihood:
-        ends = logdet.spectrum.ends  # a pilot on the boundary would start the search on a plateau
-        start = values(_free(dependence, _logits(dependence, start, ends).clip(-6, 6), ends))
-    ascent, free = found if found and pilot is likelihood else settle(likelihood, start)
+        other = settle(first, dependence.strong(logdet.spectrum.ends))
+        ascent, free = other if other[0].value > ascent.value + 1e-6 else (ascent, free)
+    for target in later:
+        if target is not later[0]:  # the search is near its end, and each step is now dear
+            logdet.learn(likelihood.points(free), 1)
+        # A pilot may end on the boundary, where the slope is too small to lead the next away.
+        inside = ascent.point.clip(-_STALLED_BY_BOUNDARY, _STALLED_BY_BOUNDARY)
+        ascent, free = settle(target, values(_free(dependence, inside, logdet.spectrum.ends)))
     if not np.isfinite(ascent.value):
         raise ModelError(
             "The likelihood cannot be evaluated, as the regressors are collinear or fit the "
@@ -162,7 +163,7 @@ def search(
         ascent, free = settle(likelihood, free)
     converged = ascent.converged and exact
     reach = np.abs(ascent.point).max(initial=0.0)
-    on_boundary = bool(reach > (_ON_BOUNDARY if converged else _STALLED_BY_BOUNDARY))
+    on_boundary = bool(reach > (_ON_BOUNDARY if ascent.sharp else _STALLED_BY_BOUNDARY))
     return Maximum(free, converged, on_boundary, used)
 
 
@@ -170,7 +171,7 @@ def estimate_at(likelihood: Likelihood, logdet: LogDet, maximum: Maximum) -> Est
     """Return the estimates at a maximum, from exact log-determinants."""
     point, axes = evaluate(likelihood, logdet, maximum.free, 2)
     squares, sigma2 = point.least_squares, point.sigma2
-    information = np.pad(squares.hess / (2 * sigma2) - point.logdet_jet.hess, (0, 1))
+    information = np.pad(squares.hess / (2 * sigma2) - point.logdet_jet().hess, (0, 1))
     information[-1] = information[:, -1] = np.append(-squares.grad, point.nobs) / (2 * sigma2**2)
     return Estimate(
         maximum,

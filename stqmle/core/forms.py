@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -26,13 +26,14 @@ class FormValue:
     logdet : float
         Its share of half the log-determinant of the precision.
     logdet_jet : callable or None
-        Returns that share with derivatives in the variables that theta was given in.
+        Returns that share with derivatives in the variables that theta was given in; they
+        are good enough for a search, or with True for standard errors.
     """
 
     gram: np.ndarray
     slopes: Callable[[np.ndarray], tuple[Jet, np.ndarray]]
     logdet: float = 0.0
-    logdet_jet: Callable[[], Jet] | None = None
+    logdet_jet: Callable[[bool], Jet] | None = None
 
 
 class Form(Protocol):
@@ -49,6 +50,23 @@ class Nuisance(Form, Protocol):
         self, theta: np.ndarray, right: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return the generalised least squares effects and gap values of ``Z @ right``."""
+
+
+@dataclass(frozen=True, eq=False)
+class WithoutDeterminant:
+    """A nuisance term less its log-determinant, whose derivatives are its main cost."""
+
+    term: Nuisance
+
+    def at(self, theta: Sequence[Jet]) -> FormValue:
+        """Evaluate the term."""
+        return replace(self.term.at(theta), logdet=0.0, logdet_jet=None)
+
+    def fitted(
+        self, theta: np.ndarray, right: np.ndarray
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Return what the whole term does."""
+        return self.term.fitted(theta, right)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpotrs
 from stqmle.core import variant as variants
 from stqmle.core.dependence import Dependence
 from stqmle.core.design import Design
-from stqmle.core.forms import MomentForm, Nuisance
+from stqmle.core.forms import MomentForm, Nuisance, WithoutDeterminant
 from stqmle.core.jet import Jet, jacobian
 from stqmle.core.marginal import Marginal
 from stqmle.core.moments import Weighting, moments
@@ -41,8 +41,6 @@ class Likelihood:
         The quadratic form of a complete panel without effects.
     nuisance : Nuisance or None
         The correction for gaps and unit effects.
-    pilot_rule : callable or None
-        The determinant of a cheap likelihood that finds starting values, if this one is dear.
     """
 
     dependence: Dependence
@@ -52,7 +50,6 @@ class Likelihood:
     rule: DeterminantRule
     complete: MomentForm
     nuisance: Nuisance | None = None
-    pilot_rule: DeterminantRule | None = None
 
     @classmethod
     def of_moments(cls, found: np.ndarray, variant: Variant, n: int, t: int) -> Likelihood:
@@ -67,24 +64,24 @@ class Likelihood:
         """Return the likelihood of a design, which is demeaned if there are unit effects."""
         found = moments(design, space.matrix)
         plain = cls.of_moments(found, variant, design.n_units, design.n_periods)
-        plain = replace(plain, nobs=variant.nobs(design.gaps))
         rule = variants.within_determinant if variant.unit_effects else plain.rule
+        nuisance: Nuisance | None = None
         if len(design.gaps):
-            return replace(plain, nuisance=Marginal(design, space, variant), pilot_rule=rule)
-        if not variant.unit_effects:
-            return plain
-        if variant.dependence.separable:
-            return replace(plain, rule=rule, nuisance=SeparableWithin(design, space, plain.dependence))
-        within = Within(design, space, plain.dependence)
-        return replace(plain, rule=rule, nuisance=within, pilot_rule=rule)
+            nuisance = Marginal(design, space, variant)
+        elif variant.unit_effects:
+            within = SeparableWithin if variant.dependence.separable else Within
+            nuisance = within(design, space, variant.dependence)
+        return replace(plain, nobs=variant.nobs(design.gaps), rule=rule, nuisance=nuisance)
 
-    def pilot(self) -> Likelihood:
-        """Return a cheap likelihood with its maximum nearby: this one, if it is cheap."""
-        if self.pilot_rule is None:
-            return self
-        lost = self.pilot_rule is not variants.stationary_determinant
-        nobs = self.n_units * (self.n_periods - lost)
-        return replace(self, nobs=nobs, rule=self.pilot_rule, nuisance=None, pilot_rule=None)
+    def pilots(self) -> list[Likelihood]:
+        """Return cheaper likelihoods, each with its maximum nearer to this one's."""
+        if self.nuisance is None or isinstance(self.nuisance, SeparableWithin):
+            return []
+        lost = self.rule is not variants.stationary_determinant
+        found = [replace(self, nobs=self.n_units * (self.n_periods - lost), nuisance=None)]
+        if isinstance(self.nuisance, Marginal):
+            found.append(replace(self, nuisance=WithoutDeterminant(self.nuisance)))
+        return found
 
     def points(self, free: np.ndarray) -> list[float]:
         """Return where f is needed."""
@@ -113,10 +110,10 @@ class Evaluation:
         self.gram = np.sum([term.gram for term in self._terms], axis=0)
         self.logdet = self._closed.value + sum(term.logdet for term in self._terms)
 
-    @cached_property
-    def logdet_jet(self) -> Jet:
-        """Half the log-determinant of the precision."""
-        return sum((term.logdet_jet() for term in self._terms if term.logdet_jet), self._closed)
+    def logdet_jet(self, precise: bool = True) -> Jet:
+        """Return half the log-determinant of the precision."""
+        others = (term.logdet_jet(precise) for term in self._terms if term.logdet_jet)
+        return sum(others, self._closed)
 
     def quadratic(self, v: np.ndarray) -> tuple[Jet, np.ndarray]:
         """Return ``v'Gv``, and the derivative of ``Gv``."""
@@ -159,17 +156,24 @@ class Evaluation:
 
     def profile_jet(self) -> Jet:
         """Return `profile` up to a constant, with its derivatives."""
-        return self.logdet_jet - self.nobs / 2 * self.least_squares.log()
+        return self.logdet_jet(precise=False) - self.nobs / 2 * self.least_squares.log()
 
     def derivatives(self, v: np.ndarray, sigma2: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the score and Hessian in (the coefficients of Q, theta's variables, sigma2)."""
         squares, moved = self.quadratic(v)
-        pull, jet = (self.gram @ v)[:-1] / sigma2, self.logdet_jet - squares / (2 * sigma2)
+        pull, jet = (self.gram @ v)[:-1] / sigma2, self.logdet_jet() - squares / (2 * sigma2)
         last = np.concatenate(
-            [-pull, squares.grad / (2 * sigma2), [(self.nobs / 2 - squares.value / sigma2) / sigma2]]
+            [
+                -pull,
+                squares.grad / (2 * sigma2),
+                [(self.nobs / 2 - squares.value / sigma2) / sigma2],
+            ]
         )
         inner = np.block(
-            [[-self.gram[:-1, :-1] / sigma2, moved[:-1] / sigma2], [moved[:-1].T / sigma2, jet.hess]]
+            [
+                [-self.gram[:-1, :-1] / sigma2, moved[:-1] / sigma2],
+                [moved[:-1].T / sigma2, jet.hess],
+            ]
         )
         hessian = np.pad(inner, (0, 1))
         hessian[-1] = hessian[:, -1] = last / sigma2

@@ -4,13 +4,16 @@ Let the columns of A be the indicators of the gaps, then of the units. With Q th
 complete panel, ``P = A'QA`` is sparse and only as large as A is wide. What is observed has the
 log-determinant ``log det Q - log det P + log det A'A``, and its quadratic form loses
 ``h' P^-1 h``, where ``h = A'QZ``. P and h are sums of the same 13 moments as Q.
+
+With unit effects, their own block of P has a closed form that is already in the within
+determinant. Only the rest is counted here, which stays smooth at the boundary.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +23,7 @@ from stqmle import limits
 from stqmle.core import fill_in
 from stqmle.core.columns import Sums
 from stqmle.core.design import Design
-from stqmle.core.factor import Factor, backend
+from stqmle.core.factor import Factor, Factoriser, backend
 from stqmle.core.forms import FormValue
 from stqmle.core.gaps import Gaps
 from stqmle.core.jet import Jet, jacobian, values
@@ -29,7 +32,7 @@ from stqmle.core.space import Space
 from stqmle.core.variant import Variant
 from stqmle.errors import LimitError
 
-_STEP = 1e-3
+_SEARCH_STEP, _PRECISE_STEPS = 1e-3, (0.008, 0.016)
 
 
 class _Mixture:
@@ -87,7 +90,9 @@ def _moments(
         if t in periods:
             terms += moment_terms(role(t, design.n_periods), [[a @ b for b in right] for a in left])
         if before is not None and active[9:].any():
-            lag = [[before[0][a] @ right[b] + left[b] @ before[1][a] for b in (0, 1)] for a in (0, 1)]
+            lag = [
+                [before[0][a] @ right[b] + left[b] @ before[1][a] for b in (0, 1)] for a in (0, 1)
+            ]
             terms += moment_terms(LAG, lag)
         for moment, term in terms:
             if active[moment]:
@@ -102,7 +107,7 @@ class Marginal:
 
     def __init__(self, design: Design, space: Space, variant: Variant) -> None:
         self._gaps, self._effects = design.gaps, variant.unit_effects
-        self._coefficients = design.coefficients
+        self._coefficients, self._radius = design.coefficients, space.radius
         self._weighting = Weighting(design.n_periods, variant.stationary)
         # Moments that a restriction never weights would only add fill to the factor.
         generic = np.array([0.3, 0.5, 0.7])[list(variant.dependence.free)]
@@ -123,20 +128,34 @@ class Marginal:
                 f"the limit of {limit:.2g}. Drop the units or periods with the most gaps, average "
                 "to longer periods, or raise stqmle.limits.MAX_GAP_FACTOR_ENTRIES."
             )
-        counts = design.n_periods - design.gaps.per_unit()
-        self._volume = float(np.log(counts).sum()) if self._effects else 0.0
+        shares = 1 - design.gaps.per_unit() / design.n_periods
+        self._volume = float(np.log(shares).sum()) if self._effects else 0.0
 
     def factor(self, theta: np.ndarray) -> Factor:
         """Factorise P: the precision of the gap values, then of the effects, given the data."""
         return self._factoriser.factor(self._precision.at(self._weighting.values(theta)).T)
 
+    @cached_property
+    def _effects_block(self) -> tuple[_Mixture, Factoriser]:
+        m = len(self._gaps)
+        block = _Mixture([each[m:, m:] for each in self._precision.matrices])
+        return block, type(self._factoriser)(block.pattern)
+
+    def _logdet(self, theta: np.ndarray, factor: Factor | None = None) -> float:
+        """Return ``log det P``, less that of the effects' block."""
+        logdet = (factor or self.factor(theta)).logdet
+        if self._effects:
+            block, factoriser = self._effects_block
+            logdet -= factoriser.factor(block.at(self._weighting.values(theta)).T).logdet
+        return logdet
+
     def at(self, theta: Sequence[Jet]) -> FormValue:
-        """Evaluate the term, with one factorisation."""
+        """Evaluate the term."""
         point = values(theta)
         factor = self.factor(point)
         right = self._right.at(self._weighting.values(point)) @ self._coefficients
         solved = factor.solve(right)
-        gram = right.T @ solved
+        gram, logdet = right.T @ solved, self._logdet(point, factor)
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
             x, gradients = solved @ v, self._weighting.gradients(point)
@@ -150,30 +169,37 @@ class Marginal:
         return FormValue(
             -(gram + gram.T) / 2,
             slopes,
-            (self._volume - factor.logdet) / 2,
-            lambda: (self._volume - self._logdet_jet(theta, factor.logdet)) / 2,
+            (self._volume - logdet) / 2,
+            lambda precise: (self._volume - self._logdet_jet(theta, logdet, precise)) / 2,
         )
 
-    def _logdet_jet(self, theta: Sequence[Jet], centre: float) -> Jet:
-        """Differentiate ``log det P`` by central differences of exact factorisations.
+    def _logdet_jet(self, theta: Sequence[Jet], centre: float, precise: bool) -> Jet:
+        """Differentiate ``log det P`` by central differences of exact factorisations."""
+        if not precise:
+            return self._differences(theta, centre, _SEARCH_STEP)
+        # Longer steps shed rounding, and extrapolating from two sheds their own error.
+        near, far = (self._differences(theta, centre, step) for step in _PRECISE_STEPS)
+        return (4 * near - far) / 3
 
-        The variables that theta is given in are scaled to its distance from the boundary, so one
-        step suits all.
-        """
+    def _differences(self, theta: Sequence[Jet], centre: float, length: float) -> Jet:
         point, slopes, bends = values(theta), jacobian(theta), np.array([x.hess for x in theta])
 
         def either_side(step: np.ndarray) -> tuple[float, float]:
             middle = point + bends @ step @ step / 2
-            up, down = (self.factor(middle + sign * slopes @ step).logdet for sign in (1, -1))
-            return (up - down) / (2 * _STEP), (up + down - 2 * centre) / _STEP**2
+            up, down = (self._logdet(middle + sign * slopes @ step) for sign in (1, -1))
+            return (up - down) / 2, up + down - 2 * centre
 
-        steps = _STEP * np.eye(slopes.shape[1])
+        # Theta's variables are scaled to its distance from the boundary. Close to it the function
+        # is flat in them and P is ill-conditioned, so those steps are made longer.
+        reach = np.linalg.norm(slopes * np.array([[self._radius], [1], [self._radius]]), axis=0)
+        lengths = length * np.cbrt(1e-2 / reach).clip(1, 20)
+        steps = np.diag(lengths)
         gradient, curvature = np.array([either_side(step) for step in steps]).reshape(-1, 2).T
         hessian = np.diag(curvature)
         for i, j in itertools.combinations(range(len(steps)), 2):
             both = either_side(steps[i] + steps[j])[1]
             hessian[i, j] = hessian[j, i] = (both - curvature[i] - curvature[j]) / 2
-        return Jet(centre, gradient, hessian)
+        return Jet(centre, gradient / lengths, hessian / np.outer(lengths, lengths))
 
     def split(self, stacked: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Split rows that follow P's order into those of the effects and those of the gaps."""

@@ -10,8 +10,8 @@ import numpy as np
 
 from stqmle.core.jet import Jet
 
-EDGE = 18.0
-"""The variables are logits, so this stops 1.5e-8 of the way from the boundary."""
+EDGE = 16.0
+"""The variables are logits, so this stops 1e-7 of the way from the boundary."""
 
 _LONGEST_STEP = 2.0
 _TRUSTED = 1e-4  # a promised gain below this is lost in the rounding of a large likelihood
@@ -30,12 +30,13 @@ class Candidate(Protocol):
 
 @dataclass(frozen=True)
 class Ascent:
-    """Where a search ended."""
+    """Where a search ended; it is `sharp` if that is a peak, and not a plateau or a failure."""
 
     point: np.ndarray
     value: float
     converged: bool
     iterations: int
+    sharp: bool = False
 
 
 def _step(point: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
@@ -76,6 +77,8 @@ def maximise(
 
     point, last_gain = start.clip(-EDGE, EDGE), np.inf
     value, current = attempt(point)
+    while current is None and np.abs(point).max(initial=0) > 1:  # too near a corner to evaluate
+        value, current = attempt(point := point / 2)
     if current is None or not len(point):
         return Ascent(point, value, current is not None, 0)
     for iteration in range(1, maxiter + 1):
@@ -90,7 +93,7 @@ def maximise(
         arrived = is_newton and gain < _TRUSTED and length < 1e-5
         if arrived or gain < 1e-15 or (last_gain * 0.9 < gain < 1e-7 and is_newton):
             end = (point + step).clip(-EDGE, EDGE) if arrived else point
-            return Ascent(end, value, True, iteration)
+            return Ascent(end, value, True, iteration, bool(length < 0.1))
         last_gain = gain
         for size in 0.5 ** np.arange(25):
             trial = (point + size * step).clip(-EDGE, EDGE)

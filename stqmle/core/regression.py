@@ -85,7 +85,10 @@ def orthonormalise(raw: Design, names: Sequence[str], unit_effects: bool) -> Reg
     y = design.n_pairs
     live = np.flatnonzero((size > 0) & (np.arange(len(size)) != y))
     values, vectors = np.linalg.eigh(gram[live[:, None], live] / np.outer(size[live], size[live]))
-    vectors, roots = vectors[:, values > _NULL_EIGENVALUE], np.sqrt(values[values > _NULL_EIGENVALUE])
+    vectors, roots = (
+        vectors[:, values > _NULL_EIGENVALUE],
+        np.sqrt(values[values > _NULL_EIGENVALUE]),
+    )
     # Columns of `short` have the inner products of X's, without their condition being squared.
     scaled = design.coefficients[live, :-1] * size[live, None]
     short, lengths = (vectors * roots).T @ scaled, np.linalg.norm(scaled, axis=0)

@@ -139,7 +139,7 @@ def code_terms(
 ) -> tuple[list[Block], tuple[str, ...]]:
     """Return patsy's coding of the terms, and its column names."""
     samples: dict[str, Any] = {code: np.zeros((1, width)) for code, width in widths.items()}
-    samples |= {code: patsy.C([], contrasts[code], levels[code]) for code in levels}
+    samples |= {code: BUILTINS["C"]([], contrasts[code], levels[code]) for code in levels}
     factors = {code: _Factor(code, lambda data, c=code: data[c]) for code in samples}  # type: ignore[misc]
     termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
     try:

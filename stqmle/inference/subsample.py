@@ -1,0 +1,178 @@
+"""The covariance of theta and sigma2 from fits in spatial blocks.
+
+Each block is fitted to the residuals of the full fit, since most dummies vanish within a block,
+with W cut to the block. Cutting biases all blocks alike, so their spread is taken about their own
+mean and not about the full fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from joblib import Parallel, delayed
+from tqdm.auto import tqdm
+
+from stqmle.core import estimate as estimates
+from stqmle.core.design import Design
+from stqmle.core.factor import one_thread
+from stqmle.core.jet import Jet
+from stqmle.core.likelihood import Likelihood
+from stqmle.core.logdet import log_determinant
+from stqmle.core.moments import LAG, N_MOMENTS, moment_terms, role
+from stqmle.core.problem import Problem
+from stqmle.core.space import Space
+from stqmle.core.variant import Variant
+from stqmle.errors import InputError, ModelError, warn
+from stqmle.inference.blocks import Blocks
+from stqmle.inference.fit import Fit
+from stqmle.panel.terms import ArrayCells, Terms
+
+MIN_BLOCKS = 4
+USED, ON_BOUNDARY, TOO_SMALL, FAILED = "used", "used, on the boundary", "too small", "failed"
+
+_SMALL_SHARE = 0.3
+_BATCH = 16
+
+
+@dataclass(frozen=True, eq=False)
+class BlockFits:
+    """Estimates in blocks, and the covariance that they imply for the full fit.
+
+    Attributes
+    ----------
+    estimates : ndarray
+        Lambda, gamma, rho and sigma2 of each block; NaN where it is not used.
+    n_units, nobs : ndarray
+        The size of each block.
+    status : list of str
+        Whether each block is used, or why not.
+    covariance : ndarray
+        4 x 4.
+    """
+
+    estimates: np.ndarray
+    n_units: np.ndarray
+    nobs: np.ndarray
+    status: list[str]
+    covariance: np.ndarray
+
+
+def _block_moments(
+    units: np.ndarray, starts: np.ndarray, matrix: sp.csr_array, errors: Design, periods: range
+) -> np.ndarray:
+    """Return the 13 moments of every block at once; `matrix` is block diagonal over `units`."""
+    found, before = np.zeros((N_MOMENTS, len(starts))), None
+    for t in range(max(periods[0] - 1, 0), periods.stop):
+        u = errors.period(t)[units]
+        now, terms = (u, matrix @ u), []
+        if t in periods:
+            terms += moment_terms(role(t, errors.n_periods), [[a * b for b in now] for a in now])
+        if before is not None:
+            terms += moment_terms(LAG, [[2 * a * b for b in now] for a in before])
+        for moment, term in terms:
+            found[moment] += np.add.reduceat(term, starts)
+        before = now
+    return found.T[:, :, None, None]
+
+
+def _likelihood_of(errors: np.ndarray, space: Space, variant: Variant) -> Likelihood:
+    """Return the likelihood of a block's T x n residuals, which are NaN in the gaps."""
+    gaps, cells = np.flatnonzero(np.isnan(errors)), ArrayCells((np.nan_to_num(errors),))
+    terms = Terms(space.size, len(errors), (), (), cells, gaps, gaps[:0])
+    return Problem(terms, space, variant).likelihood
+
+
+def _builders(fit: Fit, blocks: Blocks, spaces: list[Space]) -> Iterator[Callable[[], Likelihood]]:
+    variant, gaps = fit.problem.variant, fit.problem.gaps
+    if variant.unit_effects or len(gaps):
+        fit.require_memory("Subsampling with unit effects or gaps")
+        errors = fit.errors.to_array()
+        errors.flat[gaps.cells] = np.nan
+        for units, space in zip(blocks, spaces, strict=True):
+            yield partial(_likelihood_of, errors[:, units], space, variant)
+        return
+    starts = np.cumsum([0, *map(len, blocks[:-1])])
+    matrix = sp.csr_array(sp.block_diag([space.matrix for space in spaces], format="csr"))
+    found = fit.errors.sweep(partial(_block_moments, np.concatenate(blocks), starts, matrix))
+    for moments, space in zip(found, spaces, strict=True):
+        yield partial(Likelihood.of_moments, moments.copy(), variant, space.size, gaps.n_periods)
+
+
+def _fit_block(build: Callable[[], Likelihood], space: Space, start: np.ndarray) -> tuple[Any, str]:
+    try:
+        likelihood = build()
+        dependence = likelihood.dependence
+        if dependence.spatial and not space.matrix.nnz:
+            return np.nan, FAILED
+        logdet = log_determinant(space, dependence.spatial)
+        inside = estimates.is_stationary(dependence, start, logdet)
+        maximum = estimates.search(likelihood, logdet, start if inside else None)
+        point = likelihood.at(Jet.variables(maximum.free), logdet.spectrum)
+        found = [*(each.value for each in point.theta), point.sigma2]
+    except (ModelError, np.linalg.LinAlgError):
+        return np.nan, FAILED
+    if not maximum.converged:
+        return np.nan, FAILED
+    return found, ON_BOUNDARY if maximum.on_boundary else USED
+
+
+def _fit_batch(tasks: list[tuple[Any, Space]], start: np.ndarray) -> list[tuple[Any, str]]:
+    with one_thread():  # the same arithmetic, and so the same digits, for any n_jobs
+        return [_fit_block(build, space, start) for build, space in tasks]
+
+
+def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> BlockFits:
+    """Fit the blocks; warn of those that fail, and raise if too few are left."""
+    problem, gaps = fit.problem, fit.problem.gaps
+    per_unit = gaps.n_periods - gaps.per_unit()
+    per_unit -= problem.variant.unit_effects or not problem.variant.stationary
+    sizes = np.array([len(units) for units in blocks], dtype=int)
+    nobs = np.array([per_unit[units].sum() for units in blocks], dtype=int)
+    # A block far smaller than the one a typical unit is in is mostly edge.
+    typical = np.median(sizes.repeat(sizes)) if blocks else 0
+    tried = np.flatnonzero(sizes >= _SMALL_SHARE * typical)
+    _require_enough(len(tried), "are large enough to fit")
+
+    cache: dict[Any, Any] = {}  # full tiles of a lattice share their eigenvalues
+    chosen = [blocks[each] for each in tried]
+    spaces = [problem.space.subset(units, cache) for units in chosen]
+    tasks = list(zip(_builders(fit, chosen, spaces), spaces, strict=True))
+    batches = Parallel(n_jobs=n_jobs, return_as="generator")(
+        delayed(_fit_batch)(tasks[at : at + _BATCH], fit.estimate.maximum.free)
+        for at in range(0, len(tasks), _BATCH)
+    )
+    outcomes = []
+    with tqdm(total=len(tasks), desc="Blocks", disable=not progress) as bar:
+        for batch in batches:
+            outcomes += batch
+            bar.update(len(batch))
+    found, status = np.full((len(blocks), 4), np.nan), [TOO_SMALL] * len(blocks)
+    for each, outcome in zip(tried, outcomes, strict=True):
+        found[each], status[each] = outcome
+
+    used = np.isfinite(found[:, 0])
+    _require_enough(used.sum(), "could be fitted")
+    if failed := status.count(FAILED):
+        warn(
+            f"{failed} of {len(blocks)} blocks could not be fitted and are left out; see "
+            "res.subsample().estimates. Larger blocks fail less often."
+        )
+    weights = nobs[used]
+    deviations = found[used] - np.average(found[used], axis=0, weights=weights)
+    covered = per_unit[np.unique(np.concatenate([blocks[i] for i in np.flatnonzero(used)]))].sum()
+    # Deviations from the blocks' own mean lose the share of the data that one block holds.
+    spread = (weights * deviations.T) @ deviations / used.sum() / (1 - weights.mean() / covered)
+    return BlockFits(found, sizes, nobs, status, spread / problem.nobs)
+
+
+def _require_enough(count: int, what: str) -> None:
+    if count < MIN_BLOCKS:
+        raise InputError(
+            f"Subsampling needs at least {MIN_BLOCKS} blocks, but only {count} {what}. Change "
+            "block_size or blocks, or use cov_type='sandwich'."
+        )

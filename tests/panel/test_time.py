@@ -1,0 +1,188 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from stqmle.errors import DataError, LimitError, StqmleWarning
+from tests.panel.helpers import assert_same, build, grid_frame
+
+OFFSETS = pd.offsets
+MONTHS = ["Oct", "Nov", "Dec", "Jan", "Feb", "Mar", "Apr", "May"]
+
+
+def dates(start, step, **options):
+    return pd.date_range(start, periods=8, freq=step, **options)
+
+
+def composites(first_day, length, start):
+    days = [
+        f"{year}{day:03}" for year in (2003, 2004, 2005) for day in range(first_day, 367, length)
+    ]
+    return pd.to_datetime(days, format="%Y%j")[start : start + 8]
+
+
+# Eight consecutive periods in each form.
+FORMS = {
+    "every fifth year": np.arange(1990, 2030, 5),
+    "int8": np.arange(-120, 120, 30).astype(np.int8),
+    "whole floats": np.arange(2001.0, 2009.0),
+    "decimal years": np.round(2001 + np.arange(8) / 12, 4),
+    "nullable": pd.array(range(8), dtype="Int32"),
+    "objects": np.array(range(8), dtype=object),
+    "numbers as text": [str(n) for n in range(7, 15)],
+    "unordered categorical of numbers": pd.Categorical(range(8), categories=range(9, -1, -1)),
+    "year starts": dates("2001", OFFSETS.YearBegin()),
+    "year ends": dates("2001", OFFSETS.YearEnd()),
+    "mid-years": dates("2001", OFFSETS.YearBegin()) + pd.Timedelta(days=182),
+    "quarters": dates("2001", OFFSETS.QuarterEnd()),
+    "month starts": dates("2003-11", OFFSETS.MonthBegin()),
+    "month ends": dates("2004-02", OFFSETS.MonthEnd()),
+    "mid-months": dates("2003-11", OFFSETS.MonthBegin())
+    + pd.to_timedelta([15, 15, 15, 14] * 2, "D"),
+    "business month ends": dates("2003-11", OFFSETS.BMonthEnd()),
+    "weeks": dates("2003-12-10", "7D"),
+    "days": dates("2004-02-26", "D"),
+    "days over a clock change": dates("2021-03-25", "D", tz="Europe/Rome"),
+    "months with a zone": dates("2021-01-01", OFFSETS.MonthBegin(), tz="America/New_York"),
+    "UTC days seen locally": dates("2021-03-25", "D", tz="UTC").tz_convert("Europe/Rome"),
+    "hours over a clock change": dates("2021-10-31", OFFSETS.Hour(), tz="Europe/Rome"),
+    "date objects": dates("2003-11", OFFSETS.MonthBegin()).date,
+    "ISO dates": dates("2003-12-29", "D").strftime("%Y-%m-%d"),
+    "ISO months": dates("2003-09", OFFSETS.MonthBegin()).strftime("%Y-%m"),
+    "ISO with offsets": [d.isoformat() for d in dates("2021-03-25", "D", tz="Europe/Rome")],
+    "ISO hours": [d.isoformat() for d in dates("2021-10-31", OFFSETS.Hour(), tz="Europe/Rome")],
+    "quarters as text": pd.period_range("2001Q3", periods=8, freq="Q").astype(str),
+    "monthly Periods": pd.period_range("2001-10", periods=8, freq="M"),
+    "weekly Periods": pd.period_range("2001-12-03", periods=8, freq="W"),
+    "8-day composites": composites(1, 8, 42),
+    "8-day composites, leap year": composites(1, 8, 88),
+    "8-day composites within a year": composites(1, 8, 40),
+    "Terra 16-day": composites(1, 16, 20),
+    "Aqua 16-day": composites(9, 16, 20),
+    "8 days, not restarting": dates("2003-12-03", "8D"),
+    "ordered categorical": pd.Categorical(MONTHS, categories=["Sep", *MONTHS], ordered=True),
+}
+
+
+def with_labels(labels, periods):
+    frame = grid_frame(2, 2, periods)
+    column = pd.Series(labels, dtype=getattr(labels, "dtype", None))
+    return frame.assign(when=column.array.take(frame["year"].to_numpy()))
+
+
+@pytest.mark.parametrize("periods", [[0, 1, 2, 3, 4, 5], [0, 1, 2, 4, 5]], ids=["full", "skip"])
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_numbers_periods_as_integers_do(form, periods):
+    frame = with_labels(FORMS[form], periods).sample(frac=1, random_state=0)
+    panel = build("lst ~ rain", frame, time="when")
+    assert_same(panel, build("lst ~ rain", frame))
+    layout = pickle.loads(pickle.dumps(panel.layout))
+    assert_array_equal(layout.locate_periods({"when": FORMS[form]}), np.arange(8))
+    assert [layout.period_position(label) for label in layout.periods] == list(range(6))
+
+
+def test_skipped_periods_get_labels():
+    ends = dates("2003-12", OFFSETS.MonthEnd())
+    layout = build("lst ~ 1", with_labels(ends, [0, 1, 3]), time="when").layout
+    assert layout.periods.tolist() == ends[:4].tolist()
+    assert layout.period_position("2003-10-31") == -2
+
+
+def test_functions_of_dates_are_evaluated_in_skipped_periods():
+    frame = with_labels(FORMS["month starts"], [0, 1, 3])
+    terms = build("lst ~ 0 + when.dt.month", frame, time="when").terms
+    assert terms.subterms[0].factors[0].values.ravel().tolist() == [11, 12, 1, 2]
+
+
+@pytest.mark.parametrize("calendar", ["julian", "noleap", "360_day"])
+def test_cftime_months(calendar):
+    cftime = pytest.importorskip("cftime")
+    labels = [cftime.datetime(2001, month, 16, calendar=calendar) for month in range(1, 7)]
+    frame = with_labels(labels, [0, 1, 2, 5])
+    assert_same(build("lst ~ 1", frame, time="when"), build("lst ~ 1", frame))
+
+
+def test_days_of_a_model_calendar_are_refused():
+    cftime = pytest.importorskip("cftime")
+    labels = [cftime.Datetime360Day(2001, 2, day) for day in (28, 29, 30)]
+    with pytest.raises(DataError, match="'360_day' calendar"):
+        build("lst ~ 1", with_labels(labels, range(3)), time="when")
+
+
+def test_arrow_dates():
+    pytest.importorskip("pyarrow")
+    frame = with_labels(FORMS["month ends"], [0, 1, 3])
+    for dtype in ("date32[pyarrow]", "timestamp[s][pyarrow]"):
+        panel = build("lst ~ 1", frame.astype({"when": dtype}), time="when")
+        assert_same(panel, build("lst ~ 1", frame))
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["01/02/2001", "01/03/2001", "01/04/2001"], "day and month could be swapped"),
+        (["spring", "summer", "autumn"], "no evident order.*ordered categorical"),
+        (pd.Categorical(["t1", "t2", "t10"]), "no evident order"),
+        (["2001", "2002", "n/a"], "no evident order: 'n/a'"),
+        ([2001, "2002a", 2003.5], "no evident order"),
+        (["2001-01-01", "2001-13-01", "2001-02-01"], "cannot be read as dates"),
+        ([200111, 200112, 200201], "year and month"),
+        ([20010101, 20010201, 20010401], "a date"),
+        ([2001353, 2001361, 2002001], "year and day"),
+        ([0.0, 1.0, 2.7], "no regular step"),
+        ([0.0, 1.0, np.inf], "infinity"),
+        (pd.to_datetime(["2001-01-05", "2001-01-12", "2001-03-20"]), "no regular step"),
+        (pd.to_timedelta([1, 2, 3], "D"), "durations"),
+    ],
+)
+def test_ambiguous_times_are_refused(labels, message):
+    with pytest.raises(DataError, match=message):
+        build("lst ~ 1", with_labels(labels, range(3)), time="when")
+
+
+def test_uneven_years_warn_and_leave_gaps():
+    with pytest.warns(StqmleWarning, match="3 of the 6 periods"):
+        panel = build("lst ~ 1", grid_frame(years=[2000, 2002, 2005]))
+    assert panel.n_empty_periods == 3
+
+
+def test_too_many_periods():
+    with pytest.raises(LimitError, match=r"implies 999,997,999 periods from 2001 to 999999999"):
+        build("lst ~ 1", grid_frame(years=[2001, 2002, 999_999_999]))
+
+
+@pytest.mark.parametrize(
+    ("form", "label"),
+    [
+        ("every fifth year", 2021),
+        ("whole floats", 2003.5),
+        ("whole floats", pd.Timestamp("2003")),
+        ("decimal years", 2001.04),
+        ("month starts", "2004-06-02"),
+        ("quarters", "2002-01-31"),
+        ("weeks", "2004-01-01"),
+        ("8-day composites", "2004-01-04"),
+        ("monthly Periods", pd.Period("2002Q1")),
+        ("ordered categorical", "Jun"),
+    ],
+)
+def test_labels_off_the_calendar_are_refused(form, label):
+    layout = build("lst ~ 1", with_labels(FORMS[form], range(4)), time="when").layout
+    with pytest.raises(DataError, match="not on the model's calendar"):
+        layout.period_position(label)
+
+
+def test_a_longer_ordered_categorical_declares_the_future():
+    labels = pd.Categorical(MONTHS[:3], categories=MONTHS[:3], ordered=True)
+    layout = build("lst ~ 1", with_labels(labels, range(3)), time="when").layout
+    future = pd.Categorical(["Feb"], categories=MONTHS, ordered=True)
+    assert layout.locate_periods({"when": future}).tolist() == [4]
+
+
+def test_a_cross_section():
+    frame = grid_frame(years=[2001])
+    panel = build("lst ~ rain + g", frame, time=None)
+    assert_same(panel, build("lst ~ rain + g", frame))
+    assert panel.layout.locate_periods(frame.drop(columns="year")).tolist() == [0] * 12

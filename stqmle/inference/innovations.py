@@ -91,17 +91,21 @@ def _power_sums(
     matrix = process.space.matrix
     magnitude = abs(matrix)
     per_unit, scalars, before = np.zeros((3, errors.n_units)), np.zeros(5), None
-    for t, innovation, clean in _clean(process, with_first, errors, periods):
+    longer = range(max(periods[0] - 1, 0), periods.stop)
+    for t, innovation, clean in _clean(process, with_first, errors, longer):
         v = (innovation - means) * clean
+        if t not in periods:
+            before = v, clean
+            continue
         squares = v * v
         per_unit[0] += squares
         per_unit[1] += clean
         links = clean @ (magnitude @ clean.astype(float)) if len(errors.gaps) else magnitude.sum()
         scalars[:4] += squares @ v, squares @ squares, v @ (matrix @ v), links
-        if before is not None and before[0] == t - 1:  # a pair across two windows is left out
-            scalars[4] += v @ before[1]
-            per_unit[2] += clean & before[2]
-        before = t, v, clean
+        if before is not None:
+            scalars[4] += v @ before[0]
+            per_unit[2] += clean & before[1]
+        before = v, clean
     return Sums((per_unit, scalars))
 
 

@@ -30,6 +30,7 @@ from stqmle.core.variant import Variant
 from stqmle.errors import InputError, ModelError, warn
 from stqmle.inference.blocks import Blocks
 from stqmle.inference.fit import Fit
+from stqmle.panel.slabs import ChunkedCells, run_jobs
 from stqmle.panel.terms import ArrayCells, Terms
 
 MIN_BLOCKS = 4
@@ -142,12 +143,16 @@ def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> B
     chosen = [blocks[each] for each in tried]
     spaces = [problem.space.subset(units, cache) for units in chosen]
     tasks = list(zip(_builders(fit, chosen, spaces), spaces, strict=True))
-    batches = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_fit_batch)(tasks[at : at + _BATCH], fit.estimate.maximum.free)
-        for at in range(0, len(tasks), _BATCH)
-    )
+    start, cells = fit.estimate.maximum.free, problem.raw.cells
+    jobs = [
+        partial(_fit_batch, tasks[at : at + _BATCH], start) for at in range(0, len(tasks), _BATCH)
+    ]
     outcomes = []
-    with tqdm(total=len(tasks), desc="Blocks", disable=not progress) as bar:
+    with one_thread(), tqdm(total=len(tasks), desc="Blocks", disable=not progress) as bar:
+        if isinstance(cells, ChunkedCells):
+            batches = run_jobs(jobs)
+        else:
+            batches = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(job)() for job in jobs)
         for batch in batches:
             outcomes += batch
             bar.update(len(batch))

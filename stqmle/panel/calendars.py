@@ -279,6 +279,8 @@ def _infer_dates(dates: pd.DatetimeIndex, what: str) -> Calendar:
         ticks, fits = candidate._date_ticks(dates)
         if fits.all() and np.diff(ticks).all():
             calendar = _fitted(candidate, ticks)
+            if calendar.kind == "month" and 1 < calendar.day < 28:
+                return replace(calendar, wander=_WANDER)  # later labels may, if these do not
             if calendar.kind == "month" or calendar.step in (1, 2, 4):
                 return calendar
     fixed = Calendar("instant" if np.ptp(clocks) else "day", step=_DAY, zone=dates.tz)

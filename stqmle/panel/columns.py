@@ -123,9 +123,14 @@ def check_not_numbers(name: str, codes: np.ndarray, levels: Sequence[Any]) -> No
     )
 
 
+def may_have_fill_code(values: np.ndarray) -> bool:
+    """Whether the least or greatest value is a common no-data code."""
+    return bool(_is_fill(np.array([np.fmin.reduce(values), np.fmax.reduce(values)])).any())
+
+
 def warn_of_fill_codes(name: object, values: np.ndarray, observed: np.ndarray) -> None:
     """Warn if the extreme of a numeric column is a common no-data code, far from the rest."""
-    if not _is_fill(np.array([np.fmin.reduce(values), np.fmax.reduce(values)])).any():
+    if not may_have_fill_code(values):
         return
     values = values[observed]
     for extreme in {np.fmin.reduce(values), np.fmax.reduce(values)}:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.panel.spec import _row_products as row_products
+from stqmle.panel.spec import row_products
 from stqmle.panel.terms import Factor, Terms
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import contextlib
 import copy
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -277,6 +278,23 @@ class Expression:
             editable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
             self._references[name] = Reference(name, copy.copy(value) if editable else value)
         return value
+
+    def names_used(self) -> dict[str, Any]:
+        """Return the caller's functions and constants that the code uses, where they are at hand."""
+        found = {}
+        for name, reference in self._references.items():
+            with contextlib.suppress(DataError):
+                found[name] = reference.get()
+        return found
+
+    def use_names(self, values: dict[str, Any]) -> None:
+        """Take what `names_used` returned, in another process."""
+        self._references |= {name: Reference(name, value) for name, value in values.items()}
+
+    @property
+    def reads_outside_rows(self) -> bool:
+        """Whether the code takes a value for each row from outside the data."""
+        return bool(self._per_row)
 
     def state(self) -> dict[str, Any]:
         """Return the plain form that `restore` reads."""

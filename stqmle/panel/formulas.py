@@ -6,20 +6,20 @@ import functools
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import patsy
 
-from stqmle.errors import DataError, check_choice, examples, warn
+from stqmle.errors import DataError, check_choice
 from stqmle.panel import patsy_compat
 from stqmle.panel.assembly import Assembly
-from stqmle.panel.columns import warn_of_fill_codes
+from stqmle.panel.checks import check_response, check_values, observed_levels
+from stqmle.panel.chunked import from_chunks, is_chunked
 from stqmle.panel.expressions import Expression
 from stqmle.panel.layout import Layout, Rows
 from stqmle.panel.placement import Keys, observed_rows, place
 from stqmle.panel.rasters import RasterTable, raster_table
 from stqmle.panel.record import Panel, make_panel
-from stqmle.panel.spec import FormulaSpec, check_finite
+from stqmle.panel.spec import FormulaSpec
 from stqmle.panel.tables import FrameTable, Table, as_dataset, as_frame, is_raster
 from stqmle.panel.terms import Subterm
 from stqmle.panel.units import coordinate_names
@@ -71,7 +71,13 @@ def from_formula(
     response, terms = patsy_compat.parse(formula)
     table: Table
     if is_raster(data):
-        table, keys = raster_table(as_dataset(data), keys, response, namespace)
+        raster, keys = raster_table(as_dataset(data), keys, response)
+        if is_chunked(raster, [response, *(code for term in terms for code in term)]):
+            return from_chunks(formula, raster, keys, namespace)
+        table = raster
+        if len(raster.space_dims) == 2:
+            (expression := Expression(response)).learn(lambda: [raster], namespace)
+            table = raster.unmasked(expression.evaluate(raster).missing)
     else:
         table = FrameTable(as_frame(data))
     if not len(table):
@@ -84,23 +90,16 @@ def from_formula(
         expression.learn(lambda: [table], namespace)
         found[code] = expression.evaluate(table)
         expression.detach()
-    _check_response(response, found[response])
+    check_response(response, found[response])
     observed = observed_rows({code: each.missing for code, each in found.items()}, table, missing)
-    _check_values(expressions, found, observed, table)
+    check_values(expressions, found, observed, table)
 
     levels = {
-        code: _observed_levels(code, found[code], observed)
+        code: observed_levels(code, found[code], observed)
         for code in regressors
         if found[code].levels is not None
     }
-    spec = FormulaSpec(
-        formula,
-        terms,
-        {code: expressions[code] for code in regressors},
-        {code: found[code].size for code in regressors if code not in levels},
-        levels,
-        {code: found[code].contrast for code in levels},
-    )
+    spec = FormulaSpec.of(formula, terms, expressions, found, levels)
     placement = place(table, keys, observed)
     assembly = Assembly(placement, found[response])
     blocks = [block for block in spec.blocks if block.width]
@@ -115,56 +114,6 @@ def from_formula(
     if isinstance(table, RasterTable) and not (inside := placement.cell >= 0).all():
         rows = Rows(table.around(inside), placement.cell[inside])
     return make_panel(assembly.terms(subterms, spec.names), placement, spec, rows, response)
-
-
-def _check_response(code: str, values: Values) -> None:
-    if values.levels is not None:
-        raise DataError(
-            f"The response {code} must be numeric, but holds {examples(values.levels, 3)}. "
-            "Convert it with .astype(float) if it stands for numbers."
-        )
-    if values.size != 1:
-        raise DataError(f"The response {code} has {values.size} columns; fit one at a time.")
-
-
-def _check_values(
-    expressions: dict[str, Expression], found: dict[str, Values], observed: np.ndarray, table: Table
-) -> None:
-    """Refuse infinity, and warn of fill codes and of NaN that the formula itself made."""
-    for code, expression in expressions.items():
-        check_finite(code, found[code], observed, table)
-        if expression.is_column or not expression.columns or not found[code].missing.any():
-            continue
-        made = found[code].missing.copy()
-        for name in expression.columns:
-            made &= table.column(name).notna().to_numpy()
-        if made.any():
-            warn(
-                f"{code} is NaN in rows {examples(table.row_labels()[made])}, although the data "
-                "are not missing there. Those rows are left out; if that is intended, compute the "
-                "variable as a column first."
-            )
-    for name in dict.fromkeys(name for each in expressions.values() for name in each.columns):
-        column = table.column(name)
-        if column.dtype.kind in "if":
-            warn_of_fill_codes(name, column.to_numpy(), observed)
-
-
-def _observed_levels(code: str, values: Values, observed: np.ndarray) -> tuple[Any, ...]:
-    """Return the levels that have an observation, if the contrast can do without the rest."""
-    levels = values.levels_in(observed)
-    kept = set(levels)
-    dropped = [level for level in values.levels or () if level not in kept]
-    # patsy would read an absent integer level as a position, and pick another level.
-    if (named := patsy_compat.named_level(values.contrast)) is not None and named in dropped:
-        raise DataError(f"The level {named!r} in {code} has no observation; name another.")
-    shape = patsy_compat.contrast_shape(values.contrast)
-    if shape is not None and (len(shape) != 2 or shape[0] != len(levels)):
-        raise DataError(
-            f"The contrast matrix in {code} has shape {shape}, but needs one row for each of the "
-            f"{len(levels)} observed levels: {examples(levels)}."
-        )
-    return levels
 
 
 def _on_periods(expression: Expression, like: Values, layout: Layout) -> Values | None:

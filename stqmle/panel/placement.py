@@ -103,9 +103,9 @@ def place(table: Table, keys: Keys, observed: np.ndarray) -> Placement:
     alive = _occurs(unit if complete else unit[observed], len(units.labels))
     active = np.flatnonzero(_occurs(period if complete else period[observed], span))
     start, stop = int(active[0]), int(active[-1]) + 1
-    layout, keep = _layout(units, timeline, keys, alive, start, stop)
+    layout, keep = make_layout(units, timeline, keys, alive, start, stop)
     n_periods, n_units = stop - start, len(layout.units)
-    _check_gap_count(n_periods * n_units, int(observed.sum()), layout)
+    check_gap_count(n_periods * n_units, int(observed.sum()), layout)
 
     if alive.all() and n_periods == span:
         cell = period * n_units
@@ -117,7 +117,7 @@ def place(table: Table, keys: Keys, observed: np.ndarray) -> Placement:
     gaps, gap_rows = _find_gaps(cell, observed, layout)
     if keys.missing == "raise" and len(gaps):
         raise DataError(
-            f"The data have no row for {_name_cells(gaps, layout)}, and missing='raise'. Add "
+            f"The data have no row for {name_cells(gaps, layout)}, and missing='raise'. Add "
             "the rows, or use missing='drop' to treat them as gaps."
         )
     return Placement(
@@ -141,9 +141,10 @@ def _occurs(codes: np.ndarray, size: int) -> np.ndarray:
     return found
 
 
-def _layout(
+def make_layout(
     units: Units, timeline: Timeline | None, keys: Keys, alive: np.ndarray, start: int, stop: int
 ) -> tuple[Layout, np.ndarray | None]:
+    """Return the labels of the units that are `alive` and of some periods, and the units' ids."""
     weights, keep = units.weights, units.position[alive]
     coords = None if weights.coords is None else weights.coords[keep]
     layout = Layout(
@@ -159,7 +160,8 @@ def _layout(
     return layout, None if len(keep) == weights.n else keep
 
 
-def _check_gap_count(n_cells: int, n_observed: int, layout: Layout) -> None:
+def check_gap_count(n_cells: int, n_observed: int, layout: Layout) -> None:
+    """Refuse a panel with more gaps than the limit."""
     if n_cells - n_observed > limits.MAX_GAPS:
         raise LimitError(
             f"{len(layout.units):,} units in {len(layout.periods):,} periods leave "
@@ -176,7 +178,7 @@ def _find_gaps(cell: np.ndarray, observed: np.ndarray, layout: Layout) -> tuple[
         repeated = np.flatnonzero(np.bincount(cell[cell >= 0]) > 1)
         hint = "give time= if the rows are periods" if layout.calendar is None else "check time="
         raise DataError(
-            f"The data have duplicate rows for {_name_cells(repeated, layout)}. A unit can have "
+            f"The data have duplicate rows for {name_cells(repeated, layout)}. A unit can have "
             f"one row in each period: drop or average the duplicates, or {hint}."
         )
     nan_rows = np.flatnonzero(~observed & (cell >= 0))
@@ -187,7 +189,8 @@ def _find_gaps(cell: np.ndarray, observed: np.ndarray, layout: Layout) -> tuple[
     return gaps, gap_rows
 
 
-def _name_cells(cells: np.ndarray, layout: Layout) -> str:
+def name_cells(cells: np.ndarray, layout: Layout) -> str:
+    """Name the unit and period of the first few cells."""
     period, unit = np.divmod(cells[:3], len(layout.units))
     pairs = zip(layout.units[unit], layout.periods[period].astype(str), strict=True)
     when = "" if layout.calendar is None else " in {}"

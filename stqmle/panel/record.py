@@ -8,6 +8,7 @@ import numpy as np
 
 from stqmle.panel.layout import Layout, Rows
 from stqmle.panel.placement import Placement
+from stqmle.panel.slabs import ChunkedRows
 from stqmle.panel.spec import Spec
 from stqmle.panel.terms import Terms
 from stqmle.weights import Weights
@@ -49,7 +50,7 @@ class Panel:
     keep: np.ndarray | None
     layout: Layout
     spec: Spec
-    rows: Rows
+    rows: Rows | ChunkedRows
     response_name: str
     n_nan_rows: int
     n_absent: int

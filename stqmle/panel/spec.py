@@ -109,6 +109,21 @@ class FormulaSpec:
         self.blocks, self.names = patsy_compat.code_terms(terms, widths, levels, contrasts)
         check_width(len(self.names), cause)
 
+    @classmethod
+    def of(
+        cls,
+        formula: str,
+        terms: Sequence[tuple[str, ...]],
+        expressions: Mapping[str, Expression],
+        found: Mapping[str, Values],
+        levels: Mapping[str, tuple[Any, ...]],
+    ) -> FormulaSpec:
+        """Return the spec of factors that have been evaluated on some rows."""
+        regressors = {code: expressions[code] for term in terms for code in term}
+        widths = {code: found[code].size for code in regressors if code not in levels}
+        contrasts = {code: found[code].contrast for code in levels}
+        return cls(formula, terms, regressors, widths, levels, contrasts)
+
     def _placed(self) -> list[tuple[Block, slice]]:
         stops = np.cumsum([block.width for block in self.blocks]).tolist()
         return [
@@ -202,7 +217,7 @@ class FormulaSpec:
                     own = sparse.csr_array(found[code].numbers(rows))
                 else:
                     own = sparse.csr_array(contrast)[found[code].data[rows]]
-                part = own if part is None else _row_products(part, own)
+                part = own if part is None else row_products(part, own)
             parts.append(sparse.csr_array(np.ones((len(rows), 1))) if part is None else part)
         packed = sparse.hstack(parts, format="csr")
         starts = packed.indptr[np.r_[0, np.cumsum(valid)]]
@@ -347,7 +362,7 @@ def _unpack(packed: Any) -> np.ndarray | None:
     return contrast
 
 
-def _row_products(fast: sparse.csr_array, slow: sparse.csr_array) -> sparse.csr_array:
+def row_products(fast: sparse.csr_array, slow: sparse.csr_array) -> sparse.csr_array:
     """Return the row-wise Kronecker product, with the columns of `fast` changing fastest."""
     n_fast = np.diff(fast.indptr).astype(np.int64)
     counts = n_fast * np.diff(slow.indptr)

@@ -86,7 +86,10 @@ class FrameTable(Table):
 
     def holds_integers(self, name: Hashable) -> bool:
         """Whether a column is stored as integers, even if missing values make it float."""
-        return self._read(name).dtype.kind in "iu"
+        column = self._read(name)
+        if column.dtype == object:
+            return pd.api.types.infer_dtype(column.dropna()) == "integer"
+        return column.dtype.kind in "iu"
 
 
 def is_instance(value: object, module: str, *classes: str) -> bool:

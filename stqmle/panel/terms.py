@@ -29,7 +29,7 @@ class Cells(Protocol):
         """Run ``task(cells, periods)`` on consecutive ranges that cover all periods.
 
         The results are joined with ``+``, in order. The `cells` given to a task serve its own
-        periods and the one before them. Tasks must pickle, as they may run in another process.
+        periods and the two before them. Tasks must pickle, as they may run in another process.
         """
 
 

@@ -90,6 +90,16 @@ class Values:
         lookup = np.array([*codes, UNSEEN, MISSING], dtype=np.int32)
         return replace(self, data=lookup[self.data], levels=tuple(levels))
 
+    def stored(self, levels: Sequence[Any] | None) -> np.ndarray:
+        """Return codes into `levels`, or else numbers, with a placeholder for what is unknown."""
+        if levels is not None:
+            return self.recode(levels).data.clip(0)
+        numbers = self.numbers()
+        if self.known.all():
+            return numbers
+        typical = numbers[self.known].mean(axis=0) if self.known.any() else 0.0
+        return np.where(self.known[:, None], numbers, typical)
+
     def without(self, rows: np.ndarray) -> Values:
         """Return the values with the rows of a boolean mask made missing."""
         if self.levels is not None:

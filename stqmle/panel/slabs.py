@@ -1,0 +1,229 @@
+"""A Dask-backed Dataset, served a slab of periods at a time. All use of Dask is here.
+
+Each task reads its own slab, chunk by chunk, and returns only small sums. It therefore holds one
+slab whatever the Dataset's chunks are, and any worker can redo it from the files.
+"""
+
+from __future__ import annotations
+
+import importlib
+import operator
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from stqmle.panel.expressions import Expression
+from stqmle.panel.layout import Rows
+from stqmle.panel.rasters import RasterTable
+from stqmle.panel.terms import Cells
+
+R = TypeVar("R")
+
+SLAB_CELLS = 4_000_000
+"""A slab holds about this many cells of each variable, and at least one period."""
+
+
+def _compute(*tasks: Any) -> tuple[Any, ...]:
+    with warnings.catch_warnings():
+        # W travels in the graph on purpose: scattered data would be lost with its worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return importlib.import_module("dask").compute(*tasks)
+
+
+class _Sealed:
+    """Keeps Dask from looking inside an object, and computing the arrays that it finds."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _delayed(content: Any) -> Any:
+    return importlib.import_module("dask").delayed(content, pure=False, traverse=False)
+
+
+def _call(job: _Sealed, *arguments: Any) -> Any:
+    return job.content(*arguments)
+
+
+def run_jobs(jobs: Sequence[Callable[[], R]]) -> list[R]:
+    """Run functions on the active Dask scheduler."""
+    return list(_compute(*(_delayed(_call)(_delayed(_Sealed(job))) for job in jobs)))
+
+
+class Slabs:
+    """The periods of a raster, and the factors to evaluate on them.
+
+    Parameters
+    ----------
+    table : RasterTable
+        The variables that the formula reads, in the cells wanted.
+    steps : ndarray
+        Each period's position along the Dataset's time dimension, or -1 if it has none.
+    expressions : dict
+        The factors, by their code.
+    """
+
+    def __init__(self, table: RasterTable, steps: np.ndarray, expressions: dict[str, Expression]):
+        self.table, self.steps, self.expressions = table, steps, expressions
+
+    def __getstate__(self) -> dict[str, Any]:
+        states = [each.state() for each in self.expressions.values()]
+        return {"table": self.table, "steps": self.steps, "expressions": states}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.table, self.steps = state["table"], state["steps"]
+        self.expressions = {each["code"]: Expression.restore(each) for each in state["expressions"]}
+
+    def ranges(self) -> list[range]:
+        """Cut the periods into slabs, of whole chunks where those fit."""
+        variables = [each for each in self.table.dataset.variables.values() if each.chunks]
+        sizes = (each.chunksizes.get(self.table.time_dims[0], (1,)) for each in variables)
+        chunk = max((max(each) for each in sizes), default=1)
+        length = max(1, SLAB_CELLS // self.table.n_places)
+        length -= length % chunk if length >= chunk else 0
+        return [
+            range(len(self.steps))[at : at + length] for at in range(0, len(self.steps), length)
+        ]
+
+    def window(self, periods: range) -> RasterTable | None:
+        """Return the rows of some periods, not yet read; None if the Dataset has none of them."""
+        steps = self.steps[periods.start : periods.stop]
+        return self.table.window(steps[steps >= 0]) if (steps >= 0).any() else None
+
+    def tables(self, periods: range, dataset: Any) -> dict[int, RasterTable]:
+        """Return the rows of each period that has some, given the window's Dataset in memory."""
+        present = [t for t in periods if self.steps[t] >= 0]
+        layout = self.table.time_dims, self.table.space_dims
+        return {
+            t: RasterTable(dataset, *layout, np.array([at]), self.table.cells)
+            for at, t in enumerate(present)
+        }
+
+    def reduce(
+        self,
+        task: Callable[[Slabs, dict[int, RasterTable], range], R],
+        overlap: int = 0,
+        combine: Callable[[R, R], R] = operator.add,
+    ) -> R:
+        """Run a task on every slab, with `overlap` periods before it; combine in order."""
+        names = {code: each.names_used() for code, each in self.expressions.items()}
+        distributed = sys.modules.get("distributed")
+        # A Dataset that was persisted on the cluster can only be gathered by the scheduler.
+        held = bool(distributed and distributed.futures_of(self.table.dataset))
+        ours = self
+        if held:
+            ours = Slabs(self.table.keeping([]), self.steps, self.expressions)
+        job, parts = _delayed(_Sealed(partial(_on_slab, ours, names, task))), []
+        for periods in self.ranges():
+            wanted = range(max(periods.start - overlap, 0), periods.stop)
+            window = self.window(wanted) if held else None
+            bounds = wanted.start, periods.start, periods.stop
+            parts.append(_delayed(_call)(job, *bounds, None if window is None else window.dataset))
+        while len(parts) > 1:
+            pairs = [parts[at : at + 2] for at in range(0, len(parts), 2)]
+            parts = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
+        return _compute(parts[0])[0]
+
+
+def _on_slab(
+    slabs: Slabs,
+    names: dict[str, dict[str, Any]],
+    task: Callable[[Slabs, dict[int, RasterTable], range], R],
+    first: int,
+    start: int,
+    stop: int,
+    dataset: Any,
+) -> R:
+    for code, values in names.items():
+        slabs.expressions[code].use_names(values)
+    if dataset is None and (window := slabs.window(range(first, stop))) is not None:
+        dataset = window.dataset.compute(scheduler="synchronous")
+    return task(slabs, slabs.tables(range(first, stop), dataset), range(start, stop))
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkedCells:
+    """`Cells` that evaluates the formula on slabs, as they are needed.
+
+    Attributes
+    ----------
+    slabs : Slabs
+        Its expressions are the response, then the factors that vary over cells.
+    levels, widths : dict
+        The levels of the categorical ones, and the number of columns of the others.
+    loaded : dict or None
+        Within a task, the rows of its periods.
+    """
+
+    slabs: Slabs
+    levels: dict[str, tuple[Any, ...]]
+    widths: dict[str, int]
+    loaded: dict[int, RasterTable] | None = None
+    in_memory = False
+
+    def period(self, t: int) -> Sequence[np.ndarray]:
+        """Return the response, then each slot, in period `t`."""
+        loaded, only = self.loaded, range(t, t + 1)
+        if loaded is None:
+            window = self.slabs.window(only)
+            loaded = self.slabs.tables(only, None if window is None else window.dataset.compute())
+        response, *others = (self._slot(code, loaded.get(t)) for code in self.slabs.expressions)
+        return [response[:, 0], *others]
+
+    def _slot(self, code: str, table: RasterTable | None) -> np.ndarray:
+        n, categorical = len(self.slabs.table.cells), code in self.levels
+        if table is None:
+            return np.zeros(n, dtype=int) if categorical else np.zeros((n, self.widths[code]))
+        values = self.slabs.expressions[code].evaluate(table, categorical)
+        return values.stored(self.levels.get(code))
+
+    def sweep(self, task: Callable[[Cells, range], R]) -> R:
+        """Run the task on every slab, on the active scheduler."""
+        return self.slabs.reduce(partial(_with_cells, self.levels, self.widths, task), overlap=2)
+
+
+def _with_cells(
+    levels: dict[str, tuple[Any, ...]],
+    widths: dict[str, int],
+    task: Callable[[Cells, range], R],
+    slabs: Slabs,
+    loaded: dict[int, RasterTable],
+    periods: range,
+) -> R:
+    return task(ChunkedCells(slabs, levels, widths, loaded), periods)
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkedRows:
+    """`Rows` whose NT entries are made only if a result is asked for by row."""
+
+    table: RasterTable
+    periods: np.ndarray
+
+    @cached_property
+    def _rows(self) -> Rows:
+        n = len(self.table.cells)
+        return Rows(self.table, (self.periods[:, None] * n + np.arange(n)).ravel())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ChunkedRows, (self.table, self.periods)
+
+    @property
+    def cell(self) -> np.ndarray:
+        """``t * N + i`` for each row."""
+        return self._rows.cell
+
+    @property
+    def index(self) -> pd.Index:
+        """The time and place of each row."""
+        return self._rows.index
+
+    def column(self, name: Any) -> np.ndarray:
+        """Return the value of a variable in each row."""
+        return self._rows.column(name)

@@ -1,0 +1,1 @@
+"""Monte Carlo and real-data checks that are too long for the test suite."""

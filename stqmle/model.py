@@ -418,7 +418,7 @@ class STQMLE(LikelihoodModel):
         shown = "{desc}: {n} steps and factorisations [{elapsed}]"
         with tqdm(desc="Fitting", disable=not disp, bar_format=shown) as bar:
             estimate = problem.fit(start, maxiter, bar.update)
-        results = STQMLEResults.from_estimate(self, estimate, cov_type, cov_kwds)
+        results = STQMLEResults._from_estimate(self, estimate, cov_type, cov_kwds)
         for message in results._fit_warnings():
             warn(message, FitWarning)
         return STQMLEResultsWrapper(results)

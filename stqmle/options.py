@@ -53,13 +53,13 @@ def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
                 "variance='degree' belongs to a row-standardised W. Add transform='row', or use "
                 "variance='constant'."
             )
-        if weights.symmetric is None or degree is None:
+        if weights.symmetric is None or weights.degree is None:
             raise ModelError(
                 "variance='degree' needs a W that was symmetric before it was row-standardised, "
                 "and this one is asymmetric. Symmetrise it, or use variance='constant' with "
                 "dependence='separable' or 'spatial', or with initial='conditional'."
             )
-        matrix, degree, scale = weights.symmetric, None, np.sqrt(degree)
+        matrix, degree, scale = weights.symmetric, None, np.sqrt(weights.degree)
     radius = np.inf if weights.transform is None else 1.0
     space = Space(matrix, weights.symmetric, degree, radius, panel.weights.cache)
     stationary = options.initial == "stationary"

@@ -62,7 +62,7 @@ def _orthogonaliser(sample: np.ndarray) -> np.ndarray:
 
     Any invertible U is correct; a sample of the rows is enough to make it useful.
     """
-    reduced = np.linalg.qr(sample, mode="r")
+    reduced = np.asarray(np.linalg.qr(sample, mode="r"))
     norms = np.linalg.norm(reduced, axis=0)
     triangle = np.eye(sample.shape[1])
     for j in range(sample.shape[1]):

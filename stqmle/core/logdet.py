@@ -170,10 +170,10 @@ class SparseLogDet:
             return None
         seen = np.column_stack([*(self._unexplained(point, 0) for point in points), error])
         noise = np.eye(len(points), len(points) + 1) * [*map(self._rounding, points), 0.0]
-        short = np.linalg.qr(np.vstack([seen, noise]), mode="r")
+        short = np.linalg.qr(np.vstack([seen, noise]))[1]
 
         def remaining(chosen: tuple[int, ...]) -> float:
-            return abs(np.linalg.qr(short[:, [*chosen, -1]], mode="r")[-1, -1]) * self._doubt
+            return abs(np.linalg.qr(short[:, [*chosen, -1]])[1][-1, -1]) * self._doubt
 
         # One value alone often says little about a derivative, so sets are compared.
         for count in range(1, min(3, len(points)) + 1):

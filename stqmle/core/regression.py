@@ -95,7 +95,7 @@ def orthonormalise(raw: Design, names: Sequence[str], unit_effects: bool) -> Reg
     kept = np.arange(len(names))
     if unit_effects:
         kept = np.flatnonzero(np.linalg.norm(short, axis=0) > _DEPENDENT * lengths)
-    rotation, triangle = _factor(short[:, kept], lengths[kept], [names[j] for j in kept])
+    rotation, triangle = _factor(short[:, kept], lengths[kept], [names[j] for j in kept.tolist()])
 
     coefficients = np.zeros((len(size), len(kept) + 1))
     coefficients[live, :-1] = (vectors / roots) @ rotation

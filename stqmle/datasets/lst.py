@@ -77,7 +77,12 @@ def simulate_lst(
     process = Process(Space(matrix, matrix), DEPENDENCE["full"], theta, (-4.0, 4.0))
     errors = process.draw(n_years, lambda: generator.normal(0, math.sqrt(_SIGMA2), n_cells))
     lst = np.concatenate([level + trend[region] * t + u for t, u in enumerate(errors)])
-    static = {"x": x.astype(np.int32), "y": y.astype(np.int32), "lon": lon, "lat": lat}
+    static: dict[str, Any] = {
+        "x": x.astype(np.int32),
+        "y": y.astype(np.int32),
+        "lon": lon,
+        "lat": lat,
+    }
     static |= {"elevation": elevation, "ecoregion": (region + 1).astype(np.int32)}
     columns = {"lst": lst, "year": np.arange(2001, 2001 + n_years, dtype=np.int32).repeat(n_cells)}
     columns |= {name: np.tile(values, n_years) for name, values in static.items()}

@@ -28,7 +28,7 @@ from stqmle.core.problem import Problem
 from stqmle.core.space import Space
 from stqmle.core.variant import Variant
 from stqmle.errors import InputError, ModelError, warn
-from stqmle.inference.blocks import Blocks
+from stqmle.inference.blocks import Blocks, default_size
 from stqmle.inference.fit import Fit
 from stqmle.panel.slabs import ChunkedCells, run_jobs
 from stqmle.panel.terms import ArrayCells, Terms
@@ -135,7 +135,7 @@ def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> B
     sizes = np.array([len(units) for units in blocks], dtype=int)
     nobs = np.array([per_unit[units].sum() for units in blocks], dtype=int)
     # A block far smaller than the one a typical unit is in is mostly edge.
-    typical = np.median(sizes.repeat(sizes)) if blocks else 0
+    typical = min(np.median(sizes.repeat(sizes)), default_size(gaps.n_units)) if blocks else 0
     tried = np.flatnonzero(sizes >= _SMALL_SHARE * typical)
     _require_enough(len(tried), "are large enough to fit")
 

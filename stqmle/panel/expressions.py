@@ -280,7 +280,7 @@ class Expression:
         return value
 
     def names_used(self) -> dict[str, Any]:
-        """Return the caller's functions and constants that the code uses, where they are at hand."""
+        """Return the caller's functions and constants that the code uses, if at hand."""
         found = {}
         for name, reference in self._references.items():
             with contextlib.suppress(DataError):

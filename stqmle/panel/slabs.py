@@ -25,7 +25,7 @@ from stqmle.panel.terms import Cells
 
 R = TypeVar("R")
 
-SLAB_CELLS = 4_000_000
+SLAB_CELLS = 2_000_000
 """A slab holds about this many cells of each variable, and at least one period."""
 
 

@@ -67,7 +67,7 @@ class Estimates(LikelihoodModelResults):
         self._k = len(model.exog_names)
 
     @classmethod
-    def from_estimate(
+    def _from_estimate(
         cls, model: STQMLE, estimate: Estimate, cov_type: str, cov_kwds: Mapping[str, Any] | None
     ) -> Self:
         """Return the results of an estimate, with the covariance asked for."""

@@ -240,6 +240,7 @@ class Hypotheses(Estimates):
         A term that `wald_test` refuses gets NaN, and a warning.
         """
         identity, terms = np.eye(len(self.params)), self._term_columns()
+        tests: list[tuple[str, Any]]
         tests = [(n, identity[at]) for n, at in terms.items() if len(at) > 1 or not skip_single]
         for part in combine_terms or ():
             if not (columns := [j for name, at in terms.items() if part in name for j in at]):

@@ -38,7 +38,7 @@ class STQMLEResults(Hypotheses, Predictions):
     def get_robustcov_results(self, cov_type: str, **cov_kwds: Any) -> STQMLEResultsWrapper:
         """Return the same estimates with another `cov_type`, without fitting again."""
         cov_types.check_cov_type(self.model._problem, cov_type, cov_kwds)
-        results = self.from_estimate(self.model, self._estimate, cov_type, cov_kwds)
+        results = self._from_estimate(self.model, self._estimate, cov_type, cov_kwds)
         return STQMLEResultsWrapper(results)
 
     def subsample(

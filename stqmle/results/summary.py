@@ -38,9 +38,9 @@ class Report:
 def _number(value: float, digits: int = 5) -> str:
     if not math.isfinite(value):
         return "nan"
-    if value == 0 or 1e-4 <= abs(value) < 10**digits:
-        return f"{value:#.{digits if abs(value) >= 0.01 else digits - 1}g}".rstrip(".")
-    return f"{value:.{digits - 2}e}"
+    if value == 0 or 1e-3 <= abs(value) < 10**digits:
+        return f"{value:#.{digits}g}".rstrip(".")
+    return f"{value:.{digits - 1}e}"
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:

@@ -52,9 +52,10 @@ def lag(matrix: sp.csr_array, ids: pd.Index, values: Any, unit: Any, time: Any) 
     if time is not None:
         period = _key(values, time, "time").factorize()[0]
     if (position < 0).any() or min(codes.min(initial=0), period.min(initial=0)) < 0:
+        absent = units[position < 0]
         raise WeightsError(
-            f"The values have units that W lacks: {examples(units[position < 0]) or 'missing labels'}."
-            f"{near_misses(ids, units[position < 0])} Index them by unit, or give unit= and time=."
+            f"The values have units that W lacks: {examples(absent) or 'missing labels'}."
+            f"{near_misses(ids, absent)} Index them by unit, or give unit= and time=."
         )
     rows, width = position[codes], period.max(initial=0) + 1
     if pd.Index(rows * width + period).has_duplicates:

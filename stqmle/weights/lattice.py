@@ -38,7 +38,7 @@ def _axis(values: np.ndarray, name: str) -> tuple[np.ndarray, float]:
     if not len(gaps):
         return np.zeros(len(values), dtype=np.int64), np.nan
     # One line of the lattice may come with several values that differ in their last digits.
-    real = (gaps >= 1) | (gaps > min(noise, 0.02 * np.quantile(gaps, 0.9, method="higher")))
+    real = (gaps >= 1) | (gaps > min(noise, 0.02 * gaps.max()))
     step = gaps[real & (gaps < 1.5 * gaps[real].min())].mean()
     position = np.append(0, np.round(gaps / step).cumsum())
     if position[-1] < 2**30:
@@ -71,7 +71,7 @@ def lattice(x: Any, y: Any, kind: str, ids: Any, wrap: bool) -> Links:
     ordered = cell[order]
     if len(twice := order[1:][np.diff(ordered) == 0]):
         raise WeightsError(
-            f"Several units fall in the same cell, at {examples([*map(tuple, points[twice[:50]])])}. "
+            f"Several units fall in the same cell, at {examples(points[twice].tolist())}. "
             "Round the coordinates alike, and keep one of longitudes 0 and 360."
         )
     pairs = []

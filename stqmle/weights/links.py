@@ -70,7 +70,7 @@ def canonical(matrix: Any, ids: pd.Index) -> tuple[sp.csr_array, bool]:
             f"W must be a square matrix of real numbers with a row for each of the {len(ids):,} "
             f"ids; it has shape {matrix.shape} and type {matrix.dtype}."
         )
-    check_count(matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix))
+    check_count(matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)))
     matrix = sp.csr_array(matrix.astype(np.float64), copy=True)  # widened before any sum
     matrix.sum_duplicates()
     if not np.isfinite(matrix.data).all():

@@ -52,8 +52,8 @@ def edge_list(frame: pd.DataFrame, ids: Any = None, description: str = "edge lis
         frame = frame.reset_index()
     if frame.shape[1] not in (2, 3) or not len(frame):
         raise WeightsError(
-            f"W has {len(frame):,} rows and the columns {examples(frame.columns)}. An edge list has "
-            "from, to and an optional weight; a square table has the same labels on both axes."
+            f"W has {len(frame):,} rows and the columns {examples(frame.columns)}. An edge list "
+            "has from, to and an optional weight; a square table has the same labels on both axes."
         )
     names = [str(name).lower() for name in frame.columns]
     for pair in (("from", "to"), ("source", "target"), ("focal", "neighbor")):
@@ -102,7 +102,9 @@ def table(frame: pd.DataFrame) -> Links:
 
 def neighbours(listed: Mapping[Any, Any], description: str = "neighbour list") -> Links:
     """Read a dict from each id to its neighbours, or to a dict of their weights."""
-    source, target, weight = [], [], []
+    source: list[Any] = []
+    target: list[Any] = []
+    weight: list[Any] = []
     for unit, others in listed.items():
         if isinstance(others, str) or not np.iterable(others):
             raise WeightsError(

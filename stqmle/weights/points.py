@@ -58,7 +58,8 @@ def distance_band(x: Any, y: Any, threshold: float, ids: Any, metric: str, power
     sample = tree.data[:: max(1, len(points) // 500)]
     each = tree.query_ball_point(sample, reach, return_length=True).mean() - 1
     check_count(each * len(points), "Lower the threshold, and check its units.")
-    matrix = from_pairs(*tree.query_pairs(reach, output_type="ndarray").T, len(points))
+    rows, columns = tree.query_pairs(reach, output_type="ndarray").T
+    matrix = from_pairs(rows, columns, len(points))
     if power:
         entries = matrix.tocoo()
         distance = np.linalg.norm(tree.data[entries.row] - tree.data[entries.col], axis=1)

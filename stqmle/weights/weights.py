@@ -68,9 +68,10 @@ class Weights:
         self._take(Links(**state | {"matrix": matrix}))
 
     def __repr__(self) -> str:
+        kind = "symmetric" if self.is_symmetric else "asymmetric"
         return (
             f"<Weights ({self.description}): {self.n:,} units, {self.n_links:,} links, "
-            f"{len(self.islands):,} without neighbours, {'' if self.is_symmetric else 'a'}symmetric>"
+            f"{len(self.islands):,} without neighbours, {kind}>"
         )
 
     @property

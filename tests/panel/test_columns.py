@@ -120,7 +120,9 @@ def test_text_that_is_nearly_all_numbers_is_refused(frame, text, message):
 
 
 def test_c_makes_labels_of_anything(frame):
-    data = frame.astype({"zone": str}).assign(day=pd.to_datetime(frame["year"], format="%Y"))
+    data = frame.astype({"zone": str}).assign(
+        day=pd.to_datetime(frame["year"].astype(str), format="%Y")
+    )
     clean = build("lst ~ C(zone) + C(year)", frame)
     assert_same(build("lst ~ C(zone) + C(day)", data), clean, names=False)
     with pytest.raises(DataError, match="day holds dates"):

@@ -7,7 +7,7 @@ CONUS_FORMULA = "tmean ~ year * C(ecoregion) + elevation + lat"
 
 
 def conus(folder, every=1):
-    """PRISM air temperature, on every `every`-th row and column."""
+    """Return PRISM air temperature, on every `every`-th row and column."""
     source = np.load(folder / "conus" / "conus_prism_8km.npz")
     keep = (source["row"] % every == 0) & (source["col"] % every == 0)
     years = source["year"]
@@ -20,7 +20,7 @@ def conus(folder, every=1):
 
 
 def istra(folder):
-    """MODIS 8-day land surface temperature; cloud is NaN."""
+    """Return MODIS 8-day land surface temperature; cloud is NaN."""
     wide = pd.read_csv(folder / "istra" / "istra_lst_2008_wide.csv.gz")
     frame = wide.melt(["row", "col", "lon", "lat"], var_name="date", value_name="lst")
     return frame.assign(date=pd.to_datetime(frame["date"], format="LST%Y_%m_%d"))

@@ -1,0 +1,1 @@
+"""Benchmarks of the package and its rivals; see docs/performance.md."""

@@ -1,0 +1,94 @@
+"""Run the benchmarks and print their tables as Markdown.
+
+Usage: python -m benchmarks [section ...]
+"""
+
+import sys
+
+import pandas as pd
+
+from benchmarks.harness import CAP, measure
+from validation.common import markdown
+
+FORMATS = {
+    "seconds": "{:.3g}",
+    "GB": "{:.2f}",
+    "k": "{:.0f}",
+    "slope": "{:.5f}",
+    "lambda": "{:.5f}",
+}
+
+
+def _rivals(side: int, periods: int) -> list[tuple[str, str, dict]]:
+    size = {"side": side, "periods": periods, "cap": CAP / 2}
+    spatial = size | {"dependence": "spatial"}
+    return [
+        ("stqmle, spatial", "rivals.ours", spatial),
+        ("spatialreg", "rivals.spatialreg", size),
+        ("stqmle, spatial with unit effects", "rivals.ours", spatial | {"unit_effects": True}),
+        ("spreg", "rivals.spreg", size),
+        ("stqmle, full", "rivals.ours", size),
+        ("The paper's recipe", "rivals.paper_recipe", size),
+        ("gpboost", "rivals.gpboost", size),
+        ("`smf.ols`", "rivals.least_squares", size),
+    ]
+
+
+SECTIONS = {
+    "paper": [
+        ("stqmle", "large.simulated", {}),
+        ("A second formula on the same W", "large.second_formula", {}),
+        ("One factorisation of I - cW", "large.factorisation", {}),
+        ("`smf.ols`", "large.least_squares", {"cap": 2 * CAP}),
+        *[
+            (f"Afterwards: {what}", "large.afterwards", {"what": what})
+            for what in ("cluster", "subsample", "sandwich", "forecast")
+        ],
+    ],
+    "rivals-50x50x10": _rivals(50, 10),
+    "rivals-100x100x20": _rivals(100, 20),
+    "growth": [
+        *[(f"N = {n:,}", "large.simulated", {"cells": n}) for n in (15_590, 500_000, 1_559_000)],
+        *[(f"T = {t}", "large.simulated", {"years": t}) for t in (5, 76, 190)],
+        *[(f"{r} regions", "large.simulated", {"regions": r}) for r in (8, 250, 500)],
+        *[(f"{d} more dense columns", "large.simulated", {"dense": d}) for d in (5, 20, 50)],
+    ],
+    "gaps": [
+        ("None", "large.gaps", {"share": 0, "patch": 1}),
+        *[
+            (f"{share:.0%}, {name}", "large.gaps", {"share": share, "patch": patch})
+            for name, patch in (("scattered", 1), ("in 10 x 10 patches", 10))
+            for share in (0.01, 0.05, 0.2)
+        ],
+        ("40% at N = 155,900", "large.gaps", {"share": 0.4, "patch": 10, "cells": 155_900}),
+        ("30% at N = 155,900", "large.gaps", {"share": 0.3, "patch": 1, "cells": 155_900}),
+    ],
+    "real": [
+        ("PRISM 8 km", "large.conus", {}),
+        ("The same, with unit effects", "large.conus", {"unit_effects": True}),
+        (
+            "The same, with degree variance",
+            "large.conus",
+            {"transform": "row", "variance": "degree"},
+        ),
+        ("Subsampling after the first", "large.conus", {"subsample": True}),
+        ("PRISM 4 km", "large.conus_4km", {}),
+        ("Istra, 4.1% cloud", "large.istra", {}),
+        ("The same, with unit effects", "large.istra", {"unit_effects": True}),
+    ],
+    "dask": [("400 x 400 x 1,570", "beyond_memory.cluster", {"cap": 4 * CAP})],
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}.")
+    for section in sys.argv[1:] or SECTIONS:
+        rows = []
+        for label, task, arguments in SECTIONS[section]:
+            figures = measure(task, **arguments)
+            print(label, figures, file=sys.stderr, flush=True)
+            shown = {name: FORMATS.get(name, "{}").format(x) for name, x in figures.items()}
+            rows.append({"Run": label} | shown)
+        table = pd.DataFrame(rows).fillna("")
+        columns = [name for name in ("Run", *FORMATS, "note") if name in table]
+        print(f"## {section}\n\n{markdown(table[columns])}\n", flush=True)

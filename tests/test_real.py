@@ -1,0 +1,29 @@
+"""The full PRISM panel, and the harness behind the paper's tables."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import stqmle
+from tests.cases import on_lattice, simulated_lattice
+from validation import paper_tables, real
+
+
+def test_conus_reaches_the_published_optimum_and_says_how_it_misleads(shared_data):
+    frame = real.conus(shared_data)
+    results = stqmle.qmle(real.CONUS_FORMULA, frame, time="year", coords=("row", "col")).fit()
+    assert results.converged and not results.on_boundary and len(results.beta) == 172
+    assert results.llf >= 2329812.7686
+    assert_allclose(results.theta, [0.249315, 0.934717, -0.233222], atol=2e-6, rtol=0)
+    assert_allclose(results.sigma2, 0.0042997, rtol=2e-5)
+    assert_allclose(results.beta[["elevation", "lat"]], [-3.70079, -0.796787], rtol=3e-6)
+    assert_allclose(results.bse[["elevation", "lat"]], [0.006065, 0.001470], rtol=4e-4)
+    notes = results.summary().extra_txt
+    assert all(remedy in notes for remedy in ("'cluster'", "unit_effects=True", "'degree'"))
+
+
+def test_the_tables_harness_is_the_public_fit():
+    frame = simulated_lattice(22, 5, [0.05, 0.5, -0.05])
+    results = on_lattice(frame).fit()
+    y, x = (frame[name].to_numpy().reshape(5, -1) for name in ("y", "z"))
+    found = paper_tables.fit(y, x, paper_tables.rook(22))
+    assert_allclose(found[:8], np.append(results.params, results.bse[:2]), atol=1e-9)

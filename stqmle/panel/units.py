@@ -63,7 +63,10 @@ def read_coordinate(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarra
         labels.astype(object) if labels.dtype.kind in "mM" else labels, "coerce"
     )
     # float32 is kept, as it tells the lattice builder how much rounding to expect.
-    values = numbers.to_numpy(getattr(numbers.dtype, "numpy_dtype", None), na_value=np.nan)
+    plain = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
+    values = (
+        numbers.to_numpy(float, na_value=np.nan) if numbers.hasnans else numbers.to_numpy(plain)
+    )
     if not (finite := np.isfinite(values)).all():
         raise DataError(f"{what} must hold finite numbers, but has {examples(labels[~finite])}.")
     distinct, rank = np.unique(values, return_inverse=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -72,6 +72,21 @@ class Space:
             symmetric = self.symmetric[units][:, units]
         degree = None if self.degree is None else self.degree[units]
         return Space(matrix, symmetric, degree, self.radius, cache)
+
+    @classmethod
+    def stack(cls, spaces: Sequence[Space]) -> Space:
+        """Return the block-diagonal W of some subsets of one W."""
+
+        def joined(matrices: list[Any]) -> sp.csr_array:
+            return sp.csr_array(sp.block_diag(matrices, format="csr"))
+
+        first, matrix = spaces[0], joined([each.matrix for each in spaces])
+        symmetric = matrix if first.is_symmetric else None
+        if first.symmetric is not None and not first.is_symmetric:
+            symmetric = joined([each.symmetric for each in spaces])
+        degrees = [each.degree for each in spaces if each.degree is not None]
+        degree = np.concatenate(degrees) if degrees else None
+        return cls(matrix, symmetric, degree, max(each.radius for each in spaces))
 
     @cached_property
     def _known(self) -> dict[Hashable, Any]:

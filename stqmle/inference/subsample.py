@@ -1,24 +1,28 @@
 """The covariance of theta and sigma2 from fits in spatial blocks.
 
-Each block is fitted to the residuals of the full fit, since most dummies vanish within a block,
-with W cut to the block. Cutting biases all blocks alike, so their spread is taken about their own
-mean and not about the full fit.
+Each block is fitted to the errors of the full fit, since most dummies vanish within a block, with
+W cut to the block. Near the boundary the neighbours that are cut off matter greatly: leaving them
+out made standard errors five times too large. So their influence is removed, by running the cut
+process on the full fit's own innovations. The spread is taken about the blocks' mean, and scaled by
+the information of a block over that of the whole, which under weak dependence is the ratio of their
+sizes.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from joblib import Parallel, delayed
+from scipy.linalg import eigh
 from tqdm.auto import tqdm
 
 from stqmle.core import estimate as estimates
-from stqmle.core.design import Design
+from stqmle.core.estimate import Estimate
 from stqmle.core.factor import one_thread
 from stqmle.core.jet import Jet
 from stqmle.core.likelihood import Likelihood
@@ -38,6 +42,8 @@ USED, ON_BOUNDARY, TOO_SMALL, FAILED = "used", "used, on the boundary", "too sma
 
 _SMALL_SHARE = 0.3
 _BATCH = 16
+
+Outcome = tuple[Any, Any, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +69,26 @@ class BlockFits:
     covariance: np.ndarray
 
 
+def _cut_errors(fit: Fit, units: np.ndarray, stacked: Space) -> Iterator[np.ndarray]:
+    """Yield each period's errors in all blocks, as they would be had the blocks stood alone."""
+    cut, u = replace(fit.process, space=stacked), fit.errors.period(0)
+    if fit.problem.variant.stationary:
+        u = cut.colour_first(fit.process.whiten_first(u)[units])
+    else:
+        u = u[units]
+    yield u
+    for _, innovation in fit.process.innovations(fit.errors, range(fit.errors.n_periods)):
+        yield (u := cut.advance(u, innovation[units]))
+
+
 def _block_moments(
-    units: np.ndarray, starts: np.ndarray, matrix: sp.csr_array, errors: Design, periods: range
+    errors: Iterator[np.ndarray], starts: np.ndarray, matrix: sp.csr_array, n_periods: int
 ) -> np.ndarray:
-    """Return the 13 moments of every block at once; `matrix` is block diagonal over `units`."""
+    """Return the 13 moments of every block at once; `matrix` is block diagonal."""
     found, before = np.zeros((N_MOMENTS, len(starts))), None
-    for t in range(max(periods[0] - 1, 0), periods.stop):
-        u = errors.period(t)[units]
-        now, terms = (u, matrix @ u), []
-        if t in periods:
-            terms += moment_terms(role(t, errors.n_periods), [[a * b for b in now] for a in now])
+    for t, u in enumerate(errors):
+        now = u, matrix @ u
+        terms = moment_terms(role(t, n_periods), [[a * b for b in now] for a in now])
         if before is not None:
             terms += moment_terms(LAG, [[2 * a * b for b in now] for a in before])
         for moment, term in terms:
@@ -90,41 +106,62 @@ def _likelihood_of(errors: np.ndarray, space: Space, variant: Variant) -> Likeli
 
 def _builders(fit: Fit, blocks: Blocks, spaces: list[Space]) -> Iterator[Callable[[], Likelihood]]:
     variant, gaps = fit.problem.variant, fit.problem.gaps
+    units, stacked = np.concatenate(blocks), Space.stack(spaces)
+    errors, starts = _cut_errors(fit, units, stacked), np.cumsum([0, *map(len, blocks[:-1])])
     if variant.unit_effects or len(gaps):
         fit.require_memory("Subsampling with unit effects or gaps")
-        errors = fit.errors.to_array()
-        errors.flat[gaps.cells] = np.nan
-        for units, space in zip(blocks, spaces, strict=True):
-            yield partial(_likelihood_of, errors[:, units], space, variant)
+        panel = np.array(
+            [np.where(gaps.observed(t)[units], u, np.nan) for t, u in enumerate(errors)]
+        )
+        for part, space in zip(np.split(panel, starts[1:], axis=1), spaces, strict=True):
+            yield partial(_likelihood_of, part.copy(), space, variant)
         return
-    starts = np.cumsum([0, *map(len, blocks[:-1])])
-    matrix = sp.csr_array(sp.block_diag([space.matrix for space in spaces], format="csr"))
-    found = fit.errors.sweep(partial(_block_moments, np.concatenate(blocks), starts, matrix))
+    found = _block_moments(errors, starts, stacked.matrix, gaps.n_periods)
     for moments, space in zip(found, spaces, strict=True):
         yield partial(Likelihood.of_moments, moments.copy(), variant, space.size, gaps.n_periods)
 
 
-def _fit_block(build: Callable[[], Likelihood], space: Space, start: np.ndarray) -> tuple[Any, str]:
+def _fit_block(build: Callable[[], Likelihood], space: Space, whole: Estimate) -> Outcome:
+    """Return a block's estimates, its information at the full fit, and its status."""
+    start = whole.maximum.free
     try:
         likelihood = build()
         dependence = likelihood.dependence
         if dependence.spatial and not space.matrix.nnz:
-            return np.nan, FAILED
+            return np.nan, np.nan, FAILED
         logdet = log_determinant(space, dependence.spatial)
         inside = estimates.is_stationary(dependence, start, logdet)
         maximum = estimates.search(likelihood, logdet, start if inside else None)
         point = likelihood.at(Jet.variables(maximum.free), logdet.spectrum)
         found = [*(each.value for each in point.theta), point.sigma2]
+        point = likelihood.at(Jet.variables(start, whole.axes), logdet.spectrum)
+        information = -point.derivatives(np.ones(1), whole.sigma2)[1]
     except (ModelError, np.linalg.LinAlgError):
-        return np.nan, FAILED
+        return np.nan, np.nan, FAILED
     if not maximum.converged:
-        return np.nan, FAILED
-    return found, ON_BOUNDARY if maximum.on_boundary else USED
+        return np.nan, np.nan, FAILED
+    return found, information, ON_BOUNDARY if maximum.on_boundary else USED
 
 
-def _fit_batch(tasks: list[tuple[Any, Space]], start: np.ndarray) -> list[tuple[Any, str]]:
+def _fit_batch(tasks: list[tuple[Any, Space]], whole: Estimate) -> list[Outcome]:
     with one_thread():  # the same arithmetic, and so the same digits, for any n_jobs
-        return [_fit_block(build, space, start) for build, space in tasks]
+        return [_fit_block(build, space, whole) for build, space in tasks]
+
+
+def _rescaling(fit: Fit, per_observation: np.ndarray) -> np.ndarray:
+    """Return the map from the error of one observation's worth of blocks to that of the full fit.
+
+    It takes (the free parameters, sigma2) to (theta, sigma2).
+    """
+    size = len(per_observation)
+    inward, outward = np.eye(size), np.zeros((4, size))
+    inward[:-1, :-1] = np.linalg.inv(fit.estimate.axes)
+    outward[:3, :-1], outward[3, -1] = fit.theta_axes, 1.0
+    if fit.estimate.identified:
+        ratios, axes = eigh(per_observation, fit.estimate.information)
+        if ratios[0] > 0:
+            return outward @ (axes * np.sqrt(ratios)) @ np.linalg.inv(axes) @ inward
+    return outward @ inward / np.sqrt(fit.problem.nobs)
 
 
 def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> BlockFits:
@@ -143,13 +180,13 @@ def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> B
     chosen = [blocks[each] for each in tried]
     spaces = [problem.space.subset(units, cache) for units in chosen]
     tasks = list(zip(_builders(fit, chosen, spaces), spaces, strict=True))
-    start, cells = fit.estimate.maximum.free, problem.raw.cells
+    whole = replace(fit.estimate, root=np.empty(0))  # the one large part is not needed
     jobs = [
-        partial(_fit_batch, tasks[at : at + _BATCH], start) for at in range(0, len(tasks), _BATCH)
+        partial(_fit_batch, tasks[at : at + _BATCH], whole) for at in range(0, len(tasks), _BATCH)
     ]
     outcomes = []
     with one_thread(), tqdm(total=len(tasks), desc="Blocks", disable=not progress) as bar:
-        if isinstance(cells, ChunkedCells):
+        if isinstance(problem.raw.cells, ChunkedCells):
             batches = run_jobs(jobs)
         else:
             batches = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(job)() for job in jobs)
@@ -157,8 +194,9 @@ def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> B
             outcomes += batch
             bar.update(len(batch))
     found, status = np.full((len(blocks), 4), np.nan), [TOO_SMALL] * len(blocks)
+    information = np.empty((len(blocks), *whole.information.shape))
     for each, outcome in zip(tried, outcomes, strict=True):
-        found[each], status[each] = outcome
+        found[each], information[each], status[each] = outcome
 
     used = np.isfinite(found[:, 0])
     _require_enough(used.sum(), "could be fitted")
@@ -169,10 +207,12 @@ def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> B
         )
     weights = nobs[used]
     deviations = found[used] - np.average(found[used], axis=0, weights=weights)
+    rescale = _rescaling(fit, information[used].sum(axis=0) / weights.sum())
+    deviations = deviations[:, [*problem.dependence.free, 3]] @ rescale.T
     covered = per_unit[np.unique(np.concatenate([blocks[i] for i in np.flatnonzero(used)]))].sum()
     # Deviations from the blocks' own mean lose the share of the data that one block holds.
     spread = (weights * deviations.T) @ deviations / used.sum() / (1 - weights.mean() / covered)
-    return BlockFits(found, sizes, nobs, status, spread / problem.nobs)
+    return BlockFits(found, sizes, nobs, status, spread)
 
 
 def _require_enough(count: int, what: str) -> None:

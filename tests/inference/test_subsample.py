@@ -2,10 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import sqrtm
 from scipy.sparse.csgraph import connected_components
 
 import stqmle
 from stqmle.inference import blocks
+from stqmle.inference.innovations import innovation_panel
 from tests.cases import on_lattice, simulated_lattice
 from tests.core.test_logdet import nearest
 
@@ -20,19 +22,42 @@ def frame():
 
 @pytest.mark.parametrize(
     ("options", "gaps"),
-    [({}, False), ({"unit_effects": True}, False), ({"initial": "conditional"}, False), ({}, True)],
+    [
+        ({}, False),
+        ({"unit_effects": True}, False),
+        ({"initial": "conditional"}, False),
+        ({"dependence": "separable"}, True),
+    ],
 )
-def test_a_block_is_a_fit_to_the_residuals(frame, options, gaps):
-    data = frame.drop(index=frame.index[::41]) if gaps else frame
-    results = on_lattice(data, **options).fit()
-    found = results.subsample(blocks="tile")
-    if not gaps:  # all blocks are then the same size
-        estimates = found.estimates[["lambda", "gamma", "rho", "sigma2"]]
-        assert_allclose(found.cov, estimates.cov() / 16, rtol=1e-10)
-    block = data.assign(u=results.resid).query("tile == 5")
-    expected = on_lattice(block, "u ~ 0", **options).fit()
-    assert_allclose(found.estimates.loc[5].iloc[:4].astype(float), expected.params, atol=1e-7)
-    assert found.estimates.loc[5, "nobs"] == expected.nobs
+def test_a_block_is_a_fit_to_the_cut_process_on_the_same_innovations(frame, options, gaps):
+    inside = (frame["tile"] == 5).to_numpy()
+    lost = inside & (frame["r"] == 14) & (frame["c"] == 13 + frame["t"] % 3) & gaps
+    results = on_lattice(frame.assign(y=frame["y"].mask(lost)), **options).fit()
+    found = results.subsample(blocks="tile").estimates.loc[5]
+
+    block, (lam, gamma, rho) = frame[inside], results.theta
+    w = on_lattice(block).weights.matrix.toarray()
+    s, r = np.eye(100) - lam * w, gamma * np.eye(100) + rho * w
+    v = innovation_panel(results._fit).ravel()[inside].reshape(6, 100)
+    u = [np.linalg.solve(sqrtm(s @ s - r @ r), v[0])]
+    u = [results.resid[inside][:100]] if "initial" in options else u
+    for innovation in v[1:]:
+        u.append(np.linalg.solve(s, r @ u[-1] + innovation))
+    expected = on_lattice(
+        block.assign(u=np.where(lost[inside], np.nan, np.ravel(u))), "u ~ 0", **options
+    ).fit()
+    assert_allclose(found[expected.params.index].astype(float), expected.params, atol=1e-7)
+    assert found["nobs"] == expected.nobs
+
+
+def test_under_weak_dependence_the_spread_is_scaled_by_size(frame):
+    found = on_lattice(frame).fit().subsample(blocks="tile")
+    assert_allclose(found.bse, found.estimates.iloc[:, :4].std() / 4, rtol=0.1)
+
+
+def test_near_the_boundary_the_cut_does_not_inflate_the_errors():
+    results = on_lattice(simulated_lattice(60, 10, [0.2493, 0.93, -0.2321])).fit()
+    assert_allclose(results.subsample(block_size=64).bse, results.bse[2:], rtol=0.3)
 
 
 @pytest.mark.parametrize("arguments", [{}, {"overlap": True}, {"block_size": 64}])

@@ -1,22 +1,16 @@
 """The real panels as long frames. They are read in place, and are not part of the repository."""
 
-import numpy as np
 import pandas as pd
+
+import stqmle
 
 CONUS_FORMULA = "tmean ~ year * C(ecoregion) + elevation + lat"
 
 
 def conus(folder, every=1):
     """Return PRISM air temperature, on every `every`-th row and column."""
-    source = np.load(folder / "conus" / "conus_prism_8km.npz")
-    keep = (source["row"] % every == 0) & (source["col"] % every == 0)
-    years = source["year"]
-    cells = {name: source[name][keep] for name in ("row", "col", "lat", "ecoregion")}
-    cells["elevation"] = source["elevation_m"][keep] / 1000
-    frame = pd.DataFrame({name: np.tile(values, len(years)) for name, values in cells.items()})
-    return frame.assign(
-        year=years.repeat(keep.sum()), tmean=source["tmean_centi_c"][keep].T.ravel() / 100
-    )
+    frame = stqmle.datasets.load_prism(folder / "conus")
+    return frame.query(f"row % {every} == 0 and col % {every} == 0") if every > 1 else frame
 
 
 def istra(folder):

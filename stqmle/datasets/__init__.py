@@ -1,6 +1,16 @@
-"""A small real panel, and a simulated stand-in for the paper's satellite panel."""
+"""A small real panel, simulated stand-ins for satellite panels, and readers for real ones."""
 
 from stqmle.datasets.income import load_us_contiguity, load_us_income
 from stqmle.datasets.lst import simulate_lst
+from stqmle.datasets.modis import annual_means, open_mod11a2, simulate_mod11a2
+from stqmle.datasets.prism import load_prism
 
-__all__ = ["load_us_contiguity", "load_us_income", "simulate_lst"]
+__all__ = [
+    "annual_means",
+    "load_prism",
+    "load_us_contiguity",
+    "load_us_income",
+    "open_mod11a2",
+    "simulate_lst",
+    "simulate_mod11a2",
+]

@@ -9,14 +9,13 @@ from statsmodels.base import wrapper
 
 from stqmle import cov_types
 from stqmle.inference import diagnostics as checks
-from stqmle.results import summary
+from stqmle.results import drawing, summary
 from stqmle.results.base import fields
 from stqmle.results.diagnostics import Diagnostics
-from stqmle.results.hypotheses import Hypotheses
-from stqmle.results.predictions import Predictions
+from stqmle.results.plots import Plots
 
 
-class STQMLEResults(Hypotheses, Predictions):
+class STQMLEResults(Plots):
     """The results of `STQMLE.fit`.
 
     Attributes
@@ -108,6 +107,21 @@ class STQMLEResults(Hypotheses, Predictions):
         """
         distance = self._remember("distance", lambda: checks.boundary_distance(self._fit, True))
         return Diagnostics(self._checks(), distance, self.model.exog_names, self._advice())
+
+    def plot_diagnostics(self, ax: Any = None) -> Any:
+        """Plot the innovations' quantiles, their variance by neighbours, and the SE ratios.
+
+        Parameters
+        ----------
+        ax : sequence of three matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        scale = self._fit.problem.scale[self.model.panel.rows.cell % len(self._fit.problem.scale)]
+        innovations = (self.innovations * scale).dropna().to_numpy()
+        return drawing.draw_diagnostics(innovations, self.diagnostics(), ax).figure
 
     def _report(self, yname: Any, xname: Any, title: Any, alpha: float) -> summary.Report:
         warnings = self._fit_warnings() + self._covariance_warnings()

@@ -1,0 +1,136 @@
+"""Drawing with matplotlib, which is imported only when a plot is asked for."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from stqmle.errors import InputError
+from stqmle.panel import Layout
+
+_ROW_NAMES = ("row", "r", "line")
+_Y_NAMES = (*_ROW_NAMES, "y", "ydim", "lat", "latitude", "northing")
+_DARK, _PALE = "#1f4e79", "#8c8c8c"
+
+
+def axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
+    """Return the axes given, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        pyplot = importlib.import_module("matplotlib.pyplot")
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install the extra 'plot'.") from error
+    return pyplot.subplots(1, columns, figsize=size, layout="constrained")[1]
+
+
+def plain(label: object) -> str:
+    """Return a label that matplotlib will not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def _colour_scale(values: np.ndarray, diverging: bool, limits: Any) -> tuple[float, float, str]:
+    known = values[np.isfinite(values)]
+    if not len(known):
+        raise InputError("There is nothing to draw: every value is missing. Choose another time.")
+    # A few extreme cells would otherwise wash out all the others.
+    low, high = np.quantile(known, [0.005, 0.995] if len(known) > 1000 else [0, 1])
+    if diverging:
+        low = -(high := max(-low, high) or 1.0)
+    low, high = limits or (low, high)
+    beyond = bool(known.min() < low) + 2 * bool(known.max() > high)
+    return low, high, ("neither", "min", "max", "both")[beyond]
+
+
+def _edges(positions: np.ndarray, coordinates: np.ndarray) -> list[float]:
+    step = np.ptp(coordinates) / np.ptp(positions) if np.ptp(positions) else 1.0
+    return [coordinates.min() - step / 2, coordinates.max() + step / 2]
+
+
+def draw_map(
+    layout: Layout, values: np.ndarray, label: str, diverging: bool, ax: Any, cmap: Any, limits: Any
+) -> Any:
+    """Draw a value for each unit: as cells on a lattice, else as points. Return the axes."""
+    if layout.coords is None:
+        raise InputError("A map needs the units' places. Build the model with coords=('x', 'y').")
+    names = [str(name) for name in layout.coord_names or ("x", "y")]
+    order = [1, 0] if names[0].lower() in _Y_NAMES else [0, 1]
+    (x, y), (x_name, y_name) = layout.coords.T[order], (names[j] for j in order)
+    degrees = np.abs(y).max() < 90 and np.abs(x).max() <= 360
+    degrees = degrees and (y_name.lower().startswith("lat") or bool((y % 1).any()))
+    aspect = 1 / np.cos(np.radians((y.min() + y.max()) / 2)) if degrees else 1.0
+    shape = float(np.clip(aspect * (np.ptp(y) or 1) / (np.ptp(x) or 1), 0.3, 1.1))
+    ax = axes(ax, (7.0, 5.4 * shape + 0.8))
+    low, high, extend = _colour_scale(values, diverging, limits)
+    style = {"cmap": cmap or ("RdBu_r" if diverging else "viridis"), "vmin": low, "vmax": high}
+    if layout.grid is None:
+        size = min(150.0, max(1.0, 20_000 / len(x)))
+        drawn = ax.scatter(
+            x, y, size, values, edgecolors=_PALE, linewidths=0.4 * (size > 20), **style
+        )
+    else:
+        column, row = (layout.grid - layout.grid.min(axis=0)).T[order]
+        image = np.full((row.max() + 1, column.max() + 1), np.nan)
+        image[row, column] = values
+        extent = _edges(column, x) + _edges(row, y)
+        drawn = ax.imshow(image, origin="lower", extent=extent, interpolation="nearest", **style)
+        ax.set_facecolor("#d9d9d9")  # so that a masked cell is not taken for a zero
+    ax.set(aspect=aspect, xlabel=plain(x_name), ylabel=plain(y_name))
+    ax.locator_params(nbins=5)
+    if y_name.lower() in _ROW_NAMES and not ax.yaxis_inverted():
+        ax.invert_yaxis()
+    bar = ax.inset_axes([1.03, 0, 0.035, 1])
+    ax.figure.colorbar(drawn, cax=bar, label=plain(label), extend=extend)
+    return ax
+
+
+def draw_intervals(table: pd.DataFrame, alpha: float, label: str, ax: Any) -> Any:
+    """Draw estimates and intervals, one to a row, filled where the FDR test rejects."""
+    ax = axes(ax, (6.5, 1.6 + len(table) * (0.125 if len(table) > 30 else 0.25)))
+    rows, found = np.arange(len(table)), (table["pvalue_fdr"] < alpha).to_numpy()
+    ax.axvline(0, color="black", linewidth=0.7)
+    marks = [(found, _DARK, _DARK, f"FDR < {alpha:g}"), (~found, _PALE, "white", "not significant")]
+    for chosen, colour, face, name in marks:
+        part, name = table[chosen], f"{name} ({chosen.sum()})"
+        ax.hlines(rows[chosen], part["ci_lower"], part["ci_upper"], colour, linewidth=1)
+        ax.plot(part["coef"], rows[chosen], "o", color=colour, mfc=face, ms=4, label=name)
+    ax.set_yticks(rows, map(plain, table.index), fontsize=7 if len(table) > 30 else 9)
+    ax.set(xlabel=f"{plain(label)}, with {1 - alpha:.0%} interval", ylim=(len(table) - 0.3, -0.7))
+    ax.grid(axis="y", color="#eeeeee")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def draw_diagnostics(innovations: np.ndarray, diagnostics: Any, ax: Any) -> Any:
+    """Draw the innovations' quantiles, their variance by neighbours, and the SE ratios."""
+    if ax is not None and np.size(ax) != 3:
+        raise InputError("ax must hold three axes, as from plt.subplots(1, 3).")
+    quantiles, variances, ratios = np.ravel(axes(ax, (11.0, 3.4), 3))
+    reach = stats.norm.isf(0.5 / len(innovations))
+    normal = np.linspace(-reach, reach, min(len(innovations), 200))
+    quantiles.axline((0, 0), slope=1, color=_PALE)
+    found = np.quantile(innovations / innovations.std(), stats.norm.cdf(normal))
+    quantiles.plot(normal, found, ".", color=_DARK, ms=4)
+    quantiles.set(xlabel="Gaussian quantile", ylabel="Standardised innovation")
+    quantiles.set_title(f"Moran's I {diagnostics.moran:.2f}, serial {diagnostics.serial:.2f}")
+
+    table = diagnostics.variance_by_neighbours
+    variances.bar(table.index, table["variance"], color=_DARK)
+    variances.locator_params(axis="x", integer=True)
+    variances.set(
+        xlabel="Neighbours", ylabel="Innovation variance", title="Even if the model is right"
+    )
+
+    known = diagnostics.se_ratios.dropna().sort_values()
+    ratios.axhline(1, color=_PALE)
+    ratios.plot(np.arange(1, len(known) + 1), known, "o", color=_DARK, ms=3)
+    ratios.locator_params(axis="x", integer=True)
+    ratios.set(xlabel="Coefficients, in order of ratio", ylabel="Clustered / plug-in SE")
+    ratios.set(
+        ylim=(0, None), title="Near 1 if the model is right" if len(known) else "Too few periods"
+    )
+    return quantiles

@@ -13,7 +13,7 @@ import patsy
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from stqmle import panel as panels
 from stqmle import saving
@@ -21,7 +21,7 @@ from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.jet import Jet, values
 from stqmle.core.problem import Problem
 from stqmle.cov_types import check_cov_type
-from stqmle.errors import InputError, StqmleWarning, check_keywords, examples, warn
+from stqmle.errors import InputError, StqmleWarning, check_keywords, warn
 from stqmle.facts import describe
 from stqmle.inference import prediction, simulation
 from stqmle.labels import Labels
@@ -263,27 +263,6 @@ class STQMLE(LikelihoodModel):
         at = self._observed_rows()
         return sparse_design(self.panel.terms, at[at >= 0])[:, self._kept].toarray()
 
-    def _checked(
-        self, params: Any, argument: str = "params", size: int | None = None
-    ) -> np.ndarray:
-        """Return parameters as an array; labelled ones are taken by name."""
-        names = self.data.param_names[:size]
-        if isinstance(params, Mapping | pd.Series) and any(
-            isinstance(k, str) for k in dict(params)
-        ):
-            if absent := [name for name in names if name not in params]:
-                raise InputError(f"{argument} has no value for {examples(absent)}. Give them all.")
-            params = [params[name] for name in names]
-        array = np.array(params, dtype=float)
-        if array.shape == (len(self.data.param_names),):
-            array = array[:size]
-        if array.shape != (len(names),) or not np.isfinite(array).all():
-            raise InputError(
-                f"{argument} must be {len(names)} finite numbers, for {examples(names, 8)}; it has "
-                f"shape {array.shape} with {np.count_nonzero(~np.isfinite(array))} not finite."
-            )
-        return array
-
     def loglike(self, params: ArrayLike) -> float:
         """Return the exact quasi log-likelihood, with every constant.
 
@@ -297,15 +276,15 @@ class STQMLE(LikelihoodModel):
         float
             Minus infinity outside the stationary region.
         """
-        return self._problem.loglike(self._checked(params))
+        return self._problem.loglike(self.data.read(params))
 
     def score(self, params: ArrayLike) -> np.ndarray:
         """Return the gradient of `loglike`."""
-        return self._problem.derivatives(self._checked(params), 1)[0]
+        return self._problem.derivatives(self.data.read(params), 1)[0]
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
         """Return the second derivatives of `loglike`."""
-        return self._problem.derivatives(self._checked(params), 2)[1]
+        return self._problem.derivatives(self.data.read(params), 2)[1]
 
     def information(self, params: ArrayLike) -> np.ndarray:
         """Return the observed information, which is minus `hessian`."""
@@ -326,7 +305,7 @@ class STQMLE(LikelihoodModel):
         -------
         ndarray
         """
-        beta = self._checked(params, size=len(self._kept))
+        beta = self.data.read(params, size=len(self._kept))
         if exog is not None:
             if np.shape(exog)[-1:] != beta.shape:
                 raise InputError(
@@ -337,7 +316,7 @@ class STQMLE(LikelihoodModel):
         problem = self._problem
         mean = prediction.raw_columns(problem, beta).to_array()
         if problem.variant.unit_effects:
-            free = Jet.variables(problem.split(self._checked(params))[1])
+            free = Jet.variables(problem.split(self.data.read(params))[1])
             theta = values(problem.dependence.theta(free))
             mean += prediction.split_residuals(problem, theta, beta).effects
         return self._by_row(mean).to_numpy()
@@ -369,7 +348,7 @@ class STQMLE(LikelihoodModel):
                 f"innovations={innovations!r} is not a function. Pass one like "
                 "lambda rng, size: rng.exponential(size=size) - 1."
             )
-        checked, generator = self._checked(params), np.random.default_rng(rng)
+        checked, generator = self.data.read(params), np.random.default_rng(rng)
         cells = simulation.simulate(self._problem, checked, generator, innovations)
         return self._by_row(cells, f"simulated {self.endog_names}")
 
@@ -414,7 +393,7 @@ class STQMLE(LikelihoodModel):
         if not isinstance(maxiter, int | np.integer) or maxiter < 0:
             raise InputError(f"maxiter={maxiter!r} is not valid; use a whole number, 0 or more.")
         if start_params is not None:
-            start = self._start(start_params)
+            start = self.data.read_start(start_params)
         shown = "{desc}: {n} steps and factorisations [{elapsed}]"
         with tqdm(desc="Fitting", disable=not disp, bar_format=shown) as bar:
             estimate = problem.fit(start, maxiter, bar.update)
@@ -422,14 +401,6 @@ class STQMLE(LikelihoodModel):
         for message in results._fit_warnings():
             warn(message, FitWarning)
         return STQMLEResultsWrapper(results)
-
-    def _start(self, given: Any) -> np.ndarray:
-        k, names = len(self._kept), self.data.param_names
-        if isinstance(given, Mapping | pd.Series) and all(name in given for name in names[k:-1]):
-            given = [given[name] for name in names[k:-1]]
-        if np.shape(given) == (len(names) - k - 1,):
-            given = [*[0.0] * k, *given, 1.0]
-        return self._checked(given, "start_params")[k:-1]
 
 
 qmle = STQMLE.from_formula

@@ -19,6 +19,18 @@ def test_annual_means_are_not_biased_by_the_season_of_cloud():
     assert_allclose(found["lst"], 181)
 
 
+def test_an_export_in_kelvin_becomes_a_coarser_annual_table(tmp_path):
+    source = datasets.simulate_mod11a2(9, 2)
+    (source["lst"] + 273.15).rename("LST_Night_1km").to_netcdf(tmp_path / "export.nc")
+    zone = (source["x"] // 3000 + 0 * source["y"]).transpose("y", "x")
+    found = datasets.annual_table(
+        datasets.open_mod11a2(tmp_path / "export.nc", "LST_Night_1km", zone=zone), 3
+    )
+    corner = datasets.annual_means(source)["lst"].sel(year=2002).isel(x=slice(3), y=slice(3))
+    assert len(found) == 18 and (found["zone"] == found["x"] // 3000).all()
+    assert_allclose(found.query("year == 2002 and x == 1000 and y == 7000")["lst"], corner.mean())
+
+
 def test_the_raw_modis_export_gives_the_prepared_annual_means(shared_data):
     folder = shared_data / "buffalo"
     data = datasets.open_mod11a2(

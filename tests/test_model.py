@@ -105,6 +105,15 @@ def test_conditioning_needs_a_complete_first_period(case):
         replace(case, frame=case.frame.drop(index=0)).model(initial="conditional")
 
 
+@pytest.mark.parametrize("dependence", ["full", "spatial", "temporal"])
+@pytest.mark.parametrize("seed", range(4))
+def test_conditioning_leaves_no_room_for_every_period_dummy(dependence, seed):
+    frame = simulated_lattice(7, 5, [0.1, 0.4, 0.0], seed)
+    options = {"transform": "row", "initial": "conditional", "dependence": dependence}
+    with pytest.raises(stqmle.ModelError, match="one period dummy fewer"):
+        on_lattice(frame, "y ~ z + C(t)", **options).fit()
+
+
 def test_degree_variance_needs_a_symmetric_graph():
     with pytest.raises(stqmle.ModelError, match="symmetric before"):
         make_case(directed=True).model(transform="row", variance="degree")

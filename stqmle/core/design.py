@@ -142,6 +142,8 @@ class Design:
     def minus(self, effects: np.ndarray | None, fill: np.ndarray | None) -> Design:
         """Subtract a row of `effects` from each unit's rows, and of `fill` from each gap."""
         design = self
+        if not self.coefficients.size:
+            return design
         if effects is not None:
             design = design._minus_effects(effects.reshape(self.n_units, -1))
         if fill is not None:

@@ -86,6 +86,15 @@ def _logits(dependence: Dependence, free: np.ndarray, ends: Ends) -> np.ndarray:
     return logit(dependence.to_cube(free, ends).clip(1e-12, 1 - 1e-12)).clip(-EDGE, EDGE)
 
 
+def collinear() -> ModelError:
+    """Return the error for a design that is of full rank only until it is whitened."""
+    return ModelError(
+        "The regressors are collinear, or fit the response exactly, in the periods that the "
+        "likelihood covers. With initial='conditional' that leaves out the first, so there is room "
+        "for one period dummy fewer. Drop some regressors."
+    )
+
+
 def poles(dependence: Dependence, free: np.ndarray) -> list[float]:
     """Return a and b."""
     return values(dependence.poles(dependence.theta(Jet.variables(free)))).tolist()
@@ -152,10 +161,7 @@ def search(
         inside = ascent.point.clip(-_STALLED_BY_BOUNDARY, _STALLED_BY_BOUNDARY)
         ascent, free = settle(target, values(_free(dependence, inside, logdet.spectrum.ends)))
     if not np.isfinite(ascent.value):
-        raise ModelError(
-            "The likelihood cannot be evaluated, as the regressors are collinear or fit the "
-            "response exactly in the periods that it covers. Drop some regressors."
-        )
+        raise collinear()
     exact = False
     for _ in range(_MAX_ROUNDS):
         if exact := not logdet.learn(likelihood.points(free), 1):

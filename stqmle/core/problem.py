@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from stqmle.core import estimate as estimates
 from stqmle.core.design import Design
 from stqmle.core.estimate import Estimate
+from stqmle.core.jet import Jet
 from stqmle.core.likelihood import Likelihood
 from stqmle.core.logdet import LogDet, log_determinant
 from stqmle.core.marginal import Marginal
@@ -96,8 +97,17 @@ class Problem:
         logdet = self.logdet(report)
         if start is not None:
             logdet = self.stationary_logdet(start, "start_params")
+        if not self.variant.stationary and self.n_beta:
+            # Dropping the first period can cost the design its rank; any theta shows whether.
+            anywhere = Jet.variables(self.dependence.strong(logdet.spectrum.ends) / 2)
+            gram = self.likelihood.at(anywhere, logdet.spectrum).gram
+            if np.linalg.eigvalsh(gram[:-1, :-1])[0] < 1e-12:
+                raise estimates.collinear()
         maximum = estimates.search(self.likelihood, logdet, start, maxiter, report)
-        return estimates.estimate_at(self.likelihood, logdet, maximum)
+        try:
+            return estimates.estimate_at(self.likelihood, logdet, maximum)
+        except np.linalg.LinAlgError:
+            raise estimates.collinear() from None
 
     def split(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return beta, the free dependence parameters and sigma2."""

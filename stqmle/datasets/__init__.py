@@ -2,11 +2,12 @@
 
 from stqmle.datasets.income import load_us_contiguity, load_us_income
 from stqmle.datasets.lst import simulate_lst
-from stqmle.datasets.modis import annual_means, open_mod11a2, simulate_mod11a2
+from stqmle.datasets.modis import annual_means, annual_table, open_mod11a2, simulate_mod11a2
 from stqmle.datasets.prism import load_prism
 
 __all__ = [
     "annual_means",
+    "annual_table",
     "load_prism",
     "load_us_contiguity",
     "load_us_income",

@@ -74,6 +74,30 @@ def annual_means(data: Any) -> Any:
     return data.drop_dims("time").assign(lst=yearly.isel(year=whole.values))
 
 
+def annual_table(data: Any, coarsen: int = 1) -> pd.DataFrame:
+    """Return `annual_means` as a long frame, on cells of `coarsen` pixels a side.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `open_mod11a2`.
+    coarsen : int
+        ``lst`` is averaged over each cell. Other layers, which may be classes, are read at its
+        central pixel.
+
+    Returns
+    -------
+    DataFrame
+        ``year``, ``y``, ``x``, ``lst`` and the other layers, in the rows that have all of them.
+    """
+    annual = annual_means(data)
+    lst = annual["lst"].coarsen(x=coarsen, y=coarsen, boundary="trim").mean()
+    layers = annual.drop_vars("lst").reindex(x=lst["x"], y=lst["y"], method="nearest")
+    frame = layers.assign(lst=lst).to_dataframe().dropna().reset_index()
+    frame.attrs = dict(data.attrs)
+    return frame
+
+
 def simulate_mod11a2(side: int = 30, n_years: int = 10, rng: Any = 0) -> Any:
     """Return a SIMULATED Dataset like that of `open_mod11a2`, with seasons, cloud and land cover.
 

@@ -20,6 +20,7 @@ from stqmle.inference.innovations import innovation_moments
 _BEYOND_CHANCE = 4.5  # standard errors
 _CORRELATION, _SKEWNESS, _KURTOSIS, _VARIANCE_RATIO, _NEAR_BOUNDARY = 0.1, 1.0, 3.0, 2.0, 0.005
 _MIN_GROUP = 30
+_MAX_JACKKNIFE_WORK = 5e10  # T k^3; beyond it this one check would hold up the summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +70,15 @@ def boundary_distance(fit: Fit, exact: bool) -> float:
 
 def _cluster_check(fit: Fit) -> tuple[np.ndarray, bool]:
     count = len(cluster.cluster_starts(fit.problem))
-    if count < cluster.MIN_CLUSTERS:
+    if count < cluster.MIN_CLUSTERS or count * fit.problem.n_beta**3 > _MAX_JACKKNIFE_WORK:
         return np.full(fit.problem.n_beta, np.nan), False
     jackknife = cluster.jackknife(fit)
     variances = np.where(jackknife.valid, np.square(jackknife.changes).sum(axis=1), np.nan)
     ratios = np.sqrt(variances / np.square(plugin(fit).beta_root).sum(axis=1))
     # A jackknife overshoots where one period has much leverage, so it is held against its own
-    # expectation. Even with one effective degree of freedom, chance rarely gives a ratio of 3.5.
+    # expectation. Even with one effective degree of freedom, chance rarely gives such ratios.
     surprise = np.sqrt(variances[jackknife.valid] / jackknife.expected[jackknife.valid])
-    return ratios, bool(len(surprise) and np.quantile(surprise, 0.75) > 3.5)
+    return ratios, bool(len(surprise) and (np.quantile(surprise, [0.75, 1]) > (3.5, 6)).any())
 
 
 def run_checks(fit: Fit) -> Checks:
@@ -126,11 +127,11 @@ def advice(checks: Checks, options: dict[str, object], cov_type: str) -> list[st
     cluster_remedy = None if clustered else "cov_type='cluster'"
     degree_remedy = None if by_degree else "transform='row' with variance='degree'"
     known = checks.se_ratios[np.isfinite(checks.se_ratios)]
-    low, high = np.quantile(known, [0.25, 0.75]) if len(known) else (np.nan, np.nan)
+    low, high = np.quantile(known, [0.5, 1]) if len(known) else (np.nan, np.nan)
     findings = {
         "se_ratio": (
-            f"Standard errors clustered by period are typically {low:.1f} to {high:.1f} times the "
-            "plug-in ones, which then overstate significance.",
+            f"Standard errors clustered by period are up to {high:.1f} times the plug-in ones "
+            f"(median {low:.1f}), which then overstate significance.",
             cluster_remedy,
         ),
         "moran": (

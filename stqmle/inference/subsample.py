@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 from joblib import Parallel, delayed
 from scipy.linalg import eigh
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from stqmle.core import estimate as estimates
 from stqmle.core.estimate import Estimate

@@ -25,7 +25,7 @@ def axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
         pyplot = importlib.import_module("matplotlib.pyplot")
     except ImportError as error:
         raise ImportError("Plots need matplotlib: install the extra 'plot'.") from error
-    return pyplot.subplots(1, columns, figsize=size, layout="constrained")[1]
+    return pyplot.subplots(1, columns, figsize=size, layout="compressed")[1]
 
 
 def plain(label: object) -> str:
@@ -119,18 +119,17 @@ def draw_diagnostics(innovations: np.ndarray, diagnostics: Any, ax: Any) -> Any:
     quantiles.set_title(f"Moran's I {diagnostics.moran:.2f}, serial {diagnostics.serial:.2f}")
 
     table = diagnostics.variance_by_neighbours
-    variances.bar(table.index, table["variance"], color=_DARK)
+    bars = variances.bar(table.index, table["variance"], color=_DARK)
+    if len(table) <= 8:
+        variances.bar_label(bars, fmt="%.2g")
+        variances.margins(y=0.1)
     variances.locator_params(axis="x", integer=True)
-    variances.set(
-        xlabel="Neighbours", ylabel="Innovation variance", title="Even if the model is right"
-    )
+    variances.set(xlabel="Neighbours", ylabel="Innovation variance", title="Should be level")
 
     known = diagnostics.se_ratios.dropna().sort_values()
     ratios.axhline(1, color=_PALE)
     ratios.plot(np.arange(1, len(known) + 1), known, "o", color=_DARK, ms=3)
     ratios.locator_params(axis="x", integer=True)
     ratios.set(xlabel="Coefficients, in order of ratio", ylabel="Clustered / plug-in SE")
-    ratios.set(
-        ylim=(0, None), title="Near 1 if the model is right" if len(known) else "Too few periods"
-    )
+    ratios.set(ylim=(0, None), title="Should be near 1" if len(known) else "Too few periods")
     return quantiles

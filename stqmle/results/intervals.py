@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from stqmle.errors import InputError
 from stqmle.results.base import check_alpha
 
 
@@ -30,9 +31,14 @@ class PredictionResults:
         """The square of `se_mean`."""
         return self.se_mean**2
 
-    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
-        """Return the lower and upper limits of the ``1 - alpha`` intervals, as two columns."""
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> np.ndarray:
+        """Return the lower and upper limits of the ``1 - alpha`` intervals, as two columns.
+
+        Those of a forecast are for the observation, whatever `obs` is.
+        """
         check_alpha(alpha)
+        if obs and not isinstance(self, ForecastResults):
+            raise InputError("These intervals are for the mean; get_forecast has observations'.")
         quantile = stats.t.isf(alpha / 2, self.df) if self.df else stats.norm.isf(alpha / 2)
         mean, half = self.predicted_mean.to_numpy(), quantile * self.se_mean.to_numpy()
         return np.column_stack([mean - half, mean + half])

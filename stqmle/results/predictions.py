@@ -16,8 +16,13 @@ from stqmle.inference import prediction
 from stqmle.inference.innovations import innovation_panel
 from stqmle.panel import Layout
 from stqmle.panel.explicit import sparse_design
+from stqmle.panel.tables import is_raster
 from stqmle.results.base import Estimates
 from stqmle.results.intervals import ForecastResults, PredictionResults
+
+
+class _NoEffects(InputError, AttributeError):
+    """Also an AttributeError, so that ``hasattr`` and inspection work."""
 
 
 class Predictions(Estimates):
@@ -70,9 +75,9 @@ class Predictions(Estimates):
 
     @property
     def unit_effects(self) -> pd.Series:
-        """The estimated effect of each unit, which includes the columns that it absorbs."""
+        """Each unit's mean where the regressors are zero; it includes the absorbed columns."""
         if not self.model.options["unit_effects"]:
-            raise InputError("The model has no unit effects. Build it with unit_effects=True.")
+            raise _NoEffects("The model has no unit effects. Build it with unit_effects=True.")
         return pd.Series(self._effects(), self._layout().units, name="effect", copy=True)
 
     def _design(self, newdata: Any) -> tuple[sp.csr_array, np.ndarray, pd.Index]:
@@ -89,12 +94,15 @@ class Predictions(Estimates):
         return variance
 
     def _units(self, newdata: Any, unit: Any) -> np.ndarray:
+        """Return each row's unit. The masked cells of a raster, and they alone, may get -1."""
         layout = self._layout()
         if unit is not None:
             return layout.locate_units(_unit_columns(layout, unit))
-        return layout.locate_units(newdata)
+        return layout.locate_units(newdata, strict=not is_raster(newdata))
 
-    def predict(self, exog: Any = None, transform: bool = True, *, unit: Any = None) -> pd.Series:
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, newdata: Any = None, unit: Any = None
+    ) -> pd.Series:
         """Return the regression mean, with any unit effects. `forecast` adds the error dynamics.
 
         Parameters
@@ -104,6 +112,8 @@ class Predictions(Estimates):
             the model's own rows. For a model built from arrays, rows of the design matrix.
         transform : bool
             If False, `exog` is the design matrix itself.
+        newdata : optional
+            Another name for `exog`.
         unit : array_like, optional
             Each row's unit, where `exog` does not hold it.
 
@@ -112,12 +122,12 @@ class Predictions(Estimates):
         Series
             NaN where a regressor is missing.
         """
-        if exog is None:
+        if (exog := newdata if exog is None else exog) is None:
             return self.fittedvalues
         rows, unknown, index = self._design(exog) if transform else self._given(exog)
         mean = rows @ self.params[: self._k] + unknown
         if self.model.options["unit_effects"]:
-            mean += self._effects()[self._units(exog, unit)]
+            mean += _by_unit(self._effects(), self._units(exog, unit))
         return pd.Series(mean, index, name="predicted")
 
     def _given(self, exog: Any) -> tuple[sp.csr_array, np.ndarray, pd.Index]:
@@ -128,11 +138,11 @@ class Predictions(Estimates):
         return rows, np.zeros(len(index)), index
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, *, unit: Any = None
+        self, exog: Any = None, transform: bool = True, *, newdata: Any = None, unit: Any = None
     ) -> PredictionResults:
         """Return `predict` with its standard errors and confidence intervals."""
         effects = self.model.options["unit_effects"]
-        if exog is None:
+        if (exog := newdata if exog is None else exog) is None:
             cells = self.model._observed_rows()
             rows = sparse_design(self.model.panel.terms, cells.clip(0))[:, self.model._kept]
             unknown, index = np.where(cells >= 0, 0.0, np.nan), self.model.panel.rows.index
@@ -143,11 +153,11 @@ class Predictions(Estimates):
         mean = rows @ self.params[: self._k] + unknown
         if effects:
             loadings, variances = self._effect_errors()
-            mean += self._effects()[units]
+            mean += _by_unit(self._effects(), units)
             variance = self._beta_variance(rows, loadings, units) + variances[units]
         else:
             variance = self._beta_variance(rows)
-        return PredictionResults(mean, variance + unknown, index, self._covariance.df)
+        return PredictionResults(mean, variance + 0 * mean, index, self._covariance.df)
 
     def _future(self, newdata: Any, unit: Any, time: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's unit, and how many periods it lies after the first future one."""
@@ -172,7 +182,13 @@ class Predictions(Estimates):
         rows, unknown, index = self._design(newdata)
         horizon = steps.max(initial=0) + 1
         paths = np.array(list(prediction.carried_forward(self._fit, self._residuals(), horizon)))
-        return rows, rows @ self.params[: self._k] + unknown + paths[steps, units], index
+        return (
+            rows,
+            rows @ self.params[: self._k]
+            + unknown
+            + np.where(units < 0, np.nan, paths[steps, units]),
+            index,
+        )
 
     def forecast(self, newdata: Any, *, unit: Any = None, time: Any = None) -> pd.Series:
         """Forecast future periods, carrying the last period's errors forward.
@@ -250,6 +266,10 @@ class Predictions(Estimates):
         where = _unit_columns(layout, layout.units[cells % n])
         where[layout.time_name] = layout.periods[cells // n]
         return pd.concat([pd.DataFrame(where).set_axis(index), table], axis=1)
+
+
+def _by_unit(values: np.ndarray, units: np.ndarray) -> np.ndarray:
+    return np.where(units < 0, np.nan, values[units])
 
 
 def _unit_columns(layout: Layout, units: Any) -> dict[Hashable, Any]:

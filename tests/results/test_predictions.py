@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stqmle
-from tests.cases import FORMULA, make_case
+from tests.cases import FORMULA, make_case, simulated_lattice
 
 
 @pytest.mark.parametrize("gaps", [None, "cells"])
@@ -47,6 +47,32 @@ def test_innovations_add_up_to_the_variance(backend):
     conditional = case.model(initial="conditional").fit()
     assert conditional.innovations.isna().equals(case.frame["year"] == 0)
     assert_allclose(np.mean(conditional.innovations**2), conditional.sigma2, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("formula", "unit_effects"), [("y ~ 0", False), ("y ~ 1", True)])
+def test_a_model_without_coefficients_still_predicts(formula, unit_effects):
+    case = make_case(n=12, t=9, seed=3, gaps="cells")
+    results = case.model(formula, unit_effects=unit_effects).fit()
+    twin = case.dense(formula, unit_effects=unit_effects)
+    cells = np.flatnonzero(~twin.seen)
+    mean, variance = twin.krige(results.theta.to_numpy(), results.sigma2, cells, twin.x[cells])
+    assert_allclose(
+        results.fill_gaps(case.ordered.iloc[cells])[["mean", "mean_se"]].T, [mean, variance**0.5]
+    )
+    assert np.isfinite(results.get_prediction(newdata=case.future).se_mean).all()
+    assert hasattr(results, "unit_effects") == unit_effects
+
+
+def test_the_masked_cells_of_a_raster_get_no_forecast():
+    pytest.importorskip("xarray")
+    frame = simulated_lattice(8, 7, [0.1, 0.4, 0.0])
+    raster = frame.assign(y=frame["y"].where(frame["r"] > 0)).set_index(["t", "r", "c"]).to_xarray()
+    results = stqmle.qmle("y ~ z", raster.isel(t=slice(6)), time="t", unit_effects=True).fit()
+    future = frame.query("t == 6 and r > 0")
+    for method in (results.get_forecast, results.get_prediction):
+        found = method(raster.isel(t=[6])).summary_frame()
+        assert found[:8].isna().all().all()
+        assert_allclose(found[8:], method(future).summary_frame())
 
 
 def test_a_missing_regressor_gives_nan():

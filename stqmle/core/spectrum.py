@@ -119,6 +119,6 @@ def traces(matrix: sp.csr_array, symmetric: bool) -> np.ndarray:
         if lower is not None:
             found.append(lower.multiply(transposed).sum())
         found.append(np.square(power.data).sum() if symmetric else power.multiply(transposed).sum())
-        if len(found) > 4 or power.nnz * matrix.nnz / matrix.shape[0] > _MAX_PRODUCT_WORK:
+        if len(found) > 6 or power.nnz * matrix.nnz / matrix.shape[0] > _MAX_PRODUCT_WORK:
             return np.array(found)
         power, lower = power @ matrix, power

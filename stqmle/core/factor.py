@@ -9,8 +9,8 @@ from __future__ import annotations
 import functools
 import importlib
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +57,18 @@ def _thread_pools() -> ThreadpoolController:
 def one_thread() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: small blocks gain nothing from more, and idle ones spin."""
     return _thread_pools().limit(limits=1)
+
+
+@contextmanager
+def _without_openmp() -> Iterator[None]:
+    """Run OpenMP loops serially: CHOLMOD's ask for four threads, whatever limit is set."""
+    with ExitStack() as restore:
+        for pool in _thread_pools().select(user_api="openmp").lib_controllers:
+            if hasattr(library := pool.dynlib, "omp_set_max_active_levels"):
+                set_levels = library.omp_set_max_active_levels
+                restore.callback(set_levels, library.omp_get_max_active_levels())
+                set_levels(0)
+        yield
 
 
 def _csc(matrix: sp.sparray) -> sp.csc_matrix:
@@ -143,7 +155,7 @@ class Cholmod:
     def factor(self, matrix: sp.sparray) -> Factor:
         """Factorise; raise LinAlgError unless positive definite."""
         try:
-            with one_thread():
+            with one_thread(), _without_openmp():
                 if self._renamed:
                     numeric = self._symbolic.copy()
                     numeric.factorize(sp.csc_array(_csc(matrix)))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from threadpoolctl import ThreadpoolController
 
 import stqmle
 from stqmle.core import factor, fill_in
@@ -54,6 +55,20 @@ def test_stored_zeros_keep_their_place_in_the_analysis(factoriser):
     analysed = factoriser(thinned)
     assert_allclose(analysed.factor(matrix).logdet, np.linalg.slogdet(matrix.toarray())[1])
     assert_allclose(inverse_diagonal(analysed.factor(thinned)), 1.0)
+
+
+def test_cholmod_leaves_the_threads_of_other_libraries_as_they_were():
+    pytest.importorskip("sksparse.cholmod")
+
+    def settings():
+        pools = ThreadpoolController()
+        openmp = pools.select(user_api="openmp").lib_controllers
+        return pools.info(), [pool.dynlib.omp_get_max_active_levels() for pool in openmp]
+
+    before, matrix = settings(), shifted(grid(9, 8)[0], 0.3)
+    with pytest.raises(np.linalg.LinAlgError):
+        factor.Cholmod(matrix).factor(matrix)
+    assert settings() == before
 
 
 def test_an_indefinite_matrix_raises(factoriser):

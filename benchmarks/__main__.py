@@ -60,8 +60,14 @@ SECTIONS = {
             for name, patch in (("scattered", 1), ("in 10 x 10 patches", 10))
             for share in (0.01, 0.05, 0.2)
         ],
-        ("40% at N = 155,900", "large.gaps", {"share": 0.4, "patch": 10, "cells": 155_900}),
-        ("30% at N = 155,900", "large.gaps", {"share": 0.3, "patch": 1, "cells": 155_900}),
+        *[
+            (
+                f"N = 155,900: {share:.0%}, in {patch} x {patch} patches",
+                "large.gaps",
+                {"share": share, "patch": patch, "cells": 155_900},
+            )
+            for share, patch in ((0.05, 10), (0.2, 10), (0.3, 100), (0.4, 10))
+        ],
     ],
     "real": [
         ("PRISM 8 km", "large.conus", {}),

@@ -19,18 +19,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle import limits
-from stqmle.core import fill_in
 from stqmle.core.columns import Sums
 from stqmle.core.design import Design
 from stqmle.core.factor import Factor, Factoriser, backend
 from stqmle.core.forms import FormValue
+from stqmle.core.gap_limit import check_factor
 from stqmle.core.gaps import Gaps
 from stqmle.core.jet import Jet, jacobian, values
 from stqmle.core.moments import LAG, N_MOMENTS, Weighting, moment_terms, role
 from stqmle.core.space import Space
 from stqmle.core.variant import Variant
-from stqmle.errors import LimitError
 
 _SEARCH_STEP, _PRECISE_STEPS = 1e-3, (0.008, 0.016)
 
@@ -112,6 +110,7 @@ class Marginal:
         # Moments that a restriction never weights would only add fill to the factor.
         generic = np.array([0.3, 0.5, 0.7])[list(variant.dependence.free)]
         theta = values(variant.dependence.theta(Jet.variables(generic)))
+        check_factor(design.gaps, space.matrix, theta, self._effects)
         active = self._weighting.values(theta) != 0
         found = design.sweep(partial(_moments, space.matrix, self._effects, active))
         size = found[0].shape[0]
@@ -119,15 +118,7 @@ class Marginal:
             each.eliminate_zeros()
         self._precision = _Mixture([each[:, :size] for each in found])
         self._right = _Mixture([each[:, size:] for each in found])
-        pattern = self._precision.pattern
-        self._factoriser = backend(space.size)(pattern)
-        limit = limits.MAX_GAP_FACTOR_ENTRIES
-        if entries := fill_in.exceeds(pattern, self._factoriser.order, limit):
-            raise LimitError(
-                f"The {len(design.gaps):,} gaps need a factor of about {entries:.2g} entries, over "
-                f"the limit of {limit:.2g}. Drop the units or periods with the most gaps, average "
-                "to longer periods, or raise stqmle.limits.MAX_GAP_FACTOR_ENTRIES."
-            )
+        self._factoriser = backend(space.size)(self._precision.pattern)
         shares = 1 - design.gaps.per_unit() / design.n_periods
         self._volume = float(np.log(shares).sum()) if self._effects else 0.0
 

@@ -1,6 +1,7 @@
 """The full PRISM panel, and the harness behind the paper's tables."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import stqmle
@@ -8,6 +9,7 @@ from tests.cases import on_lattice, simulated_lattice
 from validation import paper_tables, real
 
 
+@pytest.mark.filterwarnings("ignore:This is a large problem and CHOLMOD is not installed")
 def test_conus_reaches_the_published_optimum_and_says_how_it_misleads(shared_data):
     frame = real.conus(shared_data)
     results = stqmle.qmle(real.CONUS_FORMULA, frame, time="year", coords=("row", "col")).fit()

@@ -159,8 +159,8 @@ class Plots(Hypotheses, Predictions):
             raise InputError("estimates must be a Series by group, such as slopes['coef'].")
         cell, n = panel.rows.cell, len(panel.layout.units)
         groups = pd.Series(panel.rows.column(by or estimates.index.name), cell)[cell >= 0].dropna()
-        last = np.full(n, -1)
-        np.maximum.at(last, groups.index % n, groups.index)
+        last, known = np.full(n, -1), groups.index.to_numpy()
+        np.maximum.at(last, known % n, known)
         shown = estimates.reindex(groups[groups.index.isin(last)].reindex(last)).to_numpy(float)
         name = label or str(estimates.name)
         return drawing.draw_map(panel.layout, shown, name, diverging, ax, cmap, limits).figure

@@ -102,8 +102,8 @@ def run_checks(fit: Fit) -> Checks:
         "moran": abs(shape.moran) > max(_CORRELATION, _BEYOND_CHANCE * shape.moran_se),
         "serial": abs(shape.serial) > max(_CORRELATION, _BEYOND_CHANCE * shape.serial_se),
         "variance_ratio": uneven,
-        "shape": abs(shape.skewness) > max(_SKEWNESS, noise * math.sqrt(6))
-        or shape.kurtosis > _KURTOSIS + noise * math.sqrt(24),
+        "skewness": abs(shape.skewness) > max(_SKEWNESS, noise * math.sqrt(6)),
+        "kurtosis": shape.kurtosis > _KURTOSIS + noise * math.sqrt(24),
         "boundary": boundary_distance(fit, exact=False) < _NEAR_BOUNDARY,
     }
     return Checks(
@@ -128,6 +128,11 @@ def advice(checks: Checks, options: dict[str, object], cov_type: str) -> list[st
     degree_remedy = None if by_degree else "transform='row' with variance='degree'"
     known = checks.se_ratios[np.isfinite(checks.se_ratios)]
     low, high = np.quantile(known, [0.5, 1]) if len(known) else (np.nan, np.nan)
+    not_gaussian = (
+        f"The innovations are far from Gaussian (skewness {checks.skewness:.1f}, excess kurtosis "
+        f"{checks.kurtosis:.1f}), which the standard errors of the dependence parameters ignore.",
+        "cov_type='sandwich'" if cov_type == "plugin" else None,
+    )
     findings = {
         "se_ratio": (
             f"Standard errors clustered by period are up to {high:.1f} times the plug-in ones "
@@ -150,16 +155,12 @@ def advice(checks: Checks, options: dict[str, object], cov_type: str) -> list[st
             "neighbours, so some units dominate the fit.",
             degree_remedy or cluster_remedy,
         ),
-        "shape": (
-            f"The innovations are far from Gaussian (skewness {checks.skewness:.1f}, excess "
-            f"kurtosis {checks.kurtosis:.1f}), which the standard errors of the dependence "
-            "parameters ignore.",
-            "cov_type='sandwich'" if cov_type == "plugin" else None,
-        ),
+        "skewness": not_gaussian,
+        "kurtosis": not_gaussian,
         "boundary": (
             f"The dependence is within {_NEAR_BOUNDARY:.1%} of the edge of the stationary region.",
             cluster_remedy if effects else "unit_effects=True",
         ),
     }
-    raised = (findings[name] for name in checks.flags)
+    raised = dict.fromkeys(findings[name] for name in checks.flags)
     return [f"{finding} Try {remedy}." for finding, remedy in raised if remedy]

@@ -116,7 +116,9 @@ def draw_diagnostics(innovations: np.ndarray, diagnostics: Any, ax: Any) -> Any:
     found = np.quantile(innovations / innovations.std(), stats.norm.cdf(normal))
     quantiles.plot(normal, found, ".", color=_DARK, ms=4)
     quantiles.set(xlabel="Gaussian quantile", ylabel="Standardised innovation")
-    quantiles.set_title(f"Moran's I {diagnostics.moran:.2f}, serial {diagnostics.serial:.2f}")
+    quantiles.set_title("Should follow the line")
+    correlations = f"Moran's I {diagnostics.moran:.2f}\nSerial correlation {diagnostics.serial:.2f}"
+    quantiles.text(0.04, 0.96, correlations, va="top", transform=quantiles.transAxes)
 
     table = diagnostics.variance_by_neighbours
     bars = variances.bar(table.index, table["variance"], color=_DARK)
@@ -131,5 +133,5 @@ def draw_diagnostics(innovations: np.ndarray, diagnostics: Any, ax: Any) -> Any:
     ratios.plot(np.arange(1, len(known) + 1), known, "o", color=_DARK, ms=3)
     ratios.locator_params(axis="x", integer=True)
     ratios.set(xlabel="Coefficients, in order of ratio", ylabel="Clustered / plug-in SE")
-    ratios.set(ylim=(0, None), title="Should be near 1" if len(known) else "Too few periods")
+    ratios.set(ylim=(0, None), title="Should be near 1" if len(known) else "Not computed")
     return quantiles

@@ -76,3 +76,14 @@ def test_left_out_dependence_is_noticed():
         on_lattice(simulated_lattice(30, 8, THETA), dependence="temporal").fit().diagnostics().notes
     )
     assert any("Moran" in note and "dependence='full'" in note for note in notes)
+
+
+@pytest.mark.parametrize(
+    ("signs", "flagged"), [([-1, 1], ["Excess"]), ([1], ["Skewness", "Excess"])]
+)
+def test_the_table_flags_what_the_note_reports(signs, flagged):
+    frame, rng = simulated_lattice(30, 12, [0.05, 0.2, 0.0]), np.random.default_rng(1)
+    frame["y"] += outliers(frame, rng) * np.resize(signs, len(frame)) / 2
+    found = on_lattice(frame).fit().diagnostics()
+    assert [label.split()[0] for label in found.to_frame().query("flagged").index] == flagged
+    assert len(found.notes) == 1 and "far from Gaussian" in found.notes[0]

@@ -82,6 +82,13 @@ SECTIONS = {
         ("Istra, 4.1% cloud", "large.istra", {}),
         ("The same, with unit effects", "large.istra", {"unit_effects": True}),
     ],
+    "largest": [
+        (
+            "N = 9,000,000, T = 2",
+            "large.simulated",
+            {"cells": 9_000_000, "years": 2, "regions": 8, "cap": 4 * CAP},
+        )
+    ],
     "dask": [("400 x 400 x 1,570", "beyond_memory.cluster", {"cap": 4 * CAP})],
 }
 

@@ -21,7 +21,7 @@ tables: .venv/.base
 	$(BIN)/python -m validation.paper_tables
 
 validate: .venv/.base
-	for run in coverage subsampling noise gap_filling; do $(BIN)/python -m validation.$$run; done
+	for run in coverage subsampling noise gap_filling; do $(BIN)/python -m validation.$$run || exit; done
 
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks $(SECTIONS)

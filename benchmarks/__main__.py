@@ -8,7 +8,7 @@ import sys
 import pandas as pd
 
 from benchmarks.harness import CAP, measure
-from validation.common import markdown
+from validation.common import DATA, markdown
 
 FORMATS = {
     "seconds": "{:.3g}",
@@ -96,6 +96,9 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}.")
     for section in sys.argv[1:] or SECTIONS:
+        if section == "real" and not DATA.is_dir():
+            print("## real\n\nSkipped: set STQMLE_DATA to the folder of the real panels.\n")
+            continue
         rows = []
         for label, task, arguments in SECTIONS[section]:
             figures = measure(task, **arguments)

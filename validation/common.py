@@ -16,6 +16,12 @@ DATA = Path(os.environ.get("STQMLE_DATA", Path(__file__).resolve().parents[2] / 
 JOBS = int(os.environ.get("JOBS", -1))
 
 
+def require_data() -> None:
+    """End a run that needs the real panels if they are absent."""
+    if not DATA.is_dir():
+        raise SystemExit(f"This needs the real panels, which are not in {DATA}. Set STQMLE_DATA.")
+
+
 def in_parallel(function: Callable[..., Any], arguments: Iterable[tuple]) -> list:
     """Call a function on each tuple of arguments, on ``JOBS`` processes."""
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 import stqmle
 from validation import real
-from validation.common import DATA, markdown
+from validation.common import DATA, markdown, require_data
 
 
 def held_out(frame: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -21,6 +21,7 @@ def held_out(frame: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
+    require_data()
     frame, rows = real.istra(DATA), []
     for name, hidden in held_out(frame).items():
         data, truth = frame.assign(lst=frame["lst"].mask(hidden)), frame.loc[hidden, "lst"]

@@ -11,7 +11,7 @@ import pandas as pd
 
 import stqmle
 from validation import real
-from validation.common import DATA, in_parallel, markdown
+from validation.common import DATA, in_parallel, markdown, require_data
 
 EVERY, SMALLEST_REGION = 6, 10  # cells
 
@@ -34,6 +34,7 @@ def replicate(regional: bool, seeds: range) -> list[list[bool]]:
 
 
 if __name__ == "__main__":
+    require_data()
     count, rows = int(sys.argv[1]) if len(sys.argv) > 1 else 600, []
     for regional in (False, True):
         runs = np.vstack(in_parallel(replicate, [(regional, range(count)[i::2]) for i in (0, 1)]))

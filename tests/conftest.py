@@ -1,17 +1,14 @@
-import os
-from pathlib import Path
-
 import pytest
+
+from validation.common import DATA
 
 
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real panels, which is not part of the repository."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("STQMLE_DATA", default))
-    if not folder.is_dir():
+    if not DATA.is_dir():
         pytest.skip("the real panels are absent; set STQMLE_DATA to their folder")
-    return folder
+    return DATA
 
 
 @pytest.fixture(params=["eigenvalues", "cholmod", "superlu"])

@@ -11,7 +11,7 @@ import stqmle
 from benchmarks.harness import timed
 from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.process import Process
-from stqmle.core.space import Space
+from stqmle.linalg.space import Space
 
 THETA = np.array([0.1, 0.5, -0.05])
 CHUNK = 10

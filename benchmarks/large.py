@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import stqmle
 from benchmarks.harness import timed
-from stqmle.core.factor import backend
+from stqmle.linalg.cholesky import backend
 from validation import real
 from validation.common import DATA
 

@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 
 import stqmle
 from benchmarks.harness import timed
-from stqmle.core.factor import backend
+from stqmle.linalg.cholesky import backend
 from validation.common import lattice
 
 KEYS = {"time": "t", "coords": ("row", "column")}

@@ -2,7 +2,6 @@
 
 from stqmle import datasets, limits
 from stqmle._version import __version__
-from stqmle.cov_types import Subsample
 from stqmle.errors import (
     DataError,
     InputError,
@@ -14,6 +13,7 @@ from stqmle.errors import (
 )
 from stqmle.model import STQMLE, FitWarning, qmle
 from stqmle.results import Diagnostics, ForecastResults, PredictionResults, STQMLEResults
+from stqmle.results.covariances.cov_types import Subsample
 from stqmle.weights import Weights
 
 __all__ = [

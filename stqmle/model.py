@@ -18,16 +18,16 @@ from tqdm import tqdm
 from stqmle import panel as panels
 from stqmle import saving
 from stqmle.core.dependence import DEPENDENCE
-from stqmle.core.jet import Jet, values
 from stqmle.core.problem import Problem
-from stqmle.cov_types import check_cov_type
+from stqmle.design.sparse_rows import sparse_design
 from stqmle.errors import InputError, StqmleWarning, check_keywords, warn
-from stqmle.facts import describe
 from stqmle.inference import prediction, simulation
-from stqmle.labels import Labels
+from stqmle.linalg.jet import Jet, values
 from stqmle.options import Options, build_problem
-from stqmle.panel.explicit import sparse_design
 from stqmle.results import STQMLEResults, STQMLEResultsWrapper
+from stqmle.results.covariances.cov_types import check_cov_type
+from stqmle.results.facts import describe
+from stqmle.results.names import Labels
 from stqmle.weights import Weights
 
 _KEYWORDS = ("time", "unit", "coords", "W", "wrap", "missing", *Options().as_dict())

@@ -9,9 +9,9 @@ import numpy as np
 
 from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.problem import Problem
-from stqmle.core.space import Space
 from stqmle.core.variant import Variant
 from stqmle.errors import ModelError, check_choice
+from stqmle.linalg.space import Space
 from stqmle.panel import Panel
 from stqmle.weights import standardise
 

@@ -11,7 +11,7 @@ import stqmle
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["weights", "panel", "core", "inference"]
-SHARED = {"errors", "limits", "_version"}
+SHARED = {"errors", "limits", "_version", "linalg", "design"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -12,12 +12,12 @@ import pandas as pd
 from stqmle import Weights
 from stqmle.core import estimate
 from stqmle.core.dependence import DEPENDENCE
-from stqmle.core.factor import one_thread
-from stqmle.core.jet import Jet
 from stqmle.core.problem import Problem
 from stqmle.core.process import Process
-from stqmle.core.space import Space
 from stqmle.core.variant import Variant
+from stqmle.linalg.cholesky import one_thread
+from stqmle.linalg.jet import Jet
+from stqmle.linalg.space import Space
 from stqmle.panel.terms import ArrayCells, Factor, Subterm, Terms
 from validation.common import in_parallel, markdown
 

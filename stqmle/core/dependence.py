@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from stqmle.core.jet import Jet
+from stqmle.linalg.jet import Jet
 
 THETA_NAMES = ("lambda", "gamma", "rho")
 Ends = tuple[float, float]

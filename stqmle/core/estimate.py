@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import logit
 
 from stqmle.core.dependence import Dependence, Ends
-from stqmle.core.jet import Jet, jacobian, values
 from stqmle.core.likelihood import Evaluation, Likelihood
-from stqmle.core.logdet import LogDet
-from stqmle.core.newton import EDGE, Ascent, maximise
 from stqmle.errors import ModelError
+from stqmle.linalg.jet import Jet, jacobian, values
+from stqmle.linalg.logdet import LogDet
+from stqmle.linalg.newton import EDGE, Ascent, maximise
 
 _ON_BOUNDARY = 13.8  # the logit of one in a million
 _STALLED_BY_BOUNDARY = 9.0

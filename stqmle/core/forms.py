@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from stqmle.core.jet import Jet, values
 from stqmle.core.moments import Weighting
+from stqmle.linalg.jet import Jet, values
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from stqmle import limits
-from stqmle.core import fill_in
-from stqmle.core.factor import backend
-from stqmle.core.gaps import Gaps
+from stqmle.design.gaps import Gaps
 from stqmle.errors import LimitError
+from stqmle.linalg import fill_in
+from stqmle.linalg.cholesky import backend
 
 
 def precision_pattern(

@@ -12,15 +12,15 @@ from scipy.linalg.lapack import dpotrs
 
 from stqmle.core import variant as variants
 from stqmle.core.dependence import Dependence
-from stqmle.core.design import Design
 from stqmle.core.forms import MomentForm, Nuisance, WithoutDeterminant
-from stqmle.core.jet import Jet, jacobian
+from stqmle.core.latent.within import SeparableWithin, Within
 from stqmle.core.marginal import Marginal
 from stqmle.core.moments import Weighting, moments
-from stqmle.core.space import Space
-from stqmle.core.spectrum import Spectrum
 from stqmle.core.variant import Determinant, Variant
-from stqmle.core.within import SeparableWithin, Within
+from stqmle.design.matrix import Design
+from stqmle.linalg.jet import Jet, jacobian
+from stqmle.linalg.space import Space
+from stqmle.linalg.spectrum import Spectrum
 
 DeterminantRule = Callable[[Dependence, Sequence[Jet], int], Determinant]
 

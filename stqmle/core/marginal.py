@@ -19,16 +19,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.columns import Sums
-from stqmle.core.design import Design
-from stqmle.core.factor import Factor, Factoriser, backend
 from stqmle.core.forms import FormValue
 from stqmle.core.gap_limit import check_factor
-from stqmle.core.gaps import Gaps
-from stqmle.core.jet import Jet, jacobian, values
 from stqmle.core.moments import LAG, N_MOMENTS, Weighting, moment_terms, role
-from stqmle.core.space import Space
 from stqmle.core.variant import Variant
+from stqmle.design.gaps import Gaps
+from stqmle.design.matrix import Design
+from stqmle.linalg.cholesky import Factor, Factoriser, backend
+from stqmle.linalg.columns import Sums
+from stqmle.linalg.jet import Jet, jacobian, values
+from stqmle.linalg.space import Space
 
 _SEARCH_STEP, _PRECISE_STEPS = 1e-3, (0.008, 0.016)
 

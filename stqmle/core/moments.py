@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.columns import Columns, Sums
-from stqmle.core.design import Design
-from stqmle.core.jet import Jet
+from stqmle.design.matrix import Design
+from stqmle.linalg.columns import Columns, Sums
+from stqmle.linalg.jet import Jet
 
 FIRST, MIDDLE, LAST, LAG = range(4)
 N_MOMENTS = 13

@@ -9,17 +9,17 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from stqmle.core import estimate as estimates
-from stqmle.core.design import Design
 from stqmle.core.estimate import Estimate
-from stqmle.core.jet import Jet
 from stqmle.core.likelihood import Likelihood
-from stqmle.core.logdet import LogDet, log_determinant
 from stqmle.core.marginal import Marginal
 from stqmle.core.process import Process
-from stqmle.core.regression import orthonormalise
-from stqmle.core.space import Space
 from stqmle.core.variant import Variant
+from stqmle.design.matrix import Design
+from stqmle.design.regression import orthonormalise
 from stqmle.errors import InputError, ModelError
+from stqmle.linalg.jet import Jet
+from stqmle.linalg.logdet import LogDet, log_determinant
+from stqmle.linalg.space import Space
 from stqmle.panel.terms import Terms
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from stqmle.core.dependence import Dependence, Ends
-from stqmle.core.design import Design
-from stqmle.core.factor import Factor, backend
-from stqmle.core.space import Space, chebyshev_series
+from stqmle.design.matrix import Design
+from stqmle.linalg.cholesky import Factor, backend
+from stqmle.linalg.space import Space, chebyshev_series
 
 _MAX_BURN_IN = 2000
 

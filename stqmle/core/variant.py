@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stqmle.core.dependence import Dependence
-from stqmle.core.gaps import Gaps
-from stqmle.core.jet import Jet
+from stqmle.design.gaps import Gaps
 from stqmle.errors import ModelError
+from stqmle.linalg.jet import Jet
 
 
 @dataclass(frozen=True)

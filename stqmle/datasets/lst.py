@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.process import Process
-from stqmle.core.space import Space
 from stqmle.errors import InputError
+from stqmle.linalg.space import Space
 from stqmle.weights import lattice_weights
 
 # The paper's estimates for its night-time panel.

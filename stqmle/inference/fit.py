@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from stqmle.core.design import Design
 from stqmle.core.estimate import Estimate
-from stqmle.core.jet import Jet, jacobian
 from stqmle.core.problem import Problem
 from stqmle.core.process import Process
+from stqmle.design.matrix import Design
 from stqmle.errors import InputError
+from stqmle.linalg.jet import Jet, jacobian
 
 
 @dataclass(frozen=True, eq=False)

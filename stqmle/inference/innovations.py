@@ -12,10 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from stqmle.core.columns import Sums
-from stqmle.core.design import Design
 from stqmle.core.process import Process
+from stqmle.design.matrix import Design
 from stqmle.inference.fit import Fit
+from stqmle.linalg.columns import Sums
 
 
 def innovation_panel(fit: Fit) -> np.ndarray:

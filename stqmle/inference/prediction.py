@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.design import Design
-from stqmle.core.inverse import inverse_diagonal
 from stqmle.core.problem import Problem
 from stqmle.core.process import factorise, precision_sampler
-from stqmle.core.space import scale_rows
+from stqmle.design.matrix import Design
 from stqmle.inference.fit import Fit
+from stqmle.linalg.inverse import inverse_diagonal
+from stqmle.linalg.space import scale_rows
 
 EXACT_SIZE = 4096
 """Forecast variances are exact up to this many inputs, and partly from random probes beyond."""

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stqmle.core.jet import Jet, values
 from stqmle.core.problem import Problem
 from stqmle.errors import InputError
 from stqmle.inference.prediction import raw_columns, split_residuals
+from stqmle.linalg.jet import Jet, values
 
 Sampler = Callable[[np.random.Generator, int], np.ndarray]
 

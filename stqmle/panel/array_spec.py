@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from stqmle.errors import DataError, InputError, examples
-from stqmle.panel.columns import clean
+from stqmle.panel.sources.cleaning import clean
 from stqmle.panel.tables import FrameTable, as_frame, is_instance, is_raster
 
 

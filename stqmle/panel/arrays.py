@@ -13,14 +13,14 @@ from scipy import sparse
 from stqmle.errors import DataError, check_choice, examples
 from stqmle.panel.array_spec import ArraySpec, flagged_rows, numbers
 from stqmle.panel.assembly import Assembly
-from stqmle.panel.columns import warn_of_fill_codes
+from stqmle.panel.formula.values import Values
+from stqmle.panel.index.placement import Keys, observed_rows, place
 from stqmle.panel.layout import Rows
-from stqmle.panel.placement import Keys, observed_rows, place
 from stqmle.panel.record import Panel, make_panel
+from stqmle.panel.sources.cleaning import warn_of_fill_codes
 from stqmle.panel.spec import check_finite, check_width
 from stqmle.panel.tables import FrameTable, as_frame, is_instance
 from stqmle.panel.terms import Subterm
-from stqmle.panel.values import Values
 
 # Sparse columns that together fill less than this share of the rows stay sparse.
 _THIN = 0.1

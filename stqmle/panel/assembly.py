@@ -13,9 +13,9 @@ from typing import Literal, TypeVar
 import numpy as np
 from scipy import sparse
 
-from stqmle.panel.placement import Placement
+from stqmle.panel.formula.values import Values
+from stqmle.panel.index.placement import Placement
 from stqmle.panel.terms import ArrayCells, Cells, Factor, Subterm, Terms
-from stqmle.panel.values import Values
 
 R = TypeVar("R")
 _CHUNK = 1 << 17

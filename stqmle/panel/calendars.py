@@ -16,8 +16,8 @@ import pandas as pd
 
 from stqmle import limits
 from stqmle.errors import DataError, LimitError, examples, warn
-from stqmle.panel.columns import check_complete, factorize
-from stqmle.panel.time_labels import DECLARE, check_not_packed_dates, read_labels
+from stqmle.panel.index.time_labels import DECLARE, check_not_packed_dates, read_labels
+from stqmle.panel.sources.cleaning import check_complete, factorize
 
 _DAY = 86_400_000_000
 # MODIS composites start every 4, 8 or 16 days from 1 January: all are runs of 4-day slots.

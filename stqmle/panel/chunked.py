@@ -9,20 +9,20 @@ from typing import Any, Literal
 import numpy as np
 
 from stqmle.errors import DataError, examples
-from stqmle.panel import patsy_compat
 from stqmle.panel.calendars import Timeline, learn_timeline
-from stqmle.panel.checks import check_response, check_values, observed_levels
-from stqmle.panel.columns import may_have_fill_code
-from stqmle.panel.expressions import Expression
+from stqmle.panel.formula import patsy_compat
+from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.formula.screening import check_response, check_values, observed_levels
+from stqmle.panel.formula.values import Values
+from stqmle.panel.index.placement import Keys, check_gap_count, make_layout, name_cells
+from stqmle.panel.index.units import learn_units
 from stqmle.panel.layout import Layout
-from stqmle.panel.placement import Keys, check_gap_count, make_layout, name_cells
 from stqmle.panel.rasters import RasterTable
 from stqmle.panel.record import Panel
 from stqmle.panel.slabs import ChunkedCells, ChunkedRows, Slabs
+from stqmle.panel.sources.cleaning import may_have_fill_code
 from stqmle.panel.spec import FormulaSpec, check_finite
 from stqmle.panel.terms import Factor, Subterm, Terms
-from stqmle.panel.units import learn_units
-from stqmle.panel.values import Values
 
 _FIRST = np.arange(1)
 _LOAD = "or call .load() on the Dataset if it fits in memory."

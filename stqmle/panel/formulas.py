@@ -10,20 +10,20 @@ import pandas as pd
 import patsy
 
 from stqmle.errors import DataError, check_choice
-from stqmle.panel import patsy_compat
 from stqmle.panel.assembly import Assembly
-from stqmle.panel.checks import check_response, check_values, observed_levels
 from stqmle.panel.chunked import from_chunks, is_chunked
-from stqmle.panel.expressions import Expression
+from stqmle.panel.formula import patsy_compat
+from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.formula.screening import check_response, check_values, observed_levels
+from stqmle.panel.formula.values import Values
+from stqmle.panel.index.placement import Keys, observed_rows, place
+from stqmle.panel.index.units import coordinate_names
 from stqmle.panel.layout import Layout, Rows
-from stqmle.panel.placement import Keys, observed_rows, place
 from stqmle.panel.rasters import RasterTable, raster_table
 from stqmle.panel.record import Panel, make_panel
 from stqmle.panel.spec import FormulaSpec
 from stqmle.panel.tables import FrameTable, Table, as_dataset, as_frame, is_raster
 from stqmle.panel.terms import Subterm
-from stqmle.panel.units import coordinate_names
-from stqmle.panel.values import Values
 
 
 def from_formula(

@@ -12,9 +12,9 @@ import pandas as pd
 
 from stqmle.errors import DataError, examples
 from stqmle.panel.calendars import Calendar
-from stqmle.panel.columns import check_complete, factorize
+from stqmle.panel.index.units import read_coordinate
+from stqmle.panel.sources.cleaning import check_complete, factorize
 from stqmle.panel.tables import FrameTable, Table, as_frame
-from stqmle.panel.units import read_coordinate
 from stqmle.weights import match_labels
 
 # A point is at a unit if it is within this share of the distance to the next unit.

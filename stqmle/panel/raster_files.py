@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, InputError, examples, suggest
-from stqmle.panel.columns import clean
+from stqmle.panel.index.time_labels import read_labels
 from stqmle.panel.rasters import x_first
+from stqmle.panel.sources.cleaning import clean
 from stqmle.panel.tables import is_raster
-from stqmle.panel.time_labels import read_labels
 
 _TIME = "time"
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples
-from stqmle.panel.columns import clean
-from stqmle.panel.expressions import Expression
-from stqmle.panel.placement import Keys
+from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.index.placement import Keys
+from stqmle.panel.sources.cleaning import clean
 from stqmle.panel.tables import Table
 
 _X_NAMES = ("x", "xdim", "lon", "longitude", "easting", "col", "column")

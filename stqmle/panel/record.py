@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stqmle.panel.index.placement import Placement
 from stqmle.panel.layout import Layout, Rows
-from stqmle.panel.placement import Placement
 from stqmle.panel.slabs import ChunkedRows
 from stqmle.panel.spec import Spec
 from stqmle.panel.terms import Terms

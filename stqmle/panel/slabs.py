@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from stqmle.panel.expressions import Expression
+from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.layout import Rows
 from stqmle.panel.rasters import RasterTable
 from stqmle.panel.terms import Cells

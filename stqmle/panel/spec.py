@@ -12,11 +12,11 @@ from scipy import sparse
 
 from stqmle import limits
 from stqmle.errors import DataError, InputError, LimitError, examples, suggest
-from stqmle.panel import patsy_compat
-from stqmle.panel.expressions import Expression
-from stqmle.panel.patsy_compat import Block
+from stqmle.panel.formula import patsy_compat
+from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.formula.patsy_compat import Block
+from stqmle.panel.formula.values import UNSEEN, Values
 from stqmle.panel.tables import FrameTable, Table, as_frame
-from stqmle.panel.values import UNSEEN, Values
 
 _FORMAT = 1
 

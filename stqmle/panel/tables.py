@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples, suggest
-from stqmle.panel.columns import clean
+from stqmle.panel.sources.cleaning import clean
 
 
 class Table(ABC):

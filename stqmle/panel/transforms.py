@@ -10,8 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from stqmle.panel import patsy_compat
-from stqmle.panel.references import Reference
+from stqmle.panel.formula import patsy_compat
+from stqmle.panel.formula.references import Reference
 
 SPLINES = ("bs", "cr", "cc", "te")
 

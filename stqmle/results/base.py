@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from stqmle import cov_types, saving
+from stqmle import saving
 from stqmle.core.dependence import THETA_NAMES
 from stqmle.core.estimate import Estimate, Maximum
 from stqmle.errors import InputError, examples, warn
-from stqmle.inference.covariance import Covariance
+from stqmle.inference.covariance.plugin import Covariance
 from stqmle.inference.fit import Fit
+from stqmle.results.covariances import cov_types
 
 if TYPE_CHECKING:
     from stqmle.model import STQMLE

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import InputError, check_choice, examples
-from stqmle.results import drawing
+from stqmle.output import drawing
 from stqmle.results.hypotheses import Hypotheses
 from stqmle.results.predictions import Predictions
 from stqmle.weights import match_labels

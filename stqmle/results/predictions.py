@@ -11,14 +11,14 @@ import scipy.sparse as sp
 
 from stqmle import limits
 from stqmle.core.problem import Problem
+from stqmle.design.sparse_rows import sparse_design
 from stqmle.errors import DataError, InputError, LimitError, examples
 from stqmle.inference import prediction
 from stqmle.inference.innovations import innovation_panel
 from stqmle.panel import Layout
-from stqmle.panel.explicit import sparse_design
 from stqmle.panel.tables import is_raster
 from stqmle.results.base import Estimates
-from stqmle.results.intervals import ForecastResults, PredictionResults
+from stqmle.results.means.intervals import ForecastResults, PredictionResults
 
 
 class _NoEffects(InputError, AttributeError):

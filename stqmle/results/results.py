@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import pandas as pd
 from statsmodels.base import wrapper
 
-from stqmle import cov_types
-from stqmle.inference import diagnostics as checks
-from stqmle.results import drawing, summary
+from stqmle.inference.checks import error_model as checks
+from stqmle.output import drawing
+from stqmle.results import summary
+from stqmle.results.advice.diagnostics import Diagnostics
 from stqmle.results.base import fields
-from stqmle.results.diagnostics import Diagnostics
+from stqmle.results.covariances import cov_types
 from stqmle.results.plots import Plots
 
 

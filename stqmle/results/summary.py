@@ -12,7 +12,7 @@ from statsmodels.iolib import summary2 as framed
 from statsmodels.iolib.table import SimpleTable
 
 from stqmle.errors import InputError, examples
-from stqmle.results import render
+from stqmle.output import render
 from stqmle.results.hypotheses import Hypotheses
 
 _TRANSFORMS = {None: "none", "row": "row-standardised", "symmetric": "symmetric"}

@@ -9,8 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from stqmle.errors import WeightsError, examples
-from stqmle.weights.labels import match_labels, near_misses
 from stqmle.weights.links import as_ids
+from stqmle.weights.matching import match_labels, near_misses
 
 
 def _key(values: Any, given: Any, argument: str) -> pd.Index:

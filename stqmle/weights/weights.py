@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from stqmle.weights import files, lags, lattice, listings, points
+from stqmle.weights import lags
+from stqmle.weights.builders import files, lattice, listings, points
 from stqmle.weights.links import Links, as_ids, canonical
 
 

@@ -8,7 +8,7 @@ from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.process import Process
 from stqmle.inference import prediction
 from tests.cases import lattice, make_case, on_lattice, simulated_lattice
-from tests.core.test_logdet import grid
+from tests.linalg.test_logdet import grid
 
 
 @pytest.mark.parametrize("margin", [0.5, 1e-3, 1e-8])

@@ -1,0 +1,1 @@
+"""The numbers behind the diagnostics; `stqmle.results.advice` words them."""

@@ -1,0 +1,223 @@
+"""The covariance of theta and sigma2 from fits in spatial blocks.
+
+Each block is fitted to the errors of the full fit, since most dummies vanish within a block, with
+W cut to the block. Near the boundary the neighbours that are cut off matter greatly: leaving them
+out made standard errors five times too large. So their influence is removed, by running the cut
+process on the full fit's own innovations. The spread is taken about the blocks' mean, and scaled by
+the information of a block over that of the whole, which under weak dependence is the ratio of their
+sizes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from joblib import Parallel, delayed
+from scipy.linalg import eigh
+from tqdm import tqdm
+
+from stqmle.core import estimate as estimates
+from stqmle.core.estimate import Estimate
+from stqmle.core.likelihood import Likelihood
+from stqmle.core.moments import LAG, N_MOMENTS, moment_terms, role
+from stqmle.core.problem import Problem
+from stqmle.core.variant import Variant
+from stqmle.errors import InputError, ModelError, warn
+from stqmle.inference.covariance.blocks import Blocks, default_size
+from stqmle.inference.fit import Fit
+from stqmle.linalg.cholesky import one_thread
+from stqmle.linalg.jet import Jet
+from stqmle.linalg.logdet import log_determinant
+from stqmle.linalg.space import Space
+from stqmle.panel.slabs import ChunkedCells, run_jobs
+from stqmle.panel.terms import ArrayCells, Terms
+
+MIN_BLOCKS = 4
+USED, ON_BOUNDARY, TOO_SMALL, FAILED = "used", "used, on the boundary", "too small", "failed"
+
+_SMALL_SHARE = 0.3
+_BATCH = 16
+
+Outcome = tuple[Any, Any, str]
+
+
+@dataclass(frozen=True, eq=False)
+class BlockFits:
+    """Estimates in blocks, and the covariance that they imply for the full fit.
+
+    Attributes
+    ----------
+    estimates : ndarray
+        Lambda, gamma, rho and sigma2 of each block; NaN where it is not used.
+    n_units, nobs : ndarray
+        The size of each block.
+    status : list of str
+        Whether each block is used, or why not.
+    covariance : ndarray
+        4 x 4.
+    """
+
+    estimates: np.ndarray
+    n_units: np.ndarray
+    nobs: np.ndarray
+    status: list[str]
+    covariance: np.ndarray
+
+
+def _cut_errors(fit: Fit, units: np.ndarray, stacked: Space) -> Iterator[np.ndarray]:
+    """Yield each period's errors in all blocks, as they would be had the blocks stood alone."""
+    cut, u = replace(fit.process, space=stacked), fit.errors.period(0)
+    if fit.problem.variant.stationary:
+        u = cut.colour_first(fit.process.whiten_first(u)[units])
+    else:
+        u = u[units]
+    yield u
+    for _, innovation in fit.process.innovations(fit.errors, range(fit.errors.n_periods)):
+        yield (u := cut.advance(u, innovation[units]))
+
+
+def _block_moments(
+    errors: Iterator[np.ndarray], starts: np.ndarray, matrix: sp.csr_array, n_periods: int
+) -> np.ndarray:
+    """Return the 13 moments of every block at once; `matrix` is block diagonal."""
+    found, before = np.zeros((N_MOMENTS, len(starts))), None
+    for t, u in enumerate(errors):
+        now = u, matrix @ u
+        terms = moment_terms(role(t, n_periods), [[a * b for b in now] for a in now])
+        if before is not None:
+            terms += moment_terms(LAG, [[2 * a * b for b in now] for a in before])
+        for moment, term in terms:
+            found[moment] += np.add.reduceat(term, starts)
+        before = now
+    return found.T[:, :, None, None]
+
+
+def _likelihood_of(errors: np.ndarray, space: Space, variant: Variant) -> Likelihood:
+    """Return the likelihood of a block's T x n residuals, which are NaN in the gaps."""
+    gaps, cells = np.flatnonzero(np.isnan(errors)), ArrayCells((np.nan_to_num(errors),))
+    terms = Terms(space.size, len(errors), (), (), cells, gaps, gaps[:0])
+    return Problem(terms, space, variant).likelihood
+
+
+def _builders(fit: Fit, blocks: Blocks, spaces: list[Space]) -> Iterator[Callable[[], Likelihood]]:
+    variant, gaps = fit.problem.variant, fit.problem.gaps
+    units, stacked = np.concatenate(blocks), Space.stack(spaces)
+    errors, starts = _cut_errors(fit, units, stacked), np.cumsum([0, *map(len, blocks[:-1])])
+    if variant.unit_effects or len(gaps):
+        fit.require_memory("Subsampling with unit effects or gaps")
+        panel = np.array(
+            [np.where(gaps.observed(t)[units], u, np.nan) for t, u in enumerate(errors)]
+        )
+        for part, space in zip(np.split(panel, starts[1:], axis=1), spaces, strict=True):
+            yield partial(_likelihood_of, part.copy(), space, variant)
+        return
+    found = _block_moments(errors, starts, stacked.matrix, gaps.n_periods)
+    for moments, space in zip(found, spaces, strict=True):
+        yield partial(Likelihood.of_moments, moments.copy(), variant, space.size, gaps.n_periods)
+
+
+def _fit_block(build: Callable[[], Likelihood], space: Space, whole: Estimate) -> Outcome:
+    """Return a block's estimates, its information at the full fit, and its status."""
+    start = whole.maximum.free
+    try:
+        likelihood = build()
+        dependence = likelihood.dependence
+        if dependence.spatial and not space.matrix.nnz:
+            return np.nan, np.nan, FAILED
+        logdet = log_determinant(space, dependence.spatial)
+        inside = estimates.is_stationary(dependence, start, logdet)
+        maximum = estimates.search(likelihood, logdet, start if inside else None)
+        point = likelihood.at(Jet.variables(maximum.free), logdet.spectrum)
+        found = [*(each.value for each in point.theta), point.sigma2]
+        point = likelihood.at(Jet.variables(start, whole.axes), logdet.spectrum)
+        information = -point.derivatives(np.ones(1), whole.sigma2)[1]
+    except (ModelError, np.linalg.LinAlgError):
+        return np.nan, np.nan, FAILED
+    if not maximum.converged:
+        return np.nan, np.nan, FAILED
+    return found, information, ON_BOUNDARY if maximum.on_boundary else USED
+
+
+def _fit_batch(tasks: list[tuple[Any, Space]], whole: Estimate) -> list[Outcome]:
+    with one_thread():  # the same arithmetic, and so the same digits, for any n_jobs
+        return [_fit_block(build, space, whole) for build, space in tasks]
+
+
+def _rescaling(fit: Fit, per_observation: np.ndarray) -> np.ndarray:
+    """Return the map from the error of one observation's worth of blocks to that of the full fit.
+
+    It takes (the free parameters, sigma2) to (theta, sigma2).
+    """
+    size = len(per_observation)
+    inward, outward = np.eye(size), np.zeros((4, size))
+    inward[:-1, :-1] = np.linalg.inv(fit.estimate.axes)
+    outward[:3, :-1], outward[3, -1] = fit.theta_axes, 1.0
+    if fit.estimate.identified:
+        ratios, axes = eigh(per_observation, fit.estimate.information)
+        if ratios[0] > 0:
+            return outward @ (axes * np.sqrt(ratios)) @ np.linalg.inv(axes) @ inward
+    return outward @ inward / np.sqrt(fit.problem.nobs)
+
+
+def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> BlockFits:
+    """Fit the blocks; warn of those that fail, and raise if too few are left."""
+    problem, gaps = fit.problem, fit.problem.gaps
+    per_unit = gaps.n_periods - gaps.per_unit()
+    per_unit -= problem.variant.unit_effects or not problem.variant.stationary
+    sizes = np.array([len(units) for units in blocks], dtype=int)
+    nobs = np.array([per_unit[units].sum() for units in blocks], dtype=int)
+    # A block far smaller than the one a typical unit is in is mostly edge.
+    typical = min(np.median(sizes.repeat(sizes)), default_size(gaps.n_units)) if blocks else 0
+    tried = np.flatnonzero(sizes >= _SMALL_SHARE * typical)
+    _require_enough(len(tried), "are large enough to fit")
+
+    cache: dict[Any, Any] = {}  # full tiles of a lattice share their eigenvalues
+    chosen = [blocks[each] for each in tried]
+    spaces = [problem.space.subset(units, cache) for units in chosen]
+    tasks = list(zip(_builders(fit, chosen, spaces), spaces, strict=True))
+    whole = replace(fit.estimate, root=np.empty(0))  # the one large part is not needed
+    jobs = [
+        partial(_fit_batch, tasks[at : at + _BATCH], whole) for at in range(0, len(tasks), _BATCH)
+    ]
+    outcomes = []
+    with one_thread(), tqdm(total=len(tasks), desc="Blocks", disable=not progress) as bar:
+        if isinstance(problem.raw.cells, ChunkedCells):
+            batches = run_jobs(jobs)
+        else:
+            batches = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(job)() for job in jobs)
+        for batch in batches:
+            outcomes += batch
+            bar.update(len(batch))
+    found, status = np.full((len(blocks), 4), np.nan), [TOO_SMALL] * len(blocks)
+    information = np.empty((len(blocks), *whole.information.shape))
+    for each, outcome in zip(tried, outcomes, strict=True):
+        found[each], information[each], status[each] = outcome
+
+    used = np.isfinite(found[:, 0])
+    _require_enough(used.sum(), "could be fitted")
+    if failed := status.count(FAILED):
+        warn(
+            f"{failed} of {len(blocks)} blocks could not be fitted and are left out; see "
+            "res.subsample().estimates. Larger blocks fail less often."
+        )
+    weights = nobs[used]
+    deviations = found[used] - np.average(found[used], axis=0, weights=weights)
+    rescale = _rescaling(fit, information[used].sum(axis=0) / weights.sum())
+    deviations = deviations[:, [*problem.dependence.free, 3]] @ rescale.T
+    covered = per_unit[np.unique(np.concatenate([blocks[i] for i in np.flatnonzero(used)]))].sum()
+    # Deviations from the blocks' own mean lose the share of the data that one block holds.
+    spread = (weights * deviations.T) @ deviations / used.sum() / (1 - weights.mean() / covered)
+    return BlockFits(found, sizes, nobs, status, spread)
+
+
+def _require_enough(count: int, what: str) -> None:
+    if count < MIN_BLOCKS:
+        raise InputError(
+            f"Subsampling needs at least {MIN_BLOCKS} blocks, but only {count} {what}. Change "
+            "block_size or blocks, or use cov_type='sandwich'."
+        )

@@ -1,0 +1,1 @@
+"""Sparse linear algebra and calculus that know no model."""

@@ -1,0 +1,77 @@
+"""The diagonal of a sparse matrix's inverse, exactly, from its Cholesky factor.
+
+Takahashi's recurrence gives the inverse on the factor's pattern, from the last column back. Runs
+of columns that share their rows are taken as dense blocks, and a block of the inverse is kept only
+until the columns that need it are done.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dtrtri
+
+from stqmle.linalg.cholesky import Factor, one_thread
+
+
+def inverse_diagonal(factor: Factor) -> np.ndarray:
+    """Return the diagonal of the inverse of a factorised symmetric matrix."""
+    order, lower = factor.lower()
+    lower.sort_indices()
+    edges = _block_edges(lower)
+    fronts, parents = _fronts(lower, edges)
+    waiting = np.bincount(parents[parents >= 0], minlength=len(fronts))
+    counts = np.diff(lower.indptr)
+    kept: dict[int, np.ndarray] = {}
+    diagonal = np.empty(lower.shape[0])
+    with one_thread():
+        for block in reversed(range(len(fronts))):
+            start, stop, front = edges[block], edges[block + 1], fronts[block]
+            width, stored = stop - start, slice(lower.indptr[start], lower.indptr[stop])
+            panel = np.zeros((len(front), width))
+            rows = front.searchsorted(lower.indices[stored])
+            panel[rows, np.arange(width).repeat(counts[start:stop])] = lower.data[stored]
+            top = dtrtri(panel[:width], lower=1)[0]
+            inverse = np.empty((len(front), len(front)))
+            inverse[:width, :width] = top.T @ top
+            if (parent := parents[block]) >= 0:
+                at = fronts[parent].searchsorted(front[width:])
+                inverse[width:, width:] = below = kept[parent][at[:, None], at]
+                step = panel[width:] @ top
+                inverse[width:, :width] = side = -below @ step
+                inverse[:width, width:] = side.T
+                inverse[:width, :width] -= step.T @ side
+                waiting[parent] -= 1
+                if not waiting[parent]:
+                    del kept[parent]
+            if waiting[block]:
+                kept[block] = inverse
+            diagonal[order[start:stop]] = inverse.diagonal()[:width]
+    return diagonal
+
+
+def _block_edges(lower: sp.csc_array) -> np.ndarray:
+    """Split the columns into runs in which each is the child of the next, with the same rows."""
+    counts = np.diff(lower.indptr)
+    first_below = lower.indices[lower.indptr[:-2] + 1]
+    joined = (counts[:-1] == counts[1:] + 1) & (first_below == np.arange(1, len(counts)))
+    return np.concatenate([[0], np.flatnonzero(~joined) + 1, [len(counts)]])
+
+
+def _fronts(lower: sp.csc_array, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return each block's rows and its parent block.
+
+    The rows are closed under elimination here, since the backends drop entries that are zero.
+    """
+    block_of = np.arange(len(edges) - 1).repeat(np.diff(edges))
+    inherited: dict[int, list[np.ndarray]] = {}
+    fronts, parents = [], np.full(len(edges) - 1, -1)
+    for block in range(len(parents)):
+        start, stop = edges[block], edges[block + 1]
+        own = lower.indices[lower.indptr[start] : lower.indptr[stop]]
+        front = np.unique(np.concatenate([own, *inherited.pop(block, [])]))
+        fronts.append(front)
+        if len(front) > stop - start:
+            parents[block] = parent = int(block_of[front[stop - start]])
+            inherited.setdefault(parent, []).append(front[stop - start :])
+    return fronts, parents

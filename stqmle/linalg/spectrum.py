@@ -1,0 +1,124 @@
+"""Weighted nodes that stand in for W's eigenvalues, and a first guess at them for a large W."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh_tridiagonal
+from scipy.special import expit
+
+from stqmle.linalg.cholesky import one_thread
+
+_PROBES, _STEPS = 2, 60
+_MAX_PRODUCT_WORK = 3e7
+
+
+def integrand(nodes: np.ndarray, c: float, order: int) -> np.ndarray:
+    """Return the derivative of that `order` in c of ``log(1 - c d)`` at each node d."""
+    if order == 0:
+        return np.log1p(-c * nodes).real
+    return -((nodes / (1 - c * nodes)) ** order).real
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """``f(c) = log det(I - cW)`` as a weighted sum of ``log(1 - c d)`` over nodes d.
+
+    Attributes
+    ----------
+    nodes, weights : ndarray
+        W's eigenvalues with unit weights, or a calibrated quadrature rule.
+    ends : tuple of float
+        Bounds on the real parts of W's eigenvalues; c lies between their reciprocals.
+    exact : mapping
+        Values of f from factorisations, which are returned as they are.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    ends: tuple[float, float]
+    exact: Mapping[float, float] = field(default_factory=dict)
+
+    def margin(self, c: float) -> float:
+        """Return the share of the way from 0 to its limit that `c` has left."""
+        return 1 - max(c * self.ends[0], c * self.ends[1])
+
+    def logdet(self, c: float) -> tuple[float, float, float]:
+        """Return f(c) and two derivatives; raise LinAlgError outside its domain."""
+        if not self.margin(c) > 0:
+            raise np.linalg.LinAlgError("I - cW is not positive definite")
+        value, slope, curvature = (
+            float(self.weights @ integrand(self.nodes, c, order)) for order in range(3)
+        )
+        return self.exact.get(c, value), slope, curvature
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A quadrature rule for W's spectrum, with the uncertainty of each weight."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    spread: np.ndarray
+
+
+def lanczos_rule(matrix: sp.csr_array) -> Guess:
+    """Return the Gauss rule for a symmetric matrix's spectrum as seen by random probes."""
+    size = matrix.shape[0]
+    rng = np.random.default_rng(0)
+    nodes, weights = [], []
+    with one_thread():
+        for _ in range(_PROBES):
+            current, previous = rng.choice([-1.0, 1.0], size) / np.sqrt(size), np.zeros(size)
+            diagonal: list[float] = []
+            beside = [0.0]
+            for _ in range(_STEPS):
+                following = matrix @ current - beside[-1] * previous
+                diagonal.append(following @ current)
+                following -= diagonal[-1] * current
+                beside.append(float(np.linalg.norm(following)))
+                if beside[-1] <= 1e-10 * max(beside):  # W has few distinct eigenvalues
+                    break
+                current, previous = following / beside[-1], current
+            values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+            nodes.append(values)
+            weights.append(vectors[0] ** 2 * size / _PROBES)
+    mass = np.concatenate(weights)
+    return Guess(np.concatenate(nodes), mass, np.sqrt(2 * mass / _PROBES))
+
+
+def with_spare_nodes(rule: Guess, ends: tuple[float, float], exact: tuple[bool, bool]) -> Guess:
+    """Add empty nodes that crowd both ends, where single eigenvalues shape f.
+
+    An end that is `exact` is an eigenvalue, and starts with a weight of one.
+    """
+    spare = ends[0] + (ends[1] - ends[0]) * expit(np.linspace(-22, 22, 89))
+    return Guess(
+        np.concatenate([rule.nodes.clip(*ends), spare, ends]),
+        np.concatenate([rule.weights, np.zeros(len(spare)), np.array(exact, dtype=float)]),
+        np.concatenate([rule.spread, np.ones(len(spare) + 2)]),
+    )
+
+
+def circle_rule(size: int, radius: float) -> Guess:
+    """Return nodes on a circle, which can represent any complex eigenvalues inside it."""
+    steps = np.linspace(-22, 22, 177)
+    weights = size / np.cosh(steps) / (1 / np.cosh(steps)).sum()
+    return Guess(radius * np.exp(2j * np.arctan(np.exp(steps))), weights, weights + 1)
+
+
+def traces(matrix: sp.csr_array, symmetric: bool) -> np.ndarray:
+    """Return the traces of the first powers of a matrix, from the zeroth, while they are cheap."""
+    found = [matrix.shape[0], 0.0]
+    power, lower = matrix, None
+    while True:
+        transposed = power if symmetric else power.T
+        if lower is not None:
+            found.append(lower.multiply(transposed).sum())
+        found.append(np.square(power.data).sum() if symmetric else power.multiply(transposed).sum())
+        if len(found) > 6 or power.nnz * matrix.nnz / matrix.shape[0] > _MAX_PRODUCT_WORK:
+            return np.array(found)
+        power, lower = power @ matrix, power

@@ -1,0 +1,1 @@
+"""How either kind of results is shown."""

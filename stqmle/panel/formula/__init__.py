@@ -1,0 +1,1 @@
+"""All reliance on patsy, and on the Python code in a formula."""

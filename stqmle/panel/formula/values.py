@@ -1,0 +1,206 @@
+"""What one factor evaluates to on some rows: numbers, or codes into a list of levels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stqmle.errors import DataError, examples
+from stqmle.panel.formula import patsy_compat
+from stqmle.panel.sources.cleaning import check_not_numbers, clean, factorize
+
+MISSING, UNSEEN = -1, -2
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """One factor on n rows. The arrays may be views of the user's data.
+
+    Attributes
+    ----------
+    data : ndarray
+        Numbers, (n,) or (n, q); or codes (n,) into `levels` or `basis`. A code is `MISSING`,
+        or `UNSEEN` for a level that the model does not have.
+    levels : tuple or None
+        The levels of a categorical factor, in patsy's order.
+    contrast : object
+        The second argument of ``C()``.
+    basis : ndarray or None
+        The distinct rows of a wide numeric factor, such as a spline of elevation.
+    """
+
+    data: np.ndarray
+    levels: tuple[Any, ...] | None = None
+    contrast: Any = None
+    basis: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of levels, or of columns."""
+        if self.levels is not None:
+            return len(self.levels)
+        numbers = self.data if self.basis is None else self.basis
+        return 1 if numbers.ndim == 1 else numbers.shape[1]
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        """Whether each row is finite, or a level of the model."""
+        if self.levels is not None:
+            return self.data >= 0
+        return ~self._any(lambda numbers: ~np.isfinite(numbers))
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        """Whether each row is NaN. A row that is infinite or unseen is not missing."""
+        if self.known.all():
+            return ~self.known
+        if self.levels is not None:
+            return self.data == MISSING
+        return self._any(np.isnan) & ~self._any(np.isinf)
+
+    def _any(self, test: Any) -> np.ndarray:
+        hits = test(self.data if self.basis is None else self.basis)
+        hits = hits if hits.ndim == 1 else hits.any(axis=1)
+        return hits if self.basis is None else hits[self.data]
+
+    def numbers(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return some rows of a numeric factor, as float64 with two axes."""
+        chosen = self.data[rows] if self.basis is None else self.basis[self.data[rows]]
+        return chosen.astype(np.float64, copy=False).reshape(len(chosen), self.size)
+
+    def levels_in(self, rows: np.ndarray) -> tuple[Any, ...]:
+        """Return the levels that occur in the rows of a boolean mask."""
+        assert self.levels is not None
+        used = np.zeros(len(self.levels), dtype=bool)
+        used[self.data if rows.all() else self.data[rows]] = True
+        return tuple(level for level, occurs in zip(self.levels, used, strict=True) if occurs)
+
+    def recode(self, levels: Sequence[Any]) -> Values:
+        """Return the codes for other levels, with `UNSEEN` where there is none."""
+        assert self.levels is not None
+        if tuple(levels) == self.levels:
+            return self
+        position = {level: code for code, level in enumerate(levels)}
+        codes = [position.get(level, UNSEEN) for level in self.levels]
+        lookup = np.array([*codes, UNSEEN, MISSING], dtype=np.int32)
+        return replace(self, data=lookup[self.data], levels=tuple(levels))
+
+    def stored(self, levels: Sequence[Any] | None) -> np.ndarray:
+        """Return codes into `levels`, or else numbers, with a placeholder for what is unknown."""
+        if levels is not None:
+            return self.recode(levels).data.clip(0)
+        numbers = self.numbers()
+        if self.known.all():
+            return numbers
+        typical = numbers[self.known].mean(axis=0) if self.known.any() else 0.0
+        return np.where(self.known[:, None], numbers, typical)
+
+    def without(self, rows: np.ndarray) -> Values:
+        """Return the values with the rows of a boolean mask made missing."""
+        if self.levels is not None:
+            return replace(self, data=np.where(rows, MISSING, self.data))
+        return Values(np.where(rows, np.nan, self.data.T).T)
+
+
+def read_values(code: str, result: Any, index: pd.Index, categorical: bool | None = None) -> Values:
+    """Interpret what a factor's code returned.
+
+    Parameters
+    ----------
+    code : str
+        The code, for errors.
+    result : object
+        Its value.
+    index : pandas.Index
+        The rows that it was evaluated on.
+    categorical : bool, optional
+        What the factor was when the model was built. By default the type decides.
+    """
+    boxed = patsy_compat.unbox(result)
+    data, contrast, declared = boxed or (result, getattr(result, "contrast", None), None)
+    data = _one_per_row(code, data, index)
+    if data.ndim == 2:
+        if boxed or categorical:
+            raise DataError(f"{code} has {data.shape[1]} columns; categories need exactly one.")
+        return Values(_matrix(code, data))
+    column = clean(data)
+    if column.dtype.kind == "c":
+        raise DataError(f"{code} is complex; use its real part or its modulus.")
+    if not boxed and not categorical and column.dtype.kind in "iuf":
+        return Values(column.to_numpy())
+    if categorical is False:
+        raise DataError(
+            f"{code} was numeric when the model was built, but now holds "
+            f"{examples(column.dropna().unique(), 3)}. Convert it with pd.to_numeric."
+        )
+    values = _categories(code, column, contrast, declared)
+    if not boxed and categorical is None and not isinstance(column.dtype, pd.CategoricalDtype):
+        _check_meant_as_labels(code, values)
+    return values
+
+
+def _one_per_row(code: str, data: Any, index: pd.Index) -> Any:
+    """Return a Series, or a DataFrame or array of several columns."""
+    if isinstance(data, pd.Series | pd.DataFrame):
+        if len(data) == len(index) and not data.index.equals(index):
+            raise DataError(
+                f"{code} has another index than the data, so its rows cannot be matched. Add it "
+                "to the data as a column."
+            )
+    elif isinstance(data, np.ma.MaskedArray):
+        data = np.where(np.ma.getmaskarray(data), np.nan, data.data)
+    elif not isinstance(data, pd.api.extensions.ExtensionArray | pd.Index):
+        data = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
+    if data.ndim not in (1, 2) or len(data) != len(index):
+        raise DataError(
+            f"{code} must give one value for each of the {len(index):,} rows, but its shape is "
+            f"{data.shape}."
+        )
+    if data.ndim == 2 and data.shape[1] == 1:
+        data = data.iloc[:, 0] if isinstance(data, pd.DataFrame) else data[:, 0]
+    if data.ndim == 1 and not isinstance(data, pd.Series):
+        return pd.Series(data, index=index, copy=False)
+    return data
+
+
+def _matrix(code: str, data: Any) -> np.ndarray:
+    try:
+        if isinstance(data, pd.DataFrame):
+            return data.to_numpy(np.float64, na_value=np.nan)
+        return np.asarray(data, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise DataError(f"{code} has several columns, so they must all be numbers.") from None
+
+
+def _categories(code: str, column: pd.Series, contrast: Any, declared: Any) -> Values:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        values = Values(column.cat.codes.to_numpy(), tuple(column.cat.categories), contrast)
+    else:
+        codes, found = factorize(column, code)
+        levels = tuple(found.tolist())
+        values = Values(codes, levels, contrast).recode(patsy_compat.sort_levels(levels))
+    if declared is None:
+        return values
+    declared = [each.item() if isinstance(each, np.number) else each for each in declared]
+    listed = values.recode(declared)
+    if (listed.data == UNSEEN).any():
+        raise DataError(
+            f"{code} has values that its levels= does not list: "
+            f"{examples(values.levels_in(listed.data == UNSEEN))}. List them, or drop their rows."
+        )
+    return listed
+
+
+def _check_meant_as_labels(code: str, values: Values) -> None:
+    levels = values.levels or ()
+    if levels and any(hasattr(levels[0], name) for name in ("year", "total_seconds")):
+        raise DataError(
+            f"{code} holds dates or durations, which would become one dummy each. For a trend, "
+            f"use a number such as the year; for the dummies, write C({code})."
+        )
+    check_not_numbers(code, values.data, levels)

@@ -1,0 +1,1 @@
+"""Which period and which unit each row belongs to."""

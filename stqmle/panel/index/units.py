@@ -1,0 +1,163 @@
+"""The units of some rows, joined to W by label."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stqmle.errors import DataError, InputError, WeightsError, check_choice, examples
+from stqmle.panel.sources.cleaning import check_complete, factorize
+from stqmle.panel.tables import Table
+from stqmle.weights import Weights, align, as_weights, lattice_weights
+
+_LATTICES = ("rook", "queen")
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The distinct units of the data, in the order of W.
+
+    Attributes
+    ----------
+    labels : pandas.Index
+        As the data spell them.
+    coords : ndarray or None
+        (n, 2), from the data.
+    weights : Weights
+        W, which may have more units.
+    position : ndarray
+        The increasing position of each unit in ``weights.ids``.
+    unit : ndarray
+        The unit of each row.
+    """
+
+    labels: pd.Index
+    coords: np.ndarray | None
+    weights: Weights
+    position: np.ndarray
+    unit: np.ndarray
+
+
+def coordinate_names(coords: Any) -> tuple[Hashable, Hashable] | None:
+    """Check that `coords` is None or two different names."""
+    if coords is None:
+        return None
+    if isinstance(coords, tuple | list | pd.Index) and len(coords) == 2:
+        x, y = coords
+        if isinstance(x, Hashable) and isinstance(y, Hashable) and x != y:
+            return x, y
+    raise InputError("coords must name two different columns, as in coords=('x', 'y').")
+
+
+def read_coordinate(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's rank among the distinct values of a coordinate, and those values."""
+    what = f"The coordinate {name!r}"
+    codes, labels = factorize(table.stored(name, "coords"), what)
+    check_complete(codes, table.index, what)
+    numbers = pd.to_numeric(
+        labels.astype(object) if labels.dtype.kind in "mM" else labels, "coerce"
+    )
+    # float32 is kept, as it tells the lattice builder how much rounding to expect.
+    plain = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
+    values = (
+        numbers.to_numpy(float, na_value=np.nan) if numbers.hasnans else numbers.to_numpy(plain)
+    )
+    if not (finite := np.isfinite(values)).all():
+        raise DataError(f"{what} must hold finite numbers, but has {examples(labels[~finite])}.")
+    distinct, rank = np.unique(values, return_inverse=True)
+    return rank[codes], distinct
+
+
+def _by_pair(table: Table, names: tuple[Hashable, Hashable]) -> tuple[np.ndarray, pd.MultiIndex]:
+    """Number the coordinate pairs in sorted order, which does not depend on the rows' order."""
+    key, xs = read_coordinate(table, names[0])
+    rank, ys = read_coordinate(table, names[1])
+    key *= len(ys)
+    key += rank
+    del rank
+    if len(xs) * len(ys) <= 4 * len(key):
+        present = np.zeros(len(xs) * len(ys), dtype=bool)
+        present[key] = True
+        unit, pairs = (np.cumsum(present) - 1)[key], np.flatnonzero(present)
+    else:
+        unit, pairs = pd.factorize(key, sort=True)
+    codes = np.divmod(pairs, len(ys))
+    return unit, pd.MultiIndex([xs, ys], list(codes), names=names, verify_integrity=False)
+
+
+def _by_label(
+    table: Table, name: Hashable, coords: tuple[Hashable, Hashable] | None
+) -> tuple[np.ndarray, pd.Index, list[np.ndarray] | None]:
+    unit, labels = factorize(table.column(name, "unit"), f"unit={name!r}")
+    check_complete(unit, table.index, f"unit={name!r}")
+    labels = labels.rename(name)
+    if coords is None:
+        return unit, labels, None
+    axes = []
+    for axis in coords:
+        rank, values = read_coordinate(table, axis)
+        own = np.empty(len(labels), dtype=rank.dtype)
+        own[unit] = rank
+        if (moved := own[unit] != rank).any():
+            raise DataError(
+                f"The coordinate {axis!r} changes between the rows of units "
+                f"{examples(labels[np.unique(unit[moved])])}. Give each unit one location."
+            )
+        axes.append(values[own])
+    return unit, labels, axes
+
+
+def _lattice_kind(W: Any, has_coords: bool, wrap: bool) -> str | None:
+    """Return "rook" or "queen" if W is to be built from the coordinates."""
+    if isinstance(W, str) and W.isalpha() and not os.path.exists(W):
+        check_choice("W", W, _LATTICES)
+    if W is not None and not (isinstance(W, str) and W in _LATTICES):
+        if wrap:
+            raise InputError("wrap=True applies only to W='rook' or W='queen'; leave it out.")
+        return None
+    if not has_coords:
+        raise WeightsError(
+            f"W={W!r} needs the units' places on a lattice: give coords=('x', 'y'), or pass the "
+            "neighbours themselves as W."
+        )
+    return W or "rook"
+
+
+def learn_units(
+    table: Table,
+    unit: Hashable | None,
+    coords: tuple[Hashable, Hashable] | None,
+    W: Any,
+    wrap: bool,
+) -> Units:
+    """Find the units of the rows, and build or align W."""
+    axes: list[np.ndarray] | None
+    if unit is not None:
+        codes, labels, axes = _by_label(table, unit, coords)
+    elif coords is not None:
+        codes, labels = _by_pair(table, coords)
+        axes = [labels.get_level_values(level).to_numpy() for level in range(2)]
+    else:
+        raise InputError(
+            "Say which unit each row belongs to: give unit= (the labels that W uses), or "
+            "coords=('x', 'y')."
+        )
+    kind = _lattice_kind(W, axes is not None, wrap)
+    if kind is None or axes is None:
+        weights, position = align(as_weights(W), labels)
+        order = np.argsort(position)
+        position = position[order]
+    else:
+        position = np.arange(len(labels))
+        order = position if unit is None else np.lexsort(axes[::-1])
+        x, y = (axis[order] for axis in axes)
+        weights = lattice_weights(x, y, kind=kind, ids=labels[order], wrap=wrap)
+    if (np.diff(order) < 0).any():
+        codes = np.argsort(order)[codes]
+    points = None if axes is None else np.column_stack(axes).astype(np.float64)[order]
+    return Units(labels[order], points, weights, position, codes)

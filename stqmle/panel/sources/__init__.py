@@ -1,0 +1,1 @@
+"""Frames and rasters as tables of named columns."""

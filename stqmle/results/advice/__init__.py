@@ -1,0 +1,1 @@
+"""The diagnostics, and the summary's notes."""

@@ -1,0 +1,1 @@
+"""Each way to make links: from a `lattice`, `points`, `polygons`, `listings` or `files`."""

@@ -1,0 +1,167 @@
+"""Weights that are given as lists of neighbours: edges, dicts, groups, tables, libpysal objects."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from stqmle.errors import WeightsError, check_choice, examples
+from stqmle.weights.links import Links, as_ids, check_count
+from stqmle.weights.matching import match_labels, near_misses
+
+
+def _positions(ids: pd.Index, labels: Any, what: str) -> np.ndarray:
+    codes, distinct = pd.factorize(pd.Series(labels, dtype=None if len(labels) else object))
+    found = match_labels(ids, as_ids(distinct.tolist()))
+    if (found < 0).any() or (codes < 0).any():
+        absent = distinct[found < 0]
+        raise WeightsError(
+            f"{what} {examples(absent) or 'missing labels'}, which are not among its ids."
+            f"{near_misses(ids, absent)} Correct or add them."
+        )
+    return found[codes]
+
+
+def _matrix(ids: pd.Index, source: Any, target: Any, weight: Any, mirror: bool) -> sp.csr_array:
+    """Return the matrix of some edges. One given twice counts once."""
+    check_count(len(source))
+    rows, columns = (_positions(ids, each, "W has links of") for each in (source, target))
+    edges = pd.DataFrame({"row": rows, "column": columns, "weight": weight}).drop_duplicates()
+    if len(clash := edges[edges.duplicated(["row", "column"])]):
+        pairs = list(zip(ids[clash["row"]], ids[clash["column"]], strict=True))
+        raise WeightsError(
+            f"W gives the links {examples(pairs)} several weights. Keep one of each."
+        )
+    where, shape = (edges["row"].to_numpy(), edges["column"].to_numpy()), (len(ids), len(ids))
+    matrix = sp.csr_array((edges["weight"].to_numpy(float), where), shape)
+    if mirror:
+        listed = sp.csr_array((1.0 * (where[0] != where[1]), where), shape)
+        if not listed.multiply(listed.T).sum():
+            return sp.csr_array(matrix + matrix.T)
+    return matrix
+
+
+def edge_list(frame: pd.DataFrame, ids: Any = None, description: str = "edge list") -> Links:
+    """Read a frame of from, to and an optional weight; see `Weights.from_edges`."""
+    if frame.index.nlevels == 2 and frame.shape[1] == 1:  # libpysal's adjacency table
+        frame = frame.reset_index()
+    if frame.shape[1] not in (2, 3) or not len(frame):
+        raise WeightsError(
+            f"W has {len(frame):,} rows and the columns {examples(frame.columns)}. An edge list "
+            "has from, to and an optional weight; a square table has the same labels on both axes."
+        )
+    names = [str(name).lower() for name in frame.columns]
+    for pair in (("from", "to"), ("source", "target"), ("focal", "neighbor")):
+        if set(pair) <= set(names):
+            first = [names.index(name) for name in pair]
+            frame = frame.iloc[:, first + [j for j in range(len(names)) if j not in first]]
+            break
+    source, target = frame.iloc[:, 0], frame.iloc[:, 1]
+    linked, weight = target.notna().to_numpy(), np.ones(len(frame))
+    if frame.shape[1] == 3:
+        weight = pd.to_numeric(frame.iloc[:, 2], errors="coerce").to_numpy(float, na_value=np.nan)
+    if len(bad := frame.index[source.isna().to_numpy() | (linked & ~np.isfinite(weight))]):
+        raise WeightsError(
+            f"The edges in rows {examples(bad)} lack their first unit or a finite weight. Correct "
+            "or drop them."
+        )
+    known = as_ids(source.unique().tolist() if ids is None else ids)
+    if ids is None:
+        others = as_ids(target[linked].unique().tolist())
+        known = as_ids([*known, *others[match_labels(known, others) < 0]])
+    _positions(known, source[~linked], "W lists")
+    matrix = _matrix(known, source[linked], target[linked], weight[linked], mirror=True)
+    return Links(matrix, known, description, lists_islands=ids is not None)
+
+
+def table(frame: pd.DataFrame) -> Links:
+    """Read a square frame with the same labels on both axes, or else an edge list."""
+    if frame.shape[0] != frame.shape[1]:
+        return edge_list(frame)
+    rows, columns = as_ids(frame.index), as_ids(frame.columns)
+    order = match_labels(columns, rows)
+    if (order < 0).any():
+        if len(frame) <= 3:
+            return edge_list(frame)
+        raise WeightsError(
+            f"The rows {examples(rows[order < 0])} of the square W have no column of that label; "
+            f"its columns are {examples(columns)}.{near_misses(columns, rows[order < 0])} Label "
+            "both axes by unit."
+        )
+    try:
+        values = frame.to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise WeightsError(f"The square W must hold only numbers: {error}.") from None
+    return Links(values[:, order], rows, "table")
+
+
+def neighbours(listed: Mapping[Any, Any], description: str = "neighbour list") -> Links:
+    """Read a dict from each id to its neighbours, or to a dict of their weights."""
+    source: list[Any] = []
+    target: list[Any] = []
+    weight: list[Any] = []
+    for unit, others in listed.items():
+        if isinstance(others, str) or not np.iterable(others):
+            raise WeightsError(
+                f"W[{unit!r}] is {others!r}; give a list of neighbours, even of one."
+            )
+        weighted = others if isinstance(others, Mapping) else dict.fromkeys(others, 1.0)
+        source += [unit] * len(weighted)
+        target += weighted.keys()
+        weight += weighted.values()
+    ids = as_ids(list(listed))
+    numbers = pd.to_numeric(pd.Series(weight, dtype=object), errors="coerce").to_numpy(float)
+    return Links(_matrix(ids, source, target, numbers, mirror=False), ids, description)
+
+
+def groups(labels: Any, ids: Any) -> Links:
+    """Link all the units of each group; see `Weights.from_groups`."""
+    if ids is None and not isinstance(labels, pd.Series | Mapping):
+        raise WeightsError("Give ids=, or the groups as a Series or dict by unit.")
+    labels = pd.Series(labels)
+    ids = as_ids(labels.index if ids is None else ids)
+    codes, _ = pd.factorize(labels)
+    if len(codes) != len(ids) or (codes < 0).any():
+        raise WeightsError("Every id needs one group. A unit alone in its group has no neighbours.")
+    sizes = np.bincount(codes).astype(float)
+    check_count(sizes @ (sizes - 1), "Use smaller groups.")
+    member = sp.csr_array((np.ones(len(ids)), (np.arange(len(ids)), codes)))
+    return Links(member @ member.T - sp.identity(len(ids)), ids, "groups")
+
+
+def is_libpysal(given: Any) -> bool:
+    """Return whether this looks like a libpysal ``W``, ``WSP`` or ``Graph``."""
+    return any(hasattr(type(given), name) for name in ("id_order", "unique_ids"))
+
+
+def libpysal_object(given: Any, description: str = "libpysal") -> Links:
+    """Read a libpysal object, whose ids are in the order of its sparse matrix."""
+    ids = given.unique_ids if hasattr(type(given), "unique_ids") else given.id_order
+    if ids is None:
+        raise WeightsError("The libpysal weights have no ids. Use Weights(w.sparse, ids).")
+    return Links(given.sparse, ids, description)
+
+
+def polygons(frame: Any, kind: str, ids: str | Sequence[Any] | None) -> Links:
+    """Link the polygons that touch; see `Weights.from_polygons`."""
+    check_choice("kind", kind, ("queen", "rook"))
+    try:
+        graph = importlib.import_module("libpysal.graph")
+    except ImportError as error:
+        raise ImportError("Polygon contiguity needs libpysal: install the extra 'geo'.") from error
+    shapes = getattr(frame, "geometry", None)
+    if shapes is None or not shapes.geom_type.isin(["Polygon", "MultiPolygon"]).all():
+        raise WeightsError("from_polygons needs a GeoDataFrame with a polygon in every row.")
+    if isinstance(ids, str) and ids not in frame:
+        raise WeightsError(f"ids={ids!r} is not a column; there are {examples(frame.columns)}.")
+    labels = frame.index if ids is None else frame[ids] if isinstance(ids, str) else ids
+    shapes = shapes.reset_index(drop=True)
+    built = graph.Graph.build_contiguity(shapes, rook=kind == "rook")
+    order, inside = np.argsort(built.unique_ids), shapes.representative_point()
+    matrix = sp.csr_array(built.sparse)[order][:, order]
+    return Links(matrix, labels, f"{kind} polygons", np.column_stack([inside.x, inside.y]))

@@ -14,6 +14,7 @@ from stqmle.errors import (
 from stqmle.model import STQMLE, FitWarning, qmle
 from stqmle.results import Diagnostics, ForecastResults, PredictionResults, STQMLEResults
 from stqmle.results.covariances.cov_types import Subsample
+from stqmle.trend import TrendResults, trends
 from stqmle.weights import Weights
 
 __all__ = [
@@ -30,10 +31,12 @@ __all__ = [
     "StqmleError",
     "StqmleWarning",
     "Subsample",
+    "TrendResults",
     "Weights",
     "WeightsError",
     "__version__",
     "datasets",
     "limits",
     "qmle",
+    "trends",
 ]

@@ -15,31 +15,114 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class StqmleError(Exception):
-    """Base class of every error that stqmle raises."""
+    """Base class of every error that stqmle raises.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> try:
+    ...     stqmle.datasets.simulate_lst(n_cells=4)
+    ... except stqmle.StqmleError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(StqmleError, ValueError):
-    """An argument is not valid."""
+    """An argument is not valid.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+    >>> stqmle.qmle("lst ~ year", df, time="year", coords=("x", "y"), dependence="spacial")
+    Traceback (most recent call last):
+        ...
+    stqmle.errors.InputError: dependence='spacial' is not known; ... Did you mean 'spatial'?
+    """
 
 
 class DataError(InputError):
-    """The data or the formula do not make a panel regression."""
+    """The data or the formula cannot be used as they are; the message says why.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+    >>> stqmle.trends("lst ~ year", df, time="yeer", coords=("x", "y"))
+    Traceback (most recent call last):
+        ...
+    stqmle.errors.DataError: time 'yeer' is not in the data. Did you mean 'year'? ...
+    """
 
 
 class WeightsError(InputError):
-    """The spatial weights are not valid, or do not match the data."""
+    """The spatial weights are not valid, or do not match the data.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> stqmle.Weights([[0, 1], [1, 0]], ids=["a", "b", "c"])
+    Traceback (most recent call last):
+        ...
+    stqmle.errors.WeightsError: W must be a square matrix ... for each of the 3 ids; ...
+    """
 
 
 class ModelError(InputError):
-    """The model has no exact likelihood, or the data cannot identify it."""
+    """The model has no exact likelihood, or the data cannot identify it.
+
+    Examples
+    --------
+    Two years cannot give both a trend and its standard error:
+
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_years=2, n_regions=3)
+    >>> stqmle.trends("lst ~ year", df, time="year", coords=("x", "y"))
+    Traceback (most recent call last):
+        ...
+    stqmle.errors.ModelError: The formula has 2 columns, and the data 2 periods. ...
+    """
 
 
 class LimitError(InputError):
-    """The problem is beyond one of the limits in `stqmle.limits`."""
+    """The problem is beyond one of the limits in `stqmle.limits`.
+
+    Examples
+    --------
+    A mistyped year implies millions of periods:
+
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+    >>> df.loc[0, "year"] = 2001001
+    >>> stqmle.trends("lst ~ year", df, time="year", coords=("x", "y"))
+    Traceback (most recent call last):
+        ...
+    stqmle.errors.LimitError: time='year' implies 1,999,001 periods from 2001 to 2001001, ...
+    """
+
+
+class SourceError(DataError):
+    """The files behind a Dataset are missing, or are no longer those of the fit."""
 
 
 class StqmleWarning(UserWarning):
-    """Base class of every warning that stqmle gives."""
+    """Base class of every warning that stqmle gives.
+
+    Examples
+    --------
+    Turn the package's warnings into errors, so that a script stops at the first:
+
+    >>> import warnings
+    >>> import stqmle
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", stqmle.StqmleWarning)
+    ...     try:
+    ...         stqmle.Weights([[1, 1], [1, 0]], ids=["a", "b"])  # a is its own neighbour
+    ...     except stqmle.StqmleWarning as warning:
+    ...         print("diagonal" in str(warning))
+    True
+    """
 
 
 def warn(message: str, category: type[Warning] = StqmleWarning) -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -16,25 +15,30 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from stqmle import panel as panels
-from stqmle import saving
-from stqmle.core.dependence import DEPENDENCE
-from stqmle.core.problem import Problem
-from stqmle.design.sparse_rows import sparse_design
 from stqmle.errors import InputError, StqmleWarning, check_keywords, warn
 from stqmle.inference import prediction, simulation
-from stqmle.linalg.jet import Jet, values
-from stqmle.options import Options, build_problem
+from stqmle.inference.fit import Fit
+from stqmle.options import Options, weighted
+from stqmle.panel.index.placement import Keys
 from stqmle.results import STQMLEResults, STQMLEResultsWrapper
-from stqmle.results.covariances.cov_types import check_cov_type
-from stqmle.results.facts import describe
-from stqmle.results.names import Labels
+from stqmle.results.advice.notes import Notes
+from stqmle.results.covariances import cov_types
+from stqmle.results.model_data import ModelData
+from stqmle.results.state import State
+from stqmle.saving import archive, format1
 from stqmle.weights import Weights
 
-_KEYWORDS = ("time", "unit", "coords", "W", "wrap", "missing", *Options().as_dict())
+_KEYWORDS = (*(each.name for each in fields(Keys)), "weights", *Options().as_dict())
 
 
 class FitWarning(StqmleWarning, ConvergenceWarning):
-    """A fit did not converge, or ended on the boundary of the stationary region."""
+    """A fit did not converge, or found dependence so strong that the errors nearly explode.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> warnings.simplefilter("error", stqmle.FitWarning)  # stop a script at a doubtful fit
+    """
 
 
 class STQMLE(LikelihoodModel):
@@ -45,8 +49,8 @@ class STQMLE(LikelihoodModel):
         y_t = X_t beta + u_t
         u_t = lambda W u_t + gamma u_{t-1} + rho W u_{t-1} + v_t,    v_t iid(0, sigma2 I)
 
-    The parameters are beta, then the free ones of lambda, gamma and rho, then sigma2. Most models
-    are built from a formula, with `stqmle.qmle`.
+    The parameters are beta, then delta, the free ones of lambda, gamma and rho, phi and sigma2,
+    each where the model has it. Most models are built from a formula, with `stqmle.qmle`.
 
     Parameters
     ----------
@@ -58,17 +62,36 @@ class STQMLE(LikelihoodModel):
         Each row's period and unit.
     coords : array_like, optional
         Each row's two coordinates.
-    W, wrap, missing, dependence, transform, variance, initial, unit_effects
+    W, wrap, missing, dependence, transform, variance, initial, islands, unobserved
         As in `from_formula`.
+    unit_effects, time_effects, spatial_lag, weights
+        Likewise; `weights` has a value for each row, or is a Series by unit.
 
     Attributes
     ----------
-    options : dict
-        The options in effect.
     absorbed : list of str
-        The columns that the unit effects absorb.
+        The regressors left out because fixed unit or time effects already account for them.
     nobs : int
-        The observations, or within-unit contrasts, that the likelihood covers.
+        The number of observations in the likelihood, less those that fixed effects use up.
+
+    References
+    ----------
+    - Ma, T. F., Wang, F., Zhu, J., Ives, A. R. and Lewińska, K. E. Scalable semiparametric
+      spatio-temporal regression for large data analysis.
+
+    Examples
+    --------
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+    >>> X = df[["elevation", "lat"]].assign(const=1)
+    >>> model = stqmle.STQMLE(df["lst"], X, time=df["year"], coords=df[["x", "y"]])
+    >>> model.endog.shape, model.exog.shape, model.weights.n, len(model.panel.layout.units)
+    ((3800,), (3800, 3), 200, 200)
+    >>> params = model.fit().params
+    >>> model.options["dependence"], round(model.loglike(params), 1), model.score(params).shape
+    ('full', -4528.4, (7,))
+    >>> bool((model.information(params) == -model.hessian(params)).all())
+    True
+    >>> mean, simulated = model.predict(params), model.simulate(params, rng=0)
     """
 
     def __init__(
@@ -86,16 +109,33 @@ class STQMLE(LikelihoodModel):
         transform: str | None = None,
         variance: str = "constant",
         initial: str = "stationary",
-        unit_effects: bool = False,
+        unit_effects: bool | str = False,
+        time_effects: bool = False,
+        spatial_lag: bool = False,
+        weights: Any = None,
+        islands: str = "keep",
+        unobserved: str = "drop",
         **unknown: Any,
     ) -> None:
         # The base constructor is not called: it would make the design dense.
         check_keywords("STQMLE", unknown, _KEYWORDS)
-        options = Options(dependence, transform, variance, initial, unit_effects)
-        panel = panels.from_arrays(
-            endog, exog, time=time, unit=unit, coords=coords, W=W, wrap=wrap, missing=missing
+        options = Options(
+            dependence, transform, variance, initial, unit_effects, time_effects, spatial_lag
         )
-        self._build(panel, options)
+        panel = panels.from_arrays(
+            endog,
+            exog,
+            time=time,
+            unit=unit,
+            coords=coords,
+            W=W,
+            wrap=wrap,
+            missing=missing,
+            islands=islands,
+            unobserved=unobserved,
+            spatial=options.structure.uses_w,
+        )
+        self._take(ModelData.of(weighted(panel, weights), options))
 
     @classmethod
     def from_formula(
@@ -113,7 +153,13 @@ class STQMLE(LikelihoodModel):
         transform: str | None = None,
         variance: str = "constant",
         initial: str = "stationary",
-        unit_effects: bool = False,
+        unit_effects: bool | str = False,
+        time_effects: bool = False,
+        spatial_lag: bool = False,
+        weights: Any = None,
+        islands: str = "keep",
+        unobserved: str = "drop",
+        subset: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
         **unknown: Any,
     ) -> STQMLE:
@@ -145,12 +191,29 @@ class STQMLE(LikelihoodModel):
         transform : {None, "symmetric", "row"}
             Use W as given, as ``D^-1/2 W D^-1/2`` or as ``D^-1 W``, with D its row sums.
         variance : {"constant", "degree"}
-            With "degree" and ``transform="row"``, a unit's innovation variance is sigma2 over
-            its row sum.
+            With "degree" and ``transform="row"``, the variance of a unit's v is sigma2 divided by
+            its row sum, so units with more neighbours vary less.
         initial : {"stationary", "conditional"}
             Draw the first period from the stationary distribution, or condition on it.
-        unit_effects : bool
-            Give each unit a fixed effect, which absorbs the columns that are constant in time.
+        unit_effects : {False, True, "random", "spatial"}
+            True gives each unit a fixed effect, which absorbs the columns that are constant in
+            time. Random effects keep those: they are independent, or follow lambda's process.
+        time_effects : bool
+            Give each period a fixed effect, which absorbs the columns that depend on it alone.
+        spatial_lag : bool
+            Add ``delta W y_t`` to the mean. Report `STQMLEResults.impacts`, not the coefficients.
+        weights : str, Series or DataArray, optional
+            A column that is constant in time, values by unit, or ``"area"``. As in weighted least
+            squares, a unit's errors are the model's divided by the root of its weight.
+        islands : {"keep", "drop"}
+            Whether units without neighbours stay in the model. Under strong spatial dependence a
+            few of them can decide a coefficient.
+        unobserved : {"drop", "keep"}
+            Whether units that have rows but no observation stay in W, as gaps that
+            `STQMLEResults.fill_gaps` fills. Leave out the sea of a raster with `subset`.
+        subset : array_like, optional
+            The rows to use, as in ``smf.ols``: True or False for each, or labels of the index.
+            For a Dataset, a DataArray of True and False.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds names that are not columns; 0 is the caller.
 
@@ -162,9 +225,26 @@ class STQMLE(LikelihoodModel):
         ------
         stqmle.InputError
             For any input that does not make an identified model. It is a ValueError.
+
+        References
+        ----------
+        - Ma, T. F., Wang, F., Zhu, J., Ives, A. R. and Lewińska, K. E. Scalable semiparametric
+          spatio-temporal regression for large data analysis.
+        - Lee, L.-F. and Yu, J. (2010). Estimation of spatial autoregressive panel data models with
+          fixed effects. *Journal of Econometrics*, 154, 165-185.
+
+        Examples
+        --------
+        >>> import stqmle
+        >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+        >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+        >>> model.fit().params[["year", "elevation", "lambda", "gamma"]].round(2).to_dict()
+        {'year': 0.02, 'elevation': -3.96, 'lambda': 0.03, 'gamma': 0.73}
         """
-        check_keywords("qmle", unknown, (*_KEYWORDS, "eval_env"))
-        options = Options(dependence, transform, variance, initial, unit_effects)
+        check_keywords("qmle", unknown, (*_KEYWORDS, "subset", "eval_env"))
+        options = Options(
+            dependence, transform, variance, initial, unit_effects, time_effects, spatial_lag
+        )
         panel = panels.from_formula(
             formula,
             data,
@@ -174,94 +254,71 @@ class STQMLE(LikelihoodModel):
             W=W,
             wrap=wrap,
             missing=missing,
+            islands=islands,
+            unobserved=unobserved,
+            subset=subset,
+            transform=transform,
+            spatial=options.structure.uses_w,
             eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
         )
         model = cls.__new__(cls)
-        model._build(panel, options)
+        model._take(ModelData.of(weighted(panel, weights), options))
         return model
 
-    def _build(self, panel: panels.Panel, options: Options) -> None:
-        self.__dict__["_problem"], options = build_problem(panel, options)
-        facts = describe(panel, self._problem)
-        self._restore(panel, panel.spec, options.as_dict(), facts)
-
-    def _restore(
-        self, panel: panels.Panel | None, spec: Any, options: dict[str, Any], facts: dict[str, Any]
-    ) -> None:
-        self._panel, self._spec, self.options, self._facts = panel, spec, options, facts
-        self._kept = np.array(facts["kept"], dtype=int)
-        names = [spec.names[j] for j in self._kept]
-        self.absorbed = [name for name in spec.names if name not in set(names)]
-        self.data = Labels(facts["response"], names, DEPENDENCE[options["dependence"]].free, spec)
-        self.formula, self.nobs, self.k_constant = spec.formula, facts["nobs"], facts["constant"]
-        self.df_model, self.df_resid = len(names) - self.k_constant, self.nobs - len(names)
+    def _take(self, data: ModelData) -> None:
+        self.data, self.absorbed, self.formula = data, data.absorbed, data.spec.formula
+        self.nobs, self.k_constant = data.facts["nobs"], data.facts["constant"]
+        self.df_model, self.df_resid = len(data.kept) - self.k_constant, self.nobs - len(data.kept)
         self._data_attr: list[str] = []
         self._init_keys: list[str] = []
 
-    def __getstate__(self) -> dict[str, Any]:
-        parts = {"panel": self._panel, "spec": self._spec, "options": self.options}
-        return saving.stamp(parts | {"facts": self._facts})
+    def __reduce__(self) -> tuple[Any, ...]:
+        return archive.reduce(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._restore(**saving.unstamp(state))
+    def __copy__(self) -> STQMLE:
+        copied = type(self).__new__(type(self))
+        copied.__dict__.update(self.__dict__)
+        return copied
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.data.plain()
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self._take(ModelData(**format1.model(saved)))
 
     def __repr__(self) -> str:
-        facts = self._facts
+        facts = self.data.facts
         name = self.formula or facts["response"]
         return f"<STQMLE {name!r}: N = {facts['n_units']:,}, T = {facts['n_periods']:,}>"
 
-    def _without_data(self) -> STQMLE:
-        stripped = copy.copy(self)
-        stripped._panel = None
-        return stripped
+    @property
+    def options(self) -> dict[str, Any]:
+        """A copy of the options in effect."""
+        return self.data.options.as_dict()
 
     @property
     def panel(self) -> panels.Panel:
-        """The data as the model holds them: labels, weights and the factored design."""
-        if self._panel is None:
-            raise InputError(
-                "This needs the data, which remove_data() took out of these results. Fit the "
-                "model again, or save results with remove_data=False."
-            )
-        return self._panel
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return build_problem(self.panel, Options(**self.options))[0]
+        """The data, their labels and W, in the form that the model computes with."""
+        return self.data.panel
 
     @property
     def weights(self) -> Weights:
-        """W before any transform. Pass it as ``W=`` to reuse what has been computed about it."""
-        return self.panel.weights
-
-    def _observed_rows(self) -> np.ndarray:
-        """Return each of the caller's rows' cell, or -1 if it is not an observation."""
-        cell, gaps = self.panel.rows.cell, self.panel.terms.gaps
-        return np.where(np.isin(cell, gaps), -1, cell) if len(gaps) else cell
-
-    def _by_row(self, cells: np.ndarray, name: str | None = None) -> pd.Series:
-        """Lay a T x N array out in the caller's rows, with NaN where they are not observations."""
-        at = self._observed_rows()
-        return pd.Series(
-            np.where(at >= 0, cells.ravel()[at], np.nan), self.panel.rows.index, name=name
-        )
-
-    def _response(self) -> pd.Series:
-        cells = prediction.raw_columns(self._problem, np.zeros(len(self._kept)), 1.0).to_array()
-        return self._by_row(cells, self.endog_names)
+        """A copy of W before any transform. Pass it as ``W=`` to reuse what is known about it."""
+        return self.panel.weights.copy()
 
     @property
     def endog(self) -> np.ndarray | None:
-        """The response in the caller's observed rows."""
-        return None if self._panel is None else self._response().dropna().to_numpy()
+        """The response, in the rows of the data that were observed."""
+        data = self.data
+        return data.by_row(data.response()).dropna().to_numpy() if data.has_panel else None
 
     @property
     def exog(self) -> np.ndarray | None:
-        """The design in the caller's observed rows. It is dense, and built anew at each use."""
-        if self._panel is None:
+        """The design matrix of the observed rows. It is dense, and built anew at each use."""
+        if not self.data.has_panel:
             return None
-        at = self._observed_rows()
-        return sparse_design(self.panel.terms, at[at >= 0])[:, self._kept].toarray()
+        at = self.data.observed_cells()
+        return self.data.design_at(at[at >= 0]).toarray()
 
     def loglike(self, params: ArrayLike) -> float:
         """Return the exact quasi log-likelihood, with every constant.
@@ -274,17 +331,17 @@ class STQMLE(LikelihoodModel):
         Returns
         -------
         float
-            Minus infinity outside the stationary region.
+            Minus infinity if the dependence is so strong that the errors would explode.
         """
-        return self._problem.loglike(self.data.read(params))
+        return self.data.problem.loglike(self.data.read(params))
 
     def score(self, params: ArrayLike) -> np.ndarray:
         """Return the gradient of `loglike`."""
-        return self._problem.derivatives(self.data.read(params), 1)[0]
+        return self.data.problem.derivatives(self.data.read(params), 1)[0]
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
         """Return the second derivatives of `loglike`."""
-        return self._problem.derivatives(self.data.read(params), 2)[1]
+        return self.data.problem.derivatives(self.data.read(params), 2)[1]
 
     def information(self, params: ArrayLike) -> np.ndarray:
         """Return the observed information, which is minus `hessian`."""
@@ -296,16 +353,16 @@ class STQMLE(LikelihoodModel):
         Parameters
         ----------
         params : array_like
-            All the parameters, or beta alone unless unit effects are to be added.
+            All the parameters, or beta alone for a model without effects or a lag.
         exog : array_like, optional
-            Rows of the design matrix; no unit effects are added to them. By default, the model's
-            own rows with their effects, and NaN where a row is not an observation.
+            Rows of the design matrix; no effects or lag are applied to them. By default, the
+            model's own rows with their effects, and NaN where a row is not an observation.
 
         Returns
         -------
         ndarray
         """
-        beta = self.data.read(params, size=len(self._kept))
+        beta = self.data.read(params, size=len(self.data.kept))
         if exog is not None:
             if np.shape(exog)[-1:] != beta.shape:
                 raise InputError(
@@ -313,20 +370,21 @@ class STQMLE(LikelihoodModel):
                     "To predict from a DataFrame of variables, use the results' predict()."
                 )
             return np.asarray(exog @ beta)
-        problem = self._problem
-        mean = prediction.raw_columns(problem, beta).to_array()
-        if problem.variant.unit_effects:
-            free = Jet.variables(problem.split(self.data.read(params))[1])
-            theta = values(problem.dependence.theta(free))
-            mean += prediction.split_residuals(problem, theta, beta).effects
-        return self._by_row(mean).to_numpy()
+        problem, structure = self.data.problem, self.data.structure
+        if not (structure.effects.per_unit or structure.additions):
+            return self.data.by_row(prediction.raw_columns(problem, beta).to_array()).to_numpy()
+        params = self.data.read(params)
+        point = problem.parameters.at(problem.split(params)[1])
+        mean = prediction.mean_response(problem, point, problem.coefficients(params))
+        return self.data.by_row(mean).to_numpy()
 
     def simulate(
         self, params: ArrayLike, rng: Any = None, innovations: simulation.Sampler | None = None
     ) -> pd.Series:
         """Draw a response from the model, starting in its stationary distribution.
 
-        Unit effects, and a first period that is conditioned on, are taken from the data.
+        Random effects are drawn too. Fixed effects, and a first period that is conditioned on, are
+        taken from the data.
 
         Parameters
         ----------
@@ -341,7 +399,7 @@ class STQMLE(LikelihoodModel):
         Returns
         -------
         Series
-            Simulated values in the caller's rows; NaN where a row is not an observation.
+            Simulated values in the rows of the data; NaN where a row is not an observation.
         """
         if not (innovations is None or callable(innovations)):
             raise InputError(
@@ -349,8 +407,8 @@ class STQMLE(LikelihoodModel):
                 "lambda rng, size: rng.exponential(size=size) - 1."
             )
         checked, generator = self.data.read(params), np.random.default_rng(rng)
-        cells = simulation.simulate(self._problem, checked, generator, innovations)
-        return self._by_row(cells, f"simulated {self.endog_names}")
+        cells = simulation.simulate(self.data.problem, checked, generator, innovations)
+        return self.data.by_row(cells, f"simulated {self.endog_names}")
 
     def fit(
         self,
@@ -368,9 +426,12 @@ class STQMLE(LikelihoodModel):
         cov_type : {"plugin", "sandwich", "subsample", "cluster"}
             "plugin" trusts the error model. "sandwich" allows any innovation distribution, and
             "subsample" uses spatial blocks; both change only the dependence parameters' errors.
-            "cluster" allows any correlation within a period, for the coefficients too.
+            "cluster" allows any correlation within a cluster, for the coefficients too.
         cov_kwds : dict, optional
-            The arguments of `STQMLEResults.subsample`, or the ``seed`` of the sandwich's probes.
+            For "cluster", ``groups``: ``"period"`` (the default), ``"unit"``, ``"blocks"`` (up to
+            30 spatial blocks, or blocks of ``block_size`` units), a column that is constant in
+            time, or labels by unit or by row. For "subsample", the arguments of
+            `STQMLEResults.subsample`. For "sandwich", the ``seed`` of its random draws.
         start_params : array_like, optional
             All the parameters, or the free dependence parameters, which alone are used.
         maxiter : int
@@ -385,22 +446,22 @@ class STQMLE(LikelihoodModel):
         Warns
         -----
         stqmle.FitWarning
-            If the fit does not converge, or ends on the boundary of the stationary region.
+            If the fit does not converge, or ends where the errors are about to explode.
         """
         check_keywords("fit", unknown, ("cov_type", "cov_kwds", "start_params", "maxiter", "disp"))
-        problem, start = self._problem, None
-        check_cov_type(problem, cov_type, cov_kwds)
+        problem, start = self.data.problem, None
+        estimator = cov_types.prepare(self.panel, problem, cov_type, cov_kwds)
         if not isinstance(maxiter, int | np.integer) or maxiter < 0:
             raise InputError(f"maxiter={maxiter!r} is not valid; use a whole number, 0 or more.")
         if start_params is not None:
             start = self.data.read_start(start_params)
         shown = "{desc}: {n} steps and factorisations [{elapsed}]"
         with tqdm(desc="Fitting", disable=not disp, bar_format=shown) as bar:
-            estimate = problem.fit(start, maxiter, bar.update)
-        results = STQMLEResults._from_estimate(self, estimate, cov_type, cov_kwds)
-        for message in results._fit_warnings():
+            fit = Fit(problem, *problem.fit(start, maxiter, bar.update))
+        state = State.of(self.data, fit, cov_type, estimator, int(maxiter))
+        for message in Notes(state).search_warnings():
             warn(message, FitWarning)
-        return STQMLEResultsWrapper(results)
+        return STQMLEResultsWrapper(STQMLEResults(self, state))
 
 
 qmle = STQMLE.from_formula

@@ -9,11 +9,16 @@ import numpy as np
 
 from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.problem import Problem
-from stqmle.core.variant import Variant
-from stqmle.errors import ModelError, check_choice
+from stqmle.core.structure import EFFECTS, Structure
+from stqmle.core.variants.lag import LAGS
+from stqmle.core.variants.start import STARTS
+from stqmle.core.variants.time_effects import TIME_EFFECTS
+from stqmle.errors import DataError, InputError, ModelError, check_choice, examples
 from stqmle.linalg.space import Space
 from stqmle.panel import Panel
-from stqmle.weights import standardise
+from stqmle.panel.areas import unit_weights
+from stqmle.panel.grid import grid_of
+from stqmle.weights import Weights, standardise
 
 
 @dataclass(frozen=True)
@@ -24,20 +29,53 @@ class Options:
     transform: str | None = None
     variance: str = "constant"
     initial: str = "stationary"
-    unit_effects: bool = False
+    unit_effects: bool | str = False
+    time_effects: bool = False
+    spatial_lag: bool = False
 
     def __post_init__(self) -> None:
         check_choice("dependence", self.dependence, DEPENDENCE)
         check_choice("transform", self.transform, (None, "symmetric", "row"))
         check_choice("variance", self.variance, ("constant", "degree"))
-        check_choice("initial", self.initial, ("stationary", "conditional"))
-        if isinstance(self.unit_effects, np.bool_):
-            object.__setattr__(self, "unit_effects", bool(self.unit_effects))
-        check_choice("unit_effects", self.unit_effects, (False, True))
+        check_choice("initial", self.initial, STARTS)
+        switches = {"unit_effects": EFFECTS, "time_effects": TIME_EFFECTS, "spatial_lag": LAGS}
+        for name, choices in switches.items():
+            if isinstance(value := getattr(self, name), np.bool_):
+                object.__setattr__(self, name, value := bool(value))
+            check_choice(name, value, choices)  # type: ignore[arg-type]
+
+    @property
+    def structure(self) -> Structure:
+        """The objects that the options stand for."""
+        return Structure(
+            DEPENDENCE[self.dependence],
+            STARTS[self.initial],
+            EFFECTS[self.unit_effects],
+            TIME_EFFECTS[self.time_effects],
+            LAGS[self.spatial_lag],
+        )
 
     def as_dict(self) -> dict[str, Any]:
         """Return the options by name."""
         return asdict(self)
+
+
+def weighted(panel: Panel, given: Any) -> Panel:
+    """Return the panel with the units' weights."""
+    if given is None:
+        return panel
+    if isinstance(given, Weights) or (isinstance(given, str) and given in ("rook", "queen")):
+        raise InputError("weights= is each unit's weight in the regression. Pass neighbours as W=.")
+    everyone = np.ones(panel.terms.n_units, dtype=bool)
+    values, weighting = unit_weights(panel, grid_of(panel), given, everyone)
+    if not values.all():
+        raise DataError(
+            f"weights is zero for units {examples(panel.layout.units[values == 0])}, whose errors "
+            "would be infinite. Leave them out with subset=."
+        )
+    if weighting.startswith("area,"):  # areas have no natural unit, and sigma2 should keep its own
+        values = values / values.mean()
+    return replace(panel, unit_weights=values, weighting=weighting)
 
 
 def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
@@ -46,7 +84,8 @@ def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
     They differ from those given when W arrives already row-standardised.
     """
     weights = standardise(panel.weights, panel.keep, options.transform)
-    matrix, degree, scale = weights.matrix, weights.degree, None
+    radius, cache = np.inf if weights.transform is None else 1.0, panel.weights.cache
+    space = Space(weights.matrix, weights.symmetric, weights.degree, radius, cache)
     if options.variance == "degree":
         if weights.transform != "row":
             raise ModelError(
@@ -59,11 +98,7 @@ def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
                 "and this one is asymmetric. Symmetrise it, or use variance='constant' with "
                 "dependence='separable' or 'spatial', or with initial='conditional'."
             )
-        matrix, degree, scale = weights.symmetric, None, np.sqrt(weights.degree)
-    radius = np.inf if weights.transform is None else 1.0
-    space = Space(matrix, weights.symmetric, degree, radius, panel.weights.cache)
-    stationary = options.initial == "stationary"
-    variant = Variant(DEPENDENCE[options.dependence], stationary, options.unit_effects)
-    return Problem(panel.terms, space, variant, scale), replace(
-        options, transform=weights.transform
-    )
+        space = Space(weights.symmetric, weights.symmetric, None, radius, cache, unbalanced=space)
+    scale = space.balance * np.sqrt(1.0 if panel.unit_weights is None else panel.unit_weights)
+    problem = Problem(panel.terms, space, options.structure, None if (scale == 1).all() else scale)
+    return problem, replace(options, transform=weights.transform)

@@ -31,6 +31,35 @@ def test_an_export_in_kelvin_becomes_a_coarser_annual_table(tmp_path):
     assert_allclose(found.query("year == 2002 and x == 1000 and y == 7000")["lst"], corner.mean())
 
 
+def test_quality_flags_screen_the_export_and_zero_is_the_best(tmp_path):
+    xr = pytest.importorskip("xarray")
+    # Good; other quality with errors of up to 1, 2, 3 and over 3 K; cloud; outside the area.
+    flags = np.resize([0, 0b00010001, 0b01000001, 0b10000001, 0b11000001, 2, 0], (2, 3, 7))
+    stored = np.resize([15000] * 5 + [0, 0], flags.shape)
+    dims, path = ("time", "ydim", "xdim"), tmp_path / "export.nc"
+    packing = {"_FillValue": 0, "scale_factor": 0.02, "valid_min": 7500, "units": "K"}
+    export = xr.Dataset({"LST_Night_1km": (dims, stored, packing)})
+    export.assign(QC_Night=(dims, flags, {"_FillValue": 0})).to_netcdf(path)
+    for options, n_kept in [
+        ({"good_only": True}, 1),
+        ({"max_error": 1}, 2),
+        ({"max_error": 2}, 3),
+        ({"max_error": 3}, 4),
+        ({}, 5),
+    ]:
+        data = datasets.open_mod11a2(path, "LST_Night_1km", qc=(path, "QC_Night"), **options)
+        assert_allclose(data["lst"][1, 2], np.where(np.arange(7) < n_kept, 26.85, np.nan))
+    assert_allclose(data["qc"], flags)
+    assert data["lst"].attrs == {"units": "degC"}
+    data.to_netcdf(tmp_path / "saved.nc")
+    xr.testing.assert_equal(stqmle.panel.open_raster(tmp_path / "saved.nc"), data)
+    with pytest.raises(stqmle.InputError, match="1, 2 or 3"):
+        datasets.open_mod11a2(path, max_error=1.5)
+    export.to_netcdf(path)
+    with pytest.raises(stqmle.DataError, match="needs QC_Night"):
+        datasets.open_mod11a2(path, "LST_Night_1km", good_only=True)
+
+
 def test_the_raw_modis_export_gives_the_prepared_annual_means(shared_data):
     folder = shared_data / "buffalo"
     data = datasets.open_mod11a2(

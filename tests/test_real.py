@@ -20,7 +20,17 @@ def test_conus_reaches_the_published_optimum_and_says_how_it_misleads(shared_dat
     assert_allclose(results.beta[["elevation", "lat"]], [-3.70079, -0.796787], rtol=3e-6)
     assert_allclose(results.bse[["elevation", "lat"]], [0.006065, 0.001470], rtol=4e-4)
     notes = results.summary().extra_txt
-    assert all(remedy in notes for remedy in ("'cluster'", "unit_effects=True", "'degree'"))
+    assert all(remedy in notes for remedy in ("'cluster'", "unit_effects=True", "stqmle.trends"))
+    assert "'degree'" not in notes  # it would flatten the map of trends
+
+
+@pytest.mark.filterwarnings("ignore:This is a large problem and CHOLMOD is not installed")
+def test_islands_decide_the_common_trend_of_conus_with_variance_by_degree(shared_data):
+    keys = {"time": "year", "coords": ("row", "col"), "transform": "row", "variance": "degree"}
+    frame = real.conus(shared_data).query("year > 2013")
+    results = stqmle.qmle("tmean ~ year", frame, **keys).fit()
+    (note,) = (each for each in results.diagnostics().notes if "without neighbours (12)" in each)
+    assert "'year'" in note and note.endswith("Try islands='drop'.")
 
 
 def test_the_tables_harness_is_the_public_fit():

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from stqmle import Weights
-from stqmle.core import estimate
+from stqmle.core import search
 from stqmle.core.dependence import DEPENDENCE
+from stqmle.core.parameters import Theta
 from stqmle.core.problem import Problem
 from stqmle.core.process import Process
-from stqmle.core.variant import Variant
+from stqmle.core.structure import Structure
+from stqmle.design.terms import ArrayCells, Factor, Subterm, Terms
 from stqmle.linalg.cholesky import one_thread
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.space import Space
-from stqmle.panel.terms import ArrayCells, Factor, Subterm, Terms
 from validation.common import in_parallel, markdown
 
 NAMES = ["beta0", "beta1", "lambda", "gamma", "rho", "sigma2"]
@@ -41,9 +42,9 @@ def fit(y: np.ndarray, x: np.ndarray, space: Space) -> np.ndarray:
     none, regressor = np.zeros(0, dtype=int), Subterm((Factor("cell", 1, 1, False),), (None,))
     cells = ArrayCells((y, x[:, :, None]))
     terms = Terms(space.size, len(y), (Subterm((), ()), regressor), ("1", "x"), cells, none, none)
-    problem = Problem(terms, space, Variant(DEPENDENCE["full"]))
+    problem = Problem(terms, space, Structure(DEPENDENCE["full"]))
     logdet = problem.logdet()
-    maximum = estimate.search(problem.likelihood, logdet)
+    maximum = search.search(problem.likelihood, logdet)
     assert maximum.converged and not maximum.on_boundary
     at_fit, at_truth = (
         problem.likelihood.at(Jet.variables(free), logdet.spectrum)
@@ -60,7 +61,7 @@ def fit(y: np.ndarray, x: np.ndarray, space: Space) -> np.ndarray:
 def replicate(side: int, periods: int, batches: range) -> np.ndarray:
     """Return the fits of some batches of simulated panels; each batch has its own seed."""
     space, found = rook(side), []
-    process = Process(space, DEPENDENCE["full"], TRUTH[2:5], (-4.0, 4.0))
+    process = Process(space, DEPENDENCE["full"], Theta(*TRUTH[2:5]), (-4.0, 4.0))
     x = np.random.default_rng([side, periods]).normal(size=(periods, space.size))
     with one_thread():
         for batch in batches:

@@ -1,86 +1,106 @@
 """Restrictions on theta = (lambda, gamma, rho), each with a map of its stationary region.
 
-With ``a = (lambda + rho)/(1 - gamma)`` and ``b = (lambda - rho)/(1 + gamma)`` the process is
-stationary when ``|gamma| < 1`` and a and b lie between the reciprocals of W's extreme eigenvalues.
-Each restriction maps the unit cube onto its part of that region, so the optimiser needs no other
-constraint.
+The region is equation (9). With ``a = (lambda + rho)/(1 - gamma)`` and
+``b = (lambda - rho)/(1 + gamma)`` it is a box: ``|gamma| < 1``, and a and b lie between the
+reciprocals of W's extreme eigenvalues. Each restriction maps the unit cube onto its part of that
+box, so the search needs no other constraint and no feasibility check.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
+from stqmle.core.parameters import THETA_NAMES, Block, Point, Theta
 from stqmle.linalg.jet import Jet
-
-THETA_NAMES = ("lambda", "gamma", "rho")
-Ends = tuple[float, float]
+from stqmle.linalg.spectrum import Ends
 
 
-def _spatial(share: Jet, ends: Ends) -> Jet:
+def between_poles(share: Jet, ends: Ends) -> Jet:
+    """Return the c that lies a `share` of the way from its lower limit to its upper."""
     return 1 / ends[0] + share * (1 / ends[1] - 1 / ends[0])
 
 
-def _spatial_share(c: float, ends: Ends) -> float:
+def share_between_poles(c: float, ends: Ends) -> float:
+    """Invert `between_poles`."""
     return (c - 1 / ends[0]) / (1 / ends[1] - 1 / ends[0])
 
 
 @dataclass(frozen=True)
-class Dependence:
+class Dependence(Block):
     """The unrestricted model, and the interface of the restricted ones.
 
     Attributes
     ----------
     name : str
         The value of ``dependence=``.
-    free : tuple of int
-        The positions in theta of the estimated parameters.
+    names : tuple of str
+        The free parameters.
     """
 
     name: str
-    free: tuple[int, ...]
+    names: tuple[str, ...] = ()
     separable = False
 
     @property
     def spatial(self) -> bool:
         """Whether W enters the model."""
-        return 0 in self.free
+        return "lambda" in self.names
 
     @property
     def temporal(self) -> bool:
         """Whether the previous period enters the model."""
-        return 1 in self.free
+        return "gamma" in self.names
 
-    def theta(self, free: Sequence[Jet]) -> list[Jet]:
+    def expand(self, free: Sequence[Jet], zero: Jet) -> dict[str, Jet]:
         """Return lambda, gamma and rho, given the free ones."""
-        given = dict(zip(self.free, free, strict=True))
-        zero = Jet.constant(0.0, len(free[0].grad) if free else 0)
-        return [given.get(position, zero) for position in range(3)]
+        return dict.fromkeys(THETA_NAMES, zero) | dict(zip(self.names, free, strict=True))
 
-    def poles(self, theta: Sequence[Jet]) -> tuple[Jet, Jet]:
+    def allows(self, point: Point) -> bool:
+        """Return whether ``|gamma| < 1``."""
+        return abs(point["gamma"]) < 1
+
+    def poles(self, point: Point) -> tuple[Any, Any]:
         """Return a and b."""
-        lam, gamma, rho = theta
+        lam, gamma, rho = point.theta
         return (lam + rho) / (1 - gamma), (lam - rho) / (1 + gamma)
+
+    def region(self, ends: Ends) -> str:
+        """Describe the stationary region."""
+        return (
+            "|gamma| < 1, with (lambda + rho)/(1 - gamma) and (lambda - rho)/(1 + gamma) between "
+            f"{1 / ends[0]:.6g} and {1 / ends[1]:.6g}"
+        )
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
         """Return the free parameters at a point of the unit cube."""
         gamma = 2 * shares[1] - 1
-        total = _spatial(shares[0], ends) * (1 - gamma)
-        difference = _spatial(shares[2], ends) * (1 + gamma)
+        total = between_poles(shares[0], ends) * (1 - gamma)
+        difference = between_poles(shares[2], ends) * (1 + gamma)
         return [(total + difference) / 2, gamma, (total - difference) / 2]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
         """Invert `from_cube`, for parameters inside the region."""
-        a, b = (_spatial_share(pole.value, ends) for pole in self.poles(Jet.variables(free)))
-        return np.array([a, (free[1] + 1) / 2, b])
+        point = Point(zip(THETA_NAMES, free, strict=True))
+        a, b = (share_between_poles(pole, ends) for pole in self.poles(point))
+        return np.array([a, (point["gamma"] + 1) / 2, b])
+
+    def starts(self, ends: Ends) -> list[np.ndarray]:
+        """Return no dependence, and strong dependence."""
+        return [np.zeros(len(self.names)), self.strong(ends)][: 1 + bool(self.names)]
 
     def strong(self, ends: Ends) -> np.ndarray:
-        """Return free parameters with strong positive dependence, as a second starting point."""
+        """Return free parameters with strong positive dependence."""
         lam, gamma = 0.9 / ends[1], 0.95
-        return np.array([lam, gamma, -lam * gamma])[list(self.free)]
+        return self.pick(Theta(lam, gamma, -lam * gamma))
+
+    def pick(self, theta: Theta) -> np.ndarray:
+        """Return the free ones of some theta."""
+        return np.array([theta[THETA_NAMES.index(name)] for name in self.names])
 
 
 class Separable(Dependence):
@@ -88,24 +108,26 @@ class Separable(Dependence):
 
     separable = True
 
-    def theta(self, free: Sequence[Jet]) -> list[Jet]:
+    def expand(self, free: Sequence[Jet], zero: Jet) -> dict[str, Jet]:
         """Return lambda, gamma and rho, given the free ones."""
-        lam, gamma, _ = super().theta(free)
-        return [lam, gamma, 0.0 - lam * gamma]
+        found = super().expand(free, zero)
+        return found | {"rho": 0.0 - found["lambda"] * found["gamma"]}
 
-    def poles(self, theta: Sequence[Jet]) -> tuple[Jet, Jet]:
+    def poles(self, point: Point) -> tuple[Any, Any]:
         """Return a and b."""
-        return theta[0], theta[0]
+        return point["lambda"], point["lambda"]
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
         """Return the free parameters at a point of the unit cube."""
-        pairs = zip(self.free, shares, strict=True)
-        return [2 * share - 1 if position else _spatial(share, ends) for position, share in pairs]
+        pairs = zip(self.names, shares, strict=True)
+        return [2 * x - 1 if name == "gamma" else between_poles(x, ends) for name, x in pairs]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
         """Invert `from_cube`."""
-        pairs = zip(self.free, free, strict=True)
-        return np.array([(x + 1) / 2 if at else _spatial_share(x, ends) for at, x in pairs])
+        pairs = zip(self.names, free, strict=True)
+        return np.array(
+            [(x + 1) / 2 if name == "gamma" else share_between_poles(x, ends) for name, x in pairs]
+        )
 
 
 class Additive(Dependence):
@@ -127,18 +149,18 @@ class Additive(Dependence):
         return np.array([q + gamma, q])
 
     def strong(self, ends: Ends) -> np.ndarray:
-        """Return free parameters with strong positive dependence, as a second starting point."""
+        """Return free parameters with strong positive dependence."""
         return np.array([0.04 / ends[1], 0.95])
 
 
 DEPENDENCE = {
     each.name: each
     for each in (
-        Dependence("full", (0, 1, 2)),
-        Separable("separable", (0, 1)),
-        Additive("additive", (0, 1)),
-        Separable("spatial", (0,)),
-        Separable("temporal", (1,)),
+        Dependence("full", THETA_NAMES),
+        Separable("separable", ("lambda", "gamma")),
+        Additive("additive", ("lambda", "gamma")),
+        Separable("spatial", ("lambda",)),
+        Separable("temporal", ("gamma",)),
         Separable("none", ()),
     )
 }

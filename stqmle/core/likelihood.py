@@ -1,28 +1,31 @@
-"""The quasi log-likelihood: a determinant in closed form, and a sum of quadratic forms."""
+"""The quasi log-likelihood, equation (4): a determinant in closed form, and quadratic forms.
+
+    llf = -nobs/2 log(2 pi sigma2) + (half the log-determinant of the precision) - H / (2 sigma2)
+
+Given the other parameters, beta is generalised least squares and ``sigma2 = H / nobs`` (Section
+4.2), so both are profiled out by one Cholesky factorisation of the small matrix G.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs
+from scipy.linalg.lapack import dpotrs, dtrtri
 
-from stqmle.core import variant as variants
-from stqmle.core.dependence import Dependence
-from stqmle.core.forms import MomentForm, Nuisance, WithoutDeterminant
-from stqmle.core.latent.within import SeparableWithin, Within
-from stqmle.core.marginal import Marginal
-from stqmle.core.moments import Weighting, moments
-from stqmle.core.variant import Determinant, Variant
-from stqmle.design.matrix import Design
-from stqmle.linalg.jet import Jet, jacobian
+from stqmle.core.forms import Form, MomentForm
+from stqmle.core.latent.block import Latent
+from stqmle.core.moments import moments
+from stqmle.core.parameters import Parameters, Point
+from stqmle.core.structure import Structure
+from stqmle.core.variants.start import Determinant
+from stqmle.design.regression import Regression
+from stqmle.linalg.jet import Jet, jacobian, values
 from stqmle.linalg.space import Space
 from stqmle.linalg.spectrum import Spectrum
-
-DeterminantRule = Callable[[Dependence, Sequence[Jet], int], Determinant]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,94 +34,160 @@ class Likelihood:
 
     Attributes
     ----------
-    dependence : Dependence
-        The restriction on theta.
+    structure : Structure
+        Which likelihood it is.
     n_units, n_periods, nobs : int
         N, T, and the number of observations or contrasts.
-    rule : callable
-        Gives the part of the determinant that has a closed form.
     complete : MomentForm
         The quadratic form of a complete panel without effects.
-    nuisance : Nuisance or None
-        The correction for gaps and unit effects.
+    latent : Latent
+        The gaps and unit effects.
+    others : tuple of Form
+        Their terms, or what a cheaper likelihood has in their place.
+    share : float
+        How much of the closed-form determinant counts; less than all only in a sketch.
+    hidden : int
+        How many of the first columns are integrated out, and not merely profiled out.
+    ties : tuple
+        For each of the last columns of Q whose coefficient is a free parameter: that parameter's
+        name, and the intercept and slope of the column's entry in the `Evaluation.direction`.
     """
 
-    dependence: Dependence
+    structure: Structure
     n_units: int
     n_periods: int
     nobs: int
-    rule: DeterminantRule
     complete: MomentForm
-    nuisance: Nuisance | None = None
+    latent: Latent = field(default_factory=Latent)
+    others: tuple[Form, ...] = ()
+    share: float = 1.0
+    hidden: int = 0
+    ties: tuple[tuple[str, float, float], ...] = ()
 
     @classmethod
-    def of_moments(cls, found: np.ndarray, variant: Variant, n: int, t: int) -> Likelihood:
-        """Return the likelihood of `n` units and `t` periods, without gaps or effects."""
-        form = MomentForm(found, Weighting(t, variant.stationary))
-        if variant.stationary:
-            return cls(variant.dependence, n, t, n * t, variants.stationary_determinant, form)
-        return cls(variant.dependence, n, t, n * (t - 1), variants.conditional_determinant, form)
+    def of_moments(cls, found: np.ndarray, structure: Structure, n: int, t: int) -> Likelihood:
+        """Return the likelihood of `n` units and `t` periods, with nothing latent."""
+        form = MomentForm(found, structure.weighting(t))
+        return cls(structure, n, t, n * (t - structure.lost), form)
 
     @classmethod
-    def build(cls, design: Design, space: Space, variant: Variant) -> Likelihood:
-        """Return the likelihood of a design, which is demeaned if there are unit effects."""
-        found = moments(design, space.matrix)
-        plain = cls.of_moments(found, variant, design.n_units, design.n_periods)
-        rule = variants.within_determinant if variant.unit_effects else plain.rule
-        nuisance: Nuisance | None = None
-        if len(design.gaps):
-            nuisance = Marginal(design, space, variant)
-        elif variant.unit_effects:
-            within = SeparableWithin if variant.dependence.separable else Within
-            nuisance = within(design, space, variant.dependence)
-        return replace(plain, nobs=variant.nobs(design.gaps), rule=rule, nuisance=nuisance)
+    def build(cls, regression: Regression, space: Space, structure: Structure) -> Likelihood:
+        """Return the likelihood of a regression, in one pass over the data."""
+        design, names = regression.design, structure.lag.names
+        found, latent = moments(design, space.matrix), structure.latent(design, space)
+        plain = cls.of_moments(found, structure, design.n_units, design.n_periods)
+        tied = slice(len(regression.kept) - len(names), None)
+        ties = zip(
+            names, regression.offset[tied], -regression.triangle.diagonal()[tied], strict=True
+        )
+        return replace(
+            plain,
+            nobs=plain.nobs - len(design.gaps) - regression.hidden,
+            latent=latent,
+            others=latent.forms,
+            hidden=regression.hidden,
+            ties=tuple(ties),
+        )
+
+    @property
+    def parameters(self) -> Parameters:
+        """The parameters that are not profiled out."""
+        return self.structure.parameters
+
+    @property
+    def _if_complete(self) -> int:
+        return self.n_units * (self.n_periods - self.structure.lost)
 
     def pilots(self) -> list[Likelihood]:
         """Return cheaper likelihoods, each with its maximum nearer to this one's."""
-        if self.nuisance is None or isinstance(self.nuisance, SeparableWithin):
-            return []
-        lost = self.rule is not variants.stationary_determinant
-        found = [replace(self, nobs=self.n_units * (self.n_periods - lost), nuisance=None)]
-        if isinstance(self.nuisance, Marginal):
-            found.append(replace(self, nuisance=WithoutDeterminant(self.nuisance)))
-        return found
+        return [
+            replace(
+                self, others=forms, nobs=self.nobs if forms else self._if_complete - self.hidden
+            )
+            for forms in self.latent.pilots
+        ]
+
+    def sketched(self, form: MomentForm) -> Likelihood:
+        """Return the likelihood in which regressors of `form` stand in for the latent block.
+
+        Each gap is taken to remove an equal share of the determinant.
+        """
+        share = self.nobs / self._if_complete
+        return replace(self, complete=form, latent=Latent(), others=(), share=share, hidden=0)
+
+    def determinant(self, point: Point) -> Determinant:
+        """Return the part of the determinant that has a closed form."""
+        return self.structure.determinant(point, self.n_units, self.n_periods) * self.share
 
     def points(self, free: np.ndarray) -> list[float]:
         """Return where f is needed."""
-        theta = self.dependence.theta(Jet.variables(free))
-        points = self.rule(self.dependence, theta, self.n_periods).points
-        return [point.value for weight, point in points if weight]
+        closed = self.determinant(self.parameters.point(Jet.variables(free)))
+        return [c.value for weight, c in closed.points if weight]
 
     def at(self, free: Sequence[Jet], spectrum: Spectrum) -> Evaluation:
         """Evaluate at the free parameters; raise LinAlgError where that cannot be done."""
-        return Evaluation(self, self.dependence.theta(free), spectrum)
+        return Evaluation(self, self.parameters.point(free), spectrum)
+
+    def in_logits(self, spectrum: Spectrum) -> Callable[[np.ndarray], Evaluation]:
+        """Return `at` as a function of the logits of a point of the unit cube."""
+        return lambda logits: self.at(self.parameters.from_logits(logits, spectrum.ends), spectrum)
 
 
 class Evaluation:
-    """The likelihood at one theta. Derivatives are in the variables that theta was given in."""
+    """The likelihood at one point. Derivatives are in the variables that the point was given in."""
 
-    def __init__(self, likelihood: Likelihood, theta: list[Jet], spectrum: Spectrum) -> None:
-        self.theta, self.nobs = theta, likelihood.nobs
-        closed = likelihood.rule(likelihood.dependence, theta, likelihood.n_periods)
-        self._closed = likelihood.n_units * closed.rest
-        found = {c: spectrum.logdet(c) for c in {point.value for _, point in closed.points}}
-        for weight, point in closed.points:
-            self._closed += weight * point.through(*found[point.value])
-        self.slopes = np.array([found[point.value][1] for _, point in closed.points])
-        forms = (likelihood.complete, likelihood.nuisance)
-        self._terms = [form.at(theta) for form in forms if form is not None]
+    def __init__(self, likelihood: Likelihood, point: Point, spectrum: Spectrum) -> None:
+        self.point, self.nobs, self._complete = point, likelihood.nobs, likelihood.complete
+        closed = likelihood.determinant(point)
+        self._closed = closed.rest
+        found = {c: spectrum.logdet(c) for c in {c.value for _, c in closed.points}}
+        for weight, c in closed.points:
+            self._closed += weight * c.through(*found[c.value])
+        self.slopes = np.array([found[c.value][1] for _, c in closed.points])
+        self._terms = [form.at(point) for form in (likelihood.complete, *likelihood.others)]
         self.gram = np.sum([term.gram for term in self._terms], axis=0)
+        self._hidden, self.n_beta = likelihood.hidden, len(self.gram) - 1 - len(likelihood.ties)
+        self._tied = [point[name] * slope + offset for name, offset, slope in likelihood.ties]
+        self._tie_slopes = np.array([slope for *_, slope in likelihood.ties])
         self.logdet = self._closed.value + sum(term.logdet for term in self._terms)
+        if self._hidden:
+            self.logdet -= float(np.log(self.root.diagonal()[: self._hidden]).sum())
 
     def logdet_jet(self, precise: bool = True) -> Jet:
         """Return half the log-determinant of the precision."""
         others = (term.logdet_jet(precise) for term in self._terms if term.logdet_jet)
-        return sum(others, self._closed)
+        return sum(others, self._closed) + self.hidden_jet()
+
+    def hidden_jet(self) -> Jet:
+        """Return the derivatives of what the hidden columns add to `logdet`."""
+        size, total = self._hidden, Jet.constant(0.0, len(self._closed.grad))
+        if not size:
+            return total
+        # With V'GV = I in their block, d log det G = tr(V' dG V), and so on.
+        columns = np.zeros((len(self.gram), size))
+        columns[:size] = dtrtri(self.root[:size, :size], lower=1)[0].T
+        moved = np.zeros(())
+        for term in self._terms:
+            (jet, slopes), inner = term.slopes_of(columns), [self.point[n] for n in term.reads]
+            total, moved = total + jet.of(inner), moved + np.tensordot(slopes, jacobian(inner), 1)
+        turned = np.tensordot(columns, moved, (0, 1)).reshape(size * size, len(total.grad))
+        return Jet(0.0, -total.grad / 2, (turned.T @ turned - total.hess) / 2)
+
+    def _at_fixed(self, v: np.ndarray) -> tuple[Jet, np.ndarray]:
+        total, moved = Jet.constant(0.0, len(self._closed.grad)), np.zeros(())
+        for term in self._terms:
+            (jet, slopes), inner = term.slopes(v), [self.point[name] for name in term.reads]
+            total, moved = total + jet.of(inner), moved + slopes @ jacobian(inner)
+        return total, moved
 
     def quadratic(self, v: np.ndarray) -> tuple[Jet, np.ndarray]:
-        """Return ``v'Gv``, and the derivative of ``Gv``."""
-        jets, moved = zip(*(term.slopes(v) for term in self._terms), strict=True)
-        return sum(jets[1:], jets[0]).of(self.theta), sum(moved) @ jacobian(self.theta)
+        """Return ``v'Gv``, and the derivative of ``Gv``; v's tied entries follow the point."""
+        total, moved = self._at_fixed(v)
+        for j, tied in enumerate(self._tied, self.n_beta):
+            step, row = tied - tied.value, Jet(self.gram[j] @ v, moved[j], 0 * tied.hess)
+            total += step * (2 * row + step * self.gram[j, j])
+            moved = moved + np.outer(self.gram[j], tied.grad)
+        return total, moved
 
     def loglike(self, squares: float, sigma2: float) -> float:
         """Return the log-likelihood, given the quadratic form of the errors."""
@@ -130,38 +199,74 @@ class Evaluation:
         return np.linalg.cholesky(self.gram)
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
-        return dpotrs(self.root[:-1, :-1], right, lower=1)[0] if right.size else right
+        size = len(right)
+        return dpotrs(self.root[:size, :size], right, lower=1)[0] if right.size else right
+
+    def completed(self, tail: np.ndarray) -> np.ndarray:
+        """Return the v that ends in `tail`, and before that minimises ``v'Gv``."""
+        size = len(self.gram) - len(tail)
+        return np.concatenate([-self._solve(self.gram[:size, size:] @ tail), tail])
 
     @cached_property
     def direction(self) -> np.ndarray:
         """The v, ending in 1, that gives the generalised least squares residual."""
-        return np.append(-self._solve(self.gram[:-1, -1]), 1.0)
+        return self.completed(np.append(values(self._tied), 1.0))
+
+    def turning(self) -> np.ndarray:
+        """Return the derivatives of `direction`."""
+        moved = self.quadratic(self.direction)[1]
+        tied = [each.grad for each in self._tied]
+        return np.vstack([-self._solve(moved[: self.n_beta]), *tied, np.zeros(moved.shape[1])])
+
+    @property
+    def drift(self) -> np.ndarray:
+        """The derivative of `direction` in each parameter that is tied to a column."""
+        return self.completed(np.eye(len(self._tied) + 1, len(self._tied)) * self._tie_slopes)
 
     @cached_property
     def sigma2(self) -> float:
-        """The estimate of the innovation variance at this theta."""
-        return float(self.root[-1, -1] ** 2 / self.nobs)
+        """The estimate of the innovation variance at this point."""
+        left = self.direction[self.n_beta :] @ self.root[self.n_beta :, self.n_beta :]
+        return float(left @ left / self.nobs)
 
     @cached_property
     def profile(self) -> float:
         """The log-likelihood, maximised over beta and sigma2."""
         return self.loglike(self.nobs * self.sigma2, self.sigma2)
 
+    @property
+    def height(self) -> float:
+        """`profile`, less what rounding may have added.
+
+        Near the boundary whitening can all but remove a regressor, and what is left of it would
+        fit the response by chance.
+        """
+        error = self._complete.rounding(self._complete.weighting.values(self.point.numbers().theta))
+        return self.profile - float(error @ self.direction**2) / (2 * self.sigma2)
+
     @cached_property
     def least_squares(self) -> Jet:
         """The quadratic form, minimised over beta."""
         jet, moved = self.quadratic(self.direction)
-        hessian = jet.hess - 2 * moved[:-1].T @ self._solve(moved[:-1])
+        hessian = jet.hess - 2 * moved[: self.n_beta].T @ self._solve(moved[: self.n_beta])
         return Jet(self.nobs * self.sigma2, jet.grad, hessian)
 
     def profile_jet(self) -> Jet:
         """Return `profile` up to a constant, with its derivatives."""
         return self.logdet_jet(precise=False) - self.nobs / 2 * self.least_squares.log()
 
+    def information(self) -> np.ndarray:
+        """Return minus the Hessian in (the point's variables, sigma2), with beta profiled out."""
+        squares, sigma2 = self.least_squares, self.sigma2
+        found = np.pad(squares.hess / (2 * sigma2) - self.logdet_jet().hess, (0, 1))
+        found[-1] = found[:, -1] = np.append(-squares.grad, self.nobs) / (2 * sigma2**2)
+        return found
+
     def derivatives(self, v: np.ndarray, sigma2: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the score and Hessian in (the coefficients of Q, theta's variables, sigma2)."""
+        """Return the score and Hessian in (Q's coefficients, the point's variables, sigma2)."""
         squares, moved = self.quadratic(v)
-        pull, jet = (self.gram @ v)[:-1] / sigma2, self.logdet_jet() - squares / (2 * sigma2)
+        n = self.n_beta
+        pull, jet = (self.gram @ v)[:n] / sigma2, self.logdet_jet() - squares / (2 * sigma2)
         last = np.concatenate(
             [
                 -pull,
@@ -171,8 +276,8 @@ class Evaluation:
         )
         inner = np.block(
             [
-                [-self.gram[:-1, :-1] / sigma2, moved[:-1] / sigma2],
-                [moved[:-1].T / sigma2, jet.hess],
+                [-self.gram[:n, :n] / sigma2, moved[:n] / sigma2],
+                [moved[:n].T / sigma2, jet.hess],
             ]
         )
         hessian = np.pad(inner, (0, 1))

@@ -1,4 +1,7 @@
-"""A design, weights and options, tied into one estimation problem on the scale of the data."""
+"""A design, W and a structure, tied into one estimation problem on the scale of the data.
+
+This is equation (1) with the errors of equation (2), and the way into the core.
+"""
 
 from __future__ import annotations
 
@@ -8,23 +11,30 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from stqmle.core import estimate as estimates
+from stqmle.core import search
 from stqmle.core.estimate import Estimate
-from stqmle.core.likelihood import Likelihood
-from stqmle.core.marginal import Marginal
+from stqmle.core.latent.loadings import Loadings
+from stqmle.core.latent.marginal import Marginal
+from stqmle.core.latent.posterior import Posterior
+from stqmle.core.latent.serial.block import Serial
+from stqmle.core.likelihood import Evaluation, Likelihood
+from stqmle.core.parameters import Point, Theta
 from stqmle.core.process import Process
-from stqmle.core.variant import Variant
+from stqmle.core.structure import Structure
+from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
-from stqmle.design.regression import orthonormalise
+from stqmle.design.regression import Regression, dummy_columns, orthonormalise
+from stqmle.design.terms import Terms
 from stqmle.errors import InputError, ModelError
+from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.logdet import LogDet, log_determinant
+from stqmle.linalg.logdet import LogDet
 from stqmle.linalg.space import Space
-from stqmle.panel.terms import Terms
+from stqmle.linalg.spectrum import Ends
 
 
 class Problem:
-    """The likelihood of ``params = (beta, the free ones of theta, sigma2)``.
+    """The likelihood of ``params = (beta, the free parameters, sigma2)``.
 
     Parameters
     ----------
@@ -32,95 +42,176 @@ class Problem:
         The response and the design.
     space : Space
         W, as it acts on the scaled data.
-    variant : Variant
-        The likelihood's options.
+    structure : Structure
+        Which likelihood is meant.
     scale : ndarray, optional
         What each unit's data are multiplied by to give its innovations the variance sigma2.
+
+    Attributes
+    ----------
+    terms : Terms
+        The design with the variants' columns: `hidden` ones first, and a lag last.
+    kept : ndarray
+        The caller's columns that the effects do not absorb, whose coefficients are in ``params``.
+    n_beta : int
+        The coefficients that are profiled out: the hidden ones, and those.
     """
 
     def __init__(
-        self, terms: Terms, space: Space, variant: Variant, scale: np.ndarray | None = None
+        self, terms: Terms, space: Space, structure: Structure, scale: np.ndarray | None = None
     ) -> None:
-        self.space, self.variant, self.dependence = space, variant, variant.dependence
-        self.raw = Design.from_terms(terms)
-        self.gaps = gaps = self.raw.gaps
-        variant.check(space.is_symmetric, space.degree is not None, gaps)
-        self.nobs = variant.nobs(gaps)
+        self.space, self.structure = space, structure
+        self.dependence, self.parameters = structure.dependence, structure.parameters
+        self.gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
+        structure.check(space, self.gaps)
+        self.terms, self.hidden = structure.extend(terms, space)
+        self.raw, counts = Design.from_terms(self.terms), structure.counts(self.gaps)
+        self.nobs = int(counts.sum()) - self.hidden
         self.scale = np.ones(terms.n_units) if scale is None else scale
-        self.scaled = self.raw if scale is None else self.raw.scaled(scale)
-        self.regression = orthonormalise(self.scaled, terms.names, variant.unit_effects)
-        self.n_beta = len(self.regression.kept)
-        if self.nobs <= self.n_beta + len(self.dependence.free):
+        self.regression = self.regress(scale, dummy_columns(self.terms))
+        kept, tied = self.regression.kept, len(structure.lag.names)
+        if tied and len(self.terms.names) - 1 not in kept:
+            raise ModelError(
+                "The effects absorb the spatial lag of the response. Leave out either."
+            )
+        self.n_beta = len(kept) - tied
+        self.kept = kept[self.hidden : self.n_beta] - self.hidden
+        if self.nobs <= (count := len(self.kept) + len(self.parameters)):
             raise ModelError(
                 f"The data cannot identify the model: it has {self.nobs} observations for "
-                f"{self.n_beta + len(self.dependence.free) + 1} parameters. Drop some regressors."
+                f"{count + 1} parameters. Drop some regressors."
             )
-        lost = variant.unit_effects or not variant.stationary
-        self.jacobian = float(np.log(self.scale) @ (gaps.n_periods - lost - gaps.per_unit()))
+        self.jacobian = float(np.log(self.scale) @ counts) + structure.effects.prior_determinant(
+            space
+        )
+        if self.hidden and scale is not None:
+            # The contrasts are orthonormal on the data's own scale.
+            scaled, plain = (
+                each.triangle.diagonal() for each in (self.regression, self.regress(None))
+            )
+            self.jacobian += float(
+                np.log(np.abs(plain[: self.hidden] / scaled[: self.hidden])).sum()
+            )
+
+    def regress(self, scale: np.ndarray | None, dummies: np.ndarray | None = None) -> Regression:
+        """Return the least squares regression, with each unit's rows multiplied by `scale`."""
+        design, demean = (
+            self.raw if scale is None else self.raw.scaled(scale),
+            self.structure.effects.lost,
+        )
+        return orthonormalise(design, self.terms.names, bool(demean), dummies, self.hidden)
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The likelihood of the scaled data, after one pass over them."""
-        return Likelihood.build(self.regression.design, self.space, self.variant)
+        return Likelihood.build(self.regression, self.space, self.structure)
 
     @cached_property
-    def marginal(self) -> Marginal | None:
-        """The joint precision of the gap values and effects; None if there are neither."""
-        if len(self.gaps):
-            nuisance = self.likelihood.nuisance
-            assert isinstance(nuisance, Marginal)
-            return nuisance
-        if not self.variant.unit_effects:
-            return None
-        return Marginal(self.regression.design, self.space, self.variant)
+    def _marginal(self) -> Marginal:
+        latent, design = self.likelihood.latent, self.regression.design
+        return (
+            latent if isinstance(latent, Marginal) else self.structure.marginal(design, self.space)
+        )
+
+    def posterior(self, point: Point) -> Posterior:
+        """Return the distribution of the errors in the fitted gap values and effects."""
+
+        def factorise() -> Factorisation:
+            return self._marginal.factor(point)
+
+        if isinstance(latent := self.likelihood.latent, Serial):
+            return latent.posterior(point, factorise)
+        return Posterior(Loadings(self.gaps, self.structure.effects.per_unit), factorise)
 
     def logdet(self, report: Callable[[], None] = lambda: None) -> LogDet:
         """Start learning the log-determinant afresh, so that no result depends on earlier calls."""
-        return log_determinant(self.space, self.dependence.spatial, report)
+        return self.structure.logdet(self.space, report)
 
-    def stationary_logdet(self, free: np.ndarray, argument: str) -> LogDet:
-        """Return `logdet`, after checking that the parameters in `argument` are stationary."""
+    def logdet_inside(self, free: np.ndarray, argument: str) -> LogDet:
+        """Return `logdet`, after checking that the parameters in `argument` are in their region."""
         logdet = self.logdet()
-        if not estimates.is_stationary(self.dependence, free, logdet):
-            low, high = (1 / end for end in logdet.spectrum.ends)
+        if not search.is_inside(self.parameters, free, logdet):
+            regions = (block.region(logdet.spectrum.ends) for block in self.parameters.blocks)
             raise InputError(
                 f"{argument} has dependence parameters {free.tolist()} outside the stationary "
-                "region: |gamma| < 1, with (lambda + rho)/(1 - gamma) and (lambda - rho)/"
-                f"(1 + gamma) between {low:.6g} and {high:.6g}."
+                f"region: {'; '.join(filter(None, regions))}."
             )
         return logdet
 
+    def evaluate(self, free: np.ndarray, axes: np.ndarray | None = None) -> Evaluation:
+        """Evaluate the quadratic form at free parameters that are known to be in their region."""
+        logdet = self.logdet()
+        logdet.widen(self.parameters.poles(free))
+        return self.likelihood.at(Jet.variables(free, axes), logdet.spectrum)
+
     def fit(
         self, start: np.ndarray | None, maxiter: int, report: Callable[[], None] = lambda: None
-    ) -> Estimate:
-        """Maximise the likelihood, from the free dependence parameters `start` if given."""
-        logdet = self.logdet(report)
-        if start is not None:
-            logdet = self.stationary_logdet(start, "start_params")
-        if not self.variant.stationary and self.n_beta:
+    ) -> tuple[Estimate, Evaluation]:
+        """Maximise the likelihood, from the free parameters `start` if given."""
+        logdet = self.logdet(report) if start is None else self.logdet_inside(start, "start_params")
+        if self.structure.start.lost and self.n_beta:
             # Dropping the first period can cost the design its rank; any theta shows whether.
-            anywhere = Jet.variables(self.dependence.strong(logdet.spectrum.ends) / 2)
-            gram = self.likelihood.at(anywhere, logdet.spectrum).gram
-            if np.linalg.eigvalsh(gram[:-1, :-1])[0] < 1e-12:
-                raise estimates.collinear()
-        maximum = estimates.search(self.likelihood, logdet, start, maxiter, report)
+            anywhere = self.parameters.free(np.ones(len(self.parameters)), logdet.spectrum.ends)
+            if (
+                np.linalg.eigvalsh(self.evaluate(anywhere).gram[: self.n_beta, : self.n_beta])[0]
+                < 1e-12
+            ):
+                raise ModelError(
+                    "The regressors are collinear without the first period, which "
+                    "initial='conditional' leaves out: there is room for one period dummy fewer. "
+                    "Drop some regressors."
+                )
+        maximum = search.search(self.likelihood, logdet, start, maxiter, report, everywhere=True)
         try:
-            return estimates.estimate_at(self.likelihood, logdet, maximum)
+            found, axes = search.evaluate(self.likelihood, logdet, maximum.free, 2)
+            information, resting = found.information(), self.parameters.resting(maximum.free)
         except np.linalg.LinAlgError:
-            raise estimates.collinear() from None
+            raise search.degenerate(self.likelihood) from None
+        information[:-1, :-1] += np.diag(resting)  # their axes are zero
+        estimate = Estimate(
+            self.regression.beta(found.direction)[: self.n_beta],
+            maximum.free,
+            found.sigma2,
+            found.profile + self.jacobian,
+            dict(found.point.numbers()),
+            axes,
+            information,
+            found.slopes,
+            logdet.spectrum.ends,
+            logdet.inner_ends,
+            maximum.converged,
+            maximum.on_boundary,
+            maximum.iterations,
+            logdet.method,
+            logdet.factorisations,
+        )
+        return estimate, found
 
     def split(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return beta, the free dependence parameters and sigma2."""
-        return params[: self.n_beta], params[self.n_beta : -1], float(params[-1])
+        """Return beta, the free parameters and sigma2."""
+        return params[: len(self.kept)], params[len(self.kept) : -1], float(params[-1])
+
+    def _direction(self, found: Evaluation, beta: np.ndarray) -> np.ndarray:
+        """Return the residual's direction at `beta`, with the hidden coefficients at their best."""
+        tied = [found.point[name].value for name in self.structure.lag.names]
+        given = self.regression.direction(np.concatenate([np.zeros(self.hidden), beta, tied]))
+        return found.completed(given[self.hidden :])
+
+    def coefficients(self, params: np.ndarray) -> np.ndarray:
+        """Return those of all the columns kept: time effects, beta and a lag."""
+        beta, free, _ = self.split(params)
+        if not self.hidden:
+            return np.append(beta, [self.parameters.at(free)[n] for n in self.structure.lag.names])
+        return self.regression.beta(self._direction(self.evaluate(free), beta))
 
     def loglike(self, params: np.ndarray) -> float:
         """Return the log-likelihood, which is minus infinity outside the parameter space."""
         beta, free, sigma2 = self.split(params)
         logdet = self.logdet()
-        if not (sigma2 > 0 and estimates.is_stationary(self.dependence, free, logdet)):
+        if not (sigma2 > 0 and search.is_inside(self.parameters, free, logdet)):
             return -np.inf
-        point, _ = estimates.evaluate(self.likelihood, logdet, free, 0)
-        v = self.regression.direction(beta)
+        point, _ = search.evaluate(self.likelihood, logdet, free, 0)
+        v = self._direction(point, beta)
         return point.loglike(float(v @ point.gram @ v), sigma2) + self.jacobian
 
     def derivatives(self, params: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -128,21 +219,22 @@ class Problem:
         beta, free, sigma2 = self.split(params)
         if not sigma2 > 0:
             raise InputError(f"params has sigma2 = {sigma2}; it must be positive.")
-        logdet = self.stationary_logdet(free, "params")
-        point, axes = estimates.evaluate(self.likelihood, logdet, free, order)
-        score, hessian = point.derivatives(self.regression.direction(beta), sigma2)
-        change = block_diag(self.regression.triangle, np.linalg.inv(axes), 1.0)
-        return score @ change, change.T @ hessian @ change
+        logdet = self.logdet_inside(free, "params")
+        free = free + 1e-6 * self.parameters.resting(free)  # a one-sided derivative
+        found, axes = search.evaluate(self.likelihood, logdet, free, order)
+        score, hessian = found.derivatives(self._direction(found, beta), sigma2)
+        p, n, triangle = self.hidden, self.n_beta, self.regression.triangle
+        hessian = hessian[p:, p:] - hessian[p:, :p] @ np.linalg.solve(
+            hessian[:p, :p], hessian[:p, p:]
+        )
+        change = block_diag(triangle[p:n, p:n], np.linalg.inv(axes), 1.0)
+        change[: n - p, n - p : len(triangle) - p] = triangle[p:n, n:]  # a lag is the first of them
+        return score[p:] @ change, change.T @ hessian @ change
 
-    def projected(self, theta: np.ndarray, right: np.ndarray) -> Design:
+    def projected(self, point: Point, right: np.ndarray) -> Design:
         """Return ``[Q r] @ right`` less its unit effects, with its gaps at their best fill."""
-        design = self.regression.design.times_matrix(right)
-        if not (len(self.gaps) or self.variant.unit_effects):
-            return design
-        nuisance = self.likelihood.nuisance
-        assert nuisance is not None
-        return design.minus(*nuisance.fitted(theta, right))
+        return self.likelihood.latent.projected(self.regression.design, point, right)
 
-    def process(self, theta: np.ndarray, ends: tuple[float, float]) -> Process:
+    def process(self, theta: Theta, ends: Ends) -> Process:
         """Return the process of the scaled errors."""
         return Process(self.space, self.dependence, theta, ends)

@@ -1,4 +1,4 @@
-"""The error process at one theta: filtering it, running it forward, and drawing from it."""
+"""The error process of equation (2) at one theta: running it forward, and drawing from it."""
 
 from __future__ import annotations
 
@@ -10,10 +10,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.dependence import Dependence, Ends
-from stqmle.design.matrix import Design
-from stqmle.linalg.cholesky import Factor, backend
+from stqmle.core.dependence import Dependence
+from stqmle.core.filter import Filter
+from stqmle.core.parameters import Theta
+from stqmle.linalg.cholesky import Factorisation, precision_sampler
+from stqmle.linalg.fill_in import factorise
 from stqmle.linalg.space import Space, chebyshev_series
+from stqmle.linalg.spectrum import Ends
 
 _MAX_BURN_IN = 2000
 
@@ -27,33 +30,33 @@ class Process:
 
     space: Space
     dependence: Dependence
-    theta: np.ndarray
+    theta: Theta
     ends: Ends
 
     def __getstate__(self) -> dict[str, object]:
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}  # not the factor
 
     @cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> Factorisation:
         """The factorisation of S."""
-        return self.space.factor(float(self.theta[0]))
+        return self.space.factor(float(self.theta.lam))
 
-    def s(self, u: np.ndarray) -> np.ndarray:
-        """Return ``S u``."""
-        return u - self.theta[0] * (self.space.matrix @ u)
-
-    def r(self, u: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return ``R u``, or ``R' u``."""
-        matrix = self.space.matrix.T if transposed else self.space.matrix
-        return self.theta[1] * u + self.theta[2] * (matrix @ u)
+    @property
+    def filter(self) -> Filter:
+        """S and R."""
+        return Filter(self.theta, self.space.matrix)
 
     def carry(self, u: np.ndarray) -> np.ndarray:
         """Return the expected error one period after `u`."""
-        return self.theta[1] * u if self.dependence.separable else self.factor.solve(self.r(u))
+        return (
+            self.theta.gamma * u
+            if self.dependence.separable
+            else self.factor.solve(self.filter.r(u))
+        )
 
     def advance(self, u: np.ndarray, innovation: np.ndarray) -> np.ndarray:
         """Return the error one period after `u`."""
-        return self.factor.solve(self.r(u) + innovation)
+        return self.factor.solve(self.filter.r(u) + innovation)
 
     @property
     def persistence(self) -> float:
@@ -61,30 +64,28 @@ class Process:
         lam, gamma, rho = self.theta
         return max(abs((gamma + rho * d) / (1 - lam * d)) for d in self.ends)
 
-    def _first_precision(self, d: np.ndarray) -> np.ndarray:
-        lam, gamma, rho = self.theta
-        return (1 - gamma - (lam + rho) * d) * (1 + gamma - (lam - rho) * d)
-
     def whiten_first(self, u: np.ndarray) -> np.ndarray:
         """Return ``(S^2 - R^2)^1/2 u``, which has the innovations' covariance."""
         if self.dependence.separable:
-            return math.sqrt(1 - self.theta[1] ** 2) * self.s(u)
-        return self.space.apply_function(lambda d: self._first_precision(d) ** 0.5, self.ends, u)
+            return math.sqrt(1 - self.theta.gamma**2) * self.filter.s(u)
+        return self.space.apply_function(
+            lambda d: self.filter.first_precision(d) ** 0.5, self.ends, u
+        )
 
     @cached_property
     def colour_first(self) -> Callable[[np.ndarray], np.ndarray]:
         """The map from white noise to an error with the stationary covariance."""
         if self.dependence.separable:
-            return lambda z: self.factor.solve(z) / math.sqrt(1 - self.theta[1] ** 2)
+            return lambda z: self.factor.solve(z) / math.sqrt(1 - self.theta.gamma**2)
 
         def root(d: np.ndarray) -> np.ndarray:
-            return self._first_precision(d) ** -0.5
+            return self.filter.first_precision(d) ** -0.5
 
         if self.space.uses_eigenvalues or chebyshev_series(root, self.ends)[1]:
             return lambda z: self.space.apply_function(root, self.ends, z)
         # So near the boundary no series converges, but a Cholesky factor is still exact.
         identity = sp.identity(self.space.size, format="csr")
-        s, r = self.s(identity), self.r(identity)
+        s, r = self.filter.s(identity), self.filter.r(identity)
         return precision_sampler(factorise(sp.csc_array((s - r) @ (s + r))))
 
     def draw(
@@ -108,25 +109,3 @@ class Process:
         yield (u := first)
         for _ in range(n_periods - 1):
             yield (u := self.advance(u, noise()))
-
-    def innovations(self, errors: Design, periods: range) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield each of `periods` after the first of the panel, with its innovation."""
-        previous = None
-        for t in range(max(periods[0] - 1, 0), periods.stop):
-            current = errors.period(t)
-            if previous is not None:
-                yield t, self.s(current) - self.r(previous)
-            previous = current
-
-
-def factorise(matrix: sp.csc_array) -> Factor:
-    """Factorise one positive definite matrix."""
-    matrix.sort_indices()
-    return backend()(matrix).factor(matrix)
-
-
-def precision_sampler(factor: Factor) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the map from white noise to a draw whose precision is the factorised matrix."""
-    order, lower = factor.lower()
-    back = np.argsort(order)
-    return lambda z: factor.solve((lower @ z)[back])

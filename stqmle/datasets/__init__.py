@@ -1,4 +1,13 @@
-"""A small real panel, simulated stand-ins for satellite panels, and readers for real ones."""
+"""A small real panel, simulated stand-ins for satellite panels, and readers for real ones.
+
+Examples
+--------
+>>> import stqmle
+>>> stqmle.datasets.load_us_income().shape
+(3888, 6)
+>>> stqmle.datasets.simulate_lst(n_cells=200, n_regions=3).attrs["source"]
+'SIMULATED by stqmle.datasets.simulate_lst; not real temperatures'
+"""
 
 from stqmle.datasets.income import load_us_contiguity, load_us_income
 from stqmle.datasets.lst import simulate_lst

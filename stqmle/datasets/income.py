@@ -25,6 +25,15 @@ def load_us_income() -> pd.DataFrame:
     DataFrame
         3,888 rows: ``state``, ``year``, ``income`` (current dollars), the census ``division``, and
         the ``lon`` and ``lat`` of the state's centroid.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> stqmle.datasets.load_us_income().head(3)
+         state  year  income            division    lon    lat
+    0  Alabama  1929     323  East South Central -86.83  32.79
+    1  Alabama  1930     267  East South Central -86.83  32.79
+    2  Alabama  1931     224  East South Central -86.83  32.79
     """
     long = _read("us_income.csv").melt("state", var_name="year", value_name="income")
     frame = long.astype({"year": "int64"}).merge(_read("us_states.csv"), on="state")
@@ -40,5 +49,12 @@ def load_us_contiguity() -> pd.DataFrame:
     -------
     DataFrame
         ``from`` and ``to``, in both directions; it can be passed as ``W=``.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> borders = stqmle.datasets.load_us_contiguity()
+    >>> borders.loc[borders["from"] == "Florida", "to"].tolist()
+    ['Alabama', 'Georgia']
     """
     return _read("us_contiguity.csv")

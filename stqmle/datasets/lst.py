@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from stqmle.core.dependence import DEPENDENCE
+from stqmle.core.parameters import Theta
 from stqmle.core.process import Process
 from stqmle.errors import InputError
 from stqmle.linalg.space import Space
@@ -37,13 +38,13 @@ def simulate_lst(
 ) -> pd.DataFrame:
     """Return SIMULATED land surface temperatures; nothing in them was measured.
 
-    The outline, terrain, regions and trends are invented. The errors follow the model on the rook
-    lattice, with the paper's estimates of the dependence parameters.
+    The outline, terrain, regions and trends are invented. The errors follow `stqmle.STQMLE`, with
+    cells that share a side as neighbours, and the dependence that Ma and others estimated.
 
     Parameters
     ----------
     n_cells, n_years, n_regions : int
-        The size; by default the paper's. Years start at 2001.
+        The size; by default that of their study. Years start at 2001.
     rng : int or numpy.random.Generator
         The source of randomness.
 
@@ -53,6 +54,23 @@ def simulate_lst(
         ``lst`` (degrees C), ``year``, the grid indices ``x`` and ``y``, ``lon``, ``lat``,
         ``elevation`` (km) and ``ecoregion``. ``attrs["source"]`` says that it is simulated, and
         ``attrs["truth"]`` holds the parameters and each region's trend.
+
+    References
+    ----------
+    - Ma, T. F., Wang, F., Zhu, J., Ives, A. R. and Lewińska, K. E. Scalable semiparametric
+      spatio-temporal regression for large data analysis.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+    >>> df.head(3).round(2)
+         lst  year   x  y    lon   lat  elevation  ecoregion
+    0  13.04  2001  10  1 -104.0  25.0       1.64          2
+    1  14.42  2001  11  1 -102.0  25.0       1.52          2
+    2  16.49  2001  12  1 -100.0  25.0       0.84          2
+    >>> df.attrs["truth"]["elevation"]  # degrees C per km
+    -4.0
     """
     if not (n_years >= 1 and 1 <= n_regions <= n_cells and n_cells >= 9):
         raise InputError(
@@ -73,7 +91,7 @@ def simulate_lst(
     level += _LATITUDE * (lat - 37)
 
     matrix = lattice_weights(x, y).matrix
-    theta = np.array(list(_THETA.values()))
+    theta = Theta(*_THETA.values())
     process = Process(Space(matrix, matrix), DEPENDENCE["full"], theta, (-4.0, 4.0))
     errors = process.draw(n_years, lambda: generator.normal(0, math.sqrt(_SIGMA2), n_cells))
     lst = np.concatenate([level + trend[region] * t + u for t, u in enumerate(errors)])

@@ -28,6 +28,18 @@ def load_prism(folder: str | os.PathLike[str]) -> pd.DataFrame:
     DataFrame
         ``tmean`` (degrees C), ``year``, ``row``, ``col``, ``lon``, ``lat``, ``elevation`` (km) and
         ``ecoregion``. ``attrs`` has the ``source`` to credit, and the regions' ``names``.
+
+    Examples
+    --------
+    The files do not come with the package. Where they are absent, use `simulate_lst`:
+
+    >>> import stqmle
+    >>> try:
+    ...     df = stqmle.datasets.load_prism("prism")
+    ... except stqmle.DataError:
+    ...     df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+    >>> df["year"].nunique()
+    19
     """
     try:
         names = pd.read_csv(Path(folder) / "ecoregions.csv", index_col=0)["US_L3NAME"]

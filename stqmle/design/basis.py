@@ -18,12 +18,16 @@ from functools import partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from stqmle.design.gaps import Gaps
+from stqmle.design.sources import EVERY, Source, Stored, Units
+from stqmle.design.terms import Cells, Factor, Subterm, Terms
 from stqmle.linalg.columns import Columns
-from stqmle.panel.terms import Cells, Factor, Subterm, Terms
 
 _SAMPLE_ROWS, _SAMPLE_PERIODS = 50_000, 4
+_FEW_UNITS, _STORED = 1000, 4_000_000
+_CACHED = 150_000  # the numbers in a block of rows that stays in the processor's cache
 
 Reader = Callable[[Factor], np.ndarray]
 Product = tuple[Factor, ...]
@@ -43,6 +47,10 @@ def _in_period(values: Sequence[np.ndarray], t: int, factor: Factor) -> np.ndarr
     return np.broadcast_to(stored[t], (len(values[0]), *stored.shape[1:]))
 
 
+def _in_rows(read: Reader, rows: Units) -> Reader:
+    return lambda factor: read(factor)[rows]
+
+
 def _width(product: Product) -> int:
     return math.prod(factor.size for factor in product)
 
@@ -57,12 +65,35 @@ def _multiply(products: Iterable[Product], read: Reader, size: int) -> np.ndarra
     return np.hstack(blocks)
 
 
+def _mixed(
+    first: np.ndarray | None, group: _Group, read: Reader, size: int, mix: np.ndarray
+) -> np.ndarray:
+    """Return ``[first, the group's products] @ mix``.
+
+    Each block of rows is gathered column by column, which is fast, and BLAS turns it round.
+    """
+    found, step = np.empty((size, *mix.shape[1:])), max(1000, _CACHED // len(mix))
+    columns = [] if first is None else [first]
+    columns += [
+        read(each[0]) if len(each) == 1 else _multiply([each], read, size)
+        for each in group.products
+    ]
+    block = np.empty((len(mix), min(step, size)))
+    for at in range(0, size, step):
+        rows = block[:, : size - at]
+        np.concatenate([each[at : at + step].T for each in columns], out=rows)
+        np.matmul(rows.T, mix, out=found[at : at + step])
+    return found
+
+
 def _orthogonaliser(sample: np.ndarray) -> np.ndarray:
     """Return an upper triangle U such that ``sample @ inv(U)`` has orthogonal columns.
 
     Any invertible U is correct; a sample of the rows is enough to make it useful.
     """
-    reduced = np.asarray(np.linalg.qr(sample, mode="r"))
+    step = max(_CACHED // 4 // sample.shape[1], 8 * sample.shape[1])
+    blocks = [np.linalg.qr(sample[at : at + step], mode="r") for at in range(0, len(sample), step)]
+    reduced = np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
     norms = np.linalg.norm(reduced, axis=0)
     triangle = np.eye(sample.shape[1])
     for j in range(sample.shape[1]):
@@ -87,9 +118,7 @@ class _Group:
         return _width(self.categorical) * len(self.mix)
 
     def evaluate(self, read: Reader, size: int) -> np.ndarray | sp.csr_array:
-        numbers = _multiply(self.products, read, size)
-        if len(self.mix) > 1:
-            numbers = numbers @ self.mix
+        numbers = _mixed(None, self, read, size, self.mix)
         if not self.categorical:
             return numbers
         level = np.zeros(size, dtype=np.int32)
@@ -107,7 +136,7 @@ def _split(part: Part) -> tuple[Product, Product]:
     )
 
 
-class Span:
+class Span(Source):
     """The basis columns for the unit halves, the time halves or the cell-varying subterms."""
 
     def __init__(self, parts: Iterable[Part], samples: Sequence[tuple[Reader, int]]) -> None:
@@ -123,24 +152,55 @@ class Span:
                 rows = [_multiply(products, read, size) for read, size in samples]
                 triangle = _orthogonaliser(np.vstack(rows))
             self._groups.append(_Group(categorical, products, triangle, np.linalg.inv(triangle)))
+        self._sparse = [group for group in self._groups if group.categorical]
+        # This takes the response and the dense group's products to the dense columns.
+        self._mix = block_diag(1.0, *(each.mix for each in self._groups if not each.categorical))
 
     @property
     def width(self) -> int:
         """The number of basis columns."""
         return sum(group.width for group in self._groups)
 
-    def evaluate(self, read: Reader, size: int, first: np.ndarray | None = None) -> Columns:
-        """Return the basis on `size` rows, after the dense columns `first`."""
+    def evaluate(self, read: Reader, size: int) -> Columns:
+        """Return the basis on `size` rows."""
         blocks = [group.evaluate(read, size) for group in self._groups]
-        dense = [np.zeros((size, 0)) if first is None else first]
-        dense += [block for block in blocks if isinstance(block, np.ndarray)]
-        return Columns.join(dense, [block for block in blocks if sp.issparse(block)])
+        dense = [block for block in blocks if isinstance(block, np.ndarray)]
+        sparse = [block for block in blocks if sp.issparse(block)]
+        return Columns.join(dense or [np.zeros((size, 0))], sparse)
 
-    def in_period(self, cells: Cells, t: int) -> Columns:
+    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
         """Return the response, then the basis, in period `t`."""
+        return self._in_period(cells, t, units, self._mix)
+
+    def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
+        """Return ``columns @ right``, without forming the dense columns."""
+        split = len(self._mix)
+        found = self._in_period(cells, t, EVERY, self._mix @ right[:split])
+        return found.dense if found.sparse is None else found.dense + found.sparse @ right[split:]
+
+    def source(self, terms: Terms) -> Source:
+        """Return itself, or all periods' columns if they are few and small."""
+        size = terms.n_units * terms.n_periods * len(self._mix)
+        if (
+            self._sparse
+            or not terms.cells.in_memory
+            or terms.n_units > _FEW_UNITS
+            or size > _STORED
+        ):
+            return self
+        return Stored(
+            np.array([self.columns(terms.cells, t).dense for t in range(terms.n_periods)])
+        )
+
+    def _in_period(self, cells: Cells, t: int, units: Units, mix: np.ndarray) -> Columns:
         values = cells.period(t)
-        response = np.array(values[0][:, None])  # a copy, which the caller may overwrite
-        return self.evaluate(partial(_in_period, values, t), len(response), response)
+        read: Reader = partial(_in_period, values, t)
+        read, response = read if units is EVERY else _in_rows(read, units), values[0][units]
+        if len(mix) == 1:
+            dense = np.multiply.outer(response, mix[0])
+        else:
+            dense = _mixed(response[:, None], self._groups[0], read, len(response), mix)
+        return Columns.join([dense], [each.evaluate(read, len(response)) for each in self._sparse])
 
     def coefficients(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """Return the basis columns that a part uses, and its columns' coefficients on them."""
@@ -164,7 +224,7 @@ class Basis:
         The unit halves (N rows) and the time halves (T rows).
     pairs : ndarray
         Two rows: the unit half and the time half of each pair.
-    span : Span
+    source : Source
         Evaluates y and the cell-varying columns.
     coefficients : ndarray
         C.
@@ -173,7 +233,7 @@ class Basis:
     units: Columns
     times: np.ndarray
     pairs: np.ndarray
-    span: Span
+    source: Source
     coefficients: np.ndarray
 
 
@@ -196,16 +256,17 @@ def _in_patsy_order(table: np.ndarray, subterm: Subterm, parts: dict[str, Part])
 
 def _sampled(read: Reader, rows: np.ndarray) -> tuple[Reader, int]:
     rows = rows[:: max(1, len(rows) // _SAMPLE_ROWS)]
-    return lambda factor: read(factor)[rows], len(rows)
+    return _in_rows(read, rows), len(rows)
 
 
 def _cell_samples(cells: Cells, gaps: Gaps) -> list[tuple[Reader, int]]:
     periods = gaps.periods_seen()
     # Few units need many periods to show how their columns vary.
     count = min(len(periods), max(_SAMPLE_PERIODS, _SAMPLE_ROWS // 10 // gaps.n_units))
+    chosen = periods[np.linspace(0, len(periods) - 1, count).astype(int)].tolist()
     return [
-        _sampled(partial(_in_period, cells.period(t), t), np.flatnonzero(gaps.observed(t)))
-        for t in periods[np.linspace(0, len(periods) - 1, count).astype(int)].tolist()
+        _sampled(partial(_in_period, values, t), np.flatnonzero(gaps.observed(t)))
+        for t, values in zip(chosen, cells.several(chosen), strict=True)
     ]
 
 
@@ -241,6 +302,6 @@ def build_basis(terms: Terms, gaps: Gaps) -> Basis:
         units.evaluate(_stored, terms.n_units),
         times.evaluate(_stored, terms.n_periods).to_sparse().toarray(),
         np.array(np.divmod(used[used < n_pairs], max(times.width, 1))),
-        cells,
+        cells.source(terms),
         coefficients,
     )

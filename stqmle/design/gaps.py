@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +34,34 @@ class Gaps:
         seen[self.units(t)] = False
         return seen
 
+    def observed_in(self, periods: range) -> np.ndarray:
+        """Return `observed` for consecutive periods, as rows."""
+        start, stop = periods.start * self.n_units, periods.stop * self.n_units
+        seen = np.ones(stop - start, dtype=bool)
+        seen[self.cells[slice(*self.cells.searchsorted([start, stop]))] - start] = False
+        return seen.reshape(len(periods), self.n_units)
+
     def per_unit(self) -> np.ndarray:
         """Count each unit's gaps."""
+        return self._per_unit.copy()
+
+    @cached_property
+    def _per_unit(self) -> np.ndarray:
         return np.bincount(self.cells % self.n_units, minlength=self.n_units)
 
     def per_period(self) -> np.ndarray:
         """Count each period's gaps."""
-        return np.bincount(self.cells // self.n_units, minlength=self.n_periods)
+        return np.diff(self.cells.searchsorted(np.arange(self.n_periods + 1) * self.n_units))
+
+    def incidence(self) -> sp.csc_array:
+        """Return the N x T matrix that is one at the gaps."""
+        starts = np.append(0, self.per_period().cumsum())
+        entries = np.ones(len(self)), self.cells % self.n_units, starts
+        return sp.csc_array(entries, (self.n_units, self.n_periods))
+
+    def units_seen(self) -> np.ndarray:
+        """Return the units that have an observation."""
+        return np.flatnonzero(self.per_unit() < self.n_periods)
 
     def periods_seen(self) -> np.ndarray:
         """Return the periods that have an observation."""

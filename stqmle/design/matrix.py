@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,11 +13,27 @@ import scipy.sparse as sp
 
 from stqmle.design.basis import build_basis
 from stqmle.design.gaps import Gaps
-from stqmle.linalg.columns import Columns, diagonal
-from stqmle.panel.terms import Cells, Terms
+from stqmle.design.sources import (
+    EVERY,
+    Cut,
+    Masked,
+    Scaled,
+    Shifted,
+    Source,
+    Units,
+    WithFill,
+    of_units,
+)
+from stqmle.design.terms import Cells, Terms
+from stqmle.linalg.columns import Columns
+from stqmle.linalg.threads import side_by_side
 
 R = TypeVar("R")
-Varying = Callable[[Cells, int], Columns]
+_BLOCK = 50_000  # the numbers in a block of several periods
+_MANY = 8  # columns for each that spans a period
+_SHARED_UNITS = (
+    20_000  # with fewer, Python's own time is most of a period's, and threads only queue
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +45,23 @@ class Design:
     units: Columns
     times: np.ndarray
     pairs: np.ndarray
-    source: Varying
+    source: Source
     coefficients: np.ndarray
+    passes: list[tuple[Any, ...]] = field(default_factory=list)
 
     @classmethod
     def from_terms(cls, terms: Terms) -> Design:
         """Return ``[X y]``."""
         gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
         basis = build_basis(terms, gaps)
-        source = basis.span.in_period
         return cls(
-            terms.cells, gaps, basis.units, basis.times, basis.pairs, source, basis.coefficients
+            terms.cells,
+            gaps,
+            basis.units,
+            basis.times,
+            basis.pairs,
+            basis.source,
+            basis.coefficients,
         )
 
     @property
@@ -58,27 +81,101 @@ class Design:
 
     def varying(self, t: int) -> Columns:
         """Return the columns of B that vary over cells, y first, in period `t`."""
-        return self.source(self.cells, t)
+        return self.source.columns(self.cells, t)
 
     def sweep(self, task: Callable[[Design, range], R]) -> R:
         """Run ``task(design, periods)`` over all periods, and join the results with ``+``."""
         return self.cells.sweep(partial(_on_window, self._detached(), task))
 
+    def share(self, task: Callable[[Design, range], R]) -> R:
+        """Do as `sweep` does, but give half of a large panel in memory to a second thread."""
+        return self.sweep(partial(_in_halves, task))
+
+    def remember(self, matrix: sp.csr_array | None, products: Any) -> None:
+        """Keep the products of U and V under W, for designs that differ only in coefficients."""
+        self.passes[:] = [(self.cells, self.units, self.source, matrix, products)]
+
+    def recall(self, matrix: sp.csr_array | None) -> Any:
+        """Return what `remember` kept for this basis and W (for any W if None), or None."""
+        for cells, units, source, under, products in self.passes:
+            same = cells is self.cells and units is self.units and source is self.source
+            if same and (matrix is None or matrix is under):
+                return products
+        return None
+
     def _detached(self) -> Design:
         """Return a copy without the data, which is light enough to send to a worker."""
         nothing: Any = None
-        return replace(self, cells=nothing)
+        return replace(self, cells=nothing, passes=[])
 
-    def _pair_part(self, time_row: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        weights = np.zeros((self.units.width, *coefficients.shape[1:]))
-        used = (coefficients[: self.n_pairs].T * time_row[self.pairs[1]]).T
-        np.add.at(weights, self.pairs[0], used)
-        return self.units.dot(weights)
+    def on_units(self, t: int, coefficients: np.ndarray) -> np.ndarray:
+        """Return the weights of the unit halves in period `t` of ``B @ coefficients``."""
+        (unit, time), width = self.pairs, self.units.width
+        weights, own = self.times[t][time], coefficients[: self.n_pairs]
+        if own.ndim == 1:
+            return np.bincount(unit, weights * own, width)
+        if width * len(own) < 100:
+            return ((unit == np.arange(width)[:, None]) * weights) @ own
+        used = np.flatnonzero(weights)
+        return sp.csr_array((weights[used], (unit[used], used)), (width, len(own))) @ own
 
     def period(self, t: int) -> np.ndarray:
         """Return the N rows of period `t`: a vector if `coefficients` is one."""
-        varying = self.varying(t).dot(self.coefficients[self.n_pairs :])
-        return varying + self._pair_part(self.times[t], self.coefficients)
+        found = self.source.dot(self.cells, t, self.coefficients[self.n_pairs :])
+        found += self.units.dot(self.on_units(t, self.coefficients))
+        return found
+
+    def blocks(self, periods: range) -> Iterator[tuple[range, np.ndarray]]:
+        """Yield runs of periods, each with its rows stacked on a new first axis.
+
+        A large period comes alone. Small ones come many at a time, which saves Python's own time.
+        """
+        own, shape = self.coefficients[self.n_pairs :], self.coefficients.shape[1:]
+        width = math.prod(shape)
+        length = _BLOCK // max(1, (len(self.units.dense) + self.units.width) * width, self.n_pairs)
+        if length < 8:
+            yield from ((range(t, t + 1), self.period(t)[None]) for t in periods)
+            return
+        for at in range(0, len(periods), length):
+            some = periods[at : at + length]
+            found = np.array([self.source.dot(self.cells, t, own) for t in some])
+            weights = self.folded(self.times[some.start : some.stop]).swapaxes(0, 1)
+            pairs = self.units.dot(weights.reshape(self.units.width, len(some) * width))
+            yield some, found + pairs.reshape(len(pairs), len(some), *shape).swapaxes(0, 1)
+
+    def with_before(self, periods: range) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
+        """Yield `blocks` after the panel's first period, and the same blocks a period earlier."""
+        last = None
+        for some, block in self.blocks(range(max(periods[0] - 1, 0), periods.stop)):
+            if last is None and len(some) > 1:
+                yield some[1:], block[1:], block[:-1]
+            elif last is not None:
+                yield some, block, np.concatenate([last, block[:-1]]) if len(some) > 1 else last
+            last = block[-1:]
+
+    def folded(self, times: np.ndarray) -> np.ndarray:
+        """Return the design's weights on the unit halves, for each row of time halves."""
+        (unit, time), width = self.pairs, self.units.width
+        t, pair = np.nonzero(weights := times[:, time])
+        shape = len(times) * width, self.n_pairs
+        spread = sp.csr_array((weights[t, pair], (t * width + unit[pair], pair)), shape)
+        found = spread @ self.coefficients[: self.n_pairs]
+        return found.reshape(len(times), width, *self.coefficients.shape[1:])
+
+    def halves(self) -> Design:
+        """Return the unit halves and the cell-varying columns, which span every period's rows."""
+        width = self.units.width
+        return replace(
+            self,
+            times=np.ones((self.n_periods, 1)),
+            pairs=np.array([np.arange(width), np.zeros(width, dtype=int)]),
+            coefficients=np.eye(width + len(self.coefficients) - self.n_pairs),
+        )
+
+    def on_halves(self, times: np.ndarray) -> np.ndarray:
+        """Return the matrix that takes `halves` to the design, for each row of time halves."""
+        own = self.coefficients[self.n_pairs :]
+        return np.hstack([self.folded(times), np.broadcast_to(own, (len(times), *own.shape))])
 
     def to_array(self) -> np.ndarray:
         """Return all periods, stacked on a new first axis."""
@@ -90,11 +187,13 @@ class Design:
 
     def basis_sums(self) -> sp.csr_array:
         """Return each unit's sum of B over its observed periods."""
-        total = self._sparse_basis(self.times.sum(axis=0), self.sweep(_varying_sum), slice(None))
         if not len(self.gaps):
-            return total
-        lost = (np.ones(len(self.gaps)), (self.gaps.cells % self.n_units, range(len(self.gaps))))
-        return total - sp.csr_array(lost, (self.n_units, len(self.gaps))) @ self.basis_at_gaps()
+            return self._sparse_basis(self.times.sum(axis=0), self.sweep(_varying_sum), slice(None))
+        times = self.times.sum(axis=0) - self.gaps.incidence() @ self.times
+        pairs = self.units.to_sparse()[:, self.pairs[0]].tocoo()
+        pairs.data = pairs.data * times[pairs.row, self.pairs[1][pairs.col]]
+        varying = self.masked().sweep(_varying_sum).to_sparse()
+        return sp.csr_array(sp.hstack([sp.csr_array(pairs), varying], format="csr"))
 
     def basis_at_gaps(self) -> sp.csr_array:
         """Return the rows of B at the gaps, of which there must be some."""
@@ -117,27 +216,41 @@ class Design:
 
     def scaled(self, scale: np.ndarray) -> Design:
         """Multiply each unit's rows by its entry of `scale`."""
-        source = partial(_scaled, self.source, scale)
-        return replace(self, units=self.units.scaled(scale), source=source)
+        return replace(self, units=self.units.scaled(scale), source=Scaled(self.source, scale))
+
+    def cut(self, units: np.ndarray) -> Design:
+        """Return a design whose periods have only the rows `units`, which are sorted."""
+        if len(units) == self.n_units:
+            return self
+        return replace(self, units=of_units(self.units, units), source=Cut(self.source, units))
 
     def masked(self) -> Design:
         """Zero what can be zeroed in the gaps, where a placeholder far off would cost digits."""
         if not len(self.gaps):
             return self
         times = self.times * (self.gaps.per_period() < self.n_units)[:, None]
-        return replace(self, times=times, source=partial(_masked, self.source, self.gaps))
+        return replace(self, times=times, source=Masked(self.source, self.gaps))
 
     def demeaned(self) -> Design:
         """Subtract from each unit's rows of a masked design a constant near their mean."""
         minus_mean = self.sweep(_varying_sum).scaled(1 / (self.gaps.per_unit() - self.n_periods))
         seen = self.times[self.gaps.periods_seen()]
         times = (self.times - seen.mean(axis=0)) * (np.ptp(seen, axis=0) > 0)
-        source = partial(_shifted, self.source, minus_mean)
+        source = Shifted(self.source, minus_mean)
         return replace(self, times=times, source=source).masked()
 
     def with_response(self, combination: np.ndarray) -> Design:
         """Replace y by ``B @ combination``, and by zero in the gaps."""
-        return replace(self, source=partial(_replaced, self._detached(), combination))
+        return replace(self, source=_Replaced(replace(self._detached(), coefficients=combination)))
+
+    def with_columns(self, at: np.ndarray, right: np.ndarray) -> Design:
+        """Replace the columns `at` by ``self @ right``, computed cell by cell as part of B."""
+        after = self.n_pairs + 1
+        kept = self.coefficients.copy()
+        kept[:, at] = 0.0
+        coefficients = np.vstack([kept[:after], np.eye(kept.shape[1])[at], kept[after:]])
+        source = _WithColumns(self.times_matrix(right)._detached())
+        return replace(self, source=source, coefficients=coefficients)
 
     def minus(self, effects: np.ndarray | None, fill: np.ndarray | None) -> Design:
         """Subtract a row of `effects` from each unit's rows, and of `fill` from each gap."""
@@ -151,21 +264,29 @@ class Design:
             taken = -np.eye(fill.shape[1]).reshape(-1, *self.coefficients.shape[1:])
             design = replace(
                 design,
-                source=partial(_with_fill, design.source, self.gaps, fill),
+                source=WithFill(design.source, self.gaps, fill),
                 coefficients=np.concatenate([design.coefficients, taken]),
             )
         return design
 
     def _minus_effects(self, effects: np.ndarray) -> Design:
         used = np.flatnonzero(effects.any(axis=0))
-        taken = -np.eye(effects.shape[1])[used].reshape(-1, *self.coefficients.shape[1:])
+        effects, taken = effects[:, used], -np.eye(effects.shape[1])[used]
+        if len(used) > _MANY * (self.units.width + len(self.coefficients) - self.n_pairs):
+            # The effects of period dummies are a few patterns over the units, many times over.
+            sizes = np.abs(effects).max(axis=0)
+            patterns, values, mix = np.linalg.svd(effects / sizes, full_matrices=False)
+            real = values > 1e-12 * values[0]
+            effects, taken = patterns[:, real] * values[real], (mix[real] * sizes) @ taken
+        count = effects.shape[1]
+        taken = taken.reshape(count, *self.coefficients.shape[1:])
         # The new unit halves, and their time half of ones, go in front of the old.
-        new = np.array([np.arange(len(used)), np.zeros(len(used), dtype=int)])
+        new = np.array([np.arange(count), np.zeros(count, dtype=int)])
         return replace(
             self,
-            units=Columns.join([effects[:, used], self.units.dense], [self.units.sparse]),
+            units=Columns.join([effects, self.units.dense], [self.units.sparse]),
             times=np.column_stack([np.ones(self.n_periods), self.times]),
-            pairs=np.hstack([new, self.pairs + np.array([[len(used)], [1]])]),
+            pairs=np.hstack([new, self.pairs + np.array([[count], [1]])]),
             coefficients=np.concatenate([taken, self.coefficients]),
         )
 
@@ -174,8 +295,17 @@ def _on_window(design: Design, task: Callable[[Design, range], R], cells: Cells,
     return task(replace(design, cells=cells), part)
 
 
+def _in_halves(task: Callable[[Design, range], Any], design: Design, periods: range) -> Any:
+    # The halves do not depend on the number of threads, so neither do the digits.
+    if design.n_units < _SHARED_UNITS or len(periods) < 4 or not design.cells.in_memory:
+        return task(design, periods)
+    middle = (len(periods) + 1) // 2
+    first, second = side_by_side(partial(task, design), [periods[:middle], periods[middle:]])
+    return first + second
+
+
 def _all_periods(design: Design, periods: range) -> list[np.ndarray]:
-    return [design.period(t) for t in periods]
+    return [each for _, block in design.blocks(periods) for each in block]
 
 
 def _varying_sum(design: Design, periods: range) -> Columns:
@@ -186,29 +316,45 @@ def _gap_rows(design: Design, periods: range) -> list[sp.csr_array]:
     return [design.basis_rows(t, rows) for t in periods if len(rows := design.gaps.units(t))]
 
 
-def _scaled(source: Varying, scale: np.ndarray, cells: Cells, t: int) -> Columns:
-    return source(cells, t).scaled(scale)
+def _combined(design: Design, varying: Columns, t: int, units: Units) -> np.ndarray:
+    """Return some rows of a design, given its cell-varying columns there; zero in the gaps."""
+    found = varying.dot(design.coefficients[design.n_pairs :])
+    found += of_units(design.units, units).dot(design.on_units(t, design.coefficients))
+    if len(design.gaps):
+        found[~design.gaps.observed(t)[units]] = 0.0
+    return found
 
 
-def _masked(source: Varying, gaps: Gaps, cells: Cells, t: int) -> Columns:
-    return source(cells, t).scaled(gaps.observed(t).astype(float))
+@dataclass(frozen=True, eq=False)
+class _Replaced(Source):
+    """The source of `design`, with that design's one column in place of the response."""
+
+    design: Design
+
+    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+        varying = self.design.source.columns(cells, t, units)
+        varying.dense[:, 0] = _combined(self.design, varying, t, units)
+        return varying
+
+    def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
+        design = self.design
+        if right.ndim > 1 or len(design.gaps.units(t)):
+            return super().dot(cells, t, right)
+        whole = right[0] * design.coefficients
+        whole[design.n_pairs + 1 :] += right[1:]
+        found = design.source.dot(cells, t, whole[design.n_pairs :])
+        if right[0]:
+            found += design.units.dot(design.on_units(t, whole))
+        return found
 
 
-def _shifted(source: Varying, shift: Columns, cells: Cells, t: int) -> Columns:
-    return source(cells, t) + shift
+@dataclass(frozen=True, eq=False)
+class _WithColumns(Source):
+    """The source of `design`, with that design's columns put in after the response."""
 
+    design: Design
 
-def _replaced(design: Design, combination: np.ndarray, cells: Cells, t: int) -> Columns:
-    varying = design.source(cells, t)  # a fresh array, so it may be written to
-    response = varying.dot(combination[design.n_pairs :])
-    response += design._pair_part(design.times[t], combination)
-    response[design.gaps.units(t)] = 0.0
-    varying.dense[:, 0] = response
-    return varying
-
-
-def _with_fill(source: Varying, gaps: Gaps, fill: np.ndarray, cells: Cells, t: int) -> Columns:
-    varying = source(cells, t)
-    place = diagonal(np.ones(gaps.n_units))[gaps.units(t)].T
-    filled = sp.csr_array(place @ sp.csr_array(fill[gaps.span(t)]))
-    return Columns.join([varying.dense], [varying.sparse, filled])
+    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+        varying = self.design.source.columns(cells, t, units)
+        new = _combined(self.design, varying, t, units)
+        return Columns.join([varying.dense[:, :1], new, varying.dense[:, 1:]], [varying.sparse])

@@ -2,31 +2,80 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from stqmle.core.estimate import Estimate
+from stqmle.core.likelihood import Evaluation
 from stqmle.core.problem import Problem
 from stqmle.core.process import Process
 from stqmle.design.matrix import Design
 from stqmle.errors import InputError
 from stqmle.linalg.jet import Jet, jacobian
 
+R = TypeVar("R")
 
-@dataclass(frozen=True, eq=False)
+
 class Fit:
-    """A problem and its estimate."""
+    """A problem and its estimate.
 
-    problem: Problem
-    estimate: Estimate
+    Parameters
+    ----------
+    problem : Problem
+    estimate : Estimate
+    found : Evaluation, optional
+        The likelihood at the estimate, if it is at hand.
+
+    Attributes
+    ----------
+    coefficients : ndarray
+        Those of every column: time effects, beta and a lag.
+    direction : ndarray
+        ``[Q r] @ direction`` is the residual.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate, found: Evaluation | None = None):
+        self.problem, self.estimate, self.point = problem, estimate, estimate.point
+        self.structure, self.beta = problem.structure, estimate.beta
+        tied = [self.point[name] for name in self.structure.lag.names]
+        self.coefficients = np.append(self.beta, tied)
+        self.direction = (
+            found.direction if found else problem.regression.direction(self.coefficients)
+        )
+        self._known: dict[Any, Any] = {}
+        if found:  # only these are kept, as an evaluation may hold a large factor
+            self.__dict__["_solved"] = found.root, found.drift
+
+    def remember(self, function: Callable[[Fit], R]) -> R:
+        """Return ``function(self)``, computed once."""
+        if function not in self._known:
+            self._known[function] = function(self)
+        return self._known[function]
 
     @cached_property
-    def beta(self) -> np.ndarray:
-        """The regression coefficients."""
-        return self.problem.regression.beta(self.estimate.direction)
+    def _solved(self) -> tuple[np.ndarray, np.ndarray]:
+        found = self.problem.evaluate(self.estimate.free)
+        return found.root, found.drift
+
+    @property
+    def drift(self) -> np.ndarray:
+        """The derivative of `direction` in delta, as a column; no column without a lag."""
+        return self._solved[1]
+
+    @cached_property
+    def reduction(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from ``X_t beta + u_t`` to the response."""
+        return self.structure.lag.reduction(self.point, self.problem.space)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The combinations of ``[Q r]`` that are X made orthonormal, and the residual."""
+        spare = len(self.direction) - self.problem.n_beta
+        return np.column_stack([np.pad(self.whitener, ((0, spare), (0, 0))), self.direction])
 
     @cached_property
     def process(self) -> Process:
@@ -36,24 +85,36 @@ class Fit:
     @cached_property
     def errors(self) -> Design:
         """The scaled residuals, less any unit effects, with the gaps at their best fill."""
-        return self.problem.projected(self.estimate.theta, self.estimate.direction)
+        return self.problem.projected(self.point, self.direction)
 
     @cached_property
     def whitener(self) -> np.ndarray:
         """M, for which ``Q @ M`` is orthonormal in the fitted precision."""
-        root = self.estimate.root
+        root = self._solved[0][: self.problem.n_beta, : self.problem.n_beta]
         return solve_triangular(root, np.eye(len(root)), lower=True).T if root.size else root
+
+    @cached_property
+    def standardised(self) -> Design:
+        """``Q @ whitener`` and then the residuals, less any unit effects and with gaps filled."""
+        design = self.problem.projected(self.point, np.eye(len(self.direction)))
+        return design.times_matrix(self.columns)
+
+    @property
+    def prior_rows(self) -> np.ndarray | None:
+        """The whitened rows of `standardised` that random effects add; None without them."""
+        return self.problem.likelihood.latent.prior_rows(self.point, self.columns)
 
     @cached_property
     def theta_axes(self) -> np.ndarray:
         """The directions in (lambda, gamma, rho) along which the information is held."""
-        free = Jet.variables(self.estimate.maximum.free, self.estimate.axes)
-        return jacobian(self.problem.dependence.theta(free))
+        free = Jet.variables(self.estimate.free, self.estimate.axes)
+        return jacobian(self.problem.parameters.point(free).theta)
 
-    def require_memory(self, feature: str) -> None:
-        """Refuse a feature that needs whole T x N arrays when the panel is not in memory."""
-        if not self.problem.raw.cells.in_memory:
-            raise InputError(
-                f"{feature} needs the panel in memory, and this one is backed by Dask. "
-                "Call .load() on the Dataset, or on a part of it, first."
-            )
+
+def require_memory(problem: Problem, feature: str) -> None:
+    """Raise `InputError`, naming the feature, unless the problem's panel is in memory."""
+    if not problem.raw.cells.in_memory:
+        raise InputError(
+            f"{feature} needs the panel in memory, and this one is backed by Dask. "
+            "Call .load() on the Dataset, or on a part of it, first."
+        )

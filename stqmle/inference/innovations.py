@@ -23,14 +23,17 @@ def innovation_panel(fit: Fit) -> np.ndarray:
 
     A stationary first period has no period before it, and is whitened instead.
     """
-    first = np.full(fit.problem.gaps.n_units, np.nan)
-    if fit.problem.variant.stationary:
-        first = fit.process.whiten_first(fit.errors.period(0))
-    return np.array([first, *fit.errors.sweep(partial(_later, fit.process))]) / fit.problem.scale
+    return whitened(fit, fit.errors) / fit.problem.scale
+
+
+def whitened(fit: Fit, column: Design) -> np.ndarray:
+    """Return the T x N innovations of any scaled column."""
+    first = fit.structure.start.whiten(fit.process, column.period(0))
+    return np.array([first, *column.sweep(partial(_later, fit.process))])
 
 
 def _later(process: Process, errors: Design, periods: range) -> list[np.ndarray]:
-    return [innovation for _, innovation in process.innovations(errors, periods)]
+    return [innovation for _, innovation in process.filter.innovations(errors, periods)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,25 +66,27 @@ class InnovationMoments:
 
 def _clean(
     process: Process, with_first: bool, errors: Design, periods: range
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield periods, with their innovations and whether each is untouched by gaps."""
+) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
+    """Yield runs of periods, with their innovations and whether each is untouched by gaps."""
     gaps, dependence = errors.gaps, process.dependence
     links = abs(process.space.matrix) if len(gaps) and dependence.spatial else None
 
-    def untouched(t: int) -> np.ndarray:
-        seen = gaps.observed(t) & (gaps.observed(t - 1) if dependence.temporal else True)
-        return seen if links is None else seen & (links @ (1.0 - seen) == 0)
+    def untouched(some: range) -> np.ndarray:
+        seen = gaps.observed_in(some)
+        if dependence.temporal:
+            seen &= gaps.observed_in(range(some.start - 1, some.stop - 1))
+        return seen if links is None else seen & (links @ (1.0 - seen.T) == 0).T
 
     if with_first and periods[0] == 0:
-        yield 0, process.s(errors.period(0)), untouched(0)
-    for t, innovation in process.innovations(errors, periods):
-        yield t, innovation, untouched(t)
+        yield range(1), process.filter.s(errors.period(0))[None], untouched(range(1))
+    for some, innovations in process.filter.in_blocks(errors, periods):
+        yield some, innovations, untouched(some)
 
 
 def _unit_totals(process: Process, with_first: bool, errors: Design, periods: range) -> np.ndarray:
     totals = np.zeros((2, errors.n_units))
-    for _, innovation, clean in _clean(process, with_first, errors, periods):
-        totals += innovation * clean, clean
+    for _, innovations, clean in _clean(process, with_first, errors, periods):
+        totals += (innovations * clean).sum(axis=0), clean.sum(axis=0)
     return totals
 
 
@@ -90,35 +95,40 @@ def _power_sums(
 ) -> Sums:
     matrix = process.space.matrix
     magnitude = abs(matrix)
+    all_links = magnitude.sum()
     per_unit, scalars, before = np.zeros((3, errors.n_units)), np.zeros(5), None
     longer = range(max(periods[0] - 1, 0), periods.stop)
-    for t, innovation, clean in _clean(process, with_first, errors, longer):
-        v = (innovation - means) * clean
-        if t not in periods:
-            before = v, clean
-            continue
-        squares = v * v
-        per_unit[0] += squares
-        per_unit[1] += clean
-        links = clean @ (magnitude @ clean.astype(float)) if len(errors.gaps) else magnitude.sum()
-        scalars[:4] += squares @ v, squares @ squares, v @ (matrix @ v), links
+    for some, innovations, clean in _clean(process, with_first, errors, longer):
+        v = (innovations - means) * clean
         if before is not None:
-            scalars[4] += v @ before[0]
-            per_unit[2] += clean & before[1]
-        before = v, clean
+            scalars[4] += v[0] @ before[0]
+            per_unit[2] += clean[0] & before[1]
+        if len(some) > 1:
+            scalars[4] += np.vdot(v[1:], v[:-1])
+            per_unit[2] += (clean[1:] & clean[:-1]).sum(axis=0)
+        before = v[-1], clean[-1]
+        if some[0] < periods[0]:
+            v, clean = v[1:], clean[1:]
+        squares, links = v * v, all_links * len(v)
+        per_unit[0] += squares.sum(axis=0)
+        per_unit[1] += clean.sum(axis=0)
+        if len(errors.gaps):
+            links = np.vdot(clean.T, magnitude @ clean.T.astype(float))
+        spatial = np.vdot(v.T, matrix @ v.T)
+        scalars[:4] += np.vdot(squares, v), np.vdot(squares, squares), spatial, links
     return Sums((per_unit, scalars))
 
 
 def innovation_moments(fit: Fit) -> InnovationMoments:
     """Return the moments of the fit's innovations; those that nothing identifies are NaN."""
-    variant, matrix = fit.problem.variant, fit.problem.space.matrix
-    with_first = variant.stationary and not variant.dependence.temporal
+    structure, matrix = fit.structure, fit.problem.space.matrix
+    with_first = not (structure.start.lost or structure.dependence.temporal)
     means = share = np.zeros(matrix.shape[0])
-    if variant.unit_effects:
-        totals, counts = fit.errors.sweep(partial(_unit_totals, fit.process, with_first))
+    if demeaned := structure.effects.per_unit:
+        totals, counts = fit.errors.share(partial(_unit_totals, fit.process, with_first))
         share = 1 / np.maximum(counts, 1)
         means = totals * share
-    (squares, counts, pairs), (cubes, fourths, spatial, links, serial) = fit.errors.sweep(
+    (squares, counts, pairs), (cubes, fourths, spatial, links, serial) = fit.errors.share(
         partial(_power_sums, fit.process, with_first, means)
     )
     # A demeaned value is (1 - 1/n) of its own innovation and -1/n of each of the n - 1 others.
@@ -131,7 +141,7 @@ def innovation_moments(fit: Fit) -> InnovationMoments:
         skewness = cubes / (counts @ third) if counts @ third > 1e-9 else np.nan
         kurtosis = (fourths - 3 * variance**2 * (counts @ second**2)) / (counts @ fourth)
         link_squares = np.square(matrix.data).sum() * links / abs(matrix).sum()
-        informative = pairs @ second if pairs @ (counts > 2) or not variant.unit_effects else np.nan
+        informative = pairs @ second if pairs @ (counts > 2) or not demeaned else np.nan
         return InnovationMoments(
             float(count),
             float(skewness / variance**1.5),

@@ -9,21 +9,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from stqmle.core.latent.serial.errors import SerialPosterior
+from stqmle.core.parameters import Point
 from stqmle.core.problem import Problem
-from stqmle.core.process import factorise, precision_sampler
 from stqmle.design.matrix import Design
 from stqmle.inference.fit import Fit
+from stqmle.linalg.fill_in import factorise
 from stqmle.linalg.inverse import inverse_diagonal
 from stqmle.linalg.space import scale_rows
 
 EXACT_SIZE = 4096
 """Forecast variances are exact up to this many inputs, and partly from random probes beyond."""
 
-_PROBES, _BLOCK, _ROWS = 256, 64, 20_000
+_PROBES, _BLOCK = 256, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +45,19 @@ class Split:
     errors: Design
 
 
-def raw_columns(problem: Problem, beta: np.ndarray, response: float = 0.0) -> Design:
-    """Return ``X @ beta + response * y``, on the scale of the data."""
+def raw_columns(problem: Problem, beta: np.ndarray, response: Any = 0.0) -> Design:
+    """Return ``X @ beta + response * y``, on the data's scale; beta is like `Fit.coefficients`."""
     right = np.zeros((problem.raw.coefficients.shape[1], *beta.shape[1:]))
     right[problem.regression.kept], right[-1] = beta, response
     return problem.raw.times_matrix(right)
 
 
-def _split(problem: Problem, raw: Design, errors: Design) -> Split:
-    if not problem.variant.unit_effects:
+def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Split:
+    errors = problem.projected(point, right)
+    if problem.structure.effects.blocks:  # a unit without observations has a random effect too
+        effects: Any = problem.likelihood.latent.fitted(point, right)[0]
+        return Split(scale_rows(1 / problem.scale, effects), errors)
+    if not problem.structure.effects.per_unit:
         shape = (problem.gaps.n_units, *errors.coefficients.shape[1:])
         return Split(np.broadcast_to(0.0, shape), errors)
     whole, rest = (each.basis_sums() @ each.coefficients for each in (raw.masked(), errors))
@@ -58,46 +65,63 @@ def _split(problem: Problem, raw: Design, errors: Design) -> Split:
     return Split(scale_rows(1 / counts, whole - scale_rows(1 / problem.scale, rest)), errors)
 
 
-def split_residuals(problem: Problem, theta: np.ndarray, beta: np.ndarray) -> Split:
+def split_residuals(problem: Problem, point: Point, beta: np.ndarray) -> Split:
     """Split ``y - X beta``."""
-    errors = problem.projected(theta, problem.regression.direction(beta))
-    return _split(problem, raw_columns(problem, -beta, 1.0), errors)
+    right = problem.regression.direction(beta)
+    return _split(problem, point, raw_columns(problem, -beta, 1.0), right)
+
+
+def mean_response(
+    problem: Problem, point: Point, coefficients: np.ndarray, errors: Any = 0.0, effects: Any = None
+) -> np.ndarray:
+    """Return the T x N response that the regressors, errors and effects give.
+
+    The effects are by default those that fit the data best.
+    """
+    own = np.where(np.arange(len(coefficients)) < problem.n_beta, coefficients, 0.0)
+    total = raw_columns(problem, own).to_array() + errors
+    if effects is not None:
+        total += effects
+    elif problem.structure.effects.per_unit:
+        total += split_residuals(problem, point, coefficients).effects
+    return problem.structure.lag.reduction(point, problem.space)(total.T).T
 
 
 def split_regressors(fit: Fit, root: np.ndarray) -> Split:
     """Split ``X @ root``, whose parts are the loadings for the covariance ``root @ root.T``."""
     problem = fit.problem
     right = np.pad(problem.regression.triangle @ root, ((0, 1), (0, 0)))
-    return _split(problem, raw_columns(problem, root), problem.projected(fit.estimate.theta, right))
+    return _split(problem, fit.point, raw_columns(problem, root), right)
 
 
-def mean_variance(
-    rows: sp.csr_array, root: np.ndarray, loadings: np.ndarray | None, at: np.ndarray | None
-) -> np.ndarray:
-    """Return the squared norm of each row of ``rows @ root - loadings[at]``."""
-    found = np.empty(rows.shape[0])
-    for start in range(0, len(found), _ROWS):
-        part = slice(start, start + _ROWS)
-        moved = rows[part] @ root
-        if loadings is not None and at is not None:
-            moved -= loadings[at[part]]
-        found[part] = np.einsum("ij,ij->i", moved, moved)
-    return found
+def latent_variances(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Return the variances, given beta, of the effects and the gap values, on the data's scale."""
+    problem, unit = fit.problem, fit.estimate.sigma2 / fit.problem.scale**2
+    effects, fill = problem.posterior(fit.point).variances()
+    return effects * unit, fill * unit[problem.gaps.cells % problem.gaps.n_units]
 
 
-def nuisance_variances(fit: Fit) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """Return the variances, given beta, of the scaled effects and gap values."""
-    marginal = fit.problem.marginal
-    assert marginal is not None
-    diagonal = inverse_diagonal(marginal.factor(fit.estimate.theta))
-    return marginal.split(fit.estimate.sigma2 * diagonal)
+def _outward(fit: Fit, scaled: np.ndarray) -> np.ndarray:
+    """Return what errors on the likelihood's scale do to the response."""
+    return fit.reduction(scale_rows(1 / fit.problem.scale, scaled))
+
+
+def effect_variances(fit: Fit) -> np.ndarray:
+    """Return the variance, given beta, that the unit effects give each unit's mean response."""
+    if not fit.structure.lag.names:
+        return latent_variances(fit)[0]
+    posterior = fit.problem.posterior(fit.point)
+    draw, size = posterior.sampler(), posterior.loadings.size
+    return fit.estimate.sigma2 * _row_squares(lambda z: iter([_outward(fit, draw(z)[0])]), size)[0]
 
 
 def at_gaps(problem: Problem, split: Split) -> np.ndarray:
     """Return effect plus error at each gap, on the scale of the data."""
-    units = problem.gaps.cells % problem.gaps.n_units
-    errors = split.errors.basis_at_gaps() @ split.errors.coefficients
-    return split.effects[units] + scale_rows(1 / problem.scale[units], errors)
+    gaps, found = problem.gaps, split.errors.basis_at_gaps() @ split.errors.coefficients
+    for t in np.flatnonzero(gaps.per_period()).tolist():  # in place, as it is gaps x k
+        units, rows = gaps.units(t), gaps.span(t)
+        found[rows] = split.effects[units] + scale_rows(1 / problem.scale[units], found[rows])
+    return found
 
 
 def carried_forward(fit: Fit, split: Split, horizon: int) -> Iterator[np.ndarray]:
@@ -126,46 +150,44 @@ def _innovation_variances(fit: Fit, horizon: int) -> np.ndarray:
     steps = 1 if process.dependence.separable else horizon
 
     def responses(z: np.ndarray) -> Iterator[np.ndarray]:
-        yield (u := process.factor.solve(z))
+        yield _outward(fit, u := process.factor.solve(z))
         for _ in range(steps - 1):
-            yield (u := process.carry(u))
+            yield _outward(fit, u := process.carry(u))
 
-    if n <= EXACT_SIZE:
+    if n <= EXACT_SIZE or fit.structure.lag.names:
         terms = _row_squares(responses, n)
     else:
-        s = process.s(sp.identity(n, format="csr"))
-        terms = inverse_diagonal(factorise(sp.csc_array(s.T @ s)))[None]
+        s = process.filter.s(sp.identity(n, format="csr"))
+        terms = inverse_diagonal(factorise(sp.csc_array(s.T @ s)))[None] / fit.problem.scale**2
         if steps > 1:  # the probes' noise is nearly the same in every term, and cancels in a ratio
             probed = _row_squares(responses, n)
             terms = terms * probed / probed[0]
     if process.dependence.separable:
-        terms = terms * process.theta[1] ** (2 * np.arange(horizon))[:, None]
+        terms = terms * process.theta.gamma ** (2 * np.arange(horizon))[:, None]
     return terms.cumsum(axis=0)
 
 
 def _start_variances(fit: Fit, horizon: int) -> np.ndarray | float:
     """Return the variance from not knowing the effects, or the gaps of the last period."""
-    problem, gaps = fit.problem, fit.problem.gaps
+    posterior, gaps = fit.problem.posterior(fit.point), fit.problem.gaps
+    if isinstance(posterior, SerialPosterior):
+        return posterior.ahead(horizon) / fit.problem.scale**2
     last = gaps.n_periods - 1
-    if not (problem.variant.unit_effects or len(gaps.units(last))):
+    if not posterior.loadings.rows(last).nnz:
         return 0.0
-    marginal = problem.marginal
-    assert marginal is not None
-    draw = precision_sampler(marginal.factor(fit.estimate.theta))
+    draw = posterior.sampler()
 
     def errors(z: np.ndarray) -> Iterator[np.ndarray]:
-        effects, fill = marginal.split(draw(z))
-        effects = np.zeros((gaps.n_units, z.shape[1])) if effects is None else effects
+        effects, fill = draw(z)
         state = effects.copy()
-        if fill is not None:
-            state[gaps.units(last)] += fill[gaps.span(last)]
+        state[gaps.units(last)] += fill[gaps.span(last)]
         for _ in range(horizon):
-            yield effects - (state := fit.process.carry(state))
+            yield _outward(fit, effects - (state := fit.process.carry(state)))
 
-    return _row_squares(errors, len(gaps) + problem.variant.unit_effects * gaps.n_units)
+    return _row_squares(errors, posterior.loadings.size)
 
 
 def forecast_variances(fit: Fit, horizon: int) -> np.ndarray:
     """Return the horizon x N variances of the forecast errors given beta, on the data's scale."""
     total = _innovation_variances(fit, horizon) + _start_variances(fit, horizon)
-    return fit.estimate.sigma2 * total / fit.problem.scale**2
+    return fit.estimate.sigma2 * total

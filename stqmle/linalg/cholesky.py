@@ -9,17 +9,16 @@ from __future__ import annotations
 import functools
 import importlib
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
-from threadpoolctl import ThreadpoolController
 
-from stqmle.errors import InputError, check_choice, warn
+from stqmle.errors import InputError, LimitError, check_choice, warn
+from stqmle.linalg.threads import one_thread, pools, without_openmp
 
 _SYMMETRIC_MODE: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -30,7 +29,7 @@ _SLOW_WITHOUT_CHOLMOD = 50_000
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factorisation:
     """A factorised matrix A.
 
     Attributes
@@ -41,34 +40,15 @@ class Factor:
         Apply the inverse of A, or of its transpose, to a vector or matrix.
     lower : callable
         For symmetric A, returns ``(order, L)`` with ``A[order][:, order] = L L'``.
+    half : callable or None
+        Returns `order`, and the function that applies the inverse of that L.
     """
 
     logdet: float
     solve: Callable[[np.ndarray], np.ndarray]
     solve_transposed: Callable[[np.ndarray], np.ndarray]
     lower: Callable[[], tuple[np.ndarray, sp.csc_array]]
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread: small blocks gain nothing from more, and idle ones spin."""
-    return _thread_pools().limit(limits=1)
-
-
-@contextmanager
-def _without_openmp() -> Iterator[None]:
-    """Run OpenMP loops serially: CHOLMOD's ask for four threads, whatever limit is set."""
-    with ExitStack() as restore:
-        for pool in _thread_pools().select(user_api="openmp").lib_controllers:
-            if hasattr(library := pool.dynlib, "omp_set_max_active_levels"):
-                set_levels = library.omp_set_max_active_levels
-                restore.callback(set_levels, library.omp_get_max_active_levels())
-                set_levels(0)
-        yield
+    half: Callable[[], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]] | None = None
 
 
 def _csc(matrix: sp.sparray) -> sp.csc_matrix:
@@ -87,12 +67,17 @@ class SuperLU:
         self._pattern = pattern
 
     def order(self) -> np.ndarray:
-        """Return the elimination order, without paying for the fill."""
-        matrix = _csc(abs(self._pattern))
+        """Return the elimination order."""
+        return self.ordering(self._pattern)
+
+    @staticmethod
+    def ordering(pattern: sp.sparray) -> np.ndarray:
+        """Return the elimination order of a pattern, without paying for the fill."""
+        matrix = _csc(abs(pattern))
         matrix = matrix + sp.diags(np.ravel(matrix.sum(axis=0)) + 1.0, format="csc")
         return np.argsort(spilu(matrix, drop_tol=1.0, fill_factor=1, **_SYMMETRIC_MODE).perm_c)
 
-    def factor(self, matrix: sp.sparray) -> Factor:
+    def factor(self, matrix: sp.sparray) -> Factorisation:
         """Factorise without pivoting; raise LinAlgError unless positive definite."""
         lu, pivots = self._decompose(matrix, _SYMMETRIC_MODE)
         if not (np.all(pivots > 0) and np.array_equal(lu.perm_r, lu.perm_c)):
@@ -109,12 +94,12 @@ class SuperLU:
         return lu, lu.U.diagonal()
 
     @staticmethod
-    def _wrap(lu: Any, pivots: np.ndarray) -> Factor:
+    def _wrap(lu: Any, pivots: np.ndarray) -> Factorisation:
         def lower() -> tuple[np.ndarray, sp.csc_array]:
             return np.argsort(lu.perm_c), sp.csc_array(lu.L @ sp.diags(np.sqrt(pivots)))
 
         logdet = float(np.log(np.abs(pivots)).sum())
-        return Factor(logdet, lu.solve, functools.partial(lu.solve, trans="T"), lower)
+        return Factorisation(logdet, lu.solve, functools.partial(lu.solve, trans="T"), lower)
 
 
 class PivotedLU(SuperLU):
@@ -122,7 +107,7 @@ class PivotedLU(SuperLU):
 
     name = "SuperLU (LU)"
 
-    def factor(self, matrix: sp.sparray) -> Factor:
+    def factor(self, matrix: sp.sparray) -> Factorisation:
         """Factorise with threshold pivoting."""
         return self._wrap(*self._decompose(matrix, _SYMMETRIC_MODE | {"diag_pivot_thresh": 0.1}))
 
@@ -135,27 +120,38 @@ class Cholmod:
 
     name = "CHOLMOD"
 
-    def __init__(self, pattern: sp.sparray) -> None:
+    def __init__(self, pattern: sp.sparray, mode: str = "supernodal") -> None:
         self._api = importlib.import_module("sksparse.cholmod")
         self._renamed = hasattr(self._api, "CholeskyFactor")  # scikit-sparse 0.5
         # Version 0.4 drops stored zeros from the analysis, so it is shown ones.
         ones = _csc(pattern).copy()
         ones.data[:] = 1.0
-        if self._renamed:
-            self._symbolic = self._api.CholeskyFactor(
-                sp.csc_array(ones), order="amd", supernodal_mode="supernodal"
-            )
-        else:
-            self._symbolic = self._api.analyze(ones, mode="supernodal", ordering_method="amd")
+        try:
+            if self._renamed:
+                self._symbolic = self._api.CholeskyFactor(
+                    sp.csc_array(ones), order="amd", supernodal_mode=mode
+                )
+            else:
+                self._symbolic = self._api.analyze(ones, mode=mode, ordering_method="amd")
+        except self._api.CholmodError as error:
+            raise LimitError(
+                f"A sparse factor of order {ones.shape[0]:,} is more than CHOLMOD can hold "
+                f"({error}). Use fewer or more local neighbours, a coarser grid, or fewer gaps."
+            ) from error
+
+    @classmethod
+    def ordering(cls, pattern: sp.sparray) -> np.ndarray:
+        """Return the elimination order of a pattern, even if its factor is too large to index."""
+        return cls(pattern, "simplicial").order()
 
     def order(self) -> np.ndarray:
         """Return the elimination order."""
         return np.array(self._symbolic.get_perm() if self._renamed else self._symbolic.P())
 
-    def factor(self, matrix: sp.sparray) -> Factor:
+    def factor(self, matrix: sp.sparray) -> Factorisation:
         """Factorise; raise LinAlgError unless positive definite."""
         try:
-            with one_thread(), _without_openmp():
+            with one_thread(), without_openmp():
                 if self._renamed:
                     numeric = self._symbolic.copy()
                     numeric.factorize(sp.csc_array(_csc(matrix)))
@@ -175,7 +171,12 @@ class Cholmod:
             root = numeric.get_factor("LL", lower=True) if self._renamed else numeric.copy().L()
             return self.order(), sp.csc_array(root)
 
-        return Factor(float(numeric.logdet()), solve, solve, lower)
+        def forward(right: np.ndarray) -> np.ndarray:
+            with one_thread():
+                return numeric.solve_L(right, use_LDLt_decomposition=False)
+
+        half = None if self._renamed else lambda: (self.order(), forward)
+        return Factorisation(float(numeric.logdet()), solve, solve, lower, half)
 
 
 Factoriser = Cholmod | SuperLU
@@ -187,7 +188,7 @@ def _cholmod_works() -> bool:
         importlib.import_module("sksparse.cholmod")
     except ImportError:
         return False
-    _thread_pools.cache_clear()  # CHOLMOD has just brought its own BLAS
+    pools.cache_clear()  # CHOLMOD has just brought its own BLAS
     dense = np.array([[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]])
     try:
         factor = Cholmod(sp.csc_array(dense)).factor(sp.csc_array(dense))
@@ -224,3 +225,10 @@ def backend(size: int = 0) -> type[Factoriser]:
     if size >= _SLOW_WITHOUT_CHOLMOD:
         _hint_once()
     return SuperLU
+
+
+def precision_sampler(factor: Factorisation) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map from white noise to a draw whose precision is the factorised matrix."""
+    order, lower = factor.lower()
+    back = np.argsort(order)
+    return lambda z: factor.solve((lower @ z)[back])

@@ -1,4 +1,4 @@
-"""The diagonal of a sparse matrix's inverse, exactly, from its Cholesky factor.
+"""The diagonal of a sparse matrix's inverse, and quadratic forms in it, from its Cholesky factor.
 
 Takahashi's recurrence gives the inverse on the factor's pattern, from the last column back. Runs
 of columns that share their rows are taken as dense blocks, and a block of the inverse is kept only
@@ -11,10 +11,40 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 
-from stqmle.linalg.cholesky import Factor, one_thread
+from stqmle.linalg.cholesky import Factorisation
+from stqmle.linalg.threads import one_thread
+
+_COLUMNS = 32
 
 
-def inverse_diagonal(factor: Factor) -> np.ndarray:
+def _parts(mix: np.ndarray) -> list[slice]:
+    return [slice(at, at + _COLUMNS) for at in range(0, mix.shape[1], _COLUMNS)]
+
+
+def solve_product(factor: Factorisation, sparse: sp.csr_array, mix: np.ndarray) -> np.ndarray:
+    """Return ``A^-1 sparse @ mix``, a few columns at a time, so that no copy of it is made."""
+    if mix.ndim == 1:
+        return factor.solve(sparse @ mix)
+    found = np.empty((sparse.shape[0], mix.shape[1]))
+    for at in _parts(mix):
+        found[:, at] = factor.solve(sparse @ mix[:, at])
+    return found
+
+
+def inverse_form(factor: Factorisation, sparse: sp.csr_array, mix: np.ndarray) -> np.ndarray:
+    """Return ``H' A^-1 H`` for ``H = sparse @ mix``, solving for a few columns at a time."""
+    parts = _parts(mix)
+    if factor.half is None:
+        gram = mix.T @ np.hstack([sparse.T @ factor.solve(sparse @ mix[:, at]) for at in parts])
+        return (gram + gram.T) / 2
+    order, forward = factor.half()
+    sparse, half = sparse[order], np.empty((len(order), mix.shape[1]), order="F")
+    for at in parts:
+        half[:, at] = forward(sparse @ mix[:, at])
+    return half.T @ half
+
+
+def inverse_diagonal(factor: Factorisation) -> np.ndarray:
     """Return the diagonal of the inverse of a factorised symmetric matrix."""
     order, lower = factor.lower()
     lower.sort_indices()

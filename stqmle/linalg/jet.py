@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Jet:
         return cls(value, np.zeros(size), np.zeros((size, size)))
 
     @classmethod
-    def variables(cls, values: np.ndarray, directions: np.ndarray | None = None) -> list[Jet]:
+    def variables(cls, values: Any, directions: np.ndarray | None = None) -> list[Jet]:
         """Return ``values + directions @ x`` as functions of x, at x = 0."""
         rows = np.eye(len(values)) if directions is None else directions
         flat = np.zeros((rows.shape[1],) * 2)

@@ -1,10 +1,19 @@
 """Learning ``f(c) = log det(I - cW)`` and its derivatives from few factorisations.
 
-f is linear in the weights of a quadrature rule for W's spectrum. A random rule from the Lanczos
-process gives weights whose error has a known variance. Each exact value of f, and each exact trace
-of a power of W, is then a linear observation on them. The smallest change that reproduces the
-observations gives the next model of f, and the variance that remains says whether its derivatives
-at a point can be trusted or where to factorise next.
+The determinants of equation (4) are all values of f. One sparse factorisation gives f exactly at
+one c, but a search wants f and two derivatives at hundreds, and at the paper's size each
+factorisation costs a tenth of the whole fit. So f is modelled, and the model is corrected:
+
+1. f is a sum of ``log(1 - c d)`` over W's eigenvalues d. A hundred or so weighted nodes, found
+   from two random vectors by the Lanczos process, stand in for those. This first guess is cheap,
+   and the variance of each weight's error is known.
+2. An exact value of f, or an exact trace of a power of W, is a weighted sum over the same nodes,
+   and so a linear observation on the weights. `_calibrate` makes the smallest change to them that
+   reproduces all observations, as a regression would.
+3. The variance that remains is the model's own error bar. `learn` factorises where that falls
+   most, until the error left in the estimates is far below their standard errors.
+
+The reported likelihood uses factorisations at the estimates themselves, never the model.
 """
 
 from __future__ import annotations
@@ -17,6 +26,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import expit, logit
 
+from stqmle.linalg import directed
 from stqmle.linalg import spectrum as rules
 from stqmle.linalg.space import Space
 from stqmle.linalg.spectrum import Spectrum, integrand
@@ -29,12 +39,12 @@ _MAX_ADDED = 12
 class EigenLogDet:
     """f from all the eigenvalues: there is nothing to learn."""
 
-    def __init__(self, values: np.ndarray, radius: float, method: str) -> None:
-        # A nilpotent W has no eigenvalue but zero, and so no limit of its own.
-        low, high = (float(end) for end in (values.real.min(), values.real.max()))
-        ends = (low, high) if high - low > 1e-3 * radius else (-radius, radius)
+    def __init__(
+        self, values: np.ndarray, radius: float, method: str, separable: bool = False
+    ) -> None:
+        ends = directed.ends(values, radius, separable)
         self.spectrum = Spectrum(values, np.ones(len(values)), ends)
-        self.inner_ends = ends
+        self.rough, self.inner_ends = self.spectrum, ends
         self.method = method
         self.factorisations = 0
 
@@ -58,8 +68,10 @@ class SparseLogDet:
         Values that W's spectrum is known to reach.
     """
 
-    def __init__(self, space: Space, report: Callable[[], None] = lambda: None) -> None:
-        self._space, self._report = space, report
+    def __init__(
+        self, space: Space, report: Callable[[], None] = lambda: None, separable: bool = False
+    ) -> None:
+        self._space, self._report, self._separable = space, report, separable
         self.method = space.factoriser.name
         self._exact: dict[float, float] = {}
         self._ends, self._settled = [-space.radius, space.radius], [False, False]
@@ -77,6 +89,21 @@ class SparseLogDet:
         """The number of exact values in use."""
         return len(self._exact)
 
+    @property
+    def rough(self) -> Spectrum:
+        """A model of f over all that may be stationary, where `spectrum` stops at known bounds."""
+        if self._rule is None:
+            return self.spectrum
+        low, high = (
+            end if settled or inner * end <= 0 else inner
+            for end, inner, settled in zip(self._ends, self.inner_ends, self._settled, strict=True)
+        )
+        rule, radius, powers = self._rule, self._space.radius, np.arange(len(self._traces))
+        rows = (rule.nodes / radius) ** powers[:, None]
+        missed = self._traces / radius**powers - rows @ rule.weights
+        change = rule.spread * np.linalg.lstsq(rows * rule.spread, missed, rcond=1e-10)[0]
+        return Spectrum(rule.nodes.clip(low, high), (rule.weights + change).clip(0), (low, high))
+
     def widen(self, points: Iterable[float], within: float = _NEAR_END) -> bool:
         """Replace a bound on the spectrum by the eigenvalue if a point comes `within` of it.
 
@@ -89,7 +116,12 @@ class SparseLogDet:
                 sides.add(int(c > 0))
         sides = {side for side in sides if not self._settled[side]}
         if sides and self._rule is None:
-            sides = {0, 1}  # one circle holds all complex eigenvalues
+            space = self._space
+            values = space.remember("outline", partial(directed.outline, space.matrix))
+            self._ends = list(directed.ends(values, space.radius, self._separable))
+            self._settled = [True, True]
+            self._calibrate()
+            return True
         for side in sides:
             # Lanczos always finds both signs unless it stops at once, on a regular graph.
             inner = (2 * side - 1) * max(abs(self.inner_ends[side]), 1e-3 * self._space.radius)
@@ -127,7 +159,7 @@ class SparseLogDet:
     def _calibrate(self) -> None:
         ends = (self._ends[0], self._ends[1])
         if self._rule is None:
-            guess = rules.circle_rule(self._space.size, ends[1])
+            guess = rules.circle_rule(self._space.size, ends)
         else:
             guess = rules.with_spare_nodes(self._rule, ends, (self._settled[0], self._settled[1]))
         powers, radius = np.arange(len(self._traces)), self._space.radius
@@ -189,14 +221,19 @@ LogDet = EigenLogDet | SparseLogDet
 
 
 def log_determinant(
-    space: Space, needed: bool = True, report: Callable[[], None] = lambda: None
+    space: Space,
+    needed: bool = True,
+    report: Callable[[], None] = lambda: None,
+    *,
+    separable: bool = False,
 ) -> LogDet:
     """Start learning f for this W, calling `report` after each factorisation.
 
-    A model without spatial terms has not `needed` more than f(0) = 0.
+    A model without spatial terms has not `needed` more than f(0) = 0. A `separable` one
+    has a wider region on a directed graph.
     """
     if not needed:
         return EigenLogDet(np.zeros(1), max(space.radius, 1.0), "not needed")
     if space.uses_eigenvalues:
-        return EigenLogDet(space.eigenvalues(), space.radius, "eigenvalues")
-    return SparseLogDet(space, report)
+        return EigenLogDet(space.eigenvalues(), space.radius, "eigenvalues", separable)
+    return SparseLogDet(space, report, separable)

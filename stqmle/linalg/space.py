@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.fft import dct
-from scipy.sparse.linalg import LinearOperator, eigs, eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from stqmle import limits
-from stqmle.errors import LimitError
 from stqmle.linalg import fill_in
-from stqmle.linalg.cholesky import Factor, Factoriser, PivotedLU, backend, one_thread
+from stqmle.linalg.cholesky import Factorisation, Factoriser, PivotedLU, backend
+from stqmle.linalg.threads import one_thread
 
 R = TypeVar("R")
 
@@ -42,6 +42,8 @@ class Space:
     cache : dict, optional
         Holds what has been computed about any W, for later models. Entries only save time: no
         result depends on what is already there.
+    unbalanced : Space, optional
+        W as it acts on the data, if they were multiplied by ``D^1/2`` to make `matrix` symmetric.
     """
 
     def __init__(
@@ -51,7 +53,9 @@ class Space:
         degree: np.ndarray | None = None,
         radius: float = np.inf,
         cache: dict[Any, Any] | None = None,
+        unbalanced: Space | None = None,
     ) -> None:
+        self._unbalanced = unbalanced
         self.matrix, self.symmetric, self.degree = matrix, symmetric, degree
         self.size: int = matrix.shape[0]
         self.is_symmetric = symmetric is matrix
@@ -60,6 +64,17 @@ class Space:
         self.radius = float(min(radius, *sums))
         self.uses_eigenvalues = self.size <= EIGENVALUE_SIZE
         self._cache = {} if cache is None else cache
+
+    @property
+    def unbalanced(self) -> Space:
+        """W as it acts on the data themselves."""
+        return self._unbalanced or self
+
+    @property
+    def balance(self) -> np.ndarray:
+        """What each unit's data were multiplied by to go from `unbalanced` to this W."""
+        degree = self._unbalanced.degree if self._unbalanced else None
+        return np.ones(self.size) if degree is None else np.sqrt(degree)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Space, (self.matrix, self.symmetric, self.degree, self.radius)
@@ -112,21 +127,13 @@ class Space:
     def factoriser(self) -> Factoriser:
         """The backend, after its one analysis of W's pattern."""
         pattern = self._pencil[0]
-        factoriser = (PivotedLU if self.symmetric is None else backend(self.size))(pattern)
+        kind = PivotedLU if self.symmetric is None else backend(self.size)
         links = pattern if self.symmetric is not None else abs(pattern) + abs(pattern.T)
-        limit = limits.MAX_FACTOR_ENTRIES
-        entries = self.remember(
-            ("entries", limit), lambda: fill_in.exceeds(links, factoriser.order, limit)
-        )
-        if entries:
-            raise LimitError(
-                f"Factorising I - cW needs about {entries:.2g} entries, over the limit of "
-                f"{limit:.2g}. Use fewer or more local neighbours or a coarser grid, or raise "
-                "stqmle.limits.MAX_FACTOR_ENTRIES if the machine has the memory."
-            )
-        return factoriser
+        check = partial(fill_in.check, links, "Factorising I - cW")
+        self.remember(("fits", limits.MAX_FACTOR_ENTRIES), check)
+        return kind(pattern)
 
-    def _factor_similar(self, c: float) -> Factor:
+    def _factor_similar(self, c: float) -> Factorisation:
         pattern, diagonal = self._pencil
         data = -c * pattern.data
         data[diagonal] = 1.0
@@ -134,16 +141,16 @@ class Space:
             sp.csc_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
         )
 
-    def factor(self, c: float) -> Factor:
+    def factor(self, c: float) -> Factorisation:
         """Factorise ``I - cW``."""
         if c == 0:
             identity = sp.csc_array(sp.identity(self.size))
-            return Factor(0.0, np.array, np.array, lambda: (np.arange(self.size), identity))
+            return Factorisation(0.0, np.array, np.array, lambda: (np.arange(self.size), identity))
         factor = self._factor_similar(c)
         if self.is_symmetric or self.degree is None:
             return factor
         root = np.sqrt(self.degree)
-        return Factor(
+        return Factorisation(
             factor.logdet,
             lambda right: scale_rows(1 / root, factor.solve(scale_rows(root, right))),
             lambda right: scale_rows(root, factor.solve(scale_rows(1 / root, right))),
@@ -165,16 +172,11 @@ class Space:
         return self.remember("eigenvalues", compute)
 
     def extreme(self, inner: float) -> float:
-        """Return the eigenvalue at the end of the spectrum that lies just beyond `inner`."""
+        """Return the end of a real spectrum that lies just beyond `inner`."""
         return self.remember(("extreme", inner), lambda: self._extreme(inner))
 
     def _extreme(self, inner: float) -> float:
         start = np.random.default_rng(0).uniform(0.5, 1.5, self.size)
-        if self.symmetric is None:
-            # The Perron root of |W| bounds every eigenvalue; the shift makes it stand alone.
-            shifted = abs(self.matrix) + self.radius * sp.identity(self.size)
-            root = eigs(shifted, 1, v0=start, tol=1e-10, ncv=60, return_eigenvectors=False)
-            return float(np.sign(inner) * (abs(root[0]) - self.radius))
         margin = 1e-3
         while True:
             # A shift just outside the spectrum spreads out the eigenvalues that crowd its end.

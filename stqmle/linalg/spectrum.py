@@ -10,7 +10,10 @@ import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import expit
 
-from stqmle.linalg.cholesky import one_thread
+from stqmle.linalg.threads import one_thread
+
+Ends = tuple[float, float]
+"""W's smallest and largest eigenvalue, the paper's d_1 and d_r, or bounds on them."""
 
 _PROBES, _STEPS = 2, 60
 _MAX_PRODUCT_WORK = 3e7
@@ -32,7 +35,7 @@ class Spectrum:
     nodes, weights : ndarray
         W's eigenvalues with unit weights, or a calibrated quadrature rule.
     ends : tuple of float
-        Bounds on the real parts of W's eigenvalues; c lies between their reciprocals.
+        The diameter of a circle that holds W's eigenvalues; c lies between the reciprocals.
     exact : mapping
         Values of f from factorisations, which are returned as they are.
     """
@@ -54,6 +57,14 @@ class Spectrum:
             float(self.weights @ integrand(self.nodes, c, order)) for order in range(3)
         )
         return self.exact.get(c, value), slope, curvature
+
+    def at_many(self, points: np.ndarray) -> np.ndarray:
+        """Return the model of f at an array of points; NaN outside its domain."""
+        distinct, where = np.unique(points.round(14), return_inverse=True)
+        size = np.multiply.outer(distinct, -self.nodes.real) + 1
+        if np.iscomplexobj(self.nodes):
+            size = np.sqrt(size**2 + np.multiply.outer(distinct, self.nodes.imag) ** 2)
+        return (np.log(size, out=size) @ self.weights)[where].reshape(points.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,11 +114,12 @@ def with_spare_nodes(rule: Guess, ends: tuple[float, float], exact: tuple[bool, 
     )
 
 
-def circle_rule(size: int, radius: float) -> Guess:
-    """Return nodes on a circle, which can represent any complex eigenvalues inside it."""
+def circle_rule(size: int, ends: tuple[float, float]) -> Guess:
+    """Return nodes on the circle through `ends`, which can represent any eigenvalues inside it."""
     steps = np.linspace(-22, 22, 177)
     weights = size / np.cosh(steps) / (1 / np.cosh(steps)).sum()
-    return Guess(radius * np.exp(2j * np.arctan(np.exp(steps))), weights, weights + 1)
+    unit = np.exp(2j * np.arctan(np.exp(steps)))
+    return Guess((ends[0] + ends[1] + (ends[1] - ends[0]) * unit) / 2, weights, weights + 1)
 
 
 def traces(matrix: sp.csr_array, symmetric: bool) -> np.ndarray:
@@ -119,6 +131,9 @@ def traces(matrix: sp.csr_array, symmetric: bool) -> np.ndarray:
         if lower is not None:
             found.append(lower.multiply(transposed).sum())
         found.append(np.square(power.data).sum() if symmetric else power.multiply(transposed).sum())
-        if len(found) > 6 or power.nnz * matrix.nnz / matrix.shape[0] > _MAX_PRODUCT_WORK:
+        # A hub links all its neighbours in the next power, far beyond what even degrees would.
+        work = np.diff(matrix.indptr)[power.indices].sum(dtype=float)
+        even = power.nnz * matrix.nnz / matrix.shape[0]
+        if len(found) > 6 or even > _MAX_PRODUCT_WORK or work > 2 * even + 1e6:
             return np.array(found)
         power, lower = power @ matrix, power

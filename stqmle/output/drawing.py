@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from scipy import stats
 
 from stqmle.errors import InputError
 from stqmle.panel import Layout
+from stqmle.panel.grid import lattice_axis, x_then_y
+from stqmle.panel.sources.cf import ROW_NAMES
 
-_ROW_NAMES = ("row", "r", "line")
-_Y_NAMES = (*_ROW_NAMES, "y", "ydim", "lat", "latitude", "northing")
+_MOST_DOTS = 6_000
+_SHAPES = 0.25, 4.0  # height over width; a thinner strip is stretched to these
 _DARK, _PALE = "#1f4e79", "#8c8c8c"
 
 
@@ -46,25 +49,79 @@ def _colour_scale(values: np.ndarray, diverging: bool, limits: Any) -> tuple[flo
     return low, high, ("neither", "min", "max", "both")[beyond]
 
 
-def _edges(positions: np.ndarray, coordinates: np.ndarray) -> list[float]:
-    step = np.ptp(coordinates) / np.ptp(positions) if np.ptp(positions) else 1.0
-    return [coordinates.min() - step / 2, coordinates.max() + step / 2]
+def numbers(values: pd.Series) -> np.ndarray:
+    """Return values to be drawn as floats."""
+    try:
+        return values.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError("values must be numbers. To map labels, number them first.") from None
+
+
+def _edges(axis: np.ndarray) -> np.ndarray:
+    """Return the borders of the cells along an axis, halfway between their centres."""
+    if len(axis) == 1:
+        return axis + np.array([-0.5, 0.5])
+    wider = np.pad(axis, 1, "reflect", reflect_type="odd")
+    return (wider[1:] + wider[:-1]) / 2
+
+
+def _draw_cells(
+    ax: Any, cells: np.ndarray, points: np.ndarray, values: np.ndarray, marked: Any, style: Any
+) -> Any:
+    (column, row), (x, y) = cells - cells.min(axis=1, keepdims=True), points
+    xs, ys = lattice_axis(column, x), lattice_axis(row, y)
+    if (np.diff(xs) < 0).any() and (np.diff(xs) > 0).any():  # longitudes that cross their seam
+        xs = np.unwrap(xs, period=360)
+    image = np.full((len(ys), len(xs)), np.nan)
+    image[row, column] = values
+    across, up = _edges(xs), _edges(ys)
+    if all(np.allclose(step, step.mean(), 0.05) for step in (np.diff(across), np.diff(up))):
+        extent = [*across[[0, -1]], *up[[0, -1]]]
+        drawn = ax.imshow(image, origin="lower", extent=extent, interpolation="nearest", **style)
+        ax.set(xlim=sorted(extent[:2]), ylim=sorted(extent[2:]))
+    else:
+        drawn = ax.pcolormesh(across, up, image, rasterized=True, **style)
+    ax.set_facecolor("#d9d9d9")  # so that a masked cell is not taken for a zero
+    if image.size <= _MOST_DOTS or min(image.shape) < 2:
+        size = min(9.0, 8000 / max(image.shape) ** 2)
+        if marked is not None:
+            ax.scatter(xs[column[marked]], ys[row[marked]], size, "black", linewidths=0)
+    elif marked is not None and marked.any():
+        mask = np.zeros(image.shape)
+        mask[row, column] = marked
+        ax.contourf(xs, ys, mask, [0.5, 1.5], colors="none", hatches=["..."])
+        ax.contour(xs, ys, mask, [0.5], colors="black", linewidths=0.3)
+    return drawn
 
 
 def draw_map(
-    layout: Layout, values: np.ndarray, label: str, diverging: bool, ax: Any, cmap: Any, limits: Any
+    layout: Layout,
+    values: np.ndarray,
+    label: str,
+    diverging: bool,
+    ax: Any,
+    cmap: Any,
+    limits: Any,
+    marks: tuple[np.ndarray, str] | None = None,
 ) -> Any:
-    """Draw a value for each unit: as cells on a lattice, else as points. Return the axes."""
+    """Draw a value for each unit: as cells on a lattice, else as points. Return the axes.
+
+    `marks` says which units to put dots on, and what those mean.
+    """
     if layout.coords is None:
         raise InputError("A map needs the units' places. Build the model with coords=('x', 'y').")
+    marked = None if marks is None else marks[0]
     names = [str(name) for name in layout.coord_names or ("x", "y")]
-    order = [1, 0] if names[0].lower() in _Y_NAMES else [0, 1]
+    order = x_then_y(layout)
     (x, y), (x_name, y_name) = layout.coords.T[order], (names[j] for j in order)
     degrees = np.abs(y).max() < 90 and np.abs(x).max() <= 360
     degrees = degrees and (y_name.lower().startswith("lat") or bool((y % 1).any()))
     aspect = 1 / np.cos(np.radians((y.min() + y.max()) / 2)) if degrees else 1.0
-    shape = float(np.clip(aspect * (np.ptp(y) or 1) / (np.ptp(x) or 1), 0.3, 1.1))
-    ax = axes(ax, (7.0, 5.4 * shape + 0.8))
+    true_shape = aspect * (np.ptp(y) or 1) / (np.ptp(x) or 1)
+    shape = float(np.clip(true_shape, *_SHAPES))
+    aspect *= shape / true_shape
+    height = 5.4 * min(shape, 1.1)
+    ax = axes(ax, (7.0, max(height, 1.6) + 0.8))
     low, high, extend = _colour_scale(values, diverging, limits)
     style = {"cmap": cmap or ("RdBu_r" if diverging else "viridis"), "vmin": low, "vmax": high}
     if layout.grid is None:
@@ -72,18 +129,20 @@ def draw_map(
         drawn = ax.scatter(
             x, y, size, values, edgecolors=_PALE, linewidths=0.4 * (size > 20), **style
         )
+        if marked is not None:
+            ax.scatter(x[marked], y[marked], size / 8, "black", linewidths=0)
     else:
-        column, row = (layout.grid - layout.grid.min(axis=0)).T[order]
-        image = np.full((row.max() + 1, column.max() + 1), np.nan)
-        image[row, column] = values
-        extent = _edges(column, x) + _edges(row, y)
-        drawn = ax.imshow(image, origin="lower", extent=extent, interpolation="nearest", **style)
-        ax.set_facecolor("#d9d9d9")  # so that a masked cell is not taken for a zero
+        drawn = _draw_cells(ax, layout.grid.T[order], np.array([x, y]), values, marked, style)
+    if marks is not None:
+        share = marks[0].sum() / np.isfinite(values).sum()
+        ax.set_title(f"Dots: {marks[1]} ({share:.0%} of units)", loc="right", fontsize="small")
     ax.set(aspect=aspect, xlabel=plain(x_name), ylabel=plain(y_name))
-    ax.locator_params(nbins=5)
-    if y_name.lower() in _ROW_NAMES and not ax.yaxis_inverted():
+    ax.locator_params(axis="x", nbins=5 if shape < 2 else 2)
+    ax.locator_params(axis="y", nbins=5)
+    if y_name.lower() in ROW_NAMES and not ax.yaxis_inverted():
         ax.invert_yaxis()
-    bar = ax.inset_axes([1.03, 0, 0.035, 1])
+    bar = ax.inset_axes([1 + 0.03 * max(shape, 1), 0, 0.035 * max(shape, 1), 1])
+    label = textwrap.fill(str(label), int(14 * (height + 0.3)), break_long_words=False)
     ax.figure.colorbar(drawn, cax=bar, label=plain(label), extend=extend)
     return ax
 

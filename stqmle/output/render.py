@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import csv as csv_module
 import io
+import re
 import textwrap
+import unicodedata
 from dataclasses import dataclass
 from html import escape
+from typing import Any
+
+from statsmodels.iolib.table import SimpleTable
 
 Rows = list[list[str]]
 
@@ -15,8 +20,13 @@ _LATEX = str.maketrans(
     {each: "\\" + each for each in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-    | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
+    | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"}
 )
+# Controls, line separators, marks that reverse the direction of text, and lone surrogates.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+# A spreadsheet runs a cell that starts like this, unless it is a number.
+_FORMULA = re.compile(r"\s*[-+=@\uff0d\uff0b\uff1d\uff20]")
+_NUMBER = re.compile(r" *[-+]([0-9][0-9,]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)? *")
 
 
 @dataclass(frozen=True)
@@ -30,28 +40,63 @@ class Page:
     notes: list[str]
 
 
+def _visible(value: object, but: str = "") -> str:
+    """Write what cannot be printed as Python would, so that different labels stay different."""
+    return _UNPRINTABLE.sub(lambda m: m[0] if m[0] in but else ascii(m[0])[1:-1], str(value))
+
+
+def _printable(page: Page) -> Page:
+    def cells(rows: Rows) -> Rows:
+        return [[*map(_visible, row)] for row in rows]
+
+    def prose(value: str) -> str:
+        return _visible(re.sub(r"[\t\r\n]+", " ", str(value)))
+
+    return Page(
+        prose(page.title),
+        cells(page.facts),
+        [*map(cells, page.tables)],
+        [*map(prose, page.warnings)],
+        [*map(prose, page.notes)],
+    )
+
+
+def _width(value: str) -> int:
+    """Return the columns that text fills: two for a Chinese character, none for an accent."""
+    return sum(
+        1 + (unicodedata.east_asian_width(each) in "WF")
+        for each in value
+        if unicodedata.category(each) not in ("Mn", "Me", "Cf")
+    )
+
+
 def _widths(rows: Rows) -> list[int]:
-    return [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [max(map(_width, column)) for column in zip(*rows, strict=True)]
+
+
+def _text_row(cells: list[str], sizes: list[int]) -> str:
+    """Return a label at the left of its column, and values at the right of theirs."""
+    spaces = [" " * (size - _width(cell)) for cell, size in zip(cells, sizes, strict=True)]
+    return cells[0] + spaces[0] + "".join(map(str.__add__, spaces[1:], cells[1:]))
 
 
 def text(page: Page) -> str:
     """Return the page as plain text."""
+    page = _printable(page)
     sizes = _widths(page.facts)
     layouts = [_widths(rows) for rows in page.tables]
     width = max(78, sum(sizes) + 7, *(sum(each) + 2 * len(each) - 2 for each in layouts))
     spare = width - sum(sizes) - 7
     lines = [page.title.center(width).rstrip(), "=" * width]
-    for a, b, c, d in page.facts:
-        left = f"{a:<{sizes[0]}}  {b:>{sizes[1] + spare // 2}}"
-        lines.append(f"{left}   {c:<{sizes[2]}}  {d:>{sizes[3] + spare - spare // 2}}")
+    left, right = (
+        [sizes[0], sizes[1] + 2 + spare // 2],
+        [sizes[2], sizes[3] + 2 + spare - spare // 2],
+    )
+    lines += [f"{_text_row(row[:2], left)}   {_text_row(row[2:], right)}" for row in page.facts]
     for rows, (label, *columns) in zip(page.tables, layouts, strict=True):
         gap = min(4, (width - label - sum(columns)) // len(columns))
         label = width - sum(columns) - gap * len(columns)
-        body = [
-            name.ljust(label)
-            + "".join(c.rjust(n + gap) for c, n in zip(cells, columns, strict=True))
-            for name, *cells in rows
-        ]
+        body = [_text_row(row, [label, *(n + gap for n in columns)]) for row in rows]
         lines += ["=" * width, body[0], "-" * width, *body[1:]]
     lines.append("=" * width)
     lines += [textwrap.fill(f"WARNING: {warning}", width) for warning in page.warnings]
@@ -62,8 +107,8 @@ def text(page: Page) -> str:
 
 
 def _html_text(value: str) -> str:
-    # Jupyter would typeset what stands between two dollar signs.
-    return escape(value, quote=False).replace("$", "<span>$</span>")
+    # Jupyter would typeset what follows a dollar sign or a backslash.
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", escape(value, quote=False))
 
 
 def _html_cell(tag: str, value: str, side: str, extra: str = "") -> str:
@@ -73,6 +118,7 @@ def _html_cell(tag: str, value: str, side: str, extra: str = "") -> str:
 
 def html(page: Page) -> str:
     """Return the page as HTML; a long table scrolls under its header."""
+    page = _printable(page)
     table = '<table class="simpletable" style="border-collapse:collapse;margin:0;min-width:100%">'
     parts = ['<div style="display:inline-block;max-width:100%">']
     parts.append(f"<p><b>{_html_text(page.title)}</b></p>")
@@ -102,13 +148,18 @@ def html(page: Page) -> str:
     return "\n".join([*parts, f'<ol {wrapped};margin-top:1em">{notes}</ol></div>'])
 
 
+def _latex_text(value: str) -> str:
+    return re.sub(r"([-,'])(?=\1)", r"\1{}", value.translate(_LATEX))  # pairs would be ligatures
+
+
 def _latex_row(cells: list[str]) -> str:
-    return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
+    return " & ".join(map(_latex_text, cells)) + r" \\"
 
 
 def latex(page: Page) -> str:
     """Return the page as LaTeX; the tables break across pages."""
-    lines = [r"\begin{center}", rf"\textbf{{{page.title.translate(_LATEX)}}}\par\medskip"]
+    page = _printable(page)
+    lines = [r"\begin{center}", rf"\textbf{{{_latex_text(page.title)}}}\par\medskip"]
     lines += [r"\begin{tabular}{lrlr}", r"\toprule", *map(_latex_row, page.facts)]
     lines += [r"\bottomrule", r"\end{tabular}", r"\end{center}", r"\begingroup\small"]
     for header, *rows in page.tables:
@@ -116,14 +167,50 @@ def latex(page: Page) -> str:
         lines += [_latex_row(header), r"\midrule", r"\endhead", *map(_latex_row, rows)]
         lines += [r"\bottomrule", r"\end{longtable}"]
     remarks = [f"Warning: {warning}" for warning in page.warnings] + page.notes
-    lines += [rf"\noindent {remark.translate(_LATEX)}\par" for remark in remarks]
+    lines += [rf"\noindent {_latex_text(remark)}\par" for remark in remarks]
     return "\n".join([*lines, r"\endgroup"])
 
 
-def csv(page: Page) -> str:
-    """Return the page as comma-separated values."""
+def _csv_cell(value: object) -> str:
+    cell = _visible(value, but="\n")
+    return "'" + cell if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+
+
+def _csv_rows(rows: Rows) -> str:
     buffer = io.StringIO()
-    rows = [[page.title], *page.facts, *(row for table in page.tables for row in table)]
-    remarks = [[remark] for remark in page.warnings + page.notes]
-    csv_module.writer(buffer, lineterminator="\n").writerows(rows + remarks)
+    csv_module.writer(buffer, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
     return buffer.getvalue()
+
+
+def csv(page: Page) -> str:
+    """Return the page as comma-separated values; an apostrophe keeps text from being a formula."""
+    rows = [[page.title], *page.facts, *(row for table in page.tables for row in table)]
+    return _csv_rows(rows + [[remark] for remark in page.warnings + page.notes])
+
+
+class Table(SimpleTable):
+    """statsmodels' table, with exports in which the user's labels stay text."""
+
+    def _escaped(self, write: Any) -> SimpleTable:
+        rows = [[write(_visible(cell.data)) for cell in row] for row in self]
+        title = self.title and write(_visible(self.title))
+        if self[0].datatype == "header":
+            return SimpleTable(rows[1:], rows[0], title=title)
+        return SimpleTable(rows, title=title)
+
+    def as_text(self, **formats: Any) -> str:
+        """Return the table as plain text."""
+        return self._escaped(str).as_text(**formats)
+
+    def as_html(self, **formats: Any) -> str:
+        """Return the table as HTML."""
+        return self._escaped(_html_text).as_html(**formats)
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        """Return the table as a LaTeX tabular."""
+        formats = {"replacements": {}} | formats
+        return self._escaped(_latex_text).as_latex_tabular(center, **formats)
+
+    def as_csv(self, **_: Any) -> str:
+        """Return the table as comma-separated values."""
+        return _csv_rows([[self.title]] * bool(self.title) + self.data)

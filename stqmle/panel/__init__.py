@@ -1,14 +1,20 @@
-"""Panel: a frame or raster becomes units, periods and a factored design."""
+"""A user's data become a design, with the labels that lead back to them.
 
+`reading` has the steps, once, for rows `in_memory` or `chunked` (Dask, served by `slabs`); `arrays`
+and `array_spec` are the way in without a formula. They draw on `sources`, `formula` and `index`,
+and end, through `assembly`, in a `record.Panel`. `subset` chooses rows beforehand. Afterwards,
+`by_unit`, `series`, `grid` and `areas` answer questions about a panel. `files` opens rasters.
+"""
+
+from stqmle.design.terms import Terms
 from stqmle.panel.array_spec import ArraySpec
 from stqmle.panel.arrays import from_arrays
-from stqmle.panel.formulas import from_formula
-from stqmle.panel.layout import Layout, Rows
-from stqmle.panel.raster_files import open_raster
+from stqmle.panel.files.opening import open_raster
+from stqmle.panel.formula.spec import FormulaSpec, Spec
+from stqmle.panel.index.layout import Layout, Rows
+from stqmle.panel.reading import from_formula
 from stqmle.panel.record import Panel
-from stqmle.panel.spec import FormulaSpec, Spec
-from stqmle.panel.tables import as_frame
-from stqmle.panel.terms import Terms
+from stqmle.panel.sources.tables import as_frame
 
 __all__ = [
     "ArraySpec",

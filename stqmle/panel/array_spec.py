@@ -12,7 +12,7 @@ from scipy import sparse
 
 from stqmle.errors import DataError, InputError, examples
 from stqmle.panel.sources.cleaning import clean
-from stqmle.panel.tables import FrameTable, as_frame, is_instance, is_raster
+from stqmle.panel.sources.tables import FrameTable, as_frame, is_instance, is_raster
 
 
 def numbers(column: Any, name: str) -> np.ndarray:
@@ -120,6 +120,10 @@ class ArraySpec:
     def levels(self, term_name: str) -> tuple[list[Any], np.ndarray]:
         """Raise `InputError`: only a formula knows the levels of a term."""
         raise InputError(f"The levels of {term_name!r} are known only to a model with a formula.")
+
+    def lagged_columns(self) -> dict[str, str]:
+        """Return nothing: without a formula, no column is known to be a spatial lag."""
+        return {}
 
     def slope_contrasts(self, variable: str, by: str | None = None) -> tuple[pd.Index, np.ndarray]:
         """Raise `InputError`: only a formula knows which columns are interactions."""

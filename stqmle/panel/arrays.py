@@ -10,17 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stqmle.errors import DataError, check_choice, examples
+from stqmle.design.terms import Subterm
+from stqmle.errors import DataError, examples
 from stqmle.panel.array_spec import ArraySpec, flagged_rows, numbers
 from stqmle.panel.assembly import Assembly
-from stqmle.panel.formula.values import Values
+from stqmle.panel.formula.spec import check_finite
+from stqmle.panel.formula.values import Values, check_width
+from stqmle.panel.index.layout import Rows
 from stqmle.panel.index.placement import Keys, observed_rows, place
-from stqmle.panel.layout import Rows
 from stqmle.panel.record import Panel, make_panel
 from stqmle.panel.sources.cleaning import warn_of_fill_codes
-from stqmle.panel.spec import check_finite, check_width
-from stqmle.panel.tables import FrameTable, as_frame, is_instance
-from stqmle.panel.terms import Subterm
+from stqmle.panel.sources.tables import (
+    FrameTable,
+    among_all,
+    as_frame,
+    filled_rows,
+    is_instance,
+    without_empty_rows,
+)
 
 # Sparse columns that together fill less than this share of the rows stay sparse.
 _THIN = 0.1
@@ -36,6 +43,9 @@ def from_arrays(
     W: Any = None,
     wrap: bool = False,
     missing: str = "drop",
+    islands: str = "keep",
+    unobserved: str = "drop",
+    spatial: bool = True,
 ) -> Panel:
     """Read a panel regression from long arrays, with one row for each observation.
 
@@ -51,7 +61,7 @@ def from_arrays(
         The unit of each row.
     coords : array_like, optional
         An n x 2 array or frame, or a pair of arrays.
-    W, wrap, missing
+    W, wrap, missing, islands, unobserved, spatial
         As in `from_formula`.
 
     Returns
@@ -60,7 +70,6 @@ def from_arrays(
         To place new rows, its layout reads the columns "time", "unit", "x" and "y", or the
         names that the arguments had as pandas objects.
     """
-    check_choice("missing", missing, ("drop", "raise"))
     if is_instance(exog, "polars", "DataFrame"):
         exog = as_frame(exog)
     given = {"time": time, "unit": unit, **_coordinates(coords)}
@@ -71,12 +80,23 @@ def from_arrays(
     if len(set(label.values())) < len(label):
         label = {key: key for key in given}
     columns = {label[key]: getattr(value, "array", value) for key, value in given.items()}
-    table = FrameTable(pd.DataFrame(columns, index=index))
+    frame = pd.DataFrame(columns, index=index)
+    table = whole = FrameTable(frame)
     pair = (label["x"], label["y"]) if "x" in label else None
-    keys = Keys(label.get("time"), label.get("unit"), pair, W, wrap, missing)
+    keys = Keys(
+        label.get("time"), label.get("unit"), pair, W, wrap, missing, islands, unobserved, spatial
+    )
 
     response = Values(numbers(endog, "endog"))
     design, spec = _design(exog)
+    # exog may have gained a constant since, so a row with no place and no response is empty.
+    if (filled := filled_rows(frame, keys.columns)) is not None:
+        filled |= ~response.missing
+        table, response = without_empty_rows(frame, filled), Values(response.data[filled])
+        if isinstance(design, list):
+            design = [Values(each.data[filled]) for each in design]
+        else:
+            design = design[np.flatnonzero(filled)]
     checked = [("endog", response), *_checkable(design, spec)]
     observed = observed_rows({name: each.missing for name, each in checked}, table, missing)
     for name, values in checked:
@@ -91,7 +111,8 @@ def from_arrays(
         subterms = list(_sparse_subterms(assembly, design))
     response_name = "y" if getattr(endog, "name", None) is None else str(endog.name)
     terms = assembly.terms(subterms, spec.names)
-    return make_panel(terms, placement, spec, Rows(table, placement.cell), response_name)
+    rows = Rows(whole, among_all(placement.cell, filled))
+    return make_panel(terms, placement.extent, spec, rows, response_name, assembly.n_absent)
 
 
 def _vector(value: Any, argument: str) -> Any:

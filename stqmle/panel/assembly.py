@@ -13,16 +13,18 @@ from typing import Literal, TypeVar
 import numpy as np
 from scipy import sparse
 
+from stqmle.design.terms import ArrayCells, Cells, Factor, Subterm, Terms
+from stqmle.linalg.threads import side_by_side
 from stqmle.panel.formula.values import Values
 from stqmle.panel.index.placement import Placement
-from stqmle.panel.terms import ArrayCells, Cells, Factor, Subterm, Terms
 
 R = TypeVar("R")
 _CHUNK = 1 << 17
+_COPIED = 1 << 22  # the most rows that are copied at one time to leave out the gaps
 
 
 @dataclass(frozen=True, eq=False)
-class SparseCells:
+class SparseCells(Cells):
     """`Cells` of which some slots are NT x q sparse arrays, made dense a period at a time."""
 
     slots: tuple[np.ndarray | sparse.csr_array, ...]
@@ -48,6 +50,11 @@ class Assembly:
         self._placement = placement
         self._inside = placement.cell >= 0
         self._unknown = np.zeros(len(placement.gaps), dtype=bool)
+        first = self._inside.argmax()
+        self._one_group = {
+            varies: np.flatnonzero(key == key[first])
+            for varies, key in (("unit", placement.unit), ("time", placement.period))
+        }
         self._slots: list[np.ndarray | sparse.csr_array] = [self._spread(response)[..., 0]]
 
     def add(
@@ -74,22 +81,25 @@ class Assembly:
         used = used if matters is None else used & matters
         rows = slice(None) if used.all() else np.flatnonzero(used)
         data = values.data[rows]
-        n_periods, n_units = placement.shape
+        n_periods, n_units = placement.extent.shape
         categorical = values.levels is not None
-        axes: list[tuple[Literal["unit", "time"], np.ndarray, int, np.ndarray]] = [
-            ("unit", placement.unit, n_units, placement.gaps % n_units),
-            ("time", placement.period, n_periods, placement.gaps // n_units),
+        axes: list[tuple[Literal["unit", "time"], np.ndarray, int, np.ufunc]] = [
+            ("unit", placement.unit, n_units, np.remainder),
+            ("time", placement.period, n_periods, np.floor_divide),
         ]
-        for varies, key, size, gap_key in axes:
-            if (found := _one_per_group(data, key[rows], size)) is None:
+        for varies, key, size, key_of in axes:
+            # One group's rows show at once that most columns which vary over cells do so.
+            few = values.data[self._one_group[varies][used[self._one_group[varies]]]]
+            if (few != few[:1]).any() or (found := _one_per_group(data, key[rows], size)) is None:
                 continue
             table, filled = found
             table = _stored(values, table)
             if varies == "time" and in_every_period is not None and not filled.all():
-                _complete(table, filled, in_every_period())
+                complete_periods(table, filled, in_every_period())
             _fill(table, filled)
             # An infinity or an unseen level in a gap's own row is not the group's value.
             contradicted = has_row & ~values.missing[placement.gap_rows]
+            gap_key = key_of(placement.gaps, n_units)
             self._unknown |= ~known_in_gap & (contradicted | ~filled[gap_key])
             return Factor(varies, table, values.size, categorical)
         self._unknown |= ~known_in_gap
@@ -102,7 +112,7 @@ class Assembly:
         finite = np.isfinite(entries.data)
         kept = finite & self._inside[entries.row]
         where = (placement.cell[entries.row[kept]], entries.col[kept])
-        shape = (placement.shape[0] * placement.shape[1], matrix.shape[1])
+        shape = (placement.extent.shape[0] * placement.extent.shape[1], matrix.shape[1])
         self._slots.append(sparse.csr_array((entries.data[kept], where), shape))
         self._unknown |= (placement.gap_rows < 0) | np.isin(
             placement.gap_rows, entries.row[~finite]
@@ -111,22 +121,28 @@ class Assembly:
 
     def _spread(self, values: Values) -> np.ndarray:
         """Return the values as T x N codes or T x N x q numbers."""
-        n_periods, n_units = self._placement.shape
+        n_periods, n_units = self._placement.extent.shape
         used = self._inside & values.known
-        rows = slice(None) if used.all() else np.flatnonzero(used)
-        cell, data = self._placement.cell[rows], values.data[rows]
-        table = np.zeros((n_periods * n_units, *data.shape[1:]), dtype=data.dtype)
-        table[cell] = data
-        table = _stored(values, table)
-        if len(cell) < len(table):
-            filled = np.zeros(len(table), dtype=bool)
+        table = np.zeros((n_periods * n_units, *values.data.shape[1:]), dtype=values.data.dtype)
+        filled = np.zeros(len(table), dtype=bool)
+        for start in range(0, len(used), _COPIED):
+            chunk = slice(start, start + _COPIED)
+            rows = chunk if used[chunk].all() else start + np.flatnonzero(used[chunk])
+            cell = self._placement.cell[rows]
+            _scatter(table, cell, values.data[rows])
             filled[cell] = True
-            _fill(table, filled)
+        table = _stored(values, table)
+        _fill(table, filled)
         return table.reshape(n_periods, n_units, *table.shape[1:])
+
+    @property
+    def n_absent(self) -> int:
+        """The number of gaps that have no row."""
+        return int(np.count_nonzero(self._placement.gap_rows < 0))
 
     def terms(self, subterms: Sequence[Subterm], names: Sequence[str]) -> Terms:
         """Return the finished record."""
-        n_periods, n_units = self._placement.shape
+        n_periods, n_units = self._placement.extent.shape
         arrays = tuple(slot for slot in self._slots if isinstance(slot, np.ndarray))
         dense = len(arrays) == len(self._slots)
         cells = ArrayCells(arrays) if dense else SparseCells(tuple(self._slots))
@@ -134,6 +150,18 @@ class Assembly:
         return Terms(
             n_units, n_periods, tuple(subterms), tuple(names), cells, gaps, gaps[self._unknown]
         )
+
+
+def _scatter(table: np.ndarray, cell: np.ndarray, data: np.ndarray) -> None:
+    """Put each row of `data` in its own cell; two threads fill fresh memory faster than one."""
+
+    def put(rows: slice) -> None:
+        table[cell[rows]] = data[rows]
+
+    if len(cell) < 8 * _CHUNK:
+        put(slice(None))
+    else:
+        side_by_side(put, [slice(len(cell) // 2), slice(len(cell) // 2, None)])
 
 
 def _one_per_group(
@@ -158,7 +186,7 @@ def _stored(values: Values, table: np.ndarray) -> np.ndarray:
     return Values(table, basis=values.basis).numbers()
 
 
-def _complete(table: np.ndarray, filled: np.ndarray, extra: Values | None) -> None:
+def complete_periods(table: np.ndarray, filled: np.ndarray, extra: Values | None) -> None:
     """Fill in the periods without rows, if `extra` agrees with the others."""
     if extra is None or not extra.known[filled].all():
         return

@@ -1,30 +1,34 @@
-"""A formula and a Dask-backed Dataset become a `Panel`, without the panel ever being in memory."""
+"""The `Source` of a Dask-backed Dataset, which is never whole in memory."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+from stqmle.design.terms import Factor, Subterm, Terms
 from stqmle.errors import DataError, examples
-from stqmle.panel.calendars import Timeline, learn_timeline
+from stqmle.panel.assembly import complete_periods
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.screening import check_response, check_values, observed_levels
+from stqmle.panel.formula.other_rows import Sample, agree, any_uses_other_rows, outcomes
+from stqmle.panel.formula.spec import check_finite
 from stqmle.panel.formula.values import Values
-from stqmle.panel.index.placement import Keys, check_gap_count, make_layout, name_cells
+from stqmle.panel.index.calendars import Timeline, learn_timeline
+from stqmle.panel.index.placement import Extent, Keys, find_extent, name_cells
+from stqmle.panel.index.spatial_lag import SpatialLag
 from stqmle.panel.index.units import learn_units
-from stqmle.panel.layout import Layout
-from stqmle.panel.rasters import RasterTable
-from stqmle.panel.record import Panel
 from stqmle.panel.slabs import ChunkedCells, ChunkedRows, Slabs
 from stqmle.panel.sources.cleaning import may_have_fill_code
-from stqmle.panel.spec import FormulaSpec, check_finite
-from stqmle.panel.terms import Factor, Subterm, Terms
+from stqmle.panel.sources.rasters import RasterTable
+from stqmle.panel.sources.tables import Table
 
 _FIRST = np.arange(1)
+# The cells over which a factor of time is repeated, and the rows of a trial for long lags.
+_REPEATS, _TRIAL_ROWS = 64, 500_000
 _LOAD = "or call .load() on the Dataset if it fits in memory."
 
 
@@ -62,10 +66,13 @@ def _always_missing(slabs: Slabs, tables: dict[int, RasterTable], _: range) -> n
     return missing
 
 
-def _survey(slabs: Slabs, tables: dict[int, RasterTable], _: range) -> list[_Seen]:
+def _survey(
+    wanted: np.ndarray, slabs: Slabs, tables: dict[int, RasterTable], _: range
+) -> list[_Seen]:
     seen = []
     for t, table in tables.items():
         found, observed = _evaluated(slabs, table)
+        observed &= wanted
         known, levels, suspect = np.ones(len(table), dtype=bool), {}, False
         for at, (code, values) in enumerate(found.items()):
             expression = slabs.expressions[code]
@@ -77,50 +84,86 @@ def _survey(slabs: Slabs, tables: dict[int, RasterTable], _: range) -> list[_See
             numeric = [column for column in columns if column.dtype.kind in "if"]
             lost = np.logical_or.reduce([np.isnan(column) for column in numeric], initial=False)
             suspect |= any(map(may_have_fill_code, numeric)) or bool((values.missing & ~lost).any())
+            suspect |= bool(np.any(lost & observed) and expression.doubts(table, observed))
         seen.append(_Seen(t, np.packbits(observed), np.packbits(known), levels, suspect))
     return seen
 
 
-def _learned(code: str, slabs: Slabs, namespace: Any) -> Expression:
-    """Learn a factor's transforms over all slabs, and make sure that it works row by row."""
+def _learned(code: str, slabs: Slabs, first: RasterTable, namespace: Any) -> Expression:
+    """Learn a factor's transforms over all slabs, and try it on the `first` step's rows.
+
+    It must work row by row.
+    """
 
     def windows() -> Iterator[RasterTable]:
         return (window for each in slabs.ranges() if (window := slabs.window(each)) is not None)
 
     expression = Expression(code)
     expression.learn(windows, namespace)
-    if _varies(slabs.table, code) == "time":
-        expression.evaluate(slabs.table.with_cells(slabs.table.cells[:1]))
-    else:
-        steps = slabs.steps[slabs.steps >= 0]
-        ends = slabs.table.window(np.unique(steps[[0, -1]]))
-        together = expression.evaluate(ends)
-        if not expression.is_column:
-            alone = expression.evaluate(ends.with_cells(ends.cells, _FIRST))
-            if not _agree(together, alone):
-                raise DataError(
-                    f"{code} depends on other periods' rows, so it cannot be evaluated chunk by "
-                    f"chunk. Use center() or standardize(), compute it as a variable first, {_LOAD}"
-                )
+    table, varies = slabs.table, _varies(slabs.table, code)
+    one = table.with_cells(table.cells[:1]) if varies == "time" else first.with_cells(table.cells)
+    values = expression.evaluate(one)
     if expression.reads_outside_rows:
         raise DataError(f"{code} takes rows from outside the Dataset. Add them to it, {_LOAD}")
     expression.detach()
+    if varies == "cell":
+        sound = _works_by_row(expression, slabs, values.levels is not None)
+    else:
+        sound = _settles(expression, table, one, varies)
+    # Other weights may reach cells that the model leaves out, and that a slab then lacks.
+    sound &= not expression.uses_other_weights
+    if not sound or (varies != "unit" and expression.learns_from_whole_columns):
+        raise DataError(
+            f"{code} depends on other rows, so it cannot be evaluated chunk by chunk. Use "
+            f"center() or standardize(), compute it as a variable first, {_LOAD}"
+        )
     return expression
 
 
-def _agree(together: Values, alone: Values) -> bool:
-    """Whether the first rows of a factor are what they are when evaluated without the rest."""
-    first = slice(len(alone.data))
-    if together.levels is not None:
-        return np.array_equal(together.data[first], alone.recode(together.levels).data)
-    return np.allclose(together.numbers(first), alone.numbers(), 1e-12, 0, equal_nan=True)
+def _works_by_row(expression: Expression, slabs: Slabs, categorical: bool) -> bool:
+    """Whether a factor that varies over cells needs no other rows, as tried in every period."""
+    if (known := expression.uses_other_rows) is not None:
+        return not known
+    own = Slabs(slabs.table.keeping(expression.columns), slabs.steps, {expression.code: expression})
+    expression = expression.without_lags(SpatialLag)
+    n_rows = min(len(slabs.table), max(_TRIAL_ROWS, 2 * len(slabs.table.cells)))
+    evaluate = partial(expression.evaluate, categorical=categorical)
+    return not any_uses_other_rows(own.reduce(partial(_samples, categorical)), evaluate, n_rows)
+
+
+def _samples(
+    categorical: bool, slabs: Slabs, tables: dict[int, RasterTable], _: range
+) -> list[Sample]:
+    (expression,) = (each.without_lags(SpatialLag) for each in slabs.expressions.values())
+    return [
+        Sample.of(table, expression.columns, expression.evaluate(table, categorical))
+        for table in tables.values()
+    ]
+
+
+def _settles(expression: Expression, table: RasterTable, one: RasterTable, varies: str) -> bool:
+    """Settle a factor on `one` row for each unit or period, if the panel would give the same.
+
+    It would for ``year - year.mean()``, but not for a sum or a rank, which count repeated rows.
+    """
+    if expression.uses_other_rows is False and not expression.learns_from_whole_columns:
+        return True
+    if varies == "time":
+        more, axis = table.with_cells(table.cells[:_REPEATS]), 1
+    else:
+        more, axis = table.window(table.steps[:2]), 0
+    repeated = outcomes(expression.evaluate(more))
+    alone = outcomes(expression.settle(one)).reshape(len(one.steps), len(one.cells), -1)
+    wanted = alone.repeat(len(more) // len(one), axis).reshape(len(more), -1)
+    # Periods are surveyed one at a time, each with all its units.
+    return agree(repeated, wanted) and not (varies == "time" and expression.uses_other_rows)
 
 
 def _varies(table: RasterTable, code: str) -> Literal["unit", "time", "cell"]:
     dims = {dim for name in _variables(table, [code]) for dim in table.dataset[name].dims}
     if not dims & set(table.time_dims):
         return "unit"
-    return "cell" if dims & set(table.space_dims) else "time"
+    return "cell" if dims & set(table.space_dims) or Expression(code).lagged else "time"
 
 
 def _steps(table: RasterTable, keys: Keys) -> tuple[Timeline, np.ndarray]:
@@ -136,124 +179,136 @@ def _steps(table: RasterTable, keys: Keys) -> tuple[Timeline, np.ndarray]:
     return timeline, steps
 
 
-def _merged_levels(code: str, sample: Values, seen: Sequence[_Seen]) -> tuple[Any, ...]:
-    listed = {each.levels[code][0] for each in seen if code in each.levels}
-    used = {level for each in seen if code in each.levels for level in each.levels[code][1]}
-    # Levels that were declared are the same in every period, and keep their order.
-    every = listed.pop() if len(listed) == 1 else patsy_compat.sort_levels(set().union(*listed))
-    occurs = np.array([level in used for level in every])
-    return observed_levels(
-        code, Values(np.arange(len(every)), tuple(every), sample.contrast), occurs
-    )
+class InChunks:
+    """Surveys the periods a slab at a time, and keeps a few bits of each. See `Source`."""
 
-
-def _gaps(
-    seen: Sequence[_Seen], kept: np.ndarray, start: int, layout: Layout
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gaps, and those of them whose regressors are unknown."""
-    n, by_period = len(kept), {each.period - start: each for each in seen}
-    gaps, unknown = [], []
-    for t in range(len(layout.periods)):
-        units, known = np.arange(n), np.zeros(n, dtype=bool)
-        if t in by_period:
-            units = np.flatnonzero(np.unpackbits(by_period[t].observed)[kept] == 0)
-            known = np.unpackbits(by_period[t].known)[kept[units]] == 1
-        gaps.append(t * n + units)
-        unknown.append(t * n + units[~known])
-    return np.concatenate(gaps), np.concatenate(unknown)
-
-
-def _factor(code: str, slabs: Slabs, levels: Any, varies: Literal["unit", "time"]) -> Factor:
-    """Evaluate a factor that varies over units or periods alone, on one row for each."""
-    table, present = slabs.table, slabs.steps >= 0
-    if varies == "unit":
-        rows = table.window(slabs.steps[:1])
-        values = slabs.expressions[code].evaluate(rows, levels is not None).stored(levels)
-    else:
-        rows = table.with_cells(table.cells[:1])
-        every = slabs.expressions[code].evaluate(rows, levels is not None).stored(levels)
-        values = every[np.where(present, slabs.steps, slabs.steps[0])]
-    return Factor(varies, values, values.shape[1] if levels is None else len(levels), bool(levels))
-
-
-def from_chunks(formula: str, whole: RasterTable, keys: Keys, namespace: Any) -> Panel:
-    """Read a panel regression from a Dask-backed raster; see `from_formula`."""
-    response, terms = patsy_compat.parse(formula)
-    codes = list(dict.fromkeys([response, *(code for term in terms for code in term)]))
-    timeline, steps = _steps(whole, keys)
-    for code in codes:
-        if Expression(code).is_column:  # name what is missing while all variables are at hand
-            whole.window(_FIRST).stored(Expression(code).mentions()[0], "The formula's")
-    table = whole.keeping(_variables(whole, codes))
-    if len(table.space_dims) == 2:
-        only = {response: _learned(response, Slabs(table, steps, {}), namespace)}
-        table = table.unmasked(
-            Slabs(table, steps, only).reduce(_always_missing, combine=np.logical_and)
-        )
-    expressions = {code: _learned(code, Slabs(table, steps, {}), namespace) for code in codes}
-    slabs = Slabs(table, steps, expressions)
-    seen = slabs.reduce(_survey)
-
-    active = [each for each in seen if each.observed.any()]
-    if not active:
-        raise DataError(f"No cell has all of {examples(codes)}. Check the variables.")
-    # Warnings are given here and not on a worker, from the first period that may deserve one.
-    rows = table.window(steps[[next((each for each in active if each.suspect), active[0]).period]])
-    found, observed = _evaluated(slabs, rows)
-    check_response(response, found[response])
-    check_values(expressions, found, observed, rows)
-    levels = {c: _merged_levels(c, found[c], seen) for c in codes if found[c].levels is not None}
-    spec = FormulaSpec.of(formula, terms, expressions, found, levels)
-
-    one_period = whole.with_cells(table.cells, steps[[active[0].period]])
-    units = learn_units(one_period, keys.unit, keys.coords, keys.W, keys.wrap)
-    if len(units.labels) < len(table.cells):
-        raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
-    place = np.argsort(units.unit)
-    alive = np.unpackbits(np.bitwise_or.reduce([each.observed for each in active]))[place] == 1
-    start, stop, kept = active[0].period, active[-1].period + 1, place[alive]
-    layout, keep = make_layout(units, timeline, keys, alive, start, stop)
-    count = sum(int(np.unpackbits(each.observed).sum()) for each in active)
-    check_gap_count((stop - start) * len(kept), count, layout)
-    gaps, unknown = _gaps(seen, kept, start, layout)
-    if keys.missing == "raise" and (len(gaps) or not alive.all() or len(active) < len(steps)):
-        where = name_cells(gaps, layout) or "whole units or periods"
-        raise DataError(f"The data are missing for {where}, and missing='raise'. Use 'drop'.")
-
-    table, steps = table.with_cells(table.cells[kept]), steps[start:stop]
-    blocks = [block for block in spec.blocks if block.width]
-    factors, varying = {}, {response: expressions[response]}
-    for code in dict.fromkeys(code for block in blocks for code in block.factors):
-        if (varies := _varies(table, code)) != "cell":
-            factors[code] = _factor(
-                code, Slabs(table, steps, expressions), levels.get(code), varies
+    def __init__(self, whole: RasterTable, keys: Keys, codes: Sequence[str], namespace: Any):
+        self._whole, self._keys, self._response = whole, keys, codes[0]
+        self._timeline, steps = _steps(whole, keys)
+        for code in codes:
+            # Name what is missing while all variables are at hand.
+            if Expression(code).is_column and not _variables(whole, [code]):
+                whole.stored(Expression(code).mentions()[0], "The formula's")
+        table = whole.keeping(_variables(whole, codes))
+        first = table.window(_FIRST).read()
+        if keys.masks(table):
+            only = {codes[0]: _learned(codes[0], Slabs(table, steps, {}), first, namespace)}
+            table = table.unmasked(
+                Slabs(table, steps, only).reduce(_always_missing, combine=np.logical_and)
             )
-            continue
-        varying[code] = expressions[code]
-        size = len(levels[code]) if code in levels else found[code].size
-        factors[code] = Factor("cell", list(varying).index(code), size, code in levels)
-    if response in factors:
-        raise DataError(
-            f"The response {response} is also a regressor. Drop it from the right side."
+        self.expressions = {
+            c: _learned(c, Slabs(table, steps, {}), first, namespace) for c in codes
+        }
+        self._slabs = Slabs(table, steps, self.expressions)
+        self._seen = self._slabs.reduce(partial(_survey, np.ones(len(table.cells), dtype=bool)))
+        if not (active := [each for each in self._seen if each.observed.any()]):
+            raise DataError(f"No cell has all of {examples(codes)}. Check the variables.")
+        # Warnings are given here and not on a worker, from the first period that may deserve one.
+        doubtful = next((each for each in active if each.suspect), active[0])
+        step = steps[[doubtful.period]]
+        rows = table.window(step).read() if step[0] else first.with_cells(table.cells)
+        self.table: Table = rows
+        self.found, self.observed = _evaluated(self._slabs, rows)
+
+    def place(self) -> Extent:
+        """Learn the units from one period, and what is observed from the survey."""
+        keys, slabs = self._keys, self._slabs
+        first = next(each.period for each in self._seen if each.observed.any())
+        self.one_period = one_period = self._whole.with_cells(
+            slabs.table.cells, slabs.steps[[first]]
         )
-    subterms = tuple(Subterm(tuple(factors[c] for c in b.factors), b.contrasts) for b in blocks)
-    widths = {code: found[code].size for code in varying}
-    cells = ChunkedCells(
-        Slabs(table.keeping(_variables(table, varying)), steps, varying), levels, widths
-    )
-    present = np.flatnonzero(steps >= 0)
-    n_absent = (len(steps) - len(present)) * len(kept)
-    return Panel(
-        Terms(len(kept), len(steps), subterms, spec.names, cells, gaps, unknown),
-        units.weights,
-        keep,
-        layout,
-        spec,
-        ChunkedRows(whole.with_cells(table.cells, steps[present]), present),
-        response,
-        n_nan_rows=len(gaps) - n_absent,
-        n_absent=n_absent,
-        n_empty_periods=len(steps) - len(active),
-        n_trimmed_periods=len(timeline.labels) - len(steps),
-        n_dropped_units=len(alive) - len(kept),
-    )
+        units = learn_units(one_period, keys.unit, keys.coords, keys.W, keys.wrap)
+        if len(units.labels) < len(slabs.table.cells):
+            raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
+
+        def count(wanted: np.ndarray | None) -> np.ndarray:
+            if wanted is not None:  # a level or a period may have been the others' alone
+                self._seen = slabs.reduce(partial(_survey, wanted[units.unit]))
+            counts = np.zeros(len(slabs.steps), dtype=np.int64)
+            for each in self._seen:
+                counts[each.period] = np.count_nonzero(np.unpackbits(each.observed))
+            return counts
+
+        order = np.argsort(units.unit)
+        ever = np.unpackbits(np.bitwise_or.reduce([each.observed for each in self._seen]))[order]
+        self._extent = extent = find_extent(units, self._timeline, keys, ever == 1, count)
+        n_periods, n_units = extent.shape
+        self._has_empty = not ever.all() or extent.n_trimmed_periods > 0
+        self._kept, self._steps = order[extent.alive], slabs.steps[extent.start :][:n_periods]
+        # The slots of `ChunkedCells`, and where the regressors of a skipped period are known.
+        self._varying: dict[str, tuple[Any, ...] | None] = {self._response: None}
+        self._by_unit, self._by_period = np.ones(n_units, bool), np.ones(n_periods, bool)
+        return extent
+
+    def categories(self, code: str) -> tuple[Values, np.ndarray]:
+        """Return each level of any period once, and whether the model observes it."""
+        found = [each.levels[code] for each in self._seen if code in each.levels]
+        listed, used = {own for own, _ in found}, {level for _, own in found for level in own}
+        # Levels that were declared are the same in every period, and keep their order.
+        every = listed.pop() if len(listed) == 1 else patsy_compat.sort_levels(set().union(*listed))
+        values = Values(np.arange(len(every)), tuple(every), self.found[code].contrast)
+        return values, np.array([level in used for level in every])
+
+    def factor(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
+        """Store a factor of units or of periods. One of cells is left to `ChunkedCells`."""
+        if code == self._response:
+            raise DataError(
+                f"The response {code} is also a regressor. Drop it from the right side."
+            )
+        table, expression, steps = self._slabs.table, self.expressions[code], self._steps
+        categorical = levels is not None
+        if (varies := _varies(table, code)) == "cell":
+            self._varying[code], self._by_period[:] = levels, False
+            size = self.found[code].size if levels is None else len(levels)
+            return Factor("cell", len(self._varying) - 1, size, categorical)
+        rows = table.window(_FIRST) if varies == "unit" else table.with_cells(table.cells[:1])
+        values = expression.evaluate(rows, categorical)
+        values = values if levels is None else values.recode(levels)
+        at = self._kept if varies == "unit" else np.where(steps >= 0, steps, steps[0])
+        stored, known = values.stored(levels)[at], values.known[at]
+        if varies == "unit":
+            self._by_unit &= known
+        else:
+            known &= steps >= 0
+            if not known.all():
+                periods = self._extent.layout.periods
+                every = expression.on_periods(self._keys.time, periods, rows, values)
+                complete_periods(stored, known, every)
+            self._by_period &= known
+        return Factor(varies, stored, values.size, categorical)
+
+    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gaps, and those of them whose regressors are unknown."""
+        kept, n = self._kept, len(self._kept)
+        present = {each.period - self._extent.start: each for each in self._seen}
+        gaps, unknown = [], []
+        for t in range(len(self._steps)):
+            units, known = np.arange(n), self._by_unit & self._by_period[t]
+            if t in present:
+                units = np.flatnonzero(np.unpackbits(present[t].observed)[kept] == 0)
+                known = np.unpackbits(present[t].known)[kept[units]] == 1
+            gaps.append(t * n + units)
+            unknown.append(t * n + units[~known])
+        return np.concatenate(gaps), np.concatenate(unknown)
+
+    def finish(
+        self, subterms: Sequence[Subterm], names: Sequence[str]
+    ) -> tuple[Terms, ChunkedRows, int]:
+        """Return the design, the caller's rows, and the number of gaps that have no row."""
+        gaps, unknown = self._gaps()
+        if self._keys.missing == "raise" and (len(gaps) or self._has_empty):
+            where = name_cells(gaps, self._extent.layout) or "whole units or periods"
+            raise DataError(f"The data are missing for {where}, and missing='raise'. Use 'drop'.")
+        table, steps, varying = self._slabs.table, self._steps, self._varying
+        table = table.with_cells(table.cells[self._kept]).keeping(_variables(table, varying))
+        cells = ChunkedCells(
+            Slabs(table, steps, {code: self.expressions[code] for code in varying}),
+            levels={code: own for code, own in varying.items() if own is not None},
+            widths={code: self.found[code].size for code in varying},
+        )
+        (n_periods, n_units), present = self._extent.shape, np.flatnonzero(steps >= 0)
+        return (
+            Terms(n_units, n_periods, tuple(subterms), tuple(names), cells, gaps, unknown),
+            ChunkedRows(self._whole.with_cells(table.cells, steps[present]), present),
+            (n_periods - len(present)) * n_units,
+        )

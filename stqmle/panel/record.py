@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stqmle.panel.index.placement import Placement
-from stqmle.panel.layout import Layout, Rows
+from stqmle.design.terms import Terms
+from stqmle.panel.formula.spec import Spec
+from stqmle.panel.index.layout import Layout, Rows
+from stqmle.panel.index.placement import Extent
 from stqmle.panel.slabs import ChunkedRows
-from stqmle.panel.spec import Spec
-from stqmle.panel.terms import Terms
 from stqmle.weights import Weights
 
 
@@ -43,6 +43,10 @@ class Panel:
     n_dropped_units : int
         Units of the data without any observation, which are not in the model. The masked cells
         of a raster were never units.
+    n_dropped_islands : int
+        Units without neighbours that ``islands="drop"`` left out.
+    unit_weights, weighting
+        Each unit's weight in the regression and a few words on them; None if they are equal.
     """
 
     terms: Terms
@@ -57,22 +61,27 @@ class Panel:
     n_empty_periods: int
     n_trimmed_periods: int
     n_dropped_units: int
+    n_dropped_islands: int = 0
+    unit_weights: np.ndarray | None = None
+    weighting: str | None = None
 
 
-def make_panel(terms: Terms, placement: Placement, spec: Spec, rows: Rows, response: str) -> Panel:
+def make_panel(
+    terms: Terms, extent: Extent, spec: Spec, rows: Rows | ChunkedRows, response: str, n_absent: int
+) -> Panel:
     """Gather the parts of a `Panel`."""
-    n_absent = int(np.count_nonzero(placement.gap_rows < 0))
     return Panel(
         terms,
-        placement.weights,
-        placement.keep,
-        placement.layout,
+        extent.weights,
+        extent.keep,
+        extent.layout,
         spec,
         rows,
         response,
-        n_nan_rows=len(placement.gaps) - n_absent,
+        n_nan_rows=len(terms.gaps) - n_absent,
         n_absent=n_absent,
-        n_empty_periods=placement.n_empty_periods,
-        n_trimmed_periods=placement.n_trimmed_periods,
-        n_dropped_units=placement.n_dropped_units,
+        n_empty_periods=extent.n_empty_periods,
+        n_trimmed_periods=extent.n_trimmed_periods,
+        n_dropped_units=extent.n_dropped_units,
+        n_dropped_islands=extent.n_dropped_islands,
     )

@@ -10,7 +10,7 @@ import importlib
 import operator
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -18,10 +18,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from stqmle.design.terms import Cells
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.layout import Rows
-from stqmle.panel.rasters import RasterTable
-from stqmle.panel.terms import Cells
+from stqmle.panel.index.layout import Rows
+from stqmle.panel.sources.rasters import RasterTable, reading_source
 
 R = TypeVar("R")
 
@@ -30,7 +30,7 @@ SLAB_CELLS = 2_000_000
 
 
 def _compute(*tasks: Any) -> tuple[Any, ...]:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), reading_source():
         # W travels in the graph on purpose: scattered data would be lost with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")
         return importlib.import_module("dask").compute(*tasks)
@@ -91,12 +91,12 @@ class Slabs:
             range(len(self.steps))[at : at + length] for at in range(0, len(self.steps), length)
         ]
 
-    def window(self, periods: range) -> RasterTable | None:
+    def window(self, periods: Sequence[int]) -> RasterTable | None:
         """Return the rows of some periods, not yet read; None if the Dataset has none of them."""
-        steps = self.steps[periods.start : periods.stop]
+        steps = self.steps[list(periods)]
         return self.table.window(steps[steps >= 0]) if (steps >= 0).any() else None
 
-    def tables(self, periods: range, dataset: Any) -> dict[int, RasterTable]:
+    def tables(self, periods: Sequence[int], dataset: Any) -> dict[int, RasterTable]:
         """Return the rows of each period that has some, given the window's Dataset in memory."""
         present = [t for t in periods if self.steps[t] >= 0]
         layout = self.table.time_dims, self.table.space_dims
@@ -148,7 +148,7 @@ def _on_slab(
 
 
 @dataclass(frozen=True, eq=False)
-class ChunkedCells:
+class ChunkedCells(Cells):
     """`Cells` that evaluates the formula on slabs, as they are needed.
 
     Attributes
@@ -169,12 +169,20 @@ class ChunkedCells:
 
     def period(self, t: int) -> Sequence[np.ndarray]:
         """Return the response, then each slot, in period `t`."""
-        loaded, only = self.loaded, range(t, t + 1)
-        if loaded is None:
-            window = self.slabs.window(only)
-            loaded = self.slabs.tables(only, None if window is None else window.dataset.compute())
-        response, *others = (self._slot(code, loaded.get(t)) for code in self.slabs.expressions)
-        return [response[:, 0], *others]
+        (found,) = self.several([t])
+        return found
+
+    def several(self, periods: Sequence[int]) -> Iterable[Sequence[np.ndarray]]:
+        """Yield `period` for each of some periods, which are read a slab's worth at a time."""
+        length = max(1, SLAB_CELLS // self.slabs.table.n_places)
+        for some in (periods[at : at + length] for at in range(0, len(periods), length)):
+            loaded = self.loaded
+            if loaded is None:
+                window = self.slabs.window(some)
+                loaded = self.slabs.tables(some, None if window is None else window.read().dataset)
+            for t in some:
+                response, *others = (self._slot(c, loaded.get(t)) for c in self.slabs.expressions)
+                yield [response[:, 0], *others]
 
     def _slot(self, code: str, table: RasterTable | None) -> np.ndarray:
         n, categorical = len(self.slabs.table.cells), code in self.levels

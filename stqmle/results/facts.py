@@ -5,48 +5,119 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy.sparse as sp
 
 from stqmle.core.problem import Problem
 from stqmle.design.matrix import Design
 from stqmle.panel import Panel
+from stqmle.weights.matching import canonical_text
 
 
 def _has_constant(panel: Panel, problem: Problem) -> bool:
     """Return whether the design spans a constant, explicitly or through dummies."""
-    if problem.variant.unit_effects or not problem.n_beta:
+    if problem.structure.effects.lost or problem.hidden or not problem.n_beta:
         return False
     if any(not subterm.factors for subterm in panel.terms.subterms):
         return True
     design, scale = problem.regression.design, problem.scale
-    projection = scale @ design.basis_sums() @ design.coefficients[:, :-1]
+    projection = scale @ design.basis_sums() @ design.coefficients[:, : problem.n_beta]
     total = scale**2 @ (design.n_periods - design.gaps.per_unit())
     return bool(projection @ projection > (1 - 1e-10) * total)
 
 
-def _checksum(design: Design, periods: range) -> np.ndarray:
-    total = np.zeros(2)
+def _response_sums(design: Design, periods: range) -> np.ndarray:
+    """Return two checksums, then each unit's sum with an arbitrary weight for each period."""
+    total: Any = 0.0
     for t in periods:
         response = design.cells.period(t)[0] * design.gaps.observed(t)
-        total += np.abs(response).sum() * (t + 1), response @ response
+        checksums = np.abs(response).sum() * (t + 1), response @ response
+        total += np.concatenate([checksums, response * (2 + np.sin(t + 1))])
     return total
+
+
+def _hashes(units: pd.Index) -> np.ndarray:
+    """Return 64 arbitrary bits for each unit, which depend on its label but not on its type."""
+    bits = np.zeros(len(units), dtype=np.uint64)
+    for level in range(units.nlevels):
+        codes, labels = units.get_level_values(level).factorize(use_na_sentinel=False)
+        spell = str if labels.dtype.kind in "iu" else canonical_text
+        text = [spell(label).encode(errors="backslashreplace") for label in labels.tolist()]
+        each = pd.util.hash_array(np.array(text, dtype=object), categorize=False)
+        bits = pd.util.hash_array(bits ^ each[codes])
+    return bits
+
+
+def _sketch(values: np.ndarray, probes: np.ndarray) -> list[float]:
+    """Return the length of some values, and their sums under two arbitrary weightings."""
+    return [float(np.linalg.norm(values)), *(probes @ values).tolist()]
+
+
+def _fingerprints(units: pd.Index, response: np.ndarray, matrix: sp.csr_array) -> dict[str, Any]:
+    """Return numbers that change with any value or link, or with the unit that it belongs to.
+
+    They are sums and not hashes, so that rounding does not change them.
+    """
+    bits = _hashes(units)
+    named = np.array([(bits >> np.uint64(16 * j)) % 2**16 for j in range(3)]) / 2**15 - 1
+    # Where two fits name their units differently, a unit is known by its response.
+    score = (response - response.mean()) / (response.std() or 1.0)
+    unnamed = np.sin(np.outer([3, 7, 13], score) + 1)
+    return {
+        "units": f"{int(bits.sum()):x}",
+        "response_by_label": _sketch(response, named[:2]),
+        "weights_by_label": _sketch(matrix @ named[2], named[:2]),
+        "weights_by_response": _sketch(matrix @ unnamed[2], unnamed[:2]),
+    }
+
+
+def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
+    """Return which of "the response" and "W" differ between the facts of two fits.
+
+    Results saved without fingerprints are compared by their checksums alone.
+    """
+    response, weights = (
+        np.allclose(ours[key], theirs[key], 1e-10, 0)
+        for key in ("response_checksum", "weights_checksum")
+    )
+    if (a := ours.get("fingerprints")) and (b := theirs.get("fingerprints")):
+
+        def agree(key: str, tolerance: float) -> bool:
+            return bool(np.allclose(a[key], b[key], 0, tolerance * a[key][0]))
+
+        if a["units"] == b["units"]:
+            response = response and agree("response_by_label", 1e-10)
+            weights = weights and agree("weights_by_label", 1e-9)
+        elif response:
+            weights = weights and agree("weights_by_response", 1e-7)
+    first, second = (each.get("scale_checksum", [0.0]) for each in (ours, theirs))
+    alike = {
+        "the response": response,
+        "W": weights,
+        "weights": not response or np.allclose(first, second),
+    }
+    return [name for name in alike if not alike[name]]
 
 
 def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
     """Return the facts about a panel and its weights."""
-    matrix, periods = problem.space.matrix, panel.layout.periods
+    matrix, layout = problem.space.matrix, panel.layout
     neighbours = np.diff(matrix.indptr)
-    first, last = periods[[0, -1]].astype(str)
-    response = problem.raw.sweep(_checksum)
+    first, last = layout.periods[[0, -1]].astype(str)
+    response = problem.raw.sweep(_response_sums)
     return {
         "response": panel.response_name,
-        "kept": problem.regression.kept.tolist(),
+        "kept": problem.kept.tolist(),
         "constant": int(_has_constant(panel, problem)),
         "nobs": problem.nobs,
         "n_units": panel.terms.n_units,
         "n_periods": panel.terms.n_periods,
         "first_period": first,
         "last_period": last,
+        "keys": [layout.time_name, layout.unit_name, *(layout.coord_names or ())],
         "weights": panel.weights.description,
+        "unit_weights": panel.weighting,
+        "scale_checksum": [float(np.log(problem.scale / problem.space.balance) @ response[2:])],
         "mean_neighbours": float(neighbours.mean()),
         "islands": int(np.count_nonzero(neighbours == 0)),
         "gaps": len(problem.gaps),
@@ -55,8 +126,10 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
         "empty_periods": panel.n_empty_periods,
         "trimmed_periods": panel.n_trimmed_periods,
         "dropped_units": panel.n_dropped_units,
-        # Neither depends on the order of the units; they tell whether two fits can be compared.
-        "response_checksum": response.tolist(),
+        "dropped_islands": panel.n_dropped_islands,
+        # These tell whether two fits can be compared. None depends on the order of the units.
+        "fingerprints": _fingerprints(panel.layout.units, response[2:], matrix),
+        "response_checksum": response[:2].tolist(),
         "weights_checksum": [
             matrix.nnz,
             float(np.square(matrix.data).sum()),

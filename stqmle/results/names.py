@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.core.dependence import THETA_NAMES
+from stqmle.core.parameters import THETA_NAMES
 from stqmle.errors import InputError, examples
-
-_RESERVED = (*THETA_NAMES, "sigma2")
 
 
 class Labels:
-    """The names of a model's parameters, in the place of statsmodels' ``ModelData``.
+    """The names of a model's parameters, as statsmodels looks for them in ``model.data``.
 
-    That class holds the dense design and, when unpickled, evaluates the formula again.
     A regressor that shares a name with a dependence parameter is ``Q('name')`` in `param_names`.
     """
 
-    def __init__(self, response: str, regressors: Sequence[str], free: Sequence[int], spec: Any):
+    def __init__(self, response: str, regressors: Sequence[str], free: Sequence[str], spec: Any):
         self.ynames, self.xnames, self.spec = response, list(regressors), spec
-        self.param_names = [f"Q({name!r})" if name in _RESERVED else name for name in regressors]
-        self.param_names += [*(THETA_NAMES[position] for position in free), "sigma2"]
+        reserved = {*THETA_NAMES, *free, "sigma2"}
+        self.param_names = [f"Q({name!r})" if name in reserved else name for name in regressors]
+        self.param_names += [*free, "sigma2"]
         self.cov_names = self.param_names
 
     @property

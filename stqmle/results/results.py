@@ -1,166 +1,336 @@
-"""`STQMLEResults`, and the wrapper that labels its arrays."""
+"""`STQMLEResults`: the statsmodels face on a `State`, and the wrapper that labels its arrays."""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+import contextlib
+import copy
+import functools
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 
+import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_multi
 
-from stqmle.inference.checks import error_model as checks
-from stqmle.output import drawing
-from stqmle.results import summary
-from stqmle.results.advice.diagnostics import Diagnostics
-from stqmle.results.base import fields
+from stqmle.core.estimate import Estimate
+from stqmle.core.parameters import THETA_NAMES
+from stqmle.errors import InputError, SourceError
+from stqmle.inference.covariance.plugin import Covariance
+from stqmle.output import tables
+from stqmle.output.significance import check_alpha
+from stqmle.results import comparisons, hypotheses, plots, subsampling
+from stqmle.results import summary as summaries
+from stqmle.results.advice import diagnostics as checks
+from stqmle.results.advice.specification import specification_tests
 from stqmle.results.covariances import cov_types
-from stqmle.results.plots import Plots
+from stqmle.results.means import fitted, forecasts
+from stqmle.results.means.impacts import impacts, kept_multipliers
+from stqmle.results.means.rows import keep_effects
+from stqmle.results.state import State, fields
+from stqmle.saving import archive, disk, format1
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
-class STQMLEResults(Plots):
-    """The results of `STQMLE.fit`.
+def _method(function: Callable[Concatenate[State, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """Make a function of the state a method of the results, with the same docstring."""
+
+    @functools.wraps(function)
+    def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return function(self._state, *args, **kwargs)
+
+    # Otherwise help() and the manual would call the first parameter "state".
+    signature = inspect.signature(function)
+    first, *rest = signature.parameters.values()
+    shown = signature.replace(
+        parameters=[first.replace(name="self", annotation=first.empty), *rest]
+    )
+    method.__signature__ = shown  # type: ignore[attr-defined]
+    return method
+
+
+def _state_of(other: Any, argument: str) -> State:
+    results = getattr(other, "_results", other)
+    if not isinstance(results, STQMLEResults):
+        raise InputError(f"{argument} must be a stqmle fit; dependence='none' is least squares.")
+    return results._state
+
+
+def _keep_summary(state: State) -> None:
+    """Work out, and so remember, all that a summary reads from the data."""
+    summaries.summary(state)
+    with contextlib.suppress(SourceError):
+        checks.diagnostics(state)
+
+
+class STQMLEResults(LikelihoodModelResults):
+    """The results of `STQMLE.fit`, which alone makes them: the constructor is internal.
 
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
-        beta under patsy's names, then the free ones of lambda, gamma and rho, then sigma2.
+        The coefficients (beta), then delta, the free ones of lambda, gamma and rho, phi and
+        sigma2, each where the model has it.
     sigma2 : float
-        The innovation variance, with `nobs` as its divisor.
+        The variance of the independent shocks v, with `nobs` as its divisor.
     nobs : int
-        The observations that the likelihood covers; with unit effects, the within contrasts.
+        The number of observations in the likelihood, less those that fixed effects use up.
     df_model, df_resid : int
         The regressors other than a constant, and `nobs` less all regressors.
     converged, on_boundary : bool
-        Whether the search converged, and whether it ended at the edge of the stationary region.
+        Whether the search converged, and whether it ended where the errors are about to explode.
     backend : str
         How the log-determinants were computed.
+
+    Examples
+    --------
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+    >>> formula, layout = "lst ~ year + elevation + lat", {"time": "year", "coords": ("x", "y")}
+    >>> fit = stqmle.qmle(formula + " + C(ecoregion)", df, **layout).fit()
+    >>> round(float(fit.beta["elevation"]), 2), fit.theta.round(2).to_dict()
+    (-3.93, {'lambda': 0.03, 'gamma': 0.73, 'rho': -0.02})
+    >>> round(fit.llf), round(fit.aic), round(fit.bic)
+    (-4524, 9067, 9130)
+    >>> fit.get_robustcov_results("cluster").conf_int().loc["elevation"].round(2).tolist()
+    [-4.14, -3.72]
+    >>> covariance, adjusted = fit.cov_params(), fit.pvalues_fdr
+    >>> slope, both = fit.t_test("elevation = -4"), fit.wald_test("lambda = 0, rho = 0")
+    >>> pairs = fit.t_test_pairwise("C(ecoregion)").result_frame
+    >>> statistic, pvalue, n_tested = fit.compare_lr_test(stqmle.qmle(formula, df, **layout).fit())
+    >>> fit.remove_data()
+    >>> fit.save("fit.pickle")
+    >>> stqmle.STQMLEResults.load("fit.pickle").nobs
+    3800
     """
 
+    model: Any
+    default_model_infos: ClassVar = tables.SUMMARY_COL_ROWS
+
+    def __init__(self, model: Any, state: State) -> None:
+        estimate, covariance = state.estimate, state.covariance
+        matrix = covariance.matrix.copy()
+        super().__init__(model, state.params, matrix, scale=1.0, use_t=bool(covariance.df))
+        self._state, self.cov_type = state, state.cov_type
+        self.cov_kwds: dict[str, Any] = {"description": covariance.description}
+        if covariance.df:
+            self.cov_kwds["n_groups"] = covariance.df + 1
+        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.df_resid_inference = covariance.df or model.df_resid
+        self.sigma2, self.backend = estimate.sigma2, estimate.method
+        self.converged, self.on_boundary = estimate.converged, estimate.on_boundary
+        ending = ("converged", "on_boundary", "iterations", "factorisations")
+        self.mle_retvals = {name: getattr(estimate, name) for name in ending}
+
+    def __repr__(self) -> str:
+        return f"<STQMLEResults of {self.model!r}, llf = {self.llf:.3f}; see .summary()>"
+
+    summary, summary2 = _method(summaries.summary), _method(summaries.summary2)
+    diagnostics = _method(checks.diagnostics)
+    summary_frame = _method(hypotheses.summary_frame)
+    adjust_pvalues = _method(hypotheses.adjust_pvalues)
+    group_slopes = _method(hypotheses.group_slopes)
+    wald_test_terms = _method(hypotheses.wald_test_terms)
+    subsample = _method(subsampling.subsample)
+    cov_theta_subsample = _method(subsampling.cov_theta_subsample)
+    fittedvalues = property(_method(fitted.fittedvalues))
+    resid = property(_method(fitted.resid))
+    innovations = property(_method(fitted.innovations))
+    unit_effects = property(_method(fitted.unit_effects))
+    time_effects = property(_method(fitted.time_effects))
+    rsquared = property(_method(fitted.rsquared))
+    specification_tests, impacts = _method(specification_tests), _method(impacts)
+    predict, get_prediction = _method(fitted.predict), _method(fitted.get_prediction)
+    forecast, get_forecast = _method(forecasts.forecast), _method(forecasts.get_forecast)
+    fill_gaps, to_xarray = _method(forecasts.fill_gaps), _method(forecasts.to_xarray)
+    plot_map, plot_groups = _method(plots.plot_map), _method(plots.plot_groups)
+    plot_coefficients = _method(plots.plot_coefficients)
+    plot_diagnostics = _method(plots.plot_diagnostics)
+
+    @property
+    def llf(self) -> float:
+        """The exact quasi log-likelihood, with every constant."""
+        return self._state.estimate.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Every parameter counts, sigma2 too; fixed effects do not."""
+        return self._state.criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the parameters of `aic`."""
+        return self._state.criterion(math.log(self.nobs))
+
+    @property
+    def beta(self) -> pd.Series:
+        """The regression coefficients, named by the terms of the formula."""
+        return pd.Series(self._state.beta, self._state.data.xnames, name="beta", copy=True)
+
+    @property
+    def theta(self) -> pd.Series:
+        """Lambda, gamma and rho, whether free or restricted."""
+        return pd.Series([*self._state.estimate.theta], list(THETA_NAMES), name="theta")
+
+    @property
+    def pvalues_fdr(self) -> pd.Series:
+        """The coefficients' p-values, adjusted for the false discovery rate by `adjust_pvalues`."""
+        return hypotheses.adjust_pvalues(self._state)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> np.ndarray:
+        """Return the covariance of the parameters, or of linear functions, as in statsmodels.
+
+        A parameter without a standard error gives NaN only in the functions that involve it.
+        """
+        if r_matrix is None or cov_p is not None or column is not None:
+            return super().cov_params(r_matrix, column, scale, cov_p, other)
+        return self._state.covariance_of(r_matrix, other) * (1.0 if scale is None else scale)
+
+    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
+        """Return the limits of the ``1 - alpha`` confidence intervals, a row for each parameter."""
+        check_alpha(alpha)
+        return super().conf_int(alpha)
+
     def get_robustcov_results(self, cov_type: str, **cov_kwds: Any) -> STQMLEResultsWrapper:
-        """Return the same estimates with another `cov_type`, without fitting again."""
-        cov_types.check_cov_type(self.model._problem, cov_type, cov_kwds)
-        results = self._from_estimate(self.model, self._estimate, cov_type, cov_kwds)
-        return STQMLEResultsWrapper(results)
+        """Return the same estimates with another `cov_type`, without fitting again.
 
-    def subsample(
+        The keywords are the ``cov_kwds`` of `STQMLE.fit`, such as ``groups="blocks"``.
+        """
+        data, fit, maxiter = self._state.data, self._state.fit, self._state.memo.get("maxiter")
+        estimator = cov_types.prepare(data.panel, fit.problem, cov_type, cov_kwds)
+        state = State.of(data, fit, cov_type, estimator, maxiter)
+        return STQMLEResultsWrapper(type(self)(self.model, state))
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear constraints one by one, as in statsmodels; ``"lambda = 0"`` works too."""
+        constraints = hypotheses.constraints(self._state, r_matrix)
+        return super().t_test(constraints, cov_p=cov_p, use_t=use_t)
+
+    def wald_test(
         self,
-        block_size: int | None = None,
-        overlap: bool = False,
-        blocks: Any = None,
-        n_jobs: int | None = None,
-        progress: bool = False,
-    ) -> cov_types.Subsample:
-        """Estimate the dependence parameters in spatial blocks.
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear constraints jointly, as in statsmodels.
 
-        With no choice of blocks, this returns those behind ``cov_type="subsample"``, if any.
+        With G clusters, q constraints are referred to Hotelling's distribution:
+        ``F = W (G - q) / (q (G - 1))`` on q and G - q degrees of freedom.
 
-        Parameters
-        ----------
-        block_size : int, optional
-            About how many units a block holds: ``4 sqrt(N)`` by default, and at most 400. Blocks
-            are tiles if there are coordinates, and connected pieces of W if not.
-        overlap : bool
-            Use about four times as many blocks, overlapping by half.
-        blocks : str, Series or dict, optional
-            Blocks of your own: a column of the data, or labels by unit.
-        n_jobs : int, optional
-            As in joblib. The result does not depend on it.
-        progress : bool
-            Show a progress bar.
-
-        Returns
-        -------
-        Subsample
-            The covariance, and each block's estimates and status.
+        Raises
+        ------
+        stqmle.ModelError
+            If q is G or more, or a parameter involved has no standard error.
         """
+        if cov_p is None and invcov is None and df_constraints is None:
+            return hypotheses.joint_test(self._state, r_matrix, use_f, scalar)
+        constraints = hypotheses.constraints(self._state, r_matrix)
+        return super().wald_test(constraints, cov_p, invcov, use_f, df_constraints, scalar)
 
-        def compute() -> dict[str, Any]:
-            choice = block_size, overlap, blocks, n_jobs, progress
-            fits = cov_types.fit_blocks(self.model.panel, self._fit, *choice)
-            return cov_types.Subsample.from_fits(*fits).to_plain()
-
-        chosen = block_size is not None or overlap or blocks is not None
-        plain = compute() if chosen else self._remember("subsample", compute)
-        return cov_types.Subsample.from_plain(plain)
-
-    def cov_theta_subsample(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
-        """Return the 3 x 3 covariance of lambda, gamma and rho from spatial blocks.
-
-        The arguments are those of `subsample`, and all are optional.
-        """
-        cov_types.check_cov_kwds("subsample", kwargs)
-        return self.subsample(*args, **kwargs).cov.iloc[:3, :3]
-
-    def _checks(self) -> checks.Checks:
-        return checks.Checks(
-            **self._remember("checks", lambda: fields(checks.run_checks(self._fit)))
-        )
-
-    def _advice(self) -> list[str]:
-        return checks.advice(self._checks(), self.model.options, self.cov_type)
-
-    def diagnostics(self) -> Diagnostics:
-        """Check the error model against the data.
-
-        Returns
-        -------
-        Diagnostics
-            The figures, and a note for each that is badly off.
-        """
-        distance = self._remember("distance", lambda: checks.boundary_distance(self._fit, True))
-        return Diagnostics(self._checks(), distance, self.model.exog_names, self._advice())
-
-    def plot_diagnostics(self, ax: Any = None) -> Any:
-        """Plot the innovations' quantiles, their variance by neighbours, and the SE ratios.
-
-        Parameters
-        ----------
-        ax : sequence of three matplotlib axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        scale = self._fit.problem.scale[self.model.panel.rows.cell % len(self._fit.problem.scale)]
-        innovations = (self.innovations * scale).dropna().to_numpy()
-        return drawing.draw_diagnostics(innovations, self.diagnostics(), ax).figure
-
-    def _report(self, yname: Any, xname: Any, title: Any, alpha: float) -> summary.Report:
-        warnings = self._fit_warnings() + self._covariance_warnings()
-        return summary.report(self, warnings, self._advice(), yname, xname, title, alpha)
-
-    def summary(
+    def t_test_pairwise(
         self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
         alpha: float = 0.05,
-    ) -> Any:
-        """Summarise the fit, with a note on each diagnostic that is badly off.
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare all pairs of levels of a categorical term, as in statsmodels.
+
+        `term_name` is the term, such as ``"C(region)"``, or its column.
+        """
+        pairs = hypotheses.pairwise_contrasts(self._state, term_name, factor_labels)
+        rows, labels = pairs["contrasts"], pairs["contrast_labels"]
+        frame = t_test_multi(self, rows, method=method, alpha=alpha, contrast_names=labels)
+        return MultiCompResult(result_frame=frame, **pairs)
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+        """Test a restricted fit of the same data against this one by the likelihood ratio.
+
+        The test trusts the error model, whatever `cov_type` is. That the regressors are nested is
+        the caller's to ensure.
 
         Parameters
         ----------
-        yname, xname, title : optional
-            Other names for the response, the coefficients and the table.
-        alpha : float
-            The intervals cover ``1 - alpha``.
+        restricted : STQMLEResults
+            A fit with fewer regressors, a more restricted `dependence`, no spatial lag or no
+            random effects. As phi = 0 is on the edge of its range, dropping random effects is
+            referred to an equal mixture of chi-squared on ``df_diff`` and ``df_diff - 1``.
 
         Returns
         -------
-        statsmodels.iolib.summary.Summary
-            It prints as text, shows as HTML in Jupyter, and has ``as_latex`` and ``as_csv``.
+        lr_stat, p_value, df_diff
+            As in statsmodels.
         """
-        return summary.Summary(self._report(yname, xname, title, alpha))
+        return comparisons.likelihood_ratio(self._state, _state_of(restricted, "restricted"))
 
-    def summary2(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        float_format: str = "%.4f",
-    ) -> Any:
-        """Return `summary` in statsmodels' other form, whose ``tables`` are DataFrames."""
-        return summary.Summary2(self._report(yname, xname, title, alpha), float_format)
+    def hausman(self, other: Any) -> comparisons.Hausman:
+        """Test whether random unit effects are uncorrelated with the regressors.
+
+        If they are, fixed and random effects estimate the same coefficients. A small p-value says
+        to keep the fixed effects. The test trusts the error model, whatever `cov_type` is.
+
+        Parameters
+        ----------
+        other : STQMLEResults
+            The same model with the other kind of unit effects; the order does not matter.
+
+        Returns
+        -------
+        statistic, pvalue, df
+            A named tuple. It compares the coefficients that both fits have, and delta.
+
+        References
+        ----------
+        - Hausman, J. A. (1978). Specification tests in econometrics. *Econometrica*, 46, 1251-1271.
+
+        Examples
+        --------
+        >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+        >>> formula, layout = "lst ~ year:lat", {"time": "year", "coords": ("x", "y")}
+        >>> fixed = stqmle.qmle(formula, df, unit_effects=True, **layout).fit()
+        >>> random = stqmle.qmle(formula, df, unit_effects="random", **layout).fit()
+        >>> fixed.hausman(random).pvalue < 0.001  # so keep the fixed effects
+        True
+        """
+        return comparisons.hausman(self._state, _state_of(other, "other"))
+
+    def _stripped(self) -> STQMLEResults:
+        """Return results without the data, having worked out all that outlives them."""
+        state, model = self._state, copy.copy(self.model)
+        if state.data.has_panel:
+            _keep_summary(state)
+            kept_multipliers(state)
+            keep_effects(state)
+        model.data = state.data.without_panel()
+        return self._like(type(self)(model, replace(state, data=model.data)))
+
+    def _changes(self) -> dict[str, Any]:
+        """Return the attributes that the user has added, and `use_t`, which they may set."""
+        made = vars(type(self)(self.model, self._state))
+        added = {name: value for name, value in vars(self).items() if name not in made}
+        return {name: added[name] for name in added if name[0] != "_"} | {"use_t": self.use_t}
+
+    def _like(self, other: STQMLEResults) -> STQMLEResults:
+        for name, value in self._changes().items():
+            setattr(other, name, value)
+        return other
 
     def remove_data(self) -> None:
         """Drop the rows and W, keeping the summary, diagnostics, tests and `predict`.
@@ -168,16 +338,52 @@ class STQMLEResults(Plots):
         Unit effects stay, with the units' labels and their regressors' means. The model that was
         fitted is not changed.
         """
-        self.diagnostics()
-        if self.model.options["unit_effects"]:
-            self._effects()
-            self._effect_errors()
-            self._memo["layout"] = self._layout()
-        self.model = self.model._without_data()
-        self.__dict__.pop("_fit", None)
+        stripped = self._stripped()
+        self.model, self._state = stripped.model, stripped._state
 
-    def __repr__(self) -> str:
-        return f"<STQMLEResults of {self.model!r}, llf = {self.llf:.3f}; see .summary()>"
+    def _save(self, fname: Any, remove_data: bool, wrap: Callable[[Any], Any]) -> None:
+        data = self._state.data
+        if data.has_panel and not data.panel.terms.cells.in_memory:
+            _keep_summary(self._state)  # so that it outlives the Dataset's source
+        disk.write(wrap(self._stripped() if remove_data else self), fname)
+        if remove_data:
+            self.remove_data()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save to a path or an open file. If that fails, an old file and these results are intact.
+
+        Parameters
+        ----------
+        fname : path or file
+        remove_data : bool
+            Call `remove_data`, and save only what it leaves.
+        """
+        self._save(fname, remove_data, lambda results: results)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Return what `save` wrote. Loading runs code, so load only files that you trust."""
+        return disk.read(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return archive.reduce(self)
+
+    def __copy__(self) -> STQMLEResults:
+        return self._like(type(self)(self.model, self._state))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self._state
+        plain = {"estimate": fields(state.estimate), "covariance": fields(state.covariance)}
+        plain["changes"] = self._changes()
+        return plain | {"model": self.model, "cov_type": state.cov_type, "memo": state.memo}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        saved = format1.results(saved)
+        parts = Estimate(**saved["estimate"]), Covariance(**saved["covariance"])
+        state = State(saved["model"].data, *parts, saved["cov_type"], saved["memo"])
+        STQMLEResults.__init__(self, saved["model"], state)
+        for name, value in saved.get("changes", {}).items():
+            setattr(self, name, value)
 
 
 class STQMLEResultsWrapper(wrapper.ResultsWrapper):
@@ -198,8 +404,37 @@ class STQMLEResultsWrapper(wrapper.ResultsWrapper):
         whole = not args and kwargs.keys() <= {"scale"}
         return self.model.data.wrap_output(found, "cov") if whole else found
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return archive.reduce(self)
+
+    def __copy__(self) -> STQMLEResultsWrapper:
+        return self._around(copy.copy(self._results))
+
+    def _around(self, results: STQMLEResults) -> STQMLEResultsWrapper:
+        """Return a wrapper of other results, with what the user has set on this one."""
+        other = type(self)(results)
+        other.__dict__.update(vars(self) | {"_results": results})
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "__doc__"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        wrapper.ResultsWrapper.__init__(self, state["_results"])
+        self.__dict__.update({name: state[name] for name in state if name[0] != "_"})
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results; see `STQMLEResults.save`."""
+        self._results._save(fname, remove_data, self._around)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Return what `save` wrote; see `STQMLEResults.load`."""
+        return disk.read(fname)
+
     def __repr__(self) -> str:
         return repr(self._results)
 
 
 wrapper.populate_wrapper(STQMLEResultsWrapper, STQMLEResults)
+tables.register_with_stargazer(STQMLEResultsWrapper)

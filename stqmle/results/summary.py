@@ -1,46 +1,21 @@
-"""What a summary says, and statsmodels' two summary classes around it."""
+"""What the summary of a fit says."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from statsmodels.iolib import summary as classic
-from statsmodels.iolib import summary2 as framed
-from statsmodels.iolib.table import SimpleTable
 
-from stqmle.errors import InputError, examples
+from stqmle.errors import InputError, SourceError, examples
 from stqmle.output import render
-from stqmle.results.hypotheses import Hypotheses
+from stqmle.output.summaries import Summary, Summary2, number
+from stqmle.results import hypotheses
+from stqmle.results.advice.notes import Notes
+from stqmle.results.means.fitted import rsquared
+from stqmle.results.state import State
 
 _TRANSFORMS = {None: "none", "row": "row-standardised", "symmetric": "symmetric"}
-
-
-@dataclass(frozen=True, eq=False)
-class Report:
-    """The content of a summary: labelled facts, two tables of estimates, and notes."""
-
-    title: str
-    facts: list[list[str]]
-    coefficients: pd.DataFrame
-    dependence: pd.DataFrame
-    warnings: list[str]
-    notes: list[str]
-
-    def page(self) -> render.Page:
-        """Return the report with its numbers written out."""
-        tables = [_cells(table) for table in (self.coefficients, self.dependence)]
-        return render.Page(self.title, self.facts, tables, self.warnings, self.notes)
-
-
-def _number(value: float, digits: int = 5) -> str:
-    if not math.isfinite(value):
-        return "nan"
-    if value == 0 or 1e-3 <= abs(value) < 10**digits:
-        return f"{value:#.{digits}g}".rstrip(".")
-    return f"{value:.{digits - 1}e}"
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -51,7 +26,7 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
             return (
                 "" if math.isnan(value) else f"{value:.2f}" if abs(value) < 1e5 else f"{value:.1e}"
             )
-        return _number(value, 4 if column == "std err" else 5)
+        return number(value, 4 if column == "std err" else 5)
 
     rows = [
         [str(name), *(write(column, value) for column, value in zip(table, values, strict=True))]
@@ -60,42 +35,60 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [[str(table.index.name), *table.columns], *rows]
 
 
-def _facts(results: Hypotheses, response: str) -> list[list[str]]:
-    facts, options = results.model._facts, results.model.options
+def _rsquared(state: State) -> str:
+    try:
+        return f"{rsquared(state):.3f}"
+    except InputError:  # saved without it, and the data are gone
+        return ""
+
+
+def _facts(state: State, response: str) -> list[list[str]]:
+    facts, options = state.data.facts, state.data.options
+    structure = state.data.structure
     span = f" ({facts['first_period']} to {facts['last_period']})" if facts["n_periods"] > 1 else ""
-    state = "yes" if results.converged else "NO"
+    ended = "yes" if state.estimate.converged else "NO"
+    counted = "Within contrasts" if structure.fixed_effects else "Observations"
     left = {
         "Dep. variable": response,
         "Units (N)": f"{facts['n_units']:,}",
         "Periods (T)": f"{facts['n_periods']:,}{span}",
         "Weights (W)": f"{facts['weights']}, {facts['mean_neighbours']:.1f} neighbours",
-        "Transform": _TRANSFORMS[options["transform"]],
-        "Dependence": options["dependence"],
-        "Variance": options["variance"],
-        "First period": options["initial"],
-        "Unit effects": "yes" if options["unit_effects"] else "no",
+        "Transform": _TRANSFORMS[options.transform],
+        "Dependence": options.dependence,
+        "Variance": options.variance,
+        "First period": options.initial,
+        "Unit effects": structure.effects.label,
+        "Time effects": "yes" if options.time_effects else "no",
     }
     right = {
-        "Within contrasts" if options["unit_effects"] else "Observations": f"{results.nobs:,}",
+        counted: f"{state.nobs:,}",
         "Gaps": f"{facts['gaps']:,}",
-        "Df model": f"{results.df_model:,}",
-        "Log-likelihood": f"{results.llf:.3f}",
-        "AIC": f"{results.aic:.3f}",
-        "BIC": f"{results.bic:.3f}",
-        "Covariance": results.cov_type,
-        "Backend": results.backend,
-        "Converged": f"{state}, on the boundary" if results.on_boundary else state,
+        "Df model": f"{state.k - facts['constant']:,}",
+        "Log-likelihood": f"{state.estimate.llf:.3f}",
+        "AIC": f"{state.criterion(2):.3f}",
+        "BIC": f"{state.criterion(math.log(state.nobs)):.3f}",
+        "R-squared": _rsquared(state),
+        "Covariance": state.cov_type,
+        "Backend": state.estimate.method,
+        "Converged": f"{ended}, on the boundary" if state.estimate.on_boundary else ended,
     }
     pairs = zip(left.items(), right.items(), strict=True)
     return [[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in pairs]
 
 
-def _data_notes(results: Hypotheses) -> list[str]:
-    facts, absorbed, notes = results.model._facts, results.model.absorbed, []
-    if results.model.options["dependence"] == "separable":
-        notes.append(f"rho = -lambda gamma = {_number(results.theta['rho'])}.")
+def _data_notes(state: State) -> list[str]:
+    facts, absorbed, notes = state.data.facts, state.data.absorbed, []
+    structure = state.data.structure
+    if structure.dependence.name == "separable":
+        notes.append(f"rho = -lambda gamma = {number(state.estimate.theta.rho)}.")
     if absorbed:
-        notes.append(f"Absorbed by the unit effects: {_absorbed(results)}.")
+        notes.append(f"Absorbed by the {structure.fixed_effects} effects: {_absorbed(state)}.")
+    if structure.lag.names:
+        notes.append("With a spatial lag, coefficients are not marginal effects; see impacts().")
+    if state.estimate.values.get("phi") == 0:
+        notes.append("phi is 0: units differ no more than the errors explain. It has no std err.")
+    if facts.get("unit_weights"):
+        notes.append(f"Units are weighted by {facts['unit_weights']}.")
     if facts["gaps"]:
         share = facts["gaps"] / (facts["n_units"] * facts["n_periods"])
         notes.append(
@@ -107,30 +100,36 @@ def _data_notes(results: Hypotheses) -> list[str]:
         "Units with no observation, left out of W": facts["dropped_units"],
         "Periods with no observation at the start or end, left out": facts["trimmed_periods"],
         "Units without neighbours": facts["islands"],
+        "Units without neighbours, left out": facts.get("dropped_islands", 0),
     }
     return notes + [f"{what}: {count:,}." for what, count in counts.items() if count]
 
 
-def _absorbed(results: Hypotheses) -> str:
+def _absorbed(state: State) -> str:
     """Name what is absorbed, a whole term at a time where possible."""
-    spec, gone, names = results.model._spec, set(results.model.absorbed), []
+    spec, gone, names = state.data.spec, set(state.data.absorbed), []
     for term, columns in spec.term_slices.items():
         lost = [name for name in spec.names[columns] if name in gone]
         names += [term] if lost and len(lost) == len(spec.names[columns]) else lost
     return examples(names, 12)
 
 
-def report(
-    results: Hypotheses,
-    warnings: list[str],
-    advice: list[str],
-    yname: str | None,
-    xname: list[str] | None,
-    title: str | None,
-    alpha: float,
-) -> Report:
-    """Gather what the summary of some results says."""
-    table, k, letter = results.summary_frame(alpha), results._k, "t" if results.use_t else "z"
+def _remarks(state: State) -> tuple[list[str], list[str]]:
+    """Return the warnings and the notes."""
+    notes = Notes(state)
+    try:
+        checks = notes.on_checks()
+    except SourceError as error:
+        checks = [f"The diagnostics could not be run. {error}"]
+    warnings = notes.search_warnings() + state.covariance_warnings()
+    return warnings, [notes.on_covariance(), *_data_notes(state), *notes.on_formula(), *checks]
+
+
+def _report(
+    state: State, yname: str | None, xname: list[str] | None, title: str | None, alpha: float
+) -> tuple[render.Page, pd.DataFrame]:
+    table, k = hypotheses.summary_frame(state, alpha), state.k
+    letter = "t" if state.covariance.df else "z"
     limits = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     table.columns = ["coef", "std err", letter, f"P>|{letter}|", "P(FDR)", *limits]
     if xname is not None:
@@ -138,92 +137,80 @@ def report(
             raise InputError(f"xname has {len(xname)} names; give {k}, one for each coefficient.")
         table.index = [*xname, *table.index[len(xname) :]]
     dependence = table.iloc[k:].drop(columns="P(FDR)").rename_axis("Dependence")
-    dependence.iloc[-1, 2:4] = math.nan  # sigma2 = 0 is no hypothesis
-    return Report(
-        title or "Spatio-temporal QMLE results",
-        _facts(results, yname or results.model.endog_names),
-        table.iloc[:k].rename_axis("Regression"),
-        dependence,
-        warnings,
-        [results.cov_kwds["description"], *_data_notes(results), *advice],
-    )
+    variances = 1 + len(state.data.structure.effects.blocks)
+    dependence.iloc[-variances:, 2:4] = math.nan  # no z test of a variance against zero holds
+    tables = table.iloc[:k].rename_axis("Regression"), dependence
+    facts = _facts(state, yname or state.data.ynames)
+    title = title or "Spatio-temporal QMLE results"
+    return render.Page(title, facts, [*map(_cells, tables)], *_remarks(state)), pd.concat(tables)
 
 
-class _Rendered:
-    """Text, HTML and LaTeX in which the user's labels stay text; statsmodels' do not escape."""
+def summary(
+    state: State,
+    yname: str | None = None,
+    xname: list[str] | None = None,
+    title: str | None = None,
+    alpha: float = 0.05,
+) -> Any:
+    """Summarise the fit, with a note wherever the data disagree with the model.
 
-    _page: render.Page
+    Parameters
+    ----------
+    yname, xname, title : optional
+        Other names for the response, the coefficients and the table.
+    alpha : float
+        The intervals cover ``1 - alpha``.
 
-    def as_text(self) -> str:
-        """Return the summary as plain text."""
-        return render.text(self._page)
+    Returns
+    -------
+    statsmodels.iolib.summary.Summary
+        It prints as text, shows as HTML in Jupyter, and has ``as_latex`` and ``as_csv``.
 
-    def as_html(self) -> str:
-        """Return the summary as HTML."""
-        return render.html(self._page)
-
-    def as_latex(self, *_: Any, **__: Any) -> str:
-        """Return the summary as LaTeX, for the packages booktabs and longtable."""
-        return render.latex(self._page)
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    __str__ = __repr__
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
-
-    def _repr_latex_(self) -> str:
-        return self.as_latex()
-
-
-class Summary(_Rendered, classic.Summary):
-    """A summary whose ``tables`` are the facts, the coefficients and the dependence parameters."""
-
-    def __init__(self, report: Report) -> None:
-        super().__init__()
-        self._page = page = report.page()
-        self.tables = [SimpleTable(page.facts, title=page.title)]
-        self.tables += [
-            SimpleTable(rows[1:] or [[""] * len(rows[0])], rows[0]) for rows in page.tables
-        ]
-        self.extra_txt = "\n".join(page.warnings + page.notes)
-
-    def add_extra_txt(self, etext: list[str]) -> None:
-        """Add notes to the summary."""
-        self._page.notes.extend(etext)
-        self.extra_txt = "\n".join(self._page.warnings + self._page.notes)
-
-    def as_csv(self) -> str:
-        """Return the summary as comma-separated values."""
-        return render.csv(self._page)
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+    >>> fit = model.fit()
+    >>> summary = fit.summary()  # print it to see all the tables and notes
+    >>> print(summary.tables[1])
+    ===================================================================
+    Regression   coef   std err    z    P>|z| P(FDR)   [0.025   0.975]
+    -------------------------------------------------------------------
+     Intercept  -6.3858    14.00  -0.46 0.648  0.648   -33.819   21.048
+          year 0.022828 0.006962   3.28 0.001  0.001 0.0091831 0.036473
+     elevation  -3.9620  0.06274 -63.15 0.000  0.000   -4.0850  -3.8390
+           lat -0.80393 0.008468 -94.93 0.000  0.000  -0.82052 -0.78733
+    -------------------------------------------------------------------
+    """
+    return Summary(_report(state, yname, xname, title, alpha)[0])
 
 
-class Summary2(_Rendered, framed.Summary):
-    """A summary whose ``tables`` are DataFrames: the facts, then all the parameters."""
+def summary2(
+    state: State,
+    yname: str | None = None,
+    xname: list[str] | None = None,
+    title: str | None = None,
+    alpha: float = 0.05,
+    float_format: str = "%.4f",
+) -> Any:
+    """Return `summary` in statsmodels' other form, whose ``tables`` are DataFrames.
 
-    def __init__(self, report: Report, float_format: str) -> None:
-        super().__init__()
-        estimates = pd.concat([report.coefficients, report.dependence])
-        estimates = estimates.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
-        self._report, self._float_format = report, float_format
-        self.add_df(pd.DataFrame(report.facts), index=False, header=False)
-        self.add_df(estimates)
-        self.title, self.extra_txt = report.title, list(report.notes)
-
-    @property
-    def _page(self) -> render.Page:  # type: ignore[override]
-        def write(value: Any) -> str:
-            if isinstance(value, float):
-                return "" if math.isnan(value) else self._float_format % value
-            return str(value)
-
-        facts, *others = self.tables
-        tables = [
-            [["", *map(str, each)], *([*map(write, row)] for row in each.itertuples())]
-            for each in others
-        ]
-        return render.Page(
-            self.title, facts.to_numpy().tolist(), tables, self._report.warnings, self.extra_txt
-        )
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+    >>> fit = model.fit()
+    >>> fit.summary2().tables[1].iloc[:, :2].round(2)
+               Coef.  Std.Err.
+    Intercept  -6.39     14.00
+    year        0.02      0.01
+    elevation  -3.96      0.06
+    lat        -0.80      0.01
+    lambda      0.03      0.01
+    gamma       0.73      0.01
+    rho        -0.02      0.01
+    sigma2      0.61      0.01
+    """
+    return Summary2(*_report(state, yname, xname, title, alpha), float_format)

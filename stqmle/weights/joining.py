@@ -14,7 +14,8 @@ from stqmle.errors import WeightsError, examples, warn
 from stqmle.weights.builders.listings import is_libpysal
 from stqmle.weights.links import Links
 from stqmle.weights.matching import match_labels, near_misses
-from stqmle.weights.weights import Weights
+from stqmle.weights.spelling import describe_variants, folded, variants
+from stqmle.weights.weights import Weights, from_links
 
 lattice_weights = Weights.from_lattice
 
@@ -22,7 +23,7 @@ lattice_weights = Weights.from_lattice
 def as_weights(given: Any) -> Weights:
     """Return any labelled form of W as `Weights`."""
     if isinstance(given, Weights):
-        return given
+        return given.copy()
     if isinstance(given, str | os.PathLike):
         return Weights.from_file(given)
     if type(given).__module__.startswith("polars") and hasattr(given, "columns"):
@@ -59,7 +60,17 @@ def align(weights: Weights, units: pd.Index) -> tuple[Weights, np.ndarray]:
         )
         matrix = sp.block_diag([weights.matrix, sp.csr_array((len(absent),) * 2)])
         position[position < 0] = weights.n + np.arange(len(absent))
-        return Weights._of(Links(matrix, [*weights.ids, *absent], weights.description)), position
+        return from_links(Links(matrix, [*weights.ids, *absent], weights.description)), position
+    if len(spare) and not weights.lists_islands:
+        # One of the unit's links may have gone to a misspelling of it.
+        used = {folded(each) for each in units if isinstance(each, str)}
+        if twins := [
+            g for g in variants(weights.ids) if folded(g[0]) in used and spare.isin(g).any()
+        ]:
+            raise WeightsError(
+                f"W has ids that {describe_variants(twins)} If they are different units, list all "
+                "units in Weights.from_edges(edges, ids)."
+            )
     if len(spare):
         warn(
             f"W has {len(spare):,} units that are not in the data ({examples(spare)}), and is cut "

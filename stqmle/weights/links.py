@@ -46,7 +46,10 @@ def as_ids(ids: Any) -> pd.Index:
     """Return labels as an index of plain values, refusing repeated or missing ones."""
     if isinstance(ids, pd.DataFrame):
         ids = pd.MultiIndex.from_frame(ids)
-    if isinstance(ids, set | frozenset | str) or not np.iterable(ids):
+    # Iterating over a MultiIndex would build a tuple for every unit.
+    if isinstance(ids, set | frozenset | str) or not (
+        isinstance(ids, pd.Index) or np.iterable(ids)
+    ):
         raise WeightsError("ids must be a sequence with a label for each row of W, in its order.")
     index = ids if isinstance(ids, pd.Index) else pd.Index(ids if hasattr(ids, "dtype") else [*ids])
     if not isinstance(index, pd.MultiIndex):
@@ -60,8 +63,14 @@ def as_ids(ids: Any) -> pd.Index:
     return index
 
 
-def canonical(matrix: Any, ids: pd.Index) -> tuple[sp.csr_array, bool]:
-    """Return a float64 copy without diagonal or stored zeros, and whether it is symmetric."""
+def nearly_symmetric(matrix: sp.csr_array) -> bool:
+    """Return whether w_ij and w_ji differ by no more than float32 arithmetic leaves."""
+    difference = abs(matrix - matrix.T)
+    return bool(not difference.nnz or (difference - 3e-7 * abs(matrix)).max() <= 0)
+
+
+def canonical(matrix: Any, ids: pd.Index) -> sp.csr_array:
+    """Return a float64 copy without diagonal or stored zeros, and symmetric if it nearly is."""
     if isinstance(matrix, pd.DataFrame):
         raise WeightsError("A DataFrame has labels of its own; use Weights.from_frame(frame).")
     matrix = matrix if sp.issparse(matrix) else np.asarray(matrix)
@@ -83,13 +92,10 @@ def canonical(matrix: Any, ids: pd.Index) -> tuple[sp.csr_array, bool]:
         warn(f"W links {examples(ids[own])} to themselves. The diagonal is set to zero.")
         matrix = sp.csr_array(matrix - sp.diags(diagonal))
     matrix.eliminate_zeros()
-    difference = abs(matrix - matrix.T)
-    # Float32 arithmetic leaves this much between w_ij and w_ji.
-    symmetric = not difference.nnz or (difference - 3e-7 * abs(matrix)).max() <= 0
-    if symmetric and difference.nnz:
+    if (matrix != matrix.T).nnz and nearly_symmetric(matrix):
         matrix = sp.csr_array((matrix + matrix.T) / 2)
     matrix.sort_indices()
     indices, indptr = (
         part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr)
     )
-    return sp.csr_array((matrix.data, indices, indptr), shape=matrix.shape), bool(symmetric)
+    return sp.csr_array((matrix.data, indices, indptr), shape=matrix.shape)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from stqmle.errors import WeightsError, examples
+from stqmle.errors import WeightsError, examples, warn
+from stqmle.weights.spelling import folded
 
 _WHOLE = re.compile(r"([-+]?[0-9]{1,40})(\.0*)?")
 _NEAR = 0.02  # the share of the distance to the next unit within which a point is at a unit
@@ -33,6 +34,15 @@ def _points(index: pd.Index) -> np.ndarray | None:
     return np.column_stack(axes) if all(axis.dtype.kind in "iuf" for axis in axes) else None
 
 
+def match_points(places: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return which of two or more `places` each point is at, or -1.
+
+    The same places may have been through float32 or a text file.
+    """
+    distance, nearest = KDTree(places).query(points, k=2)
+    return np.where(distance[:, 0] <= _NEAR * distance[:, 1], nearest[:, 0], -1)
+
+
 def match_labels(known: pd.Index, wanted: pd.Index) -> np.ndarray:
     """Return the position in `known` of each label in `wanted`, or -1; both are unique."""
     if known.equals(wanted):
@@ -44,10 +54,8 @@ def match_labels(known: pd.Index, wanted: pd.Index) -> np.ndarray:
         return position
     places, points = _points(known), _points(wanted)
     if places is not None and points is not None:
-        # The same places may have been through float32 or a text file.
         if len(known) > 1 and "f" in (places.dtype.kind, points.dtype.kind):
-            distance, nearest = KDTree(places).query(points[loose], k=2)
-            position[loose] = np.where(distance[:, 0] <= _NEAR * distance[:, 1], nearest[:, 0], -1)
+            position[loose] = match_points(places, points[loose])
     else:
         keys, asked = [*map(_key, known.tolist())], [*map(_key, wanted[loose].tolist())]
         counts, where = Counter(keys), {key: at for at, key in enumerate(keys)}
@@ -65,12 +73,53 @@ def match_labels(known: pd.Index, wanted: pd.Index) -> np.ndarray:
     return position
 
 
+def same_numbers(labels: pd.Index) -> list[list[Any]]:
+    """Return the groups of distinct labels that spell one number, as "007", "7" and 7 do."""
+    groups = defaultdict(list)
+    for label in labels.tolist():
+        groups[_key(label)].append(label)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def warn_of_other_orders(ids: Any, **given: Any) -> None:
+    """Warn if the indexes of values that are paired by position would pair them otherwise."""
+    named = {**given, "ids": ids}.items()
+    indexes = [(name, each.index) for name, each in named if isinstance(each, pd.Series)]
+    if not indexes:
+        return
+    (first, index), remedy = indexes[0], "Put them in one order, or pass .to_numpy() to confirm."
+    for name, other in indexes[1:]:
+        if not other.equals(index) and other.isin(index).any():
+            warn(
+                f"{first} and {name} have different indexes ({examples(index, 3)}; "
+                f"{examples(other, 3)}), but are paired by position. {remedy}"
+            )
+            return
+    if ids is None or isinstance(ids, pd.Series) or index.equals(pd.RangeIndex(len(index))):
+        return
+    labels = pd.Index(list(ids))
+    if labels.nlevels == index.nlevels and not labels.equals(index) and labels.isin(index).all():
+        warn(
+            f"{first} is indexed by the ids in another order ({examples(index, 3)}; ids has "
+            f"{examples(labels, 3)}), but they are paired by position. {remedy}"
+        )
+
+
+def canonical_text(label: Any) -> str:
+    """Return one spelling for all the types that a label may have."""
+    key = _key(label)
+    whole = isinstance(key, float | np.floating) and float(key).is_integer()
+    return str(int(key) if whole else key)
+
+
 def near_misses(known: pd.Index, absent: pd.Index) -> str:
     """Return a sentence on labels that would match but for case or spacing, if there are any."""
 
     def plain(label: Any) -> Any:
-        return _key(re.sub(r"[\s_]+", "", str(label)).casefold())
+        return _key(folded(str(label)).replace("_", ""))
 
     spelled = {plain(label): label for label in known[:200_000]}
     pairs = [(each, spelled[plain(each)]) for each in absent[:1000] if plain(each) in spelled]
-    return f" Some differ only in case or spacing: {examples(pairs, 3)}." if pairs else ""
+    if not pairs:
+        return ""
+    return f" Some differ only in case or spacing, or in Unicode form: {examples(pairs, 3)}."

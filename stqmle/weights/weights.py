@@ -10,13 +10,25 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from stqmle.errors import WeightsError
 from stqmle.weights import lags
-from stqmle.weights.builders import files, lattice, listings, points
-from stqmle.weights.links import Links, as_ids, canonical
+from stqmle.weights.builders import files, lattice, listings, points, polygons
+from stqmle.weights.links import Links, as_ids, canonical, nearly_symmetric
+
+
+def _places(values: Any, name: str, n: int) -> np.ndarray | None:
+    if values is not None and np.shape(values) != (n, 2):
+        raise WeightsError(
+            f"The weights' {name} has shape {np.shape(values)}. Give two values for each of the "
+            f"{n:,} ids, or None."
+        )
+    return None if values is None else np.array(values)
 
 
 class Weights:
-    """Spatial weights, joined to data by label.
+    """Spatial weights: which units are neighbours. They are matched to the data by label.
+
+    A model keeps its own copy, so editing them afterwards changes only later models.
 
     Parameters
     ----------
@@ -32,8 +44,6 @@ class Weights:
         The weights.
     ids : pandas.Index
         The labels; pairs of coordinates if a builder was given no others.
-    is_symmetric : bool
-        Whether the matrix equals its transpose.
     coords, grid : ndarray or None
         N x 2 coordinates, and positions on a lattice, where they are known.
     description : str
@@ -42,17 +52,39 @@ class Weights:
         False for an edge list, which need not name the units without neighbours.
     cache : dict
         What fits have computed about these weights. It is not saved.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> stqmle.Weights([[0, 1], [1, 0]], ids=["a", "b"])
+    <Weights (matrix): 2 units, 2 links, 0 without neighbours, symmetric>
     """
 
     def __init__(self, matrix: Any, ids: Any) -> None:
         self._take(Links(matrix, ids, "matrix"))
 
     def _take(self, links: Links) -> None:
-        self.ids = as_ids(links.ids)
-        self.matrix, self.is_symmetric = canonical(links.matrix, self.ids)
+        self.ids = as_ids(links.ids).copy(deep=True)
+        self.matrix = canonical(links.matrix, self.ids)
         self.description, self.lists_islands = links.description, links.lists_islands
-        self.coords, self.grid = links.coords, links.grid
+        self.coords = _places(links.coords, "coords", self.n)
+        self.grid = _places(links.grid, "grid", self.n)
         self.cache: dict[Any, Any] = {}
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in Links.__dataclass_fields__}
+
+    def copy(self) -> Weights:
+        """Return the same weights as a new object, checking any edits that were made.
+
+        Examples
+        --------
+        >>> stqmle.Weights([[0, 1], [1, 0]], ids=["a", "b"]).copy().ids.tolist()
+        ['a', 'b']
+        """
+        copied = self._of(Links(**self._fields()))
+        copied.cache = self.cache  # its entries are filed under the matrix that they belong to
+        return copied
 
     @classmethod
     def _of(cls, links: Links) -> Weights:
@@ -61,8 +93,8 @@ class Weights:
         return weights
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in Links.__dataclass_fields__}
-        return state | {"matrix": (self.matrix.data, self.matrix.indices, self.matrix.indptr)}
+        matrix = sp.csr_array(self.matrix)
+        return self._fields() | {"matrix": (matrix.data, matrix.indices, matrix.indptr)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         matrix = sp.csr_array(state["matrix"], shape=(len(state["ids"]),) * 2)
@@ -76,27 +108,68 @@ class Weights:
         )
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether the matrix equals its transpose.
+
+        Examples
+        --------
+        >>> stqmle.Weights([[0, 1], [0.5, 0]], ids=["a", "b"]).is_symmetric
+        False
+        """
+        return nearly_symmetric(sp.csr_array(self.matrix, dtype=np.float64))
+
+    @property
     def n(self) -> int:
-        """The number of units."""
+        """The number of units.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_edges(stqmle.datasets.load_us_contiguity()).n
+        48
+        """
         return len(self.ids)
 
     @property
     def n_links(self) -> int:
-        """The number of non-zero weights; a mutual pair counts twice."""
+        """The number of non-zero weights; a mutual pair counts twice.
+
+        Examples
+        --------
+        >>> stqmle.Weights([[0, 1], [1, 0]], ids=["a", "b"]).n_links
+        2
+        """
         return self.matrix.nnz
 
     @property
     def cardinalities(self) -> pd.Series:
-        """Each unit's number of neighbours."""
+        """Each unit's number of neighbours.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_groups({"a": 1, "b": 1, "c": 2}).cardinalities.to_dict()
+        {'a': 1, 'b': 1, 'c': 0}
+        """
         return pd.Series(np.diff(self.matrix.indptr), self.ids, name="neighbours")
 
     @property
     def islands(self) -> pd.Index:
-        """The units without neighbours."""
+        """The units without neighbours.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_neighbours({"a": ["b"], "b": ["a"], "c": []}).islands.tolist()
+        ['c']
+        """
         return self.ids[np.diff(self.matrix.indptr) == 0]
 
     def subset(self, positions: Any) -> Weights:
-        """Return the weights among the units at some positions."""
+        """Return the weights among the units at some positions.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_lattice(x=[0, 1, 2], y=[0, 0, 0]).subset([0, 1]).n_links
+        2
+        """
         coords, grid = (
             None if each is None else each[positions] for each in (self.coords, self.grid)
         )
@@ -118,6 +191,12 @@ class Weights:
         -------
         Series, DataFrame or ndarray
             Like `values`; NaN where a neighbour's value is missing or absent.
+
+        Examples
+        --------
+        >>> row = stqmle.Weights.from_lattice(x=[0, 1, 2], y=[0, 0, 0])
+        >>> row.lag([1, 10, 100]).tolist()
+        [10.0, 101.0, 10.0]
         """
         return lags.lag(self.matrix, self.ids, values, unit, time)
 
@@ -137,6 +216,11 @@ class Weights:
             The labels; by default the coordinate pairs.
         wrap : bool
             Treat `x` as a longitude in degrees that goes round the globe.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_lattice(x=[0, 1, 0, 1], y=[0, 0, 1, 1], kind="queen")
+        <Weights (queen): 4 units, 12 links, 0 without neighbours, symmetric>
         """
         return cls._of(lattice.lattice(x, y, kind, ids, wrap))
 
@@ -161,7 +245,12 @@ class Weights:
         metric : {"planar", "great_circle"}
             With "great_circle", `x` and `y` are longitude and latitude in degrees.
         power : float
-            A link weighs ``distance ** -power``; by default 1.
+            A link weighs ``distance ** -power``; by default every link weighs 1.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_distance_band([0, 3, 9], [0, 4, 0], threshold=6).n_links
+        2
         """
         return cls._of(points.distance_band(x, y, threshold, ids, metric, power))
 
@@ -179,6 +268,11 @@ class Weights:
             The number of neighbours.
         symmetric : bool
             Link two points if either is among the other's nearest.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_knn([0, 1, 5], [0, 0, 0], k=1).cardinalities.tolist()
+        [1, 2, 1]
         """
         return cls._of(points.nearest(x, y, k, ids, metric, symmetric))
 
@@ -192,23 +286,35 @@ class Weights:
             Each unit's group.
         ids : sequence, optional
             The labels; by default the index or keys of `groups`.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_groups({"a": "north", "b": "north", "c": "south"})
+        <Weights (groups): 3 units, 2 links, 1 without neighbours, symmetric>
         """
         return cls._of(listings.groups(groups, ids))
 
     @classmethod
     def from_polygons(cls, frame: Any, kind: str = "queen", ids: Any = None) -> Weights:
-        """Link the polygons that touch. This needs libpysal.
+        """Link the polygons that touch or overlap.
 
         Parameters
         ----------
         frame : geopandas.GeoDataFrame
             One polygon for each unit.
         kind : {"queen", "rook"}
-            Polygons that share a vertex, or an edge.
+            Polygons that have any point in common, or a stretch of border.
         ids : str or sequence, optional
             A column, or the labels; by default the index.
+
+        Examples
+        --------
+        >>> import geopandas, shapely
+        >>> plots = geopandas.GeoDataFrame(geometry=[shapely.box(x, 0, x + 1, 1) for x in range(3)])
+        >>> stqmle.Weights.from_polygons(plots).cardinalities.tolist()
+        [1, 2, 1]
         """
-        return cls._of(listings.polygons(frame, kind, ids))
+        return cls._of(polygons.polygons(frame, kind, ids))
 
     @classmethod
     def from_edges(cls, edges: pd.DataFrame, ids: Any = None) -> Weights:
@@ -218,24 +324,49 @@ class Weights:
         ----------
         edges : DataFrame
             From, to, and an optional weight. A missing "to" names a unit without neighbours.
+            A column that is a saved index is ignored.
         ids : sequence, optional
             All the units, including those without neighbours.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_edges(stqmle.datasets.load_us_contiguity())
+        <Weights (edge list): 48 units, 214 links, 0 without neighbours, symmetric>
         """
         return cls._of(listings.edge_list(edges, ids))
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> Weights:
-        """Read a square DataFrame that has the same labels on both axes, or an edge list."""
+        """Read a square DataFrame that has the same labels on both axes, or an edge list.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_frame(stqmle.datasets.load_us_contiguity()).n
+        48
+        """
         return cls._of(listings.table(frame))
 
     @classmethod
     def from_neighbours(cls, neighbours: Mapping[Any, Any]) -> Weights:
-        """Read a dict from each id to a list of its neighbours, or to a dict of their weights."""
+        """Read a dict from each id to a list of its neighbours, or to a dict of their weights.
+
+        Examples
+        --------
+        >>> stqmle.Weights.from_neighbours({"a": {"b": 0.5}, "b": {"a": 2}}).matrix.data
+        array([0.5, 2. ])
+        """
         return cls._of(listings.neighbours(neighbours))
 
     @classmethod
     def from_libpysal(cls, weights: Any) -> Weights:
-        """Read a libpysal ``W`` or ``Graph``, with any transform that it has."""
+        """Read a libpysal ``W`` or ``Graph``, with any transform that it has.
+
+        Examples
+        --------
+        >>> from libpysal.weights import lat2W
+        >>> stqmle.Weights.from_libpysal(lat2W(3, 3)).n_links
+        24
+        """
         return cls._of(listings.libpysal_object(weights))
 
     @classmethod
@@ -248,5 +379,18 @@ class Weights:
             Ending in ``.gal`` or ``.gwt``.
         encoding : str, optional
             By default UTF-8 or UTF-16, or failing those Windows-1252.
+
+        Examples
+        --------
+        >>> with open("example.gal", "w") as file:
+        ...     for line in ["2", "a 1", "b", "b 1", "a"]:
+        ...         print(line, file=file)
+        >>> stqmle.Weights.from_file("example.gal").ids.tolist()
+        ['a', 'b']
         """
         return cls._of(files.read(path, encoding))
+
+
+def from_links(links: Links) -> Weights:
+    """Check and wrap what one of the package's own builders returns."""
+    return Weights._of(links)

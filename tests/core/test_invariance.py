@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import stqmle
 from stqmle.core.problem import Problem
-from stqmle.panel.terms import ArrayCells, Factor, Subterm
+from stqmle.design.terms import ArrayCells, Factor, Subterm
 from tests.cases import lattice, make_case, on_lattice, simulated_lattice
 
 OPTIONS = [
@@ -104,10 +104,12 @@ def test_the_fast_moments_equal_the_general_ones(regions, unit_effects):
         regions, "y ~ t * C(region) + height * I(t ** 2) + z", unit_effects=unit_effects
     )
     results = model.fit()
-    general = Problem(as_general(model.panel.terms), model._problem.space, model._problem.variant)
-    estimate = general.fit(None, 100)
+    general = Problem(
+        as_general(model.panel.terms), model.data.problem.space, model.data.problem.structure
+    )
+    estimate = general.fit(None, 100)[0]
     assert_allclose(estimate.theta, results.theta, atol=1e-9)
-    assert_allclose(general.regression.beta(estimate.direction), results.beta, rtol=1e-7)
+    assert_allclose(estimate.beta, results.beta, rtol=1e-7)
     assert_allclose(estimate.llf, results.llf, rtol=1e-12)
 
 

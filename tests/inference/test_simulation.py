@@ -5,6 +5,7 @@ from scipy import stats
 
 import stqmle
 from stqmle.core.dependence import DEPENDENCE
+from stqmle.core.parameters import Theta
 from stqmle.core.process import Process
 from stqmle.inference import prediction
 from tests.cases import lattice, make_case, on_lattice, simulated_lattice
@@ -17,7 +18,7 @@ def test_draws_have_the_stationary_covariance(backend, margin):
     a, b, gamma = (1 - margin) / values.max(), 0.1, 0.6
     total, difference = a * (1 - gamma), b * (1 + gamma)
     theta = np.array([(total + difference) / 2, gamma, (total - difference) / 2])
-    process = Process(space, DEPENDENCE["full"], theta, (values.min(), values.max()))
+    process = Process(space, DEPENDENCE["full"], Theta(*theta), (values.min(), values.max()))
     inputs = iter(np.split(np.eye(60), 3))  # the draws are linear in the noise
     root = np.vstack(list(process.draw(3, lambda: next(inputs))))
     twin = make_case(n=20, t=3).dense()
@@ -68,7 +69,7 @@ def test_bad_simulation_arguments():
 @pytest.mark.parametrize("options", [{}, {"unit_effects": True}, {"dependence": "separable"}])
 def test_forecast_variances_of_a_large_panel_are_near_the_exact_ones(monkeypatch, options):
     frame = simulated_lattice(25, 12, [0.22, 0.7, -0.15])
-    fit = on_lattice(frame, **options).fit()._fit
+    fit = on_lattice(frame, **options).fit()._state.fit
     exact = prediction.forecast_variances(fit, 3)
     monkeypatch.setattr(prediction, "EXACT_SIZE", 0)
     found = prediction.forecast_variances(fit, 3)

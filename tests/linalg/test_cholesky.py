@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from threadpoolctl import ThreadpoolController
 
 import stqmle
-from stqmle.core.process import precision_sampler
 from stqmle.linalg import cholesky as factor
 from stqmle.linalg import fill_in
+from stqmle.linalg.cholesky import precision_sampler
 from stqmle.linalg.inverse import inverse_diagonal
 from tests.cases import make_case
 from tests.linalg.test_logdet import grid, nearest

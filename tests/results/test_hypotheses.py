@@ -61,8 +61,9 @@ def test_string_constraints(results):
     assert_allclose(terms.loc["C(region)", "statistic"], wald)
 
 
-def test_pairwise_tests(results):
-    table = results.t_test_pairwise("C(region)").result_frame
+@pytest.mark.parametrize("term", ["C(region)", "region", "C( region )"])
+def test_pairwise_tests(results, term):
+    table = results.t_test_pairwise(term).result_frame
     expected = results.t_test("C(region)[T.c] - C(region)[T.b] = 0")
     assert list(table.index) == ["b-a", "c-a", "c-b"]
     assert_allclose(

@@ -6,6 +6,7 @@ Run once for each new version, as ``python -m tests.saved.make``. Never rewrite 
 import gzip
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 import stqmle
 from stqmle.saving import FORMAT_VERSION
 from tests.cases import make_case, simulated_lattice
+from tests.saved import labels, panels, sources
 
 FORMULA = "y ~ center(x) + year * C(group) + cr(z, df=3, constraints='center')"
 
@@ -54,8 +56,12 @@ def figures(fits):
     return found
 
 
+MAKERS = {"": sys.modules[__name__], "sources": sources, "labels": labels, "panels": panels}
+
 if __name__ == "__main__":
-    fits, path = examples(), Path(__file__).with_name(f"version{FORMAT_VERSION}.pickle.gz")
-    with open(path, "xb") as file:
-        file.write(gzip.compress(pickle.dumps(fits, protocol=4)))
-    path.with_name(f"version{FORMAT_VERSION}.json").write_text(json.dumps(figures(fits)))
+    for kind, maker in MAKERS.items():
+        name = "-".join(filter(None, [f"version{FORMAT_VERSION}", kind]))
+        fits, path = maker.examples(), Path(__file__).with_name(f"{name}.pickle.gz")
+        with open(path, "xb") as file:
+            file.write(gzip.compress(pickle.dumps(fits, protocol=4)))
+        path.with_name(f"{name}.json").write_text(json.dumps(maker.figures(fits)))

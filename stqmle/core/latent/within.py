@@ -7,21 +7,38 @@ For demeaned data the effects enter only through ``e = z_1 + z_T``. Their estima
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from stqmle.core.dependence import Dependence
-from stqmle.core.forms import FormValue
-from stqmle.core.variant import within_pole
+from stqmle.core.filter import Filter
+from stqmle.core.forms import Form, FormValue, MomentForm, independent
+from stqmle.core.latent.block import Latent
+from stqmle.core.moments import N_MOMENTS, moment_terms
+from stqmle.core.parameters import Point, Theta
 from stqmle.design.matrix import Design
+from stqmle.design.products import FIRST, LAG, LAST, MIDDLE
 from stqmle.linalg.jet import Jet, jacobian, values
 from stqmle.linalg.space import Space
 
 # The design is orthonormal, so a column of e this short is rounding: a linear trend has e = 0.
 _NEGLIGIBLE = 1e-11
+_POWERS = 3
 
 
-class Within:
+def within_pole(dependence: Dependence, theta: Theta, t: int) -> tuple[Any, Any]:
+    """Return kappa and c, for which ``T S - (T - 2) R = kappa (I - cW)``."""
+    lam, gamma, rho = theta
+    kappa = t - (t - 2) * gamma
+    return kappa, lam if dependence.separable else (t * lam + (t - 2) * rho) / kappa
+
+
+def _in_itself(point: Point) -> Theta:
+    return Theta(*Jet.variables(values(point.theta)))
+
+
+class Within(Latent):
     """The correction for unit effects, for a symmetric W and any dependence."""
 
     def __init__(self, design: Design, space: Space, dependence: Dependence) -> None:
@@ -35,6 +52,16 @@ class Within:
             used.append(block[keep])
             columns.append(ends[:, keep])
         self._used, self._ends = np.concatenate(used), np.hstack(columns)
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        """The one term, which is this object."""
+        return (self,)
+
+    @property
+    def pilots(self) -> list[tuple[Form, ...]]:
+        """No term at all, which saves a factorisation at each step."""
+        return [()]
 
     def _embed(self, gram: np.ndarray) -> np.ndarray:
         full = np.zeros((self._size, self._size))
@@ -50,9 +77,9 @@ class Within:
         terms = zip(weights, vectors @ v[self._used], strict=True)
         return -sum((weight * float(x) for weight, x in terms), Jet.constant(0.0, 3)), moved
 
-    def at(self, theta: Sequence[Jet]) -> FormValue:
+    def at(self, point: Point) -> FormValue:
         """Evaluate the term, with one factorisation."""
-        lam, gamma, rho = own = Jet.variables(values(theta))
+        lam, gamma, rho = own = _in_itself(point)
         kappa, c = within_pole(self._dependence, own, self._n_periods)
         solve, matrix = self._space.factor(c.value).solve, self._space.matrix
         square = [gamma * gamma, 2 * gamma * rho, rho * rho, gamma * 0.0]
@@ -65,6 +92,8 @@ class Within:
             total = matrix @ total + coefficient.value * solved
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
+            if not v[self._used].any():
+                return Jet.constant(0.0, 3), np.zeros((self._size, 3))
             # The Taylor series of (I - cW)^-1 e in c, to the second order that a jet keeps.
             series = [solved @ v[self._used]]
             for _ in range(2):
@@ -79,12 +108,39 @@ class Within:
 
         return FormValue(self._embed(self._ends.T @ total), slopes)
 
-    def fitted(self, theta: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, None]:
+    def fitted(self, point: Point, right: np.ndarray) -> tuple[np.ndarray, None]:
         """Return the effects of ``Z @ right``."""
-        kappa, c = within_pole(self._dependence, Jet.variables(theta), self._n_periods)
-        solved = self._space.factor(c.value).solve(self._ends)
-        effects = (theta[1] * solved + theta[2] * (self._space.matrix @ solved)) / kappa.value
+        kappa, c = within_pole(self._dependence, point.theta, self._n_periods)
+        solved = self._space.factor(c).solve(self._ends)
+        effects = Filter(point.theta, self._space.matrix).r(solved) / kappa
         return effects @ right[self._used], None
+
+    def as_regressors(
+        self, form: MomentForm, basis: np.ndarray, anchors: list[Point]
+    ) -> MomentForm:
+        """Put effects before the columns of `form`: each e, and a series in W of the last."""
+        matrix, t = self._space.matrix, self._n_periods
+        ends = self._ends @ basis[self._used]
+        series = [ends[:, -1]]
+        for _ in range(0 if self._dependence.separable else _POWERS):
+            series.append(matrix @ series[-1] / self._space.radius)
+        effects = independent(np.column_stack([ends[:, :-1], *series]))
+        left = effects, matrix @ effects
+        # Only the sum of the first and last periods matters, so each may be taken as half of it.
+        right = [np.hstack([a, b / 2]) for a, b in zip(left, (ends, matrix @ ends), strict=True)]
+        product, size = np.array([[a.T @ b for b in right] for a in left]), effects.shape[1]
+        own = np.arange(product.shape[-1]) < size
+        found = np.zeros((N_MOMENTS, *product.shape[2:]))
+        sums = {
+            FIRST: product,
+            MIDDLE: product * np.where(own, t - 2, -2),
+            LAST: product,
+            LAG: (product + product.swapaxes(0, 1)) * np.where(own, t - 1, -1),
+        }
+        for kind, total in sums.items():
+            for moment, term in moment_terms(kind, total):
+                found[moment] = term
+        return form.bordered(found[..., :size], found[..., size:])
 
 
 class SeparableWithin(Within):
@@ -96,9 +152,14 @@ class SeparableWithin(Within):
         mixed = self._ends.T @ lagged
         self._moments = np.array([self._ends.T @ self._ends, mixed + mixed.T, lagged.T @ lagged])
 
-    def at(self, theta: Sequence[Jet]) -> FormValue:
+    @property
+    def pilots(self) -> list[tuple[Form, ...]]:
+        """None, as this term costs next to nothing."""
+        return []
+
+    def at(self, point: Point) -> FormValue:
         """Evaluate the term."""
-        lam, gamma, _ = own = Jet.variables(values(theta))
+        lam, gamma, _ = own = _in_itself(point)
         share = gamma * gamma * (1 - gamma) / within_pole(self._dependence, own, self._n_periods)[0]
         weights = [share, -share * lam, share * lam * lam]
         return FormValue(
@@ -106,7 +167,7 @@ class SeparableWithin(Within):
             lambda v: self._slopes(v, weights, self._moments @ v[self._used]),
         )
 
-    def fitted(self, theta: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, None]:
+    def fitted(self, point: Point, right: np.ndarray) -> tuple[np.ndarray, None]:
         """Return the effects of ``Z @ right``."""
-        kappa, _ = within_pole(self._dependence, Jet.variables(theta), self._n_periods)
-        return theta[1] / kappa.value * (self._ends @ right[self._used]), None
+        kappa, _ = within_pole(self._dependence, point.theta, self._n_periods)
+        return point["gamma"] / kappa * (self._ends @ right[self._used]), None

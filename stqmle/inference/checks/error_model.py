@@ -1,4 +1,4 @@
-"""Checks of the error model, and what to try when one is badly off.
+"""Checks of the error model.
 
 With millions of observations every departure is significant, so a check speaks only when the
 departure is both large and far beyond chance.
@@ -11,14 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stqmle.core import estimate as estimates
-from stqmle.inference.covariance import period_clusters as cluster
-from stqmle.inference.covariance.plugin import plugin
+from stqmle.inference.covariance import period_clusters
+from stqmle.inference.covariance.plugin import plugin_root
 from stqmle.inference.fit import Fit
 from stqmle.inference.innovations import innovation_moments
 
+NEAR_BOUNDARY = 0.005
+
 _BEYOND_CHANCE = 4.5  # standard errors
-_CORRELATION, _SKEWNESS, _KURTOSIS, _VARIANCE_RATIO, _NEAR_BOUNDARY = 0.1, 1.0, 3.0, 2.0, 0.005
+_CORRELATION, _SKEWNESS, _KURTOSIS, _VARIANCE_RATIO = 0.1, 1.0, 3.0, 2.0
 _MIN_GROUP = 30
 _MAX_JACKKNIFE_WORK = 5e10  # T k^3; beyond it this one check would hold up the summary
 
@@ -59,25 +60,26 @@ def boundary_distance(fit: Fit, exact: bool) -> float:
     Unless `exact`, W's extreme eigenvalues are not refined and this is an upper bound.
     """
     problem, estimate = fit.problem, fit.estimate
-    poles = estimates.poles(problem.dependence, estimate.maximum.free)
+    poles = problem.parameters.poles(estimate.free)
     ends = estimate.inner_ends
     if exact:
         logdet = problem.logdet()
         logdet.widen([c for c in poles if c], within=1.0)
         ends = logdet.spectrum.ends
-    return float(1 - max(abs(estimate.theta[1]), *(c * end for c in poles for end in ends)))
+    return float(1 - max(abs(estimate.theta.gamma), *(c * end for c in poles for end in ends)))
 
 
 def _cluster_check(fit: Fit) -> tuple[np.ndarray, bool]:
-    count = len(cluster.cluster_starts(fit.problem))
-    if count < cluster.MIN_CLUSTERS or count * fit.problem.n_beta**3 > _MAX_JACKKNIFE_WORK:
-        return np.full(fit.problem.n_beta, np.nan), False
-    jackknife = cluster.jackknife(fit)
-    variances = np.where(jackknife.valid, np.square(jackknife.changes).sum(axis=1), np.nan)
-    ratios = np.sqrt(variances / np.square(plugin(fit).beta_root).sum(axis=1))
+    problem, count = fit.problem, len(period_clusters.cluster_starts(fit.problem))
+    if count < period_clusters.MIN_CLUSTERS or count * problem.n_beta**3 > _MAX_JACKKNIFE_WORK:
+        return np.full(len(problem.kept), np.nan), False
+    jackknife = period_clusters.jackknife(fit)
+    valid = jackknife.valid & (np.arange(problem.n_beta) >= problem.hidden)
+    variances = np.where(valid, np.square(jackknife.changes).sum(axis=1), np.nan)
+    ratios = np.sqrt(variances / np.square(plugin_root(fit)).sum(axis=1))[problem.hidden :]
     # A jackknife overshoots where one period has much leverage, so it is held against its own
     # expectation. Even with one effective degree of freedom, chance rarely gives such ratios.
-    surprise = np.sqrt(variances[jackknife.valid] / jackknife.expected[jackknife.valid])
+    surprise = np.sqrt(variances[valid] / jackknife.expected[valid])
     return ratios, bool(len(surprise) and (np.quantile(surprise, [0.75, 1]) > (3.5, 6)).any())
 
 
@@ -104,7 +106,7 @@ def run_checks(fit: Fit) -> Checks:
         "variance_ratio": uneven,
         "skewness": abs(shape.skewness) > max(_SKEWNESS, noise * math.sqrt(6)),
         "kurtosis": shape.kurtosis > _KURTOSIS + noise * math.sqrt(24),
-        "boundary": boundary_distance(fit, exact=False) < _NEAR_BOUNDARY,
+        "boundary": boundary_distance(fit, exact=False) < NEAR_BOUNDARY,
     }
     return Checks(
         shape.moran,
@@ -118,49 +120,3 @@ def run_checks(fit: Fit) -> Checks:
         se_ratios,
         [name for name, raised in flags.items() if raised],
     )
-
-
-def advice(checks: Checks, options: dict[str, object], cov_type: str) -> list[str]:
-    """Return a short note for each check that is badly off, unless its remedy is in use."""
-    clustered, effects = cov_type == "cluster", bool(options["unit_effects"])
-    by_degree, full = options["variance"] == "degree", options["dependence"] == "full"
-    cluster_remedy = None if clustered else "cov_type='cluster'"
-    degree_remedy = None if by_degree else "transform='row' with variance='degree'"
-    known = checks.se_ratios[np.isfinite(checks.se_ratios)]
-    low, high = np.quantile(known, [0.5, 1]) if len(known) else (np.nan, np.nan)
-    not_gaussian = (
-        f"The innovations are far from Gaussian (skewness {checks.skewness:.1f}, excess kurtosis "
-        f"{checks.kurtosis:.1f}), which the standard errors of the dependence parameters ignore.",
-        "cov_type='sandwich'" if cov_type == "plugin" else None,
-    )
-    findings = {
-        "se_ratio": (
-            f"Standard errors clustered by period are up to {high:.1f} times the plug-in ones "
-            f"(median {low:.1f}), which then overstate significance.",
-            cluster_remedy,
-        ),
-        "moran": (
-            f"The innovations are spatially correlated (Moran's I = {checks.moran:.2f}).",
-            cluster_remedy if full else "dependence='full'",
-        ),
-        "serial": (
-            f"The innovations are serially correlated ({checks.serial:.2f})"
-            + ("." if effects else "; lasting differences between units can cause this."),
-            ("period dummies or a trend in the formula" if full else "dependence='full'")
-            if effects
-            else "unit_effects=True",
-        ),
-        "variance_ratio": (
-            f"The innovation variance differs {checks.variance_ratio:.3g}-fold with the number of "
-            "neighbours, so some units dominate the fit.",
-            degree_remedy or cluster_remedy,
-        ),
-        "skewness": not_gaussian,
-        "kurtosis": not_gaussian,
-        "boundary": (
-            f"The dependence is within {_NEAR_BOUNDARY:.1%} of the edge of the stationary region.",
-            cluster_remedy if effects else "unit_effects=True",
-        ),
-    }
-    raised = dict.fromkeys(findings[name] for name in checks.flags)
-    return [f"{finding} Try {remedy}." for finding, remedy in raised if remedy]

@@ -1,4 +1,4 @@
-"""Spatial blocks of units for subsampling: tiles, connected pieces of a graph, or given labels."""
+"""Spatial blocks of units: tiles, connected pieces of a graph, or given labels."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from stqmle.errors import InputError
 from stqmle.linalg.space import EIGENVALUE_SIZE
 
 Blocks = list[np.ndarray]
@@ -18,6 +19,45 @@ Blocks = list[np.ndarray]
 def default_size(n_units: int) -> int:
     """Return a block size that grows with N, while the number of blocks grows too."""
     return max(4, int(min(4 * math.sqrt(n_units), n_units / 7, EIGENVALUE_SIZE)))
+
+
+def default_count(n_units: int) -> int:
+    """Return how many blocks to cluster by: few enough to be large, and enough for a t test."""
+    return min(max(round(math.sqrt(n_units)), 6), 30)
+
+
+def checked_size(size: object) -> int:
+    """Return the user's ``block_size``; raise `InputError` if it is not one."""
+    if not isinstance(size, int | np.integer) or size < 3:
+        raise InputError(f"block_size={size!r} is not valid; give the units in a block, 3 or more.")
+    return int(size)
+
+
+def equal_parts(points: np.ndarray, count: int) -> np.ndarray:
+    """Label the points by `count` compact blocks of equal size, cutting across the longer side."""
+    labels, pending = np.zeros(len(points), dtype=int), [(np.arange(len(points)), count)]
+    while pending:
+        units, parts = pending.pop()
+        if parts < 2 or len(units) < 2:
+            labels[units] = units[0]
+            continue
+        along = np.ptp(points[units], axis=0).argmax()
+        units = units[np.lexsort((points[units, 1 - along], points[units, along]))]
+        cut = max(1, len(units) * (parts // 2) // parts)
+        pending += [(units[:cut], parts // 2), (units[cut:], parts - parts // 2)]
+    return labels
+
+
+def graph_parts(matrix: sp.csr_array, count: int) -> np.ndarray:
+    """Label the units by about `count` connected blocks; small components are pooled."""
+    size = max(1, matrix.shape[0] // max(count, 1))
+    labels = np.full(matrix.shape[0], -1)
+    for label, units in enumerate(graph_blocks(matrix, size, overlap=False)):
+        labels[units] = label
+    _, block, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    small = 2 * sizes < size
+    pool = -1 - np.cumsum(sizes * small) // size
+    return np.where(small[block], pool[block], labels)
 
 
 def from_labels(labels: np.ndarray) -> Blocks:

@@ -1,5 +1,7 @@
 """What skewed or heavy-tailed innovations add to the variance of the score (Theorem 2).
 
+That is the second term of equation (7); the first is the plug-in covariance.
+
 Write the errors as ``u = sigma L z``, with z the standardised innovations, those before the first
 period included. The score of theta or sigma2 is then a quadratic form ``z' B z`` and that of beta
 a linear form ``b' z``. With d the diagonal of B, their covariances exceed the Gaussian ones by
@@ -15,7 +17,7 @@ import math
 import numpy as np
 
 from stqmle.errors import ModelError
-from stqmle.inference.fit import Fit
+from stqmle.inference.fit import Fit, require_memory
 from stqmle.inference.innovations import innovation_moments
 from stqmle.inference.precision import Precision
 
@@ -27,7 +29,7 @@ _PAST_TOLERANCE = 2e-4
 def _past_periods(fit: Fit) -> int:
     """Count the periods before the first whose innovations still matter."""
     phi = min(fit.process.persistence, 1 - 1e-9)
-    if not fit.problem.variant.stationary or phi < 1e-3:
+    if fit.structure.start.lost or phi < 1e-3:
         return 0
     # Those older than J periods hold a share (1 - phi) phi^4J of the information.
     needed = math.log(_PAST_TOLERANCE / (1 - phi)) / (4 * math.log(phi))
@@ -54,7 +56,7 @@ def score_excess(fit: Fit, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     with_beta : ndarray
         With the scores of the coefficients of Q.
     """
-    fit.require_memory("cov_type='sandwich'")
+    require_memory(fit.problem, "cov_type='sandwich'")
     shape = innovation_moments(fit)
     if shape.count < 20 or not np.isfinite([shape.skewness, shape.kurtosis]).all():
         raise ModelError(
@@ -69,8 +71,7 @@ def score_excess(fit: Fit, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         2, min(_PROBE_CELLS // (n * problem.gaps.n_periods), 4 * _PROBE_CELLS // (n * length))
     )
     z = np.random.default_rng(seed).integers(0, 2, (length, n, probes), dtype=np.int8) * 2 - 1
-    if not problem.variant.stationary:
-        z[0] = 0
+    z[: fit.structure.start.lost] = 0
 
     precision = Precision(fit)
     u = precision.project(_run_forward(fit, z))
@@ -80,7 +81,7 @@ def score_excess(fit: Fit, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     diagonals = np.empty((length, n, len(pulls)))
     back = np.zeros((n, probes * len(pulls)))
     for step in reversed(range(length)):  # L' runs the process backwards
-        back = process.r(back, transposed=True)
+        back = process.filter.transposed.r(back)
         if step >= past:
             back += np.hstack([pull[:, step - past] for pull in pulls])
         back = process.factor.solve_transposed(back)

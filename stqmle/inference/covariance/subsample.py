@@ -21,27 +21,29 @@ from joblib import Parallel, delayed
 from scipy.linalg import eigh
 from tqdm import tqdm
 
-from stqmle.core import estimate as estimates
+from stqmle.core import search
 from stqmle.core.estimate import Estimate
 from stqmle.core.likelihood import Likelihood
-from stqmle.core.moments import LAG, N_MOMENTS, moment_terms, role
+from stqmle.core.moments import N_MOMENTS, moment_terms
+from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
-from stqmle.core.variant import Variant
+from stqmle.core.structure import Structure
+from stqmle.design.products import LAG, role
+from stqmle.design.terms import ArrayCells, Terms
 from stqmle.errors import InputError, ModelError, warn
 from stqmle.inference.covariance.blocks import Blocks, default_size
 from stqmle.inference.fit import Fit
-from stqmle.linalg.cholesky import one_thread
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.logdet import log_determinant
 from stqmle.linalg.space import Space
+from stqmle.linalg.threads import one_thread
 from stqmle.panel.slabs import ChunkedCells, run_jobs
-from stqmle.panel.terms import ArrayCells, Terms
 
 MIN_BLOCKS = 4
 USED, ON_BOUNDARY, TOO_SMALL, FAILED = "used", "used, on the boundary", "too small", "failed"
 
 _SMALL_SHARE = 0.3
 _BATCH = 16
+_CELLS = 25_000_000  # of residuals that are held at one time, when the panel is not in memory
 
 Outcome = tuple[Any, Any, str]
 
@@ -69,15 +71,18 @@ class BlockFits:
     covariance: np.ndarray
 
 
+def free_positions(fit: Fit) -> list[int]:
+    """Return where the free parameters and sigma2 are among a block's four estimates."""
+    return [*map(THETA_NAMES.index, fit.problem.dependence.names), len(THETA_NAMES)]
+
+
 def _cut_errors(fit: Fit, units: np.ndarray, stacked: Space) -> Iterator[np.ndarray]:
     """Yield each period's errors in all blocks, as they would be had the blocks stood alone."""
     cut, u = replace(fit.process, space=stacked), fit.errors.period(0)
-    if fit.problem.variant.stationary:
-        u = cut.colour_first(fit.process.whiten_first(u)[units])
-    else:
-        u = u[units]
-    yield u
-    for _, innovation in fit.process.innovations(fit.errors, range(fit.errors.n_periods)):
+    if (first := fit.structure.start.given(u[units])) is None:
+        first = cut.colour_first(fit.process.whiten_first(u)[units])
+    yield (u := first)
+    for _, innovation in fit.process.filter.innovations(fit.errors, range(fit.errors.n_periods)):
         yield (u := cut.advance(u, innovation[units]))
 
 
@@ -97,43 +102,41 @@ def _block_moments(
     return found.T[:, :, None, None]
 
 
-def _likelihood_of(errors: np.ndarray, space: Space, variant: Variant) -> Likelihood:
+def _likelihood_of(errors: np.ndarray, space: Space, structure: Structure) -> Likelihood:
     """Return the likelihood of a block's T x n residuals, which are NaN in the gaps."""
     gaps, cells = np.flatnonzero(np.isnan(errors)), ArrayCells((np.nan_to_num(errors),))
     terms = Terms(space.size, len(errors), (), (), cells, gaps, gaps[:0])
-    return Problem(terms, space, variant).likelihood
+    return Problem(terms, space, structure).likelihood
 
 
 def _builders(fit: Fit, blocks: Blocks, spaces: list[Space]) -> Iterator[Callable[[], Likelihood]]:
-    variant, gaps = fit.problem.variant, fit.problem.gaps
+    structure, gaps = fit.structure, fit.problem.gaps
     units, stacked = np.concatenate(blocks), Space.stack(spaces)
     errors, starts = _cut_errors(fit, units, stacked), np.cumsum([0, *map(len, blocks[:-1])])
-    if variant.unit_effects or len(gaps):
-        fit.require_memory("Subsampling with unit effects or gaps")
+    if fit.problem.likelihood.others:
         panel = np.array(
             [np.where(gaps.observed(t)[units], u, np.nan) for t, u in enumerate(errors)]
         )
         for part, space in zip(np.split(panel, starts[1:], axis=1), spaces, strict=True):
-            yield partial(_likelihood_of, part.copy(), space, variant)
+            yield partial(_likelihood_of, part.copy(), space, structure)
         return
     found = _block_moments(errors, starts, stacked.matrix, gaps.n_periods)
     for moments, space in zip(found, spaces, strict=True):
-        yield partial(Likelihood.of_moments, moments.copy(), variant, space.size, gaps.n_periods)
+        yield partial(Likelihood.of_moments, moments.copy(), structure, space.size, gaps.n_periods)
 
 
 def _fit_block(build: Callable[[], Likelihood], space: Space, whole: Estimate) -> Outcome:
     """Return a block's estimates, its information at the full fit, and its status."""
-    start = whole.maximum.free
+    start = whole.free
     try:
         likelihood = build()
-        dependence = likelihood.dependence
-        if dependence.spatial and not space.matrix.nnz:
+        if likelihood.structure.dependence.spatial and not space.matrix.nnz:
             return np.nan, np.nan, FAILED
-        logdet = log_determinant(space, dependence.spatial)
-        inside = estimates.is_stationary(dependence, start, logdet)
-        maximum = estimates.search(likelihood, logdet, start if inside else None)
+        logdet = likelihood.structure.logdet(space)
+        inside = search.is_inside(likelihood.parameters, start, logdet)
+        maximum = search.search(likelihood, logdet, start if inside else None)
         point = likelihood.at(Jet.variables(maximum.free), logdet.spectrum)
-        found = [*(each.value for each in point.theta), point.sigma2]
+        found = [*point.point.numbers().theta, point.sigma2]
         point = likelihood.at(Jet.variables(start, whole.axes), logdet.spectrum)
         information = -point.derivatives(np.ones(1), whole.sigma2)[1]
     except (ModelError, np.linalg.LinAlgError):
@@ -146,6 +149,31 @@ def _fit_block(build: Callable[[], Likelihood], space: Space, whole: Estimate) -
 def _fit_batch(tasks: list[tuple[Any, Space]], whole: Estimate) -> list[Outcome]:
     with one_thread():  # the same arithmetic, and so the same digits, for any n_jobs
         return [_fit_block(build, space, whole) for build, space in tasks]
+
+
+def _portions(problem: Problem, blocks: Blocks) -> list[Blocks]:
+    """Split the blocks so that their residuals fit in memory; the data are read for each part."""
+    if problem.raw.cells.in_memory or not problem.likelihood.others:
+        return [blocks]
+    part = np.cumsum([len(units) for units in blocks]) * problem.gaps.n_periods // _CELLS
+    return [[blocks[at] for at in np.flatnonzero(part == each)] for each in np.unique(part)]
+
+
+def _fit_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, bar: tqdm) -> list[Outcome]:
+    cache: dict[Any, Any] = {}  # full tiles of a lattice share their eigenvalues
+    spaces = [fit.problem.space.subset(units, cache) for units in blocks]
+    tasks, outcomes = list(zip(_builders(fit, blocks, spaces), spaces, strict=True)), []
+    parts = (tasks[at : at + _BATCH] for at in range(0, len(tasks), _BATCH))
+    jobs = [partial(_fit_batch, part, fit.estimate) for part in parts]
+    with one_thread():
+        if isinstance(fit.problem.raw.cells, ChunkedCells):
+            batches = run_jobs(jobs)
+        else:
+            batches = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(job)() for job in jobs)
+        for batch in batches:
+            outcomes += batch
+            bar.update(len(batch))
+    return outcomes
 
 
 def _rescaling(fit: Fit, per_observation: np.ndarray) -> np.ndarray:
@@ -167,8 +195,7 @@ def _rescaling(fit: Fit, per_observation: np.ndarray) -> np.ndarray:
 def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> BlockFits:
     """Fit the blocks; warn of those that fail, and raise if too few are left."""
     problem, gaps = fit.problem, fit.problem.gaps
-    per_unit = gaps.n_periods - gaps.per_unit()
-    per_unit -= problem.variant.unit_effects or not problem.variant.stationary
+    per_unit = fit.structure.counts(gaps)
     sizes = np.array([len(units) for units in blocks], dtype=int)
     nobs = np.array([per_unit[units].sum() for units in blocks], dtype=int)
     # A block far smaller than the one a typical unit is in is mostly edge.
@@ -176,23 +203,10 @@ def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> B
     tried = np.flatnonzero(sizes >= _SMALL_SHARE * typical)
     _require_enough(len(tried), "are large enough to fit")
 
-    cache: dict[Any, Any] = {}  # full tiles of a lattice share their eigenvalues
-    chosen = [blocks[each] for each in tried]
-    spaces = [problem.space.subset(units, cache) for units in chosen]
-    tasks = list(zip(_builders(fit, chosen, spaces), spaces, strict=True))
-    whole = replace(fit.estimate, root=np.empty(0))  # the one large part is not needed
-    jobs = [
-        partial(_fit_batch, tasks[at : at + _BATCH], whole) for at in range(0, len(tasks), _BATCH)
-    ]
-    outcomes = []
-    with one_thread(), tqdm(total=len(tasks), desc="Blocks", disable=not progress) as bar:
-        if isinstance(problem.raw.cells, ChunkedCells):
-            batches = run_jobs(jobs)
-        else:
-            batches = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(job)() for job in jobs)
-        for batch in batches:
-            outcomes += batch
-            bar.update(len(batch))
+    whole, outcomes = fit.estimate, []
+    with tqdm(total=len(tried), desc="Blocks", disable=not progress) as bar:
+        for portion in _portions(problem, [blocks[each] for each in tried]):
+            outcomes += _fit_blocks(fit, portion, n_jobs, bar)
     found, status = np.full((len(blocks), 4), np.nan), [TOO_SMALL] * len(blocks)
     information = np.empty((len(blocks), *whole.information.shape))
     for each, outcome in zip(tried, outcomes, strict=True):
@@ -208,7 +222,7 @@ def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> B
     weights = nobs[used]
     deviations = found[used] - np.average(found[used], axis=0, weights=weights)
     rescale = _rescaling(fit, information[used].sum(axis=0) / weights.sum())
-    deviations = deviations[:, [*problem.dependence.free, 3]] @ rescale.T
+    deviations = deviations[:, free_positions(fit)] @ rescale.T
     covered = per_unit[np.unique(np.concatenate([blocks[i] for i in np.flatnonzero(used)]))].sum()
     # Deviations from the blocks' own mean lose the share of the data that one block holds.
     spread = (weights * deviations.T) @ deviations / used.sum() / (1 - weights.mean() / covered)

@@ -10,87 +10,31 @@ import ast
 import builtins
 import contextlib
 import copy
-import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, StqmleError
-from stqmle.panel.formula import patsy_compat
+from stqmle.errors import DataError, StqmleError, examples, warn
+from stqmle.panel.formula import habits, other_rows, patsy_compat
+from stqmle.panel.formula.dates import in_calendar_of, years
 from stqmle.panel.formula.references import Reference
+from stqmle.panel.formula.rewriting import HELPERS, Rewritten, call, compiled, has_bar
+from stqmle.panel.formula.syntax import MEANINGS, called, lagged, name_of, names_in, splag_arguments
+from stqmle.panel.formula.tracing import Trace
+from stqmle.panel.formula.transforms import SPLINES, Transform, new_transform, restore_transform
 from stqmle.panel.formula.values import Values, read_values
+from stqmle.panel.index.spatial_lag import SpatialLag
 from stqmle.panel.sources.cleaning import factorize
-from stqmle.panel.tables import FrameTable, Table
-from stqmle.panel.transforms import SPLINES, Transform, new_transform, restore_transform
+from stqmle.panel.sources.tables import FrameTable, Table
+from stqmle.weights import Weights
 
 _DEFAULTS = {**patsy_compat.BUILTINS, "np": np}
-_HANDLES_NAN = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite", "fillna", "nan_to_num"}
+_FUNCTIONS = {**_DEFAULTS, "years": years}
 _SLAB_ROWS = 250_000
-
-
-def _widening(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Make an operator fall back on floats where int64 would wrap round, as in year ** 6."""
-
-    def apply(left: Any, right: Any) -> Any:
-        result = operation(left, right)
-        if getattr(getattr(result, "dtype", None), "kind", None) != "i":
-            return result
-        wide = operation(left * 1.0, right)
-        return wide if np.any(abs(wide) >= 2.0**63) else result
-
-    return apply
-
-
-_OPERATORS = {"__Mult": _widening(operator.mul), "__Pow": _widening(operator.pow)}
-
-
-class _Rewriter(ast.NodeTransformer):
-    """Route stateful calls, products and powers through objects in the scope."""
-
-    def __init__(self, stateful: Iterable[str]) -> None:
-        self.stateful = set(stateful)
-        self.calls: list[tuple[str, ast.Call]] = []
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.func, ast.Name) and node.func.id in self.stateful:
-            self.calls.append((node.func.id, node))
-            node.func = ast.Name(f"__transform{len(self.calls) - 1}", ast.Load())
-        return node
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        name = f"__{type(node.op).__name__}"
-        if name not in _OPERATORS:
-            return node
-        return ast.Call(ast.Name(name, ast.Load()), [node.left, node.right], [])
-
-
-def _compile(node: ast.expr) -> Any:
-    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-
-
-def _called(node: ast.AST) -> str | None:
-    return ast.unparse(node.func) if isinstance(node, ast.Call) else None
-
-
-def _plain_operands(node: ast.AST) -> Iterator[Hashable]:
-    """Yield the names that reach `node` through operators and NumPy functions alone."""
-    called = _called(node)
-    if isinstance(node, ast.Name):
-        yield node.id
-    elif isinstance(node, ast.Call) and called == "Q" and node.args:
-        yield getattr(node.args[0], "value", None)
-    elif called is None or _is_ufunc(called):
-        for child in ast.iter_child_nodes(node):
-            yield from _plain_operands(child)
-
-
-def _is_ufunc(called: str) -> bool:
-    return called.startswith("np.") and isinstance(getattr(np, called[3:], None), np.ufunc)
 
 
 class Expression:
@@ -110,9 +54,13 @@ class Expression:
         self._references: dict[str, Reference] = {}
         self._stateful: list[str] = []
         self._transforms: list[Transform] = []
+        # Numbers such as x.mean(), by their place in the code; see `settle`.
+        self._summaries: dict[str, Any] = {}
+        self._only_on: str | None = None
         # The caller's names, and those of them that hold a value per row: never saved.
         self._caller: Any = None
         self._per_row: list[str] = []
+        self._skipped_lags: tuple[type, ...] = ()
         try:
             self._tree = ast.parse(code, mode="eval").body
         except SyntaxError:
@@ -127,13 +75,13 @@ class Expression:
         The caller's `namespace` stays in use until `detach`, which must follow an `evaluate`.
         """
         self._caller = namespace
-        called = {_called(node) for node in ast.walk(self._tree)}
-        functions = {name: namespace.get(name, _DEFAULTS.get(name)) for name in called if name}
+        names = {called(node) for node in ast.walk(self._tree)}
+        functions = {name: namespace.get(name, _DEFAULTS.get(name)) for name in names if name}
         self._stateful = sorted(n for n, f in functions.items() if patsy_compat.transform_class(f))
-        for name, call in self._rewrite()[1]:
+        for name, node in self._rewritten().calls:
             transform = new_transform(name, functions[name])
             assert transform is not None
-            memorize = _compile(ast.Call(ast.Name("__learn", ast.Load()), call.args, call.keywords))
+            memorize = compiled(call("__learn", *node.args, keywords=node.keywords))
             for table in tables():
                 for slab in self._slabs(table):
                     self._run(memorize, slab, __learn=transform.memorize_chunk)
@@ -146,55 +94,187 @@ class Expression:
 
     def evaluate(self, table: Table, categorical: bool | None = None) -> Values:
         """Evaluate on some rows; `categorical` is what the factor is known to be, if it is."""
-        program = _compile(self._rewrite()[0])
+        return self._traced(table, categorical)[0]
+
+    def _traced(self, table: Table, categorical: bool | None) -> tuple[Values, Trace]:
+        program = compiled(self._rewritten().tree)
         if inputs := self._spline_inputs(table):
             codes, distinct = _distinct_rows(table, inputs)
-            values = read_values(self.code, self._run(program, distinct), distinct.index)
-            return Values(codes, basis=values.numbers())
-        result = self._run(program, table)
-        if isinstance(self._tree, ast.Name) and not self.columns and not self._per_row:
+            result, trace = self._run(program, distinct)
+            return Values(
+                codes, basis=read_values(self.code, result, distinct.index).numbers()
+            ), trace
+        result, trace = self._run(program, table)
+        if isinstance(self._tree, ast.Name) and not self._inputs():
             raise DataError(f"The formula's {table.not_found(self.code)}")
         values = read_values(self.code, result, table.index, categorical)
-        for name in self._compared():
-            # NaN > 0 is False, which would put a missing value in a real group.
-            if name in table.names and (missing := table.column(name).isna().to_numpy()).any():
-                values = values.without(missing)
-        return self._with_integer_levels(values, table)
+        if (lost := trace.lost_rows()).any():
+            values = values.without(lost)
+        return self._with_integer_levels(values, table), trace
+
+    def settle(self, table: Table) -> Values:
+        """Evaluate on the rows of the fit, and keep what later rows need.
+
+        Numbers such as ``x.mean()`` keep the value that they have here. If the code uses other
+        rows in any other way, it can later be evaluated on these very rows only.
+        """
+        values, trace = self._traced(table, None)
+        self._summaries = trace.summaries()
+        if self._uses_other_rows(table, values):
+            self._only_on = "" if self._per_row else other_rows.fingerprint(table, self.columns)
+        return values
+
+    def doubts(self, table: Table, observed: np.ndarray) -> list[str]:
+        """Word what may not be meant, given some rows of the fit and which are complete."""
+        if not (self._references or habits.could_apply(self._tree)):
+            return []
+        if self._spline_inputs(table):
+            return []
+        trace = self._traced(table, None)[1]
+        doubts = list(habits.in_code(self.code, self._tree, trace.value))
+        if (rows := observed & trace.doubtful_rows()).any():
+            return [
+                *doubts,
+                f"{self.code} has a value in rows {examples(table.row_labels()[rows])}, where its "
+                "input is missing, and those rows are used. If that is meant, compute it as a "
+                "column first; if not, make your function return NaN there, as NaN > 0 is False.",
+            ]
+        return doubts
+
+    def predict(self, table: Table, categorical: bool) -> Values:
+        """Evaluate on new rows, or refuse if the code would mean something else there."""
+        if self._only_on is None:
+            values, trace = self._traced(table, categorical)
+            for doubt in habits.mixed_comparisons(self.code, self._tree, trace.value):
+                warn(doubt)
+            if not self._uses_other_rows(table, values):
+                return values
+        elif self._only_on == other_rows.fingerprint(table, self.columns):
+            return self.evaluate(table, categorical)
+        raise DataError(
+            f"{self.code} depends on other rows, so on new data it would not mean what it did in "
+            "the fit. Compute it as a column of the old and new rows together, and fit with that "
+            "column; center() and standardize() need no such step."
+        )
+
+    @property
+    def uses_other_rows(self) -> bool | None:
+        """Whether a row's value depends on other rows; None if only a trial can tell."""
+        if self._only_on is not None:
+            return True
+        return other_rows.by_syntax(self._tree, self._inputs(), self._summaries, self._references)
+
+    @property
+    def learns_from_whole_columns(self) -> bool:
+        """Whether a transform or contrast is given something computed from all rows."""
+        in_transform = bool(self._stateful and self._summaries)
+        return in_transform or other_rows.options_read_rows(
+            self._tree, self.columns, self._summaries
+        )
+
+    def _uses_other_rows(self, table: Table, values: Values) -> bool:
+        known, inputs = self.uses_other_rows, self._inputs()
+        # Rows from outside the data can be tried only once they are a column of new data.
+        if known is not None or not len(table) or not set(inputs) <= set(table.names):
+            return bool(known)
+        trial = self.without_lags(SpatialLag, Weights)
+        evaluate = partial(trial.evaluate, categorical=values.levels is not None)
+        sample = other_rows.Sample.of(table, inputs, evaluate(table) if self.lagged else values)
+        return sample.uses_other_rows(evaluate)
+
+    def without_lags(self, *kinds: type) -> Expression:
+        """Return a copy to try on a few rows, in which these kinds of spatial lag change nothing.
+
+        A lag finds its rows by label, so it means the same on any whole period.
+        """
+        trial = copy.copy(self)
+        trial.detach()
+        trial._skipped_lags = kinds
+        return trial
+
+    def _lag(self, table: Table, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        owner = getattr(function, "__self__", function)
+        by_label = isinstance(owner, SpatialLag) or len(args) > 1 or "unit" in kwargs
+        if by_label and isinstance(owner, self._skipped_lags):
+            return (args[0] if args else kwargs["values"]) * 1.0
+        if isinstance(function, SpatialLag):
+            return function(table, *args, **kwargs)
+        return function(*args, **kwargs)
+
+    @property
+    def tree(self) -> ast.expr:
+        """The code, parsed."""
+        return self._tree
+
+    @property
+    def lagged(self) -> list[ast.expr]:
+        """What the code gives to ``splag()`` or ``W.lag()``."""
+        return [each for each in map(lagged, ast.walk(self._tree)) if each is not None]
+
+    @property
+    def uses_model_weights(self) -> bool:
+        """Whether the code calls ``splag()``, and that is not a function of the caller's."""
+        if not splag_arguments(self._tree):
+            return False
+        return isinstance(self.names_used().get("splag"), SpatialLag)
+
+    @property
+    def uses_other_weights(self) -> bool:
+        """Whether the code calls ``W.lag()``."""
+        return len(self.lagged) > len(splag_arguments(self._tree))
 
     def _with_integer_levels(self, values: Values, table: Table) -> Values:
         """Undo the conversion to float that missing values forced on an integer column."""
         levels = values.levels
         if not levels or not all(isinstance(each, float) and each.is_integer() for each in levels):
             return values
-        if len(self.columns) != 1 or not table.holds_integers(self.columns[0]):
-            return values
         tree = self._tree
-        if isinstance(tree, ast.Call) and tree.args and _names_column(tree.args[0]):
+        inner = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
+        as_read = name_of(inner) in self.columns and table.holds_integers(name_of(inner))
+        if as_read or ast.unparse(inner).endswith(".astype(int)"):
             return replace(values, levels=tuple(int(level) for level in levels))
         return values
+
+    def on_periods(
+        self, name: Hashable, periods: pd.Index, table: Table, like: Values
+    ) -> Values | None:
+        """Evaluate a function of the time column `name` alone on every period, skipped or not.
+
+        `like` is its value on the rows of `table`.
+        """
+        if self.columns != [name]:
+            return None
+        periods = in_calendar_of(periods, factorize(table.column(name), "time")[1])
+        try:
+            values = self.evaluate(
+                FrameTable(pd.DataFrame({name: periods})), like.levels is not None
+            )
+        except DataError:
+            # The labels may differ in type from the column; those periods then stay unknown.
+            return None
+        if like.levels is not None:
+            return values.recode(like.levels)
+        return values if values.size == like.size else None
 
     @property
     def is_column(self) -> bool:
         """Whether the code is just the name of a column, quoted or not."""
-        return _names_column(self._tree)
+        return name_of(self._tree) is not None
+
+    @property
+    def has_bar(self) -> bool:
+        """Whether the code is ``a | b``, outside any function."""
+        return has_bar(self._tree)
 
     def mentions(self) -> list[Hashable]:
         """Return the names in the code that could be columns, before any data are seen."""
-        nodes = list(ast.walk(self._tree))
-        others = {"np", *(_called(node) for node in nodes)}
-        names = [name for node in nodes if _names_column(node) for name in _plain_operands(node)]
-        return [name for name in dict.fromkeys(names) if name not in others]
+        return names_in(self._tree)
 
-    def _rewrite(self) -> tuple[ast.expr, list[tuple[str, ast.Call]]]:
-        rewriter = _Rewriter(self._stateful)
-        return rewriter.visit(ast.parse(self.code, mode="eval").body), rewriter.calls
+    def _rewritten(self) -> Rewritten:
+        return Rewritten(self.code, self._stateful, self._summaries)
 
-    def _compared(self) -> set[Hashable]:
-        nodes = list(ast.walk(self._tree))
-        if any(getattr(node, "attr", getattr(node, "id", None)) in _HANDLES_NAN for node in nodes):
-            return set()
-        compares = [node for node in nodes if isinstance(node, ast.Compare)]
-        return {name for node in compares for name in _plain_operands(node)} & set(self.columns)
+    def _inputs(self) -> list[Hashable]:
+        return [*self.columns, *self._per_row]
 
     def _spline_inputs(self, table: Table) -> list[Hashable]:
         """Return the columns of a spline in which no row depends on another; else nothing.
@@ -202,22 +282,22 @@ class Expression:
         Such a factor is wide and repetitive, so it is evaluated on its distinct rows only.
         """
         tree = self._tree
-        if _called(tree) not in SPLINES or not isinstance(tree, ast.Call):
+        if called(tree) not in SPLINES or not isinstance(tree, ast.Call):
             return []
         inputs: list[Hashable] = []
         pending: list[ast.expr] = [tree]
         while pending:
             node = pending.pop()
-            if _names_column(node):
-                inputs.extend(_plain_operands(node))
-            elif isinstance(node, ast.Call) and _called(node) in SPLINES:
-                pending.extend(node.args if _called(node) == "te" else node.args[:1])
+            if name_of(node) is not None:
+                inputs.append(name_of(node))
+            elif isinstance(node, ast.Call) and called(node) in SPLINES:
+                pending.extend(node.args if called(node) == "te" else node.args[:1])
             else:
                 return []
         options = {each.id for each in ast.walk(tree) if isinstance(each, ast.Name)}
         options -= {*inputs, *self._stateful}
         plain = all(name in table.names for name in inputs) and not options & set(table.names)
-        return list(dict.fromkeys(inputs)) if plain and _called(tree) in self._stateful else []
+        return list(dict.fromkeys(inputs)) if plain and called(tree) in self._stateful else []
 
     def _slabs(self, table: Table) -> Iterator[Table]:
         inputs = self._spline_inputs(table)
@@ -228,44 +308,48 @@ class Expression:
         for start in range(0, len(frame), _SLAB_ROWS):
             yield FrameTable(frame.iloc[start : start + _SLAB_ROWS])
 
-    def _run(self, program: Any, table: Table, **extra: Any) -> Any:
+    def _run(self, program: Any, table: Table, **extra: Any) -> tuple[Any, Trace]:
         transforms = {f"__transform{i}": each.transform for i, each in enumerate(self._transforms)}
-        scope = _Scope(self, table, {**_OPERATORS, **transforms, **extra})
+        trace = Trace(self._tree, len(table), self._inputs, self._stateful)
+        tracing = {"__note": trace.note, "__masked": trace.masked}
+        lags = {"__lag": lambda function: partial(self._lag, table, function)}
+        scope = _Scope(self, table, {**HELPERS, **tracing, **transforms, **lags, **extra})
         try:
             # Values that turn out NaN or infinite are reported later, with their rows.
             with np.errstate(all="ignore"):
-                return eval(program, scope)
+                return eval(program, scope), trace
         except (StqmleError, MemoryError):
             raise
         except Exception as error:
+            if self.has_bar:
+                raise DataError(f"{self.code} cannot be evaluated. {MEANINGS['|']}") from error
             raise DataError(
                 f"{self.code} in the formula cannot be evaluated: {type(error).__name__}: {error}"
             ) from error
 
-    def _look_up(self, name: str, table: Table) -> Any:
+    def _look_up(self, name: str, table: Table, is_function: bool = False) -> Any:
         learning = self._caller is not None
-        # A column named C or scale must not hide the function.
-        is_function = any(_called(node) == name for node in ast.walk(self._tree))
+        defaults = _FUNCTIONS if is_function else _DEFAULTS
         readable = learning or name in self.columns or name in self._per_row
         if readable and name in table.names and not is_function:
             if name not in self.columns and learning:
                 self.columns.append(name)
             return table.column(name)
-        if name in self.columns:
+        if name in self.columns and not is_function:
             raise DataError(f"The formula's {table.not_found(name)}")
         if learning and name in self._caller:
             value = self._caller[name]
-            if not (is_function and name in _DEFAULTS and not callable(value)):
+            if not (is_function and name in defaults and not callable(value)):
                 return self._remember(name, value, len(table))
-        if name in self._per_row:
+        if name in self._per_row and not is_function:
             raise DataError(
                 f"The formula took {name!r} from outside the data, with a value for each row of "
                 f"the fit. To predict, give the new data a column {name!r}."
             )
         if name in self._references:
             return self._references[name].get()
-        if name in _DEFAULTS or hasattr(builtins, name):
-            return _DEFAULTS.get(name) or getattr(builtins, name)
+        if name in defaults or hasattr(builtins, name):
+            return defaults.get(name) or getattr(builtins, name)
         raise DataError(f"The formula's {table.not_found(name)}")
 
     def _remember(self, name: str, value: Any, n_rows: int) -> Any:
@@ -305,6 +389,8 @@ class Expression:
             "references": {name: each.state() for name, each in self._references.items()},
             "stateful": list(self._stateful),
             "transforms": [each.state() for each in self._transforms],
+            "summaries": dict(self._summaries),
+            "only_on": self._only_on,
         }
 
     @classmethod
@@ -315,6 +401,7 @@ class Expression:
         self._references = {n: Reference.restore(n, s) for n, s in state["references"].items()}
         self._stateful = state["stateful"]
         self._transforms = [restore_transform(each) for each in state["transforms"]]
+        self._summaries, self._only_on = state.get("summaries", {}), state.get("only_on")
         return self
 
 
@@ -323,16 +410,11 @@ class _Scope(dict[str, Any]):
 
     def __init__(self, expression: Expression, table: Table, fixed: dict[str, Any]) -> None:
         super().__init__(fixed, Q=lambda name: expression._look_up(name, table))
+        self["__function"] = lambda name: expression._look_up(name, table, is_function=True)
         self._find = self["Q"]
 
     def __missing__(self, name: str) -> Any:
         return self._find(name)
-
-
-def _names_column(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call) and _called(node) == "Q":
-        return len(node.args) == 1 and isinstance(node.args[0], ast.Constant)
-    return isinstance(node, ast.Name)
 
 
 def _distinct_rows(table: Table, names: list[Hashable]) -> tuple[np.ndarray, Table]:

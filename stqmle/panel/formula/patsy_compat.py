@@ -7,7 +7,7 @@ that have each factor's levels or width, from which it picks the same contrasts 
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +15,11 @@ import numpy as np
 import patsy
 import patsy.builtins
 from patsy.categorical import _CategoricalBox
+from patsy.parse_formula import parse_formula
 from patsy.util import SortAnythingKey
 
-from stqmle.errors import DataError
+from stqmle.errors import DataError, warn
+from stqmle.panel.formula.syntax import MEANINGS
 
 BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _SPLINE_STATE = {"knots": "_all_knots", "degree": "_degree", "constraints": "_constraints"}
@@ -68,14 +70,38 @@ def parse(formula: str) -> tuple[str, list[tuple[str, ...]]]:
     try:
         parsed = patsy.ModelDesc.from_formula(formula)
     except (patsy.PatsyError, SyntaxError) as error:
-        raise DataError(f"The formula cannot be parsed: {error}") from None
+        hints = "".join(f"\n{hint}" for sign, hint in MEANINGS.items() if sign in formula)
+        raise DataError(f"The formula cannot be parsed: {error}{hints}") from None
     left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
     if len(left) != 1:
         raise DataError(
             f"formula={formula!r} must have one response, as in 'y ~ x'. To model a sum or a "
             "difference, write I(a - b) ~ x."
         )
+    for doubt in _idle_operators(formula):
+        warn(doubt)
     return left[0], [tuple(each.code for each in term.factors) for term in parsed.rhs_termlist]
+
+
+def _idle_operators(formula: str) -> Iterator[str]:
+    """Word each sign that looks like arithmetic, but that patsy applies to terms to no effect."""
+
+    def walk(node: Any) -> list[Any]:
+        return [node, *(each for child in node.args for each in walk(child))]
+
+    def code(node: Any) -> str | None:
+        return normalize(node.token.extra) if node.type == "PYTHON_EXPR" else None
+
+    for node in walk(parse_formula(formula)):
+        if len(node.args) != 2:
+            continue
+        left, right = map(code, node.args)
+        squared = left and (node.type == "**" or (node.type in ("*", ":") and left == right))
+        absent = node.type == "-" and right and right not in map(code, walk(node.args[0]))
+        if squared or absent:
+            text = node.origin.relevant_code()
+            effect = f"is just {left}" if squared else f"leaves {right} out, and subtracts nothing"
+            yield f"In a formula, {text} {effect}. For arithmetic, put it inside I()."
 
 
 def normalize(code: str) -> str:
@@ -129,6 +155,11 @@ def contrast_shape(contrast: Any) -> tuple[int, ...] | None:
 def named_level(contrast: Any) -> Any:
     """Return the level that a Treatment or Sum contrast singles out, if any."""
     return getattr(contrast, "reference", getattr(contrast, "omit", None))
+
+
+def with_named_level(contrast: Any, level: Any) -> Any:
+    """Return a copy of a Treatment or Sum contrast that singles out `level`."""
+    return type(contrast)(level)
 
 
 def code_terms(

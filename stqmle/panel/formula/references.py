@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from stqmle.errors import DataError
+from stqmle.saving import archive
 
 _ABSENT: Any = object()
 
@@ -52,7 +53,7 @@ class Reference:
         if isinstance(self._value, ModuleType):
             return {"module": self._value.__name__}
         with contextlib.suppress(Exception):
-            return {"pickle": pickle.dumps(self._value, protocol=4)}
+            return {"pickle": archive.dumps(self._value)}
         return {}
 
     @classmethod

@@ -2,17 +2,29 @@
 
 from __future__ import annotations
 
+import ast
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from stqmle.errors import DataError, examples, warn
+from stqmle.design.terms import Factor, Terms
+from stqmle.errors import DataError, ModelError, examples, warn
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.formula.spec import check_finite
+from stqmle.panel.formula.syntax import MEANINGS, called, last_name, name_of, names_in
 from stqmle.panel.formula.values import Values
+from stqmle.panel.index.placement import Extent
 from stqmle.panel.sources.cleaning import warn_of_fill_codes
-from stqmle.panel.spec import check_finite
-from stqmle.panel.tables import Table
+from stqmle.panel.sources.rasters import RasterTable
+from stqmle.panel.sources.tables import Table
+from stqmle.weights.spelling import warn_of_variants
+
+_USE_THE_OPTION = (
+    "As a regressor it is correlated with the errors, and would bias every coefficient. Leave it "
+    "out, and pass spatial_lag=True to qmle."
+)
 
 
 def check_response(code: str, values: Values) -> None:
@@ -32,7 +44,14 @@ def check_values(
     """Refuse infinity, and warn of fill codes and of NaN that the formula itself made."""
     for code, expression in expressions.items():
         check_finite(code, found[code], observed, table)
+        _check_decoded(expression, table)
+        for doubt in expression.doubts(table, observed):
+            warn(doubt)
+        if expression.has_bar:
+            warn(f"{code} is read as one term, true where either side is. {MEANINGS['|']}")
         if expression.is_column or not expression.columns or not found[code].missing.any():
+            continue
+        if expression.uses_model_weights:  # NaN from a neighbour is an ordinary gap
             continue
         made = found[code].missing.copy()
         for name in expression.columns:
@@ -49,13 +68,31 @@ def check_values(
             warn_of_fill_codes(name, column.to_numpy(), observed)
 
 
-def observed_levels(code: str, values: Values, observed: np.ndarray) -> tuple[Any, ...]:
-    """Return the levels that have an observation, if the contrast can do without the rest."""
-    levels = values.levels_in(observed)
-    kept = set(levels)
-    dropped = [level for level in values.levels or () if level not in kept]
-    # patsy would read an absent integer level as a position, and pick another level.
-    if (named := patsy_compat.named_level(values.contrast)) is not None and named in dropped:
+def _check_decoded(expression: Expression, table: Table) -> None:
+    """Refuse ``years()`` of a count since some date, which may look like a calendar year."""
+    if not isinstance(table, RasterTable) or "years" in expression.names_used():
+        return
+    calls = (n for n in ast.walk(expression.tree) if isinstance(n, ast.Call) and n.args)
+    for name in (name_of(call.args[0]) for call in calls if called(call) == "years"):
+        variable = table.dataset.variables.get(name)
+        units = "" if variable is None else str(variable.attrs.get("units"))
+        if " since " in units and variable.dtype.kind in "iuf":
+            raise DataError(
+                f"{name!r} holds numbers of {units!r}, which years() would take for calendar "
+                "years. Read the file with stqmle.panel.open_raster, which makes dates of them."
+            )
+
+
+def observed_levels(code: str, values: Values, observed: np.ndarray) -> tuple[tuple[Any, ...], Any]:
+    """Return the levels that have an observation, and the contrast that suits them."""
+    levels, every, contrast = values.levels_in(observed), values.levels or (), values.contrast
+    warn_of_variants(code, levels)
+    named = patsy_compat.named_level(contrast)
+    # patsy reads an integer that is no level as a position among all levels, observed or not.
+    if isinstance(named, int) and named not in every and -len(every) <= named < len(every):
+        named = every[named]
+        contrast = patsy_compat.with_named_level(contrast, named)
+    if named is not None and named in every and named not in levels:
         raise DataError(f"The level {named!r} in {code} has no observation; name another.")
     shape = patsy_compat.contrast_shape(values.contrast)
     if shape is not None and (len(shape) != 2 or shape[0] != len(levels)):
@@ -63,4 +100,53 @@ def observed_levels(code: str, values: Values, observed: np.ndarray) -> tuple[An
             f"The contrast matrix in {code} has shape {shape}, but needs one row for each of the "
             f"{len(levels)} observed levels: {examples(levels)}."
         )
-    return levels
+    return levels, contrast
+
+
+def check_no_lag_of_response(expressions: Sequence[Expression]) -> None:
+    """Refuse a spatial lag of the first expression, the response, from the same period."""
+    response, *regressors = expressions
+    for expression in regressors:
+        for argument in expression.lagged:
+            shifted = any(last_name(node) == "shift" for node in ast.walk(argument))
+            if response.columns and set(response.columns) <= {*names_in(argument)} and not shifted:
+                raise ModelError(
+                    f"{expression.code} is a spatial lag of the response. {_USE_THE_OPTION}"
+                )
+
+
+def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Extent) -> None:
+    """Refuse a regressor that was computed beforehand as W y, under any transform of W."""
+    single = {c: f for c, f in factors.items() if f.size == 1 and not f.categorical}
+    varies = "cell" if design.n_periods > 1 else "unit"
+    suspects = {(c, kind) for c, f in single.items() if f.varies == varies for kind in range(3)}
+    if not suspects:
+        return
+    matrix, compared = extent.weights.matrix, set()
+    matrix = matrix if extent.keep is None else matrix[extent.keep][:, extent.keep]
+    for t in range(design.n_periods):
+        slots, n = design.cells.period(t), design.n_units
+        y = np.array(slots[0], dtype=np.float64)
+        y[design.gaps[design.gaps // n == t] % n] = np.nan
+        for kind, lag in enumerate(_lags(matrix, y)):
+            if len(np.unique(lag[rows := np.isfinite(lag + y)])) < 4:
+                continue
+            compared.add(kind)
+            for code in [code for code, own in suspects if own == kind]:
+                at = single[code].values
+                column = (slots[at] if isinstance(at, int) else at)[rows, 0]
+                if np.abs(column - lag[rows]).max() > 2e-4 * np.ptp(lag[rows]):
+                    suspects.remove((code, kind))
+        if not suspects:
+            return
+    if found := sorted(code for code, kind in suspects if kind in compared):
+        raise ModelError(f"{found[0]} equals W times the response. {_USE_THE_OPTION}")
+
+
+def _lags(matrix: Any, y: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield W y with W as it is, row-standardised, and standardised symmetrically."""
+    degree = abs(matrix).sum(axis=1)
+    degree[degree == 0] = 1
+    yield (raw := matrix @ y)
+    yield raw / degree
+    yield matrix @ (y / np.sqrt(degree)) / np.sqrt(degree)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, examples
+from stqmle import limits
+from stqmle.errors import DataError, LimitError, examples
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.sources.cleaning import check_not_numbers, clean, factorize
 
@@ -107,6 +108,15 @@ class Values:
         return Values(np.where(rows, np.nan, self.data.T).T)
 
 
+def check_width(count: int, cause: str) -> None:
+    """Raise `LimitError` for a design with too many columns."""
+    if count > limits.MAX_COLUMNS:
+        raise LimitError(
+            f"The design has at least {count:,} columns; the limit is {limits.MAX_COLUMNS:,} "
+            f"(stqmle.limits.MAX_COLUMNS). {cause}"
+        )
+
+
 def read_values(code: str, result: Any, index: pd.Index, categorical: bool | None = None) -> Values:
     """Interpret what a factor's code returned.
 
@@ -201,6 +211,6 @@ def _check_meant_as_labels(code: str, values: Values) -> None:
     if levels and any(hasattr(levels[0], name) for name in ("year", "total_seconds")):
         raise DataError(
             f"{code} holds dates or durations, which would become one dummy each. For a trend, "
-            f"use a number such as the year; for the dummies, write C({code})."
+            f"write years({code}), or divide a duration by its unit; for the dummies, C({code})."
         )
     check_not_numbers(code, values.data, levels)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples
+from stqmle.panel.index.model_dates import are_model_dates
 
 DECLARE = (
     "To declare the order yourself, make the column an ordered categorical: "
@@ -14,17 +15,10 @@ DECLARE = (
 _ISO_DATE = r"\d{4}[-/]\d{1,2}(?:[-/]\d{1,2}(?:[ T]\d.*)?)?"
 _OFFSET = r"(?<=:\d\d)(\.\d+)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _DAY_MONTH = r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}.*"
-# Format, the multiplier of the year, and the largest value of what follows the year.
-_PACKED_DATES = (
-    ("a year and quarter", 10, 4),
-    ("a year and month (%Y%m) or week", 100, 53),
-    ("a year and day (%Y%j)", 1000, 366),
-    ("a date (%Y%m%d)", 10_000, 1231),
-)
 
 
 def read_labels(labels: pd.Index, what: str) -> pd.Index:
-    """Return distinct time labels as a numeric Index, a DatetimeIndex or a PeriodIndex."""
+    """Return distinct time labels as numbers, dates, Periods or cftime dates."""
     if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):
         return labels
     if labels.dtype.kind in "iuf":
@@ -46,8 +40,13 @@ def read_labels(labels: pd.Index, what: str) -> pd.Index:
             f"{what} has labels such as {examples(labels, 3)} that cannot be read as dates "
             f"({str(error).splitlines()[0]}). Convert the column with pd.to_datetime."
         ) from None
-    if all(hasattr(label, "calendar") for label in labels):
-        return _from_model_calendar(labels, what)
+    if are_model_dates(labels):
+        if len(calendars := sorted({label.calendar for label in labels})) > 1:
+            raise DataError(
+                f"{what} mixes the calendars {examples(calendars)}. Put the data on one, as "
+                "xarray's convert_calendar does."
+            )
+        return pd.Index(labels.to_numpy(), dtype=object)
     raise _unordered(labels, what)
 
 
@@ -88,31 +87,3 @@ def _from_text(text: pd.Index, what: str) -> pd.Index:
         )
     # Show first the labels that spoil an otherwise readable column.
     raise _unordered(text[np.argsort(numeric | dated, kind="stable")], what)
-
-
-def _from_model_calendar(labels: pd.Index, what: str) -> pd.DatetimeIndex:
-    """Read cftime dates of a climate model, whose months are ours but whose days are not."""
-    months = np.array([12 * (each.year - 1970) + each.month - 1 for each in labels], dtype="M8[M]")
-    if len(np.unique(months)) < len(months):
-        raise DataError(
-            f"{what} has steps shorter than a month on the {labels[0].calendar!r} calendar, "
-            "whose days are not real dates. Number the steps 0, 1, 2, ... and use that as time."
-        )
-    days = months.astype("M8[D]") + np.array([each.day - 1 for each in labels])
-    return pd.DatetimeIndex(np.minimum(days, (months + 1).astype("M8[D]") - 1).astype("M8[us]"))
-
-
-def check_not_packed_dates(values: np.ndarray, what: str) -> None:
-    """Refuse sorted integers such as 200112, 200201, whose jumps are not skipped periods."""
-    if len(np.unique(np.diff(values))) < 2:
-        return
-    for meaning, scale, largest in _PACKED_DATES:
-        year, rest = np.divmod(values, scale)
-        if year[0] < 1800 or year[-1] > 2200 or rest.min() < 1 or rest.max() > largest:
-            continue
-        if year[0] < year[-1] or (scale == 10_000 and rest[0] // 100 < rest[-1] // 100):
-            raise DataError(
-                f"{what} has unevenly spaced numbers that look like {meaning}: "
-                f"{examples(values)}. Convert them to dates with pd.to_datetime(values, "
-                f"format=...), or to Periods. {DECLARE}"
-            )

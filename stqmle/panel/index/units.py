@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from stqmle.errors import DataError, InputError, WeightsError, check_choice, examples
 from stqmle.panel.sources.cleaning import check_complete, factorize
-from stqmle.panel.tables import Table
+from stqmle.panel.sources.grid_lines import Lines
+from stqmle.panel.sources.tables import Table
 from stqmle.weights import Weights, align, as_weights, lattice_weights
+from stqmle.weights.builders.lattice import lattice
+from stqmle.weights.weights import from_links
 
 _LATTICES = ("rook", "queen")
+
+UNLINKED: Any = object()
+"""Passed as W by an analysis that uses no neighbours."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +136,42 @@ def _lattice_kind(W: Any, has_coords: bool, wrap: bool) -> str | None:
     return W or "rook"
 
 
+def _sorted(labels: pd.Index) -> np.ndarray:
+    try:
+        return labels.argsort()
+    except TypeError:  # labels of mixed types
+        return labels.astype(str).argsort()
+
+
+def _on_lattice(
+    axes: list[np.ndarray],
+    lines: list[Lines] | None,
+    kind: str,
+    ids: pd.Index,
+    wrap: bool,
+    quiet: bool,
+) -> Weights:
+    """Link the units by their coordinates or, where a raster has them, by its `lines`."""
+    if lines is None or lines[0].values is None:
+        try:
+            return lattice_weights(axes[0], axes[1], kind=kind, ids=ids, wrap=wrap)
+        except WeightsError:
+            if lines is None or wrap:
+                raise
+    cells = [each.positions(quiet) for each in lines]
+    return from_links(lattice(axes[0], axes[1], kind, ids, wrap, cells))
+
+
+def _lines(table: Table, coords: Any, codes: np.ndarray, order: np.ndarray) -> list[Lines] | None:
+    """Return a raster's lines with one entry for each unit, in `order`."""
+    if (lines := table.lines(coords)) is None:
+        return None
+    units, cell = np.unique(codes[: len(lines[0].line)], return_index=True)
+    if len(units) < len(order):
+        return None
+    return [replace(each, line=each.line[cell[order]]) for each in lines]
+
+
 def learn_units(
     table: Table,
     unit: Hashable | None,
@@ -147,16 +191,24 @@ def learn_units(
             "Say which unit each row belongs to: give unit= (the labels that W uses), or "
             "coords=('x', 'y')."
         )
-    kind = _lattice_kind(W, axes is not None, wrap)
-    if kind is None or axes is None:
+    if W is UNLINKED:
+        order = np.arange(len(labels)) if unit is None else _sorted(labels)
+        position = np.arange(len(labels))
+        weights = Weights(sp.csr_array((len(labels), len(labels))), labels[order])
+        if axes is not None:
+            # The links go unused, but weights on a lattice know the cells, for maps.
+            places, lines = [axis[order] for axis in axes], _lines(table, coords, codes, order)
+            with contextlib.suppress(WeightsError):
+                weights = _on_lattice(places, lines, "rook", labels[order], False, quiet=True)
+    elif (kind := _lattice_kind(W, axes is not None, wrap)) is None or axes is None:
         weights, position = align(as_weights(W), labels)
         order = np.argsort(position)
         position = position[order]
     else:
         position = np.arange(len(labels))
         order = position if unit is None else np.lexsort(axes[::-1])
-        x, y = (axis[order] for axis in axes)
-        weights = lattice_weights(x, y, kind=kind, ids=labels[order], wrap=wrap)
+        places, lines = [axis[order] for axis in axes], _lines(table, coords, codes, order)
+        weights = _on_lattice(places, lines, kind, labels[order], wrap, quiet=False)
     if (np.diff(order) < 0).any():
         codes = np.argsort(order)[codes]
     points = None if axes is None else np.column_stack(axes).astype(np.float64)[order]

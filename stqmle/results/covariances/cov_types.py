@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stqmle.core.dependence import THETA_NAMES
+from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
-from stqmle.errors import InputError, check_choice, check_keywords, examples
+from stqmle.design.kinds import Kinds
+from stqmle.errors import InputError, ModelError, check_choice, check_keywords
 from stqmle.inference.covariance import blocks as cuts
-from stqmle.inference.covariance import period_clusters as cluster
 from stqmle.inference.covariance import plugin as covariance
 from stqmle.inference.covariance.plugin import Covariance
 from stqmle.inference.covariance.subsample import BlockFits, subsample
-from stqmle.inference.fit import Fit
+from stqmle.inference.fit import Fit, require_memory
 from stqmle.panel import Panel
-from stqmle.weights import match_labels
+from stqmle.panel.by_unit import by_unit
+from stqmle.results.covariances import clustering
+
+Outcome = tuple[Covariance, dict[str, Any]]
+"""A covariance, and the plain values that results keep beside it."""
+
+Estimator = Callable[[Fit], Outcome]
 
 _NAMES = [*THETA_NAMES, "sigma2"]
 _KEYWORDS = {
     "plugin": (),
     "sandwich": ("seed",),
     "subsample": ("block_size", "overlap", "blocks", "n_jobs", "progress"),
-    "cluster": (),
+    "cluster": ("groups", "block_size"),
 }
 
 
@@ -40,6 +47,25 @@ class Subsample:
         The covariance of the full fit's lambda, gamma, rho and sigma2 that they imply.
     estimates : DataFrame
         One row for each block: the four estimates, ``n_units``, ``nobs`` and ``status``.
+
+    References
+    ----------
+    - Ma, T. F., Wang, F., Zhu, J., Ives, A. R. and Lewińska, K. E. Scalable semiparametric
+      spatio-temporal regression for large data analysis.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+    >>> fit = model.fit()
+    >>> blocks = fit.subsample(block_size=25)
+    >>> blocks.estimates[["lambda", "gamma", "rho", "n_units"]].head(3).round(2)
+           lambda  gamma   rho  n_units
+    block
+    0        0.04   0.78 -0.00        9
+    1        0.06   0.69 -0.02       17
+    2        0.01   0.64 -0.04        9
     """
 
     cov: pd.DataFrame
@@ -47,30 +73,54 @@ class Subsample:
 
     @classmethod
     def from_fits(cls, fits: BlockFits, labels: pd.Index) -> Subsample:
-        """Label the block estimates."""
+        """Label the block estimates. For the package's own use."""
         table = pd.DataFrame(fits.estimates, labels, _NAMES)
         table = table.assign(n_units=fits.n_units, nobs=fits.nobs, status=fits.status)
         return cls(pd.DataFrame(fits.covariance, _NAMES, _NAMES), table)
 
     def to_plain(self) -> dict[str, Any]:
-        """Return arrays and lists, which open under any version of pandas."""
+        """Return arrays and lists, which open under any version of pandas. For saving."""
         columns = self.estimates.reset_index().to_dict("list")
         return {"cov": self.cov.to_numpy(), "estimates": columns}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Subsample:
-        """Invert `to_plain`."""
+        """Invert `to_plain`. For loading."""
         cov = pd.DataFrame(plain["cov"], _NAMES, _NAMES, copy=True)
         return cls(cov, pd.DataFrame(plain["estimates"]).set_index("block"))
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors."""
+        """The standard errors.
+
+        Examples
+        --------
+        >>> import stqmle
+        >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+        >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+        >>> fit = model.fit()
+        >>> fit.subsample(block_size=25).bse.round(3)
+        lambda    0.004
+        gamma     0.010
+        rho       0.004
+        sigma2    0.018
+        dtype: float64
+        """
         return pd.Series(np.sqrt(np.diag(self.cov)), self.cov.index)
 
     @property
     def n_failed(self) -> int:
-        """How many blocks could not be fitted."""
+        """How many blocks could not be fitted.
+
+        Examples
+        --------
+        >>> import stqmle
+        >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+        >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+        >>> fit = model.fit()
+        >>> fit.subsample(block_size=25).n_failed
+        0
+        """
         return int((self.estimates["status"] == "failed").sum())
 
     def __repr__(self) -> str:
@@ -85,36 +135,12 @@ def check_cov_kwds(cov_type: str, cov_kwds: Mapping[str, Any]) -> None:
     check_keywords(f"cov_type={cov_type!r}", cov_kwds, _KEYWORDS[cov_type])
 
 
-def check_cov_type(problem: Problem, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> None:
-    """Refuse what can be refused before the fit."""
-    check_cov_kwds(cov_type, cov_kwds or {})
-    if cov_type == "cluster":
-        cluster.require_clusters(problem)
-
-
-def _unit_labels(panel: Panel, blocks: Any) -> pd.Series:
-    """Return each unit's block label, given a column's name or labels by unit."""
-    units = panel.layout.units
-    if isinstance(blocks, str):
-        cell = panel.rows.cell
-        column = pd.Series(np.asarray(panel.rows.column(blocks))[cell >= 0])
-        groups = column.groupby(cell[cell >= 0] % len(units))
-        if len(mixed := np.flatnonzero(groups.nunique() > 1)):
-            raise InputError(
-                f"blocks={blocks!r} changes over time for units {examples(units[mixed])}. Name a "
-                "column that is constant within each unit."
-            )
-        return groups.first()
-    if not isinstance(blocks, Mapping | pd.Series):
-        raise InputError("blocks must be a column's name, or a Series or dict of labels by unit.")
-    labels = pd.Series(blocks)
-    at = match_labels(labels.index, units) if labels.index.is_unique else np.full(len(units), -1)
-    if (at < 0).any():
-        raise InputError(
-            f"blocks has no single label for units {examples(units[at < 0])}. Index it by unit, "
-            "once each; a missing value leaves a unit out."
+def _require_error_model(problem: Problem, feature: str) -> None:
+    if additions := problem.structure.additions:
+        raise ModelError(
+            f"{feature} is not built for {' or '.join(additions)}. Use cov_type='plugin', or "
+            "'cluster' by period, unit or block."
         )
-    return labels.iloc[at]
 
 
 def fit_blocks(
@@ -127,14 +153,14 @@ def fit_blocks(
     progress: bool = False,
 ) -> tuple[BlockFits, pd.Index]:
     """Cut the units into blocks and fit them; see `STQMLEResults.subsample`."""
+    _require_error_model(fit.problem, "Subsampling")
     layout, names = panel.layout, None
-    size = cuts.default_size(len(layout.units)) if block_size is None else block_size
-    if not isinstance(size, int | np.integer) or size < 3:
-        raise InputError(f"block_size={size!r} is not valid; give the units in a block, 3 or more.")
+    n = len(layout.units)
+    size = cuts.default_size(n) if block_size is None else cuts.checked_size(block_size)
     if blocks is not None:
         if block_size is not None or overlap:
             raise InputError("blocks fixes the blocks, so leave out block_size and overlap.")
-        codes, names = pd.factorize(_unit_labels(panel, blocks), sort=True)
+        codes, names = pd.factorize(by_unit(panel, blocks, "blocks"), sort=True)
         members = cuts.from_labels(codes)
     elif layout.grid is not None:
         members = cuts.tiles(layout.grid, size, overlap, lattice=True)
@@ -146,13 +172,30 @@ def fit_blocks(
     return subsample(fit, members, n_jobs, progress), labels
 
 
-def compute(
-    panel: Panel, fit: Fit, cov_type: str, cov_kwds: Mapping[str, Any]
-) -> tuple[Covariance, Subsample | None]:
-    """Return the covariance, and the block estimates if it rests on them."""
+def prepare(
+    panel: Panel, problem: Problem, cov_type: str, cov_kwds: Mapping[str, Any] | None
+) -> Estimator:
+    """Return what computes a covariance; whatever can be refused before the fit is refused now."""
+    keywords = dict(cov_kwds or {})
+    check_cov_kwds(cov_type, keywords)
+    if cov_type == "cluster":
+        return partial(_clustered, panel, clustering.choose(panel, problem, **keywords))
+    if cov_type != "plugin":
+        _require_error_model(problem, f"cov_type={cov_type!r}")
     if cov_type == "subsample":
-        fits, labels = fit_blocks(panel, fit, **cov_kwds)
-        return covariance.from_blocks(fit, fits), Subsample.from_fits(fits, labels)
+        return partial(_subsampled, panel, keywords)
     if cov_type == "sandwich":
-        return covariance.sandwich(fit, **cov_kwds), None
-    return (covariance.clustered if cov_type == "cluster" else covariance.plugin)(fit), None
+        require_memory(problem, "cov_type='sandwich'")
+        return lambda fit: (covariance.sandwich(fit, **keywords), {})
+    return lambda fit: (covariance.plugin(fit), {})
+
+
+def _clustered(panel: Panel, way: clustering.Clustering, fit: Fit) -> Outcome:
+    found, clusters = way.covariance(fit, Kinds.of(panel.terms, fit.problem.kept))
+    return found, {"clusters": asdict(clusters)}
+
+
+def _subsampled(panel: Panel, keywords: Mapping[str, Any], fit: Fit) -> Outcome:
+    fits, labels = fit_blocks(panel, fit, **keywords)
+    plain = Subsample.from_fits(fits, labels).to_plain()
+    return covariance.from_blocks(fit, fits), {"subsample": plain}

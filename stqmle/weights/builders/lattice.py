@@ -31,7 +31,7 @@ def _rounding(values: np.ndarray, step: float) -> float:
     return 0.0
 
 
-def _axis(values: np.ndarray, name: str) -> tuple[np.ndarray, float]:
+def axis_positions(values: np.ndarray, name: str) -> tuple[np.ndarray, float]:
     """Return each value's position along an axis, and the step."""
     code, distinct = pd.factorize(values, sort=True)
     gaps, noise = np.diff(distinct), 4 * _FLOAT32 * np.abs(distinct).max()
@@ -49,11 +49,18 @@ def _axis(values: np.ndarray, name: str) -> tuple[np.ndarray, float]:
     raise _not_a_lattice(f"the values of the {name} one, {examples(distinct)}, have no common step")
 
 
-def lattice(x: Any, y: Any, kind: str, ids: Any, wrap: bool) -> Links:
-    """Link the adjacent cells of a lattice; see `Weights.from_lattice`."""
+def lattice(x: Any, y: Any, kind: str, ids: Any, wrap: bool, cells: Any = None) -> Links:
+    """Link the adjacent cells of a lattice; see `Weights.from_lattice`.
+
+    `cells` gives each point's column and row, if a raster tells them.
+    """
     check_choice("kind", kind, _STEPS)
     points, ids = read_points(x, y, ids)
-    (column, step), (row, _) = _axis(points[:, 0], "first"), _axis(points[:, 1], "second")
+    if cells is None or wrap:
+        column, step = axis_positions(points[:, 0], "first")
+    else:
+        column = cells[0] - cells[0].min()
+    row = axis_positions(points[:, 1], "second")[0] if cells is None else cells[1] - cells[1].min()
     around = int(column.max()) + 2  # a spare column, so that the two ends do not meet
     if wrap:
         if (

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from stqmle.errors import WeightsError, check_choice, examples
+from stqmle.errors import WeightsError, examples
+from stqmle.weights.builders.edge_tables import names_its_ends, read_edges
 from stqmle.weights.links import Links, as_ids, check_count
-from stqmle.weights.matching import match_labels, near_misses
+from stqmle.weights.matching import match_labels, near_misses, warn_of_other_orders
+from stqmle.weights.spelling import describe_variants, variants
 
 
 def _positions(ids: pd.Index, labels: Any, what: str) -> np.ndarray:
@@ -48,32 +49,19 @@ def _matrix(ids: pd.Index, source: Any, target: Any, weight: Any, mirror: bool) 
 
 def edge_list(frame: pd.DataFrame, ids: Any = None, description: str = "edge list") -> Links:
     """Read a frame of from, to and an optional weight; see `Weights.from_edges`."""
-    if frame.index.nlevels == 2 and frame.shape[1] == 1:  # libpysal's adjacency table
-        frame = frame.reset_index()
-    if frame.shape[1] not in (2, 3) or not len(frame):
-        raise WeightsError(
-            f"W has {len(frame):,} rows and the columns {examples(frame.columns)}. An edge list "
-            "has from, to and an optional weight; a square table has the same labels on both axes."
-        )
-    names = [str(name).lower() for name in frame.columns]
-    for pair in (("from", "to"), ("source", "target"), ("focal", "neighbor")):
-        if set(pair) <= set(names):
-            first = [names.index(name) for name in pair]
-            frame = frame.iloc[:, first + [j for j in range(len(names)) if j not in first]]
-            break
-    source, target = frame.iloc[:, 0], frame.iloc[:, 1]
-    linked, weight = target.notna().to_numpy(), np.ones(len(frame))
-    if frame.shape[1] == 3:
-        weight = pd.to_numeric(frame.iloc[:, 2], errors="coerce").to_numpy(float, na_value=np.nan)
-    if len(bad := frame.index[source.isna().to_numpy() | (linked & ~np.isfinite(weight))]):
-        raise WeightsError(
-            f"The edges in rows {examples(bad)} lack their first unit or a finite weight. Correct "
-            "or drop them."
-        )
+    source, target, weight = read_edges(frame)
+    linked = target.notna().to_numpy()
     known = as_ids(source.unique().tolist() if ids is None else ids)
     if ids is None:
         others = as_ids(target[linked].unique().tolist())
         known = as_ids([*known, *others[match_labels(known, others) < 0]])
+        # Ids such as "aB" and "Ab" may be two units; `align` sees whether the data have both.
+        if twins := variants(known, case=False):
+            raise WeightsError(
+                f"W has ids that {describe_variants(twins)} read_csv's skipinitialspace=True drops "
+                "spaces after commas. If they are different units, list all units in "
+                "Weights.from_edges(edges, ids)."
+            )
     _positions(known, source[~linked], "W lists")
     matrix = _matrix(known, source[linked], target[linked], weight[linked], mirror=True)
     return Links(matrix, known, description, lists_islands=ids is not None)
@@ -86,7 +74,7 @@ def table(frame: pd.DataFrame) -> Links:
     rows, columns = as_ids(frame.index), as_ids(frame.columns)
     order = match_labels(columns, rows)
     if (order < 0).any():
-        if len(frame) <= 3:
+        if len(frame) <= 3 or names_its_ends(frame):
             return edge_list(frame)
         raise WeightsError(
             f"The rows {examples(rows[order < 0])} of the square W have no column of that label; "
@@ -124,6 +112,7 @@ def groups(labels: Any, ids: Any) -> Links:
     if ids is None and not isinstance(labels, pd.Series | Mapping):
         raise WeightsError("Give ids=, or the groups as a Series or dict by unit.")
     labels = pd.Series(labels)
+    warn_of_other_orders(ids, labels=labels)
     ids = as_ids(labels.index if ids is None else ids)
     codes, _ = pd.factorize(labels)
     if len(codes) != len(ids) or (codes < 0).any():
@@ -145,23 +134,3 @@ def libpysal_object(given: Any, description: str = "libpysal") -> Links:
     if ids is None:
         raise WeightsError("The libpysal weights have no ids. Use Weights(w.sparse, ids).")
     return Links(given.sparse, ids, description)
-
-
-def polygons(frame: Any, kind: str, ids: str | Sequence[Any] | None) -> Links:
-    """Link the polygons that touch; see `Weights.from_polygons`."""
-    check_choice("kind", kind, ("queen", "rook"))
-    try:
-        graph = importlib.import_module("libpysal.graph")
-    except ImportError as error:
-        raise ImportError("Polygon contiguity needs libpysal: install the extra 'geo'.") from error
-    shapes = getattr(frame, "geometry", None)
-    if shapes is None or not shapes.geom_type.isin(["Polygon", "MultiPolygon"]).all():
-        raise WeightsError("from_polygons needs a GeoDataFrame with a polygon in every row.")
-    if isinstance(ids, str) and ids not in frame:
-        raise WeightsError(f"ids={ids!r} is not a column; there are {examples(frame.columns)}.")
-    labels = frame.index if ids is None else frame[ids] if isinstance(ids, str) else ids
-    shapes = shapes.reset_index(drop=True)
-    built = graph.Graph.build_contiguity(shapes, rook=kind == "rook")
-    order, inside = np.argsort(built.unique_ids), shapes.representative_point()
-    matrix = sp.csr_array(built.sparse)[order][:, order]
-    return Links(matrix, labels, f"{kind} polygons", np.column_stack([inside.x, inside.y]))

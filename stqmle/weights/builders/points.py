@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from stqmle.errors import WeightsError, check_choice, examples
 from stqmle.weights.links import Links, check_count, from_pairs
+from stqmle.weights.matching import warn_of_other_orders
 
 EARTH_RADIUS = 6371.0
 """In kilometres."""
@@ -28,6 +29,7 @@ def read_points(x: Any, y: Any, ids: Any) -> tuple[np.ndarray, Any]:
         raise WeightsError(
             f"The coordinates at positions {examples(bad)} are not finite. Drop them."
         )
+    warn_of_other_orders(ids, x=x, y=y)
     return points, pd.MultiIndex.from_arrays([np.asarray(x), np.asarray(y)]) if ids is None else ids
 
 

@@ -45,7 +45,6 @@ RIGHT_SIDES = [
     "bs(np.log(rain), df=4) + center(bs(elev, df=3))",
     "np.column_stack([rain, elev]):g",
     "pd.cut(rain, [0, 2, 5]) + C(zone * 2 + y)",
-    "I(rain - rain.groupby(g).transform('mean'))",
 ]
 
 

@@ -37,7 +37,7 @@ def test_unit_and_time_factors_are_known_in_every_gap(frame):
     assert_allclose(dense(panel.terms)[1], patsy.dmatrix(right, frame))
 
 
-@pytest.mark.parametrize("right", ["C(year)", "co2", "I(year - year.mean())", "co2:year"])
+@pytest.mark.parametrize("right", ["C(year)", "co2", "year.rank()", "co2:year"])
 def test_a_skipped_period_can_be_unknown(frame, right):
     panel = build(f"lst ~ {right}", frame.assign(co2=frame["year"] ** 0.5).query("year != 2002"))
     assert panel.terms.unknown.tolist() == list(range(12, 24))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import stqmle
 from stqmle.errors import DataError, LimitError, StqmleWarning
 from tests.panel.helpers import assert_same, build, grid_frame
 
@@ -21,6 +22,26 @@ def composites(first_day, length, start):
         f"{year}{day:03}" for year in (2003, 2004, 2005) for day in range(first_day, 367, length)
     ]
     return pd.to_datetime(days, format="%Y%j")[start : start + 8]
+
+
+def parts(*days, hours=0):
+    """Return stamps on some days of each month, across a new year and a leap February."""
+    months = pd.period_range("2003-12", periods=4, freq="M")[1 if len(days) > 2 else 0 :]
+    stamps = [
+        pd.Timestamp(month.year, month.month, min(day, month.days_in_month), hours)
+        for month in months
+        for day in days
+    ]
+    return pd.DatetimeIndex(stamps[-10:][:8])
+
+
+def middles(starts, end):
+    edges = starts.append(pd.to_datetime([end]))
+    return starts + (edges[1:] - starts) / 2
+
+
+def pentads(first):
+    return pd.to_datetime(dates(f"2003-02-{first}", "5D").strftime("2004-%m-%d"))
 
 
 # Eight consecutive periods in each form.
@@ -62,6 +83,22 @@ FORMS = {
     "Terra 16-day": composites(1, 16, 20),
     "Aqua 16-day": composites(9, 16, 20),
     "8 days, not restarting": dates("2003-12-03", "8D"),
+    "dekad starts": parts(1, 11, 21),
+    "dekad middles": parts(5, 15, 25, hours=12),
+    "exact dekad middles": middles(parts(1, 11, 21), "2004-03-21"),
+    "dekad ends": parts(10, 20, 31),
+    "dekads as text": parts(1, 11, 21).strftime("%Y-%m-%d"),
+    "dekads with a zone": parts(1, 11, 21).tz_localize("Africa/Nairobi"),
+    "half-month starts": parts(1, 16),
+    "half-months of pandas": dates("2003-12", OFFSETS.SemiMonthBegin()),
+    "half-month middles": middles(parts(1, 16), "2004-04-01"),
+    "half-month ends": dates("2003-12", OFFSETS.SemiMonthEnd()),
+    "pentad starts": parts(1, 6, 11, 16, 21, 26),
+    "pentad middles": parts(3, 8, 13, 18, 23, 28),
+    "pentad ends": parts(5, 10, 15, 20, 25, 31),
+    "73 pentads, starts": pentads(15),
+    "73 pentads, middles": pentads(17),
+    "ten days, not dekads": dates("2004-01-01", "10D"),
     "ordered categorical": pd.Categorical(MONTHS, categories=["Sep", *MONTHS], ordered=True),
 }
 
@@ -104,11 +141,103 @@ def test_cftime_months(calendar):
     assert_same(build("lst ~ 1", frame, time="when"), build("lst ~ 1", frame))
 
 
-def test_days_of_a_model_calendar_are_refused():
-    cftime = pytest.importorskip("cftime")
-    labels = [cftime.Datetime360Day(2001, 2, day) for day in (28, 29, 30)]
-    with pytest.raises(DataError, match="'360_day' calendar"):
-        build("lst ~ 1", with_labels(labels, range(3)), time="when")
+def model_dates(calendar, days, since="2004-02-26"):
+    return pytest.importorskip("cftime").num2date(days, f"days since {since}", calendar)
+
+
+@pytest.mark.parametrize("step", [0.25, 1, 5])
+@pytest.mark.parametrize("since", ["2004-02-27 12:00", "0001-12-29"])
+@pytest.mark.parametrize("calendar", ["noleap", "all_leap", "360_day"])
+def test_days_of_a_model_calendar(calendar, since, step):
+    labels = model_dates(calendar, step * np.arange(400), since)
+    frame = with_labels(labels, [0, 1, 2, 4, 5]).sample(frac=1, random_state=0)
+    panel = build("lst ~ rain", frame, time="when")
+    assert_same(panel, build("lst ~ rain", frame))
+    layout = pickle.loads(pickle.dumps(panel.layout))
+    assert layout.periods.tolist() == labels[:6].tolist()
+    assert_array_equal(layout.locate_periods({"when": labels}), np.arange(400))
+    assert [layout.period_position(text) for text in layout.periods.astype(str)] == list(range(6))
+
+
+def test_dates_that_a_model_calendar_lacks():
+    frame = with_labels(model_dates("noleap", range(5)), range(5))
+    layout = build("lst ~ 1", frame, time="when").layout
+    assert layout.period_position(pd.Timestamp("2004-03-01")) == 3
+    for label in ("2004-02-29", model_dates("360_day", 1), 2004):
+        with pytest.raises(DataError, match="on the 'noleap' calendar"):
+            layout.period_position(label)
+    mixed = [*model_dates("noleap", [0, 1]), model_dates("360_day", 9)]
+    with pytest.raises(DataError, match="mixes the calendars '360_day', 'noleap'"):
+        build("lst ~ 1", with_labels(mixed, range(3)), time="when")
+
+
+def test_dekads_of_a_model_calendar():
+    labels = model_dates("noleap", [9, 19, 30, 40, 50, 58, 68, 78, 89], "2004-01-01")
+    layout = build("lst ~ 1", with_labels(labels, [0, 1, 2, 3, 5, 6]), time="when").layout
+    assert_array_equal(layout.locate_periods({"when": labels}), np.arange(9))
+
+
+@pytest.mark.parametrize("form", ["dekad ends", "360_day"])
+def test_forecasts_and_summaries(form):
+    labels = FORMS[form] if form in FORMS else model_dates(form, range(8))
+    frame = grid_frame(years=range(8))
+    frame["when"] = labels[frame["year"]]
+    past, future = frame[frame["year"] < 5], frame[frame["year"] > 5]
+    dated, counted = (
+        stqmle.qmle("lst ~ rain", past, time=time, coords=("x", "y")).fit()
+        for time in ("when", "year")
+    )
+    assert_array_equal(dated.forecast(future), counted.forecast(future))
+    assert str(labels[4])[:10] in str(dated.summary())
+
+
+def packed(years, count, scale):
+    return (scale * np.array(years)[:, None] + np.arange(1, count + 1)).ravel()
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (packed([15, 16, 17], 4, 10)[2:], "year and quarter: 153, 154, 161"),
+        (packed([98, 99, 0], 4, 10), "year and quarter"),
+        (packed([2001, 2002], 4, 10) / 10, "year and quarter: 2001.1"),
+        ((packed([2001, 2002], 3, 10) / 10).astype(str), "year and quarter"),
+        ((packed([2001, 2002], 12, 100) / 100).astype("f4"), "year and month"),
+        (packed([19, 20, 21], 12, 100), "year and month"),
+        (packed([1, 2, 3], 52, 100) / 100, "year and week"),
+        ([2001123118, 2002010100, 2002010106], "hour"),
+        (np.r_[packed([9901], 31, 100), packed([9902], 28, 100), 990301], "month and day"),
+        ([36890, 36921, 36949, 36980], "mostly empty.*'36890'.*31 steps apart"),
+        (np.cumsum([365, 365, 366, 365]) * 24, "mostly empty"),
+        (pd.Timestamp("2001") + pd.to_timedelta([4, 40, 41, 66, 99, 133], "D"), "mostly empty"),
+    ],
+)
+def test_times_that_would_leave_false_gaps_are_refused(labels, message):
+    with pytest.raises(DataError, match=message):
+        build("lst ~ 1", with_labels(labels, range(len(labels))), time="when")
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        ([153, 154, 161, 162], "year and quarter"),
+        ([1901, 1911, 1921, 1951, 1960, 1971], "6 of the 71 periods"),
+        (pd.PeriodIndex(["2001-01-01", "2001-02-01", "2001-03-01"], freq="D"), "3 of the 60"),
+        (np.r_[150:160, 515:525], "20 of the 375"),
+    ],
+)
+def test_gaps_that_may_be_meant_only_warn(labels, message):
+    with pytest.warns(StqmleWarning, match=message):
+        build("lst ~ 1", with_labels(labels, range(len(labels))), time="when")
+
+
+@pytest.mark.parametrize(
+    ("labels", "count"),
+    [([2001, 2002, 2003, 2004, 2011, 2012], 12), ([2001.25, 2001.5, 2002.25, 2002.5], 6)],
+)
+def test_true_years_with_gaps_are_not_taken_for_packed_dates(labels, count):
+    panel = build("lst ~ 1", with_labels(labels, range(len(labels))), time="when")
+    assert len(panel.layout.periods) == count
 
 
 def test_arrow_dates():
@@ -164,6 +293,8 @@ def test_too_many_periods():
         ("quarters", "2002-01-31"),
         ("weeks", "2004-01-01"),
         ("8-day composites", "2004-01-04"),
+        ("dekad starts", "2004-03-02"),
+        ("half-month ends", "2004-03-01"),
         ("monthly Periods", pd.Period("2002Q1")),
         ("ordered categorical", "Jun"),
     ],

@@ -60,7 +60,7 @@ def test_units_follow_the_order_of_w(frame, clean):
     order = np.random.default_rng(0).permutation(12)
     weights = Weights(clean.weights.matrix[order][:, order], order + 100)
     panel = build(FORMULA, frame, unit="id", W=weights)
-    assert panel.weights is weights
+    assert panel.weights.cache is weights.cache and panel.weights.ids.equals(weights.ids)
     assert panel.layout.units.tolist() == (order + 100).tolist()
     assert_array_equal(panel.layout.coords, clean.layout.coords[order])
     assert_array_equal(dense(panel.terms)[0][panel.rows.cell], frame["lst"])

@@ -1,0 +1,117 @@
+"""A cheap model of a large latent block. It steers the search, and no result comes from it.
+
+The quadratic form keeps the gap values and effects in the span of a few patterns: their best
+values where the exact term has been evaluated, and the derivatives of those. It is then exact
+at those points to the third order. ``log det P`` is that of a patch of the map, scaled up, and
+tilted so that its slope is exact at the latest point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from stqmle.core.dependence import Dependence
+from stqmle.core.forms import FormValue, independent
+from stqmle.core.latent.system import Mixture, System
+from stqmle.core.latent.volume import Volume
+from stqmle.core.parameters import Parameters, Point
+from stqmle.linalg.jet import Jet, jacobian
+
+_NUDGE = 1e-7
+
+
+def _patch(owners: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
+    """Return the rows of P that belong to a compact set of units, given each row's unit."""
+    pieces = connected_components(matrix, directed=False)[1][owners]
+    inland = owners[pieces == np.bincount(pieces).argmax()]
+    near = breadth_first_order(matrix, np.sort(inland)[len(inland) // 2], False, False)
+    rank = len(near) + np.arange(matrix.shape[0])
+    rank[near] = np.arange(len(near))
+    size = min(max(len(owners) // 80, 1000), len(owners) // 4 + 1)
+    return np.sort(np.argsort(rank[owners], kind="stable")[:size])
+
+
+class Guide:
+    """A term that stands in for the exact one, near the points that it has been shown."""
+
+    def __init__(
+        self, volume: Volume, dependence: Dependence, owners: np.ndarray, matrix: sp.csr_array
+    ) -> None:
+        self._exact, self._volume, self._dependence = volume.system, volume, dependence
+        rows = _patch(owners, matrix)
+        n_gaps = int(rows.searchsorted(volume.n_gaps))
+        part = volume.precision.among(rows)
+        self._patch = Volume(self._exact, part, n_gaps, volume.n_units, volume.radius)
+        self._times = volume.n_gaps / max(n_gaps, 1) if volume.fixed else volume.size / len(rows)
+        self._tilt, self._level = np.zeros(len(dependence.names + self._exact.prior.names)), 0.0
+        self._patterns = np.zeros((volume.size, 0))
+        self._own = np.zeros((len(part.matrices), 0, 0))
+        self._mixed = np.zeros((len(self._exact.right.matrices), 0, len(self._exact.coefficients)))
+        self._small = self._exact
+
+    def learn_form(self, point: Point, v: np.ndarray, turning: np.ndarray) -> None:
+        """Add the patterns at a point, given the residual's direction and its derivatives."""
+        exact, numbers, old = self._exact, point.numbers(), self._patterns
+        x = exact.solve(numbers, v)
+        pull = exact.pull(numbers, v, x)[1] @ jacobian([point[name] for name in exact.reads])
+        pull += exact.h(numbers) @ (exact.coefficients @ turning)
+        new = independent(np.column_stack([x, exact.factor(numbers).solve(pull)]))
+        new -= old @ (old.T @ new)
+        roots, axes = np.linalg.eigh(new.T @ new)
+        new = new @ (axes[:, roots > 1e-13] / np.sqrt(roots[roots > 1e-13]))
+        self._patterns = both = np.hstack([old, new])
+        if not new.size:
+            return
+        n, edge = old.shape[1], np.array([both.T @ (m @ new) for m in exact.precision.matrices])
+        self._own = np.block([[self._own, edge[:, :n]], [edge.transpose(0, 2, 1)]])
+        mixed = np.array([(each.T @ new).T for each in exact.right.matrices])
+        self._mixed = np.concatenate([self._mixed, mixed], axis=1)
+        self._small = System(
+            Mixture(list(self._own)),
+            Mixture(list(self._mixed)),
+            exact.coefficients,
+            exact.weighting,
+            exact.prior,
+        )
+
+    def _bounded(self, point: Point) -> list:
+        """Return the parameters that the tilt is linear in."""
+        ratios = [point[name] / (1 + point[name]) for name in self._exact.prior.names]
+        return [point[name] for name in self._dependence.names] + ratios
+
+    def learn_slope(self, point: Point) -> None:
+        """Make the determinant and its slope exact at a point of numbers."""
+        here, count = np.array(self._bounded(point)), len(self._dependence.names)
+
+        def error(at: Point, whole: float | None = None) -> float:
+            return self._volume.at(at, whole) - self._times * self._patch.at(at)
+
+        def unbounded(x: np.ndarray) -> Point:
+            ratios = zip(self._exact.prior.names, x[count:] / (1 - x[count:]), strict=True)
+            return Parameters((self._dependence,)).at(x[:count]) | dict(ratios)
+
+        centre = error(point, self._exact.factor(point).logdet)
+        steps = np.where(here > 0.5, -_NUDGE, _NUDGE)
+        steps[:count] /= [
+            1 if name == "gamma" else self._volume.radius for name in self._dependence.names
+        ]
+        moved = np.array([error(unbounded(here + step)) for step in np.diag(steps)])
+        self._tilt = (moved - centre) / steps
+        self._level = centre - float(self._tilt @ here)
+
+    def at(self, point: Point) -> FormValue:
+        """Evaluate the term, up to a constant."""
+        numbers = point.numbers()
+        patch = self._patch.at(numbers)
+        tilt = Jet.constant(self._level, len(point["gamma"].grad))
+        for slope, each in zip(self._tilt, self._bounded(point), strict=True):
+            tilt += each * slope
+        return replace(
+            self._small.term(numbers),
+            logdet=-(self._times * patch + tilt.value) / 2,
+            logdet_jet=lambda _: (self._patch.jet(point, patch, False) * self._times + tilt) / -2,
+        )

@@ -1,0 +1,144 @@
+"""Which likelihood is meant: a dependence, a start, unit and time effects, and a lag.
+
+Everything above the core asks a `Structure` or its parts, and tests no option.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stqmle.core.dependence import Dependence
+from stqmle.core.latent.block import Latent
+from stqmle.core.latent.loadings import Loadings
+from stqmle.core.latent.marginal import Marginal
+from stqmle.core.latent.serial.block import Serial
+from stqmle.core.moments import Weighting
+from stqmle.core.parameters import Parameters, Point
+from stqmle.core.variants.effects import Effects, FixedEffects
+from stqmle.core.variants.lag import LAGS, Lag
+from stqmle.core.variants.random_effects import RandomEffects, SpatialEffects
+from stqmle.core.variants.start import STARTS, Determinant, Start
+from stqmle.core.variants.time_effects import TIME_EFFECTS, NoTimeEffects
+from stqmle.design.gaps import Gaps
+from stqmle.design.matrix import Design
+from stqmle.design.terms import Terms
+from stqmle.errors import ModelError
+from stqmle.linalg.logdet import LogDet, log_determinant
+from stqmle.linalg.space import Space
+
+EFFECTS: dict[bool | str, Effects] = {
+    each.option: each for each in (Effects(), FixedEffects(), RandomEffects(), SpatialEffects())
+}
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The parts of a model that its likelihood depends on. The defaults are the paper's."""
+
+    dependence: Dependence
+    start: Start = STARTS["stationary"]
+    effects: Effects = EFFECTS[False]
+    periods: NoTimeEffects = TIME_EFFECTS[False]
+    lag: Lag = LAGS[False]
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The parameters that the search runs over."""
+        return Parameters((self.lag, self.dependence, *self.effects.blocks))
+
+    @property
+    def uses_w(self) -> bool:
+        """Whether W enters the likelihood."""
+        return self.dependence.spatial or bool(self.lag.names)
+
+    @property
+    def additions(self) -> list[str]:
+        """The options in use that make this more than the paper's model of some contrasts."""
+        used = {
+            "spatial_lag=True": self.lag.option,
+            "time_effects=True": self.periods.option,
+            f"unit_effects={self.effects.option!r}": self.effects.blocks,
+        }
+        return [option for option in used if used[option]]
+
+    @property
+    def fixed_effects(self) -> str:
+        """Which effects are fixed: "unit", "time", "unit and time" or ""."""
+        return " and ".join(["unit"] * self.effects.lost + ["time"] * self.periods.option)
+
+    def extend(self, terms: Terms, space: Space) -> tuple[Terms, int]:
+        """Return the design with the columns that the variants add, and how many come first."""
+        wider = self.periods.extend(terms, self.effects.lost)
+        return self.lag.extend(wider, space), len(wider.names) - len(terms.names)
+
+    @property
+    def lost(self) -> int:
+        """How many of each unit's observations the likelihood gives up."""
+        return self.start.lost + self.effects.lost
+
+    def counts(self, gaps: Gaps) -> np.ndarray:
+        """Count each unit's observations, or contrasts, whose density the likelihood is."""
+        return gaps.n_periods - self.lost - gaps.per_unit()
+
+    def weighting(self, n_periods: int) -> Weighting:
+        """Return the weights of the moments in the quadratic form."""
+        return Weighting(n_periods, 1 - self.start.lost)
+
+    def determinant(self, point: Point, n: int, t: int) -> Determinant:
+        """Return the part of the determinant that has a closed form."""
+        lag = self.lag.determinant(point, t - self.lost, self.periods.option)
+        return lag + self.effects.determinant(self.start, self.dependence, point, n, t)
+
+    def logdet(self, space: Space, report: Callable[[], None] = lambda: None) -> LogDet:
+        """Start learning f for a W, calling `report` after each factorisation."""
+        return log_determinant(space, self.uses_w, report, separable=self.dependence.separable)
+
+    def marginal(self, design: Design, space: Space) -> Marginal:
+        """Return the general treatment of the gaps and effects."""
+        loadings = Loadings(design.gaps, self.effects.per_unit)
+        prior, weighting = (
+            self.effects.prior(space, self.dependence),
+            self.weighting(design.n_periods),
+        )
+        return Marginal(design, space, self.dependence, weighting, loadings, prior)
+
+    def latent(self, design: Design, space: Space) -> Latent:
+        """Return the treatment of the gaps and effects: in closed form, where there is one."""
+        closed = None
+        if not len(design.gaps):
+            closed = self.effects.closed_form(design, space, self.dependence)
+        elif not self.uses_w:
+            loadings = Loadings(design.gaps, self.effects.per_unit)
+            closed = Serial(design, loadings, self.effects.prior(space, self.dependence))
+        return closed or self.marginal(design, space)
+
+    def check(self, space: Space, gaps: Gaps) -> None:
+        """Raise `ModelError` unless an exact likelihood exists and identifies the model."""
+        self.effects.check(self.start)
+        if self.effects.lost and (never := gaps.n_units - len(gaps.units_seen())):
+            raise ModelError(
+                f"{never:,} units have no observation, so their fixed effects are not known. Use "
+                "unit_effects='random' or 'spatial', or unobserved='drop'."
+            )
+        self.periods.check(self.start)
+        self.lag.check(space, gaps, self.periods.option)
+        others = [f"initial={name!r}" for name in self.effects.starts if name != self.start.name]
+        others = [] if self.periods.option else others
+        # Each of these uses up a period; beside it is what would not.
+        needs = dict(self.effects.needs)
+        if self.dependence.temporal:
+            needs = {
+                f"dependence={self.dependence.name!r}": "dependence='spatial' or 'none'"
+            } | needs
+        elif self.start.lost:
+            needs[f"initial={self.start.name!r}"] = "initial='stationary'"
+        self.start.check(self.dependence, space, gaps, others)
+        if (periods := len(gaps.periods_seen())) <= len(needs):
+            raise ModelError(
+                f"The data cannot identify the model: {' with '.join(needs)} needs at least "
+                f"{len(needs) + 1} periods, and T = {periods}. Use {' or '.join(needs.values())}."
+            )

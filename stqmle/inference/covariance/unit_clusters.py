@@ -1,0 +1,143 @@
+"""A jackknife over clusters of units, for covariances clustered by unit, block or column.
+
+Each row of the whitened regression belongs to one unit. Leaving out all the rows of a cluster
+moves beta by ``(G - G_c)^-1 s_c``, which allows any correlation among them, over space and time.
+Without spatial terms this is the refit without those units, at the same gamma. With them, the
+cluster's values still enter its neighbours' innovations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from stqmle.core.parameters import Theta
+from stqmle.core.process import Process
+from stqmle.design.matrix import Design
+from stqmle.inference.covariance.period_clusters import ALONE_LEVERAGE, ALONE_SHARE
+from stqmle.inference.fit import Fit
+from stqmle.inference.patch import Patch
+from stqmle.linalg.columns import Sums
+from stqmle.linalg.space import chebyshev_series
+
+_NUMBERS = 4_000_000  # in one array of a pass over the data
+_COLUMNS = 16
+
+Run = np.ndarray
+"""Clusters of one size: a row of units for each."""
+
+
+@dataclass(frozen=True, eq=False)
+class UnitJackknife:
+    """The covariance of beta from leaving out each cluster.
+
+    Attributes
+    ----------
+    root : ndarray
+        The covariance is ``root @ root.T``; NaN for coefficients that rest on a single cluster.
+    effective : ndarray
+        How many equal clusters would spread each coefficient's information as evenly.
+    """
+
+    root: np.ndarray
+    effective: np.ndarray
+
+
+def _passes(labels: np.ndarray, width: int, n_periods: int) -> Iterator[list[Run]]:
+    """Yield the clusters in portions that fit in memory, each as runs that can be stacked."""
+    sizes = np.bincount(labels)
+    units, sizes = np.lexsort((labels, sizes[labels])), np.sort(sizes)
+    numbers = width * np.maximum(sizes, np.minimum(sizes * n_periods, width))
+    portion, starts = np.cumsum(numbers) // _NUMBERS, np.append(0, np.cumsum(sizes))
+    for each in np.unique(portion):
+        clusters = np.flatnonzero(portion == each)
+        runs = np.split(clusters, np.flatnonzero(np.diff(sizes[clusters])) + 1)
+        yield [units[starts[run[0]] : starts[run[-1] + 1]].reshape(len(run), -1) for run in runs]
+
+
+def _whitened_first(process: Process, design: Design) -> np.ndarray:
+    """Return the first period's whitened rows; for a large W, to about a thousandth."""
+    first, whiten = design.period(0), process.whiten_first
+    if not (process.dependence.separable or process.space.uses_eigenvalues):
+        # Near the boundary the exact series has hundreds of terms, and there are k columns.
+        def root(d: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.abs(process.filter.first_precision(d)))
+
+        series = chebyshev_series(root, process.ends)[0]
+        allowed = max(1e-3 * root(np.array(process.ends)).min(), 1e-5 * series[0])
+        length = np.count_nonzero(np.cumsum(np.abs(series[::-1])) > allowed)
+        short = Chebyshev(series[:length], process.ends)
+        whiten = partial(process.space.apply_function, short, process.ends)  # type: ignore[assignment]
+    for start in range(0, first.shape[1], _COLUMNS):
+        part = slice(start, start + _COLUMNS)
+        first[:, part] = whiten(np.ascontiguousarray(first[:, part]))
+    return first
+
+
+def _reduced(shapes: list[tuple[int, ...]], n_periods: int, rows: np.ndarray) -> Sums:
+    """Split a period's rows by run. They are kept if fewer than the columns, else multiplied."""
+    found: list[Any] = []
+    stops = np.cumsum([count * size for count, size in shapes])
+    for (count, size), part in zip(shapes, np.split(rows, stops[:-1]), strict=True):
+        part = part.reshape(count, size, -1)
+        found.append([part] if size * n_periods < rows.shape[1] else part.swapaxes(1, 2) @ part)
+    return Sums(found)
+
+
+def _later_periods(
+    patch: Patch, theta: Theta, shapes: list[tuple[int, ...]], design: Design, periods: range
+) -> Sums:
+    nothing = np.zeros((len(patch.own), design.coefficients.shape[1]))
+    reduce = partial(_reduced, shapes, design.n_periods)
+    start = Sums([] if isinstance(each, list) else each for each in reduce(nothing))
+    return sum(map(reduce, patch.innovations(theta, design, periods)), start)
+
+
+def _spectra(reduced: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each cluster's leverages, F with orthogonal columns and ``F F' = G_c``, and score."""
+    if isinstance(reduced, list):
+        rows = np.concatenate(reduced, axis=1).swapaxes(1, 2)
+        x, residual = rows[:, :-1], rows[:, -1, :, None]
+        leverage, axes = np.linalg.eigh(x.swapaxes(1, 2) @ x)
+        return leverage, x @ axes, x @ residual
+    leverage, axes = np.linalg.eigh(reduced[:, :-1, :-1])
+    return leverage, axes * np.sqrt(leverage.clip(0))[:, None], reduced[:, :-1, -1:]
+
+
+def _clusters(fit: Fit, labels: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield the `_spectra` of all clusters, some at a time."""
+    design, problem = fit.standardised, fit.problem
+    first = None if fit.structure.start.lost else _whitened_first(fit.process, design)
+    others = [rows for rows in (first, fit.prior_rows) if rows is not None]
+    for runs in _passes(labels, problem.n_beta + 1, design.n_periods):
+        units, shapes = np.concatenate([run.ravel() for run in runs]), [run.shape for run in runs]
+        patch = Patch.around(units, problem.space.matrix)
+        total = design.sweep(partial(_later_periods, patch, fit.estimate.theta, shapes))
+        for rows in others:
+            total += _reduced(shapes, design.n_periods, rows[units])
+        yield from map(_spectra, total)
+
+
+def jackknife(fit: Fit, labels: np.ndarray) -> UnitJackknife:
+    """Return the jackknife over the clusters ``0, 1, ...`` that `labels` puts the units in."""
+    k = fit.problem.n_beta
+    if not k:
+        return UnitJackknife(np.zeros((0, 0)), np.zeros(0))
+    to_beta = fit.problem.regression.to_beta(fit.whitener)
+    total = np.square(to_beta).sum(axis=1)
+    triangle, alone, unevenness = np.zeros((0, k)), np.zeros(k), np.zeros(k)
+    for leverage, loadings, score in _clusters(fit, labels):
+        single = leverage > ALONE_LEVERAGE
+        gain = np.divide(1, 1 - leverage, out=np.zeros(leverage.shape), where=leverage < 1 - 1e-8)
+        changes = score + loadings @ (gain[:, :, None] * (loadings.swapaxes(1, 2) @ score))
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, changes[:, :, 0]]), mode="r"))
+        shares = np.square(np.tensordot(loadings, to_beta, (1, 1))) / total
+        alone += shares[single].sum(axis=0)
+        unevenness += np.square(shares.sum(axis=1)).sum(axis=0)
+    root = np.sqrt(1 - 1 / (labels.max() + 1)) * to_beta @ triangle.T
+    return UnitJackknife(np.where(alone[:, None] < ALONE_SHARE, root, np.nan), 1 / unevenness)

@@ -1,0 +1,290 @@
+"""Follows NaN through the steps of a factor's code.
+
+``NaN > 0`` is False and ``isin`` finds no NaN, which would put a missing value in a real group. So
+the value of each step is noted, and a row is lost if a step that it needs was NaN there, unless
+the code deals with NaN on purpose. What the user's own function makes of NaN stands, and is
+reported unless it was clearly meant.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stqmle.panel.formula.syntax import (
+    ORDERED,
+    SUMMARIES,
+    called,
+    key,
+    lagged,
+    last_name,
+    name_of,
+    names_in,
+    subject,
+)
+
+_TESTS = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
+_FILLS = {
+    "fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first", "dropna", "fmax",
+    "fmin", "nanmax", "nanmin", "nanmean", "nanmedian", "nansum", "nanprod", "nanstd", "nanvar",
+    "masked_invalid",
+}  # fmt: skip
+_DELIBERATE = _TESTS | _FILLS | ORDERED
+_NAN_OPTIONS = {"na", "fill_value", "na_value", "dummy_na", "skipna"}
+_NAN_TEXT = ("nan", "None", "<NA>", "NaT")
+_LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy", "stqmle")
+_ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
+
+# How firmly a row is lost. NaN that the code made can be guarded against, as in
+# (x > 0) & (np.log(x) > 1); NaN in the data cannot, except by a test for it.
+_KEPT, _MADE, _IN_DATA = np.int8(0), np.int8(1), np.int8(2)
+
+
+def _worst(losses: Iterable[Any]) -> Any:
+    return functools.reduce(np.maximum, losses, _KEPT)
+
+
+def _names_used(code: CodeType, scope: dict[str, Any], seen: set[CodeType]) -> Iterator[str]:
+    """Yield the names in a function, and in the functions of its module that it uses."""
+    if code in seen:
+        return
+    seen.add(code)
+    yield from code.co_names
+    helpers = (scope.get(name) for name in code.co_names)
+    inner = [f.__code__ for f in helpers if inspect.isfunction(f) and f.__globals__ is scope]
+    for each in (*inner, *code.co_consts):
+        if isinstance(each, CodeType):
+            yield from _names_used(each, scope, seen)
+
+
+def _unwrapped(function: Any) -> Any:
+    return getattr(function, "pyfunc", getattr(function, "func", function))
+
+
+def _is_own(function: Any) -> bool:
+    """Whether something is a function from outside the libraries whose ways are known."""
+    if not callable(function):
+        return False
+    if inspect.isfunction(inner := _unwrapped(function)):
+        return str(inner.__module__).partition(".")[0] not in _LIBRARIES
+    return (getattr(function, "__module__", None) or "builtins").partition(".")[0] not in _LIBRARIES
+
+
+def _treats_nan(function: Any) -> bool:
+    """Whether a function names a way to treat NaN."""
+    if not inspect.isfunction(function := _unwrapped(function)):
+        return False
+    return not _DELIBERATE.isdisjoint(_names_used(function.__code__, function.__globals__, set()))
+
+
+def _stands_for_nan(value: Any) -> bool:
+    if isinstance(value, list | tuple | set | dict):
+        return any(each is None or _stands_for_nan(each) for each in value)
+    if isinstance(value, str):
+        return value in _NAN_TEXT
+    return value is not None and pd.api.types.is_scalar(value) and bool(pd.isna(value))
+
+
+def _tested(node: ast.AST) -> ast.AST | None:
+    """Return ``x`` if the node is ``x.isna()``, ``x != x`` or the like."""
+    if isinstance(node, ast.Compare) and ast.dump(node.left) == ast.dump(node.comparators[0]):
+        return node.left
+    return subject(node) if isinstance(node, ast.Call) and last_name(node) in _TESTS else None
+
+
+class Trace:
+    """The values of the steps of one run of a factor's code.
+
+    Parameters
+    ----------
+    tree : ast.expr
+        The code.
+    n_rows : int
+        The number of rows that it runs on.
+    inputs : callable
+        Returns the names that have a value for each row, as far as they are known.
+    stateful : list of str
+        The stateful transforms, which are given NaN wherever their argument is lost.
+    """
+
+    def __init__(
+        self, tree: ast.expr, n_rows: int, inputs: Callable[[], list[Hashable]], stateful: list[str]
+    ) -> None:
+        self._tree, self._n_rows, self._inputs, self._stateful = tree, n_rows, inputs, stateful
+        self._nodes = {key(node): node for node in ast.walk(tree) if isinstance(node, ast.expr)}
+        subjects = filter(None, map(_tested, self._nodes.values()))
+        self._tested = {name for each in subjects for name in names_in(each)}
+        self._values: dict[str, Any] = {}
+        self._doubting = False
+
+    def note(self, place: str, value: Any) -> Any:
+        """Keep the value of a step, and pass it on."""
+        self._values[place] = value
+        return value
+
+    def masked(self, place: str, value: Any, truth_type: str) -> Any:
+        """Return a step's value with NaN in its lost rows; booleans then take `truth_type`."""
+        if not self._is_rows(value) or value.ndim > 1:
+            return value
+        if not (lost := self._invented(self._nodes[place]) > _KEPT).any():
+            return value
+        column = pd.Series(value)
+        column = (column.astype(truth_type) if column.dtype.kind == "b" else column).mask(lost)
+        return column if isinstance(value, pd.Series) else column.to_numpy(na_value=np.nan)
+
+    def lost_rows(self) -> np.ndarray:
+        """Return the rows whose value rests on NaN, although it may not be NaN itself."""
+        return np.broadcast_to(self._invented(self._tree) > _KEPT, self._n_rows)
+
+    def doubtful_rows(self) -> np.ndarray:
+        """Return `lost_rows`, and those that the user's function may have filled by accident."""
+        doubter = copy.copy(self)
+        doubter._doubting = True
+        return doubter.lost_rows()
+
+    def summaries(self, node: ast.AST | None = None) -> dict[str, Any]:
+        """Return the single numbers, and dates as text, that the code computed from the rows."""
+        node = node or self._tree
+        if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp) or not self._reads(node):
+            return {}
+        if isinstance(node, ast.expr):
+            value = self.value(node)
+            if isinstance(value, pd.Timestamp):
+                return {key(node): value.isoformat()}
+            if isinstance(value, int | float | np.integer | np.floating):
+                return {key(node): np.asarray(value).item()}
+        return {
+            k: v for each in ast.iter_child_nodes(node) for k, v in self.summaries(each).items()
+        }
+
+    def value(self, node: ast.expr) -> Any:
+        """Return the value of a step; None if it was not noted."""
+        return self._values.get(key(node))
+
+    def _reads(self, node: ast.AST) -> set[Hashable]:
+        return set(names_in(node)) & set(self._inputs())
+
+    def _is_rows(self, value: Any) -> bool:
+        return isinstance(value, _ARRAYS) and value.shape[:1] == (self._n_rows,)
+
+    def _invented(self, node: ast.expr) -> Any:
+        """Do as `_loss`, but skip the outer steps that keep NaN anyway: often all of them."""
+        if name_of(node) is not None:
+            return _KEPT
+        if isinstance(node, ast.Call) and called(node) in ("I", "C") and node.args:
+            return self._invented(node.args[0])
+        if isinstance(node, ast.BinOp) and isinstance(
+            node.op, ast.Add | ast.Sub | ast.Mult | ast.Div
+        ):
+            return _worst([self._invented(node.left), self._invented(node.right)])
+        return self._loss(node)
+
+    def _loss(self, node: ast.AST) -> Any:
+        """Return how firmly each row of a step is lost; one number stands for all rows."""
+        if isinstance(node, ast.Lambda) or self._reads(node) <= self._tested:
+            return _KEPT
+        value = self.value(node) if isinstance(node, ast.expr) else None
+        if not self._is_rows(value):
+            is_summary = value is not None and pd.api.types.is_scalar(value)
+            is_table = isinstance(value, _ARRAYS) and value.ndim < 2
+            return _KEPT if is_summary or is_table else self._inherited(node)
+        assert isinstance(node, ast.expr)
+        nan = self._nan(node)
+        if name_of(node) is not None:
+            return nan * _IN_DATA
+        return np.maximum(nan * _MADE, self._inherited(node))
+
+    def _inherited(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Call):
+            if self._is_deliberate(node):
+                return _KEPT
+            if (chosen := self._chosen(node)) is not None:
+                return chosen
+            if (own := self._through_own(node)) is not None:
+                return own
+        losses = [self._loss(each) for each in ast.iter_child_nodes(node)]
+        loss = _worst(losses)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            for side, own in ((node.left, losses[0]), (node.right, losses[-1])):
+                if (truth := self._truth(side)) is not None:
+                    decides = (truth == isinstance(node.op, ast.BitOr)) & (own == _KEPT)
+                    loss = np.where(decides & (loss == _MADE), _KEPT, loss)
+        return loss
+
+    def _is_deliberate(self, call: ast.Call) -> bool:
+        name = last_name(call)
+        if name in _DELIBERATE or called(call) in self._stateful or lagged(call) is not None:
+            return True
+        if any(each.arg in _NAN_OPTIONS for each in call.keywords):
+            return True
+        if name in SUMMARIES and isinstance(
+            frame := self.value(subject(call) or call), pd.DataFrame
+        ):
+            return bool(frame.isna().any(axis=None))  # pandas skips NaN across columns
+        given = [*call.args, *(each.value for each in call.keywords)]
+        if name in ("replace", "isin", "map") and given:
+            wanted = given[-1 if called(call) == "np.isin" else 0]
+            listed = getattr(wanted, "keys", getattr(wanted, "elts", [wanted]))
+            return any(
+                _stands_for_nan(
+                    [each.value] if isinstance(each, ast.Constant) else self.value(each)
+                )
+                for each in listed
+                if each is not None
+            )
+        return False
+
+    def _through_own(self, call: ast.Call) -> Any:
+        """Return the loss of a call that runs the user's function; None for any other."""
+        given = [*call.args, *(each.value for each in call.keywords)]
+        if not (own := [f for f in map(self.value, (call.func, *given)) if _is_own(f)]):
+            return None
+        # With several columns, there is no telling which of them it treats.
+        if len(self._reads(call)) == 1 and all(map(_treats_nan, own)):
+            return _KEPT
+        if self._doubting:
+            return None
+        # It cannot answer for NaN that was gone before it was called.
+        seen = [
+            each for each in (subject(call), *given) if each and self._is_rows(self.value(each))
+        ]
+        return _worst(self._loss(each) * ~self._nan(each) for each in seen)
+
+    def _nan(self, node: ast.expr) -> np.ndarray:
+        cells = np.asarray(pd.isna(self.value(node)))
+        return np.asarray(cells.any(axis=tuple(range(1, cells.ndim))))
+
+    def _truth(self, node: ast.expr) -> np.ndarray | None:
+        value = self.value(node)
+        if self._is_rows(value) and value.ndim == 1 and value.dtype.kind == "b":
+            return pd.Series(value).to_numpy(bool, na_value=False)
+        return None
+
+    def _chosen(self, call: ast.Call) -> Any:
+        """Return the loss of ``where``, ``mask`` or ``select``, which need one branch in a row."""
+        name, first = last_name(call), subject(call)
+        given = [*call.args, *(each.value for each in call.keywords)]
+        if name not in ("where", "mask", "select") or first is None or not call.args:
+            return None
+        conditions, choices, otherwise = given[:1], given[1:2], given[2:3]
+        if name == "select":
+            if not all(isinstance(each, ast.List | ast.Tuple) for each in given[:2]):
+                return None
+            conditions, choices = (getattr(each, "elts", []) for each in given[:2])
+        elif first is not given[0]:
+            choices, otherwise = ([first], choices) if name == "where" else (choices, [first])
+        loss = _worst(map(self._loss, otherwise))
+        for at, condition in reversed(list(enumerate(conditions))):
+            if (truth := self._truth(condition)) is None:
+                return None
+            branch = np.where(truth, _worst(map(self._loss, choices[at : at + 1])), loss)
+            loss = np.maximum(branch, self._loss(condition))
+        return loss

@@ -1,0 +1,392 @@
+"""The regular calendar behind a set of time labels.
+
+Every calendar counts ticks (integers, months, dekads, microseconds), and period t is tick
+``origin + t * step``. The step is the largest that fits all labels, so a period that the data
+skip keeps its number and becomes a gap.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from stqmle import limits
+from stqmle.errors import DataError, LimitError, examples, warn
+from stqmle.panel.index import model_dates, year_parts
+from stqmle.panel.index.packed_dates import check_not_packed, could_be_years
+from stqmle.panel.index.time_labels import DECLARE, read_labels
+from stqmle.panel.sources.cleaning import check_complete, factorize
+from stqmle.saving.plain import frequency, readable
+
+_DAY = 86_400_000_000
+# MODIS composites start every 4, 8 or 16 days from 1 January: all are runs of 4-day slots.
+_SLOT_DAYS, _SLOTS = 4, 92
+# Mid-month stamps and business month ends wander by this many days.
+_WANDER = 3
+# Decimal years are rounded; this is the share of a step by which they may be off.
+_ROUNDING = 0.01
+# Labels that are usually this many steps apart, and leave this many periods empty, have been
+# counted in too fine a unit.
+_FAR_APART, _MANY_EMPTY = 5, 50
+# A first or last label this many periods from the rest, and ten times their span, is a stray.
+_STRAY = 500
+
+Kind = Literal[
+    "integer", "decimal", "period", "month", "composite", "part", "day", "instant", "model",
+    "declared",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A rule that numbers time labels.
+
+    Attributes
+    ----------
+    kind : str
+        What a tick is. "day" counts on the wall clock, "instant" in UTC, and "model" on a climate
+        model's calendar. A "part" is a half-month, a dekad or a pentad.
+    origin, step : int or float
+        The tick of period 0, and the ticks in a period.
+    day, wander : int
+        For months: the day of the month (31 for its end), and how far from it a label may be.
+    clock : int
+        For months, their parts and composites: the time of day, in microseconds.
+    zone : tzinfo or None
+        The time zone of the dates.
+    freq : str or None
+        The frequency of Periods.
+    declared : tuple
+        The categories of an ordered categorical.
+    marks : tuple of int
+        For parts: the stamps of one year, as `year_parts` writes them.
+    model : str
+        The name of a climate model's calendar.
+    """
+
+    kind: Kind
+    origin: Any = 0
+    step: Any = 1
+    day: int = 1
+    wander: int = 0
+    clock: int = 0
+    zone: tzinfo | None = None
+    freq: str | None = None
+    declared: tuple[Any, ...] = ()
+    marks: tuple[int, ...] = ()
+    model: str = ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"freq": self.freq and frequency(self.freq)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, freq=state["freq"] and readable(state["freq"]))
+
+    def starting_at(self, period: int) -> Calendar:
+        """Return the same calendar with `period` as its period 0."""
+        return replace(self, origin=self.origin + period * self.step)
+
+    def labels(self, periods: np.ndarray) -> pd.Index:
+        """Return the label of each period number."""
+        ticks = self.origin + periods * self.step
+        if self.kind == "declared":
+            return pd.Index(self.declared, tupleize_cols=False)[ticks]
+        if self.kind == "period":
+            dtype = pd.PeriodDtype(self.freq)
+            return pd.PeriodIndex(pd.arrays.PeriodArray(ticks, dtype=dtype))
+        if self.kind in ("integer", "decimal"):
+            return pd.Index(ticks)
+        if self.kind == "model":
+            return model_dates.dates(ticks, self.model)
+        dates = pd.DatetimeIndex(self._stamps(ticks))
+        if self.zone is None:
+            return dates
+        if self.kind == "instant":
+            return dates.tz_localize("UTC").tz_convert(self.zone)
+        return _localize(dates, self.zone)
+
+    def locate(self, column: pd.Series, what: str) -> np.ndarray:
+        """Return the period number of each row, or raise if a label is off the calendar."""
+        codes, labels = factorize(column, what)
+        check_complete(codes, column.index, what)
+        if not len(codes):
+            return codes
+        if self.kind == "declared":
+            ticks = self._categories(column).get_indexer(labels)
+            fits = ticks >= 0
+        elif self.kind == "model":
+            ticks, fits = model_dates.ticks(labels, self.model)
+        else:
+            ticks, fits = self._ticks(read_labels(labels, what))
+        periods, rest = np.divmod(ticks - self.origin, self.step)
+        if self.kind == "decimal":
+            periods += rest > self.step / 2
+            rest = np.minimum(rest, self.step - rest) > _ROUNDING * self.step
+        fits &= rest == 0
+        if not fits.all():
+            raise DataError(
+                f"{what} has labels that are not on the model's calendar: "
+                f"{examples(labels[~fits])}. {self._describe()}"
+            )
+        return periods.astype(np.int64)[codes]
+
+    def _describe(self) -> str:
+        if self.kind == "declared":
+            return (
+                f"Its periods are {examples(self.declared)}. For later ones, pass an ordered "
+                "categorical that lists these first."
+            )
+        first = ", ".join(map(str, self.labels(np.arange(3))))
+        on = f", on the {self.model!r} calendar" if self.model else ""
+        return f"Its periods run {first} and so on{on}."
+
+    def _categories(self, column: pd.Series) -> pd.Index:
+        if _is_ordered(column):
+            longer = column.cat.categories
+            if tuple(longer[: len(self.declared)]) == self.declared:
+                return longer
+        return pd.Index(self.declared, tupleize_cols=False)
+
+    def _ticks(self, labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tick of each label, and whether the label falls on one."""
+        every = np.ones(len(labels), dtype=bool)
+        if self.kind in ("integer", "decimal"):
+            if labels.dtype.kind in "if":
+                return labels.to_numpy(), every
+        elif self.kind == "period":
+            if isinstance(labels, pd.DatetimeIndex):
+                labels = labels.tz_localize(None).to_period(self.freq)
+            if labels.dtype == pd.PeriodDtype(self.freq):
+                return labels.asi8, every
+        elif isinstance(labels, pd.DatetimeIndex):
+            return self._date_ticks(labels)
+        elif self.kind in ("month", "part") and model_dates.are_model_dates(labels):
+            return self._date_ticks(model_dates.as_real_dates(labels))
+        return np.zeros(len(labels), dtype=np.int64), ~every
+
+    def _date_ticks(self, dates: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
+        if self.zone is not None:
+            dates = dates.tz_convert(self.zone) if dates.tz else _localize(dates, self.zone)
+            if self.kind == "instant":
+                dates = dates.tz_convert("UTC")
+        stamps = _wall_clock(dates)
+        days = stamps.astype("M8[D]")
+        if self.kind == "month":
+            ticks = stamps.astype("M8[M]").astype(np.int64)
+        elif self.kind == "composite":
+            years = stamps.astype("M8[Y]")
+            slots = (days - years.astype("M8[D]")).astype(np.int64) // _SLOT_DAYS
+            ticks = years.astype(np.int64) * _SLOTS + slots
+        elif self.kind == "part":
+            ticks = year_parts.ticks(dates, self.marks, self.wander)
+        else:
+            return stamps.astype(np.int64), np.ones(len(dates), dtype=bool)
+        off = (days - self._stamps(ticks).astype("M8[D]")).astype(np.int64)
+        return ticks, np.abs(off) <= self.wander
+
+    def _stamps(self, ticks: np.ndarray) -> np.ndarray:
+        if self.kind == "month":
+            days = year_parts.day_of_month(ticks.astype("M8[M]"), self.day)
+        elif self.kind == "part":
+            days = year_parts.days(ticks, self.marks)
+        elif self.kind == "composite":
+            years, slots = np.divmod(ticks, _SLOTS)
+            days = years.astype("M8[Y]").astype("M8[D]") + slots * _SLOT_DAYS
+        else:
+            return ticks.astype("M8[us]")
+        return days.astype("M8[us]") + self.clock
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The periods of some rows.
+
+    Attributes
+    ----------
+    calendar : Calendar
+        Its period 0 is the earliest label.
+    labels : pandas.Index
+        Every period from the first to the last, skipped ones included.
+    period : ndarray
+        The period of each row.
+    """
+
+    calendar: Calendar
+    labels: pd.Index
+    period: np.ndarray
+
+
+def learn_timeline(column: pd.Series, what: str) -> Timeline:
+    """Find the calendar of a time column, and number its rows."""
+    codes, labels = factorize(column, what)
+    check_complete(codes, column.index, what)
+    if _is_ordered(column):
+        categories = column.cat.categories
+        periods = categories.get_indexer(labels)
+        calendar = Calendar("declared", int(periods.min()), declared=tuple(categories))
+        periods = periods - periods.min()
+    else:
+        labels = read_labels(labels, what)
+        calendar = _infer(labels.unique().sort_values(), what)
+        if calendar.kind != "model" and model_dates.are_model_dates(labels):
+            labels = model_dates.as_real_dates(labels)
+        periods = calendar.locate(pd.Series(labels), what)
+    count = int(periods.max()) + 1
+    if count > limits.MAX_PERIODS:
+        raise LimitError(
+            f"{what} implies {count:,} periods from {labels[periods.argmin()]} to "
+            f"{labels[periods.argmax()]}, of which the data have {len(labels):,}; the limit is "
+            f"{limits.MAX_PERIODS:,} (stqmle.limits.MAX_PERIODS). Look for a stray value, or "
+            "round the times to the real step."
+        )
+    present, first = np.unique(periods, return_index=True)
+    if calendar.kind != "declared":
+        _check_spacing(present, labels[first], calendar, what)
+    # The data's own labels stand where there are any: they may wander or be rounded.
+    order = np.arange(count) + len(present)
+    order[present] = np.arange(len(present))
+    every = labels[first].append(calendar.labels(np.arange(count)))[order]
+    return Timeline(calendar, every.rename(column.name), periods[codes])
+
+
+def _check_spacing(present: np.ndarray, labels: pd.Index, calendar: Calendar, what: str) -> None:
+    """Warn of labels that leave many periods empty, and refuse those that miss their own step."""
+    count, jumps = present[-1] + 1, np.diff(present)
+    if not len(jumps) or (jumps.min() == 1 and count <= 3 * len(present)):
+        return
+    found = (
+        f"{what} is unevenly spaced: the data have {len(present):,} of the {count:,} periods it "
+        "implies"
+    )
+    for end in (0, -1):
+        apart = jumps[end] > max(_STRAY, 10 * (count - jumps[end]))
+        if apart and len(present) > 2 and calendar.kind != "period":
+            raise DataError(
+                f"{found}, because {labels[end]} lies far from all the others. Correct it, or drop "
+                "its rows if it stands for a missing time. If the gap is real, use Periods."
+            )
+    # Periods and whole years state their unit, so their gaps are meant.
+    meant = calendar.kind == "period" or (calendar.kind == "integer" and could_be_years(labels))
+    if not meant and np.median(jumps) >= _FAR_APART and count - len(present) >= _MANY_EMPTY:
+        raise DataError(
+            f"{found}, so the panel would be mostly empty. Its labels, "
+            f"{examples(labels.astype(str))}, are usually {np.median(jumps):,.0f} steps apart. "
+            "Turn counts of days into dates with pd.to_datetime(values, unit='D', origin=...), and "
+            "round dates to their period, as with .dt.to_period('M'). If the gaps are real, use "
+            "Periods, or an ordered categorical that lists the empty periods too."
+        )
+    # Runs of adjacent dates are a season, whose years must not be joined end to end.
+    season = np.median(jumps) == 1 and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+    remedy = "If you chose one season of each year, that is as it should be." if season else DECLARE
+    warn(f"{found}, and the others are gaps. {calendar._describe()} {remedy}")
+
+
+def _is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
+
+
+def _wall_clock(dates: pd.DatetimeIndex) -> np.ndarray:
+    return dates.tz_localize(None).to_numpy().astype("M8[us]")
+
+
+def _localize(dates: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:
+    summer = np.ones(len(dates), dtype=bool)
+    return dates.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+
+
+def _fitted(calendar: Calendar, ticks: np.ndarray) -> Calendar:
+    step = int(np.gcd.reduce(np.diff(ticks))) or calendar.step
+    return replace(calendar, origin=int(ticks[0]), step=step)
+
+
+def _infer(labels: pd.Index, what: str) -> Calendar:
+    """Return the calendar of sorted, distinct labels."""
+    if isinstance(labels, pd.PeriodIndex):
+        return _fitted(Calendar("period", freq=labels.freqstr), labels.asi8)
+    if isinstance(labels, pd.DatetimeIndex):
+        return _infer_dates(labels, what)
+    if model_dates.are_model_dates(labels):
+        return _infer_model_dates(labels, what)
+    values = labels.to_numpy()
+    check_not_packed(values, what)
+    if values.dtype.kind == "i":
+        return _fitted(Calendar("integer"), values)
+    if len(values) == 1:
+        return Calendar("decimal", float(values[0]), 1.0)
+    jumps = np.diff(values)
+    periods = np.r_[0, np.cumsum(np.round(jumps / jumps.min()))]
+    step = float((values[-1] - values[0]) / periods[-1])
+    if np.abs(values - values[0] - periods * step).max() > _ROUNDING * step:
+        raise _irregular(labels, what)
+    return Calendar("decimal", float(values[0]), step)
+
+
+def _infer_dates(dates: pd.DatetimeIndex, what: str) -> Calendar:
+    clocks = _wall_clock(dates).astype(np.int64) % _DAY
+    base = Calendar("month", clock=int(clocks[0]), zone=dates.tz)
+    fixed = Calendar("instant" if np.ptp(clocks) else "day", step=_DAY, zone=dates.tz)
+    found = (
+        _months_or_composites(base, dates)
+        or _believed(fixed, fixed._date_ticks(dates)[0])
+        or _parts(base, dates)
+    )
+    if found is None:
+        raise _irregular(dates, what)
+    return found
+
+
+def _infer_model_dates(labels: pd.Index, what: str) -> Calendar:
+    base, real = Calendar("month"), model_dates.as_real_dates(labels)
+    found = _months_or_composites(base, real)
+    if found is None or found.kind != "month":
+        fixed = Calendar("model", step=_DAY, model=labels[0].calendar)
+        found = _believed(fixed, model_dates.ticks(labels, fixed.model)[0]) or _parts(base, real)
+    if found is None:
+        raise _irregular(labels, what)
+    return found
+
+
+def _months_or_composites(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | None:
+    usual = int(np.median(dates.day))
+    candidates = [
+        replace(base, day=31),
+        replace(base, day=int(dates.day.max())),
+        replace(base, kind="composite"),
+        replace(base, day=usual, wander=_WANDER),
+        replace(base, day=31, wander=_WANDER),
+    ]
+    for candidate in candidates:
+        ticks, fits = candidate._date_ticks(dates)
+        if fits.all() and np.diff(ticks).all():
+            calendar = _fitted(candidate, ticks)
+            if calendar.kind == "month" and 1 < calendar.day < 28:
+                return replace(calendar, wander=_WANDER)  # later labels may, if these do not
+            if calendar.kind == "month" or calendar.step in (1, 2, 4):
+                return calendar
+    return None
+
+
+def _parts(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | None:
+    for marks, wander in year_parts.SCHEMES:
+        candidate = replace(base, kind="part", marks=marks, wander=wander)
+        ticks, fits = candidate._date_ticks(dates)
+        if fits.all() and np.diff(ticks).min() == 1:
+            return _fitted(candidate, ticks)
+    return None
+
+
+def _believed(candidate: Calendar, ticks: np.ndarray) -> Calendar | None:
+    """Any dates fit some fine step; believe it only if two of them are one step apart."""
+    calendar = _fitted(candidate, ticks)
+    return calendar if len(ticks) == 1 or 0 < np.diff(ticks).min() <= calendar.step else None
+
+
+def _irregular(labels: pd.Index, what: str) -> DataError:
+    return DataError(
+        f"{what} has no regular step: {examples(labels.astype(str))}. Round the values to their "
+        f"period (for dates, with .dt.to_period or .dt.floor). {DECLARE}"
+    )

@@ -1,0 +1,197 @@
+"""Where things are in a panel: its units and periods, and the caller's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stqmle.errors import DataError, examples
+from stqmle.panel.index.calendars import Calendar
+from stqmle.panel.index.units import read_coordinate
+from stqmle.panel.sources import cf
+from stqmle.panel.sources.cleaning import check_complete, factorize
+from stqmle.panel.sources.tables import (
+    FrameTable,
+    Table,
+    among_all,
+    as_dataset,
+    as_frame,
+    filled_rows,
+    is_raster,
+)
+from stqmle.weights import match_labels, match_points
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The N units and T periods of a model. It holds no rows.
+
+    Attributes
+    ----------
+    units : pandas.Index
+        The labels, as the data spell them; coordinate pairs if there is no `unit_name`.
+    periods : pandas.Index
+        The labels, skipped periods included. Text is given as the numbers or dates it spells.
+    coords, grid : ndarray or None
+        (N, 2) coordinates, and positions on the lattice.
+    time_name, unit_name : hashable or None
+        The columns that gave the periods and the units.
+    coord_names : tuple or None
+        The columns that gave the coordinates.
+    calendar : Calendar or None
+        The rule that numbers periods; None for a cross-section.
+    """
+
+    units: pd.Index
+    periods: pd.Index
+    coords: np.ndarray | None
+    grid: np.ndarray | None
+    time_name: Hashable | None
+    unit_name: Hashable | None
+    coord_names: tuple[Hashable, Hashable] | None
+    calendar: Calendar | None
+
+    def _filled(self, newdata: Any) -> tuple[FrameTable, np.ndarray | None]:
+        """Return the rows that are not wholly empty, and their mask; None if they are all."""
+        frame = as_frame(newdata)
+        filled = filled_rows(frame, (self.time_name, *(self.coord_names or ()), self.unit_name))
+        return FrameTable(frame if filled is None else frame[filled]), filled
+
+    def locate_units(self, newdata: Any, *, strict: bool = True) -> np.ndarray:
+        """Return the position in `units` of each row; -1 for a wholly empty one.
+
+        Parameters
+        ----------
+        newdata : DataFrame, polars frame, dict or xarray.Dataset
+            Rows with the unit column, or with the coordinates.
+        strict : bool
+            Whether a unit that the model does not have is an error. If not, it gets -1.
+        """
+        table, filled = self._filled(newdata)
+        if self.coord_names is not None and (
+            self.unit_name is None
+            or (self.unit_name not in table.names and set(self.coord_names) <= set(table.names))
+        ):
+            codes, labels, position = self._by_coordinates(table, self.coord_names)
+            self._check_longitudes(newdata, labels[position < 0])
+        else:
+            what = f"unit={self.unit_name!r}"
+            codes, labels = factorize(table.column(self.unit_name, "unit"), what)
+            if strict:
+                check_complete(codes, table.index, what)
+            position = match_labels(self.units, labels)
+        if strict and (position < 0).any():
+            raise DataError(
+                f"The new data have units that the model was not fitted on: "
+                f"{examples(labels[position < 0])}. Its units are {examples(self.units, 3)}. "
+                "Drop the other rows."
+            )
+        return among_all(np.append(position, -1)[codes], filled)
+
+    def _by_coordinates(
+        self, table: Table, names: tuple[Hashable, Hashable]
+    ) -> tuple[np.ndarray, pd.Index, np.ndarray]:
+        (in_x, xs), (in_y, ys) = (read_coordinate(table, name) for name in names)
+        codes, pairs = pd.factorize(in_x * len(ys) + in_y)
+        x, y = xs[pairs // len(ys)], ys[pairs % len(ys)]
+        return codes, pd.MultiIndex.from_arrays([x, y]), self._units_at(x, y)
+
+    def _units_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        assert self.coords is not None
+        known = pd.Index(self.coords[:, 0] + 1j * self.coords[:, 1])
+        if not known.is_unique:
+            raise DataError(f"Units share coordinates, so the new data need {self.unit_name!r}.")
+        position = known.get_indexer(x.astype(np.float64) + 1j * y)
+        if len(loose := np.flatnonzero(position < 0)) and len(known) > 1:
+            position[loose] = match_points(self.coords, np.column_stack([x, y])[loose])
+        return position
+
+    def _check_longitudes(self, newdata: Any, unknown: pd.Index) -> None:
+        """Refuse places that are the model's under other longitudes, which a formula may read."""
+        assert self.coord_names is not None and self.coords is not None
+        name = self.coord_names[0]
+        if not len(unknown) or not (
+            cf.is_longitude(newdata, name) if is_raster(newdata) else cf.names_longitude(name)
+        ):
+            return
+        x, y = (unknown.get_level_values(level).to_numpy(float) for level in range(2))
+        if (
+            turned := np.maximum(self._units_at(x + 360, y), self._units_at(x - 360, y)) >= 0
+        ).any():
+            raise DataError(
+                f"The new data have {name} = {examples(np.unique(x[turned]))}, which the model "
+                f"knows as longitudes from {self.coords[:, 0].min():g} to "
+                f"{self.coords[:, 0].max():g}. Add or subtract 360 to make them agree."
+            )
+
+    def locate_periods(self, newdata: Any) -> np.ndarray:
+        """Return the period of each row: T or more in the future, negative before the start.
+
+        A wholly empty row gets T + 1. With its unit of -1 it is then no cell of the panel, and
+        its forecast is NaN.
+
+        Parameters
+        ----------
+        newdata : DataFrame, polars frame, dict or xarray.Dataset
+            Rows with the time column.
+        """
+        table, filled = self._filled(newdata)
+        periods = np.zeros(len(table), dtype=np.int64)
+        if self.calendar is not None:
+            column = table.column(self.time_name, "time")
+            periods = self.calendar.locate(column, f"time={self.time_name!r}")
+        return among_all(periods, filled, empty=len(self.periods) + 1)
+
+    def period_position(self, label: Any) -> int:
+        """Return the period of one time label, as `locate_periods` does."""
+        return int(self.locate_periods({self.time_name: [label]})[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The caller's rows, and their cells.
+
+    Attributes
+    ----------
+    table : Table
+        A shallow view of the data.
+    cell : ndarray of int64
+        ``t * N + i`` for each row, or -1 if its unit or period is not in the model.
+    """
+
+    table: Table
+    cell: np.ndarray
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The caller's index; for a Dataset, the time and place of each cell of the model."""
+        return self.table.row_labels()
+
+    def column(self, name: Hashable) -> np.ndarray:
+        """Return the value of a data column in each row."""
+        return self.table.column(name).to_numpy()
+
+
+def without_unused_dimensions(newdata: Any, names: Iterable[Hashable]) -> Any:
+    """Return new data without the dimensions that would only repeat the rows of a Dataset.
+
+    Parameters
+    ----------
+    newdata : object
+        Anything but a Dataset or a DataArray is returned as it is.
+    names : iterable
+        The variables of the formula, the units and the periods, whose dimensions stay.
+    """
+    if not is_raster(newdata):
+        return newdata
+    dataset = as_dataset(newdata)
+    held = [dataset[name] for name in names if name in {*dataset.variables, *dataset.sizes}]
+    used = {dim for each in held for dim in each.dims}
+    # Space and time stay under any name, as the caller may want a map of a static regressor.
+    spare = [dim for dim in dataset.sizes if dim not in used and not cf.axis_of(dataset, dim)]
+    return dataset.isel(dict.fromkeys(spare, 0), drop=True) if used else dataset

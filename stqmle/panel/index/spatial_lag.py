@@ -1,0 +1,90 @@
+"""``splag()``: a model's own W, applied within each period of any rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stqmle.errors import DataError, examples
+from stqmle.panel.index.layout import Layout
+from stqmle.panel.index.placement import Extent
+from stqmle.panel.sources.rasters import RasterTable
+from stqmle.panel.sources.tables import Table
+from stqmle.weights import Weights
+from stqmle.weights.standardising import standardise
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialLag:
+    """The function behind ``splag()``. It is saved with the formula, and holds no rows.
+
+    Attributes
+    ----------
+    layout : Layout
+        The model's units and calendar.
+    weights : Weights
+        W after cutting and any transform. Its ids are the positions of the units.
+    unit_of_cell : ndarray or None
+        The unit, or -1, at each place of a chunked Dataset, whose slabs come without their labels.
+    """
+
+    layout: Layout
+    weights: Weights
+    unit_of_cell: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, extent: Extent, transform: str | None) -> SpatialLag:
+        """Return the lag among the units of a model."""
+        matrix = standardise(extent.weights, extent.keep, transform).matrix
+        return cls(extent.layout, Weights(matrix, pd.RangeIndex(matrix.shape[0])))
+
+    def for_slabs(self, one_period: RasterTable) -> SpatialLag:
+        """Return the lag that knows the cells of this Dataset by their position."""
+        unit_of_cell = np.full(one_period.n_places, -1)
+        unit_of_cell[one_period.cells] = self._locate(one_period)[0]
+        return replace(self, unit_of_cell=unit_of_cell)
+
+    def _locate(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's unit, or -1, and a number for its period."""
+        if self.unit_of_cell is not None and isinstance(table, RasterTable):
+            period, at = np.divmod(np.arange(len(table)), len(table.cells))
+            return self.unit_of_cell[table.cells][at], period
+        layout = self.layout
+        names = (layout.time_name, layout.unit_name, *(layout.coord_names or ()))
+        keys = {name: table.stored(name).array for name in names if name in table.names}
+        frame = pd.DataFrame(keys, index=pd.RangeIndex(len(table)), copy=False)
+        try:
+            return layout.locate_units(frame, strict=False), layout.locate_periods(frame)
+        except DataError as error:
+            raise DataError(f"splag() needs the unit and period of every row: {error}") from None
+
+    def __call__(self, table: Table, values: Any) -> Any:
+        """Return W times the `values` of a table's rows; NaN where a neighbour has none."""
+        labelled = isinstance(values, pd.Series | pd.DataFrame)
+        if np.shape(values)[:1] != (len(table),) or (
+            labelled and not values.index.equals(table.index)
+        ):
+            raise DataError("splag() takes numbers, one for each row of the data and in its order.")
+        columns = pd.DataFrame(values)
+        if not all(each.kind in "iufb" for each in columns.infer_objects().dtypes):
+            raise DataError(
+                f"splag() takes numbers, not {examples(columns.iloc[:, 0].dropna().unique(), 3)}. "
+                "For the neighbours in a group, write splag(group == 'a')."
+            )
+        numbers = columns.to_numpy(np.float64, na_value=np.nan)
+        unit, period = self._locate(table)
+        inside = np.flatnonzero(unit >= 0)
+        unit, period = unit[inside], period[inside]
+        if (twice := pd.Index(period * self.weights.n + unit).duplicated()).any():
+            raise DataError(
+                f"splag() needs one row for each unit and period, but rows "
+                f"{examples(table.row_labels()[inside[twice]])} repeat others. Predict one "
+                "scenario at a time."
+            )
+        lagged = np.full(numbers.shape, np.nan)
+        if len(inside):
+            lagged[inside] = self.weights.lag(numbers[inside], unit, period)
+        return lagged if np.ndim(values) > 1 else pd.Series(lagged[:, 0], table.index, copy=False)

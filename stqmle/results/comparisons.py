@@ -1,0 +1,144 @@
+"""Tests that compare two fits."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, stats
+
+from stqmle.errors import ModelError, warn
+from stqmle.results.covariances import cov_types
+from stqmle.results.facts import differences
+from stqmle.results.state import State
+
+_NESTED = {
+    "full": ("full", "separable", "additive", "spatial", "temporal", "none"),
+    "separable": ("separable", "spatial", "temporal", "none"),
+    "additive": ("additive", "spatial", "temporal", "none"),
+    "spatial": ("spatial", "none"),
+    "temporal": ("temporal", "none"),
+    "none": ("none",),
+}
+
+
+def likelihood_ratio(larger: State, smaller: State) -> tuple[float, float, int]:
+    """Return the statistic, its p-value and its degrees of freedom."""
+    _check_nested(larger, smaller)
+    (high, more), (low, fewer) = (
+        (each.estimate.llf, len(each.params)) for each in (larger, smaller)
+    )
+    statistic, df = 2 * (high - low), more - fewer
+    if df <= 0 or statistic < -1e-6:
+        raise ModelError(
+            f"restricted is not nested in this fit: it has {fewer} parameters and llf {low:.4f}, "
+            f"against {more} and {high:.4f}. Call compare_lr_test on the larger model."
+        )
+    if larger.cov_type != "plugin":
+        warn("The likelihood ratio test ignores cov_type; wald_test uses it.")
+    statistic = max(statistic, 0.0)
+    pvalue = float(stats.chi2.sf(statistic, df))
+    if larger.data.structure.effects is not smaller.data.structure.effects:
+        # Under phi = 0, half of all samples have their maximum there.
+        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < 1e-8)) / 2
+    return statistic, float(pvalue), df
+
+
+def _differences(first: State, second: State, options: list[str], uses_w: bool) -> list[str]:
+    """Return which of some options, and what of their data, two fits do not share."""
+    ours, theirs = (each.data.options.as_dict() | each.data.facts for each in (first, second))
+    differ = [name for name in options if ours[name] != theirs[name]]
+    uses_w = uses_w or theirs["variance"] == "degree" or bool(second.data.spec.lagged_columns())
+    return differ + [name for name in differences(ours, theirs) if name != "W" or uses_w]
+
+
+def _check_nested(larger: State, smaller: State) -> None:
+    ours, theirs = larger.data.structure, smaller.data.structure
+    same = [] if ours.effects.blocks and not theirs.effects.per_unit else ["unit_effects"]
+    same += ["initial", "time_effects", "variance", "nobs"]
+    if differ := _differences(larger, smaller, same, theirs.uses_w):
+        raise ModelError(
+            f"The fits differ in {', '.join(differ)}, so they are not nested. Fit both to the same "
+            "rows, with the same options but for the formula, dependence, a spatial lag and "
+            "whether there are random effects. hausman() compares fixed with random effects."
+        )
+    larger_has = {"spatial_lag=True": ours.lag.option >= theirs.lag.option}
+    inner, outer = theirs.dependence.name, ours.dependence.name
+    larger_has[f"dependence={inner!r}"] = inner in _NESTED[outer] or _common_factor(larger, smaller)
+    for option in (option for option in larger_has if not larger_has[option]):
+        raise ModelError(
+            f"{option} is not nested in {outer!r}{'' if ours.lag.option else ' without a lag'}. "
+            "Call compare_lr_test on the larger model, or compare the two by aic. Spatial errors "
+            "are nested in a lag only with transform='row' and splag() of every regressor."
+        )
+
+
+def _common_factor(durbin: State, errors: State) -> bool:
+    """Return whether a model with spatial errors is a Durbin model under restrictions."""
+    ours, theirs = durbin.data.options, errors.data.options
+    without_space = {"spatial": "none", "separable": "temporal"}.get(theirs.dependence)
+    lagged = {"Intercept", *durbin.data.spec.lagged_columns().values()}
+    return (
+        ours.spatial_lag > theirs.spatial_lag
+        and without_space in _NESTED[ours.dependence]
+        and ours.transform == "row"
+        and lagged >= set(errors.data.xnames)
+        and not (errors.data.structure.effects.blocks or errors.data.facts.get("unit_weights"))
+    )
+
+
+class Hausman(NamedTuple):
+    """The Hausman test: chi-squared on `df` degrees of freedom."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+def hausman(first: State, second: State) -> Hausman:
+    """Return the test of random against fixed unit effects."""
+    random, fixed = sorted((first, second), key=lambda each: each.data.structure.effects.lost)
+    if not (fixed.data.structure.effects.lost and random.data.structure.effects.blocks):
+        raise ModelError(
+            "hausman compares one fit with unit_effects=True and one with 'random' or 'spatial'."
+        )
+    same = ["dependence", "initial", "time_effects", "spatial_lag", "variance"]
+    differ = _differences(random, fixed, same, fixed.data.structure.uses_w)
+    if set(fixed.data.spec.names) != set(random.data.spec.names):
+        differ.append("their formulas")
+    if differ:
+        raise ModelError(
+            f"The fits differ in {', '.join(differ)}. Fit the same formula to the same rows, and "
+            "change only unit_effects."
+        )
+    names = [*fixed.data.param_names[: fixed.k], *fixed.data.structure.lag.names]
+    if not names:
+        raise ModelError("No regressor varies within units, so there is nothing to compare.")
+    if {first.cov_type, second.cov_type} != {"plugin"}:
+        warn("The Hausman test ignores cov_type, and uses the plug-in covariances.")
+    (loose, wide), (tight, narrow) = (_plugin(each, names) for each in (fixed, random))
+    gains, axes = linalg.eigh(wide - narrow, wide)
+    apart, useful = (loose - tight) @ axes, gains > 1e-8
+    if not useful.any():
+        raise ModelError(
+            "Random effects are no more precise here than fixed ones, so there is no test, and "
+            "nothing to gain. Keep unit_effects=True."
+        )
+    if (abs(apart[~useful]) > 0.25).any():  # both fits estimate a common trend alike
+        warn(
+            f"Random effects are more precise than fixed in only {useful.sum()} of {len(names)} "
+            "directions, and the test uses those. This happens when the fits' error parameters "
+            "differ much, and makes the p-value rough."
+        )
+    statistic = float(np.sum(apart[useful] ** 2 / gains[useful]))
+    df = int(useful.sum())
+    return Hausman(statistic, float(stats.chi2.sf(statistic, df)), df)
+
+
+def _plugin(state: State, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return some estimates and their plug-in covariance."""
+    if state.cov_type != "plugin":
+        estimator = cov_types.prepare(state.data.panel, state.fit.problem, "plugin", None)
+        state = State.of(state.data, state.fit, "plugin", estimator, None)
+    at = [state.data.param_names.index(name) for name in names]
+    return state.params[at], state.covariance.matrix[np.ix_(at, at)]

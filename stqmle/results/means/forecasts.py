@@ -1,0 +1,223 @@
+"""Predictions that use the errors too: of future periods, and of the gaps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stqmle import limits
+from stqmle.errors import DataError, LimitError, ModelError, examples
+from stqmle.inference import prediction
+from stqmle.panel.grid import grid_of
+from stqmle.results.means import fitted
+from stqmle.results.means.intervals import ForecastResults, PredictionResults
+from stqmle.results.means.rows import (
+    Rows,
+    effects,
+    locate_periods,
+    locate_units,
+    new_rows,
+    split_regressors,
+    split_residuals,
+    unit_columns,
+)
+from stqmle.results.state import State
+
+
+def _future(state: State, newdata: Any, unit: Any, time: Any) -> Rows:
+    """Return rows whose periods count from the first future one."""
+    if state.data.structure.periods.option:
+        raise ModelError(
+            "A model with time_effects=True cannot forecast, as future periods' effects are not "
+            "known. Fit a trend or other regressors in their place."
+        )
+    layout = state.data.panel.layout
+    steps = locate_periods(state, newdata, time) - len(layout.periods)
+    if (steps < 0).any():
+        raise DataError(
+            f"newdata has {np.count_nonzero(steps < 0):,} rows that are not after the last "
+            f"fitted period, {state.data.facts['last_period']}. Forecast only future periods; "
+            "predict() gives the mean of any row, and fill_gaps() the gaps."
+        )
+    if (steps.max(initial=0) + 1) * len(layout.units) > limits.MAX_FORECAST_CELLS:
+        raise LimitError(
+            f"newdata reaches {steps.max() + 1:,} periods ahead, beyond "
+            "stqmle.limits.MAX_FORECAST_CELLS. Check its time column; so far ahead, "
+            "predict() gives the same values."
+        )
+    units = locate_units(state, newdata, unit)
+    return replace(Rows.read(state, newdata), units=units, periods=steps)
+
+
+def _forecast(rows: Rows) -> np.ndarray:
+    state, horizon = rows.state, rows.periods.max(initial=0) + 1
+    paths = np.array(list(prediction.carried_forward(state.fit, split_residuals(state), horizon)))
+    return rows.mean(np.where(rows.units < 0, np.nan, paths[rows.periods, rows.units]))
+
+
+def forecast(state: State, newdata: Any, *, unit: Any = None, time: Any = None) -> pd.Series:
+    """Forecast future periods, carrying the last period's errors forward.
+
+    Parameters
+    ----------
+    newdata : DataFrame or xarray.Dataset
+        Rows after the last fitted period, with the unit, the time and the regressors. Any
+        units and periods will do, in any order; with a spatial lag, whole periods.
+    unit, time : array_like, optional
+        Each row's unit and period, where `newdata` does not hold them.
+
+    Returns
+    -------
+    Series
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+    >>> fit = model.fit()
+    >>> future = df.query("year == 2019").head(2).assign(year=2020)
+    >>> fit.forecast(future).round(2).tolist()
+    [12.17, 13.67]
+    """
+    rows = _future(state, newdata, unit, time)
+    return pd.Series(_forecast(rows), rows.index, name="forecast")
+
+
+def get_forecast(
+    state: State, newdata: Any, *, unit: Any = None, time: Any = None
+) -> ForecastResults:
+    """Return `forecast` with intervals for the observations.
+
+    They allow for future random shocks and for the uncertainty of the coefficients, the spatial
+    lag, unit effects and missing values, but not for that of lambda, gamma, rho and sigma2.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+    >>> fit = model.fit()
+    >>> future = df.query("year == 2019").head(2).assign(year=2020)
+    >>> fit.get_forecast(future).summary_frame().round(2)
+           mean  mean_se  mean_ci_lower  mean_ci_upper
+    3600  12.17     0.78          10.63          13.70
+    3601  13.67     0.78          12.14          15.21
+    """
+    rows = _future(state, newdata, unit, time)
+    mean, horizon = _forecast(rows), rows.periods.max(initial=0) + 1
+    variance = prediction.forecast_variances(state.fit, horizon)[rows.periods, rows.units]
+    paths = prediction.carried_forward(state.fit, split_regressors(state), horizon)
+    for step, loadings in enumerate(paths):
+        now = np.flatnonzero(rows.periods == step)
+        variance[now] += rows.take(now).variance(mean[now], loadings, rows.units[now])
+    return ForecastResults(mean, variance, rows.index, state.covariance.df)
+
+
+def fill_gaps(state: State, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    """Predict the missing values of the response, such as pixels under cloud.
+
+    Each prediction uses the regression and the values observed around the gap, in space and time.
+
+    Parameters
+    ----------
+    newdata : DataFrame, optional
+        The gaps to fill, with their regressors. By default all of them; those whose
+        regressors the data do not give are NaN.
+    alpha : float
+        The intervals cover ``1 - alpha`` of the unobserved values.
+
+    Returns
+    -------
+    DataFrame
+        The unit, the time, ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+
+    Examples
+    --------
+    Hide two simulated values, as a cloud would, and recover them:
+
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+    >>> df.loc[[1000, 1001], "lst"].round(2).tolist()
+    [11.19, 13.05]
+    >>> df.loc[[1000, 1001], "lst"] = float("nan")
+    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+    >>> fit = model.fit()
+    >>> fit.fill_gaps().round(2)
+        x  y  year   mean  mean_se  mean_ci_lower  mean_ci_upper
+    0  10  1  2006  11.59     0.63          10.35          12.82
+    1  11  1  2006  13.18     0.63          11.95          14.41
+    """
+    problem, layout = state.fit.problem, state.data.panel.layout
+    gaps, n = problem.gaps.cells, problem.gaps.n_units
+    if newdata is None:
+        cells, known = gaps, ~np.isin(gaps, state.data.panel.terms.unknown)
+        rows = Rows.at_cells(state, cells, known, pd.RangeIndex(len(gaps)))
+    else:
+        newdata = new_rows(state, newdata)
+        periods, units = layout.locate_periods(newdata), layout.locate_units(newdata)
+        cells, rows = periods * n + units, replace(Rows.read(state, newdata), periods=periods)
+        if len(others := rows.index[~np.isin(cells, gaps)]):
+            raise DataError(
+                f"Rows {examples(others)} of newdata are not gaps of the fitted panel. Leave "
+                "them out; forecast() covers future periods."
+            )
+    mean = variance = np.zeros(0)
+    if len(cells):
+        at = gaps.searchsorted(cells)
+        mean = rows.mean(prediction.at_gaps(problem, split_residuals(state))[at])
+        variance = rows.variance(mean, prediction.at_gaps(problem, split_regressors(state)), at)
+        variance += prediction.latent_variances(state.fit)[1][at]
+    table = PredictionResults(mean, variance, rows.index, state.covariance.df).summary_frame(alpha)
+    where = unit_columns(layout, layout.units[cells % n])
+    if layout.calendar is not None:
+        where[layout.time_name] = layout.periods[cells // n]
+    return pd.concat([pd.DataFrame(where).set_axis(rows.index), table], axis=1)
+
+
+def to_xarray(state: State) -> Any:
+    """Return the fit on the input's whole grid, with its coordinates and CRS.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``fitted`` and ``resid``; ``filled``, which is the response with its gaps from
+        `fill_gaps`, and ``filled_se``; and any ``unit_effects`` and ``time_effects``. It is
+        ready for ``to_netcdf``, and each map for ``rio.to_raster``. Units that are not on a grid
+        lie along one dimension.
+
+    Examples
+    --------
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
+    >>> fit = model.fit()
+    >>> maps = fit.to_xarray()
+    >>> sorted(maps.data_vars), dict(maps["filled"].sizes)
+    (['filled', 'filled_se', 'fitted', 'resid'], {'year': 19, 'y': 12, 'x': 23})
+    """
+    problem, panel, name = state.fit.problem, state.data.panel, state.data.ynames
+    filled, mean, gaps = state.data.response(), fitted.fitted_panel(state), fill_gaps(state)
+    mean.flat[problem.gaps.cells] = np.nan
+    resid, se = filled - mean, np.zeros(filled.shape)
+    filled.flat[problem.gaps.cells], se.flat[problem.gaps.cells] = gaps["mean"], gaps["mean_se"]
+    layers = {
+        "fitted": (mean, f"Fitted {name}"),
+        "resid": (resid, f"Residual {name}"),
+        "filled": (filled, f"{name}, with its gaps filled"),
+        "filled_se": (se, "Standard error of a filled gap; 0 where observed"),
+    }
+    if state.data.structure.effects.per_unit:
+        layers["unit_effects"] = effects(state), "Unit effect"
+    if state.data.structure.periods.option:
+        levels = fitted.time_effects(state).to_numpy()
+        layers["time_effects"] = np.broadcast_to(levels[:, None], mean.shape), "Time effect"
+    found = grid_of(panel).dataset(layers, {"formula": state.data.spec.formula or name})
+    source = getattr(panel.rows.table, "dataset", {})
+    if name in source and "units" in source[name].attrs:
+        for layer in layers:
+            found[layer].attrs["units"] = source[name].attrs["units"]
+    return found

@@ -1,0 +1,207 @@
+"""Rows at which a mean is wanted, and the parts of the fit that their means are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from stqmle.errors import DataError
+from stqmle.inference import prediction
+from stqmle.inference.reduced_form import RowByRow, WholePeriods
+from stqmle.panel import Layout
+from stqmle.panel.index.layout import without_unused_dimensions
+from stqmle.panel.sources.tables import is_raster
+from stqmle.results.state import State
+
+
+def split_residuals(state: State) -> prediction.Split:
+    """Return the residuals as unit effects and errors."""
+    return prediction.split_residuals(state.fit.problem, state.fit.point, state.coefficients)
+
+
+def split_regressors(state: State) -> prediction.Split:
+    """Return how the parts of `split_residuals` move with the coefficients' errors."""
+    return prediction.split_regressors(state.fit, np.nan_to_num(state.covariance.beta_root))
+
+
+def effects(state: State) -> np.ndarray:
+    """Return the unit effects."""
+    return state.remember("effects", lambda: split_residuals(state).effects)
+
+
+def effect_errors(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Return the effects' loadings on beta, and their variances given beta."""
+
+    def compute() -> tuple[np.ndarray, np.ndarray]:
+        return split_regressors(state).effects, prediction.effect_variances(state.fit)
+
+    return state.remember("effect_errors", compute)
+
+
+def layout_of(state: State) -> Layout:
+    """Return the labels of the units and periods."""
+    return state.memo.get("layout") or state.data.panel.layout
+
+
+def period_coding(state: State) -> np.ndarray:
+    """Return the time effects' columns in each period; NaN where nothing was observed."""
+
+    def compute() -> np.ndarray:
+        structure, gaps = state.data.structure, state.fit.problem.gaps
+        seen = gaps.periods_seen()
+        coding = structure.periods.coding(seen, gaps.n_periods, structure.effects.lost)
+        return np.where(np.isin(np.arange(len(coding)), seen)[:, None], coding, np.nan)
+
+    return state.remember("period_coding", compute)
+
+
+def keep_effects(state: State) -> None:
+    """Remember what prediction needs to know of any effects, before the data go."""
+    structure = state.data.structure
+    if structure.effects.per_unit:
+        effects(state)
+        if not structure.lag.names:  # with a lag, no prediction outlives W
+            effect_errors(state)
+    if structure.periods.option:
+        period_coding(state)
+    if structure.effects.per_unit or structure.periods.option:
+        state.memo["layout"] = layout_of(state)
+
+
+def new_rows(state: State, newdata: Any) -> Any:
+    """Return new data without the dimensions of a Dataset that the model does not read."""
+    keys = state.data.facts.get("keys")  # format 1 did not record them
+    if keys is None:
+        return newdata
+    return without_unused_dimensions(newdata, [*state.data.spec.variables, *keys])
+
+
+def unit_columns(layout: Layout, units: Any) -> dict[Hashable, Any]:
+    """Return unit labels, or coordinate pairs, as the columns that the data had."""
+    if layout.unit_name is not None or layout.coord_names is None:
+        return {layout.unit_name: pd.Index(units)}
+    pairs = units.to_frame() if isinstance(units, pd.MultiIndex) else pd.DataFrame(units)
+    return {name: pairs.iloc[:, j].to_numpy() for j, name in enumerate(layout.coord_names)}
+
+
+def locate_units(state: State, newdata: Any, unit: Any) -> np.ndarray:
+    """Return each row's unit. The masked cells of a raster, and they alone, may get -1."""
+    layout = layout_of(state)
+    if unit is not None:
+        return layout.locate_units(unit_columns(layout, unit))
+    return layout.locate_units(new_rows(state, newdata), strict=not is_raster(newdata))
+
+
+def locate_periods(state: State, newdata: Any, time: Any) -> np.ndarray:
+    """Return each row's period, counted from the first fitted one."""
+    layout = layout_of(state)
+    when = new_rows(state, newdata) if time is None else {layout.time_name: pd.Index(time)}
+    return layout.locate_periods(when)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows of the design.
+
+    Attributes
+    ----------
+    design : sparse array
+        The regressors that have coefficients.
+    unknown : ndarray
+        NaN where a regressor is missing, and 0 elsewhere.
+    index : Index
+    units, periods : ndarray
+        Positions in the panel; zeros where the model's mean does not depend on them.
+    """
+
+    state: State
+    design: sp.csr_array
+    unknown: np.ndarray
+    index: pd.Index
+    units: np.ndarray
+    periods: np.ndarray
+
+    @classmethod
+    def at_cells(cls, state: State, cells: np.ndarray, known: np.ndarray, index: pd.Index) -> Rows:
+        """Return those of the panel's cells; a cell of -1 is in no unit."""
+        periods, units = np.divmod(cells.clip(0), state.data.panel.terms.n_units)
+        design, unknown = state.data.design_at(cells.clip(0)), np.where(known, 0.0, np.nan)
+        return cls(state, design, unknown, index, np.where(cells < 0, -1, units), periods)
+
+    @classmethod
+    def read(cls, state: State, newdata: Any, transform: bool = True) -> Rows:
+        """Return those of new data or, without `transform`, of a design matrix."""
+        if transform:
+            design, valid, index = state.data.spec.matrix(new_rows(state, newdata))
+            design = sp.csr_array(design)[:, state.data.kept]
+        else:
+            given = newdata if sp.issparse(newdata) else np.atleast_2d(np.asarray(newdata, float))
+            design = sp.csr_array(given)
+            if design.shape[1] != state.k:
+                raise DataError(f"exog has {design.shape[1]} columns; give the design's {state.k}.")
+            valid = np.ones(design.shape[0], dtype=bool)
+            index = (
+                newdata.index if isinstance(newdata, pd.DataFrame) else pd.RangeIndex(len(valid))
+            )
+        zeros = np.zeros(len(index), dtype=int)
+        return cls(state, design, np.where(valid, 0.0, np.nan), index, zeros, zeros)
+
+    def located(self, newdata: Any, unit: Any, time: Any) -> Rows:
+        """Return them with their units and periods, as far as the model's mean needs those."""
+        state, structure, rows = self.state, self.state.data.structure, self
+        if structure.effects.per_unit or structure.lag.names:
+            rows = replace(rows, units=locate_units(state, newdata, unit))
+        if structure.periods.option or structure.lag.names:
+            rows = replace(rows, periods=locate_periods(state, newdata, time))
+        if structure.periods.option:
+            outside = (rows.periods < 0) | (rows.periods >= len(period_coding(state)))
+            if count := np.count_nonzero(outside & (rows.unknown == 0)):
+                raise DataError(
+                    f"{count:,} rows are outside the fitted periods, so their time effects are not "
+                    "known. Leave them out, or fit a trend in place of time_effects=True."
+                )
+            rows = replace(rows, periods=np.where(outside, 0, rows.periods))
+        return rows
+
+    def take(self, at: np.ndarray) -> Rows:
+        """Return some of the rows."""
+        parts = self.design, self.unknown, self.index, self.units, self.periods
+        return Rows(self.state, *(each[at] for each in parts))
+
+    def _whole(self) -> sp.csr_array:
+        """Return the design with a column for each of `State.coefficients`; a lag's is zero."""
+        structure, blocks = self.state.data.structure, [self.design]
+        if structure.periods.option:
+            blocks.insert(0, sp.csr_array(period_coding(self.state))[self.periods])
+        if structure.lag.names:
+            blocks.append(sp.csr_array((len(self.index), 1)))
+        return sp.csr_array(sp.hstack(blocks)) if len(blocks) > 1 else self.design
+
+    def _reduction(self) -> RowByRow:
+        if self.state.data.structure.lag.names:
+            return WholePeriods(self.state.fit, self.units, self.periods)
+        return RowByRow()
+
+    def by_unit(self, values: np.ndarray) -> np.ndarray:
+        """Return each row's unit's value."""
+        return np.where(self.units < 0, np.nan, values[self.units])
+
+    def mean(self, added: np.ndarray | float) -> np.ndarray:
+        """Return the response's mean, given what effects and errors add to each row."""
+        return self._reduction().mean(
+            self._whole() @ self.state.coefficients + self.unknown + added
+        )
+
+    def variance(self, mean: np.ndarray, loadings: np.ndarray | None, at: np.ndarray) -> np.ndarray:
+        """Return the variance that the coefficients give `mean`; ``loadings[at]`` cancels part."""
+        root, whole = self.state.covariance.beta_root, self._whole()
+        variance = self._reduction().variance(whole, np.nan_to_num(root), loadings, at, mean)
+        if (lacking := np.isnan(root).any(axis=1)).any():
+            spread = loadings is not None or bool(self.state.data.structure.lag.names)
+            variance[(abs(whole) @ lacking > 0) | spread] = np.nan
+        return variance + 0 * mean

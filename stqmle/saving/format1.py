@@ -1,0 +1,60 @@
+"""Opening files of format 1, which name classes by the module that each was then in."""
+
+from __future__ import annotations
+
+import pkgutil
+import sys
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+from stqmle.saving.records import CLASSES
+
+MOVED = {
+    "stqmle.panel.calendars": {"Calendar": "calendar"},
+    "stqmle.panel.layout": {"Layout": "layout", "Rows": "rows"},
+    "stqmle.panel.rasters": {"RasterTable": "raster"},
+    "stqmle.panel.spec": {"FormulaSpec": "formula"},
+    "stqmle.panel.tables": {"FrameTable": "frame"},
+    "stqmle.panel.terms": {
+        "ArrayCells": "cells",
+        "Factor": "variable",
+        "Subterm": "subterm",
+        "Terms": "terms",
+    },
+}
+"""Modules that are gone, and the record that each of their saved classes is today."""
+
+
+def _find(records: dict[str, str], name: str) -> Any:
+    if name not in records:
+        raise AttributeError(name)
+    return pkgutil.resolve_name(CLASSES[records[name]])
+
+
+def register_old_modules() -> None:
+    """Let `pickle` find the classes under their old paths."""
+    for path, records in MOVED.items():
+        module = ModuleType(path, "Where format 1 of saved results looks for some classes.")
+        module.__getattr__ = partial(_find, records)  # type: ignore[method-assign]
+        sys.modules.setdefault(path, module)
+
+
+def model(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return a model's saved state in the current format."""
+    return {name: saved[name] for name in ("spec", "options", "facts", "panel")}
+
+
+def results(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the saved state of results in the current format.
+
+    Format 1 held the estimate in a basis that another processor computes with other signs. That
+    part is dropped, and is rebuilt from beta when it is needed.
+    """
+    if "format_version" not in saved:
+        return saved
+    old = saved["estimate"] | saved["estimate"]["maximum"]
+    estimate = {k: v for k, v in old.items() if k not in ("maximum", "direction", "root", "theta")}
+    estimate["values"] = dict(zip(("lambda", "gamma", "rho"), old["theta"].tolist(), strict=True))
+    estimate["beta"], estimate["llf"] = saved["params"][: -len(old["free"]) - 1], saved["llf"]
+    return saved | {"estimate": estimate}

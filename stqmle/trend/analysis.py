@@ -1,0 +1,114 @@
+"""A panel's passes for trends: one for the units, and one for each grouping of them."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stqmle.design.sparse_rows import sparse_design
+from stqmle.errors import DataError, ModelError, SourceError, examples
+from stqmle.linalg.cholesky import one_thread
+from stqmle.panel import Panel
+from stqmle.panel.series import map_series
+from stqmle.trend.estimates import COLUMNS, GroupSums, block_size, fit_units, unit_estimates
+from stqmle.trend.least_squares import Regressors, SeriesFits
+
+
+def period_design(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first unit's T x k design, and which periods have an observation."""
+    terms = panel.terms
+    seen = np.bincount(terms.gaps // terms.n_units, minlength=terms.n_periods) < terms.n_units
+    return sparse_design(terms, np.arange(terms.n_periods) * terms.n_units).toarray(), seen
+
+
+def period_regressors(panel: Panel, term: str) -> Regressors:
+    """Return the regressors that every unit shares; raise if any differs between units."""
+    terms, spec = panel.terms, panel.spec
+    blocks = [block for block in spec.blocks if block.width]  # type: ignore[attr-defined]
+    uneven = {
+        code
+        for block, subterm in zip(blocks, terms.subterms, strict=True)
+        for code, factor in zip(block.factors, subterm.factors, strict=True)
+        if factor.varies == "cell" or (factor.varies == "unit" and np.ptp(factor.values, 0).any())
+    }
+    if uneven:
+        raise DataError(
+            f"{examples(sorted(uneven))} in the formula differs between units, but trends fits "
+            "each unit to regressors that depend on the period alone. For trends by region, leave "
+            "it out and use summary_frame(by=...); for a covariate's effect, use stqmle.qmle."
+        )
+    design, seen = period_design(panel)
+    regressors = Regressors.of(design * seen[:, None], spec.names.index(term))
+    if np.isnan(SeriesFits(regressors, np.where(seen, 0.0, np.nan)[None]).coef[0]):
+        if seen.sum() <= len(spec.names):
+            raise ModelError(
+                f"The formula has {len(spec.names)} columns, and the data {seen.sum()} periods. A "
+                "trend and its error need more periods than columns; drop some terms."
+            )
+        raise ModelError(
+            f"{term} is constant, or collinear with the formula's other columns, so it has no "
+            "slope of its own. Drop the terms that repeat it, such as a dummy for each year."
+        )
+    return regressors
+
+
+def check_same(now: np.ndarray, before: np.ndarray) -> None:
+    """Refuse slopes that differ from the fit's, as a Dask source may have been rewritten."""
+    if not np.allclose(
+        now, before, 1e-6, 1e-9 * (1 + np.nan_to_num(abs(before)).max()), equal_nan=True
+    ):
+        raise SourceError("The Dataset's source has changed since the fit. Run trends again.")
+
+
+def _units_block(
+    regressors: Regressors, min_nobs: int, alpha: float, units: np.ndarray, series: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    fits = fit_units(regressors, min_nobs, series)
+    spans = fits.seen.shape[1] - fits.seen.argmax(axis=1) - fits.seen[:, ::-1].argmax(axis=1)
+    return units, unit_estimates(fits, alpha), spans[fits.pattern]
+
+
+def _groups_block(
+    regressors: Regressors,
+    min_nobs: int,
+    coef: np.ndarray,
+    group: np.ndarray,
+    weight: np.ndarray,
+    count: int,
+    units: np.ndarray,
+    series: np.ndarray,
+) -> GroupSums:
+    fits = fit_units(regressors, min_nobs, series)
+    check_same(fits.coef, coef[units])
+    return GroupSums.of(fits, group[units], weight[units], count)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What is fitted to each unit: the regressors, and the fewest observations that will do."""
+
+    regressors: Regressors
+    min_nobs: int
+
+    def units(self, panel: Panel, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return each unit's estimates, and how many periods its observations span."""
+        found = np.empty((panel.terms.n_units, len(COLUMNS)))
+        spans = np.empty(len(found), dtype=int)
+        task = partial(_units_block, self.regressors, self.min_nobs, alpha)
+        with one_thread():
+            for units, rows, span in map_series(panel.terms, task, block_size(self.regressors)):
+                found[units], spans[units] = rows, span
+        return found, spans
+
+    def groups(
+        self, panel: Panel, coef: np.ndarray, group: np.ndarray, weight: np.ndarray, count: int
+    ) -> GroupSums:
+        """Return the sums over the units of each of `count` groups; `coef` is their slopes."""
+        task = partial(_groups_block, self.regressors, self.min_nobs, coef, group, weight, count)
+        with one_thread():
+            parts = map_series(panel.terms, task, block_size(self.regressors))
+            return functools.reduce(operator.add, parts)

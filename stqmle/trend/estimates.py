@@ -1,0 +1,131 @@
+"""Trends of units, of groups and of differences between groups, as plain arrays.
+
+A group's trend is the weighted mean of its units' slopes. In a complete panel that is the slope of
+its mean series, so any spatial correlation is allowed for by treating that one series as a unit's.
+With gaps, the series is the weighted mean of the units' residuals, a gap counting as zero, so that
+a period matters as much as it does to the slopes. The standard error is then scaled by how much
+more the units' own slopes move with the residuals than the slope of that one series does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from stqmle.trend.least_squares import Regressors, SeriesFits
+from stqmle.trend.serial import gamma_grid, slope_errors
+
+COLUMNS = ("coef", "std_err", "pvalue", "reach", "gamma", "nobs")
+"""What is estimated for each trend; ``reach`` is half the width of its interval."""
+
+_BLOCK_CELLS = 1_000_000
+
+
+def block_size(regressors: Regressors) -> int:
+    """Return how many series to fit at a time."""
+    n_periods, k = regressors.matrix.shape
+    return max(1, _BLOCK_CELLS // (n_periods + k * k + len(gamma_grid(n_periods)[0])))
+
+
+def _estimates(
+    fits: SeriesFits, coef: np.ndarray, inflation: np.ndarray, nobs: np.ndarray, alpha: float
+) -> np.ndarray:
+    found = np.full((len(coef), len(COLUMNS)), np.nan)
+    found[:, 0], found[:, -1] = coef, nobs
+    usable = np.isfinite(coef) & np.isfinite(fits.coef)
+    varies = fits.resid.any(axis=1) & (inflation > 0)
+    found[usable & ~varies, 1:4] = 0.0, np.nan, 0.0
+    if len(rows := np.flatnonzero(usable & varies)):
+        errors, scale = slope_errors(fits, rows), inflation[rows]
+        columns = [
+            errors.std_err * scale,
+            errors.tail(np.abs(coef[rows]) / scale),
+            errors.reach(alpha) * scale,
+            errors.shares @ errors.gammas,
+        ]
+        found[rows, 1:5] = np.column_stack(columns)
+    return found
+
+
+def fit_units(regressors: Regressors, min_nobs: int, series: np.ndarray) -> SeriesFits:
+    """Fit some units; one with fewer than `min_nobs` observations gets no coefficient."""
+    fits = SeriesFits(regressors, series)
+    fits.coef[fits.nobs < min_nobs] = np.nan
+    return fits
+
+
+def unit_estimates(fits: SeriesFits, alpha: float) -> np.ndarray:
+    """Return the `COLUMNS` for each unit."""
+    return _estimates(fits, fits.coef, np.ones(len(fits.coef)), fits.nobs, alpha)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupSums:
+    """Weighted sums over the units of each group that have a slope. They add over units.
+
+    Attributes
+    ----------
+    totals : ndarray
+        4 x groups: the weights and the weighted slopes; the units and their observations.
+    series : ndarray
+        3 x groups x T: the weight that is observed, the residuals, and the slopes' influences.
+    """
+
+    totals: np.ndarray
+    series: np.ndarray
+
+    @classmethod
+    def of(cls, fits: SeriesFits, group: np.ndarray, weight: np.ndarray, count: int) -> GroupSums:
+        """Sum some units into `count` groups; a negative group or a zero weight leaves one out."""
+        used = np.flatnonzero((group >= 0) & (weight > 0) & np.isfinite(fits.coef))
+        weighted = sp.csr_array((weight[used], (group[used], used)), (count, len(group)))
+        parts = weight, weight * fits.coef, np.ones(len(group)), fits.nobs
+        return cls(
+            np.array([np.bincount(group[used], each[used], count) for each in parts], dtype=float),
+            np.array(
+                [weighted @ s for s in (fits.seen[fits.pattern], fits.resid, fits.influence())]
+            ),
+        )
+
+    def __add__(self, other: GroupSums) -> GroupSums:
+        return GroupSums(self.totals + other.totals, self.series + other.series)
+
+    @property
+    def n_units(self) -> np.ndarray:
+        """How many units each group's trend is the mean of."""
+        return self.totals[2].astype(int)
+
+    def _means(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return some groups' slopes, their series of residuals, and their slopes' influences."""
+        (weight, slope), (clear, resid, influence) = self.totals[:2, groups], self.series[:, groups]
+        weight = np.where(weight > 0, weight, np.nan)
+        series = np.where(clear > 0, resid, np.nan)
+        return slope / weight, series / weight[:, None], influence / weight[:, None]
+
+    def estimates(
+        self,
+        regressors: Regressors,
+        alpha: float,
+        plus: np.ndarray,
+        minus: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the `COLUMNS` for the groups `plus`, less the groups `minus` if given."""
+        found, size = [np.empty((0, len(COLUMNS)))], block_size(regressors)
+        for start in range(0, len(plus), size):
+            part = slice(start, start + size)
+            (coef, series, influence), nobs = self._means(plus[part]), self.totals[3, plus[part]]
+            if minus is not None:
+                others = self._means(minus[part])
+                coef, series, influence = (
+                    coef - others[0],
+                    series - others[1],
+                    influence - others[2],
+                )
+                nobs = nobs + self.totals[3, minus[part]]
+            fits = SeriesFits(regressors, series)
+            actual, own = (np.linalg.norm(each, axis=1) for each in (influence, fits.influence()))
+            inflation = np.divide(actual, own, out=np.ones(len(own)), where=own > 0)
+            found.append(_estimates(fits, coef, inflation, nobs, alpha))
+        return np.vstack(found)

@@ -1,0 +1,125 @@
+"""`trends`: from a formula and data to average trends."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import patsy
+
+from stqmle.errors import InputError, ModelError, check_keywords, warn
+from stqmle.panel import from_formula
+from stqmle.panel.areas import unit_weights
+from stqmle.panel.grid import grid_of
+from stqmle.panel.index.units import UNLINKED
+from stqmle.trend import report
+from stqmle.trend.analysis import Analysis, period_regressors
+from stqmle.trend.results import TrendResults
+from stqmle.trend.term import cautions, choose_term
+
+_KEYWORDS = ("time", "unit", "coords", "term", "weights", "subset", "min_nobs", "missing")
+
+
+def trends(
+    formula: str,
+    data: Any,
+    *,
+    time: Hashable,
+    unit: Hashable | None = None,
+    coords: tuple[Hashable, Hashable] | None = None,
+    term: str | None = None,
+    weights: Any = None,
+    subset: Any = None,
+    min_nobs: int = 0,
+    missing: str = "drop",
+    eval_env: int | patsy.EvalEnvironment = 0,
+    **unknown: Any,
+) -> TrendResults:
+    """Fit a trend to each unit, and average the trends over the map or any grouping of it.
+
+    Each unit's trend is its least squares slope, and a group's is the weighted mean of its units'.
+    The intervals allow any correlation between units, and first-order autoregression in time.
+
+    Parameters
+    ----------
+    formula : str
+        Fitted to each unit, so its regressors depend on the period alone: ``"lst ~ year"``, or
+        ``"lst ~ years(time) + C(time.dt.month)"`` to give each unit its own seasonal cycle.
+    data : DataFrame or xarray.Dataset
+        As in `stqmle.qmle`, with any share of missing values. It is never modified.
+    time, unit, coords, subset, missing, eval_env
+        As in `stqmle.qmle`. No W is needed.
+    term : str, optional
+        The column of the formula whose coefficient is reported; by default the first numeric one.
+        A warning says if that is not the one linear in time, or if it also enters another term.
+    weights : str, Series or DataArray, optional
+        Each unit's weight in means: a column that is constant in time, values by row or unit, or
+        ``"area"`` for the areas of a grid's cells. By default units count equally.
+    min_nobs : int
+        A unit with fewer observations gets NaN, as does any with no more than it has coefficients.
+
+    Returns
+    -------
+    TrendResults
+
+    References
+    ----------
+    - Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a practical and
+      powerful approach to multiple testing. *Journal of the Royal Statistical Society B*, 57,
+      289-300.
+
+    Examples
+    --------
+    Warming in simulated temperatures, in degrees C a year, overall and by region:
+
+    >>> import stqmle
+    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+    >>> fit = stqmle.trends("lst ~ year", df, time="year", coords=("lon", "lat"), weights="area")
+    >>> fit.overall[["coef", "ci_lower", "ci_upper"]].round(3)
+    coef        0.028
+    ci_lower    0.008
+    ci_upper    0.048
+    Name: overall, dtype: float64
+    >>> fit.summary_frame(by="ecoregion")[["coef", "ci_lower", "ci_upper", "pvalue_fdr"]].round(3)
+                coef  ci_lower  ci_upper  pvalue_fdr
+    ecoregion
+    1          0.010    -0.014     0.033       0.302
+    2          0.056     0.028     0.084       0.021
+    3          0.055     0.018     0.092       0.022
+    """
+    if "W" in unknown:
+        raise InputError("trends needs no W: its intervals hold for any neighbours. Leave it out.")
+    check_keywords("trends", unknown, (*_KEYWORDS, "eval_env"))
+    if time is None:
+        raise InputError("A trend needs periods. Name the column or dimension of time in time=.")
+    if not isinstance(min_nobs, int | np.integer) or min_nobs < 0:
+        raise InputError(f"min_nobs={min_nobs!r} is not valid; give a number of observations.")
+    panel = from_formula(
+        formula,
+        data,
+        time=time,
+        unit=unit,
+        coords=coords,
+        W=UNLINKED,
+        missing=missing,
+        subset=subset,
+        eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
+    )
+    by_default, term = term is None, choose_term(panel, term)
+    analysis, grid = Analysis(period_regressors(panel, term), int(min_nobs)), grid_of(panel)
+    units, spans = analysis.units(panel, 0.05)
+    if not (used := np.isfinite(units[:, 0])).any():
+        raise ModelError(
+            f"No unit has enough observations for a trend: the most is {units[:, -1].max():.0f}, "
+            f"for {len(panel.spec.names)} coefficients and min_nobs={min_nobs}. Check unit= and "
+            "coords=, drop some terms, or lower min_nobs."
+        )
+    weight, weighting = unit_weights(panel, grid, weights, used)
+    overall = analysis.groups(panel, units[:, 0], np.zeros(len(used), dtype=int), weight, 1)
+    for message in (doubts := cautions(panel, term, by_default)):
+        warn(message)
+    facts = report.describe(panel, term, doubts, weighting, spans[used])
+    return TrendResults(
+        facts, panel.layout, grid, analysis, weight, {0.05: units}, overall, {}, panel
+    )

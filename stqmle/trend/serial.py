@@ -1,0 +1,180 @@
+"""The uncertainty of a least squares slope whose errors are AR(1), with an unknown gamma.
+
+A short series says little about gamma, and plugging in an estimate finds far too many trends. So
+each gamma on a grid is weighted by its restricted likelihood, under a flat prior. Given gamma the
+slope's error is a scaled t; overall it is the mixture of those.
+
+Across a gap of d periods the correlation is ``gamma**d``, so the precision stays tridiagonal, and
+every sum runs over the *links* from one observation to the next.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import fft, special
+
+from stqmle.design.sparse_rows import row_products
+from stqmle.trend.least_squares import SeriesFits
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """For each of n slopes, a mixture of scaled t distributions.
+
+    Attributes
+    ----------
+    gammas : ndarray
+        The grid.
+    shares, scales : ndarray
+        n x grid: the weight of each gamma, and the standard error that it implies.
+    df : ndarray
+        The degrees of freedom of each slope.
+    """
+
+    gammas: np.ndarray
+    shares: np.ndarray
+    scales: np.ndarray
+    df: np.ndarray
+
+    @property
+    def std_err(self) -> np.ndarray:
+        """The root of the mean squared standard error."""
+        return np.sqrt(np.einsum("ig,ig,ig->i", self.shares, self.scales, self.scales))
+
+    def tail(self, size: np.ndarray) -> np.ndarray:
+        """Return the chance of an error larger than `size`, of either sign."""
+        tails = 2 * special.stdtr(self.df[:, None], -size[:, None] / self.scales)
+        return np.einsum("ig,ig->i", self.shares, tails).clip(max=1)
+
+    def _fall(self, size: np.ndarray) -> np.ndarray:
+        """Return how fast `tail` falls with the log of `size`."""
+        t, df = size[:, None] / self.scales, self.df[:, None]
+        density = np.exp(-(df + 1) / 2 * np.log1p(t * t / df) - special.betaln(0.5, df / 2))
+        return 2 * np.einsum("ig,ig,ig->i", self.shares, t, density) / np.sqrt(self.df)
+
+    def reach(self, alpha: float) -> np.ndarray:
+        """Return the size of error whose `tail` is `alpha`."""
+        counts, at = np.unique(self.df, return_inverse=True)
+        quantile = -special.stdtrit(counts, alpha / 2)[at]
+        low, high = (np.log(quantile * end(self.scales, axis=1)) for end in (np.min, np.max))
+        logs, rows = np.log(quantile * self.std_err), np.arange(len(quantile))
+        for _ in range(60):  # Newton's method on logs, kept within a bracket
+            part = Mixture(self.gammas, self.shares[rows], self.scales[rows], self.df[rows])
+            now = logs[rows]
+            tail = np.maximum(part.tail(np.exp(now)), 1e-300)
+            low, high = np.where(tail > alpha, now, low), np.where(tail > alpha, high, now)
+            step = np.log(tail / alpha) * tail / np.maximum(part._fall(np.exp(now)), 1e-300)
+            going = np.abs(step) > 1e-4
+            outside = going & ((now + step < low) | (now + step > high))
+            logs[rows] = np.where(outside, (low + high) / 2, now + step)
+            rows, low, high = rows[going], low[going], high[going]
+            if not len(rows):
+                break
+        return np.exp(logs)
+
+
+def gamma_grid(n_periods: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return values of gamma, and the log of the stretch of (-1, 1) that each stands for.
+
+    They are even in arcsin(gamma), in which the likelihood is about 1 / sqrt(T) wide everywhere.
+    """
+    count = max(20, math.ceil(math.pi * math.sqrt(n_periods)))
+    angles = np.pi * ((np.arange(count) + 0.5) / count - 0.5)
+    return np.sin(angles), np.log(np.cos(angles))
+
+
+class _Links:
+    """The distinct (period, period observed before it) pairs of some patterns of gaps."""
+
+    def __init__(self, seen: np.ndarray) -> None:
+        n_periods = seen.shape[1]
+        self._seen, periods = seen, np.arange(n_periods)
+        latest = np.maximum.accumulate(np.where(seen, periods + 1, 0), axis=1)
+        keys = np.pad(latest[:, :-1], ((0, 0), (1, 0))) * n_periods + periods
+        distinct, inverse = np.unique(keys[seen], return_inverse=True)
+        self._codes = np.zeros(seen.shape, dtype=np.int32)
+        self._codes[seen] = inverse
+        before, self.now = np.divmod(distinct, n_periods)
+        self._first, self.before = before == 0, np.maximum(before - 1, 0)
+
+    def correlation(self, gammas: np.ndarray) -> np.ndarray:
+        """Return links x grid; a first observation is linked to nothing."""
+        return gammas ** (self.now - self.before)[:, None] * ~self._first[:, None]
+
+    def incidence(self, patterns: np.ndarray | slice) -> sp.csr_array:
+        """Return which links each of some patterns has, in the order of time."""
+        seen = self._seen[patterns]
+        starts = np.append(0, seen.sum(axis=1).cumsum())
+        parts = np.ones(starts[-1]), self._codes[patterns][seen], starts
+        return sp.csr_array(parts, shape=(len(seen), len(self.now)))
+
+
+def _slope_variances(weights: np.ndarray, gammas: np.ndarray) -> np.ndarray:
+    """Return the variance of ``weights @ errors`` at each gamma, for errors of variance one."""
+    n_periods = weights.shape[1]
+    length = fft.next_fast_len(2 * n_periods, real=True)
+    lagged = fft.irfft(np.square(np.abs(fft.rfft(weights, length))), length)[:, :n_periods]
+    return 2 * lagged @ gammas ** np.arange(n_periods)[:, None] - lagged[:, :1]
+
+
+def _eliminate(gram: np.ndarray, right: np.ndarray, pattern: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return each Gram matrix's log-determinant, and each ``right' gram^-1 right``."""
+    root = np.linalg.cholesky(gram)
+    solved = np.empty(right.shape)
+    for j in range(right.shape[1]):
+        row = root[pattern, j, : j + 1]
+        solved[:, j] = (right[:, j] - np.einsum("ij,ij->i", row[:, :j], solved[:, :j])) / row[:, j]
+    logdet = 2 * np.log(np.einsum("ijj->ij", root)).sum(axis=1)
+    return logdet, np.einsum("ij,ij->i", solved, solved)
+
+
+def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
+    """Return the distribution of the error in the coefficients of `rows`, which have residuals."""
+    gammas, prior = gamma_grid(fits.seen.shape[1])
+    links, pattern, k = _Links(fits.seen), fits.pattern[rows], len(fits.regressors.target)
+    correlation = links.correlation(gammas)
+    precision = 1 / (1 - correlation**2)
+    # The weights of (now, now), (now, before) and (before, before) in the sum of squares.
+    forms = precision, -precision * correlation, precision * correlation**2
+
+    by_pattern, by_series = links.incidence(slice(None)), links.incidence(pattern)
+    now = fits.resid[rows][fits.seen[pattern]]
+    before = np.roll(now, 1)  # what wraps round from another series gets no weight
+
+    def summed(values: np.ndarray, table: np.ndarray) -> np.ndarray:
+        return sp.csr_array((values, by_series.indices, by_series.indptr), by_series.shape) @ table
+
+    squares = summed(now * now, forms[0]) + summed(2 * now * before, forms[1])
+    squares += summed(before * before, forms[2])
+    logdets = -(by_pattern @ np.log(precision))
+    x, sparse = fits.regressors.matrix, fits.regressors.sparse
+    x_now, x_before, mixed = (
+        x[links.now],
+        x[links.before],
+        (sparse[links.now], sparse[links.before]),
+    )
+    products = [
+        fits.regressors.products[links.now],
+        row_products(*mixed) + row_products(*mixed[::-1]),
+        fits.regressors.products[links.before],
+    ]
+    for g in range(len(gammas)):
+        a, b, c = (form[:, g, None] for form in forms)
+        table = sp.csr_array(
+            sum(each.multiply(w) for each, w in zip(products, (a, b, c), strict=True))
+        )
+        gram = (by_pattern @ table).toarray() if k > 6 else by_pattern @ table.toarray()
+        right = summed(now, a * x_now + b * x_before) + summed(before, b * x_now + c * x_before)
+        logdet, explained = _eliminate(gram.reshape(-1, k, k) + fits.null, right, pattern)
+        logdets[:, g] += logdet
+        squares[:, g] -= explained
+
+    df = fits.df[pattern]
+    variances = np.maximum(squares, 1e-14 * squares.max(axis=1, keepdims=True)) / df[:, None]
+    likelihood = prior - (logdets[pattern] + df[:, None] * np.log(variances)) / 2
+    scales = np.sqrt(variances * _slope_variances(fits.weights, gammas)[pattern])
+    return Mixture(gammas, special.softmax(likelihood, axis=1), scales, df)

@@ -1,0 +1,141 @@
+"""The column of the formula that is reported, and the ways in which it may not be the trend."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stqmle.errors import InputError, examples, suggest
+from stqmle.panel import Panel
+from stqmle.panel.formula.expressions import Expression
+from stqmle.trend.analysis import period_design
+
+_STRAIGHT = 0.35  # the calendar year of three years of months is this far from a line
+
+
+def _blocks(panel: Panel) -> Iterator[tuple[tuple[str, ...], list[str], bool]]:
+    """Yield each term's factors, its columns, and whether it involves no category."""
+    spec: Any = panel.spec
+    names = iter(spec.names)
+    for block in spec.blocks:
+        own = [next(names) for _ in range(block.width)]
+        if block.factors and own:
+            yield tuple(block.factors), own, all(each is None for each in block.contrasts)
+
+
+def _numeric_columns(panel: Panel) -> dict[str, str]:
+    """Return the design's columns that involve no category, and the code of each one's term."""
+    return {name: ":".join(codes) for codes, own, plain in _blocks(panel) if plain for name in own}
+
+
+def choose_term(panel: Panel, term: str | None) -> str:
+    """Return the design's column that `term` means; by default, the first numeric one."""
+    names, numeric = panel.spec.names, _numeric_columns(panel)
+    if term is None:
+        if not numeric:
+            raise InputError(
+                "The formula has no numeric term whose slope could be the trend. Add one, such as "
+                f"year or years(time), or name one of its columns in term=: {examples(names)}."
+            )
+        if (first := next(iter(numeric))) != numeric[first]:
+            raise InputError(
+                f"{numeric[first]} has several columns, and none is a slope on its own. Name the "
+                f"one to report, as in term={first!r}, or use a straight line."
+            )
+        return first
+    spelled = {"".join(name.split()): name for name in names}
+    for each in (term, f"years({term})", f"center({term})"):
+        if (key := "".join(str(each).split())) in spelled:
+            return spelled[key]
+    raise InputError(
+        f"term={term!r} is not a column of the formula, which has {examples(names)}."
+        + suggest(term, names)
+    )
+
+
+def cautions(panel: Panel, term: str, by_default: bool) -> list[str]:
+    """Return the reasons why the coefficient of `term` may be mistaken for the trend."""
+    design, seen = period_design(panel)
+    columns = dict(zip(panel.spec.names, design[seen].T, strict=True))
+    bends = {name: _bend(columns[name], np.flatnonzero(seen)) for name in _numeric_columns(panel)}
+    found = []
+    if by_default:
+        line = min(bends, key=bends.__getitem__)
+        if bends[line] < _STRAIGHT and bends[term] > 2 * bends[line] + 1e-6:
+            found.append(
+                f"The slope reported is that on {term}, the formula's first numeric column, which "
+                f"is not linear in time. For the trend, give term={line!r}; to keep this one, "
+                f"term={term!r}."
+            )
+    if term in bends and not found and (others := _entered(panel, term, columns, bends)):
+        found.append(
+            f"{term} also enters {examples(others, 3)}, so its coefficient is the slope only where "
+            "those add nothing to it, such as in the reference category or at time zero. For the "
+            "average trend, leave them out."
+        )
+    return found
+
+
+def _bend(column: np.ndarray, periods: np.ndarray) -> float:
+    """Return the share of a column's standard deviation that a line in time leaves."""
+    if not np.ptp(column):
+        return 1.0
+    return float(np.sqrt(max(0.0, 1 - np.corrcoef(column, periods)[0, 1] ** 2)))
+
+
+def _entered(
+    panel: Panel, term: str, columns: dict[str, np.ndarray], bends: dict[str, float]
+) -> list[str]:
+    """Return the interactions of a numeric column, and the curves in its variables."""
+
+    def variables(codes: tuple[str, ...]) -> set[Any]:
+        mentioned = {name for code in codes for name in Expression(code).mentions()}
+        return mentioned & set(panel.rows.table.names)
+
+    def is_cycle(name: str) -> bool:
+        steps = np.sign(np.diff(columns[name]))
+        turns = np.count_nonzero(np.diff(steps[steps != 0]))
+        return bool(turns > 2 or re.search(r"\b(sin|cos)\(", name))
+
+    blocks = list(_blocks(panel))
+    mine = next(codes for codes, own, _ in blocks if term in own)
+
+    def is_curve(codes: tuple[str, ...], own: list[str]) -> bool:
+        if bends[own[0]] < min(bends[term], _STRAIGHT):  # the term is itself the curve
+            return False
+        shared = variables(codes) & variables(mine)
+        of_time = panel.layout.time_name in shared or not is_cycle(term)
+        return bool(shared) and not (of_time and (is_cycle(term) or all(map(is_cycle, own))))
+
+    return [
+        ":".join(codes)
+        for codes, own, plain in blocks
+        if set(codes) > set(mine) or (plain and codes != mine and is_curve(codes, own))
+    ]
+
+
+def lacks_seasons(panel: Panel) -> bool:
+    """Whether the periods are parts of a year, and no regressor follows the year's cycle."""
+    periods = panel.layout.periods
+    dates = periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
+    if not isinstance(dates, pd.DatetimeIndex):
+        return False
+    if not 300 < (dates[-1] - dates[0]).days < 200 * len(dates):
+        return False
+    design, seen = period_design(panel)
+    design = design[seen] - design[seen].mean(axis=0)
+    design /= np.where(design.any(axis=0), np.abs(design).max(axis=0), 1.0)
+    angle = 2 * np.pi * dates.day_of_year.to_numpy()[seen] / 365.25
+    cycle = np.column_stack([np.sin(angle), np.cos(angle)])
+    cycle -= cycle.mean(axis=0)
+    line = np.flatnonzero(seen)[:, None] - np.flatnonzero(seen).mean()
+    before, after = (
+        np.square(cycle - x @ np.linalg.lstsq(x, cycle, rcond=1e-10)[0]).sum()
+        for x in (line, np.hstack([line / len(seen), design]))
+    )
+    # A single dummy for the wet season takes 40% of the two waves.
+    return bool(after > 0.7 * before)

@@ -1,0 +1,57 @@
+"""Telling whether two fits have the same response and the same W."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stqmle
+from stqmle import Weights
+from stqmle.results.facts import differences
+
+N = 24
+RNG = np.random.default_rng(0)
+FRAME = pd.DataFrame(
+    {"t": np.arange(4).repeat(N), "id": np.tile(np.arange(N), 4), "y": RNG.normal(300, 1, 4 * N)}
+)
+AHEAD = np.roll(np.eye(N), 1, axis=1)
+RING, ORDER = AHEAD + AHEAD.T, RNG.permutation(N)
+
+
+def facts(matrix=RING, frame=FRAME, name=int, ids=range(N)):
+    frame, weights = frame.assign(id=frame["id"].map(name)), Weights(matrix, [*map(name, ids)])
+    options = {"time": "t", "unit": "id", "dependence": "separable"}
+    return stqmle.qmle("y ~ 1", frame, W=weights, **options).data.facts
+
+
+@pytest.mark.parametrize("name", [int, float, "{:05}".format, "unit {}".format])
+def test_order_spelling_and_rounding_do_not_matter(name):
+    frame = FRAME.assign(y=np.exp(np.log(FRAME["y"]))).iloc[::-1]
+    other = facts(RING[np.ix_(ORDER, ORDER)], frame, name, ORDER)
+    assert differences(facts(), other) == []
+    assert (other["fingerprints"]["units"] == facts()["fingerprints"]["units"]) == (
+        name(1) != "unit 1"
+    )
+
+
+@pytest.mark.parametrize("name", [int, "unit {}".format])
+def test_the_same_shape_on_other_units_is_another_w(name):
+    assert differences(facts(), facts(ids=ORDER, name=name)) == ["W"]
+    assert differences(facts(), facts(ids=[1, 0, *range(2, N)], name=name)) == ["W"]
+    assert differences(facts(AHEAD), facts(AHEAD.T, name=name)) == ["W"]
+    assert differences(facts(), facts(-RING, name=name)) == ["W"]
+
+
+def test_the_same_values_in_other_cells_are_another_response():
+    swapped = FRAME["y"].to_numpy()[[1, 0, *range(2, 4 * N)]]
+    for y in (swapped, -FRAME["y"]):
+        assert differences(facts(), facts(frame=FRAME.assign(y=y))) == ["the response"]
+
+
+def test_facts_without_fingerprints_are_compared_by_their_checksums():
+    old = facts()
+    del old["fingerprints"]
+    assert differences(old, facts()) == differences(facts(), old) == []
+    assert differences(old, facts(2 * RING, FRAME.assign(y=FRAME["y"] + 1))) == [
+        "the response",
+        "W",
+    ]

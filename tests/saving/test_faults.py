@@ -1,0 +1,153 @@
+"""Saving and loading when something goes wrong."""
+
+import copy
+import os
+import pickle
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import stqmle
+from stqmle.saving import archive
+from tests.cases import lattice, on_lattice
+
+FRAME = lattice(5, 5, 6).assign(side=lambda d: d["r"] // 3)
+FITS = {
+    "qmle": lambda data: on_lattice(data).fit(),
+    "trends": lambda data: stqmle.trends("y ~ t", data, time="t", coords=("r", "c")),
+}
+load = stqmle.STQMLEResults.load
+
+
+@pytest.fixture(params=FITS)
+def fit(request):
+    return FITS[request.param]
+
+
+@pytest.mark.parametrize("step", ["os.fsync", "os.replace", "pickle.dumps"])
+def test_a_failed_save_leaves_the_old_file_and_the_results(fit, step, tmp_path, monkeypatch):
+    results, path = fit(FRAME), tmp_path / "fit.pickle"
+    path.write_bytes(b"old")
+
+    def fail(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(step, fail)
+        results.save(path, remove_data=True)
+    assert os.listdir(tmp_path) == ["fit.pickle"] and path.read_bytes() == b"old"
+    assert len(results.resid if hasattr(results, "llf") else results.summary_frame("side"))
+
+
+def test_saving_keeps_a_link_and_the_permissions(fit, tmp_path):
+    (path := tmp_path / "fit.pickle").touch(0o600)
+    (link := tmp_path / "link").symlink_to(path)
+    fit(FRAME).save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert str(load(path).summary()) == str(fit(FRAME).summary())
+
+
+def test_every_damage_is_named(fit, tmp_path):
+    (results := fit(FRAME)).save(path := tmp_path / "fit.pickle")
+    whole, rng = path.read_bytes(), np.random.default_rng(0)
+    damaged = [b"", b"year,lst\n", pickle.dumps({}), whole[:-1], whole[: len(whole) // 2]]
+    for at in rng.integers(100, len(whole) - 20, 30):
+        damaged.append(whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :])
+    for content in damaged:
+        path.write_bytes(content)
+        with pytest.raises(stqmle.InputError, match=r"fit\.pickle"):
+            type(results).load(path)
+
+
+class Unloadable:
+    def __reduce__(self):
+        return int, ("a class that the loading session lacks",)
+
+
+@pytest.mark.parametrize("raster", [False, True])
+@pytest.mark.parametrize("odd", [threading.Lock(), Unloadable(), lambda: None])
+def test_an_unused_column_stops_neither_saving_nor_loading(odd, raster):
+    data = FRAME.assign(odd=[odd] * len(FRAME))
+    if raster:
+        pytest.importorskip("xarray")
+        data = data.set_index(["t", "r", "c"]).to_xarray()
+        data["y"].attrs["odd"] = odd
+    results = FITS["trends"](data.assign_attrs(odd=odd) if raster else data)
+    loaded = pickle.loads(pickle.dumps(results))
+    pd.testing.assert_frame_equal(loaded.summary_frame("side"), results.summary_frame("side"))
+    with pytest.raises(stqmle.DataError, match="'odd' was in the data, but could not be saved"):
+        loaded.summary_frame("odd")
+
+
+@pytest.mark.parametrize("fate", ["removed", "rewritten"])
+def test_a_summary_outlives_a_dask_source_and_the_rest_names_it(fit, fate, tmp_path):
+    pytest.importorskip("dask")
+    xr, source = pytest.importorskip("xarray"), tmp_path / "source.nc"
+    (raster := FRAME.set_index(["t", "r", "c"]).to_xarray()).to_netcdf(source)
+    with xr.open_dataset(source, chunks={"t": 2}) as data:
+        unread = pickle.dumps(results := fit(data))
+        results.save(tmp_path / "fit.pickle")
+    source.unlink()
+    if fate == "rewritten":
+        raster.assign(y=raster["y"] ** 2).to_netcdf(source)
+    loaded = load(tmp_path / "fit.pickle")
+    assert str(loaded.summary()) == str(results.summary())
+    assert ("could not be run" in str(pickle.loads(unread).summary())) == hasattr(results, "llf")
+    with pytest.raises(stqmle.DataError, match="source"):
+        loaded.fittedvalues if hasattr(results, "llf") else loaded.summary_frame(alpha=0.1)
+
+
+@pytest.mark.parametrize("change", [{"z": "z * 2"}, {"y": "-y"}, {"y": "y + 10"}], ids=str)
+def test_a_source_that_fits_as_well_as_before_is_still_another(change, tmp_path):
+    pytest.importorskip("dask")
+    xr, source = pytest.importorskip("xarray"), tmp_path / "source.nc"
+    FRAME.set_index(["t", "r", "c"]).to_xarray().to_netcdf(source)
+    with xr.open_dataset(source, chunks={"t": 2}) as data:
+        saved = pickle.dumps(FITS["qmle"](data))
+    source.unlink()
+    changed = FRAME.assign(**{name: FRAME.eval(code) for name, code in change.items()})
+    changed.set_index(["t", "r", "c"]).to_xarray().to_netcdf(source)
+    with pytest.raises(stqmle.DataError, match="no longer holds"):
+        _ = pickle.loads(saved).fittedvalues
+
+
+def test_what_a_user_sets_on_results_is_kept(tmp_path):
+    results = FITS["qmle"](FRAME)
+    results.note, results._results.other, results._results.use_t = 1, 2, True
+    results.save(tmp_path / "fit.pickle", remove_data=True)
+    for each in (load(tmp_path / "fit.pickle"), copy.copy(results), copy.deepcopy(results)):
+        assert (each.note, each.other, each.use_t) == (1, 2, True)
+        assert_allclose(each.pvalues, results.pvalues)
+
+
+def test_copies_are_independent_and_cheap():
+    results = FITS["qmle"](FRAME)
+    assert copy.copy(results).model is results.model
+    deep = copy.deepcopy(results)
+    deep.remove_data()
+    copy.copy(results).remove_data()
+    assert_allclose(deep.predict(FRAME), results.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pd.array([1, None, 3], "Int32"),
+        pd.array([True, None, False]),
+        pd.Categorical(["b", None, "a"], ["b", "a"], ordered=True),
+        pd.cut([1.0, 2.0, 5.0], 2),
+        pd.date_range("2001-10-28", periods=3, freq="h", tz="Europe/London"),
+        pd.period_range("2001-01-01 05:00", periods=3, freq="3h"),
+        pd.to_timedelta([1, 2, None], "D"),
+        ["a", None, "é"],
+        [(1, "a"), np.float32(2), pd.Timestamp("2001")],
+        np.arange(3, dtype="u2"),
+    ],
+)
+def test_columns_and_labels_come_back_as_they_were(values):
+    series = pd.Series(values, pd.MultiIndex.from_arrays([["p", "q", "r"], [0.5, 1, 2]]), name="x")
+    pd.testing.assert_series_equal(pickle.loads(archive.dumps(series)), series)
+    assert repr(pickle.loads(archive.dumps(series.iloc[2]))) == repr(series.iloc[2])

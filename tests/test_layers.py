@@ -1,0 +1,91 @@
+"""The package keeps the shape that CONTRIBUTING.md describes."""
+
+import ast
+import graphlib
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    *("_version", "limits", "errors", "saving", "weights", "linalg", "design", "panel", "core"),
+    *("inference", "options", "output", "results", "trend", "datasets", "model"),
+]
+WITHOUT = {
+    "pandas": {"linalg", "design", "core", "inference"},
+    "patsy": {"linalg", "design", "core", "inference"},
+    "statsmodels": {*LAYERS[: LAYERS.index("output")]},
+}
+TREES = {
+    path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
+    for path in (ROOT / "stqmle").rglob("*.py")
+}
+
+
+def imports(module):
+    """Yield the dotted path of each name that a module imports, anywhere in it."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ((*node.module.split("."), alias.name) for alias in node.names)
+
+
+def source(path):
+    """Return the module of the package that an imported name comes from."""
+    candidates = (path, (*path, "__init__"), path[:-1], (*path[:-1], "__init__"))
+    return next(each for each in candidates if each in TREES)
+
+
+OURS = {m: {source(path) for path in imports(m) if path[0] == "stqmle"} for m in TREES}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    modules, below = [m for m in TREES if m[1] == layer], LAYERS[: LAYERS.index(layer) + 1]
+    assert modules and [(m, o) for m in modules for o in OURS[m] if o[1] not in below] == []
+    libraries = {path[0] for module in modules for path in imports(module)}
+    assert [name for name in WITHOUT if layer in WITHOUT[name] and name in libraries] == []
+
+
+def test_every_module_is_in_a_layer():
+    assert {module[1] for module in TREES} == {*LAYERS, "__init__"}
+
+
+def test_there_is_no_cycle_of_modules_or_of_sibling_folders():
+    graphlib.TopologicalSorter(OURS).prepare()
+    folders = defaultdict(set)
+    for module, others in OURS.items():
+        folders[module[:3]] |= {o[:3] for o in others if len(o) > 3 and o[:3] != module[:3]}
+    graphlib.TopologicalSorter(folders).prepare()
+
+
+def defined(tree):
+    nodes = list(ast.walk(tree))
+    names = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+    return names | {getattr(node, "attr", getattr(node, "id", None)) for node in stored}
+
+
+def test_no_module_reaches_for_the_private_names_of_another():
+    found = []
+    for module, tree in TREES.items():
+        names = {path[-1] for path in imports(module) if path[0] == "stqmle"}
+        names |= {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        theirs = set().union(*(DEFINED[other] for other in TREES if other != module))
+        private = {n for n in names if n.startswith("_") and not n.endswith("__")}
+        found += [(module, name) for name in private & theirs - DEFINED[module]]
+    assert found == []
+
+
+DEFINED = {module: defined(tree) for module, tree in TREES.items()}
+
+
+def test_each_folder_is_small_and_says_what_is_in_it():
+    for folder in {module[:-1] for module in TREES}:
+        names = [module[-1] for module in TREES if module[:-1] == folder]
+        assert len(names) <= 14, folder
+        if folder not in [("stqmle",), ("stqmle", "datasets")]:
+            guide = ast.get_docstring(TREES[(*folder, "__init__")])
+            assert [n for n in names if n != "__init__" and f"`{n}" not in guide] == [], folder

@@ -7,9 +7,11 @@ import sys
 
 import pandas as pd
 
+from benchmarks import designs, fixed_effects, panels, spatial_gaps, temporal_gaps
 from benchmarks.harness import CAP, measure
 from validation.common import DATA, markdown
 
+REAL = ("real", "spatial-cloud", "temporal-cloud", "fixed-effects")
 FORMATS = {
     "seconds": "{:.3g}",
     "GB": "{:.2f}",
@@ -37,6 +39,8 @@ def _rivals(side: int, periods: int) -> list[tuple[str, str, dict]]:
 SECTIONS = {
     "paper": [
         ("stqmle", "large.simulated", {}),
+        ("`trends`", "large.trends", {}),
+        ("`trends`, 30% cloud", "large.trends", {"cloud": 0.3}),
         ("A second formula on the same W", "large.second_formula", {}),
         ("One factorisation of I - cW", "large.factorisation", {}),
         ("`smf.ols`", "large.least_squares", {"cap": 2 * CAP}),
@@ -51,7 +55,6 @@ SECTIONS = {
         *[(f"N = {n:,}", "large.simulated", {"cells": n}) for n in (15_590, 500_000, 1_559_000)],
         *[(f"T = {t}", "large.simulated", {"years": t}) for t in (5, 76, 190)],
         *[(f"{r} regions", "large.simulated", {"regions": r}) for r in (8, 250, 500)],
-        *[(f"{d} more dense columns", "large.simulated", {"dense": d}) for d in (5, 20, 50)],
     ],
     "gaps": [
         ("None", "large.gaps", {"share": 0, "patch": 1}),
@@ -91,13 +94,15 @@ SECTIONS = {
     ],
     "dask": [("400 x 400 x 1,570", "beyond_memory.cluster", {"cap": 4 * CAP})],
 }
+for module in (panels, designs, spatial_gaps, temporal_gaps, fixed_effects):
+    SECTIONS |= module.SECTIONS
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}.")
     for section in sys.argv[1:] or SECTIONS:
-        if section == "real" and not DATA.is_dir():
-            print("## real\n\nSkipped: set STQMLE_DATA to the folder of the real panels.\n")
+        if section in REAL and not DATA.is_dir():
+            print(f"## {section}\n\nSkipped: set STQMLE_DATA to the folder of the real panels.\n")
             continue
         rows = []
         for label, task, arguments in SECTIONS[section]:

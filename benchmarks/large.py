@@ -32,12 +32,17 @@ def _figures(formula: str, data: object, **arguments: object) -> dict:
     return {"seconds": seconds, "k": len(results.beta)}
 
 
-def simulated(cells: int = 155_900, years: int = 19, regions: int = 84, dense: int = 0) -> dict:
-    """From DataFrame to summary, with `dense` more regressors that vary over all cells."""
-    frame, rng = _panel(cells, years, regions), np.random.default_rng(1)
-    for j in range(dense):
-        frame[f"z{j}"] = rng.normal(size=len(frame))
-    return _figures(FORMULA + "".join(f" + z{j}" for j in range(dense)), frame, **KEYS)
+def simulated(cells: int = 155_900, years: int = 19, regions: int = 84) -> dict:
+    """From DataFrame to summary."""
+    return _figures(FORMULA, _panel(cells, years, regions), **KEYS)
+
+
+def trends(cloud: float = 0.0) -> dict:
+    """From DataFrame to the table of every unit's trend, with a share of the cells missing."""
+    frame = _panel()
+    if cloud:
+        frame["lst"] = frame["lst"].mask(np.random.default_rng(1).random(len(frame)) < cloud)
+    return {"seconds": timed(lambda: stqmle.trends("lst ~ year", frame, **KEYS).summary_frame())[0]}
 
 
 def second_formula() -> dict:

@@ -1,9 +1,14 @@
-"""Income growth in the US states since 1970 (data: US Bureau of Economic Analysis)."""
+"""Warming of North America in a climate model run (data: Met Office, Open Government Licence)."""
+
+import iris_sample_data
+import xarray as xr
 
 import stqmle
 
-income = stqmle.datasets.load_us_income().query("year >= 1970")
-borders = stqmle.datasets.load_us_contiguity()
+air = xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc").sel(time=slice("1980", None))
+fit = stqmle.trends("air_temperature ~ years(time)", air, time="time", weights="area")
+print(fit.summary())
 
-model = stqmle.qmle("np.log(income) ~ year", income, time="year", unit="state", W=borders)
-print(model.fit().summary())
+figure = fit.plot_map(label="Warming, °C a year", diverging=False, cmap="YlOrRd", alpha=None)
+figure.savefig("warming.png")
+print("The map is in warming.png")

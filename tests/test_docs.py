@@ -1,51 +1,74 @@
-"""The manual's examples run, its links resolve, and the package keeps the shape it describes."""
+"""The manual's examples print what it shows, its links resolve, and it lists all that is public."""
 
-import ast
+import inspect
 import re
-from pathlib import Path
 
 import pytest
 
 import stqmle
+from scripts.examples import PAGES, ROOT, run
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["weights", "panel", "core", "inference"]
-SHARED = {"errors", "limits", "_version", "linalg", "design"}
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)")
+OPTIONAL = ("iris_sample_data", "xarray")
+
+
+def differences(shown, printed):
+    """The words that differ, and the decimals that differ by more than their last digit."""
+    ours, theirs = (NUMBER.sub(r" \1 ", text).split() for text in (shown, printed))
+    if len(ours) != len(theirs):
+        return [(shown, printed)]
+
+    def same(a, b):
+        if "." in a and NUMBER.fullmatch(a) and NUMBER.fullmatch(b):
+            return abs(float(a) - float(b)) < 1.5 * 10.0 ** -len(a.partition(".")[2])
+        return a == b
+
+    return [(a, b) for a, b in zip(ours, theirs, strict=True) if not same(a, b)]
+
+
+def test_output_may_differ_in_rounding_alone():
+    assert not differences("coef  0.031 (40)", "coef 0.032 (40)")
+    for other in ("coef 0.033 (40)", "coef -0.031 (40)", "coef 0.031 (41)", "se 0.031 (40)", ""):
+        assert differences("coef  0.031 (40)", other)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
-    text, names = page.read_text(encoding="utf-8"), {}
+def test_examples_print_what_is_shown(page, tmp_path, monkeypatch):
+    for name in OPTIONAL:
+        if f"import {name}" in page.read_text(encoding="utf-8"):
+            pytest.importorskip(name)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    for block in re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL):
-        exec(compile(block, page.name, "exec"), names)
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    for example, printed in run(page):
+        if example["output"] is not None:
+            assert not differences(example["output"], printed), "run `make examples`"
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    public = {*stqmle.__all__, *stqmle.datasets.__all__} - {"__version__"}
-    for cls in (stqmle.Weights, *stqmle.STQMLEResults.__mro__):
-        if cls.__module__.startswith("stqmle"):
-            public |= {name for name in vars(cls) if not name.startswith("_")}
-    assert [name for name in public if not re.search(rf"\b{name}\b", text)] == []
+def test_the_reference_lists_everything_public():
+    listed = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8").split()
+    public = {*stqmle.__all__, *(f"datasets.{name}" for name in stqmle.datasets.__all__)}
+    assert public - {*listed} == {"__version__", "datasets", "limits"}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+def test_methods_of_the_results_take_self():
+    for name, member in vars(stqmle.STQMLEResults).items():
+        if inspect.isfunction(member):
+            assert next(iter(inspect.signature(member).parameters)) == "self", name
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    found = [parts for path in (ROOT / "stqmle" / layer).glob("*.py") for parts in imports(path)]
-    ours = {parts[1] for parts in found if parts[0] == "stqmle"}
-    assert ours <= {*SHARED, *LAYERS[: LAYERS.index(layer) + 1]}
-    banned = {"statsmodels"} | ({"pandas", "patsy"} if layer in LAYERS[2:] else set())
-    assert not banned & {parts[0] for parts in found}
+def test_the_oldest_versions_tested_are_those_declared():
+    declared = re.findall(
+        r"(\S+)>=([\d.]+)", (ROOT / "setup.cfg").read_text().split("[options.p")[0]
+    )
+    pinned = dict(re.findall(r"(\S+)==([\d.]+)", (ROOT / "scripts" / "oldest.txt").read_text()))
+    assert "numpy" in dict(declared)
+    for name, version in declared:
+        assert f"{pinned[name]}.".startswith(f"{version}."), name

@@ -19,7 +19,7 @@ def test_it_runs_on_small_simulated_data(path, tmp_path, monkeypatch):
     monkeypatch.setenv("STQMLE_SMALL", "1")
     outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
     printed = "".join(output.get("text", "") for output in outputs)
-    assert ("SIMULATED" in printed) == (path.stem != "quickstart")
+    assert ("SIMULATED" in printed) == (path.stem not in ("quickstart", "panel_models"))
     assert "StqmleWarning" not in printed and "FitWarning" not in printed
 
 

@@ -21,12 +21,12 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from stqmle.design.gaps import Gaps
-from stqmle.design.sources import EVERY, Source, Stored, Units
+from stqmle.design.sources import EVERY, MOST_STORED, Source, Stored, Units
 from stqmle.design.terms import Cells, Factor, Subterm, Terms
 from stqmle.linalg.columns import Columns
 
 _SAMPLE_ROWS, _SAMPLE_PERIODS = 50_000, 4
-_FEW_UNITS, _STORED = 1000, 4_000_000
+_FEW_UNITS = 1000
 _CACHED = 150_000  # the numbers in a block of rows that stays in the processor's cache
 
 Reader = Callable[[Factor], np.ndarray]
@@ -185,7 +185,7 @@ class Span(Source):
             self._sparse
             or not terms.cells.in_memory
             or terms.n_units > _FEW_UNITS
-            or size > _STORED
+            or size > MOST_STORED
         ):
             return self
         return Stored(

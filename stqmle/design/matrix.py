@@ -16,10 +16,10 @@ from stqmle.design.gaps import Gaps
 from stqmle.design.sources import (
     EVERY,
     Cut,
-    Masked,
     Scaled,
     Shifted,
     Source,
+    Stored,
     Units,
     WithFill,
     of_units,
@@ -229,7 +229,7 @@ class Design:
         if not len(self.gaps):
             return self
         times = self.times * (self.gaps.per_period() < self.n_units)[:, None]
-        return replace(self, times=times, source=Masked(self.source, self.gaps))
+        return replace(self, times=times, source=self.source.masked(self.gaps))
 
     def demeaned(self) -> Design:
         """Subtract from each unit's rows of a masked design a constant near their mean."""
@@ -241,7 +241,12 @@ class Design:
 
     def with_response(self, combination: np.ndarray) -> Design:
         """Replace y by ``B @ combination``, and by zero in the gaps."""
-        return replace(self, source=_Replaced(replace(self._detached(), coefficients=combination)))
+        response = replace(self, coefficients=combination)
+        if not isinstance(self.source, Stored):
+            return replace(self, source=_Replaced(response._detached()))
+        table = self.source.table.copy()
+        table[..., 0] = response.to_array() * self.gaps.observed_in(range(self.n_periods))
+        return replace(self, source=Stored(table))
 
     def with_columns(self, at: np.ndarray, right: np.ndarray) -> Design:
         """Replace the columns `at` by ``self @ right``, computed cell by cell as part of B."""
@@ -264,10 +269,17 @@ class Design:
             taken = -np.eye(fill.shape[1]).reshape(-1, *self.coefficients.shape[1:])
             design = replace(
                 design,
-                source=WithFill(design.source, self.gaps, fill),
+                source=design.source.with_fill(self.gaps, fill),
                 coefficients=np.concatenate([design.coefficients, taken]),
             )
         return design
+
+    def minus_from_basis(self, fill: sp.csr_array) -> Design:
+        """Subtract a row of `fill` from the basis B in each gap."""
+        coefficients = np.concatenate([self.coefficients, -self.coefficients])
+        return replace(
+            self, source=WithFill(self.source, self.gaps, fill), coefficients=coefficients
+        )
 
     def _minus_effects(self, effects: np.ndarray) -> Design:
         used = np.flatnonzero(effects.any(axis=0))

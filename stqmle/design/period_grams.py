@@ -6,6 +6,7 @@ has far fewer columns than the design, so the products have a low rank and are k
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +16,8 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf
 
 from stqmle.design.matrix import Design
-from stqmle.design.products import BATCH, Run, runs, times_before
+from stqmle.design.products import BATCH, Run, gram_of, times_before
+from stqmle.linalg.columns import Columns
 
 Filtering = tuple[sp.csr_array, np.ndarray, np.ndarray]
 """W, and the coefficients of S and of R on (I, W)."""
@@ -96,20 +98,79 @@ def _of_run(design: Design, filtering: Filtering | None, run: Run, at: int, stop
             behind[0] = across[0] = 0.0
         inner = np.block([[behind, across], [across.swapaxes(1, 2), ahead]])
         found = Grams(inner, np.hstack([folded[:-1], folded[1:]]))
-    return found if 2 * found.inner.shape[1] < folded.shape[2] else Grams(found.dense())
+    return _compact(found)
+
+
+def _compact(grams: Grams) -> Grams:
+    """Multiply the factors out, unless they are much narrower than the design."""
+    low_rank = grams.outer is not None and 2 * grams.outer.shape[1] < grams.outer.shape[2]
+    return grams if low_rank else Grams(grams.dense())
+
+
+def _batch(design: Design) -> int:
+    width = design.units.width + len(design.coefficients) - design.n_pairs
+    return max(1, BATCH // (2 * width + design.coefficients.shape[1]) // (2 * width))
 
 
 def _of_runs(design: Design, filtering: Filtering | None, found: Iterable[Run]) -> Iterator[Grams]:
-    width = design.units.width + len(design.coefficients) - design.n_pairs
-    length = max(1, BATCH // (2 * width + design.coefficients.shape[1]) // (2 * width))
+    length = _batch(design)
     for run in found:
         for at in range(0, len(run.periods), length):
             yield _of_run(design, filtering, run, at, at + length)
 
 
-def _in_a_pass(filtering: Filtering | None, design: Design, periods: range) -> list[Grams]:
-    matrix = None if filtering is None else filtering[0]
-    return list(_of_runs(design, filtering, runs(design, matrix, periods)))
+class _Pass:
+    """Reads the data, and filters V before it squares it: one wide product a period.
+
+    A filtered period is ``[-R U, S U, S V_t - R V_{t-1}]`` times the time halves of both periods.
+    """
+
+    def __init__(self, design: Design, filtering: Filtering | None) -> None:
+        self._filters, self._units = None, [design.units]
+        if filtering is not None:
+            matrix, s, r = filtering
+            identity = sp.eye_array(matrix.shape[0], format="csr")
+            self._filters = [sp.csr_array(c[0] * identity + c[1] * matrix) for c in (-r, s)]
+            self._units = [design.units.lagged(each) for each in self._filters]
+        self._corner = gram_of(self._units)
+
+    def _products(self, varying: Columns) -> np.ndarray:
+        return np.vstack([each.cross(varying) for each in (*self._units, varying)])
+
+    def _periods(self, design: Design, periods: range) -> Iterator[np.ndarray]:
+        """Yield the products of each period's columns with the last of them, the filtered V."""
+        if self._filters is None:
+            yield from (self._products(design.varying(t)) for t in periods)
+            return
+        (minus_r, s), width = self._filters, design.units.width
+        before = design.varying(periods[0] - 1) if periods[0] else None
+        for t in periods:
+            now = design.varying(t)
+            if before is None:
+                found, behind = (self._products(now.lagged(each)) for each in (s, minus_r))
+                found[:width], found[2 * width :] = -behind[:width], (found - behind)[2 * width :]
+                yield found
+            else:
+                yield self._products(now.lagged(s) + before.lagged(minus_r))
+            before = now
+
+    def __call__(self, design: Design, periods: range) -> list[Grams]:
+        found, length, size = [], _batch(design), len(self._corner)
+        stream, width = self._periods(design, periods), design.units.width
+        for at in range(0, len(periods), length):
+            some = periods[at : at + length]
+            edge = np.array(list(itertools.islice(stream, len(some))))
+            inner = np.empty((len(some), edge.shape[1], edge.shape[1]))
+            inner[:, :size, :size], inner[:, :, size:] = self._corner, edge
+            inner[:, size:, :size] = edge[:, :size].swapaxes(1, 2)
+            folded = design.on_halves(times_before(design, some))
+            outer = np.hstack([folded[:-1, : size - width], folded[1:]])
+            if some[0] == 0 and self._filters is not None:
+                outer[0, :width] = outer[0, width:size]
+                inner[0, :width, :width] *= -1
+                inner[0, :width, width:size] = inner[0, width:size, :width] = 0.0
+            found.append(_compact(Grams(inner, outer)))
+        return found
 
 
 def period_grams(design: Design, filtering: Filtering | None = None) -> Iterable[Grams]:
@@ -120,7 +181,7 @@ def period_grams(design: Design, filtering: Filtering | None = None) -> Iterable
     """
     known = design.recall(None if filtering is None else filtering[0])
     if known is None:
-        return design.sweep(partial(_in_a_pass, filtering))
+        return design.share(_Pass(design, filtering))
     return _of_runs(design, filtering, known)
 
 

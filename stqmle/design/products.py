@@ -64,6 +64,12 @@ def _table(left: list[Any], right: list[Any]) -> np.ndarray:
     return np.block(blocks)
 
 
+def gram_of(blocks: list[Columns]) -> np.ndarray:
+    """Return the inner products of some blocks of columns, set side by side."""
+    parts = [part for each in blocks for part in each.parts]
+    return _table(parts, parts)
+
+
 def _by_lags(tables: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return tables[..., rows[:, None, :, None], columns[None, :, None, :]]
 

@@ -6,6 +6,7 @@ costs far less than the columns do, so each change passes the request down where
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,13 @@ import scipy.sparse as sp
 
 from stqmle.design.gaps import Gaps
 from stqmle.design.terms import Cells
-from stqmle.linalg.columns import Columns, diagonal
+from stqmle.linalg.columns import Columns
 from stqmle.linalg.space import scale_rows
 
 Units = np.ndarray | slice
 EVERY = slice(None)
+MOST_STORED = 4_000_000
+"""The most numbers that a `Stored` source is given."""
 
 
 def of_units(columns: Columns, units: Units) -> Columns:
@@ -36,6 +39,14 @@ class Source:
         """Return ``columns @ right``."""
         return self.columns(cells, t).dot(right)
 
+    def masked(self, gaps: Gaps) -> Source:
+        """Return the same columns with zeros in the gaps."""
+        return Masked(self, gaps)
+
+    def with_fill(self, gaps: Gaps, fill: np.ndarray) -> Source:
+        """Append columns that are zero but for a row of `fill` in each gap."""
+        return WithFill(self, gaps, fill)
+
 
 @dataclass(frozen=True, eq=False)
 class NoColumns(Source):
@@ -50,7 +61,10 @@ class NoColumns(Source):
 
 @dataclass(frozen=True, eq=False)
 class Stored(Source):
-    """Dense columns that were evaluated once: `table` is periods x units x columns."""
+    """Dense columns that were evaluated once: `table` is periods x units x columns.
+
+    Changes are made to all periods at once, as a long record of few units is otherwise all Python.
+    """
 
     table: np.ndarray
 
@@ -61,6 +75,19 @@ class Stored(Source):
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
         """Combine the stored columns."""
         return self.table[t] @ right
+
+    def masked(self, gaps: Gaps) -> Source:
+        """Return a table with zeros in the gaps."""
+        return Stored(self.table * gaps.observed_in(range(gaps.n_periods))[..., None])
+
+    def with_fill(self, gaps: Gaps, fill: np.ndarray) -> Source:
+        """Return a wider table, if it is small."""
+        shape = gaps.n_periods, gaps.n_units, self.table.shape[2] + fill.shape[1]
+        if math.prod(shape) > MOST_STORED:
+            return super().with_fill(gaps, fill)
+        table = np.pad(self.table, ((0, 0), (0, 0), (0, fill.shape[1])))
+        table.reshape(-1, shape[2])[gaps.cells, self.table.shape[2] :] = fill
+        return Stored(table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,19 +158,21 @@ class WithFill(Source):
 
     source: Source
     gaps: Gaps
-    fill: np.ndarray
+    fill: np.ndarray | sp.csr_array
 
     def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
         """Return the rows of both."""
-        found = self.source.columns(cells, t, units)
+        found, rows = self.source.columns(cells, t, units), self.fill[self.gaps.span(t)]
         if self.gaps.n_units <= 1000 and found.sparse is None:  # sparse arrays cost more to set up
             whole = np.zeros((self.gaps.n_units, self.fill.shape[1]))
-            whole[self.gaps.units(t)] = self.fill[self.gaps.span(t)]
+            whole[self.gaps.units(t)] = rows if isinstance(rows, np.ndarray) else rows.toarray()
             return Columns.join([found.dense, whole[units]], [])
-        place = diagonal(np.ones(self.gaps.n_units))[self.gaps.units(t)].T
-        place = place if units is EVERY else sp.csr_array(place)[units]
-        filled = sp.csr_array(place @ sp.csr_array(self.fill[self.gaps.span(t)]))
-        return Columns.join([found.dense], [found.sparse, filled])
+        rows = sp.csr_array(rows)
+        starts = rows.indptr[np.append(0, np.cumsum(~self.gaps.observed(t)))]
+        filled = sp.csr_array((rows.data, rows.indices, starts), (len(starts) - 1, rows.shape[1]))
+        return Columns.join(
+            [found.dense], [found.sparse, filled if units is EVERY else filled[units]]
+        )
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
         """Add the combination of the fill to that of the others."""

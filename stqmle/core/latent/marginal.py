@@ -128,6 +128,14 @@ class Marginal(Latent):
             logdet_jet=lambda precise: (self._constant - jet(point, logdet, precise)) / 2,
         )
 
+    def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
+        """Return ``design @ right`` less what is `fitted`; many columns get a sparse fill."""
+        many = right.ndim > 1 and 2 * right.shape[1] > len(right) and not self._loadings.per_unit
+        fill = self._system.for_basis(point) if many else None
+        if fill is None:
+            return super().projected(design, point, right)
+        return design.minus_from_basis(fill).times_matrix(right)
+
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
         """Return the rows that a prior adds to the whitened ``Z @ right``; None without one."""
         return (

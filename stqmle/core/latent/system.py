@@ -15,13 +15,15 @@ from stqmle.core.latent.prior import Prior
 from stqmle.core.moments import N_MOMENTS, Weighting, moment_terms
 from stqmle.core.parameters import THETA_NAMES, Point
 from stqmle.design.matrix import Design
-from stqmle.design.products import LAG, role
+from stqmle.design.products import LAG, for_columns, role
 from stqmle.linalg.cholesky import Factorisation, Factoriser, backend
-from stqmle.linalg.columns import Sums
+from stqmle.linalg.columns import Sums, cross
 from stqmle.linalg.inverse import inverse_form, solve_product
 from stqmle.linalg.jet import Jet
+from stqmle.linalg.pieces import Pieces
 
 _EARLIER, _LATER = LAG, LAG + 1
+_WIDE = 16  # fewer columns cost less to solve for than to sort into pieces
 
 
 class Mixture:
@@ -187,6 +189,26 @@ class System:
         """Return h for the columns of the sparse basis."""
         return self.right.at(self.weighting.values(point.theta))
 
+    @cached_property
+    def _pieces(self) -> Pieces | None:
+        """P's disconnected pieces, if each meets few of the columns."""
+        if (columns := self.coefficients.shape[1]) < _WIDE:
+            return None
+        pieces = Pieces(self.precision.pattern, self.right.pattern)
+        return pieces if 2 * pieces.width <= columns else None
+
+    def for_basis(self, point: Point) -> sp.csr_array | None:
+        """Return the best gap values and effects of the basis; None unless they are sparse."""
+        if (pieces := self._pieces) is None:
+            return None
+        return self._kept(point, "basis", lambda: pieces.solve(self.factor(point), self.h(point)))
+
+    def _gram(self, point: Point) -> np.ndarray:
+        h, solved = self.h(point), self.for_basis(point)
+        if solved is None:
+            return inverse_form(self.factor(point), h, self.coefficients)
+        return for_columns(cross(h, solved), self.coefficients)
+
     def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
         """Return the best gap values and effects of ``Z @ right``."""
         return solve_product(self.factor(point), self.h(point), self.coefficients @ right)
@@ -221,5 +243,5 @@ class System:
             back = np.array([each.T @ x for each in self.right.matrices]).T @ gradients
             return -jet, -columns.T @ (back + h.T @ moved)
 
-        gram = self._kept(point, "gram", lambda: inverse_form(factor, h, columns))
+        gram = self._kept(point, "gram", lambda: self._gram(point))
         return FormValue(-gram, slopes, reads=self.reads)

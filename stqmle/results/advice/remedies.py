@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from stqmle import limits
 from stqmle.design.terms import Factor, Subterm
 from stqmle.errors import InputError, StqmleWarning
 from stqmle.inference.covariance.period_clusters import MIN_CLUSTERS
@@ -54,8 +55,10 @@ def _accepts(
             problem = state.fit.problem
             if changes or panel is not data.panel:
                 problem = build_problem(panel, replace(data.options, **changes))[0]
-            if len(problem.gaps):
-                _ = problem.likelihood  # which may be beyond the limits
+                if len(problem.gaps) and problem.structure.uses_w:
+                    if len(problem.gaps) > limits.MAX_GAPS:
+                        return False
+                    problem.structure.marginal(problem.regression.design, problem.space)
             keywords = {"groups": groups} if groups else {}
             cov_types.prepare(panel, problem, cov_type or "plugin", keywords)
     except InputError:

@@ -55,7 +55,7 @@ class ModelData(Labels):
 
     def without_panel(self) -> ModelData:
         """Return the description alone."""
-        return ModelData(**self.plain() | {"panel": None})
+        return ModelData(self.spec, self.options.as_dict(), self.facts, None)
 
     @property
     def has_panel(self) -> bool:

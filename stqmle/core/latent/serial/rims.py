@@ -68,7 +68,8 @@ class Halves:
         live = design.coefficients[:n].any(axis=1) & design.times[:, time].any(axis=0)
         used, split = np.unique(time[live]), units.dense.shape[1]
         dense, sparse = (np.flatnonzero(live & each) for each in (unit < split, unit >= split))
-        column, varying = 1 + used.searchsorted(time), np.arange(n, len(design.coefficients))
+        column: np.ndarray = 1 + used.searchsorted(np.asarray(time))
+        varying = np.arange(n, len(design.coefficients))
         times = np.column_stack([np.ones(design.n_periods), design.times[:, used]])
         kept, at = np.unique(unit[dense], return_inverse=True)
         return cls(

@@ -72,12 +72,17 @@ def _mixed(
 
     Each block of rows is gathered column by column, which is fast, and BLAS turns it round.
     """
-    found, step = np.empty((size, *mix.shape[1:])), max(1000, _CACHED // len(mix))
     columns = [] if first is None else [first]
     columns += [
         read(each[0]) if len(each) == 1 else _multiply([each], read, size)
         for each in group.products
     ]
+    if mix.ndim == 1 and len(columns) == len(mix):  # one sum of single columns needs no gathering
+        found = mix[0] * columns[0][:, 0]
+        for weight, each in zip(mix[1:], columns[1:], strict=True):
+            found += weight * each[:, 0]
+        return found
+    found, step = np.empty((size, *mix.shape[1:])), max(1000, _CACHED // len(mix))
     block = np.empty((len(mix), min(step, size)))
     for at in range(0, size, step):
         rows = block[:, : size - at]
@@ -254,8 +259,8 @@ def _in_patsy_order(table: np.ndarray, subterm: Subterm, parts: dict[str, Part])
     return table.reshape(len(table), *shape).transpose(0, *axes).reshape(table.shape)
 
 
-def _sampled(read: Reader, rows: np.ndarray) -> tuple[Reader, int]:
-    rows = rows[:: max(1, len(rows) // _SAMPLE_ROWS)]
+def _sampled(read: Reader, rows: np.ndarray, count: int = _SAMPLE_ROWS) -> tuple[Reader, int]:
+    rows = rows[:: max(1, len(rows) // count)]
     return _in_rows(read, rows), len(rows)
 
 
@@ -265,7 +270,11 @@ def _cell_samples(cells: Cells, gaps: Gaps) -> list[tuple[Reader, int]]:
     count = min(len(periods), max(_SAMPLE_PERIODS, _SAMPLE_ROWS // 10 // gaps.n_units))
     chosen = periods[np.linspace(0, len(periods) - 1, count).astype(int)].tolist()
     return [
-        _sampled(partial(_in_period, values, t), np.flatnonzero(gaps.observed(t)))
+        _sampled(
+            partial(_in_period, values, t),
+            np.flatnonzero(gaps.observed(t)),
+            _SAMPLE_ROWS // _SAMPLE_PERIODS,
+        )
         for t, values in zip(chosen, cells.several(chosen), strict=True)
     ]
 

@@ -124,13 +124,15 @@ class Assembly:
         n_periods, n_units = self._placement.extent.shape
         used = self._inside & values.known
         table = np.zeros((n_periods * n_units, *values.data.shape[1:]), dtype=values.data.dtype)
-        filled = np.zeros(len(table), dtype=bool)
+        # Rows that are all used are in different cells, so as many as there are cells fill them.
+        filled = np.full(len(table), complete := np.count_nonzero(used) == len(table))
         for start in range(0, len(used), _COPIED):
             chunk = slice(start, start + _COPIED)
             rows = chunk if used[chunk].all() else start + np.flatnonzero(used[chunk])
             cell = self._placement.cell[rows]
             _scatter(table, cell, values.data[rows])
-            filled[cell] = True
+            if not complete:
+                filled[cell] = True
         table = _stored(values, table)
         _fill(table, filled)
         return table.reshape(n_periods, n_units, *table.shape[1:])

@@ -129,13 +129,14 @@ def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Ex
         y = np.array(slots[0], dtype=np.float64)
         y[design.gaps[design.gaps // n == t] % n] = np.nan
         for kind, lag in enumerate(_lags(matrix, y)):
-            if len(np.unique(lag[rows := np.isfinite(lag + y)])) < 4:
+            if len(np.unique(lag[rows := np.flatnonzero(np.isfinite(lag + y))])) < 4:
                 continue
             compared.add(kind)
+            slack = 2e-4 * np.ptp(lag[rows])
             for code in [code for code, own in suspects if own == kind]:
                 at = single[code].values
-                column = (slots[at] if isinstance(at, int) else at)[rows, 0]
-                if np.abs(column - lag[rows]).max() > 2e-4 * np.ptp(lag[rows]):
+                column = (slots[at] if isinstance(at, int) else at)[:, 0]
+                if any(np.abs(column[i] - lag[i]).max() > slack for i in (rows[:100], rows)):
                     suspects.remove((code, kind))
         if not suspects:
             return

@@ -53,13 +53,15 @@ class Values:
         """Whether each row is finite, or a level of the model."""
         if self.levels is not None:
             return self.data >= 0
+        if self.basis is None and self.data.ndim == 1:
+            return np.isfinite(self.data)
         return ~self._any(lambda numbers: ~np.isfinite(numbers))
 
     @cached_property
     def missing(self) -> np.ndarray:
         """Whether each row is NaN. A row that is infinite or unseen is not missing."""
         if self.known.all():
-            return ~self.known
+            return np.zeros(len(self.data), dtype=bool)
         if self.levels is not None:
             return self.data == MISSING
         return self._any(np.isnan) & ~self._any(np.isinf)

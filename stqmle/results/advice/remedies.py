@@ -11,6 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from stqmle import limits
+from stqmle.core.problem import Problem
+from stqmle.core.structure import Structure
 from stqmle.design.terms import Factor, Subterm
 from stqmle.errors import InputError, StqmleWarning
 from stqmle.inference.covariance.period_clusters import MIN_CLUSTERS
@@ -22,6 +24,7 @@ from stqmle.results.covariances import cov_types
 from stqmle.results.state import State
 
 _MAXITER = 200
+_MANY_GAPS = 100_000  # with more, a refit that links them in new ways can take minutes
 _GROUPS = {"period": "period", "block": "blocks"}
 
 
@@ -40,6 +43,15 @@ def _recalled(state: State, key: str, work_out: Callable[[], str | None]) -> str
     return known.get(key)
 
 
+def _relinks_gaps(structure: Structure, fitted: Problem) -> bool:
+    """Return whether a refit would factorise the gaps in a pattern that this fit has not."""
+    new, old = (
+        (each.uses_w, each.dependence, each.effects.per_unit)
+        for each in (structure, fitted.structure)
+    )
+    return len(fitted.gaps) > 0 and structure.uses_w and new != old
+
+
 def _accepts(
     state: State,
     panel: Panel,
@@ -54,10 +66,12 @@ def _accepts(
             warnings.simplefilter("ignore", StqmleWarning)
             problem = state.fit.problem
             if changes or panel is not data.panel:
-                problem = build_problem(panel, replace(data.options, **changes))[0]
-                if len(problem.gaps) and problem.structure.uses_w:
-                    if len(problem.gaps) > limits.MAX_GAPS:
-                        return False
+                options = replace(data.options, **changes)
+                relinks = _relinks_gaps(options.structure, problem)
+                if relinks and len(problem.gaps) > min(_MANY_GAPS, limits.MAX_GAPS):
+                    return False
+                problem = build_problem(panel, options)[0]
+                if relinks:  # the factor may be beyond the limits
                     problem.structure.marginal(problem.regression.design, problem.space)
             keywords = {"groups": groups} if groups else {}
             cov_types.prepare(panel, problem, cov_type or "plugin", keywords)

@@ -164,6 +164,27 @@ def test_a_directed_graph_and_chunks_with_gaps():
     assert results.get_robustcov_results("cluster").bse.notna().all()
 
 
+@pytest.mark.parametrize(
+    "limit",
+    [
+        "stqmle.limits.MAX_GAPS",
+        "stqmle.limits.MAX_GAP_FACTOR_ENTRIES",
+        "stqmle.results.advice.remedies._MANY_GAPS",
+    ],
+)
+def test_spatial_terms_are_not_advised_for_too_many_gaps(monkeypatch, limit):
+    frame = lattice(12, 12, 8)
+    frame = frame.assign(y=field(8, 12, 2).ravel()).query("z < 1.5")
+
+    def advice():
+        results = stqmle.qmle("y ~ z", frame, dependence="temporal", **GRID).fit()
+        return remedies(results.summary().extra_txt, "Try")
+
+    assert "dependence='full'" in advice()
+    monkeypatch.setattr(limit, 10)
+    assert advice() == ["cov_type='cluster'"]
+
+
 def test_maxiter_is_named_only_if_it_stopped_the_search(monkeypatch):
     case, keys = make_case(), {"time": "year", "unit": "id"}
     user = check("y ~ x", case.frame, keys | {"W": case.weights}, "y ~ year", maxiter=1)

@@ -51,6 +51,19 @@ class Factorisation:
     half: Callable[[], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]] | None = None
 
 
+def of_diagonal(values: np.ndarray) -> Factorisation:
+    """Factorise a positive diagonal matrix, which CHOLMOD would take an entry at a time."""
+    order, roots = np.arange(len(values)), np.sqrt(values)
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        return (right.T / values).T
+
+    def lower() -> tuple[np.ndarray, sp.csc_array]:
+        return order, sp.csc_array(sp.diags(roots))
+
+    return Factorisation(float(np.log(values).sum()), solve, solve, lower)
+
+
 def _csc(matrix: sp.sparray) -> sp.csc_matrix:
     # Both backends want 32-bit indices, and scikit-sparse 0.4 wants the matrix class.
     csc = matrix.tocsc()

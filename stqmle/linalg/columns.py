@@ -88,4 +88,13 @@ class Columns:
 
     def to_sparse(self, rows: np.ndarray | slice = slice(None)) -> sp.csr_array:
         """Return some rows as one sparse matrix."""
-        return sp.csr_array(sp.hstack([sp.csr_array(p[rows]) for p in self.parts], format="csr"))
+        dense = self.dense[rows]
+        (height, width), kind = dense.shape, np.int32 if dense.size < 2**31 else np.int64
+        # SciPy would look for the zeros by way of coordinates, which is several times slower.
+        indices = np.tile(np.arange(width, dtype=kind), height)
+        starts = np.arange(height + 1, dtype=kind) * width
+        found = sp.csr_array((dense.flatten(), indices, starts), dense.shape)
+        found.eliminate_zeros()
+        if self.sparse is None:
+            return found
+        return sp.csr_array(sp.hstack([found, self.sparse[rows]], format="csr"))

@@ -16,10 +16,11 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from stqmle.core.dependence import Dependence
 from stqmle.core.forms import FormValue, independent
-from stqmle.core.latent.system import Mixture, System
+from stqmle.core.latent.system import System
 from stqmle.core.latent.volume import Volume
 from stqmle.core.parameters import Parameters, Point
 from stqmle.linalg.jet import Jet, jacobian
+from stqmle.linalg.mixture import Mixture
 
 _NUDGE = 1e-7
 
@@ -56,10 +57,9 @@ class Guide:
     def learn_form(self, point: Point, v: np.ndarray, turning: np.ndarray) -> None:
         """Add the patterns at a point, given the residual's direction and its derivatives."""
         exact, numbers, old = self._exact, point.numbers(), self._patterns
-        x = exact.solve(numbers, v)
-        pull = exact.pull(numbers, v, x)[1] @ jacobian([point[name] for name in exact.reads])
-        pull += exact.h(numbers) @ (exact.coefficients @ turning)
-        new = independent(np.column_stack([x, exact.factor(numbers).solve(pull)]))
+        x, _, moved = exact.pull(numbers, v)
+        moved = moved @ jacobian([point[name] for name in exact.reads])
+        new = independent(np.column_stack([x, moved + exact.solve(numbers, turning)]))
         new -= old @ (old.T @ new)
         roots, axes = np.linalg.eigh(new.T @ new)
         new = new @ (axes[:, roots > 1e-13] / np.sqrt(roots[roots > 1e-13]))

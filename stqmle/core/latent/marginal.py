@@ -148,7 +148,7 @@ class Marginal(Latent):
         """Put the best gap values and effects at each of `anchors` before the columns of `form`."""
         system = self._system
         columns, found = system.coefficients @ basis, []
-        for point in anchors:
+        for point in anchors[::-1]:  # the first is the peak, whose factor is wanted next
             weights = system.weighting.values(point.theta)
             right = system.h(point) @ columns
             with suppress(np.linalg.LinAlgError):  # an anchor may be too near the boundary

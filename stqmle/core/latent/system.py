@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,59 +16,16 @@ from stqmle.core.moments import N_MOMENTS, Weighting, moment_terms
 from stqmle.core.parameters import THETA_NAMES, Point
 from stqmle.design.matrix import Design
 from stqmle.design.products import LAG, for_columns, role
-from stqmle.linalg.cholesky import Factorisation, Factoriser, backend
-from stqmle.linalg.columns import Sums, cross
+from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.inverse import inverse_form, solve_product
 from stqmle.linalg.jet import Jet
+from stqmle.linalg.mixture import Mixture
 from stqmle.linalg.pieces import Pieces
+from stqmle.linalg.threads import side_by_side
 
 _EARLIER, _LATER = LAG, LAG + 1
+_Block = tuple[int, int, sp.csr_array]  # a moment, and some of its rows with the first one's place
 _WIDE = 16  # fewer columns cost less to solve for than to sort into pieces
-
-
-class Mixture:
-    """Sparse matrices laid on one pattern, so that every weighted sum has that pattern."""
-
-    def __init__(self, matrices: Sequence[Any]) -> None:
-        self.matrices = [sp.csr_array(each) for each in matrices]
-        for each in self.matrices:
-            each.eliminate_zeros()
-            each.sum_duplicates()
-        used = sorted(self.matrices, key=lambda each: each.nnz)
-        self.pattern = sp.csr_array(sum(map(abs, used[1:]), abs(used[0])))
-        keys = self._keys(self.pattern)
-        where = np.concatenate([keys.searchsorted(self._keys(each)) for each in self.matrices])
-        starts = np.cumsum([0, *(each.nnz for each in self.matrices)])
-        data = np.concatenate([each.data for each in self.matrices])
-        self._table = sp.csc_array((data, where, starts), shape=(len(keys), len(matrices)))
-        for each, start in zip(self.matrices, starts, strict=False):
-            each.data = data[start : start + each.nnz]
-
-    @staticmethod
-    def _keys(matrix: sp.csr_array) -> np.ndarray:
-        rows = np.arange(matrix.shape[0], dtype=np.int64) * matrix.shape[1]
-        return rows.repeat(np.diff(matrix.indptr)) + matrix.indices
-
-    def at(self, weights: np.ndarray) -> sp.csr_array:
-        """Return the weighted sum."""
-        pattern = self.pattern
-        return sp.csr_array((self._table @ weights, pattern.indices, pattern.indptr), pattern.shape)
-
-    def gram(self) -> np.ndarray:
-        """Return the inner products of the matrices."""
-        return np.array([self._table.T @ (self._table @ w) for w in np.eye(len(self.matrices))])
-
-    @cached_property
-    def _factoriser(self) -> Factoriser:
-        return backend()(self.pattern)
-
-    def factor(self, weights: np.ndarray) -> Factorisation:
-        """Factorise the weighted sum, which is symmetric."""
-        return self._factoriser.factor(self.at(weights).T)
-
-    def among(self, index: np.ndarray | slice) -> Mixture:
-        """Return the same for some of the rows, and those columns."""
-        return Mixture([each[index][:, index] for each in self.matrices])
 
 
 def _push(pile: list[Any], term: Any) -> None:
@@ -84,23 +41,30 @@ def _terms(kind: int, left: Sequence[Any], right: Sequence[Any]) -> list[tuple[i
     return moment_terms(min(kind, LAG), [*zip(*table, strict=True)] if kind == _EARLIER else table)
 
 
-def _placed(block: sp.csr_array, start: int, height: int) -> sp.csr_array:
-    """Return a matrix of that `height`, which has `block` from row `start` on."""
-    indptr = np.pad(block.indptr, (start, height - start - block.shape[0]), mode="edge")
-    return sp.csr_array((block.data, block.indices, indptr), (height, block.shape[1]))
+def _stacked(blocks: list[_Block], moment: int, shape: tuple[int, int]) -> sp.csr_array:
+    """Return one moment. Its blocks have either the same rows or none in common."""
+    found: dict[int, sp.csr_array] = {}
+    for own, start, block in blocks:
+        if own == moment:
+            found[start] = found[start] + block if start in found else block
+    parts, end = [], 0
+    for start, block in sorted(found.items(), key=lambda each: each[0]):
+        parts += [sp.csr_array((start - end, shape[1])), block]
+        end = start + block.shape[0]
+    return sp.csr_array(sp.vstack([*parts, sp.csr_array((shape[0] - end, shape[1]))], "csr"))
 
 
 def _moments(
     matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design, periods: range
-) -> Sums:
+) -> list[_Block]:
     """Return the moments of A with ``[A B]`` over some periods.
 
     A gap meets only its own period and the two beside it, so other periods are not read. An effect
     is the same in all periods, so they are added up before they are multiplied.
     """
-    gaps, size, lagged = loadings.gaps, loadings.size, bool(active[9:].any())
+    gaps, lagged = loadings.gaps, bool(active[9:].any())
     sides = sp.eye_array(gaps.n_units, format="csr"), sp.csr_array(matrix.T)
-    piles: list[list[Any]] = [[] for _ in range(N_MOMENTS)]
+    blocks: list[_Block] = []
     totals: dict[int, list[Any]] = {}
     read: dict[int, list[Any]] = {}
     counts = gaps.per_period()
@@ -108,7 +72,7 @@ def _moments(
     def add(kind: int, left: Sequence[Any], right: Sequence[Any], start: int) -> None:
         for moment, term in _terms(kind, left, right):
             if active[moment]:
-                _push(piles[moment], _placed(sp.csr_array(term), start, size))
+                blocks.append((moment, start, sp.csr_array(term)))
 
     def meet(kind: int, own: int, other: int) -> None:
         if not (counts[own] or loadings.per_unit):
@@ -132,8 +96,7 @@ def _moments(
     for kind, pile in totals.items():
         total = sum(pile[1:], pile[0])
         add(kind, sides, [total, matrix @ total], len(gaps))
-    empty = sp.csr_array((size, size + len(design.coefficients)))
-    return Sums(sum(reversed(pile), empty) for pile in piles)
+    return blocks
 
 
 class System:
@@ -149,7 +112,7 @@ class System:
     ) -> None:
         self.precision, self.right, self.coefficients = precision, right, coefficients
         self.weighting, self.prior, self.reads = weighting, prior, (*THETA_NAMES, *prior.names)
-        self._last: dict[tuple[bytes, str], Any] = {}
+        self._last: tuple[bytes, dict[Hashable, Any]] = b"", {}
 
     @classmethod
     def build(
@@ -162,24 +125,32 @@ class System:
         prior: Prior,
     ) -> System:
         """Return the equations of a design, from the `active` moments, in one pass."""
-        found, size = design.sweep(partial(_moments, matrix, loadings, active)), loadings.size
+        blocks, size = design.share(partial(_moments, matrix, loadings, active)), loadings.size
+        shape = size, size + len(design.coefficients)
+
+        def split(moment: int) -> tuple[sp.csr_array, sp.csr_array]:
+            whole = _stacked(blocks, moment, shape)
+            return whole[:, :size], whole[:, size:]
+
+        own, others = zip(*side_by_side(split, range(N_MOMENTS)), strict=True)
+        blocks.clear()
         no_gaps = sp.csr_array((len(design.gaps),) * 2)
         priors = [sp.block_diag([no_gaps, each]) for each in prior.matrices]
-        precision = Mixture([*(each[:, :size] for each in found), *priors])
-        right = Mixture([each[:, size:] for each in found])
+        precision, right = side_by_side(Mixture, [[*own, *priors], others])
         return cls(precision, right, design.coefficients, weighting, prior)
 
     def weights(self, point: Point) -> np.ndarray:
         """Return the weight of each of P's matrices."""
         return np.append(self.weighting.values(point.theta), self.prior.weights(point))
 
-    def _kept(self, point: Point, name: str, compute: Callable[[], Any]) -> Any:
+    def _kept(self, point: Point, name: Hashable, compute: Callable[[], Any]) -> Any:
         """Compute something once, for as long as the point stays the same."""
-        key = self.weights(point).tobytes()
-        self._last = kept = {at: x for at, x in self._last.copy().items() if at[0] == key}
-        if (key, name) not in kept:
-            kept[key, name] = compute()
-        return kept[key, name]
+        key, (at, kept) = self.weights(point).tobytes(), self._last
+        if at != key:
+            self._last = key, (kept := {})
+        if name not in kept:
+            kept[name] = compute()
+        return kept[name]
 
     def factor(self, point: Point) -> Factorisation:
         """Factorise P."""
@@ -187,7 +158,7 @@ class System:
 
     def h(self, point: Point) -> sp.csr_array:
         """Return h for the columns of the sparse basis."""
-        return self.right.at(self.weighting.values(point.theta))
+        return self._kept(point, "h", lambda: self.right.at(self.weighting.values(point.theta)))
 
     @cached_property
     def _pieces(self) -> Pieces | None:
@@ -199,22 +170,24 @@ class System:
 
     def for_basis(self, point: Point) -> sp.csr_array | None:
         """Return the best gap values and effects of the basis; None unless they are sparse."""
-        if (pieces := self._pieces) is None:
-            return None
-        return self._kept(point, "basis", lambda: pieces.solve(self.factor(point), self.h(point)))
+        return self._pieces and self._pieces.solve(self.factor(point), self.h(point))
 
     def _gram(self, point: Point) -> np.ndarray:
-        h, solved = self.h(point), self.for_basis(point)
-        if solved is None:
-            return inverse_form(self.factor(point), h, self.coefficients)
-        return for_columns(cross(h, solved), self.coefficients)
+        factor, h = self.factor(point), self.h(point)
+        if self._pieces is None:
+            return inverse_form(factor, h, self.coefficients)
+        return for_columns(self._pieces.form(factor, h), self.coefficients)
 
     def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
         """Return the best gap values and effects of ``Z @ right``."""
         return solve_product(self.factor(point), self.h(point), self.coefficients @ right)
 
-    def pull(self, point: Point, v: np.ndarray, x: np.ndarray) -> tuple[Jet, np.ndarray]:
-        """Return ``2 x'hv - x'Px`` and the derivatives of ``hv - Px``, with v and x held."""
+    def pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
+        """Return ``x = P^-1 h v``, then ``x'hv`` as a jet and the derivatives of x, with v held."""
+        return self._kept(point, v.tobytes(), lambda: self._pull(point, v))
+
+    def _pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
+        x = self.solve(point, v)
         size = len(self.reads)
         own = Point(zip(self.reads, Jet.variables([*map(point.get, self.reads)]), strict=True))
         priors, padded = self.prior.weights(own), np.eye(3, size)
@@ -228,17 +201,16 @@ class System:
         jet = self.weighting.jet(point.theta, moments[:N_MOMENTS]).of(own.theta)
         for weight, moment in zip(priors, moments[N_MOMENTS:], strict=True):
             jet += weight * moment
-        return jet, excess.T @ gradients
+        pull = excess.T @ gradients
+        moved = self.factor(point).solve(pull)
+        return x, Jet(jet.value, jet.grad, jet.hess + 2 * pull.T @ moved), moved
 
     def term(self, point: Point) -> FormValue:
         """Return ``-h' P^-1 h`` at a point of numbers."""
-        factor, h, columns = self.factor(point), self.h(point), self.coefficients
+        h, columns = self.h(point), self.coefficients
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            x = factor.solve(h @ (columns @ v))
-            jet, pull = self.pull(point, v, x)
-            moved = factor.solve(pull)
-            jet.hess = jet.hess + 2 * pull.T @ moved
+            x, jet, moved = self.pull(point, v)
             gradients = self.weighting.gradients(point.theta) @ np.eye(3, len(self.reads))
             back = np.array([each.T @ x for each in self.right.matrices]).T @ gradients
             return -jet, -columns.T @ (back + h.T @ moved)

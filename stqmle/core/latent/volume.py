@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from stqmle.core.latent.system import Mixture, System
+from stqmle.core.latent.system import System
 from stqmle.core.moments import N_MOMENTS
 from stqmle.core.parameters import Point
 from stqmle.linalg.jet import Jet, jacobian, values
+from stqmle.linalg.mixture import Mixture
 
 _SEARCH_STEP, _PRECISE_STEPS = 1e-3, (0.008, 0.016)
 _SERVES_SEARCH, _SERVES_INFORMATION = 1e-3, 1e-5  # how far from a stencil, in logits

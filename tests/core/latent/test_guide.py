@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 
 import stqmle
 from stqmle.core.latent import marginal
-from stqmle.core.latent.system import Mixture
 from stqmle.design.matrix import Design
 from stqmle.linalg.cholesky import SuperLU, backend
 from stqmle.linalg.inverse import inverse_form, solve_product
+from stqmle.linalg.mixture import Mixture
 
 KEYS = {"time": "year", "coords": ("x", "y")}
 

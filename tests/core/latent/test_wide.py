@@ -1,0 +1,60 @@
+"""Gaps under a wide design, where each cloud is solved for its own few columns."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from stqmle.core.latent import system
+from stqmle.design import matrix
+from stqmle.linalg.pieces import Pieces
+from tests.cases import lattice, make_case, on_lattice
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    calls, form = [], Pieces.form
+    monkeypatch.setattr(Pieces, "form", lambda *a: calls.append(1) or form(*a))
+    return calls
+
+
+@pytest.mark.parametrize("dependence", ["full", "spatial"])
+def test_the_fit_is_the_dense_one(solves, dependence):
+    case, formula = make_case(8, 36, gaps="cells", seed=1), "y ~ x + C(year // 2 % 18) * C(group)"
+    results = case.model(formula, dependence=dependence).fit()
+    params, bse, llf = case.dense(formula, dependence=dependence).fit()
+    assert solves
+    assert_allclose(results.params, params, rtol=1e-6, atol=1e-6)
+    assert_allclose(results.bse, bse, rtol=1e-6)
+    assert_allclose(results.llf, llf, rtol=0, atol=1e-8)
+
+
+def clouded(rows):
+    frame = lattice(rows, 36, 7)
+    rng, tiles = np.random.default_rng(1), (frame["t"], frame["r"] // 2, frame["c"] // 2)
+    hidden = rng.random((7, rows // 2, 18)) < 0.06
+    return frame.assign(
+        y=frame["y"].mask(hidden[tiles]), region=frame.eval("c // 3 + 12 * (r // 6)")
+    )
+
+
+@pytest.mark.parametrize("rows", [12, 30])
+@pytest.mark.parametrize(
+    "options", [{}, {"time_effects": True}, {"transform": "row", "variance": "degree"}], ids=str
+)
+def test_inference_is_that_of_solving_for_every_column(monkeypatch, solves, options, rows):
+    def figures():
+        results = on_lattice(clouded(rows), "y ~ z + C(region) * t", **options).fit(
+            cov_type="cluster"
+        )
+        checks, blocks = results.diagnostics(), {"groups": "unit"}
+        by_unit = results.model.fit(cov_type="cluster", cov_kwds=blocks).bse
+        found = results.params, results.bse, by_unit, checks.se_ratios, checks.concentrations
+        return np.concatenate([*found, [results.llf]])
+
+    monkeypatch.setattr(matrix, "_SHARED_UNITS", 1000)
+    by_pieces = figures()
+    assert solves
+    solves.clear()
+    monkeypatch.setattr(system, "_WIDE", 10**6)
+    assert_allclose(by_pieces, figures(), rtol=1e-6, atol=1e-7)
+    assert not solves

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stqmle.design.gaps import Gaps
 from stqmle.design.terms import Factor, Subterm, Terms
 
 
@@ -56,3 +57,26 @@ def _is_slow(factor: Factor) -> bool:
     values = np.asarray(factor.values)
     # The ratio is 0 for a line and 2 for noise.
     return bool((np.diff(values, axis=0).var(axis=0) <= 0.25 * values.var(axis=0)).all())
+
+
+def earlier_response(terms: Terms) -> str | None:
+    """Return the name of a column that holds the response of the period before, if any does."""
+    starts = np.cumsum([0, *map(_width, terms.subterms)])
+    slots = {
+        terms.names[start]: int(factor.values)
+        for start, each in zip(starts, terms.subterms, strict=False)
+        for factor in each.factors
+        if len(each.factors) == factor.size == 1 and factor.varies == "cell"
+        if not factor.categorical
+    }
+    if not slots or terms.n_periods < 2:
+        return None
+    gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
+    missing = gaps.per_period()
+    t = 1 + int((missing[:-1] + missing[1:]).argmin())  # the fullest two periods in a row
+    before, now = terms.cells.several([t - 1, t])
+    rows = gaps.observed(t - 1) & gaps.observed(t)
+    if len(np.unique(y := before[0][rows])) < 4:
+        return None
+    same = (name for name, at in slots.items() if np.ptp(now[at][rows, 0] - y) < 2e-4 * np.ptp(y))
+    return next(same, None)

@@ -10,13 +10,29 @@ import pandas as pd
 import scipy.sparse as sp
 
 from stqmle.core.problem import Problem
+from stqmle.design.kinds import earlier_response
 from stqmle.design.sparse_rows import sparse_design
-from stqmle.errors import InputError, examples
+from stqmle.errors import InputError, examples, warn
 from stqmle.inference import prediction
 from stqmle.options import Options, build_problem
 from stqmle.panel import Panel
 from stqmle.results.facts import describe
 from stqmle.results.names import Labels
+
+
+def _warn_of_dynamics(panel: Panel, options: Options) -> None:
+    structure = options.structure
+    lasting = {
+        f"unit_effects={options.unit_effects!r}": structure.effects.per_unit,
+        f"dependence={options.dependence!r}": structure.dependence.temporal,
+    }
+    if any(lasting.values()) and (name := earlier_response(panel.terms)):
+        warn(
+            f"{name} is the response of the period before. With "
+            f"{' and '.join(filter(lasting.get, lasting))} it is correlated with the errors, which "
+            "biases the coefficients, most in a short panel. Leave it out and let gamma carry the "
+            "memory, or use dependence='spatial' or 'none' without unit effects."
+        )
 
 
 class ModelData(Labels):
@@ -44,6 +60,7 @@ class ModelData(Labels):
     def of(cls, panel: Panel, options: Options) -> ModelData:
         """Set up the estimation problem, and describe it."""
         problem, options = build_problem(panel, options)
+        _warn_of_dynamics(panel, options)
         data = cls(panel.spec, options.as_dict(), describe(panel, problem), panel)
         data.__dict__["problem"] = problem
         return data

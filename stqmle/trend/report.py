@@ -11,9 +11,15 @@ import pandas as pd
 from stqmle.output import render
 from stqmle.output.summaries import number
 from stqmle.panel import Panel
-from stqmle.trend.term import lacks_seasons
+from stqmle.trend.term import lacks_seasons, years_in_parts
 
 _MEMORY = 7  # below this T (1 - gamma), false trends pass 6% in simulations
+
+_WHOLE_SEASONS = (
+    "With several periods a year, intervals are too narrow if whole seasons or years are high or "
+    "low together. To check, fit the yearly means of the departures from the seasonal cycle, and "
+    "report that fit if its intervals are wider."
+)
 
 
 def describe(
@@ -34,7 +40,7 @@ def describe(
         "gaps": len(terms.gaps),
         "short_records": int(np.count_nonzero(2 * spans < terms.n_periods)),
         "lacks_seasons": lacks_seasons(panel),
-        "cautions": cautions,
+        "cautions": cautions + [_WHOLE_SEASONS] * (years_in_parts(panel) > 4),
     }
 
 

@@ -118,13 +118,22 @@ def _entered(
     ]
 
 
+def _dates(panel: Panel) -> Any:
+    periods = panel.layout.periods
+    return periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
+
+
+def years_in_parts(panel: Panel) -> float:
+    """Return the years that the record spans, if its periods are dates that divide a year; or 0."""
+    dates = _dates(panel)
+    days = (dates[-1] - dates[0]).days if hasattr(dates[0], "timetuple") else 0
+    return days / 365.25 if 300 < days < 200 * len(dates) else 0.0
+
+
 def lacks_seasons(panel: Panel) -> bool:
     """Whether the periods are parts of a year, and no regressor follows the year's cycle."""
-    periods = panel.layout.periods
-    dates = periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
-    if not isinstance(dates, pd.DatetimeIndex):
-        return False
-    if not 300 < (dates[-1] - dates[0]).days < 200 * len(dates):
+    dates = _dates(panel)
+    if not (isinstance(dates, pd.DatetimeIndex) and years_in_parts(panel)):
         return False
     design, seen = period_design(panel)
     design = design[seen] - design[seen].mean(axis=0)

@@ -148,3 +148,17 @@ def test_a_strip_is_legible(shape):
     figure.canvas.draw()
     assert min(figure.axes[0].get_window_extent().size) > figure.dpi
     pyplot.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("dates", "noted"),
+    [
+        (pd.date_range("2001-01", periods=72, freq="MS"), True),
+        (pd.period_range("2001", periods=24, freq="Q"), True),
+        (pd.date_range("2001-01", periods=24, freq="MS"), False),  # too short for yearly means
+        (pd.date_range("2001-01", periods=12, freq="YS"), False),
+    ],
+)
+def test_parts_of_a_year_draw_a_reminder_of_whole_seasons(dates, noted):
+    data = frame(t=len(dates)).assign(year=lambda f: dates[f["year"] - 2000])
+    assert ("whole seasons" in fit(data, "v ~ years(year)").summary().extra_txt) == noted

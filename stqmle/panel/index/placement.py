@@ -329,9 +329,10 @@ def _check_gap_count(counts: np.ndarray, n_units: int, keys: Keys) -> None:
     if keys.W is not UNLINKED and typical < _THIN * n_units:
         warn(
             f"A period has on average {typical:,.1f} of the {n_units:,} units, so "
-            f"{n_cells - n_observed:,} of the {n_cells:,} cells are gaps and the fit may be very "
-            "slow. If the units were seen on different days, round the dates to a period that "
-            "they share, as with .dt.to_period('M')."
+            f"{n_cells - n_observed:,} of the {n_cells:,} cells are gaps"
+            f"{' and the fit may be very slow' * keys.spatial}. If the units were seen on "
+            "different days, round the dates to a period that they share, as with "
+            ".dt.to_period('M')."
         )
 
 

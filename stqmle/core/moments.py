@@ -9,6 +9,7 @@ period before (four). Nine would do for a stationary start with symmetric W; the
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,15 @@ class Weighting:
         within = [m[a, b] for m in (opening, ss + rr, ss) for a, b in ((0, 0), (0, 1), (1, 1))]
         table = np.array([*within, *(-rs.reshape(4, 4, 4))])
         self._table = (table + table.transpose(0, 2, 1)) / 2
-        self.hessians = 2 * self._table[:, 1:, 1:]
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def combined(self, mix: np.ndarray) -> Weighting:
+        """Return the weights of fewer matrices, given each moment as a row of multiples of them."""
+        found = copy.copy(self)
+        found._table = np.tensordot(mix, self._table, (0, 0))
+        return found
 
     def values(self, theta: Theta) -> np.ndarray:
         """Return the 13 weights."""
@@ -62,7 +71,7 @@ class Weighting:
     def at_many(self, theta: np.ndarray) -> np.ndarray:
         """Return the weights at each row of `theta`, as columns."""
         points = np.vstack([np.ones(len(theta)), theta.T])
-        return self._table.reshape(N_MOMENTS, -1) @ (points[:, None] * points).reshape(16, -1)
+        return self._table.reshape(-1, 16) @ (points[:, None] * points).reshape(16, -1)
 
     def gradients(self, theta: Theta) -> np.ndarray:
         """Return their derivatives in theta, 13 x 3."""
@@ -70,7 +79,7 @@ class Weighting:
 
     def jet(self, theta: Theta, moments: np.ndarray) -> Jet:
         """Return the weighted sum of 13 numbers as a function of theta."""
-        hessian = (moments @ self.hessians.reshape(N_MOMENTS, 9)).reshape(3, 3)
+        hessian = 2 * (moments @ self._table.reshape(-1, 16)).reshape(4, 4)[1:, 1:]
         return Jet(moments @ self.values(theta), moments @ self.gradients(theta), hessian)
 
 

@@ -126,8 +126,10 @@ class _Search:
             if not ascent.converged:
                 break
             ends = np.clip([start, ascent.point], -_STALLED_BY_BOUNDARY, _STALLED_BY_BOUNDARY)
-            before, move, free = move, float(np.abs(ends[1] - ends[0]).max()), end
-            stale += move
+            before, move = move, float(np.abs(ends[1] - ends[0]).max())
+            if before == np.inf and np.abs(ascent.point - start).max() < _ARRIVED:
+                break  # a pilot found the peak, and the exact term is already known there
+            free, stale = end, stale + move
             # The moves shrink geometrically, which foretells the next.
             if tilted and move * np.clip(move / (before + _ARRIVED), 0.01, 1) < _ARRIVED:
                 break
@@ -180,12 +182,12 @@ class _Search:
     def _best_start(self, ascent: Ascent, free: np.ndarray) -> tuple[Ascent, np.ndarray]:
         """Climb from the blocks' other starting points, as a survey maps theta alone."""
         best, starts = (ascent, free), self.parameters.starts(self.logdet.rough.ends)
-        pilots = [self.guided] if self.guide else self.likelihood.pilots()
+        pilots = self.likelihood.pilots() or [self.guided] * bool(self.guide)
         cheapest = (pilots or [self.likelihood])[0]
         known = [self.climb(cheapest, free)[0] if pilots else ascent]
         for start in starts:
             self.logdet.widen(self.parameters.poles(start))
-            if start is not starts[0]:  # where the search began
+            if cheapest is self.guided and start is not starts[0]:  # where the search began
                 self.show(start)
             found, top = self.climb(cheapest, start)
             same = any(np.allclose(expit(found.point), expit(k.point), 0, 1e-3) for k in known)

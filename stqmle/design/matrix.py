@@ -185,14 +185,18 @@ class Design:
         """Return rows of B in period `t`, sparse."""
         return self._sparse_basis(self.times[t], self.varying(t), rows)
 
+    def varying_sum(self) -> Columns:
+        """Return the sum of `varying` over all periods."""
+        return self.sweep(_varying_sum)
+
     def basis_sums(self) -> sp.csr_array:
         """Return each unit's sum of B over its observed periods."""
         if not len(self.gaps):
-            return self._sparse_basis(self.times.sum(axis=0), self.sweep(_varying_sum), slice(None))
+            return self._sparse_basis(self.times.sum(axis=0), self.varying_sum(), slice(None))
         times = self.times.sum(axis=0) - self.gaps.incidence() @ self.times
         pairs = self.units.to_sparse()[:, self.pairs[0]].tocoo()
         pairs.data = pairs.data * times[pairs.row, self.pairs[1][pairs.col]]
-        varying = self.masked().sweep(_varying_sum).to_sparse()
+        varying = self.masked().varying_sum().to_sparse()
         return sp.csr_array(sp.hstack([sp.csr_array(pairs), varying], format="csr"))
 
     def basis_at_gaps(self) -> sp.csr_array:
@@ -233,7 +237,7 @@ class Design:
 
     def demeaned(self) -> Design:
         """Subtract from each unit's rows of a masked design a constant near their mean."""
-        minus_mean = self.sweep(_varying_sum).scaled(1 / (self.gaps.per_unit() - self.n_periods))
+        minus_mean = self.varying_sum().scaled(1 / (self.gaps.per_unit() - self.n_periods))
         seen = self.times[self.gaps.periods_seen()]
         times = (self.times - seen.mean(axis=0)) * (np.ptp(seen, axis=0) > 0)
         source = Shifted(self.source, minus_mean)
@@ -283,15 +287,19 @@ class Design:
 
     def _minus_effects(self, effects: np.ndarray) -> Design:
         used = np.flatnonzero(effects.any(axis=0))
-        effects, taken = effects[:, used], -np.eye(effects.shape[1])[used]
+        effects, taken = effects[:, used], np.eye(effects.shape[1])[used]
         if len(used) > _MANY * (self.units.width + len(self.coefficients) - self.n_pairs):
             # The effects of period dummies are a few patterns over the units, many times over.
             sizes = np.abs(effects).max(axis=0)
             patterns, values, mix = np.linalg.svd(effects / sizes, full_matrices=False)
             real = values > 1e-12 * values[0]
             effects, taken = patterns[:, real] * values[real], (mix[real] * sizes) @ taken
+        return self.minus_patterns(effects, taken)
+
+    def minus_patterns(self, effects: np.ndarray, taken: np.ndarray) -> Design:
+        """Subtract a row of ``effects @ taken`` from each unit's rows."""
         count = effects.shape[1]
-        taken = taken.reshape(count, *self.coefficients.shape[1:])
+        taken = -taken.reshape(count, *self.coefficients.shape[1:])
         # The new unit halves, and their time half of ones, go in front of the old.
         new = np.array([np.arange(count), np.zeros(count, dtype=int)])
         return replace(

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import expit
 
+from stqmle.linalg.columns import Columns
 from stqmle.linalg.threads import one_thread
 
 Ends = tuple[float, float]
@@ -17,6 +18,7 @@ Ends = tuple[float, float]
 
 _PROBES, _STEPS = 2, 60
 _MAX_PRODUCT_WORK = 3e7
+_DEEPEST = 12
 
 
 def integrand(nodes: np.ndarray, c: float, order: int) -> np.ndarray:
@@ -112,6 +114,42 @@ def with_spare_nodes(rule: Guess, ends: tuple[float, float], exact: tuple[bool, 
         np.concatenate([rule.weights, np.zeros(len(spare)), np.array(exact, dtype=float)]),
         np.concatenate([rule.spread, np.ones(len(spare) + 2)]),
     )
+
+
+def ritz_pairs(
+    matrix: sp.csr_array, ends: Ends, blocks: list[Columns], most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return at `most` so many eigenvalues of W in the span of ``W^i F``, and F on their vectors.
+
+    F is the blocks side by side. The span is never formed: with Chebyshev's polynomials, all its
+    inner products follow from those of F with ``T_j(W) F``.
+    """
+    size, width = matrix.shape[0], sum(each.width for each in blocks)
+    depth, middle, half = min(most // width, _DEEPEST), np.mean(ends), np.ptp(ends) / 2
+    step, minus = sp.csr_array((matrix - middle * sp.identity(size)) / half), -np.ones(size)
+    now, before, found = blocks, None, []
+    for _ in range(depth):
+        after = [each.lagged(step if before is None else 2 * step) for each in now]
+        if before is not None:
+            after = [a + b.scaled(minus) for a, b in zip(after, before, strict=True)]
+        for other in (now, after):
+            product = np.block([[a.cross(b) for b in other] for a in now])
+            found.append(product if before is None else 2 * product - found[len(found) % 2])
+        now, before = after, now
+
+    def table(shift: int) -> np.ndarray:
+        """Return the products of ``T_i F`` with ``T_|j + shift| F``."""
+        later = abs(np.arange(depth) + shift)
+        return (
+            np.block([[found[i + j] + found[abs(i - j)] for j in later] for i in range(depth)]) / 2
+        )
+
+    gram = table(0)
+    length = np.sqrt(np.tile(found[0].diagonal(), depth)) + 1e-150
+    roots, axes = np.linalg.eigh(gram / length / length[:, None])
+    axes = axes[:, roots > 1e-11] / np.sqrt(roots[roots > 1e-11]) / length[:, None]
+    nodes, turn = np.linalg.eigh(axes.T @ (table(1) + table(-1)) @ axes / 2)
+    return middle + half * nodes.clip(-1, 1), turn.T @ (axes.T @ gram[:, :width])
 
 
 def circle_rule(size: int, ends: tuple[float, float]) -> Guess:

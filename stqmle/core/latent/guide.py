@@ -2,8 +2,8 @@
 
 The quadratic form keeps the gap values and effects in the span of a few patterns: their best
 values where the exact term has been evaluated, and the derivatives of those. It is then exact
-at those points to the third order. ``log det P`` is that of a patch of the map, scaled up, and
-tilted so that its slope is exact at the latest point.
+at those points to the third order. ``log det P`` is a rough one, such as a patch of the map
+gives, tilted so that its slope is exact at the latest point.
 """
 
 from __future__ import annotations
@@ -36,21 +36,23 @@ def _patch(owners: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
     return np.sort(np.argsort(rank[owners], kind="stable")[:size])
 
 
+def on_a_patch(volume: Volume, owners: np.ndarray, matrix: sp.csr_array) -> tuple[Volume, float]:
+    """Return the volume of a patch of the map, and how many such patches make the whole."""
+    rows = _patch(owners, matrix)
+    n_gaps, part = int(rows.searchsorted(volume.n_gaps)), volume.precision.among(rows)
+    times = volume.n_gaps / max(n_gaps, 1) if volume.fixed else volume.size / len(rows)
+    return Volume(volume.system, part, n_gaps, volume.n_units, volume.radius), times
+
+
 class Guide:
     """A term that stands in for the exact one, near the points that it has been shown."""
 
-    def __init__(
-        self, volume: Volume, dependence: Dependence, owners: np.ndarray, matrix: sp.csr_array
-    ) -> None:
+    def __init__(self, volume: Volume, dependence: Dependence, rough: Volume, times: float) -> None:
         self._exact, self._volume, self._dependence = volume.system, volume, dependence
-        rows = _patch(owners, matrix)
-        n_gaps = int(rows.searchsorted(volume.n_gaps))
-        part = volume.precision.among(rows)
-        self._patch = Volume(self._exact, part, n_gaps, volume.n_units, volume.radius)
-        self._times = volume.n_gaps / max(n_gaps, 1) if volume.fixed else volume.size / len(rows)
+        self._rough, self._times = rough, times
         self._tilt, self._level = np.zeros(len(dependence.names + self._exact.prior.names)), 0.0
         self._patterns = np.zeros((volume.size, 0))
-        self._own = np.zeros((len(part.matrices), 0, 0))
+        self._own = np.zeros((len(volume.precision.matrices), 0, 0))
         self._mixed = np.zeros((len(self._exact.right.matrices), 0, len(self._exact.coefficients)))
         self._small = self._exact
 
@@ -88,7 +90,7 @@ class Guide:
         here, count = np.array(self._bounded(point)), len(self._dependence.names)
 
         def error(at: Point, whole: float | None = None) -> float:
-            return self._volume.at(at, whole) - self._times * self._patch.at(at)
+            return self._volume.at(at, whole) - self._times * self._rough.at(at)
 
         def unbounded(x: np.ndarray) -> Point:
             ratios = zip(self._exact.prior.names, x[count:] / (1 - x[count:]), strict=True)
@@ -106,12 +108,12 @@ class Guide:
     def at(self, point: Point) -> FormValue:
         """Evaluate the term, up to a constant."""
         numbers = point.numbers()
-        patch = self._patch.at(numbers)
+        rough = self._rough.at(numbers)
         tilt = Jet.constant(self._level, len(point["gamma"].grad))
         for slope, each in zip(self._tilt, self._bounded(point), strict=True):
             tilt += each * slope
         return replace(
             self._small.term(numbers),
-            logdet=-(self._times * patch + tilt.value) / 2,
-            logdet_jet=lambda _: (self._patch.jet(point, patch, False) * self._times + tilt) / -2,
+            logdet=-(self._times * rough + tilt.value) / 2,
+            logdet_jet=lambda _: (self._rough.jet(point, rough, False) * self._times + tilt) / -2,
         )

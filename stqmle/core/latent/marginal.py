@@ -30,7 +30,7 @@ from stqmle.core.forms import (
     residual_direction,
 )
 from stqmle.core.latent.block import Latent
-from stqmle.core.latent.guide import Guide
+from stqmle.core.latent.guide import Guide, on_a_patch
 from stqmle.core.latent.limit import check_factor
 from stqmle.core.latent.loadings import Loadings
 from stqmle.core.latent.prior import Prior
@@ -40,6 +40,7 @@ from stqmle.core.moments import Weighting
 from stqmle.core.parameters import Parameters, Point, Theta
 from stqmle.design.matrix import Design
 from stqmle.linalg.cholesky import Factorisation, backend
+from stqmle.linalg.jet import Jet
 from stqmle.linalg.space import Space
 
 LARGE = 5000
@@ -110,22 +111,29 @@ class Marginal(Latent):
         if self._shared is None:
             return None
         self._shared.forget()
+        return Guide(self._volume, self._dependence, *self._rough_volume())
+
+    def _rough_volume(self) -> tuple[Volume, float]:
+        """Return a cheap volume, and the multiple of it that is near the exact one."""
         gaps = self._loadings.gaps
         owners = np.append(gaps.cells % gaps.n_units, self._loadings.affected)
-        return Guide(self._volume, self._dependence, owners, self._matrix)
+        return on_a_patch(self._volume, owners, self._matrix)
 
     def factor(self, point: Point) -> Factorisation:
         """Factorise P: the precision of the gap values, then of the effects, given the data."""
         return self._system.factor(point)
 
+    def _jet(self, point: Point, centre: float, precise: bool) -> Jet:
+        return (self._shared or self._volume).jet(point, centre, precise)
+
     def at(self, point: Point) -> FormValue:
         """Evaluate the term."""
-        numbers, jet = point.numbers(), (self._shared or self._volume).jet
+        numbers = point.numbers()
         logdet = self._volume.at(numbers, self.factor(numbers).logdet)
         return replace(
             self._system.term(numbers),
             logdet=(self._constant - logdet) / 2,
-            logdet_jet=lambda precise: (self._constant - jet(point, logdet, precise)) / 2,
+            logdet_jet=lambda precise: (self._constant - self._jet(point, logdet, precise)) / 2,
         )
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:

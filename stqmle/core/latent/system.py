@@ -143,7 +143,7 @@ class System:
         """Return the weight of each of P's matrices."""
         return np.append(self.weighting.values(point.theta), self.prior.weights(point))
 
-    def _kept(self, point: Point, name: Hashable, compute: Callable[[], Any]) -> Any:
+    def kept(self, point: Point, name: Hashable, compute: Callable[[], Any]) -> Any:
         """Compute something once, for as long as the point stays the same."""
         key, (at, kept) = self.weights(point).tobytes(), self._last
         if at != key:
@@ -154,11 +154,11 @@ class System:
 
     def factor(self, point: Point) -> Factorisation:
         """Factorise P."""
-        return self._kept(point, "factor", lambda: self.precision.factor(self.weights(point)))
+        return self.kept(point, "factor", lambda: self.precision.factor(self.weights(point)))
 
     def h(self, point: Point) -> sp.csr_array:
         """Return h for the columns of the sparse basis."""
-        return self._kept(point, "h", lambda: self.right.at(self.weighting.values(point.theta)))
+        return self.kept(point, "h", lambda: self.right.at(self.weighting.values(point.theta)))
 
     @cached_property
     def _pieces(self) -> Pieces | None:
@@ -172,7 +172,8 @@ class System:
         """Return the best gap values and effects of the basis; None unless they are sparse."""
         return self._pieces and self._pieces.solve(self.factor(point), self.h(point))
 
-    def _gram(self, point: Point) -> np.ndarray:
+    def gram(self, point: Point) -> np.ndarray:
+        """Return ``h' P^-1 h``."""
         factor, h = self.factor(point), self.h(point)
         if self._pieces is None:
             return inverse_form(factor, h, self.coefficients)
@@ -184,22 +185,22 @@ class System:
 
     def pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
         """Return ``x = P^-1 h v``, then ``x'hv`` as a jet and the derivatives of x, with v held."""
-        return self._kept(point, v.tobytes(), lambda: self._pull(point, v))
+        return self.kept(point, v.tobytes(), lambda: self._pull(point, v))
 
     def _pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
         x = self.solve(point, v)
-        size = len(self.reads)
+        size, count = len(self.reads), len(self.weighting)
         own = Point(zip(self.reads, Jet.variables([*map(point.get, self.reads)]), strict=True))
         priors, padded = self.prior.weights(own), np.eye(3, size)
         gradients = np.vstack(
             [self.weighting.gradients(point.theta) @ padded, *(w.grad for w in priors)]
         )
         rights = np.zeros((len(gradients), len(x)))
-        rights[:N_MOMENTS] = [each @ (self.coefficients @ v) for each in self.right.matrices]
+        rights[:count] = [each @ (self.coefficients @ v) for each in self.right.matrices]
         excess = rights - np.array([each @ x for each in self.precision.matrices])
         moments = (rights + excess) @ x
-        jet = self.weighting.jet(point.theta, moments[:N_MOMENTS]).of(own.theta)
-        for weight, moment in zip(priors, moments[N_MOMENTS:], strict=True):
+        jet = self.weighting.jet(point.theta, moments[:count]).of(own.theta)
+        for weight, moment in zip(priors, moments[count:], strict=True):
             jet += weight * moment
         pull = excess.T @ gradients
         moved = self.factor(point).solve(pull)
@@ -215,5 +216,5 @@ class System:
             back = np.array([each.T @ x for each in self.right.matrices]).T @ gradients
             return -jet, -columns.T @ (back + h.T @ moved)
 
-        gram = self._kept(point, "gram", lambda: self._gram(point))
+        gram = self.kept(point, "gram", lambda: self.gram(point))
         return FormValue(-gram, slopes, reads=self.reads)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,6 @@ import numpy as np
 from scipy.linalg import null_space
 
 from stqmle.core.latent.system import System
-from stqmle.core.moments import N_MOMENTS
 from stqmle.core.parameters import Point
 from stqmle.linalg.jet import Jet, jacobian, values
 from stqmle.linalg.mixture import Mixture
@@ -42,13 +42,26 @@ class Volume:
         N.
     radius : float
         A bound on W's eigenvalues.
+    logdet : callable, optional
+        What to use in place of the log-determinant of `precision`, given the weights.
+    size : int, optional
+        What that gains when P is multiplied by e.
     """
 
     def __init__(
-        self, system: System, precision: Mixture, n_gaps: int, n_units: int, radius: float
+        self,
+        system: System,
+        precision: Mixture,
+        n_gaps: int,
+        n_units: int,
+        radius: float,
+        logdet: Callable[[np.ndarray], float] | None = None,
+        size: int | None = None,
     ) -> None:
         self.system, self.precision, self.n_gaps = system, precision, n_gaps
-        self.n_units, self.radius, self.size = n_units, radius, precision.pattern.shape[0]
+        self.n_units, self.radius = n_units, radius
+        self.logdet = logdet or (lambda weights: precision.factor(weights).logdet)
+        self.size = precision.pattern.shape[0] if size is None else size
         self.fixed = self.size > n_gaps and not system.prior.names
 
     @cached_property
@@ -58,7 +71,7 @@ class Volume:
     def at(self, point: Point, whole: float | None = None) -> float:
         """Return it at a point of numbers; `whole` is ``log det P``, if that is known."""
         weights = self.system.weights(point)
-        whole = self.precision.factor(weights).logdet if whole is None else whole
+        whole = self.logdet(weights) if whole is None else whole
         if self.fixed:
             return whole - self._effects.factor(weights).logdet
         return whole - self.system.prior.scale(point) * ((self.size - self.n_gaps) / self.n_units)
@@ -78,7 +91,7 @@ class Volume:
         size = np.sqrt(gram.diagonal())
         scale = np.where(size > 0, size, 1.0)
         roots, axes = np.linalg.eigh(gram / scale / scale[:, None])
-        rows = axes[:, roots > 1e-13].T * size / np.sqrt(self.size)
+        rows = axes[:, roots > 1e-13].T * size / np.sqrt(self.precision.pattern.shape[0])
         mean = np.array([each.diagonal().mean() for each in self.precision.matrices])
         along = np.linalg.lstsq(rows.T, mean, rcond=None)[0]
         return np.vstack([mean, null_space(along[None]).T @ rows])
@@ -93,10 +106,11 @@ class Volume:
         if self.n_gaps or self.fixed or not 1 < len(self._shape) <= len(point["phi"].grad):
             return self._on_stencil(point, centre, length)
         theta, priors = point.numbers().theta, system.prior.weights(point)
+        count = len(system.weighting)
 
         def mix(row: np.ndarray) -> Jet:
-            moments = system.weighting.jet(theta, row[:N_MOMENTS]).of(point.theta)
-            return sum((w * x for w, x in zip(priors, row[N_MOMENTS:], strict=True)), moments)
+            moments = system.weighting.jet(theta, row[:count]).of(point.theta)
+            return sum((w * x for w, x in zip(priors, row[count:], strict=True)), moments)
 
         mean, *others = map(mix, self._shape)
         shape = [each / mean for each in others]
@@ -151,10 +165,15 @@ class _Stencil:
 
 
 class SharedStencil:
-    """Derivatives of a large `Volume`: the search's last stencil also gives the information."""
+    """Derivatives of a large `Volume`: the search's last stencil also gives the information.
 
-    def __init__(self, volume: Volume, names: tuple[str, ...]) -> None:
+    A volume that is only the `small` error of a model needs less accuracy.
+    """
+
+    def __init__(self, volume: Volume, names: tuple[str, ...], small: bool = False) -> None:
         self._volume, self._names = volume, names
+        self._cancels = bool(volume.system.prior.names) and not small
+        self._reach = np.array([_SERVES_SEARCH, _SERVES_INFORMATION]) * (10 if small else 1)
         self._last: _Stencil | None = None
 
     def forget(self) -> None:
@@ -168,11 +187,11 @@ class SharedStencil:
         sizes = np.linalg.svd(slopes, compute_uv=False)
         # One stencil is too rough at the boundary, and for the information under a prior, where
         # most of this curvature cancels against the quadratic form's.
-        if sizes[-1] <= 1e-5 * sizes[0] or (precise and self._volume.system.prior.names):
+        if sizes[-1] <= 1e-5 * sizes[0] or (precise and self._cancels):
             return self._volume.jet(point, centre, precise)
         if last is not None:
             move = values(own) - last.centre
-            if np.abs(last.back @ move).max() < (_SERVES_SEARCH, _SERVES_INFORMATION)[precise]:
+            if np.abs(last.back @ move).max() < self._reach[int(precise)]:
                 return Jet(centre, last.grad + last.hess @ move, last.hess).of(own)
         jet = self._volume.differences(point, centre, _SEARCH_STEP)
         if not precise:

@@ -6,13 +6,16 @@ They are a latent block with a Gaussian prior, of variance ``phi * sigma2``.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from stqmle.core.dependence import Dependence
+from stqmle.core.latent import marginal
+from stqmle.core.latent.block import Latent
 from stqmle.core.latent.prior import GaussianPrior, Prior
+from stqmle.core.latent.spectral import MOST_NODES, Spectral, spanning_width
 from stqmle.core.parameters import Block, Point
 from stqmle.core.variants.effects import Effects
 from stqmle.core.variants.start import Determinant, Start
@@ -66,9 +69,16 @@ class RandomEffects(Effects):
         """Return half the part of the prior's log-determinant that no parameter enters."""
         return -float(np.log(space.balance).sum())
 
-    def closed_form(self, design: Design, space: Space, dependence: Dependence) -> Any:
-        """Return None: they take the general path."""
+    def closed_form(self, design: Design, space: Space, dependence: Dependence) -> Latent | None:
+        """Return a shorter path for a large panel whose P is a function of a symmetric W."""
+        large = space.size >= marginal.LARGE and 2 * spanning_width(design) <= MOST_NODES
+        if large and dependence.spatial and space.is_symmetric and self._is_even(space):
+            return Spectral(design, space, dependence, self.prior)
         return None
+
+    def _is_even(self, space: Space) -> bool:
+        """Return whether the prior treats the units alike, but for their links."""
+        return bool((space.balance == 1).all())
 
 
 class SpatialEffects(RandomEffects):
@@ -84,6 +94,9 @@ class SpatialEffects(RandomEffects):
     def prior_determinant(self, space: Space) -> float:
         """Return zero: all of that determinant is ``det S``."""
         return 0.0
+
+    def _is_even(self, space: Space) -> bool:
+        return True
 
     def determinant(
         self, start: Start, dependence: Dependence, point: Point, n: int, t: int

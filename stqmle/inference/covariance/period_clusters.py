@@ -107,9 +107,12 @@ def _jackknife(fit: Fit) -> Jackknife:
         return Jackknife(np.zeros((0, len(starts))), np.zeros(0), np.zeros(0, dtype=bool))
     stacks = summed(_whitened_grams(fit, fit.standardised), starts, problem.gaps.n_periods)
     to_beta = problem.regression.to_beta(fit.whitener)
-    changes, expected = [], np.zeros(k)
+    changes, expected, rest = [], np.zeros(k), np.eye(k)
+    has_prior = bool(fit.structure.effects.blocks)
     for grams in stacks:
         leverage, directions = grams.eigh(k)
+        if has_prior:
+            rest -= np.tensordot(directions * leverage[:, None], directions, ((0, 2), (0, 2)))
         leverage *= inflation
         gain = np.divide(1, 1 - leverage, out=np.zeros_like(leverage), where=leverage < 1 - 1e-8)
         scores = inflation * np.einsum("tk,tkr->tr", grams.last_row()[:, :-1], directions)
@@ -118,9 +121,10 @@ def _jackknife(fit: Fit) -> Jackknife:
         expected += np.tensordot(np.square(moved), leverage * gain)
     shrink = 1 - 1 / len(starts)
     root, expected = np.sqrt(shrink) * np.column_stack(changes), shrink * estimate.sigma2 * expected
-    if (rows := fit.prior_rows) is not None:
-        # The effects belong to no period, so the model supplies their share of the variance.
-        own = np.sqrt(estimate.sigma2) * to_beta @ np.transpose(np.linalg.qr(rows[:, :-1], "r"))
+    if has_prior:
+        # What information the periods leave is the effects', and the model supplies its variance.
+        shares, axes = np.linalg.eigh(rest)
+        own = to_beta @ axes * np.sqrt(estimate.sigma2 * shares.clip(0))
         root = np.hstack([root - root.mean(axis=1, keepdims=True), own])
         expected += np.square(own).sum(axis=1)
     return Jackknife(root, expected, _spread_over_periods(fit))

@@ -1,0 +1,196 @@
+"""Random effects in a complete panel with a symmetric W, where P is a quadratic in W.
+
+On W's eigenvectors P is diagonal, and the whole term is a sum over them. A few hundred stand-ins
+for the eigenvectors therefore model it at every theta and phi. The search climbs on that model,
+and then on the exact term, whose factorisations need only measure the model's small error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from stqmle.core.dependence import Dependence
+from stqmle.core.forms import Form, FormValue
+from stqmle.core.latent.loadings import Loadings
+from stqmle.core.latent.marginal import Marginal
+from stqmle.core.latent.prior import Prior
+from stqmle.core.latent.system import System
+from stqmle.core.latent.volume import SharedStencil, Volume
+from stqmle.core.moments import Weighting, moment_terms
+from stqmle.core.parameters import Point
+from stqmle.design.matrix import Design
+from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, for_columns
+from stqmle.linalg.columns import diagonal
+from stqmle.linalg.jet import Jet
+from stqmle.linalg.logdet import log_determinant
+from stqmle.linalg.mixture import Mixture
+from stqmle.linalg.space import Space
+from stqmle.linalg.spectrum import ritz_pairs
+
+MOST_NODES = 1000
+
+PriorOf = Callable[[Space, Dependence], Prior]
+
+
+def spanning_width(design: Design) -> int:
+    """Count the columns that span the sum of the first and last periods, and that of the rest."""
+    return design.units.width + 2 * (len(design.coefficients) - design.n_pairs)
+
+
+def _folded(n_periods: int) -> Weighting:
+    """Return the weights of ``W^j`` times the sum of the end periods, then times that of the rest.
+
+    The first and last periods have the same weight, so each may be taken as half of their sum.
+    """
+    powers = [[np.eye(3)[a + b] for b in range(2)] for a in range(2)]
+    sums = {FIRST: [0.5, 0], MIDDLE: [0, 1], LAST: [0.5, 0], LAG: [1, 2]}
+    table = [np.kron(sums[kind], term) for kind in sums for _, term in moment_terms(kind, powers)]
+    return Weighting(n_periods, 1).combined(np.array(table))
+
+
+def _moments(matrix: sp.csr_array, *sums: sp.csr_array) -> list[sp.csr_array]:
+    """Return what `_folded` weights."""
+    found = []
+    for each in sums:
+        found += [each, lagged := matrix @ each, matrix @ lagged]
+    return found
+
+
+class _Sums:
+    """The basis summed over the end periods and over the rest, as ``blocks @ mixes[i]``.
+
+    Both sums of a centred trend vanish, so only the columns that the effects can see are kept.
+    """
+
+    def __init__(self, design: Design) -> None:
+        times, last = design.times, design.n_periods - 1
+        self.blocks = [design.units, design.varying(0) + design.varying(last), design.varying_sum()]
+        sums = np.array([times[0] + times[last], times[1:last].sum(axis=0)])
+        sums[np.abs(sums) < 1e-14 * np.abs(times).sum(axis=0)] = 0.0
+        basis = replace(design, coefficients=np.eye(len(design.coefficients)))
+        (ends, middle), own = basis.folded(sums), basis.coefficients[design.n_pairs :]
+        mixes = np.array([np.vstack([ends, own, 0 * own]), np.vstack([middle, -own, own])])
+        seen = mixes.any(axis=(0, 1))
+        self.mixes, self.coefficients = mixes[..., seen], design.coefficients[seen]
+
+
+class _Whole(System):
+    """A system that solves for its whole basis, which is narrow, and keeps the solution."""
+
+    def solved(self, point: Point) -> np.ndarray:
+        return self.kept(point, "all", lambda: self.factor(point).solve(self.h(point).toarray("F")))
+
+    def gram(self, point: Point) -> np.ndarray:
+        return for_columns(self.h(point).T @ self.solved(point), self.coefficients)
+
+    def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
+        return self.solved(point) @ (self.coefficients @ right)
+
+
+class _Pilot:
+    """The term on stand-ins for W's eigenvectors."""
+
+    def __init__(self, system: System, volume: Volume) -> None:
+        self._system, self._volume = system, volume
+
+    def at(self, point: Point) -> FormValue:
+        logdet = self._volume.at(numbers := point.numbers())
+        return replace(
+            self._system.term(numbers),
+            logdet=-logdet / 2,
+            logdet_jet=lambda _: self._volume.jet(point, logdet, True) / -2,
+        )
+
+
+class Spectral(Marginal):
+    """The general path's term, with a model of it that holds over the whole region."""
+
+    def __init__(
+        self, design: Design, space: Space, dependence: Dependence, prior_of: PriorOf
+    ) -> None:
+        loadings, prior = Loadings(design.gaps, 1), prior_of(space, dependence)
+        super().__init__(design, space, dependence, Weighting(design.n_periods, 1), loadings, prior)
+        self._design, self._space, self._prior_of = design, space, prior_of
+        self._rule = log_determinant(space).rough
+
+    @cached_property
+    def _sums(self) -> _Sums:
+        return _Sums(self._design)
+
+    def _precision(self, matrix: sp.csr_array) -> Mixture:
+        """Return P for any symmetric W."""
+        counts = (
+            diagonal(np.full(matrix.shape[0], n)) for n in (2.0, self._design.n_periods - 2.0)
+        )
+        prior = self._prior_of(Space(matrix, matrix), self._dependence)
+        return Mixture([*_moments(matrix, *counts), *prior.matrices])
+
+    def _system_on(self, matrix: sp.csr_array, blocks: sp.csr_array) -> _Whole:
+        """Return the equations, given W and the blocks of `_sums` in the same coordinates."""
+        right = Mixture(_moments(matrix, *(blocks @ sp.csr_array(mix) for mix in self._sums.mixes)))
+        weighting = _folded(self._design.n_periods)
+        return _Whole(
+            self._precision(matrix), right, self._sums.coefficients, weighting, self._prior
+        )
+
+    @cached_property
+    def _system(self) -> _Whole:
+        blocks = sp.hstack([each.to_sparse() for each in self._sums.blocks], format="csr")
+        return self._system_on(self._space.matrix, sp.csr_array(blocks))
+
+    @cached_property
+    def _model(self) -> Volume:
+        """``log det P`` as a sum over the nodes that stand in for W's eigenvalues."""
+        precision, n = self._precision(diagonal(self._rule.nodes)), self._space.size
+        table = np.array([each.diagonal() for each in precision.matrices])
+        shares = self._rule.weights * n / self._rule.weights.sum()
+
+        def logdet(weights: np.ndarray) -> float:
+            if not ((entries := weights @ table) > 0).all():
+                raise np.linalg.LinAlgError("the matrix is not positive definite")
+            return float(shares @ np.log(entries))
+
+        return Volume(self._system, precision, 0, n, self._space.radius, logdet, n)
+
+    @cached_property
+    def _shared(self) -> SharedStencil:
+        """Differentiates what the model misses, which does not change with P's scale."""
+        exact, model = self._volume, self._model
+
+        def missed(weights: np.ndarray) -> float:
+            return exact.logdet(weights) - model.logdet(weights)
+
+        rest = Volume(self._system, model.precision, 0, exact.n_units, exact.radius, missed, 0)
+        return SharedStencil(rest, self._dependence.names + self._prior.names, small=True)
+
+    @cached_property
+    def _pilot(self) -> _Pilot:
+        nodes, loads = ritz_pairs(
+            self._space.matrix, self._rule.ends, self._sums.blocks, MOST_NODES
+        )
+        return _Pilot(self._system_on(diagonal(nodes), sp.csr_array(loads)), self._model)
+
+    @property
+    def pilots(self) -> list[tuple[Form, ...]]:
+        """The model."""
+        return [(self._pilot,)]
+
+    def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
+        """Return ``design @ right`` less its effects, which are mixtures of those of the basis."""
+        solved = self._system.solved(point)
+        if right.ndim == 1 or right.shape[1] <= solved.shape[1]:
+            return super().projected(design, point, right)
+        return design.times_matrix(right).minus_patterns(solved, self._sums.coefficients @ right)
+
+    def _rough_volume(self) -> tuple[Volume, float]:
+        return self._model, 1.0
+
+    def _jet(self, point: Point, centre: float, precise: bool) -> Jet:
+        modelled = self._model.at(point.numbers())
+        rest = self._shared.jet(point, centre - modelled, precise)
+        return self._model.jet(point, modelled, True) + rest

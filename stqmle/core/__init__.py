@@ -8,7 +8,7 @@ In the paper's order:
 - `variants.start`: the first period, and the determinants of equation (4);
 - `moments` and `forms`: its quadratic form, equation (10);
 - `likelihood`: equation (4) itself;
-- `search` and `survey`: its maximum, which `estimate` records.
+- `search` and `survey`: its maximum, which `estimate` records; `mirrors` finds equal peaks.
 
 `variants` and `latent` go beyond the paper. `structure` gathers the choices among all these,
 and `problem` ties a structure to data: it is the way in.

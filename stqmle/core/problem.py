@@ -18,6 +18,7 @@ from stqmle.core.latent.marginal import Marginal
 from stqmle.core.latent.posterior import Posterior
 from stqmle.core.latent.serial.block import Serial
 from stqmle.core.likelihood import Evaluation, Likelihood
+from stqmle.core.mirrors import Mirror, mirrors, upright
 from stqmle.core.parameters import Point, Theta
 from stqmle.core.process import Process
 from stqmle.core.structure import Structure
@@ -107,6 +108,11 @@ class Problem:
         return Likelihood.build(self.regression, self.space, self.structure)
 
     @cached_property
+    def mirrors(self) -> list[Mirror]:
+        """The signs that the gaps hide. The fit takes the first of each to be positive."""
+        return mirrors(self.gaps, self.space.matrix, self.structure)
+
+    @cached_property
     def _marginal(self) -> Marginal:
         latent, design = self.likelihood.latent, self.regression.design
         return (
@@ -162,6 +168,10 @@ class Problem:
                     "Drop some regressors."
                 )
         maximum = search.search(self.likelihood, logdet, start, maxiter, report, everywhere=True)
+        image = self.parameters.pick(upright(self.parameters.at(maximum.free), self.mirrors))
+        if (image != maximum.free).any():
+            logdet.widen(self.parameters.poles(image))
+            maximum = search.search(self.likelihood, logdet, image, maxiter, report)
         try:
             found, axes = search.evaluate(self.likelihood, logdet, maximum.free, 2)
             information, resting = found.information(), self.parameters.resting(maximum.free)

@@ -99,6 +99,21 @@ def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
     return [name for name in alike if not alike[name]]
 
 
+def hidden_signs(facts: dict[str, Any]) -> list[str]:
+    """Return a sentence for each sign that the pattern of gaps hides."""
+    causes = {
+        ("gamma",): "No unit is observed in two periods an odd number apart",
+        ("lambda",): "No two observed units are an odd number of links apart",
+        ("gamma", "lambda"): "The observations alternate in space and time, as on a chessboard",
+    }
+    return [
+        f"{causes[tuple(names)]}, so the data cannot tell the sign of {' and '.join(names)}. "
+        f"The fit takes {names[0]} to be positive. The fills of gaps rest on that, and the "
+        "regression coefficients do not."
+        for names in facts.get("hidden_signs", [])
+    ]
+
+
 def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
     """Return the facts about a panel and its weights."""
     matrix, layout = problem.space.matrix, panel.layout
@@ -121,6 +136,7 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
         "mean_neighbours": float(neighbours.mean()),
         "islands": int(np.count_nonzero(neighbours == 0)),
         "gaps": len(problem.gaps),
+        "hidden_signs": [list(each) for each in problem.mirrors],
         "nan_rows": panel.n_nan_rows,
         "absent_rows": panel.n_absent,
         "empty_periods": panel.n_empty_periods,

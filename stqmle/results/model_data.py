@@ -16,7 +16,7 @@ from stqmle.errors import InputError, examples, warn
 from stqmle.inference import prediction
 from stqmle.options import Options, build_problem
 from stqmle.panel import Panel
-from stqmle.results.facts import describe
+from stqmle.results.facts import describe, hidden_signs
 from stqmle.results.names import Labels
 
 
@@ -63,6 +63,8 @@ class ModelData(Labels):
         _warn_of_dynamics(panel, options)
         data = cls(panel.spec, options.as_dict(), describe(panel, problem), panel)
         data.__dict__["problem"] = problem
+        for message in hidden_signs(data.facts):
+            warn(message)
         return data
 
     def plain(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from stqmle.output import render
 from stqmle.output.summaries import Summary, Summary2, number
 from stqmle.results import hypotheses
 from stqmle.results.advice.notes import Notes
+from stqmle.results.facts import hidden_signs
 from stqmle.results.means.fitted import rsquared
 from stqmle.results.state import State
 
@@ -96,6 +97,7 @@ def _data_notes(state: State) -> list[str]:
             f"{facts['absent_rows']:,} absent rows; whole periods missing: "
             f"{facts['empty_periods']:,}. The likelihood of the rest is exact."
         )
+    notes += hidden_signs(facts)
     counts = {
         "Units with no observation, left out of W": facts["dropped_units"],
         "Periods with no observation at the start or end, left out": facts["trimmed_periods"],

@@ -100,6 +100,7 @@ class _Links:
         self._codes[seen] = inverse
         before, self.now = np.divmod(distinct, n_periods)
         self._first, self.before = before == 0, np.maximum(before - 1, 0)
+        self.odd = ((self.now - self.before) % 2 == 1) & ~self._first
 
     def correlation(self, gammas: np.ndarray) -> np.ndarray:
         """Return links x grid; a first observation is linked to nothing."""
@@ -177,4 +178,7 @@ def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
     variances = np.maximum(squares, 1e-14 * squares.max(axis=1, keepdims=True)) / df[:, None]
     likelihood = prior - (logdets[pattern] + df[:, None] * np.log(variances)) / 2
     scales = np.sqrt(variances * _slope_variances(fits.weights, gammas)[pattern])
-    return Mixture(gammas, special.softmax(likelihood, axis=1), scales, df)
+    shares = special.softmax(likelihood, axis=1)
+    # Even steps cannot tell gamma from its negative, which gives the slope the same error.
+    shares[by_series @ links.odd == 0] *= 1 + np.sign(gammas.round(12))
+    return Mixture(gammas, shares, scales, df)

@@ -35,6 +35,8 @@ class Effects:
         1 if each unit has a level of its own, else 0. Units' own slopes are not provided for.
     lost : int
         How many of its observations they use up. If any, they absorb what is constant in time.
+    linked : bool
+        Whether they are correlated through W.
     blocks : tuple of Block
         Their parameters.
     starts : tuple of str
@@ -46,6 +48,7 @@ class Effects:
     option: bool | str = False
     label = "no"
     per_unit = lost = 0
+    linked = False
     blocks: tuple[Block, ...] = ()
     starts: tuple[str, ...] = tuple(STARTS)
     needs: ClassVar[Mapping[str, str]] = {}

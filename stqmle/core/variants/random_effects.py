@@ -72,19 +72,17 @@ class RandomEffects(Effects):
     def closed_form(self, design: Design, space: Space, dependence: Dependence) -> Latent | None:
         """Return a shorter path for a large panel whose P is a function of a symmetric W."""
         large = space.size >= marginal.LARGE and 2 * spanning_width(design) <= MOST_NODES
-        if large and dependence.spatial and space.is_symmetric and self._is_even(space):
+        alike = self.linked or (space.balance == 1).all()  # else the prior differs between units
+        if large and alike and dependence.spatial and space.is_symmetric:
             return Spectral(design, space, dependence, self.prior)
         return None
-
-    def _is_even(self, space: Space) -> bool:
-        """Return whether the prior treats the units alike, but for their links."""
-        return bool((space.balance == 1).all())
 
 
 class SpatialEffects(RandomEffects):
     """Effects that follow the errors' spatial process, with the same lambda."""
 
     option, label = "spatial", "random, spatial"
+    linked = True
 
     def prior(self, space: Space, dependence: Dependence) -> Prior:
         """Return the prior under which ``S b`` is independent noise."""
@@ -94,9 +92,6 @@ class SpatialEffects(RandomEffects):
     def prior_determinant(self, space: Space) -> float:
         """Return zero: all of that determinant is ``det S``."""
         return 0.0
-
-    def _is_even(self, space: Space) -> bool:
-        return True
 
     def determinant(
         self, start: Start, dependence: Dependence, point: Point, n: int, t: int

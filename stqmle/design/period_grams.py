@@ -19,6 +19,7 @@ from stqmle.design.matrix import Design
 from stqmle.design.products import BATCH, Run, gram_of, times_before
 from stqmle.linalg.columns import Columns
 
+_WIDE = 100
 Filtering = tuple[sp.csr_array, np.ndarray, np.ndarray]
 """W, and the coefficients of S and of R on (I, W)."""
 
@@ -137,39 +138,55 @@ class _Pass:
     def _products(self, varying: Columns) -> np.ndarray:
         return np.vstack([each.cross(varying) for each in (*self._units, varying)])
 
-    def _periods(self, design: Design, periods: range) -> Iterator[np.ndarray]:
-        """Yield the products of each period's columns with the last of them, the filtered V."""
+    def _edge(self, now: Columns, before: Columns | None) -> np.ndarray:
+        """Return the products of a period's columns with the last of them, the filtered V."""
         if self._filters is None:
-            yield from (self._products(design.varying(t)) for t in periods)
-            return
-        (minus_r, s), width = self._filters, design.units.width
-        before = design.varying(periods[0] - 1) if periods[0] else None
+            return self._products(now)
+        (minus_r, s), width = self._filters, self._units[0].width
+        if before is not None:
+            return self._products(now.lagged(s) + before.lagged(minus_r))
+        found, behind = (self._products(now.lagged(each)) for each in (s, minus_r))
+        found[:width], found[2 * width :] = -behind[:width], (found - behind)[2 * width :]
+        return found
+
+    def _edges(self, design: Design, periods: range) -> Iterator[tuple[bytes, int, np.ndarray]]:
+        """Yield the mask of V's columns that each period uses, the period, and its `_edge`."""
+        before = design.varying(periods[0] - 1) if periods[0] and self._filters else None
+        every = np.ones(len(design.coefficients) - design.n_pairs, dtype=bool)
         for t in periods:
-            now = design.varying(t)
-            if before is None:
-                found, behind = (self._products(now.lagged(each)) for each in (s, minus_r))
-                found[:width], found[2 * width :] = -behind[:width], (found - behind)[2 * width :]
-                yield found
-            else:
-                yield self._products(now.lagged(s) + before.lagged(minus_r))
-            before = now
+            now, earlier, used = design.varying(t), before, every
+            before = now if self._filters else None
+            if len(every) > _WIDE:  # a period's gaps are filled from few of many dummies
+                live = now.nonzero() | (earlier or now).nonzero()
+                if 4 * live.sum() < len(live):
+                    now, earlier, used = now.only(live), earlier and earlier.only(live), live
+            yield used.tobytes(), t, self._edge(now, earlier)
+
+    def _stack(self, design: Design, some: range, used: np.ndarray, edge: np.ndarray) -> Grams:
+        size, width = len(self._corner), design.units.width
+        inner = np.empty((len(some), edge.shape[1], edge.shape[1]))
+        inner[:, :size, :size], inner[:, :, size:] = self._corner, edge
+        inner[:, size:, :size] = edge[:, :size].swapaxes(1, 2)
+        folded = design.folded(times_before(design, some))
+        own = design.coefficients[design.n_pairs :][used]
+        parts = (
+            folded[:-1, : size - width],
+            folded[1:],
+            np.broadcast_to(own, (len(some), *own.shape)),
+        )
+        outer = np.hstack(parts)
+        if some[0] == 0 and self._filters:
+            outer[0, :width] = outer[0, width:size]
+            inner[0, :width, :width] *= -1
+            inner[0, :width, width:size] = inner[0, width:size, :width] = 0.0
+        return _compact(Grams(inner, outer))
 
     def __call__(self, design: Design, periods: range) -> list[Grams]:
-        found, length, size = [], _batch(design), len(self._corner)
-        stream, width = self._periods(design, periods), design.units.width
-        for at in range(0, len(periods), length):
-            some = periods[at : at + length]
-            edge = np.array(list(itertools.islice(stream, len(some))))
-            inner = np.empty((len(some), edge.shape[1], edge.shape[1]))
-            inner[:, :size, :size], inner[:, :, size:] = self._corner, edge
-            inner[:, size:, :size] = edge[:, :size].swapaxes(1, 2)
-            folded = design.on_halves(times_before(design, some))
-            outer = np.hstack([folded[:-1, : size - width], folded[1:]])
-            if some[0] == 0 and self._filters is not None:
-                outer[0, :width] = outer[0, width:size]
-                inner[0, :width, :width] *= -1
-                inner[0, :width, width:size] = inner[0, width:size, :width] = 0.0
-            found.append(_compact(Grams(inner, outer)))
+        found, length = [], _batch(design)
+        for used, alike in itertools.groupby(self._edges(design, periods), lambda each: each[0]):
+            while batch := list(itertools.islice(alike, length)):
+                some, edge = range(batch[0][1], batch[-1][1] + 1), np.array([x[2] for x in batch])
+                found.append(self._stack(design, some, np.frombuffer(used, bool), edge))
         return found
 
 

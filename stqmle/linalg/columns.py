@@ -65,6 +65,18 @@ class Columns:
     def __add__(self, other: Columns) -> Columns:
         return Columns(*(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 
+    def nonzero(self) -> np.ndarray:
+        """Return whether each column holds anything."""
+        if self.sparse is None:
+            return np.asarray(self.dense.any(axis=0))
+        counts = np.bincount(self.sparse.indices, minlength=self.sparse.shape[1])
+        return np.append(self.dense.any(axis=0), counts > 0)
+
+    def only(self, used: np.ndarray) -> Columns:
+        """Return the columns that a mask marks."""
+        masks = np.split(used, [self.dense.shape[1]])
+        return Columns(*(part[:, mask] for part, mask in zip(self.parts, masks, strict=False)))
+
     def lagged(self, matrix: sp.csr_array) -> Columns:
         """Return ``matrix @ self``."""
         return Columns(*(matrix @ part for part in self.parts))

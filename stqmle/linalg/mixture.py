@@ -23,12 +23,14 @@ class Mixture:
         used = sorted(self.matrices, key=lambda each: each.nnz)
         self.pattern = sp.csr_array(sum(map(abs, used[1:]), abs(used[0])))
         keys = self._keys(self.pattern)
-        where = np.concatenate([keys.searchsorted(self._keys(each)) for each in self.matrices])
-        starts = np.cumsum([0, *(each.nnz for each in self.matrices)])
-        data = np.concatenate([each.data for each in self.matrices])
+        counts = [each.nnz for each in self.matrices]
+        kind = np.int32 if sum(counts) < 2**31 else np.int64
+        starts = np.cumsum([0, *counts], dtype=kind)
+        data, where = np.empty(starts[-1]), np.empty(starts[-1], dtype=kind)
+        for each, start, stop in zip(self.matrices, starts, starts[1:], strict=False):
+            data[start:stop], where[start:stop] = each.data, keys.searchsorted(self._keys(each))
+            each.data = data[start:stop]
         self._table = sp.csc_array((data, where, starts), shape=(len(keys), len(matrices)))
-        for each, start in zip(self.matrices, starts, strict=False):
-            each.data = data[start : start + each.nnz]
 
     @staticmethod
     def _keys(matrix: sp.csr_array) -> np.ndarray:

@@ -10,7 +10,11 @@ from stqmle.core.latent.loadings import Loadings
 from stqmle.core.moments import N_MOMENTS
 from stqmle.core.parameters import Theta
 from stqmle.design.gaps import Gaps
+from stqmle.design.matrix import Design
+from stqmle.errors import warn
 from stqmle.linalg import fill_in
+
+_BYTES_A_VALUE, _MUCH_MEMORY = 250, 8e9
 
 
 def _reach(matrix: sp.csr_array, theta: Theta) -> tuple[sp.csr_array, sp.csr_array]:
@@ -70,3 +74,18 @@ def check_factor(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None
         raise fill_in.refusal(what, N_MOMENTS * entries, name, remedy)
     if loadings.size**2 > limit:
         fill_in.check(precision_pattern(gaps, matrix, theta, effects), what, name, remedy)
+
+
+def warn_of_memory(loadings: Loadings, design: Design) -> None:
+    """Warn if the moments of the gaps with the columns that vary over cells will be very large."""
+    each = _BYTES_A_VALUE * loadings.size
+    if each * (len(design.coefficients) - design.n_pairs) < _MUCH_MEMORY:
+        return
+    width = design.varying(0).dense.shape[1]  # a factor's dummies are sparse, and cost far less
+    if each * width >= _MUCH_MEMORY:
+        warn(
+            f"{len(loadings.gaps):,} gaps{' and the unit effects' * loadings.per_unit}, with "
+            f"{width:,} columns that vary over both units and periods, need about "
+            f"{each * width / 1e9:.0f} GB of memory. If that is too much, use fewer such "
+            "regressors, or dependence='temporal'."
+        )

@@ -31,7 +31,7 @@ from stqmle.core.forms import (
 )
 from stqmle.core.latent.block import Latent
 from stqmle.core.latent.guide import Guide, on_a_patch
-from stqmle.core.latent.limit import check_factor
+from stqmle.core.latent.limit import check_factor, warn_of_memory
 from stqmle.core.latent.loadings import Loadings
 from stqmle.core.latent.prior import Prior
 from stqmle.core.latent.system import System
@@ -59,11 +59,12 @@ class Marginal(Latent):
         loadings: Loadings,
         prior: Prior,
     ) -> None:
-        self._prior, self._loadings, self._dependence = prior, loadings, dependence
+        self.prior, self._loadings, self.dependence = prior, loadings, dependence
         self._n_gaps = len(design.gaps)
         # Moments that a restriction never weights would only add fill to the factor.
         theta = Parameters((dependence,)).at(dependence.pick(Theta(0.3, 0.5, 0.7))).theta
         check_factor(loadings, space.matrix, theta)
+        warn_of_memory(loadings, design)
         backend(space.size)  # says so, if a faster one could be installed
         active = weighting.values(theta) != 0
         self._matrix = space.matrix if dependence.spatial else sp.csr_array(space.matrix.shape)
@@ -73,26 +74,28 @@ class Marginal(Latent):
         self._radius = space.radius
 
     @cached_property
-    def _system(self) -> System:
+    def system(self) -> System:
         """Built at its first use: to learn that a model is within the limits costs no pass."""
         return self._build()
 
     @cached_property
-    def _volume(self) -> Volume:
-        system, n_units = self._system, self._loadings.gaps.n_units
+    def volume(self) -> Volume:
+        """``log det P``."""
+        system, n_units = self.system, self._loadings.gaps.n_units
         return Volume(system, system.precision, self._n_gaps, n_units, self._radius)
 
     @cached_property
-    def _shared(self) -> SharedStencil | None:
-        names = self._dependence.names + self._prior.names
+    def shared(self) -> SharedStencil | None:
+        """What saves factorisations in differentiating `volume`, if P is large."""
+        names = self.dependence.names + self.prior.names
         large = self._loadings.size >= LARGE and names
-        return SharedStencil(self._volume, names) if large else None
+        return SharedStencil(self.volume, names) if large else None
 
     @cached_property
     def _constant(self) -> float:
         """What the gaps take from ``log det A'A``, beside fixed effects."""
         gaps = self._loadings.gaps
-        return float(np.log1p(-gaps.per_unit() / gaps.n_periods).sum()) if self._volume.fixed else 0
+        return float(np.log1p(-gaps.per_unit() / gaps.n_periods).sum()) if self.volume.fixed else 0
 
     @property
     def forms(self) -> tuple[Form, ...]:
@@ -102,59 +105,58 @@ class Marginal(Latent):
     @property
     def pilots(self) -> list[tuple[Form, ...]]:
         """No term, then this one less its determinant; neither would say anything of a prior."""
-        if self._prior.names:
+        if self.prior.names:
             return []
-        return [()] if self._shared else [(), (WithoutDeterminant(self),)]
+        return [()] if self.shared else [(), (WithoutDeterminant(self),)]
 
     def guide(self) -> Guide | None:
         """Return a new model of the term, if P is large."""
-        if self._shared is None:
+        if self.shared is None:
             return None
-        self._shared.forget()
-        return Guide(self._volume, self._dependence, *self._rough_volume())
+        self.shared.forget()
+        return Guide(self.volume, self.dependence, *self.rough_volume())
 
-    def _rough_volume(self) -> tuple[Volume, float]:
+    def rough_volume(self) -> tuple[Volume, float]:
         """Return a cheap volume, and the multiple of it that is near the exact one."""
         gaps = self._loadings.gaps
         owners = np.append(gaps.cells % gaps.n_units, self._loadings.affected)
-        return on_a_patch(self._volume, owners, self._matrix)
+        return on_a_patch(self.volume, owners, self._matrix)
 
     def factor(self, point: Point) -> Factorisation:
         """Factorise P: the precision of the gap values, then of the effects, given the data."""
-        return self._system.factor(point)
+        return self.system.factor(point)
 
-    def _jet(self, point: Point, centre: float, precise: bool) -> Jet:
-        return (self._shared or self._volume).jet(point, centre, precise)
+    def jet(self, point: Point, centre: float, precise: bool) -> Jet:
+        """Differentiate `volume`, given its value."""
+        return (self.shared or self.volume).jet(point, centre, precise)
 
     def at(self, point: Point) -> FormValue:
         """Evaluate the term."""
         numbers = point.numbers()
-        logdet = self._volume.at(numbers, self.factor(numbers).logdet)
+        logdet = self.volume.at(numbers, self.factor(numbers).logdet)
         return replace(
-            self._system.term(numbers),
+            self.system.term(numbers),
             logdet=(self._constant - logdet) / 2,
-            logdet_jet=lambda precise: (self._constant - self._jet(point, logdet, precise)) / 2,
+            logdet_jet=lambda precise: (self._constant - self.jet(point, logdet, precise)) / 2,
         )
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``design @ right`` less what is `fitted`; many columns get a sparse fill."""
         many = right.ndim > 1 and 2 * right.shape[1] > len(right) and not self._loadings.per_unit
-        fill = self._system.for_basis(point) if many else None
+        fill = self.system.for_basis(point) if many else None
         if fill is None:
             return super().projected(design, point, right)
         return design.minus_from_basis(fill).times_matrix(right)
 
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
         """Return the rows that a prior adds to the whitened ``Z @ right``; None without one."""
-        return (
-            self._prior.whiten(point, self.fitted(point, right)[0]) if self._prior.names else None
-        )
+        return self.prior.whiten(point, self.fitted(point, right)[0]) if self.prior.names else None
 
     def as_regressors(
         self, form: MomentForm, basis: np.ndarray, anchors: list[Point]
     ) -> MomentForm:
         """Put the best gap values and effects at each of `anchors` before the columns of `form`."""
-        system = self._system
+        system = self.system
         columns, found = system.coefficients @ basis, []
         for point in anchors[::-1]:  # the first is the peak, whose factor is wanted next
             weights = system.weighting.values(point.theta)
@@ -173,5 +175,5 @@ class Marginal(Latent):
         self, point: Point, right: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return the generalised least squares effects and gap values of ``Z @ right``."""
-        fill, effects = np.split(self._system.solve(point, right), [self._n_gaps])
+        fill, effects = np.split(self.system.solve(point, right), [self._n_gaps])
         return effects if len(effects) else None, fill if len(fill) else None

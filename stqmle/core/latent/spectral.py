@@ -127,7 +127,7 @@ class Spectral(Marginal):
         counts = (
             diagonal(np.full(matrix.shape[0], n)) for n in (2.0, self._design.n_periods - 2.0)
         )
-        prior = self._prior_of(Space(matrix, matrix), self._dependence)
+        prior = self._prior_of(Space(matrix, matrix), self.dependence)
         return Mixture([*_moments(matrix, *counts), *prior.matrices])
 
     def _system_on(self, matrix: sp.csr_array, blocks: sp.csr_array) -> _Whole:
@@ -135,11 +135,12 @@ class Spectral(Marginal):
         right = Mixture(_moments(matrix, *(blocks @ sp.csr_array(mix) for mix in self._sums.mixes)))
         weighting = _folded(self._design.n_periods)
         return _Whole(
-            self._precision(matrix), right, self._sums.coefficients, weighting, self._prior
+            self._precision(matrix), right, self._sums.coefficients, weighting, self.prior
         )
 
     @cached_property
-    def _system(self) -> _Whole:
+    def system(self) -> _Whole:
+        """The exact equations."""
         blocks = sp.hstack([each.to_sparse() for each in self._sums.blocks], format="csr")
         return self._system_on(self._space.matrix, sp.csr_array(blocks))
 
@@ -155,18 +156,18 @@ class Spectral(Marginal):
                 raise np.linalg.LinAlgError("the matrix is not positive definite")
             return float(shares @ np.log(entries))
 
-        return Volume(self._system, precision, 0, n, self._space.radius, logdet, n)
+        return Volume(self.system, precision, 0, n, self._space.radius, logdet, n)
 
     @cached_property
-    def _shared(self) -> SharedStencil:
+    def shared(self) -> SharedStencil:
         """Differentiates what the model misses, which does not change with P's scale."""
-        exact, model = self._volume, self._model
+        exact, model = self.volume, self._model
 
         def missed(weights: np.ndarray) -> float:
             return exact.logdet(weights) - model.logdet(weights)
 
-        rest = Volume(self._system, model.precision, 0, exact.n_units, exact.radius, missed, 0)
-        return SharedStencil(rest, self._dependence.names + self._prior.names, small=True)
+        rest = Volume(self.system, model.precision, 0, exact.n_units, exact.radius, missed, 0)
+        return SharedStencil(rest, self.dependence.names + self.prior.names, small=True)
 
     @cached_property
     def _pilot(self) -> _Pilot:
@@ -182,15 +183,17 @@ class Spectral(Marginal):
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``design @ right`` less its effects, which are mixtures of those of the basis."""
-        solved = self._system.solved(point)
+        solved = self.system.solved(point)
         if right.ndim == 1 or right.shape[1] <= solved.shape[1]:
             return super().projected(design, point, right)
         return design.times_matrix(right).minus_patterns(solved, self._sums.coefficients @ right)
 
-    def _rough_volume(self) -> tuple[Volume, float]:
+    def rough_volume(self) -> tuple[Volume, float]:
+        """Return the model of the volume, which needs no scaling."""
         return self._model, 1.0
 
-    def _jet(self, point: Point, centre: float, precise: bool) -> Jet:
+    def jet(self, point: Point, centre: float, precise: bool) -> Jet:
+        """Differentiate the model, and what it misses."""
         modelled = self._model.at(point.numbers())
-        rest = self._shared.jet(point, centre - modelled, precise)
+        rest = self.shared.jet(point, centre - modelled, precise)
         return self._model.jet(point, modelled, True) + rest

@@ -41,12 +41,17 @@ def _terms(kind: int, left: Sequence[Any], right: Sequence[Any]) -> list[tuple[i
     return moment_terms(min(kind, LAG), [*zip(*table, strict=True)] if kind == _EARLIER else table)
 
 
-def _stacked(blocks: list[_Block], moment: int, shape: tuple[int, int]) -> sp.csr_array:
+def _slim(block: sp.csr_array) -> sp.csr_array:
+    """Return a copy with short indices, and without the room to spare that a sum leaves."""
+    indices, starts = (each.astype(np.int32) for each in (block.indices, block.indptr))
+    return sp.csr_array((block.data.copy(), indices, starts), block.shape)
+
+
+def _stacked(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
     """Return one moment. Its blocks have either the same rows or none in common."""
     found: dict[int, sp.csr_array] = {}
-    for own, start, block in blocks:
-        if own == moment:
-            found[start] = found[start] + block if start in found else block
+    for _, start, block in blocks:
+        found[start] = found[start] + block if start in found else block
     parts, end = [], 0
     for start, block in sorted(found.items(), key=lambda each: each[0]):
         parts += [sp.csr_array((start - end, shape[1])), block]
@@ -72,7 +77,7 @@ def _moments(
     def add(kind: int, left: Sequence[Any], right: Sequence[Any], start: int) -> None:
         for moment, term in _terms(kind, left, right):
             if active[moment]:
-                blocks.append((moment, start, sp.csr_array(term)))
+                blocks.append((moment, start, _slim(sp.csr_array(term))))
 
     def meet(kind: int, own: int, other: int) -> None:
         if not (counts[own] or loadings.per_unit):
@@ -127,13 +132,14 @@ class System:
         """Return the equations of a design, from the `active` moments, in one pass."""
         blocks, size = design.share(partial(_moments, matrix, loadings, active)), loadings.size
         shape = size, size + len(design.coefficients)
+        waiting = {m: [each for each in blocks if each[0] == m] for m in range(N_MOMENTS)}
+        del blocks  # each moment's are let go once they are stacked
 
         def split(moment: int) -> tuple[sp.csr_array, sp.csr_array]:
-            whole = _stacked(blocks, moment, shape)
+            whole = _stacked(waiting.pop(moment), shape)
             return whole[:, :size], whole[:, size:]
 
         own, others = zip(*side_by_side(split, range(N_MOMENTS)), strict=True)
-        blocks.clear()
         no_gaps = sp.csr_array((len(design.gaps),) * 2)
         priors = [sp.block_diag([no_gaps, each]) for each in prior.matrices]
         precision, right = side_by_side(Mixture, [[*own, *priors], others])

@@ -126,7 +126,8 @@ def fill_gaps(state: State, newdata: Any = None, alpha: float = 0.05) -> pd.Data
     ----------
     newdata : DataFrame, optional
         The gaps to fill, with their regressors. By default all of them; those whose
-        regressors the data do not give are NaN.
+        regressors the data do not give are NaN. So are those that need the effect of a period or
+        category that is never observed.
     alpha : float
         The intervals cover ``1 - alpha`` of the unobserved values.
 

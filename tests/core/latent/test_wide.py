@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import stqmle
 from stqmle.core.latent import system
-from stqmle.design import matrix
+from stqmle.design import matrix, period_grams
+from stqmle.linalg.columns import Columns
 from stqmle.linalg.pieces import Pieces
 from tests.cases import lattice, make_case, on_lattice
 
@@ -58,3 +60,26 @@ def test_inference_is_that_of_solving_for_every_column(monkeypatch, solves, opti
     monkeypatch.setattr(system, "_WIDE", 10**6)
     assert_allclose(by_pieces, figures(), rtol=1e-6, atol=1e-7)
     assert not solves
+
+
+@pytest.mark.filterwarnings("ignore:.*rests on a single period")
+@pytest.mark.parametrize("dependence", ["full", "temporal"])
+def test_a_period_takes_only_the_dummies_that_fill_its_gaps(monkeypatch, dependence):
+    frame = lattice(4, 4, 40)
+    frame["y"] = frame["y"].mask(frame["z"] > 2)
+    model, pruned, only = on_lattice(frame, "y ~ z + C(t)", dependence=dependence), [], Columns.only
+    monkeypatch.setattr(Columns, "only", lambda *a: pruned.append(1) or only(*a))
+    expected = model.fit(cov_type="cluster").bse
+    assert not pruned
+    monkeypatch.setattr(period_grams, "_WIDE", 0)
+    assert_allclose(model.fit(cov_type="cluster").bse, expected, rtol=1e-9)
+    assert pruned
+
+
+def test_many_gaps_by_many_dense_columns_draw_a_warning(monkeypatch):
+    frame = lattice(4, 4, 6).eval("level = (t * r + c) % 9")
+    frame["y"] = frame["y"].mask(frame.index % 10 == 5)
+    monkeypatch.setattr("stqmle.core.latent.limit._MUCH_MEMORY", 250 * 10 * 5)
+    on_lattice(frame, "y ~ z + C(level)").fit()
+    with pytest.warns(stqmle.StqmleWarning, match="10 gaps, with 5 columns"):
+        on_lattice(frame, "y ~ z + I(z**2) + I(z**3)").fit()

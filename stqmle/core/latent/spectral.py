@@ -33,7 +33,6 @@ from stqmle.linalg.space import Space
 from stqmle.linalg.spectrum import ritz_pairs
 
 MOST_NODES = 1000
-
 PriorOf = Callable[[Space, Dependence], Prior]
 
 
@@ -92,10 +91,17 @@ class _Whole(System):
         return self.solved(point) @ (self.coefficients @ right)
 
 
+class _Model(Volume):
+    """A volume so cheap that it is always differentiated precisely."""
+
+    def jet(self, point: Point, centre: float, precise: bool = True) -> Jet:
+        return super().jet(point, centre, True)
+
+
 class _Pilot:
     """The term on stand-ins for W's eigenvectors."""
 
-    def __init__(self, system: System, volume: Volume) -> None:
+    def __init__(self, system: System, volume: _Model) -> None:
         self._system, self._volume = system, volume
 
     def at(self, point: Point) -> FormValue:
@@ -103,7 +109,7 @@ class _Pilot:
         return replace(
             self._system.term(numbers),
             logdet=-logdet / 2,
-            logdet_jet=lambda _: self._volume.jet(point, logdet, True) / -2,
+            logdet_jet=lambda _: self._volume.jet(point, logdet) / -2,
         )
 
 
@@ -145,7 +151,7 @@ class Spectral(Marginal):
         return self._system_on(self._space.matrix, sp.csr_array(blocks))
 
     @cached_property
-    def _model(self) -> Volume:
+    def _model(self) -> _Model:
         """``log det P`` as a sum over the nodes that stand in for W's eigenvalues."""
         precision, n = self._precision(diagonal(self._rule.nodes)), self._space.size
         table = np.array([each.diagonal() for each in precision.matrices])
@@ -156,7 +162,7 @@ class Spectral(Marginal):
                 raise np.linalg.LinAlgError("the matrix is not positive definite")
             return float(shares @ np.log(entries))
 
-        return Volume(self.system, precision, 0, n, self._space.radius, logdet, n)
+        return _Model(self.system, precision, 0, n, self._space.radius, logdet, n)
 
     @cached_property
     def shared(self) -> SharedStencil:
@@ -196,4 +202,4 @@ class Spectral(Marginal):
         """Differentiate the model, and what it misses."""
         modelled = self._model.at(point.numbers())
         rest = self.shared.jet(point, centre - modelled, precise)
-        return self._model.jet(point, modelled, True) + rest
+        return self._model.jet(point, modelled) + rest

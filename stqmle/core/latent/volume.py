@@ -167,13 +167,14 @@ class _Stencil:
 class SharedStencil:
     """Derivatives of a large `Volume`: the search's last stencil also gives the information.
 
-    A volume that is only the `small` error of a model needs less accuracy.
+    A volume that is only the `small` error of a model allows longer steps, and a wider reach.
     """
 
     def __init__(self, volume: Volume, names: tuple[str, ...], small: bool = False) -> None:
         self._volume, self._names = volume, names
         self._cancels = bool(volume.system.prior.names) and not small
         self._reach = np.array([_SERVES_SEARCH, _SERVES_INFORMATION]) * (10 if small else 1)
+        self._step = _PRECISE_STEPS[0] if small else _SEARCH_STEP
         self._last: _Stencil | None = None
 
     def forget(self) -> None:
@@ -193,7 +194,7 @@ class SharedStencil:
             move = values(own) - last.centre
             if np.abs(last.back @ move).max() < self._reach[int(precise)]:
                 return Jet(centre, last.grad + last.hess @ move, last.hess).of(own)
-        jet = self._volume.differences(point, centre, _SEARCH_STEP)
+        jet = self._volume.differences(point, centre, self._step)
         if not precise:
             turned = _in_terms_of(jet, own)
             self._last = _Stencil(values(own), np.linalg.pinv(slopes), turned.grad, turned.hess)

@@ -6,6 +6,7 @@ This is equation (1) with the errors of equation (2), and the way into the core.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -169,9 +170,10 @@ class Problem:
                 )
         maximum = search.search(self.likelihood, logdet, start, maxiter, report, everywhere=True)
         image = self.parameters.pick(upright(self.parameters.at(maximum.free), self.mirrors))
-        if (image != maximum.free).any():
+        if maxiter and (image != maximum.free).any():
             logdet.widen(self.parameters.poles(image))
-            maximum = search.search(self.likelihood, logdet, image, maxiter, report)
+            again = search.search(self.likelihood, logdet, image, maxiter, report)
+            maximum = replace(again, iterations=maximum.iterations + again.iterations)
         try:
             found, axes = search.evaluate(self.likelihood, logdet, maximum.free, 2)
             information, resting = found.information(), self.parameters.resting(maximum.free)

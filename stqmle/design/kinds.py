@@ -78,5 +78,7 @@ def earlier_response(terms: Terms) -> str | None:
     rows = gaps.observed(t - 1) & gaps.observed(t)
     if len(np.unique(y := before[0][rows])) < 4:
         return None
-    same = (name for name, at in slots.items() if np.ptp(now[at][rows, 0] - y) < 2e-4 * np.ptp(y))
+    # Units of very different sizes would otherwise make any two columns look alike.
+    slack = min(2e-4 * np.ptp(y), 1e-2 * np.ptp(now[0][rows] - y))
+    same = (name for name, at in slots.items() if np.ptp(now[at][rows, 0] - y) < slack)
     return next(same, None)

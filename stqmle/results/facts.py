@@ -103,13 +103,14 @@ def hidden_signs(facts: dict[str, Any]) -> list[str]:
     """Return a sentence for each sign that the pattern of gaps hides."""
     causes = {
         ("gamma",): "No unit is observed in two periods an odd number apart",
-        ("lambda",): "No two observed units are an odd number of links apart",
+        ("lambda",): "No two cells observed together are an odd number of links apart",
         ("gamma", "lambda"): "The observations alternate in space and time, as on a chessboard",
     }
     return [
         f"{causes[tuple(names)]}, so the data cannot tell the sign of {' and '.join(names)}. "
-        f"The fit takes {names[0]} to be positive. The fills of gaps rest on that, and the "
-        "regression coefficients do not."
+        f"The fit takes {names[0]} to be positive, and rho follows. Fills and forecasts rest on "
+        f"that; the regression coefficients do not. Near zero, the p-value of {names[0]} is too "
+        "small and its interval too narrow."
         for names in facts.get("hidden_signs", [])
     ]
 

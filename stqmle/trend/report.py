@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stqmle.design.gaps import Gaps
 from stqmle.output import render
 from stqmle.output.summaries import number
 from stqmle.panel import Panel
@@ -20,6 +21,10 @@ _WHOLE_SEASONS = (
     "low together. To check, fit the yearly means of the departures from the seasonal cycle, and "
     "report that fit if its intervals are wider."
 )
+_EVEN_STEPS = (
+    "Every other period is empty, which hides the sign of gamma. Its size is shown, and is too "
+    "large near zero. Leave those periods out to get the correlation between the others."
+)
 
 
 def describe(
@@ -28,6 +33,8 @@ def describe(
     """Return the facts about a fit, given how many periods each unit with a trend spans."""
     terms, periods = panel.terms, panel.layout.periods
     first, last = periods[[0, -1]].astype(str)
+    seen = Gaps(terms.gaps, terms.n_units, terms.n_periods).periods_seen()
+    applies = {_WHOLE_SEASONS: years_in_parts(panel) > 4, _EVEN_STEPS: not (seen % 2).any()}
     return {
         "formula": panel.spec.formula,
         "response": panel.response_name,
@@ -40,7 +47,7 @@ def describe(
         "gaps": len(terms.gaps),
         "short_records": int(np.count_nonzero(2 * spans < terms.n_periods)),
         "lacks_seasons": lacks_seasons(panel),
-        "cautions": cautions + [_WHOLE_SEASONS] * (years_in_parts(panel) > 4),
+        "cautions": cautions + [note for note in applies if applies[note]],
     }
 
 

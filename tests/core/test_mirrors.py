@@ -68,5 +68,9 @@ def test_a_biennial_record_is_filled_with_a_positive_gamma(dependence, seed):
 def test_trends_reports_the_persistence_of_a_biennial_record():
     whole = simulated_lattice(8, 81, [0.8], dependence="temporal").eval("y = y - z / 2")
     frame = whole.assign(y=whole["y"].mask(whole["t"] % 2 == 1))
-    units = stqmle.trends("y ~ t", frame, time="t", coords=("r", "c")).summary_frame()
-    assert np.median(units["gamma"]) == pytest.approx(0.8, abs=0.07)
+    fit, without = (
+        stqmle.trends("y ~ t", f, time="t", coords=("r", "c")) for f in (frame, frame.dropna())
+    )
+    assert np.median(fit.summary_frame()["gamma"]) == pytest.approx(0.8, abs=0.07)
+    assert "hides the sign" in fit.summary().extra_txt
+    assert "hides the sign" not in without.summary().extra_txt

@@ -37,3 +37,13 @@ def test_it_is_least_squares_where_nothing_else_lasts():
     found = on_lattice(frame, "y ~ past", dependence="none").fit().beta["past"]
     assert found == pytest.approx(np.polyfit(frame["past"], frame["y"], 1)[0])
     assert on_lattice(frame, "y ~ old_z", unit_effects=True).fit().converged
+
+
+def test_one_huge_unit_does_not_make_another_column_the_past():
+    frame = (
+        lattice(6, 6, 6)
+        .eval("size = 1 + 1e6 * (r + c == 0)")
+        .eval("y = y + size")
+        .eval("z = z + size")
+    )
+    assert on_lattice(frame, unit_effects=True).fit().converged

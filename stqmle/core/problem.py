@@ -124,7 +124,11 @@ class Problem:
         """Return the distribution of the errors in the fitted gap values and effects."""
 
         def factorise() -> Factorisation:
-            return self._marginal.factor(point)
+            system = self._marginal.system
+            try:
+                return system.factor(point)
+            except np.linalg.LinAlgError:  # in a corner of the region, effects look like errors
+                return system.precision.factor_lifted(system.weights(point))
 
         if isinstance(latent := self.likelihood.latent, Serial):
             return latent.posterior(point, factorise)

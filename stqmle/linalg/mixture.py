@@ -58,6 +58,12 @@ class Mixture:
             return of_diagonal(diagonal)
         return self._factoriser.factor(matrix.T)
 
+    def factor_lifted(self, weights: np.ndarray) -> Factorisation:
+        """Factorise a sum that is positive definite but for rounding, by adding a little more."""
+        rounding = 1e-14 * (np.abs(weights) @ [abs(each).max() for each in self.matrices])
+        matrix = sp.csc_array(self.at(weights) + rounding * sp.identity(self.pattern.shape[0]))
+        return backend()(matrix).factor(matrix)
+
     def among(self, index: np.ndarray | slice) -> Mixture:
         """Return the same for some of the rows, and those columns."""
         return Mixture([each[index][:, index] for each in self.matrices])

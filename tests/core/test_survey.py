@@ -10,7 +10,7 @@ import stqmle
 from stqmle.core import search as estimate
 from stqmle.core import survey
 from stqmle.linalg.jet import Jet
-from tests.cases import make_case
+from tests.cases import lattice, make_case, on_lattice, simulated_lattice
 from tests.dense import Dense
 from validation import sweep
 
@@ -65,3 +65,20 @@ def test_the_sketch_has_the_true_sum_of_squares_at_the_peak(gaps, options, error
     points = peak * np.array([[1], [0.5], [-0.3]])
     singly = [sketch.at(Jet.variables(point), spectrum).profile for point in points]
     assert_allclose(np.diff(survey.heights(sketch, spectrum, points)), np.diff(singly), atol=1e-7)
+
+
+@pytest.mark.parametrize("large", [1, 5000])
+def test_huge_random_effects_are_not_taken_for_gamma_near_one(monkeypatch, large):
+    monkeypatch.setattr("stqmle.core.latent.marginal.LARGE", large)
+    frame = simulated_lattice(14, 3, [0.9], 5, dependence="temporal")
+    frame["y"] += np.tile(100 * np.random.default_rng(5).normal(size=196), 3)
+    model = on_lattice(frame, "y ~ z + t", unit_effects="spatial")
+    results = model.fit()
+    truth = model.fit(start_params=[1, 0.5, 0, 0, 0.9, 0, 1e4, 1])
+    assert results.llf > truth.llf - 1e-6
+
+
+def test_the_effects_have_errors_where_rounding_hides_their_precision(backend):
+    problem = on_lattice(lattice(4, 4, 5), unit_effects=True).data.problem
+    corner = problem.parameters.at(np.array([0.1, 1.0, -0.1]))
+    assert (problem.posterior(corner).variances()[0] > 1e9).all()

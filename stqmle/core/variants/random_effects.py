@@ -40,8 +40,8 @@ class VarianceRatio(Block):
         return free / (1 + free)
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
-        """Return small and large effects: gamma near one can stand in for the large."""
-        return [np.array([0.3]), np.array([10.0])]
+        """Return effects from small to huge: gamma near one can stand in for the large."""
+        return [np.array([phi]) for phi in (0.3, 10.0, 1e3)]
 
     def allows(self, point: Point) -> bool:
         """Return whether phi is not negative."""

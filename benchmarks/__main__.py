@@ -11,7 +11,7 @@ from benchmarks import designs, fixed_effects, panels, spatial_gaps, temporal_ga
 from benchmarks.harness import CAP, measure
 from validation.common import DATA, markdown
 
-REAL = ("real", "spatial-cloud", "temporal-cloud", "fixed-effects")
+REAL = ("real", "spatial-cloud", "temporal-cloud", "fixed-effects", "real-random-effects")
 FORMATS = {
     "seconds": "{:.3g}",
     "GB": "{:.2f}",

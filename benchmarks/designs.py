@@ -32,9 +32,10 @@ def dense(columns: int, cells: int = 155_900) -> dict:
     return _apart(FORMULA + terms, frame)
 
 
-def long(cells: int, periods: int, mean: str, **options: object) -> dict:
+def long(cells: int, periods: int, mean: str, gaps: int = 0, **options: object) -> dict:
     """A long record, with the terms `mean` and one regressor that varies over all cells."""
     frame, terms = _simulated(cells, periods, 3, 1)
+    frame.loc[np.random.default_rng(2).choice(len(frame), gaps, replace=False), "lst"] = np.nan
     return _apart(f"lst ~ {mean}{terms}", frame, **options)
 
 
@@ -55,6 +56,11 @@ SECTIONS = {
     ],
     "long": [
         *_levels(400, 400),
+        (
+            "N = 400, T = 400, period dummies, 5 gaps",
+            "designs.long",
+            {"cells": 400, "periods": 400, "mean": "C(year) + elevation", "gaps": 5},
+        ),
         *_levels(100, 2000),
         (
             "N = 30, T = 7,300, a trend",

@@ -22,10 +22,10 @@ def _figures(formula: str, frame: pd.DataFrame, **arguments: object) -> dict:
     return {"seconds": seconds, "note": f"{frame[formula.split()[0]].isna().sum():,} gaps"}
 
 
-def conus(cloud: float) -> dict:
+def conus(cloud: float, **options: object) -> dict:
     """The default model on the real PRISM panel, with a share of it under simulated cloud."""
     frame = clouded(real.conus(DATA), cloud)
-    return _figures(real.CONUS_FORMULA, frame, time="year", coords=("row", "col"))
+    return _figures(real.CONUS_FORMULA, frame, time="year", coords=("row", "col"), **options)
 
 
 def _daily(missing: int, days: int = 7300) -> pd.DataFrame:
@@ -65,5 +65,13 @@ SECTIONS = {
     "random-effects": [
         (f"N = 155,900, unit_effects={kind!r}", "spatial_gaps.effects", {"kind": kind})
         for kind in (False, "random", "spatial")
+    ],
+    "real-random-effects": [
+        (
+            f"PRISM 8 km, unit_effects={kind!r}",
+            "spatial_gaps.conus",
+            {"cloud": 0, "unit_effects": kind},
+        )
+        for kind in (False, "random")
     ],
 }

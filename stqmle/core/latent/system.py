@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -117,7 +117,7 @@ class System:
     ) -> None:
         self.precision, self.right, self.coefficients = precision, right, coefficients
         self.weighting, self.prior, self.reads = weighting, prior, (*THETA_NAMES, *prior.names)
-        self._last: tuple[bytes, dict[Hashable, Any]] = b"", {}
+        self._last: tuple[bytes, dict[str, Any]] = b"", {}
 
     @classmethod
     def build(
@@ -149,7 +149,7 @@ class System:
         """Return the weight of each of P's matrices."""
         return np.append(self.weighting.values(point.theta), self.prior.weights(point))
 
-    def kept(self, point: Point, name: Hashable, compute: Callable[[], Any]) -> Any:
+    def kept(self, point: Point, name: str, compute: Callable[[], Any]) -> Any:
         """Compute something once, for as long as the point stays the same."""
         key, (at, kept) = self.weights(point).tobytes(), self._last
         if at != key:
@@ -191,7 +191,12 @@ class System:
 
     def pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
         """Return ``x = P^-1 h v``, then ``x'hv`` as a jet and the derivatives of x, with v held."""
-        return self.kept(point, v.tobytes(), lambda: self._pull(point, v))
+        # Only the latest v is kept: time effects ask about one for each period.
+        latest = self.kept(point, "pull", dict)
+        if (found := latest.get(v.tobytes())) is None:
+            latest.clear()
+            found = latest[v.tobytes()] = self._pull(point, v)
+        return found
 
     def _pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
         x = self.solve(point, v)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,13 +34,8 @@ class Kinds:
     def of(cls, terms: Terms, kept: np.ndarray) -> Kinds:
         """Classify the columns `kept` of a design."""
         table = np.array([_kinds(each) for each in terms.subterms], dtype=bool).reshape(-1, 5)
-        widths = np.array([_width(each) for each in terms.subterms], dtype=int)
+        widths = np.array([each.width for each in terms.subterms], dtype=int)
         return cls(*table.repeat(widths, axis=0)[kept].T)
-
-
-def _width(subterm: Subterm) -> int:
-    pairs = zip(subterm.factors, subterm.contrasts, strict=True)
-    return math.prod(factor.size if coding is None else coding.shape[1] for factor, coding in pairs)
 
 
 def _kinds(subterm: Subterm) -> tuple[bool, ...]:
@@ -61,7 +55,7 @@ def _is_slow(factor: Factor) -> bool:
 
 def earlier_response(terms: Terms) -> str | None:
     """Return the name of a column that holds the response of the period before, if any does."""
-    starts = np.cumsum([0, *map(_width, terms.subterms)])
+    starts = np.cumsum([0, *(each.width for each in terms.subterms)])
     slots = {
         terms.names[start]: int(factor.values)
         for start, each in zip(starts, terms.subterms, strict=False)

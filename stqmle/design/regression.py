@@ -6,7 +6,6 @@ absorbed columns are found on the way.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -61,11 +60,7 @@ def dummy_columns(terms: Terms) -> np.ndarray:
     """Return whether each column of X comes from categorical factors alone."""
     found = []
     for each in terms.subterms:
-        pairs = zip(each.factors, each.contrasts, strict=True)
-        width = math.prod(
-            f.size if contrast is None else contrast.shape[1] for f, contrast in pairs
-        )
-        found += [all(factor.categorical for factor in each.factors)] * width
+        found += [all(factor.categorical for factor in each.factors)] * each.width
     return np.array(found, dtype=bool)
 
 

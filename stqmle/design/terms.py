@@ -6,6 +6,7 @@ alone (elevation) or over periods alone (year), so they are stored once, not NT 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeVar
@@ -91,6 +92,12 @@ class Subterm:
 
     factors: tuple[Factor, ...]
     contrasts: tuple[np.ndarray | None, ...]
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        pairs = zip(self.factors, self.contrasts, strict=True)
+        return math.prod(f.size if coding is None else coding.shape[1] for f, coding in pairs)
 
 
 @dataclass(frozen=True, eq=False)

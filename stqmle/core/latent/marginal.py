@@ -39,7 +39,7 @@ from stqmle.core.latent.volume import SharedStencil, Volume
 from stqmle.core.moments import Weighting
 from stqmle.core.parameters import Parameters, Point, Theta
 from stqmle.design.matrix import Design
-from stqmle.linalg.cholesky import Factorisation, backend
+from stqmle.linalg.cholesky import backend
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.space import Space
 
@@ -122,10 +122,6 @@ class Marginal(Latent):
         owners = np.append(gaps.cells % gaps.n_units, self._loadings.affected)
         return on_a_patch(self.volume, owners, self._matrix)
 
-    def factor(self, point: Point) -> Factorisation:
-        """Factorise P: the precision of the gap values, then of the effects, given the data."""
-        return self.system.factor(point)
-
     def jet(self, point: Point, centre: float, precise: bool) -> Jet:
         """Differentiate `volume`, given its value."""
         return (self.shared or self.volume).jet(point, centre, precise)
@@ -133,7 +129,7 @@ class Marginal(Latent):
     def at(self, point: Point) -> FormValue:
         """Evaluate the term."""
         numbers = point.numbers()
-        logdet = self.volume.at(numbers, self.factor(numbers).logdet)
+        logdet = self.volume.at(numbers, self.system.factor(numbers).logdet)
         return replace(
             self.system.term(numbers),
             logdet=(self._constant - logdet) / 2,
@@ -162,7 +158,7 @@ class Marginal(Latent):
             weights = system.weighting.values(point.theta)
             right = system.h(point) @ columns
             with suppress(np.linalg.LinAlgError):  # an anchor may be too near the boundary
-                solved = self.factor(point).solve(right)
+                solved = self.system.factor(point).solve(right)
                 gram = np.tensordot(weights, form.moments, 1) - right.T @ solved
                 found.append(solved @ residual_direction(gram))
         parts = np.split(np.column_stack(found), [self._n_gaps])

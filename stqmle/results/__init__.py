@@ -3,7 +3,7 @@
 Read `model_data` (what a model and its results share; with `names` and `facts`), `state` (all that
 results hold) and `results` (the one class). Its methods are functions of the state, in
 `hypotheses`, `comparisons`, `means`, `summary`, `subsampling`,
-`advice` and `plots`. `covariances` turns ``cov_type`` into a covariance.
+`advice`, `plots` and `export`. `covariances` turns ``cov_type`` into a covariance.
 """
 
 from stqmle.results.advice.diagnostics import Diagnostics

@@ -23,7 +23,7 @@ from stqmle.errors import InputError, SourceError
 from stqmle.inference.covariance.plugin import Covariance
 from stqmle.output import tables
 from stqmle.output.significance import check_alpha
-from stqmle.results import comparisons, hypotheses, plots, subsampling
+from stqmle.results import comparisons, export, hypotheses, plots, subsampling
 from stqmle.results import summary as summaries
 from stqmle.results.advice import diagnostics as checks
 from stqmle.results.advice.specification import specification_tests
@@ -147,7 +147,7 @@ class STQMLEResults(LikelihoodModelResults):
     specification_tests, impacts = _method(specification_tests), _method(impacts)
     predict, get_prediction = _method(fitted.predict), _method(fitted.get_prediction)
     forecast, get_forecast = _method(forecasts.forecast), _method(forecasts.get_forecast)
-    fill_gaps, to_xarray = _method(forecasts.fill_gaps), _method(forecasts.to_xarray)
+    fill_gaps, to_xarray = _method(forecasts.fill_gaps), _method(export.to_xarray)
     plot_map, plot_groups = _method(plots.plot_map), _method(plots.plot_groups)
     plot_coefficients = _method(plots.plot_coefficients)
     plot_diagnostics = _method(plots.plot_diagnostics)

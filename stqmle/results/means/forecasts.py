@@ -11,12 +11,9 @@ import pandas as pd
 from stqmle import limits
 from stqmle.errors import DataError, LimitError, ModelError, examples
 from stqmle.inference import prediction
-from stqmle.panel.grid import grid_of
-from stqmle.results.means import fitted
 from stqmle.results.means.intervals import ForecastResults, PredictionResults
 from stqmle.results.means.rows import (
     Rows,
-    effects,
     locate_periods,
     locate_units,
     new_rows,
@@ -177,48 +174,3 @@ def fill_gaps(state: State, newdata: Any = None, alpha: float = 0.05) -> pd.Data
     if layout.calendar is not None:
         where[layout.time_name] = layout.periods[cells // n]
     return pd.concat([pd.DataFrame(where).set_axis(rows.index), table], axis=1)
-
-
-def to_xarray(state: State) -> Any:
-    """Return the fit on the input's whole grid, with its coordinates and CRS.
-
-    Returns
-    -------
-    xarray.Dataset
-        ``fitted`` and ``resid``; ``filled``, which is the response with its gaps from
-        `fill_gaps`, and ``filled_se``; and any ``unit_effects`` and ``time_effects``. It is
-        ready for ``to_netcdf``, and each map for ``rio.to_raster``. Units that are not on a grid
-        lie along one dimension.
-
-    Examples
-    --------
-    >>> import stqmle
-    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
-    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
-    >>> fit = model.fit()
-    >>> maps = fit.to_xarray()
-    >>> sorted(maps.data_vars), dict(maps["filled"].sizes)
-    (['filled', 'filled_se', 'fitted', 'resid'], {'year': 19, 'y': 12, 'x': 23})
-    """
-    problem, panel, name = state.fit.problem, state.data.panel, state.data.ynames
-    filled, mean, gaps = state.data.response(), fitted.fitted_panel(state), fill_gaps(state)
-    mean.flat[problem.gaps.cells] = np.nan
-    resid, se = filled - mean, np.zeros(filled.shape)
-    filled.flat[problem.gaps.cells], se.flat[problem.gaps.cells] = gaps["mean"], gaps["mean_se"]
-    layers = {
-        "fitted": (mean, f"Fitted {name}"),
-        "resid": (resid, f"Residual {name}"),
-        "filled": (filled, f"{name}, with its gaps filled"),
-        "filled_se": (se, "Standard error of a filled gap; 0 where observed"),
-    }
-    if state.data.structure.effects.per_unit:
-        layers["unit_effects"] = effects(state), "Unit effect"
-    if state.data.structure.periods.option:
-        levels = fitted.time_effects(state).to_numpy()
-        layers["time_effects"] = np.broadcast_to(levels[:, None], mean.shape), "Time effect"
-    found = grid_of(panel).dataset(layers, {"formula": state.data.spec.formula or name})
-    source = getattr(panel.rows.table, "dataset", {})
-    if name in source and "units" in source[name].attrs:
-        for layer in layers:
-            found[layer].attrs["units"] = source[name].attrs["units"]
-    return found

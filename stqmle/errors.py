@@ -7,11 +7,14 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_QUIET = ContextVar("quiet", default=False)
 
 
 class StqmleError(Exception):
@@ -127,11 +130,26 @@ class StqmleWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = StqmleWarning) -> None:
     """Give a warning that points at the first caller outside the package."""
+    if _QUIET.get():
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back this thread's calls of `warn`.
+
+    ``warnings.catch_warnings`` would change the filters of every thread, and may leave them so.
+    """
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 def _plain(value: Any) -> Any:

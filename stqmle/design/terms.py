@@ -121,6 +121,9 @@ class Terms:
         The unobserved cells, sorted.
     unknown : ndarray of int64
         Those gaps whose regressors are placeholders, sorted.
+    times : ndarray or None
+        If the periods are unevenly spaced: the (T,) increasing time of each, from 0, in units of
+        their median interval. None if each period is one step after the last.
     """
 
     n_units: int
@@ -130,3 +133,4 @@ class Terms:
     cells: Cells
     gaps: np.ndarray
     unknown: np.ndarray
+    times: np.ndarray | None = None

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import ast
-import warnings
 from collections import ChainMap
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -14,7 +12,7 @@ import numpy as np
 import patsy
 
 from stqmle.design.terms import Factor, Subterm, Terms
-from stqmle.errors import DataError, InputError, StqmleWarning, examples
+from stqmle.errors import DataError, InputError, examples, quietly
 from stqmle.panel.chunked import InChunks, is_chunked
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
@@ -177,14 +175,6 @@ def _unlagged(codes: list[str]) -> list[str]:
     return found
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Hold back the warnings that the second reading of the data will give."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StqmleWarning)
-        yield
-
-
 def _before_lagging(
     data: Any, subset: Any, keys: Keys, codes: list[str], namespace: Any, transform: str | None
 ) -> tuple[Extent, SpatialLag]:
@@ -194,11 +184,11 @@ def _before_lagging(
             "splag() needs a W, and trends has none: its regressors depend on the period alone. "
             "Use qmle for a model with the neighbours' values."
         )
-    with _quietly():
+    with quietly():  # the second reading of the data gives the warnings
         source = _source(data, subset, keys, list(dict.fromkeys(_unlagged(codes))), namespace)
     hidden = {code: each for code, each in source.expressions.items() if code not in codes}
     check_values(hidden, source.found, source.observed, source.table)
-    with _quietly():
+    with quietly():
         extent = source.place()
     lag = SpatialLag.of(extent, transform)
     return extent, lag.for_slabs(source.one_period) if isinstance(source, InChunks) else lag

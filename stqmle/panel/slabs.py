@@ -9,7 +9,6 @@ from __future__ import annotations
 import importlib
 import operator
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -30,9 +29,7 @@ SLAB_CELLS = 2_000_000
 
 
 def _compute(*tasks: Any) -> tuple[Any, ...]:
-    with warnings.catch_warnings(), reading_source():
-        # W travels in the graph on purpose: scattered data would be lost with its worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with reading_source():
         return importlib.import_module("dask").compute(*tasks)
 
 

@@ -10,14 +10,13 @@ from __future__ import annotations
 import ast
 import contextlib
 import hashlib
-import warnings
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import InputError
+from stqmle.errors import InputError, quietly
 from stqmle.panel.formula import syntax
 from stqmle.panel.formula.transforms import KINDS
 from stqmle.panel.formula.values import Values
@@ -142,8 +141,7 @@ class Sample:
 
         def keeps(rows: np.ndarray, *company: pd.DataFrame) -> bool:
             frame = pd.concat([*company, inputs.iloc[rows]], ignore_index=True)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # they would be about rows of our making
+            with quietly():  # a warning would be about rows of our making
                 found = outcomes(evaluate(FrameTable(frame)))[-len(rows) :]
             return agree(found, self.found[rows])
 

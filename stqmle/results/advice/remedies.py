@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import keyword
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -14,7 +13,7 @@ from stqmle import limits
 from stqmle.core.problem import Problem
 from stqmle.core.structure import Structure
 from stqmle.design.terms import Factor, Subterm
-from stqmle.errors import InputError, StqmleWarning
+from stqmle.errors import InputError, quietly
 from stqmle.inference.covariance.period_clusters import MIN_CLUSTERS
 from stqmle.options import build_problem
 from stqmle.panel import Panel
@@ -62,8 +61,7 @@ def _accepts(
     """Put a change of panel, options or covariance to the same code that would refuse it."""
     data = state.data
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StqmleWarning)
+        with quietly():
             problem = state.fit.problem
             if changes or panel is not data.panel:
                 options = replace(data.options, **changes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from stqmle.design.gaps import Gaps
-from stqmle.errors import ModelError, StqmleWarning
+from stqmle.errors import ModelError, quietly
 from stqmle.inference import prediction
 from stqmle.inference.checks.specification import LeastSquares, lm_tests, pesaran_cd
 from stqmle.inference.fit import Fit
@@ -97,8 +96,7 @@ def _statistics(state: State) -> list[float]:
     plain: Any = {"dependence": "none", "variance": "constant", "initial": "stationary"}
     within = bool(data.options.unit_effects)  # contrasts are free of random effects too
     options = replace(data.options, **plain, spatial_lag=False, unit_effects=within)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StqmleWarning)  # the model has given them already
+    with quietly():  # the model has given its warnings already
         problem = build_problem(data.panel, options)[0]
     fit, terms = Fit(problem, *problem.fit(None, 1)), data.panel.terms
     fitted = LeastSquares(

@@ -98,7 +98,7 @@ class LimitError(InputError):
     >>> import stqmle
     >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
     >>> df.loc[0, "year"] = 2001001
-    >>> stqmle.trends("lst ~ year", df, time="year", coords=("x", "y"))
+    >>> stqmle.qmle("lst ~ year", df, time="year", coords=("x", "y"))
     Traceback (most recent call last):
         ...
     stqmle.errors.LimitError: time='year' implies 1,999,001 periods from 2001 to 2001001, ...

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,6 @@ from stqmle.errors import InputError, StqmleWarning, check_keywords, warn
 from stqmle.inference import prediction, simulation
 from stqmle.inference.fit import Fit
 from stqmle.options import Options, weighted
-from stqmle.panel.index.placement import Keys
 from stqmle.results import STQMLEResults, STQMLEResultsWrapper
 from stqmle.results.advice.notes import Notes
 from stqmle.results.covariances import cov_types
@@ -28,7 +26,17 @@ from stqmle.results.state import State
 from stqmle.saving import archive, format1
 from stqmle.weights import Weights
 
-_KEYWORDS = (*(each.name for each in fields(Keys)), "weights", *Options().as_dict())
+_KEYWORDS = (
+    *("time", "unit", "coords", "W", "wrap", "missing", "islands", "unobserved", "weights"),
+    *Options().as_dict(),
+)
+
+
+def _needs(options: Options) -> dict[str, Any]:
+    """Return what reading the data must know of the model."""
+    structure = options.structure
+    temporal = structure.dependence.temporal
+    return {"spatial": structure.uses_w, "temporal": temporal, "lag": options.spatial_lag}
 
 
 class FitWarning(StqmleWarning, ConvergenceWarning):
@@ -133,7 +141,7 @@ class STQMLE(LikelihoodModel):
             missing=missing,
             islands=islands,
             unobserved=unobserved,
-            spatial=options.structure.uses_w,
+            **_needs(options),
         )
         self._take(ModelData.of(weighted(panel, weights), options))
 
@@ -258,7 +266,7 @@ class STQMLE(LikelihoodModel):
             unobserved=unobserved,
             subset=subset,
             transform=transform,
-            spatial=options.structure.uses_w,
+            **_needs(options),
             eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
         )
         model = cls.__new__(cls)

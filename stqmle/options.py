@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.problem import Problem
@@ -18,7 +19,8 @@ from stqmle.linalg.space import Space
 from stqmle.panel import Panel
 from stqmle.panel.areas import unit_weights
 from stqmle.panel.grid import grid_of
-from stqmle.weights import Weights, standardise
+from stqmle.weights import Weights
+from stqmle.weights.standardising import Standardised, standardise
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,11 @@ def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
 
     They differ from those given when W arrives already row-standardised.
     """
-    weights = standardise(panel.weights, panel.keep, options.transform)
+    if panel.weights.matrix.nnz or options.structure.uses_w or options.variance == "degree":
+        weights = standardise(panel.weights, panel.keep, options.transform)
+    else:
+        no_links = sp.csr_array((panel.terms.n_units,) * 2)
+        weights = Standardised(no_links, no_links, None, None)
     radius, cache = np.inf if weights.transform is None else 1.0, panel.weights.cache
     space = Space(weights.matrix, weights.symmetric, weights.degree, radius, cache)
     if options.variance == "degree":

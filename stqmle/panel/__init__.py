@@ -3,7 +3,8 @@
 `reading` has the steps, once, for rows `in_memory` or `chunked` (Dask, served by `slabs`); `arrays`
 and `array_spec` are the way in without a formula. They draw on `sources`, `formula` and `index`,
 and end, through `assembly`, in a `record.Panel`. `subset` chooses rows beforehand. Afterwards,
-`by_unit`, `series`, `grid` and `areas` answer questions about a panel. `files` opens rasters.
+`by_unit`, `series`, `grid` and `areas` answer questions about a panel. `files` opens rasters,
+and `doubts` words the warnings.
 """
 
 from stqmle.design.terms import Terms

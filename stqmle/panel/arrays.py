@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from stqmle.design.terms import Subterm
-from stqmle.errors import DataError, examples
+from stqmle.errors import DataError, examples, warn
+from stqmle.panel import doubts
 from stqmle.panel.array_spec import ArraySpec, flagged_rows, numbers
 from stqmle.panel.assembly import Assembly
 from stqmle.panel.formula.spec import check_finite
@@ -46,6 +47,8 @@ def from_arrays(
     islands: str = "keep",
     unobserved: str = "drop",
     spatial: bool = True,
+    temporal: bool = True,
+    lag: bool = False,
 ) -> Panel:
     """Read a panel regression from long arrays, with one row for each observation.
 
@@ -84,7 +87,17 @@ def from_arrays(
     table = whole = FrameTable(frame)
     pair = (label["x"], label["y"]) if "x" in label else None
     keys = Keys(
-        label.get("time"), label.get("unit"), pair, W, wrap, missing, islands, unobserved, spatial
+        label.get("time"),
+        label.get("unit"),
+        pair,
+        W,
+        wrap,
+        missing,
+        islands,
+        unobserved,
+        spatial,
+        temporal,
+        lag,
     )
 
     response = Values(numbers(endog, "endog"))
@@ -112,7 +125,10 @@ def from_arrays(
     response_name = "y" if getattr(endog, "name", None) is None else str(endog.name)
     terms = assembly.terms(subterms, spec.names)
     rows = Rows(whole, among_all(placement.cell, filled))
-    return make_panel(terms, placement.extent, spec, rows, response_name, assembly.n_absent)
+    panel = make_panel(terms, placement.extent, spec, rows, response_name, assembly.n_absent)
+    for doubt in doubts.about_panel(panel, keys):
+        warn(doubt)
+    return panel
 
 
 def _vector(value: Any, argument: str) -> Any:

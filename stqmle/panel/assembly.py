@@ -148,10 +148,9 @@ class Assembly:
         arrays = tuple(slot for slot in self._slots if isinstance(slot, np.ndarray))
         dense = len(arrays) == len(self._slots)
         cells = ArrayCells(arrays) if dense else SparseCells(tuple(self._slots))
-        gaps = self._placement.gaps
-        return Terms(
-            n_units, n_periods, tuple(subterms), tuple(names), cells, gaps, gaps[self._unknown]
-        )
+        gaps, times = self._placement.gaps, self._placement.extent.layout.times
+        unknown = gaps[self._unknown]
+        return Terms(n_units, n_periods, tuple(subterms), tuple(names), cells, gaps, unknown, times)
 
 
 def _scatter(table: np.ndarray, cell: np.ndarray, data: np.ndarray) -> None:

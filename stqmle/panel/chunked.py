@@ -169,14 +169,12 @@ def _varies(table: RasterTable, code: str) -> Literal["unit", "time", "cell"]:
 def _steps(table: RasterTable, keys: Keys) -> tuple[Timeline, np.ndarray]:
     column = table.with_cells(_FIRST).column(keys.time, "time")
     timeline = learn_timeline(column, f"time={keys.time!r}")
-    if len(twice := np.flatnonzero(np.bincount(timeline.period) > 1)):
+    if len(twice := np.flatnonzero(np.bincount(timeline.time) > 1)):
         raise DataError(
             f"time={keys.time!r} has duplicate layers for {examples(timeline.labels[twice])}. Drop "
             "or average them."
         )
-    steps = np.full(len(timeline.labels), -1)
-    steps[timeline.period] = np.arange(len(timeline.period))
-    return timeline, steps
+    return timeline, np.argsort(timeline.time)
 
 
 class InChunks:
@@ -217,7 +215,7 @@ class InChunks:
         self.one_period = one_period = self._whole.with_cells(
             slabs.table.cells, slabs.steps[[first]]
         )
-        units = learn_units(one_period, keys.unit, keys.coords, keys.W, keys.wrap)
+        units = learn_units(one_period, keys.unit, keys.coords, keys.W, keys.wrap, keys.uses_w)
         if len(units.labels) < len(slabs.table.cells):
             raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
 
@@ -233,8 +231,10 @@ class InChunks:
         ever = np.unpackbits(np.bitwise_or.reduce([each.observed for each in self._seen]))[order]
         self._extent = extent = find_extent(units, self._timeline, keys, ever == 1, count)
         n_periods, n_units = extent.shape
-        self._has_empty = not ever.all() or extent.n_trimmed_periods > 0
-        self._kept, self._steps = order[extent.alive], slabs.steps[extent.start :][:n_periods]
+        inside = extent.period >= 0
+        self._has_empty = not (ever.all() and inside.all())
+        self._kept, self._steps = order[extent.alive], np.full(n_periods, -1)
+        self._steps[extent.period[inside]] = slabs.steps[inside]
         # The slots of `ChunkedCells`, and where the regressors of a skipped period are known.
         self._varying: dict[str, tuple[Any, ...] | None] = {self._response: None}
         self._by_unit, self._by_period = np.ones(n_units, bool), np.ones(n_periods, bool)
@@ -280,7 +280,7 @@ class InChunks:
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the gaps, and those of them whose regressors are unknown."""
         kept, n = self._kept, len(self._kept)
-        present = {each.period - self._extent.start: each for each in self._seen}
+        present = {int(self._extent.period[each.period]): each for each in self._seen}
         gaps, unknown = [], []
         for t in range(len(self._steps)):
             units, known = np.arange(n), self._by_unit & self._by_period[t]
@@ -307,8 +307,9 @@ class InChunks:
             widths={code: self.found[code].size for code in varying},
         )
         (n_periods, n_units), present = self._extent.shape, np.flatnonzero(steps >= 0)
+        times = self._extent.layout.times
         return (
-            Terms(n_units, n_periods, tuple(subterms), tuple(names), cells, gaps, unknown),
+            Terms(n_units, n_periods, tuple(subterms), tuple(names), cells, gaps, unknown, times),
             ChunkedRows(self._whole.with_cells(table.cells, steps[present]), present),
             (n_periods - len(present)) * n_units,
         )

@@ -12,7 +12,8 @@ import numpy as np
 import patsy
 
 from stqmle.design.terms import Factor, Subterm, Terms
-from stqmle.errors import DataError, InputError, examples, quietly
+from stqmle.errors import DataError, InputError, WeightsError, examples, quietly, warn
+from stqmle.panel import doubts
 from stqmle.panel.chunked import InChunks, is_chunked
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
@@ -30,7 +31,7 @@ from stqmle.panel.in_memory import InMemory
 from stqmle.panel.index.layout import Rows
 from stqmle.panel.index.placement import Extent, Keys
 from stqmle.panel.index.spatial_lag import SpatialLag
-from stqmle.panel.index.units import UNLINKED, coordinate_names
+from stqmle.panel.index.units import NO_W, UNLINKED, coordinate_names
 from stqmle.panel.record import Panel, make_panel
 from stqmle.panel.slabs import ChunkedRows
 from stqmle.panel.sources import cf
@@ -88,6 +89,8 @@ def from_formula(
     subset: Any = None,
     transform: str | None = None,
     spatial: bool = True,
+    temporal: bool = True,
+    lag: bool = False,
     eval_env: patsy.EvalEnvironment | None = None,
 ) -> Panel:
     """Read a panel regression from a formula.
@@ -118,8 +121,9 @@ def from_formula(
         A mask or index labels of the rows to use; for a Dataset, a DataArray of booleans.
     transform : {None, "symmetric", "row"}
         The transform of W, for ``splag()``.
-    spatial : bool
-        Whether the errors have spatial terms, which limit the number of gaps.
+    spatial, temporal, lag : bool
+        Whether the model uses W, links the periods, and has a spatial lag of the response. They
+        decide whether it needs neighbours and a regular step, and how many gaps it takes.
     eval_env : patsy.EvalEnvironment, optional
         Where the formula finds names that are not columns; by default, in the caller.
 
@@ -128,17 +132,27 @@ def from_formula(
     Panel
     """
     keys = Keys(
-        time, unit, coordinate_names(coords), W, wrap, missing, islands, unobserved, spatial
+        time,
+        unit,
+        coordinate_names(coords),
+        W,
+        wrap,
+        missing,
+        islands,
+        unobserved,
+        spatial,
+        temporal,
+        lag,
     )
     namespace = patsy.EvalEnvironment.capture(eval_env or 0, reference=1).namespace
     response, terms = patsy_compat.parse(formula)
     codes = list(dict.fromkeys([response, *(code for term in terms for code in term)]))
     before = None
     if not callable(namespace.get("splag")) and _unlagged(codes) != codes:
-        before, lag = _before_lagging(data, subset, keys, codes, namespace, transform)
-        namespace = ChainMap({"splag": lag}, namespace)
+        before, splag = _before_lagging(data, subset, keys, codes, namespace, transform)
+        namespace = ChainMap({"splag": splag}, namespace)
         # The islands that left have no lag, and the rest has been checked.
-        keys = replace(keys, missing="drop") if before.n_dropped_islands else keys
+        keys = replace(keys, missing="drop") if before.counts["n_dropped_islands"] else keys
     source = _source(data, subset, keys, codes, namespace)
     expressions, found = source.expressions, source.found
     check_no_lag_of_response(list(expressions.values()))
@@ -161,7 +175,10 @@ def from_formula(
     design, rows, n_absent = source.finish(subterms, spec.names)
     if W is not UNLINKED:
         check_no_lagged_column(factors, design, extent)
-    return make_panel(design, extent, spec, rows, response, n_absent)
+    panel = make_panel(design, extent, spec, rows, response, n_absent)
+    for doubt in doubts.about_panel(panel, keys):
+        warn(doubt)
+    return panel
 
 
 def _unlagged(codes: list[str]) -> list[str]:
@@ -190,6 +207,8 @@ def _before_lagging(
     check_values(hidden, source.found, source.observed, source.table)
     with quietly():
         extent = source.place()
+    if extent.weights.description == NO_W:
+        raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
     lag = SpatialLag.of(extent, transform)
     return extent, lag.for_slabs(source.one_period) if isinstance(source, InChunks) else lag
 
@@ -208,8 +227,8 @@ def _same_units(extent: Extent, before: Extent) -> Extent:
             f"Units {examples(extra)} never have the value that splag() is given, so they are not "
             "in its W. Drop them, or fill in the value inside splag()."
         )
-    counts = {name: getattr(before, name) for name in ("n_dropped_units", "n_dropped_islands")}
-    return replace(extent, **counts)
+    counts = {name: before.counts[name] for name in ("n_dropped_units", "n_dropped_islands")}
+    return replace(extent, counts=extent.counts | counts)
 
 
 def _source(data: Any, subset: Any, keys: Keys, codes: list[str], namespace: Any) -> Source:

@@ -80,8 +80,5 @@ def make_panel(
         response,
         n_nan_rows=len(terms.gaps) - n_absent,
         n_absent=n_absent,
-        n_empty_periods=extent.n_empty_periods,
-        n_trimmed_periods=extent.n_trimmed_periods,
-        n_dropped_units=extent.n_dropped_units,
-        n_dropped_islands=extent.n_dropped_islands,
+        **extent.counts,
     )

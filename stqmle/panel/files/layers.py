@@ -13,6 +13,7 @@ import pandas as pd
 
 from stqmle.errors import DataError, examples, suggest, warn
 from stqmle.panel.files.alignment import CRS, LEVEL, TIME, library
+from stqmle.panel.index.year_parts import day_of_month
 from stqmle.panel.sources import cf, packing
 from stqmle.panel.sources.cleaning import clean
 from stqmle.panel.sources.tables import is_raster
@@ -80,7 +81,7 @@ def _dates(name: Hashable, variable: Any) -> Any:
         )
     year, month, day = (int(each or 1) for each in found.groups()[1:])
     starts = (12 * (year - 1970) + month - 1 + whole.astype(int)).astype("M8[M]")
-    days = np.minimum(starts.astype("M8[D]") + day - 1, (starts + 1).astype("M8[D]") - 1)
+    days = day_of_month(starts, day)
     return xarray.Variable(variable.dims, days.astype("M8[us]").reshape(variable.shape))
 
 

@@ -1,6 +1,6 @@
 """Which period and which unit each row belongs to.
 
-Read `time_labels` and `calendars` (with `year_parts`, `model_dates` and `packed_dates`), `units`,
+Read `time_labels` and `calendars` (with `year_parts` and `model_dates`), `units`,
 then `placement`, which puts rows in cells, and `layout`, which keeps the labels. `spatial_lag`
 uses both to apply W to any rows.
 """

@@ -1,8 +1,8 @@
-"""The regular calendar behind a set of time labels.
+"""The calendar behind a set of time labels.
 
 Every calendar counts ticks (integers, months, dekads, microseconds), and period t is tick
 ``origin + t * step``. The step is the largest that fits all labels, so a period that the data
-skip keeps its number and becomes a gap.
+skip keeps its number. Labels that fit no step still have an order, and a time between them.
 """
 
 from __future__ import annotations
@@ -14,11 +14,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from stqmle import limits
-from stqmle.errors import DataError, LimitError, examples, warn
+from stqmle.errors import DataError, examples
 from stqmle.panel.index import model_dates, year_parts
-from stqmle.panel.index.packed_dates import check_not_packed, could_be_years
-from stqmle.panel.index.time_labels import DECLARE, read_labels
+from stqmle.panel.index.time_labels import read_labels
 from stqmle.panel.sources.cleaning import check_complete, factorize
 from stqmle.saving.plain import frequency, readable
 
@@ -29,15 +27,12 @@ _SLOT_DAYS, _SLOTS = 4, 92
 _WANDER = 3
 # Decimal years are rounded; this is the share of a step by which they may be off.
 _ROUNDING = 0.01
-# Labels that are usually this many steps apart, and leave this many periods empty, have been
-# counted in too fine a unit.
-_FAR_APART, _MANY_EMPTY = 5, 50
-# A first or last label this many periods from the rest, and ten times their span, is a stray.
-_STRAY = 500
+# A satellite's overpass, or midnight when the clocks change, moves by up to this time of day.
+_SAME_HOUR = _DAY // 12
 
 Kind = Literal[
-    "integer", "decimal", "period", "month", "composite", "part", "day", "instant", "model",
-    "declared",
+    "integer", "decimal", "period", "month", "composite", "part", "day", "date", "instant",
+    "model", "declared",
 ]  # fmt: skip
 
 
@@ -49,13 +44,14 @@ class Calendar:
     ----------
     kind : str
         What a tick is. "day" counts on the wall clock, "instant" in UTC, and "model" on a climate
-        model's calendar. A "part" is a half-month, a dekad or a pentad.
+        model's calendar; "date" ignores the time of day. A "part" is a half-month, a dekad or a
+        pentad.
     origin, step : int or float
         The tick of period 0, and the ticks in a period.
     day, wander : int
         For months: the day of the month (31 for its end), and how far from it a label may be.
     clock : int
-        For months, their parts and composites: the time of day, in microseconds.
+        For dates, months, their parts and composites: the time of day, in microseconds.
     zone : tzinfo or None
         The time zone of the dates.
     freq : str or None
@@ -109,8 +105,8 @@ class Calendar:
             return dates.tz_localize("UTC").tz_convert(self.zone)
         return _localize(dates, self.zone)
 
-    def locate(self, column: pd.Series, what: str) -> np.ndarray:
-        """Return the period number of each row, or raise if a label is off the calendar."""
+    def locate(self, column: pd.Series, what: str, whole: bool = True) -> np.ndarray:
+        """Return the steps from period 0 to each row; raise if they are not `whole`, as asked."""
         codes, labels = factorize(column, what)
         check_complete(codes, column.index, what)
         if not len(codes):
@@ -123,18 +119,18 @@ class Calendar:
         else:
             ticks, fits = self._ticks(read_labels(labels, what))
         periods, rest = np.divmod(ticks - self.origin, self.step)
-        if self.kind == "decimal":
+        if whole and self.kind == "decimal":
             periods += rest > self.step / 2
             rest = np.minimum(rest, self.step - rest) > _ROUNDING * self.step
-        fits &= rest == 0
-        if not fits.all():
+        if not (fits := fits & (rest == 0) if whole else fits).all():
             raise DataError(
                 f"{what} has labels that are not on the model's calendar: "
-                f"{examples(labels[~fits])}. {self._describe()}"
+                f"{examples(labels[~fits])}. {self.describe()}"
             )
-        return periods.astype(np.int64)[codes]
+        return (periods.astype(np.int64) if whole else periods + rest / self.step)[codes]
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
+        """Return a sentence that lists the first periods."""
         if self.kind == "declared":
             return (
                 f"Its periods are {examples(self.declared)}. For later ones, pass an ordered "
@@ -183,6 +179,8 @@ class Calendar:
             ticks = years.astype(np.int64) * _SLOTS + slots
         elif self.kind == "part":
             ticks = year_parts.ticks(dates, self.marks, self.wander)
+        elif self.kind == "date":
+            ticks = days.astype(np.int64)
         else:
             return stamps.astype(np.int64), np.ones(len(dates), dtype=bool)
         off = (days - self._stamps(ticks).astype("M8[D]")).astype(np.int64)
@@ -195,94 +193,66 @@ class Calendar:
             days = year_parts.days(ticks, self.marks)
         elif self.kind == "composite":
             years, slots = np.divmod(ticks, _SLOTS)
-            days = years.astype("M8[Y]").astype("M8[D]") + slots * _SLOT_DAYS
+            days = years.astype("M8[Y]").astype("M8[D]") + (slots * _SLOT_DAYS).astype("m8[D]")
+        elif self.kind == "date":
+            days = ticks.astype("M8[D]")
         else:
             return ticks.astype("M8[us]")
-        return days.astype("M8[us]") + self.clock
+        return days.astype("M8[us]") + np.timedelta64(self.clock, "us")
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The periods of some rows.
+    """The distinct times of some rows.
 
     Attributes
     ----------
     calendar : Calendar
-        Its period 0 is the earliest label.
+        Its period 0 is the earliest time.
+    regular : bool
+        Whether all the times fall on its steps.
     labels : pandas.Index
-        Every period from the first to the last, skipped ones included.
-    period : ndarray
-        The period of each row.
+        The times, in order.
+    steps : ndarray
+        The steps from the earliest to each: integers if `regular`.
+    time : ndarray
+        The position in `labels` of each row.
     """
 
     calendar: Calendar
+    regular: bool
     labels: pd.Index
-    period: np.ndarray
+    steps: np.ndarray
+    time: np.ndarray
+
+    def every_label(self, first: int, last: int) -> pd.Index:
+        """Return the labels of the steps `first` to `last`, with those that the data skip."""
+        steps = np.arange(first, last + 1)
+        # The data's own labels stand where there are any: they may wander or be rounded.
+        own = pd.Index(self.steps).get_indexer(steps)
+        order = np.where(own >= 0, own, len(self.labels) + np.arange(len(steps)))
+        return self.labels.append(self.calendar.labels(steps))[order].rename(self.labels.name)
 
 
 def learn_timeline(column: pd.Series, what: str) -> Timeline:
-    """Find the calendar of a time column, and number its rows."""
+    """Find the calendar of a time column, and put its rows in order."""
     codes, labels = factorize(column, what)
     check_complete(codes, column.index, what)
     if _is_ordered(column):
         categories = column.cat.categories
-        periods = categories.get_indexer(labels)
-        calendar = Calendar("declared", int(periods.min()), declared=tuple(categories))
-        periods = periods - periods.min()
+        steps = categories.get_indexer(labels)
+        calendar = Calendar("declared", int(steps.min()), declared=tuple(categories))
+        steps, regular = steps - steps.min(), True
     else:
         labels = read_labels(labels, what)
-        calendar = _infer(labels.unique().sort_values(), what)
+        distinct = labels.unique().sort_values()
+        regular = (found := _infer(distinct)) is not None
+        calendar = found or _without_step(distinct)
         if calendar.kind != "model" and model_dates.are_model_dates(labels):
             labels = model_dates.as_real_dates(labels)
-        periods = calendar.locate(pd.Series(labels), what)
-    count = int(periods.max()) + 1
-    if count > limits.MAX_PERIODS:
-        raise LimitError(
-            f"{what} implies {count:,} periods from {labels[periods.argmin()]} to "
-            f"{labels[periods.argmax()]}, of which the data have {len(labels):,}; the limit is "
-            f"{limits.MAX_PERIODS:,} (stqmle.limits.MAX_PERIODS). Look for a stray value, or "
-            "round the times to the real step."
-        )
-    present, first = np.unique(periods, return_index=True)
-    if calendar.kind != "declared":
-        _check_spacing(present, labels[first], calendar, what)
-    # The data's own labels stand where there are any: they may wander or be rounded.
-    order = np.arange(count) + len(present)
-    order[present] = np.arange(len(present))
-    every = labels[first].append(calendar.labels(np.arange(count)))[order]
-    return Timeline(calendar, every.rename(column.name), periods[codes])
-
-
-def _check_spacing(present: np.ndarray, labels: pd.Index, calendar: Calendar, what: str) -> None:
-    """Warn of labels that leave many periods empty, and refuse those that miss their own step."""
-    count, jumps = present[-1] + 1, np.diff(present)
-    if not len(jumps) or (jumps.min() == 1 and count <= 3 * len(present)):
-        return
-    found = (
-        f"{what} is unevenly spaced: the data have {len(present):,} of the {count:,} periods it "
-        "implies"
-    )
-    for end in (0, -1):
-        apart = jumps[end] > max(_STRAY, 10 * (count - jumps[end]))
-        if apart and len(present) > 2 and calendar.kind != "period":
-            raise DataError(
-                f"{found}, because {labels[end]} lies far from all the others. Correct it, or drop "
-                "its rows if it stands for a missing time. If the gap is real, use Periods."
-            )
-    # Periods and whole years state their unit, so their gaps are meant.
-    meant = calendar.kind == "period" or (calendar.kind == "integer" and could_be_years(labels))
-    if not meant and np.median(jumps) >= _FAR_APART and count - len(present) >= _MANY_EMPTY:
-        raise DataError(
-            f"{found}, so the panel would be mostly empty. Its labels, "
-            f"{examples(labels.astype(str))}, are usually {np.median(jumps):,.0f} steps apart. "
-            "Turn counts of days into dates with pd.to_datetime(values, unit='D', origin=...), and "
-            "round dates to their period, as with .dt.to_period('M'). If the gaps are real, use "
-            "Periods, or an ordered categorical that lists the empty periods too."
-        )
-    # Runs of adjacent dates are a season, whose years must not be joined end to end.
-    season = np.median(jumps) == 1 and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
-    remedy = "If you chose one season of each year, that is as it should be." if season else DECLARE
-    warn(f"{found}, and the others are gaps. {calendar._describe()} {remedy}")
+        steps = calendar.locate(pd.Series(labels), what, whole=regular)
+    steps, first, rank = np.unique(steps, return_index=True, return_inverse=True)
+    return Timeline(calendar, regular, labels[first].rename(column.name), steps, rank[codes])
 
 
 def _is_ordered(column: pd.Series) -> bool:
@@ -303,16 +273,15 @@ def _fitted(calendar: Calendar, ticks: np.ndarray) -> Calendar:
     return replace(calendar, origin=int(ticks[0]), step=step)
 
 
-def _infer(labels: pd.Index, what: str) -> Calendar:
-    """Return the calendar of sorted, distinct labels."""
+def _infer(labels: pd.Index) -> Calendar | None:
+    """Return the calendar of sorted, distinct labels; None if they have no regular step."""
     if isinstance(labels, pd.PeriodIndex):
         return _fitted(Calendar("period", freq=labels.freqstr), labels.asi8)
     if isinstance(labels, pd.DatetimeIndex):
-        return _infer_dates(labels, what)
+        return _infer_dates(labels)
     if model_dates.are_model_dates(labels):
-        return _infer_model_dates(labels, what)
+        return _infer_model_dates(labels)
     values = labels.to_numpy()
-    check_not_packed(values, what)
     if values.dtype.kind == "i":
         return _fitted(Calendar("integer"), values)
     if len(values) == 1:
@@ -320,12 +289,22 @@ def _infer(labels: pd.Index, what: str) -> Calendar:
     jumps = np.diff(values)
     periods = np.r_[0, np.cumsum(np.round(jumps / jumps.min()))]
     step = float((values[-1] - values[0]) / periods[-1])
-    if np.abs(values - values[0] - periods * step).max() > _ROUNDING * step:
-        raise _irregular(labels, what)
-    return Calendar("decimal", float(values[0]), step)
+    fits = np.abs(values - values[0] - periods * step).max() <= _ROUNDING * step
+    return Calendar("decimal", float(values[0]), step) if fits else None
 
 
-def _infer_dates(dates: pd.DatetimeIndex, what: str) -> Calendar:
+def _without_step(labels: pd.Index) -> Calendar:
+    """Return a calendar that measures the time from the first label, in days if it is a date."""
+    if isinstance(labels, pd.DatetimeIndex):
+        calendar = Calendar("instant", step=_DAY, zone=labels.tz)
+        return replace(calendar, origin=int(calendar._date_ticks(labels[:1])[0][0]))
+    if model_dates.are_model_dates(labels):
+        origin = model_dates.ticks(labels[:1], labels[0].calendar)[0][0]
+        return Calendar("model", int(origin), _DAY, model=labels[0].calendar)
+    return Calendar("decimal", float(labels[0]), 1.0)
+
+
+def _infer_dates(dates: pd.DatetimeIndex) -> Calendar | None:
     clocks = _wall_clock(dates).astype(np.int64) % _DAY
     base = Calendar("month", clock=int(clocks[0]), zone=dates.tz)
     fixed = Calendar("instant" if np.ptp(clocks) else "day", step=_DAY, zone=dates.tz)
@@ -334,19 +313,18 @@ def _infer_dates(dates: pd.DatetimeIndex, what: str) -> Calendar:
         or _believed(fixed, fixed._date_ticks(dates)[0])
         or _parts(base, dates)
     )
-    if found is None:
-        raise _irregular(dates, what)
+    if found is None and np.ptp(clocks) <= _SAME_HOUR:
+        daily = replace(base, kind="date")
+        return _believed(daily, daily._date_ticks(dates)[0])
     return found
 
 
-def _infer_model_dates(labels: pd.Index, what: str) -> Calendar:
+def _infer_model_dates(labels: pd.Index) -> Calendar | None:
     base, real = Calendar("month"), model_dates.as_real_dates(labels)
     found = _months_or_composites(base, real)
     if found is None or found.kind != "month":
         fixed = Calendar("model", step=_DAY, model=labels[0].calendar)
-        found = _believed(fixed, model_dates.ticks(labels, fixed.model)[0]) or _parts(base, real)
-    if found is None:
-        raise _irregular(labels, what)
+        return _believed(fixed, model_dates.ticks(labels, fixed.model)[0]) or _parts(base, real)
     return found
 
 
@@ -383,10 +361,3 @@ def _believed(candidate: Calendar, ticks: np.ndarray) -> Calendar | None:
     """Any dates fit some fine step; believe it only if two of them are one step apart."""
     calendar = _fitted(candidate, ticks)
     return calendar if len(ticks) == 1 or 0 < np.diff(ticks).min() <= calendar.step else None
-
-
-def _irregular(labels: pd.Index, what: str) -> DataError:
-    return DataError(
-        f"{what} has no regular step: {examples(labels.astype(str))}. Round the values to their "
-        f"period (for dates, with .dt.to_period or .dt.floor). {DECLARE}"
-    )

@@ -45,6 +45,8 @@ class Layout:
         The columns that gave the coordinates.
     calendar : Calendar or None
         The rule that numbers periods; None for a cross-section.
+    elapsed : ndarray or None
+        If the periods are the data's own uneven dates, the (T,) steps of `calendar` to each.
     """
 
     units: pd.Index
@@ -55,6 +57,16 @@ class Layout:
     unit_name: Hashable | None
     coord_names: tuple[Hashable, Hashable] | None
     calendar: Calendar | None
+    elapsed: np.ndarray | None = None
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The time of each uneven period from the first, in median intervals; None if even."""
+        return None if self.elapsed is None else (self.elapsed - self.elapsed[0]) / self._interval
+
+    @property
+    def _interval(self) -> float:
+        return 1.0 if self.elapsed is None else float(np.median(np.diff(self.elapsed)))
 
     def _filled(self, newdata: Any) -> tuple[FrameTable, np.ndarray | None]:
         """Return the rows that are not wholly empty, and their mask; None if they are all."""
@@ -132,20 +144,36 @@ class Layout:
     def locate_periods(self, newdata: Any) -> np.ndarray:
         """Return the period of each row: T or more in the future, negative before the start.
 
-        A wholly empty row gets T + 1. With its unit of -1 it is then no cell of the panel, and
-        its forecast is NaN.
+        Among uneven periods, each new date after the last gets a number from T up, and any other
+        a negative one. A wholly empty row gets T + 1. With its unit of -1 it is then no cell of
+        the panel, and its forecast is NaN.
 
         Parameters
         ----------
         newdata : DataFrame, polars frame, dict or xarray.Dataset
             Rows with the time column.
         """
+        steps, filled = self._steps(newdata)
+        if self.elapsed is not None:
+            known = pd.Index(self.elapsed).get_indexer(steps)
+            later, new = steps > self.elapsed[-1], np.unique(steps[known < 0])
+            rank = new.searchsorted(steps) - new.searchsorted(self.elapsed[-1])
+            steps = np.where(known >= 0, known, rank + later * len(self.periods))
+        return among_all(steps, filled, empty=len(self.periods) + 1)
+
+    def steps_ahead(self, newdata: Any) -> np.ndarray:
+        """Return the time from the last period to each row, in the unit of `times`."""
+        steps, filled = self._steps(newdata)
+        last = len(self.periods) - 1 if self.elapsed is None else self.elapsed[-1]
+        return among_all((steps - last) / self._interval, filled, empty=2)
+
+    def _steps(self, newdata: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the calendar's steps to the rows that are not wholly empty, and their mask."""
         table, filled = self._filled(newdata)
-        periods = np.zeros(len(table), dtype=np.int64)
-        if self.calendar is not None:
-            column = table.column(self.time_name, "time")
-            periods = self.calendar.locate(column, f"time={self.time_name!r}")
-        return among_all(periods, filled, empty=len(self.periods) + 1)
+        if self.calendar is None:
+            return np.zeros(len(table), dtype=np.int64), filled
+        column, what = table.column(self.time_name, "time"), f"time={self.time_name!r}"
+        return self.calendar.locate(column, what, whole=self.elapsed is None), filled
 
     def period_position(self, label: Any) -> int:
         """Return the period of one time label, as `locate_periods` does."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -11,21 +10,17 @@ import numpy as np
 import pandas as pd
 
 from stqmle import limits
-from stqmle.errors import DataError, LimitError, WeightsError, check_choice, examples, warn
+from stqmle.errors import DataError, LimitError, WeightsError, check_choice, examples
 from stqmle.panel.index.calendars import Timeline, learn_timeline
 from stqmle.panel.index.layout import Layout
+from stqmle.panel.index.time_labels import DECLARE, could_be_years
 from stqmle.panel.index.units import UNLINKED, Units, learn_units
-from stqmle.panel.sources import cf
-from stqmle.panel.sources.cleaning import factorize
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import FrameTable, Table
-from stqmle.weights import Weights, as_weights
-from stqmle.weights.matching import same_numbers
-from stqmle.weights.spelling import describe_variants, variants
+from stqmle.panel.sources.tables import Table
+from stqmle.weights import Weights
 
-# A warning is given if less than this share is observed of the periods that have data.
-_THIN = 0.1
-_OR_TWO = "If they are different units, list both in W or rename one."
+# A calendar is mostly empty if its dates are usually this many steps apart, and skip this many.
+_FAR_APART, _MANY_EMPTY = 5, 50
 
 
 @dataclass(frozen=True)
@@ -41,6 +36,18 @@ class Keys:
     islands: str = "keep"
     unobserved: str = "drop"
     spatial: bool = True
+    temporal: bool = True
+    lag: bool = False
+
+    @property
+    def uses_w(self) -> bool:
+        """Whether neighbours enter the model."""
+        return self.spatial and self.W is not UNLINKED
+
+    @property
+    def gap_limit(self) -> str:
+        """The name of the limit on the number of gaps."""
+        return "MAX_GAPS" if self.uses_w else "MAX_TREND_GAPS"
 
     @property
     def columns(self) -> tuple[Hashable | None, ...]:
@@ -67,21 +74,18 @@ class Extent:
         See `Panel`.
     alive : ndarray of bool
         Whether each unit of the data stays.
-    start : int
-        The model's first period among those of the data.
-    n_empty_periods, n_trimmed_periods, n_dropped_units, n_dropped_islands : int
-        See `Panel`.
+    period : ndarray
+        The model's period for each distinct time of the data, or -1.
+    counts : dict
+        What was left out or is empty, under the names that `Panel` has for it.
     """
 
     layout: Layout
     weights: Weights
     keep: np.ndarray | None
     alive: np.ndarray
-    start: int
-    n_empty_periods: int
-    n_trimmed_periods: int
-    n_dropped_units: int
-    n_dropped_islands: int
+    period: np.ndarray
+    counts: dict[str, Any]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -123,37 +127,78 @@ def find_extent(
     """Leave out the empty units, any islands, and the empty periods at either end.
 
     `seen` marks the units with an observation. ``count(wanted)`` is the number of observations
-    in each period, of the units in a mask or, given None, of all.
+    at each distinct time, of the units in a mask or, given None, of all.
     """
     alive = _kept_units(units, keys, seen)
     n_islands = int(np.count_nonzero((seen | (keys.unobserved == "keep")) & ~alive))
     counts = count(alive if n_islands else None)
-    active = np.flatnonzero(counts)
-    start, stop = int(active[0]), int(active[-1]) + 1
     weights, keep = units.weights, units.position[alive]
+    active = np.flatnonzero(counts)
+    period, labels, calendar, elapsed, n_trimmed = np.arange(1), pd.RangeIndex(1), None, None, 0
+    if timeline is not None and _keeps_calendar(timeline, counts, len(keep), keys):
+        first, last = timeline.steps[active[[0, -1]]].tolist()
+        _check_period_count(last - first + 1, timeline, keys)
+        period = np.where(timeline.steps <= last, (timeline.steps - first).clip(-1), -1)
+        labels, calendar = timeline.every_label(first, last), timeline.calendar.starting_at(first)
+        n_trimmed = int(timeline.steps[-1]) + 1 - len(labels)
+    elif timeline is not None:
+        kept = active if keys.lag else np.arange(active[0], active[-1] + 1)
+        _check_period_count(len(kept), timeline, keys)
+        period = pd.Index(kept).get_indexer(np.arange(len(counts)))
+        labels, calendar, elapsed = timeline.labels[kept], timeline.calendar, timeline.steps[kept]
+        n_trimmed = len(counts) - int(active[-1] - active[0] + 1)
+    _check_gap_count(len(labels), len(keep), int(counts.sum()), keys)
     coords = None if weights.coords is None else weights.coords[keep]
     layout = Layout(
         units=units.labels if alive.all() else units.labels[alive],
-        periods=timeline.labels[start:stop] if timeline else pd.RangeIndex(1),
+        periods=labels,
         coords=coords if units.coords is None else units.coords[alive],
         grid=None if weights.grid is None else weights.grid[keep],
         time_name=keys.time,
         unit_name=keys.unit,
         coord_names=keys.coords,
-        calendar=timeline.calendar.starting_at(start) if timeline else None,
+        calendar=calendar,
+        elapsed=elapsed,
     )
-    _check_gap_count(counts[start:stop], len(keep), keys)
+    left_out = {
+        "n_empty_periods": len(labels) - len(active),
+        "n_trimmed_periods": n_trimmed,
+        "n_dropped_units": len(alive) - len(keep) - n_islands,
+        "n_dropped_islands": n_islands,
+    }
     return Extent(
-        layout,
-        weights,
-        None if len(keep) == weights.n else keep,
-        alive,
-        start,
-        n_empty_periods=stop - start - len(active),
-        n_trimmed_periods=len(counts) - (stop - start),
-        n_dropped_units=len(alive) - len(keep) - n_islands,
-        n_dropped_islands=n_islands,
+        layout, weights, None if len(keep) == weights.n else keep, alive, period, left_out
     )
+
+
+def _keeps_calendar(timeline: Timeline, counts: np.ndarray, n_units: int, keys: Keys) -> bool:
+    """Return whether the periods are a calendar's steps, and not the data's own uneven dates.
+
+    On a calendar a skipped period is a gap, which can be filled. So the calendar is kept wherever
+    the model can hold those gaps. Dependence in both space and time has no other form.
+    """
+    steps, calendar = timeline.steps[counts > 0], timeline.calendar
+    if keys.uses_w and keys.temporal:
+        if not timeline.regular:
+            raise DataError(
+                f"time={keys.time!r} has no regular step: {examples(timeline.labels.astype(str))}. "
+                "A model with dependence in both space and time needs one; dependence='spatial', "
+                "'temporal' and 'none' take any dates. Otherwise round the values to their period "
+                f"(for dates, with .dt.to_period or .dt.floor). {DECLARE}"
+            )
+        return True
+    if not timeline.regular:
+        return False
+    n_periods = int(steps[-1] - steps[0]) + 1
+    if keys.lag or n_periods == len(steps):  # a spatial lag takes no gaps
+        return n_periods == len(steps)
+    n_gaps = n_periods * n_units - int(counts.sum())
+    # Periods, ordered categories and whole years state their step.
+    stated = calendar.kind in ("period", "declared") or could_be_years(timeline.labels)
+    mostly_empty = np.median(np.diff(steps)) >= _FAR_APART and n_periods - len(steps) >= _MANY_EMPTY
+    if mostly_empty and not stated and (keys.W is UNLINKED or n_gaps > limits.MAX_GAPS):
+        return False
+    return n_periods <= limits.MAX_PERIODS and n_gaps <= getattr(limits, keys.gap_limit)
 
 
 def observed_rows(missing: dict[str, np.ndarray], table: Table, policy: str) -> np.ndarray:
@@ -180,28 +225,23 @@ def place(table: Table, keys: Keys, observed: np.ndarray) -> Placement:
     timeline = None
     if keys.time is not None:
         timeline = learn_timeline(table.column(keys.time, "time"), f"time={keys.time!r}")
-    period = timeline.period if timeline else np.zeros(len(table), dtype=np.int64)
-    units = learn_units(
-        _with_checked_ids(table, keys, period), keys.unit, keys.coords, keys.W, keys.wrap
-    )
-    unit = units.unit
-    if keys.unit is None and isinstance(table, FrameTable):
-        _refuse_split_places(units, period, keys)
-    span = len(timeline.labels) if timeline else 1
+    time = timeline.time if timeline else np.zeros(len(table), dtype=np.int64)
+    units = learn_units(table, keys.unit, keys.coords, keys.W, keys.wrap, keys.uses_w)
+    unit, n_times = units.unit, len(timeline.labels) if timeline else 1
 
     def count(wanted: np.ndarray | None) -> np.ndarray:
         rows = observed if wanted is None else observed & wanted[unit]
-        return np.bincount(period if rows.all() else period[rows], minlength=span)
+        return np.bincount(time if rows.all() else time[rows], minlength=n_times)
 
     seen = _occurs(unit if observed.all() else unit[observed], len(units.labels))
     extent = find_extent(units, timeline, keys, seen, count)
-    layout, alive, (n_periods, n_units) = extent.layout, extent.alive, extent.shape
-    if alive.all() and n_periods == span:
+    layout, alive, n_units = extent.layout, extent.alive, extent.shape[1]
+    period = time if np.array_equal(extent.period, np.arange(n_times)) else extent.period[time]
+    if alive.all() and extent.period.min() >= 0:
         cell = period * n_units
         cell += unit
     else:
-        period = period - extent.start
-        inside = alive[unit] & (period >= 0) & (period < n_periods)
+        inside = alive[unit] & (period >= 0)
         unit = (np.cumsum(alive) - 1)[unit]
         cell = np.where(inside, period * n_units + unit, -1)
     gaps, gap_rows = _find_gaps(cell, observed, layout)
@@ -211,85 +251,6 @@ def place(table: Table, keys: Keys, observed: np.ndarray) -> Placement:
             "the rows, or use missing='drop' to treat them as gaps."
         )
     return Placement(extent, unit, period, cell, gaps, gap_rows)
-
-
-def _with_checked_ids(table: Table, keys: Keys, period: np.ndarray) -> Table:
-    """Check ids that are text, and return the units' columns with that text already coded."""
-    if keys.unit is None or not isinstance(table, FrameTable):
-        return table
-    if pd.api.types.is_numeric_dtype(table.stored(keys.unit, "unit")):
-        return table
-    unit, labels = factorize(table.column(keys.unit), f"unit={keys.unit!r}")
-    if doubtful := _maybe_one(variants(labels.tolist()), unit, labels, period, table, keys):
-        raise DataError(f"unit={keys.unit!r} has ids that {describe_variants(doubtful)} {_OR_TWO}")
-    if doubtful := _maybe_one(same_numbers(labels), unit, labels, period, table, keys):
-        raise DataError(
-            f"unit={keys.unit!r} has ids that differ only in type or leading zeros: "
-            f"{examples([*map(tuple, doubtful)], 3)}. Spell each unit one way. {_OR_TWO}"
-        )
-    if labels.inferred_type != "string":
-        return table
-    columns = {name: table.stored(name, "coords").array for name in keys.coords or ()}
-    columns[keys.unit] = pd.Categorical.from_codes(unit, labels)
-    return FrameTable(pd.DataFrame(columns, index=table.index, copy=False))
-
-
-def _maybe_one(
-    groups: list[list[Any]],
-    unit: np.ndarray,
-    labels: pd.Index,
-    period: np.ndarray,
-    table: Table,
-    keys: Keys,
-) -> list[list[Any]]:
-    """Return the pairs of ids that look like one unit spelled in two ways.
-
-    Ids such as "aB" and "Ab" are two units if they share a period, lie apart, or are both in W.
-    """
-    if not groups:
-        return []
-    listed = set()
-    if (
-        keys.W is not None
-        and keys.W is not UNLINKED
-        and not (isinstance(keys.W, str) and keys.W in ("rook", "queen"))
-    ):
-        listed = set(as_weights(keys.W).ids)
-    places = [table.stored(name, "coords").to_numpy() for name in keys.coords or ()]
-    order = np.argsort(unit, kind="stable")
-    starts = np.searchsorted(unit[order], np.arange(len(labels) + 1))
-    rows = {label: order[starts[at] : starts[at + 1]] for at, label in enumerate(labels)}
-
-    def are_two(a: str, b: str) -> bool:
-        apart = any(axis[rows[a][0]] != axis[rows[b][0]] for axis in places)
-        return apart or {a, b} <= listed or bool(np.isin(period[rows[a]], period[rows[b]]).any())
-
-    pairs = (pair for group in groups for pair in itertools.combinations(group, 2))
-    return [list(pair) for pair in pairs if not are_two(*pair)]
-
-
-def _refuse_split_places(units: Units, period: np.ndarray, keys: Keys) -> None:
-    """Refuse coordinates that spell one place in two ways, in different periods."""
-    assert units.coords is not None and keys.coords is not None
-    spellings = {"rounding to float32": units.coords.astype(np.float32).astype(np.float64)}
-    around = np.array([cf.names_longitude(name) for name in keys.coords])
-    if around.any() and np.ptp(units.coords[:, around]) > 359:
-        turned = np.where(around, units.coords.round(4) % 360, units.coords)
-        spellings["360 degrees of longitude"] = turned.round(4)
-    for cause, points in spellings.items():
-        place, distinct = pd.factorize(points[:, 0] + 1j * points[:, 1])
-        if len(distinct) == len(place):
-            continue
-        twins = np.bincount(place) > 1
-        rows = np.flatnonzero(twins[place][units.unit])
-        at = place[units.unit[rows]]
-        twins[at[pd.Index(period[rows] * len(place) + at).duplicated()]] = False
-        if twins.any():
-            raise DataError(
-                f"The places {examples(units.labels[place == twins.argmax()])} differ only by "
-                f"{cause}, and never share a period. Write each place one way or, if they are "
-                "different units, name them in unit=."
-            )
 
 
 def _kept_units(units: Units, keys: Keys, seen: np.ndarray) -> np.ndarray:
@@ -311,28 +272,27 @@ def _occurs(codes: np.ndarray, size: int) -> np.ndarray:
     return found
 
 
-def _check_gap_count(counts: np.ndarray, n_units: int, keys: Keys) -> None:
-    """Refuse too many gaps, and warn of a panel that is nearly all gaps; `counts` is by period."""
-    n_cells, n_observed = len(counts) * n_units, int(counts.sum())
-    name = "MAX_GAPS" if keys.spatial and keys.W is not UNLINKED else "MAX_TREND_GAPS"
-    if n_cells - n_observed > (limit := getattr(limits, name)):
+def _check_period_count(count: int, timeline: Timeline, keys: Keys) -> None:
+    if count > limits.MAX_PERIODS:
+        labels = timeline.labels
         raise LimitError(
-            f"{n_units:,} units in {len(counts):,} periods leave "
+            f"time={keys.time!r} implies {count:,} periods from {labels[0]} to {labels[-1]}, of "
+            f"which the data have {len(labels):,}; the limit is {limits.MAX_PERIODS:,} "
+            "(stqmle.limits.MAX_PERIODS). Look for a stray value, or round the times to the real "
+            "step."
+        )
+
+
+def _check_gap_count(n_periods: int, n_units: int, n_observed: int, keys: Keys) -> None:
+    n_cells = n_periods * n_units
+    if n_cells - n_observed > (limit := getattr(limits, keys.gap_limit)):
+        raise LimitError(
+            f"{n_units:,} units in {n_periods:,} periods leave "
             f"{n_cells - n_observed:,} gaps among {n_cells:,} cells; the limit is "
-            f"{limit:,} (stqmle.limits.{name}). Check the time column and the units, "
+            f"{limit:,} (stqmle.limits.{keys.gap_limit}). Check the time column and the units, "
             "drop the emptiest of them, or average over longer periods."
             + " dependence='temporal' and stqmle.trends take far more."
-            * (name == "MAX_GAPS")
-        )
-    # Periods that are wholly empty are the calendar's to warn of.
-    typical = n_observed / np.count_nonzero(counts)
-    if keys.W is not UNLINKED and typical < _THIN * n_units:
-        warn(
-            f"A period has on average {typical:,.1f} of the {n_units:,} units, so "
-            f"{n_cells - n_observed:,} of the {n_cells:,} cells are gaps"
-            f"{' and the fit may be very slow' * keys.spatial}. If the units were seen on "
-            "different days, round the dates to a period that they share, as with "
-            ".dt.to_period('M')."
+            * keys.uses_w
         )
 
 

@@ -17,6 +17,11 @@ _OFFSET = r"(?<=:\d\d)(\.\d+)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _DAY_MONTH = r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}.*"
 
 
+def could_be_years(labels: pd.Index | np.ndarray) -> bool:
+    """Return whether sorted labels are whole numbers among the years of data and projections."""
+    return bool(labels.dtype.kind == "i" and labels[0] >= 1500 and labels[-1] <= 2300)
+
+
 def read_labels(labels: pd.Index, what: str) -> pd.Index:
     """Return distinct time labels as numbers, dates, Periods or cftime dates."""
     if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):

@@ -18,12 +18,16 @@ from stqmle.panel.sources.grid_lines import Lines
 from stqmle.panel.sources.tables import Table
 from stqmle.weights import Weights, align, as_weights, lattice_weights
 from stqmle.weights.builders.lattice import lattice
+from stqmle.weights.links import Links
 from stqmle.weights.weights import from_links
 
 _LATTICES = ("rook", "queen")
 
 UNLINKED: Any = object()
 """Passed as W by an analysis that uses no neighbours."""
+
+NO_W = "none"
+"""The description of the W of a model that was given none, and needs none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,8 +182,13 @@ def learn_units(
     coords: tuple[Hashable, Hashable] | None,
     W: Any,
     wrap: bool,
+    needs_w: bool,
 ) -> Units:
-    """Find the units of the rows, and build or align W."""
+    """Find the units of the rows, and build or align W.
+
+    If the model does not need W and none is given, a lattice's links are kept for the checks and
+    its cells for maps. Units that lie on no lattice then get a W without links.
+    """
     axes: list[np.ndarray] | None
     if unit is not None:
         codes, labels, axes = _by_label(table, unit, coords)
@@ -191,24 +200,21 @@ def learn_units(
             "Say which unit each row belongs to: give unit= (the labels that W uses), or "
             "coords=('x', 'y')."
         )
-    if W is UNLINKED:
-        order = np.arange(len(labels)) if unit is None else _sorted(labels)
-        position = np.arange(len(labels))
-        weights = Weights(sp.csr_array((len(labels), len(labels))), labels[order])
-        if axes is not None:
-            # The links go unused, but weights on a lattice know the cells, for maps.
-            places, lines = [axis[order] for axis in axes], _lines(table, coords, codes, order)
-            with contextlib.suppress(WeightsError):
-                weights = _on_lattice(places, lines, "rook", labels[order], False, quiet=True)
-    elif (kind := _lattice_kind(W, axes is not None, wrap)) is None or axes is None:
+    optional = W is UNLINKED or (W is None and not needs_w and not wrap)
+    kind = "rook" if optional else _lattice_kind(W, axes is not None, wrap)
+    if kind is None:
         weights, position = align(as_weights(W), labels)
         order = np.argsort(position)
         position = position[order]
     else:
-        position = np.arange(len(labels))
-        order = position if unit is None else np.lexsort(axes[::-1])
-        places, lines = [axis[order] for axis in axes], _lines(table, coords, codes, order)
-        weights = _on_lattice(places, lines, kind, labels[order], wrap, quiet=False)
+        order = position = np.arange(len(labels))
+        if unit is not None:
+            order = _sorted(labels) if axes is None or W is UNLINKED else np.lexsort(axes[::-1])
+        weights = from_links(Links(sp.csr_array((len(labels),) * 2), labels[order], NO_W))
+        if axes is not None:
+            places, lines = [axis[order] for axis in axes], _lines(table, coords, codes, order)
+            with contextlib.suppress(*[WeightsError] * optional):
+                weights = _on_lattice(places, lines, kind, labels[order], wrap, optional)
     if (np.diff(order) < 0).any():
         codes = np.argsort(order)[codes]
     points = None if axes is None else np.column_stack(axes).astype(np.float64)[order]

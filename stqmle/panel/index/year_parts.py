@@ -41,7 +41,8 @@ SCHEMES: tuple[tuple[Marks, int], ...] = (
 
 def day_of_month(months: np.ndarray, day: int | np.ndarray) -> np.ndarray:
     """Return that day of each month, or the last of a shorter month."""
-    return np.minimum(months.astype("M8[D]") + (day - 1), (months + 1).astype("M8[D]") - 1)
+    first, after = months.astype("M8[D]"), (months + np.timedelta64(1, "M")).astype("M8[D]")
+    return np.minimum(first + np.asarray(day, "m8[D]"), after) - np.timedelta64(1, "D")
 
 
 def ticks(dates: pd.DatetimeIndex, marks: Marks, wander: int) -> np.ndarray:

@@ -147,10 +147,10 @@ def _as_integers(values: Any) -> Any:
 
 
 def among_all(values: np.ndarray, filled: np.ndarray | None, empty: int = -1) -> np.ndarray:
-    """Return the integers of the `filled` rows, with `empty` in the rows between them."""
+    """Return the numbers of the `filled` rows, with `empty` in the rows between them."""
     if filled is None:
         return values
-    spread = np.full(len(filled), empty, dtype=np.int64)
+    spread = np.full(len(filled), empty, dtype=values.dtype)
     spread[filled] = values
     return spread
 

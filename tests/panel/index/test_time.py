@@ -67,6 +67,10 @@ FORMS = {
     "days": dates("2004-02-26", "D"),
     "days over a clock change": dates("2021-03-25", "D", tz="Europe/Rome"),
     "months with a zone": dates("2021-01-01", OFFSETS.MonthBegin(), tz="America/New_York"),
+    "days over a skipped midnight": pd.date_range(
+        "2017-10-13 03:00", periods=8, tz="UTC"
+    ).tz_convert("America/Sao_Paulo"),
+    "overpasses": dates("2003-12-03 10:30", "16D") + pd.to_timedelta(np.arange(8) ** 3, "s"),
     "UTC days seen locally": dates("2021-03-25", "D", tz="UTC").tz_convert("Europe/Rome"),
     "hours over a clock change": dates("2021-10-31", OFFSETS.Hour(), tz="Europe/Rome"),
     "date objects": dates("2003-11", OFFSETS.MonthBegin()).date,
@@ -198,37 +202,38 @@ def packed(years, count, scale):
 @pytest.mark.parametrize(
     ("labels", "message"),
     [
-        (packed([15, 16, 17], 4, 10)[2:], "year and quarter: 153, 154, 161"),
-        (packed([98, 99, 0], 4, 10), "year and quarter"),
-        (packed([2001, 2002], 4, 10) / 10, "year and quarter: 2001.1"),
-        ((packed([2001, 2002], 3, 10) / 10).astype(str), "year and quarter"),
-        ((packed([2001, 2002], 12, 100) / 100).astype("f4"), "year and month"),
-        (packed([19, 20, 21], 12, 100), "year and month"),
-        (packed([1, 2, 3], 52, 100) / 100, "year and week"),
-        ([2001123118, 2002010100, 2002010106], "hour"),
-        (np.r_[packed([9901], 31, 100), packed([9902], 28, 100), 990301], "month and day"),
-        ([36890, 36921, 36949, 36980], "mostly empty.*'36890'.*31 steps apart"),
-        (np.cumsum([365, 365, 366, 365]) * 24, "mostly empty"),
-        (pd.Timestamp("2001") + pd.to_timedelta([4, 40, 41, 66, 99, 133], "D"), "mostly empty"),
-    ],
-)
-def test_times_that_would_leave_false_gaps_are_refused(labels, message):
-    with pytest.raises(DataError, match=message):
-        build("lst ~ 1", with_labels(labels, range(len(labels))), time="when")
-
-
-@pytest.mark.parametrize(
-    ("labels", "message"),
-    [
-        ([153, 154, 161, 162], "year and quarter"),
+        (packed([15, 16, 17], 4, 10)[2:], "look like dates: 153, 154, 161"),
+        (packed([98, 99, 0], 4, 10), "look like dates"),
+        (packed([2001, 2002], 4, 10) / 10, "look like dates: 2001.1"),
+        ((packed([2001, 2002], 3, 10) / 10).astype(str), "look like dates"),
+        (packed([2001, 2002], 12, 100) / 100, "look like dates"),
+        (packed([19, 20, 21], 12, 100), "look like dates"),
+        (packed([1, 2, 3], 52, 100) / 100, "look like dates"),
+        ([200111, 200112, 200201], "look like dates"),
+        ([20010101, 20010201, 20010401], "look like dates"),
+        ([2001353, 2001361, 2002001], "look like dates"),
+        ([2001123106, 2001123118, 2001123218, 2001123300], "look like dates"),
+        (np.r_[packed([9901], 31, 100), packed([9902], 28, 100), 990301], "look like dates"),
+        ([153, 154, 161, 162], "look like dates"),
+        ([36890, 36921, 36949, 36980], "4 of the 91 periods"),
+        (np.cumsum([365, 365, 366, 365]) * 24, "4 of the 1,097 periods"),
+        (pd.Timestamp("2001") + pd.to_timedelta([4, 40, 41, 66, 99, 133], "D"), "6 of the 130"),
         ([1901, 1911, 1921, 1951, 1960, 1971], "6 of the 71 periods"),
         (pd.PeriodIndex(["2001-01-01", "2001-02-01", "2001-03-01"], freq="D"), "3 of the 60"),
         (np.r_[150:160, 515:525], "20 of the 375"),
     ],
 )
-def test_gaps_that_may_be_meant_only_warn(labels, message):
+def test_gaps_that_may_not_be_meant_warn_where_periods_are_linked(labels, message):
+    frame = with_labels(labels, range(len(labels)))
     with pytest.warns(StqmleWarning, match=message):
-        build("lst ~ 1", with_labels(labels, range(len(labels))), time="when")
+        linked = build("lst ~ 1", frame, time="when")
+    assert 4 * linked.terms.n_periods - len(linked.terms.gaps) == len(frame)
+    assert_same(build("lst ~ 1", frame, time="when", temporal=False), linked)
+
+
+def test_an_hour_packed_into_a_number_implies_too_many_periods():
+    with pytest.raises(LimitError, match="Look for a stray value, or round"):
+        build("lst ~ 1", with_labels([2001123118, 2002010100, 2002010101], range(3)), time="when")
 
 
 @pytest.mark.parametrize(
@@ -257,9 +262,6 @@ def test_arrow_dates():
         (["2001", "2002", "n/a"], "no evident order: 'n/a'"),
         ([2001, "2002a", 2003.5], "no evident order"),
         (["2001-01-01", "2001-13-01", "2001-02-01"], "cannot be read as dates"),
-        ([200111, 200112, 200201], "year and month"),
-        ([20010101, 20010201, 20010401], "a date"),
-        ([2001353, 2001361, 2002001], "year and day"),
         ([0.0, 1.0, 2.7], "no regular step"),
         ([0.0, 1.0, np.inf], "infinity"),
         (pd.to_datetime(["2001-01-05", "2001-01-12", "2001-03-20"]), "no regular step"),

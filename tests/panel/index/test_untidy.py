@@ -112,10 +112,14 @@ def named(frame, first, second):
 def test_an_id_spelled_in_two_ways(frame, other):
     data, chain = named(frame, "Río Sur", "Norte")
     data.loc[24, "id"] = other
-    for options in ({}, {"coords": None, "W": chain}):
-        for ids in (data["id"], data["id"].astype("category")):
-            with pytest.raises(DataError, match="ids that differ only in spacing, case or Unicode"):
-                build("lst ~ rain", data.assign(id=ids), unit="id", **options)
+    for ids in (data["id"], data["id"].astype("category")):
+        with pytest.raises(stqmle.WeightsError, match="Several units fall in the same cell"):
+            build("lst ~ rain", data.assign(id=ids), unit="id")
+        for W in (chain, UNLINKED):
+            with pytest.warns(StqmleWarning) as told:
+                panel = build("lst ~ rain", data.assign(id=ids), unit="id", coords=None, W=W)
+            assert "differ only by spacing, case, Unicode" in str(told[-1].message)
+            assert len(panel.layout.units) == 13
 
 
 def test_ids_in_which_case_matters(frame):

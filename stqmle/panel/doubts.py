@@ -1,0 +1,127 @@
+"""Input that is valid, but seldom means what it seems to.
+
+These are guesses at what the user meant. So each is a warning: none refuses, and none changes a
+value. Every function here yields the words of its warnings.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from stqmle.design.gaps import Gaps
+from stqmle.errors import examples
+from stqmle.panel.index.layout import Layout
+from stqmle.panel.index.placement import Keys
+from stqmle.panel.index.time_labels import DECLARE, could_be_years
+from stqmle.panel.record import Panel
+from stqmle.panel.sources import cf
+from stqmle.weights.matching import same_numbers
+from stqmle.weights.spelling import variants
+
+_THIN = 0.1  # the share of the units below which a typical period is nearly empty
+_STRAY = 500  # the steps between a stray date and the others, if also ten times their span
+
+
+def about_panel(panel: Panel, keys: Keys) -> Iterator[str]:
+    """Yield the doubts about how the rows were placed in units and periods."""
+    gaps, layout = Gaps(panel.terms.gaps, panel.terms.n_units, panel.terms.n_periods), panel.layout
+    seen = gaps.periods_seen()
+    if keys.temporal and len(seen) > 1:
+        yield from itertools.islice(_spacing(layout, seen), 1)
+    if not len(gaps):
+        return
+    yield from _split_units(panel, gaps)
+    typical = (gaps.n_units * gaps.n_periods - len(gaps)) / len(seen)
+    if keys.uses_w and typical < _THIN * gaps.n_units:
+        yield (
+            f"A period has on average {typical:,.1f} of the {gaps.n_units:,} units, so "
+            f"{len(gaps):,} of the {gaps.n_units * gaps.n_periods:,} cells are gaps and the fit "
+            "may be very slow. If the units were seen on different days, round the dates to a "
+            "period that they share, as with .dt.to_period('M')."
+        )
+
+
+def _spacing(layout: Layout, seen: np.ndarray) -> Iterator[str]:
+    """Yield the reasons to doubt the time between the periods `seen`, the likeliest first."""
+    calendar, labels, what = layout.calendar, layout.periods[seen], f"time={layout.time_name!r}"
+    if calendar is None or calendar.kind == "declared":
+        return
+    jumps = np.diff(seen if layout.elapsed is None else layout.elapsed[seen])
+    for end in (0, -1) if len(jumps) > 1 else ():
+        if jumps[end] > max(_STRAY, 10 * (jumps.sum() - jumps[end])):
+            yield (
+                f"In {what}, {labels[end]} lies far from all the others. Correct it, or drop its "
+                "rows, if it stands for a missing time."
+            )
+    if labels.dtype.kind in "if" and np.ptp(jumps) and _spell_dates(labels.to_numpy()):
+        yield (
+            f"{what} has unevenly spaced numbers that look like dates: {examples(labels)}. They "
+            "are read as numbers, so a new year or month counts as a long gap. If they are dates, "
+            "convert them with pd.to_datetime(values, format=...), or to Periods."
+        )
+    count = len(layout.periods)
+    if layout.elapsed is None and (jumps.min() > 1 or count > 3 * len(seen)):
+        # Runs of adjacent dates are a season, whose years must not be joined end to end.
+        season = np.median(jumps) == 1 and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+        remedy = "If you chose one season of each year, that is as it should be."
+        yield (
+            f"{what} is unevenly spaced: the data have {len(seen):,} of the {count:,} periods it "
+            f"implies, and the others are gaps. {calendar.describe()} "
+            + (remedy if season else f"If that step is too fine, round the times. {DECLARE}")
+        )
+
+
+def _spell_dates(values: np.ndarray) -> bool:
+    """Return whether sorted numbers look like 200112, 20011231, 122001, 154 or 2001.4."""
+    for scale in (10, 100, 1000, 10**4, 10**6):
+        digits = values if values.dtype.kind == "i" else values * scale
+        if np.abs(digits - np.round(digits)).max() > 0.02:
+            continue
+        year, rest = np.divmod(np.round(digits).astype(np.int64), scale)
+        new = np.diff(year) > 0
+        restarts = new.any() and (rest[1:][new] == 1).all() and (rest[:-1][new] < 0.6 * scale).all()
+        if restarts and not (scale == 10 and could_be_years(values)):
+            return True
+        if values.dtype.kind == "i" and scale > 10 and could_be_years(year):
+            return True
+        if scale == 10**4 and 1 <= year[0] < year[-1] <= 3112 and could_be_years(np.sort(rest)):
+            return True
+    return False
+
+
+def _split_units(panel: Panel, gaps: Gaps) -> Iterator[str]:
+    """Yield a doubt if two units look alike, and are never observed in the same period."""
+    layout = panel.layout
+    if layout.unit_name is None:
+        assert layout.coords is not None and layout.coord_names is not None
+        around = [cf.names_longitude(name) for name in layout.coord_names]
+        places = np.where(around, layout.coords.round(4) % 360, layout.coords).astype(np.float32)
+        codes = pd.Series(pd.factorize(places[:, 0] + 1j * places[:, 1])[0])
+        twins = codes[codes.duplicated(keep=False)]
+        groups = [list(each) for each in twins.groupby(twins).groups.values()]
+        cause = "rounding to float32, or by 360 degrees of longitude"
+    elif layout.units.dtype.kind in "iuf":
+        return
+    else:
+        spellings = variants(layout.units.tolist()) + same_numbers(layout.units)
+        groups = [list(layout.units.get_indexer(each)) for each in spellings]
+        cause = "spacing, case, Unicode form, type or leading zeros"
+    if not groups:
+        return
+    missing, linked = gaps.incidence().tocsr(), np.diff(panel.weights.matrix.indptr) > 0
+    linked = linked if panel.keep is None else linked[panel.keep]
+
+    def may_be_one(a: int, b: int) -> bool:
+        declared = layout.unit_name is not None and linked[a] and linked[b]
+        return not declared and bool(missing[[a, b]].sum(axis=0).all())
+
+    pairs = [pair for each in groups for pair in itertools.combinations(each, 2)]
+    if split := [tuple(layout.units[list(pair)]) for pair in pairs if may_be_one(*pair)]:
+        yield (
+            f"The units {examples(split, 3)} differ only by {cause}, and never share a period. "
+            "They are taken as different units. If each pair is one, write it in one way."
+        )

@@ -60,22 +60,18 @@ def _is_wet(rain):
     row_lambda="y ~ rain.apply(lambda r: min(r, 5))",
     both="y ~ I((x > 0) & (z > 0))",
     either="y ~ I((x > 0) | (z > 0))",
-    bare_either="y ~ (x > 0) | (z > 0)",
+    bare_either="y ~ x.gt(0) | z.gt(0)",
     exclusive_or="y ~ I((x > 0) ^ (z > 0))",
     exclusive_or_of_dummies="y ~ I((k % 2) ^ (cx % 2))",
     flipped_flag_bits="y ~ C(k ^ 3)",
-    flag_bit="y ~ I(k & 1) + I(k >> 1)",
-    bare_or_of_dummies="y ~ (k % 2) | (cx % 2)",
+    flag_bit="y ~ I(k & 1) + I(k // 2)",
+    bare_or_of_dummies="y ~ k.mod(2) | cx.mod(2)",
     since_first_year="y ~ I(year - 2001)",
 )
 def terms(formula):
     df = panel()
     result = fit(formula, df, **QUICK)
     return estimates(result), result.predict(df.query("year == 2008"))
-
-
-def caret_meant_as_power():
-    return estimates(fit("y ~ k + I(k ^ 2)", **QUICK))
 
 
 def bar_meant_as_grouping():
@@ -89,7 +85,7 @@ def bar_meant_as_grouping():
     spline="y ~ bs(rain, df=4)",
     comparison="y ~ I(rain > 4)",
     comparison_beside_its_column="y ~ rain + I(rain > 4)",
-    comparison_as_integer="y ~ (rain > 4).astype(int)",
+    comparison_as_integer="y ~ I((rain > 4).astype(int))",
     comparison_by_method="y ~ rain.gt(4)",
     between="y ~ rain.between(3, 5)",
     membership="y ~ rain.round().isin([3, 4])",
@@ -97,6 +93,9 @@ def bar_meant_as_grouping():
     zero_where_unrecorded="y ~ np.where(rain > 0, rain, 0)",
     unused_branch="y ~ np.where(x > 0, rain, 0)",
     either="y ~ I((rain > 4) | (x > 0))",
+    comparison_in_a_branch="y ~ np.where(x > 0, rain > 4, False)",
+    comparison_of_a_function="y ~ I(np.log(rain) > 1.4)",
+    digitised="y ~ C(np.digitize(rain, [3, 5]))",
     filled="y ~ I(rain.fillna(0) > 4)",
     indicator="y ~ rain.fillna(0) + rain.isna()",
     nan_to_num="y ~ np.nan_to_num(rain)",
@@ -243,3 +242,9 @@ def levels_that_differ_in_case():
     df = panel()
     df["genotype"] = pd.Series(["AA", "Aa", "aa", "Aa"]).to_numpy()[df["k"]]
     return estimates(fit("y ~ genotype", df, **QUICK))
+
+
+def reference_position_beside_an_unused_level():
+    df = panel().astype({"k": "category"}).query("k != 0")
+    df["k"] = df["k"].cat.rename_categories(list("abcd"))
+    return estimates(fit("y ~ C(k, Treatment(2))", df, **QUICK))

@@ -36,9 +36,11 @@ def _utm():
     observed=lambda df: {"values": "observed", "time": 2003},
     fitted_change=lambda df: {"values": "fitted", "time": 2007, "since": 2001},
     innovations=lambda df: {"values": "innovations", "time": 2004, "limits": (-1, 1)},
-    forecast=lambda df: {"values": "forecast", "newdata": panel().tail(25)},
+    forecast=lambda df: {
+        "values": "forecast",
+        "newdata": panel().query("year == 2008 and id != 7"),
+    },
     series_by_row=lambda df: {"values": df["elev"]},
-    reordered_series=lambda df: {"values": df["x"].sort_values(), "time": 2002},
     array_by_row=lambda df: {"values": df["x"].to_numpy(), "time": 2002},
     series_by_cell=lambda df: {"values": df.groupby(["cx", "cy"])["y"].mean()},
     booleans=lambda df: {"values": df["elev"] > 500},

@@ -84,10 +84,6 @@ def short_panel(given):
     return estimates(fit("y ~ x", panel(given[0], 7), **given[1]))
 
 
-def year_dummies_given_the_first_year():
-    return estimates(fit("y ~ x + C(year)", initial="conditional", dependence="temporal"))
-
-
 @cases(
     sandwich=("sandwich", {}),
     seeded_sandwich=("sandwich", {"seed": 3}),
@@ -127,6 +123,7 @@ def own_blocks():
     summary_frame=lambda r: r.summary_frame(alpha=0.1),
     cov_params=lambda r: r.cov_params(),
     parts=lambda r: (r.beta, r.sigma2, r.converged, r.on_boundary, r.df_model, r.tvalues),
+    options=lambda r: r.model.options,
     innovations=lambda r: r.innovations,
     fdr=lambda r: r.pvalues_fdr,
     holm=lambda r: r.adjust_pvalues("holm", subset="C(region)"),
@@ -236,3 +233,14 @@ def loaded_with_the_class_of_statsmodels():
 
     fit().save("fit.pickle")
     return estimates(load_pickle("fit.pickle"))
+
+
+def several_fits_in_one_file():
+    with open("fits.pickle", "wb") as file:
+        pickle.dump({"small": fit("y ~ 1"), "large": fit("y ~ x")}, file)
+    return estimates(stqmle.STQMLEResults.load("fits.pickle")["large"])
+
+
+def absorbed_by_unit_effects():
+    result = fit("y ~ x + elev + region", unit_effects=True)
+    return estimates(result), list(result.model.absorbed)

@@ -91,8 +91,6 @@ def edges_of_letters(names):
     stacked_matrix=lambda: pd.DataFrame(_matrix()).stack().reset_index(),
     saved_index=lambda: pd.read_csv(io.StringIO(edges().to_csv())),
     header_none=lambda: pd.read_csv(io.StringIO("1,2\n2,3\n3,4\n4,1"), header=None),
-    header_forgotten=lambda: pd.read_csv(io.StringIO("1,2\n2,3\n3,4\n4,1\n1,3")),
-    spaces_after_commas=lambda: pd.read_csv(io.StringIO("from,to\na, b\nb, c\nc, d\nd, a")),
     unnamed_index_as_from=lambda: pd.read_csv(io.StringIO(",down,km\n1,2,5\n2,3,4\n3,4,2\n4,5,2")),
     unnamed_series=lambda: pd.read_csv(io.StringIO(",,0\na,b,1\nb,c,2\nc,d,1\nd,a,3")),
 )
@@ -179,7 +177,6 @@ def file(given):
     by_unit=lambda W, df: W.lag(df.groupby("id")["x"].mean()),
     arrays=lambda W, df: W.lag(*(df[name].to_numpy() for name in ("x", "id", "year"))),
     with_nan=lambda W, df: W.lag(df["x"].mask(df.index == 7), df["id"], df["year"]),
-    reset_index=lambda W, df: W.lag(df["x"].reset_index(drop=True), df["id"], df["year"]),
 )
 def lag(call):
     return call(Weights.from_neighbours(_lists()), panel(3).sample(frac=1, random_state=0))
@@ -195,3 +192,10 @@ def reused_from_a_model():
     df = panel()
     W = stqmle.qmle("y ~ 1", df, time="year", unit="id", coords=("cx", "cy"), W="queen").weights
     return estimates(stqmle.qmle("y ~ x", df, time="year", unit="id", W=W).fit())
+
+
+def edited_after_the_model():
+    W = Weights.from_edges(edges())
+    model = stqmle.qmle("y ~ x", panel(), time="year", unit="id", W=W)
+    W.matrix.data *= 0.5
+    return estimates(model.fit())

@@ -279,3 +279,15 @@ def modis_quality_flags():
 @cases(means=stqmle.datasets.annual_means, table=stqmle.datasets.annual_table)
 def simulated_modis_by_year(summarise):
     return summarise(stqmle.datasets.simulate_mod11a2(side=4, n_years=2))
+
+
+def a_file_with_only_profiles():
+    cube().v.expand_dims(depth=[1, 2]).to_dataset(name="soil").to_netcdf("soil.nc")
+    return open_raster(cube(), "soil.nc")
+
+
+def axes_declared_by_attributes():
+    ds = cube(dims=("a", "b"))
+    ds["a"].attrs["standard_name"] = "projection_x_coordinate"
+    ds["b"].attrs["standard_name"] = "projection_y_coordinate"
+    return open_raster(ds)

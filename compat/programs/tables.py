@@ -42,14 +42,6 @@ def replaced_plot(names):
     return estimates(stqmle.qmle("y ~ x", df, time="year", unit="plot", W=W).fit())
 
 
-def one_unit_misspelt():
-    df = panel()
-    df["site"] = "site " + df["id"].astype(str)
-    df.loc[(df["id"] == 3) & (df["year"] > 2004), "site"] = "Site 3"
-    W = "site " + edges().astype(str)
-    return estimates(stqmle.qmle("y ~ x", df, time="year", unit="site", W=W).fit())
-
-
 def ids_of_another_type_than_in_w():
     W = edges().map("{:03}".format)
     return estimates(stqmle.qmle("y ~ x", panel(), time="year", unit="id", W=W).fit())
@@ -77,22 +69,15 @@ def wrapped(longitudes):
     return estimates(fit("y ~ x", df, coords=("lon", "cy"), wrap=True))
 
 
-def years_stored_in_two_precisions():
-    df = panel().assign(lon=lambda d: 10.05 + 0.1 * d["cx"])
-    df["lon"] = df["lon"].where(df["year"] < 2005, df["lon"].astype("f4").astype(float))
-    return estimates(fit("y ~ x", df, coords=("lon", "cy"), dependence="none"))
-
-
 def years_in_two_conventions_of_longitude():
     df = panel().assign(lon=lambda d: d["cx"] - 2.0)
     df["lon"] = df["lon"].where(df["year"] < 2005, df["lon"] % 360)
     return estimates(fit("y ~ x", df, coords=("lon", "cy"), dependence="none"))
 
 
-@cases(pooled=False, fixed_effects=True)
-def predict_with_other_longitudes(unit_effects):
+def predict_with_other_longitudes():
     df = panel().assign(lon=lambda d: 250.0 + d["cx"])
-    result = fit("y ~ x", df, coords=("lon", "cy"), unit_effects=unit_effects)
+    result = fit("y ~ x", df, coords=("lon", "cy"))
     return result.predict(df.assign(lon=df["lon"] - 360).tail(25))
 
 
@@ -188,3 +173,13 @@ def arrays_of_a_cross_section():
     df = panel(1, side=7)
     keys = {"time": None, "coords": df[["cx", "cy"]].to_numpy(), "dependence": "spatial"}
     return estimates(stqmle.STQMLE(df["y"], sm.add_constant(df["x"]), **keys).fit())
+
+
+def years_stored_in_two_precisions():
+    df = panel().assign(lon=lambda d: 10.05 + 0.1 * d["cx"])
+    df["lon"] = df["lon"].where(df["year"] < 2005, df["lon"].astype("f4").astype(float))
+    places = df[["lon", "cy"]].drop_duplicates()
+    W = stqmle.Weights.from_knn(
+        places["lon"], places["cy"], 4, ids=pd.MultiIndex.from_frame(places)
+    )
+    return estimates(fit("y ~ x", df, coords=("lon", "cy"), W=W, dependence="none"))

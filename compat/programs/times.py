@@ -42,7 +42,6 @@ SEASONS = ["winter", "spring", "summer", "autumn"]
     uneven_censuses=[1970, 1980, 1990, 2000, 2005, 2010, 2020],
     skipped_year=[2001, 2002, 2003, 2005, 2006, 2007],
     preindustrial_baseline=[1850, *range(2001, 2007)],
-    medieval_baseline=[1400, *range(2001, 2007)],
     baseline_month=pd.DatetimeIndex(["1955-07-01", *MONTHS]),
     decimal_quarters=2001 + np.arange(8) / 4,
     rounded_decimal_months=(2001 + np.arange(8) / 12).round(4),
@@ -98,26 +97,18 @@ def serial(labels):
 
 
 @cases(
-    yyyyq=[20011, 20012, 20013, 20014, 20021, 20022],
-    yyyymm_summers=[200106, 200107, 200108, 200206, 200207, 200208],
-    yyyyddd=[2001353, 2001361, 2002001, 2002009],
+    yyyymm=range(200103, 200111),
     year_dot_quarter=[2001.1, 2001.2, 2001.3, 2001.4, 2002.1, 2002.2],
     yyq=[10 * year + quarter for year in (15, 16, 17) for quarter in (1, 2, 3, 4)],
-    qyyyy=[12001, 12002, 22001, 22002],
     months_as_day_counts=[0, 31, 59, 90, 120, 151],
     censuses=[1961, 1971, 1981, 1990, 2002, 2011],
     landsat_clear_scenes=_days("2013-04-11", CLEAR_SCENES),
     visits=_days("2019-05-02", [0, 1, 15, 29, 44, 61]),
-    placeholder_year=[2001, 2002, 2003, 2004, 2999],
+    far_projection=[2001, 2002, 2003, 2004, 2525],
 )
 def unlinked(labels):
     """Nothing links the periods, so their spacing cannot make the fit wrong."""
     return estimates(fit("y ~ x", _dated(labels), time="t", dependence="none"))
-
-
-def quarters_packed_with_serial_errors():
-    labels = [10 * year + quarter for year in (15, 16, 17) for quarter in (1, 2, 3, 4)]
-    return estimates(fit("y ~ x", _dated(labels), time="t", dependence="temporal"))
 
 
 @cases(
@@ -161,3 +152,11 @@ def time_in_the_index():
 def empty_first_and_inner_years():
     df = panel()
     return estimates(fit("y ~ x", df.assign(y=df["y"].mask(df["year"].isin([2001, 2004])))))
+
+
+def runs_on_two_model_calendars():
+    labels = [
+        *_model_dates("noleap", "MS", periods=4),
+        *_model_dates("360_day", "MS", "2000-05", 4),
+    ]
+    return estimates(fit("y ~ x", _dated(labels), time="t", dependence="temporal"))

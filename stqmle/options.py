@@ -17,8 +17,7 @@ from stqmle.core.variants.time_effects import TIME_EFFECTS
 from stqmle.errors import DataError, InputError, ModelError, check_choice, examples
 from stqmle.linalg.space import Space
 from stqmle.panel import Panel
-from stqmle.panel.areas import unit_weights
-from stqmle.panel.grid import grid_of
+from stqmle.panel.by_unit import unit_weights
 from stqmle.weights import Weights
 from stqmle.weights.standardising import Standardised, standardise
 
@@ -69,7 +68,7 @@ def weighted(panel: Panel, given: Any) -> Panel:
     if isinstance(given, Weights) or (isinstance(given, str) and given in ("rook", "queen")):
         raise InputError("weights= is each unit's weight in the regression. Pass neighbours as W=.")
     everyone = np.ones(panel.terms.n_units, dtype=bool)
-    values, weighting = unit_weights(panel, grid_of(panel), given, everyone)
+    values, weighting = unit_weights(panel, given, everyone)
     if not values.all():
         raise DataError(
             f"weights is zero for units {examples(panel.layout.units[values == 0])}, whose errors "

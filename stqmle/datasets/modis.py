@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from stqmle.errors import DataError, InputError
 from stqmle.panel import open_raster
-from stqmle.panel.files.alignment import CRS
+from stqmle.panel.sources.grid import CRS
 
 CREDIT = "NASA LP DAAC, MOD11A2 (Wan, Hook and Hulley)"
 _IGBP = {0: "water", 17: "water", 11: "wetland", 13: "urban", 15: "bare", 16: "bare"}

@@ -12,8 +12,7 @@ from scipy import stats
 
 from stqmle.errors import InputError
 from stqmle.panel import Layout
-from stqmle.panel.grid import lattice_axis, x_then_y
-from stqmle.panel.sources.cf import ROW_NAMES
+from stqmle.panel.template import lattice_axis
 
 _MOST_DOTS = 6_000
 _SHAPES = 0.25, 4.0  # height over width; a thinner strip is stretched to these
@@ -68,7 +67,7 @@ def _edges(axis: np.ndarray) -> np.ndarray:
 def _draw_cells(
     ax: Any, cells: np.ndarray, points: np.ndarray, values: np.ndarray, marked: Any, style: Any
 ) -> Any:
-    (column, row), (x, y) = cells - cells.min(axis=1, keepdims=True), points
+    (column, row), (x, y) = cells, points
     xs, ys = lattice_axis(column, x), lattice_axis(row, y)
     if (np.diff(xs) < 0).any() and (np.diff(xs) > 0).any():  # longitudes that cross their seam
         xs = np.unwrap(xs, period=360)
@@ -111,11 +110,10 @@ def draw_map(
     if layout.coords is None:
         raise InputError("A map needs the units' places. Build the model with coords=('x', 'y').")
     marked = None if marks is None else marks[0]
-    names = [str(name) for name in layout.coord_names or ("x", "y")]
-    order = x_then_y(layout)
+    grid, names, cells = layout.declared, layout.coord_names or ("x", "y"), layout.image_cells
+    order = grid.order(names)
     (x, y), (x_name, y_name) = layout.coords.T[order], (names[j] for j in order)
-    degrees = np.abs(y).max() < 90 and np.abs(x).max() <= 360
-    degrees = degrees and (y_name.lower().startswith("lat") or bool((y % 1).any()))
+    degrees = grid.units.get(y_name) == "degrees" and np.abs(y).max() < 90
     aspect = 1 / np.cos(np.radians((y.min() + y.max()) / 2)) if degrees else 1.0
     true_shape = aspect * (np.ptp(y) or 1) / (np.ptp(x) or 1)
     shape = float(np.clip(true_shape, *_SHAPES))
@@ -124,7 +122,7 @@ def draw_map(
     ax = axes(ax, (7.0, max(height, 1.6) + 0.8))
     low, high, extend = _colour_scale(values, diverging, limits)
     style = {"cmap": cmap or ("RdBu_r" if diverging else "viridis"), "vmin": low, "vmax": high}
-    if layout.grid is None:
+    if cells is None:
         size = min(150.0, max(1.0, 20_000 / len(x)))
         drawn = ax.scatter(
             x, y, size, values, edgecolors=_PALE, linewidths=0.4 * (size > 20), **style
@@ -132,14 +130,14 @@ def draw_map(
         if marked is not None:
             ax.scatter(x[marked], y[marked], size / 8, "black", linewidths=0)
     else:
-        drawn = _draw_cells(ax, layout.grid.T[order], np.array([x, y]), values, marked, style)
+        drawn = _draw_cells(ax, cells.T[order], np.array([x, y]), values, marked, style)
     if marks is not None:
         share = marks[0].sum() / np.isfinite(values).sum()
         ax.set_title(f"Dots: {marks[1]} ({share:.0%} of units)", loc="right", fontsize="small")
     ax.set(aspect=aspect, xlabel=plain(x_name), ylabel=plain(y_name))
     ax.locator_params(axis="x", nbins=5 if shape < 2 else 2)
     ax.locator_params(axis="y", nbins=5)
-    if y_name.lower() in ROW_NAMES and not ax.yaxis_inverted():
+    if grid.runs_down(y_name) and not ax.yaxis_inverted():
         ax.invert_yaxis()
     bar = ax.inset_axes([1 + 0.03 * max(shape, 1), 0, 0.035 * max(shape, 1), 1])
     label = textwrap.fill(str(label), int(14 * (height + 0.3)), break_long_words=False)

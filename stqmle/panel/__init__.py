@@ -1,10 +1,10 @@
 """A user's data become a design, with the labels that lead back to them.
 
-`reading` has the steps, once, for rows `in_memory` or `chunked` (Dask, served by `slabs`); `arrays`
-and `array_spec` are the way in without a formula. They draw on `sources`, `formula` and `index`,
-and end, through `assembly`, in a `record.Panel`. `subset` chooses rows beforehand. Afterwards,
-`by_unit`, `series`, `grid` and `areas` answer questions about a panel. `files` opens rasters,
-and `doubts` words the warnings.
+`reading` has the steps, once, for rows `in_memory` or `chunked` (Dask, served by `slabs`). `arrays`
+and `array_spec` join them without a formula. They draw on `sources`, `formula` and `index`, and
+end, through `assembly`, in a `record.Panel`. `subset` chooses rows beforehand, and `doubts` words
+the warnings. Afterwards, `by_unit`, `series` and `template` answer questions about a panel. `files`
+opens rasters.
 """
 
 from stqmle.design.terms import Terms

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from stqmle.errors import DataError, InputError, examples
+from stqmle.panel.formula.values import Values
 from stqmle.panel.sources.cleaning import clean
 from stqmle.panel.sources.tables import FrameTable, as_frame, is_instance, is_raster
 
@@ -26,14 +27,6 @@ def numbers(column: Any, name: str) -> np.ndarray:
             "it with pd.to_numeric, or use a formula for categories."
         )
     return series.to_numpy(np.float64, na_value=np.nan)
-
-
-def flagged_rows(matrix: sparse.sparray, test: Any) -> np.ndarray:
-    """Return whether each row of a sparse matrix has an entry that passes `test`."""
-    flagged = np.zeros(matrix.shape[0], dtype=bool)
-    if (hits := test(matrix.data)).any():
-        flagged[matrix.tocoo().row[hits]] = True
-    return flagged
 
 
 @dataclass(eq=False)
@@ -82,8 +75,9 @@ class ArraySpec:
                 f"{len(self.names)}: {examples(self.names)}."
             )
         index = pd.RangeIndex(matrix.shape[0]) if index is None else index
-        valid = ~flagged_rows(matrix, np.isnan)
-        if (infinite := valid & flagged_rows(matrix, np.isinf)).any():
+        values = Values(matrix)
+        valid = values.known
+        if (infinite := ~valid & ~values.missing).any():
             raise DataError(
                 f"The new data are infinite in rows {examples(index[infinite])}. Correct the "
                 "values, or replace them with NaN."

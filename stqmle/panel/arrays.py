@@ -1,34 +1,28 @@
-"""Long arrays become a `Panel`."""
+"""Long arrays become a table of their labels and the factors of a design, as a formula's do."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stqmle.design.terms import Subterm
-from stqmle.errors import DataError, examples, warn
-from stqmle.panel import doubts
-from stqmle.panel.array_spec import ArraySpec, flagged_rows, numbers
-from stqmle.panel.assembly import Assembly
-from stqmle.panel.formula.spec import check_finite
+from stqmle.errors import DataError, examples
+from stqmle.panel.array_spec import ArraySpec, numbers
 from stqmle.panel.formula.values import Values, check_width
-from stqmle.panel.index.layout import Rows
-from stqmle.panel.index.placement import Keys, observed_rows, place
-from stqmle.panel.record import Panel, make_panel
-from stqmle.panel.sources.cleaning import warn_of_fill_codes
-from stqmle.panel.sources.tables import (
-    FrameTable,
-    among_all,
-    as_frame,
-    filled_rows,
-    is_instance,
-    without_empty_rows,
-)
+from stqmle.panel.in_memory import InMemory
+from stqmle.panel.index.units import Keys
+from stqmle.panel.reading import assemble, placed
+from stqmle.panel.record import Panel
+from stqmle.panel.sources.grid import Grid
+from stqmle.panel.sources.tables import FrameTable, as_frame, is_instance
+
+Product = dict[str, tuple[Values, np.ndarray | None]]
+"""Consecutive columns of a design: its factors by name, each with any contrast."""
 
 # Sparse columns that together fill less than this share of the rows stay sparse.
 _THIN = 0.1
@@ -42,13 +36,7 @@ def from_arrays(
     unit: Any = None,
     coords: Any = None,
     W: Any = None,
-    wrap: bool = False,
-    missing: str = "drop",
-    islands: str = "keep",
-    unobserved: str = "drop",
-    spatial: bool = True,
-    temporal: bool = True,
-    lag: bool = False,
+    **options: Any,
 ) -> Panel:
     """Read a panel regression from long arrays, with one row for each observation.
 
@@ -64,7 +52,7 @@ def from_arrays(
         The unit of each row.
     coords : array_like, optional
         An n x 2 array or frame, or a pair of arrays.
-    W, wrap, missing, islands, unobserved, spatial
+    W, **options
         As in `from_formula`.
 
     Returns
@@ -80,55 +68,21 @@ def from_arrays(
     endog = _vector(endog, "endog")
     index = _common_index({"endog": endog, "exog": exog, **given})
     label = {key: getattr(value, "name", None) or key for key, value in given.items()}
-    if len(set(label.values())) < len(label):
+    if len({*label.values(), "endog"}) <= len(label):
         label = {key: key for key in given}
     columns = {label[key]: getattr(value, "array", value) for key, value in given.items()}
-    frame = pd.DataFrame(columns, index=index)
-    table = whole = FrameTable(frame)
+    table = FrameTable(pd.DataFrame(columns | {"endog": numbers(endog, "endog")}, index=index))
     pair = (label["x"], label["y"]) if "x" in label else None
-    keys = Keys(
-        label.get("time"),
-        label.get("unit"),
-        pair,
-        W,
-        wrap,
-        missing,
-        islands,
-        unobserved,
-        spatial,
-        temporal,
-        lag,
-    )
+    grid = Grid.of_table(pair or ())
+    keys = Keys(label.get("time"), label.get("unit"), pair, W, grid=grid, **options)
 
-    response = Values(numbers(endog, "endog"))
-    design, spec = _design(exog)
-    # exog may have gained a constant since, so a row with no place and no response is empty.
-    if (filled := filled_rows(frame, keys.columns)) is not None:
-        filled |= ~response.missing
-        table, response = without_empty_rows(frame, filled), Values(response.data[filled])
-        if isinstance(design, list):
-            design = [Values(each.data[filled]) for each in design]
-        else:
-            design = design[np.flatnonzero(filled)]
-    checked = [("endog", response), *_checkable(design, spec)]
-    observed = observed_rows({name: each.missing for name, each in checked}, table, missing)
-    for name, values in checked:
-        check_finite(name, values, observed, table)
-        warn_of_fill_codes(name, values.data, observed)
-
-    placement = place(table, keys, observed)
-    assembly = Assembly(placement, response)
-    if isinstance(design, list):
-        subterms = [_numeric(assembly, values) for values in design]
-    else:
-        subterms = list(_sparse_subterms(assembly, design))
-    response_name = "y" if getattr(endog, "name", None) is None else str(endog.name)
-    terms = assembly.terms(subterms, spec.names)
-    rows = Rows(whole, among_all(placement.cell, filled))
-    panel = make_panel(terms, placement.extent, spec, rows, response_name, assembly.n_absent)
-    for doubt in doubts.about_panel(panel, keys):
-        warn(doubt)
-    return panel
+    products, spec = _design(exog)
+    factors = {name: values for each in products for name, (values, _) in each.items()}
+    source = InMemory(table, keys, ["endog"], {}, factors)
+    blocks = [(tuple(each), tuple(contrast for _, contrast in each.values())) for each in products]
+    panel = assemble(source, keys, placed(source), spec, blocks, {})
+    name = getattr(endog, "name", None)
+    return replace(panel, response_name="y" if name is None else str(name))
 
 
 def _vector(value: Any, argument: str) -> Any:
@@ -185,8 +139,8 @@ def _common_index(arrays: dict[str, Any]) -> pd.Index:
     return pd.RangeIndex(n_rows) if index is None else index
 
 
-def _design(exog: Any) -> tuple[list[Values] | sparse.csc_array, ArraySpec]:
-    """Return the columns one by one, or a sparse matrix, and their names."""
+def _design(exog: Any) -> tuple[list[Product], ArraySpec]:
+    """Return the columns as products of factors, and their names."""
     if exog is None:
         return [], ArraySpec(())
     check_width(int(np.prod(np.shape(exog)[1:])), "Give exog fewer columns.")
@@ -196,7 +150,7 @@ def _design(exog: Any) -> tuple[list[Values] | sparse.csc_array, ArraySpec]:
         matrix.eliminate_zeros()
         parts = np.split(matrix.data, matrix.indptr[1:-1])[: matrix.shape[1]]
         constant = [len(each) == matrix.shape[0] and _is_constant(each) for each in parts]
-        return matrix, ArraySpec(_default_names(constant))
+        return list(_sparse_products(matrix)), ArraySpec(_default_names(constant))
     if isinstance(exog, pd.Series) and exog.name is not None:
         exog = exog.to_frame()
     if isinstance(exog, pd.DataFrame):
@@ -207,11 +161,14 @@ def _design(exog: Any) -> tuple[list[Values] | sparse.csc_array, ArraySpec]:
                 f"exog has several columns named {examples(names[names.duplicated()])}; keep one "
                 "or rename them."
             )
-        design = [Values(numbers(each, f"exog's {name!r}")) for name, each in exog.items()]
-        return design, ArraySpec(tuple(names), labels)
-    array = exog if isinstance(exog, np.ma.MaskedArray) else np.asarray(exog)
-    design = [Values(numbers(each, "exog")) for each in array.reshape(len(array), -1).T]
-    return design, ArraySpec(_default_names([_is_constant(each.data) for each in design]))
+        columns = [numbers(each, f"exog's {name!r}") for name, each in exog.items()]
+        spec = ArraySpec(tuple(names), labels)
+    else:
+        array = exog if isinstance(exog, np.ma.MaskedArray) else np.asarray(exog)
+        columns = [numbers(each, "exog") for each in array.reshape(len(array), -1).T]
+        spec = ArraySpec(_default_names([_is_constant(each) for each in columns]))
+    named = zip(spec.names, columns, strict=True)
+    return [{f"exog[{name}]": (Values(each), None)} for name, each in named], spec
 
 
 def _is_constant(values: np.ndarray) -> bool:
@@ -226,21 +183,6 @@ def _default_names(constant: list[bool]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _checkable(
-    design: list[Values] | sparse.csc_array, spec: ArraySpec
-) -> list[tuple[str, Values]]:
-    """Return named columns that are NaN or infinite in the rows where the design is."""
-    if isinstance(design, list):
-        return [(f"exog[{name}]", each) for name, each in zip(spec.names, design, strict=True)]
-    flags = np.where(flagged_rows(design, np.isinf), np.inf, 0.0)
-    flags[flagged_rows(design, np.isnan)] = np.nan
-    return [("exog", Values(flags))]
-
-
-def _numeric(assembly: Assembly, values: Values) -> Subterm:
-    return Subterm((assembly.add(values),), (None,))
-
-
 def _disjoint_runs(matrix: sparse.csc_array) -> list[tuple[int, int]]:
     """Split the columns into runs within which no row has two entries, like a set of dummies."""
     owner = np.full(matrix.shape[0], -1, dtype=np.int32)
@@ -253,7 +195,7 @@ def _disjoint_runs(matrix: sparse.csc_array) -> list[tuple[int, int]]:
     return list(itertools.pairwise([*starts, matrix.shape[1]]))
 
 
-def _sparse_subterms(assembly: Assembly, matrix: sparse.csc_array) -> Iterator[Subterm]:
+def _sparse_products(matrix: sparse.csc_array) -> Iterator[Product]:
     """Express each run of columns as (the column that a row uses) x (its value there)."""
     n_rows = matrix.shape[0]
 
@@ -263,21 +205,17 @@ def _sparse_subterms(assembly: Assembly, matrix: sparse.csc_array) -> Iterator[S
     for thin, group in itertools.groupby(_disjoint_runs(matrix), is_thin):
         runs = list(group)
         if thin:
-            yield Subterm((assembly.add_sparse(matrix[:, runs[0][0] : runs[-1][1]]),), (None,))
+            start, stop = runs[0][0], runs[-1][1]
+            yield {f"exog[:, {start}:{stop}]": (Values(matrix[:, start:stop].tocsr()), None)}
             continue
         for start, stop in runs:
-            entries = matrix[:, start:stop].tocoo()
-            value = np.zeros(n_rows)
-            value[entries.row] = entries.data
-            if stop - start == 1:
-                yield _numeric(assembly, Values(value))
-                continue
-            codes = np.zeros(n_rows, dtype=np.int32)
-            codes[entries.row] = entries.col + 1
-            which = assembly.add(Values(codes, levels=tuple(range(stop - start + 1))))
-            contrast = np.eye(stop - start + 1)[:, 1:].copy()
-            if (entries.data == 1).all():
-                yield Subterm((which,), (contrast,))
-            else:
-                scale = assembly.add(Values(value), matters=codes > 0)
-                yield Subterm((which, scale), (contrast, None))
+            name, entries = f"exog[:, {start}:{stop}]", matrix[:, start:stop].tocoo()
+            value, codes = np.zeros(n_rows), np.zeros(n_rows, dtype=np.int32)
+            value[entries.row], codes[entries.row] = entries.data, entries.col + 1
+            product: Product = {}
+            if several := stop - start > 1:
+                which = Values(codes, levels=tuple(range(stop - start + 1)))
+                product[f"The column of {name}"] = which, np.eye(which.size)[:, 1:].copy()
+            if not (several and (entries.data == 1).all()):
+                product[name] = Values(value, zero_is_free=several), None
+            yield product

@@ -60,7 +60,6 @@ class Assembly:
     def add(
         self,
         values: Values,
-        matters: np.ndarray | None = None,
         in_every_period: Callable[[], Values | None] | None = None,
     ) -> Factor:
         """Store a factor in its most compact form.
@@ -69,16 +68,17 @@ class Assembly:
         ----------
         values : Values
             The factor on the caller's rows.
-        matters : ndarray of bool, optional
-            The rows in which its value has any effect; by default all.
         in_every_period : callable, optional
             Evaluates it on the T period labels, to fill the periods that have no rows.
         """
+        if sparse.issparse(values.data):
+            return self._add_sparse(values.data)
         placement = self._placement
         has_row = placement.gap_rows >= 0
         known_in_gap = has_row & values.known[placement.gap_rows]
         used = self._inside & values.known
-        used = used if matters is None else used & matters
+        if values.zero_is_free:
+            used &= values.data != 0
         rows = slice(None) if used.all() else np.flatnonzero(used)
         data = values.data[rows]
         n_periods, n_units = placement.extent.shape
@@ -106,7 +106,7 @@ class Assembly:
         self._slots.append(self._spread(values))
         return Factor("cell", len(self._slots) - 1, values.size, categorical)
 
-    def add_sparse(self, matrix: sparse.csc_array) -> Factor:
+    def _add_sparse(self, matrix: sparse.sparray) -> Factor:
         """Store numeric columns that are mostly zero, without making them dense."""
         placement, entries = self._placement, matrix.tocoo()
         finite = np.isfinite(entries.data)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,21 +16,19 @@ from stqmle.errors import DataError, examples
 from stqmle.panel.assembly import complete_periods
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.other_rows import Sample, agree, any_uses_other_rows, outcomes
+from stqmle.panel.formula.other_rows import agree, outcomes
 from stqmle.panel.formula.spec import check_finite
-from stqmle.panel.formula.values import Values
+from stqmle.panel.formula.values import Values, count_dropped
 from stqmle.panel.index.calendars import Timeline, learn_timeline
-from stqmle.panel.index.placement import Extent, Keys, find_extent, name_cells
-from stqmle.panel.index.spatial_lag import SpatialLag
-from stqmle.panel.index.units import learn_units
+from stqmle.panel.index.placement import Extent, find_extent, name_cells
+from stqmle.panel.index.units import Keys, learn_units
 from stqmle.panel.slabs import ChunkedCells, ChunkedRows, Slabs
 from stqmle.panel.sources.cleaning import may_have_fill_code
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table
 
 _FIRST = np.arange(1)
-# The cells over which a factor of time is repeated, and the rows of a trial for long lags.
-_REPEATS, _TRIAL_ROWS = 64, 500_000
+_REPEATS = 64  # the cells over which a factor of time is repeated, to try it
 _LOAD = "or call .load() on the Dataset if it fits in memory."
 
 
@@ -52,6 +52,7 @@ class _Seen:
     known: np.ndarray
     levels: dict[str, tuple[tuple[Any, ...], tuple[Any, ...]]]
     suspect: bool
+    n_dropped: Counter[str]
 
 
 def _evaluated(slabs: Slabs, table: RasterTable) -> tuple[dict[str, Values], np.ndarray]:
@@ -85,14 +86,15 @@ def _survey(
             lost = np.logical_or.reduce([np.isnan(column) for column in numeric], initial=False)
             suspect |= any(map(may_have_fill_code, numeric)) or bool((values.missing & ~lost).any())
             suspect |= bool(np.any(lost & observed) and expression.doubts(table, observed))
-        seen.append(_Seen(t, np.packbits(observed), np.packbits(known), levels, suspect))
+        bits = np.packbits(observed), np.packbits(known)
+        seen.append(_Seen(t, *bits, levels, suspect, count_dropped(found)))
     return seen
 
 
 def _learned(code: str, slabs: Slabs, first: RasterTable, namespace: Any) -> Expression:
     """Learn a factor's transforms over all slabs, and try it on the `first` step's rows.
 
-    It must work row by row.
+    Its value in a period must not depend on the other periods.
     """
 
     def windows() -> Iterator[RasterTable]:
@@ -106,39 +108,32 @@ def _learned(code: str, slabs: Slabs, first: RasterTable, namespace: Any) -> Exp
     if expression.reads_outside_rows:
         raise DataError(f"{code} takes rows from outside the Dataset. Add them to it, {_LOAD}")
     expression.detach()
-    if varies == "cell":
-        sound = _works_by_row(expression, slabs, values.levels is not None)
-    else:
+    if varies != "cell":
         sound = _settles(expression, table, one, varies)
-    # Other weights may reach cells that the model leaves out, and that a slab then lacks.
-    sound &= not expression.uses_other_weights
+    elif not (sound := expression.uses_other_rows is False):
+        own = Slabs(table.keeping(expression.columns), slabs.steps, {code: expression})
+        task = partial(_stays_in_periods, values.levels is not None)
+        sound = own.reduce(task, overlap=1, combine=operator.and_)
     if not sound or (varies != "unit" and expression.learns_from_whole_columns):
-        raise DataError(
-            f"{code} depends on other rows, so it cannot be evaluated chunk by chunk. Use "
-            f"center() or standardize(), compute it as a variable first, {_LOAD}"
-        )
+        raise _other_rows(code)
     return expression
 
 
-def _works_by_row(expression: Expression, slabs: Slabs, categorical: bool) -> bool:
-    """Whether a factor that varies over cells needs no other rows, as tried in every period."""
-    if (known := expression.uses_other_rows) is not None:
-        return not known
-    own = Slabs(slabs.table.keeping(expression.columns), slabs.steps, {expression.code: expression})
-    expression = expression.without_lags(SpatialLag)
-    n_rows = min(len(slabs.table), max(_TRIAL_ROWS, 2 * len(slabs.table.cells)))
-    evaluate = partial(expression.evaluate, categorical=categorical)
-    return not any_uses_other_rows(own.reduce(partial(_samples, categorical)), evaluate, n_rows)
+def _other_rows(code: str) -> DataError:
+    return DataError(
+        f"{code} depends on other rows, so it cannot be evaluated chunk by chunk. Use center() or "
+        f"standardize(), compute it as a variable first, {_LOAD}"
+    )
 
 
-def _samples(
+def _stays_in_periods(
     categorical: bool, slabs: Slabs, tables: dict[int, RasterTable], _: range
-) -> list[Sample]:
-    (expression,) = (each.without_lags(SpatialLag) for each in slabs.expressions.values())
-    return [
-        Sample.of(table, expression.columns, expression.evaluate(table, categorical))
-        for table in tables.values()
-    ]
+) -> bool:
+    """Return whether a factor is the same on the periods of a slab together as on each alone."""
+    (expression,), first = slabs.expressions.values(), next(iter(tables.values()))
+    together = outcomes(expression.evaluate(first.with_cells(first.cells), categorical))
+    alone = [outcomes(expression.evaluate(table, categorical)) for table in tables.values()]
+    return len({each.shape for each in alone}) == 1 and agree(together, np.vstack(alone))
 
 
 def _settles(expression: Expression, table: RasterTable, one: RasterTable, varies: str) -> bool:
@@ -207,6 +202,7 @@ class InChunks:
         rows = table.window(step).read() if step[0] else first.with_cells(table.cells)
         self.table: Table = rows
         self.found, self.observed = _evaluated(self._slabs, rows)
+        self.n_dropped: Counter[str] = sum((each.n_dropped for each in self._seen), Counter())
 
     def place(self) -> Extent:
         """Learn the units from one period, and what is observed from the survey."""
@@ -215,7 +211,7 @@ class InChunks:
         self.one_period = one_period = self._whole.with_cells(
             slabs.table.cells, slabs.steps[[first]]
         )
-        units = learn_units(one_period, keys.unit, keys.coords, keys.W, keys.wrap, keys.uses_w)
+        units = learn_units(one_period, keys, 1)
         if len(units.labels) < len(slabs.table.cells):
             raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
 
@@ -300,6 +296,13 @@ class InChunks:
             where = name_cells(gaps, self._extent.layout) or "whole units or periods"
             raise DataError(f"The data are missing for {where}, and missing='raise'. Use 'drop'.")
         table, steps, varying = self._slabs.table, self._steps, self._varying
+        for code in varying if len(self._kept) < len(table.cells) else ():
+            # The units that the model leaves out will not be read again.
+            expression, rows, found = self.expressions[code], self.table, self.found[code]
+            assert isinstance(rows, RasterTable)
+            fewer = expression.evaluate(rows.with_cells(rows.cells[self._kept]), bool(found.levels))
+            if not agree(outcomes(fewer), outcomes(found, self._kept)):
+                raise _other_rows(code)
         table = table.with_cells(table.cells[self._kept]).keeping(_variables(table, varying))
         cells = ChunkedCells(
             Slabs(table, steps, {code: self.expressions[code] for code in varying}),

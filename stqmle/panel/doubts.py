@@ -1,29 +1,95 @@
 """Input that is valid, but seldom means what it seems to.
 
 These are guesses at what the user meant. So each is a warning: none refuses, and none changes a
-value. Every function here yields the words of its warnings.
+value. Every function here yields the words of its warnings. `formula.habits` words those
+on the steps of a factor's code.
 """
 
 from __future__ import annotations
 
+import ast
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from stqmle.design.gaps import Gaps
 from stqmle.errors import examples
+from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.formula.screening import USE_THE_OPTION
+from stqmle.panel.formula.syntax import last_name, names_in
+from stqmle.panel.formula.values import Values
 from stqmle.panel.index.layout import Layout
-from stqmle.panel.index.placement import Keys
 from stqmle.panel.index.time_labels import DECLARE, could_be_years
+from stqmle.panel.index.units import Keys
 from stqmle.panel.record import Panel
-from stqmle.panel.sources import cf
+from stqmle.panel.sources.cleaning import fill_codes, numbers_as_text
+from stqmle.panel.sources.tables import Table
 from stqmle.weights.matching import same_numbers
-from stqmle.weights.spelling import variants
+from stqmle.weights.spelling import describe_variants, variants
 
 _THIN = 0.1  # the share of the units below which a typical period is nearly empty
 _STRAY = 500  # the steps between a stray date and the others, if also ten times their span
+
+
+def about_factors(
+    expressions: Mapping[str, Expression],
+    found: Mapping[str, Values],
+    observed: np.ndarray,
+    table: Table,
+    n_dropped: Mapping[str, int],
+) -> Iterator[str]:
+    """Yield the doubts about the factors `found` on some rows; the first is the response."""
+    response = next(iter(expressions.values()))
+    for code, expression in expressions.items():
+        yield from expression.doubts(table, observed)
+        yield from _about_levels(code, found[code], observed)
+        yield from _about_nan(expression, found[code], table)
+        if n_dropped.get(code):
+            yield (
+                f"{code} rests on NaN in {n_dropped[code]:,} rows, which are left out although "
+                "Python would give them a value (NaN > 0 is False). To use them, say what NaN "
+                "stands for, as with .fillna(0)."
+            )
+        for argument in expression.lagged if expression is not response else ():
+            shifted = any(last_name(node) == "shift" for node in ast.walk(argument))
+            if response.columns and set(response.columns) <= {*names_in(argument)} and not shifted:
+                yield f"{code} seems to be a spatial lag of the response. {USE_THE_OPTION}"
+    columns = {name: table.column(name) for each in expressions.values() for name in each.columns}
+    given = {code: each.data for code, each in found.items() if code not in expressions}
+    for name, values in (columns | given).items():
+        if values.ndim == 1 and values.dtype.kind in "if":
+            yield from fill_codes(name, np.asarray(values), observed)
+
+
+def _about_levels(code: str, values: Values, observed: np.ndarray) -> Iterator[str]:
+    if not values.levels:
+        return
+    if groups := variants(values.levels_in(observed)):
+        yield f"{code} has separate levels that {describe_variants(groups)}"
+    if values.inferred and any(hasattr(values.levels[0], n) for n in ("year", "total_seconds")):
+        yield (
+            f"{code} holds dates or durations, which become one dummy each. For a trend, write "
+            f"years({code}), or divide a duration by its unit; for the dummies, C({code})."
+        )
+    elif values.inferred and (sentence := numbers_as_text(code, values.data, values.levels)):
+        yield f"{sentence} Each value now gets a dummy; if they are labels, write C({code})."
+
+
+def _about_nan(expression: Expression, values: Values, table: Table) -> Iterator[str]:
+    """Yield a doubt if the code itself made NaN. A neighbour's NaN is an ordinary gap."""
+    if not expression.columns or expression.is_column or expression.uses_model_weights:
+        return
+    made = values.missing & ~(np.False_ if values.dropped is None else values.dropped)
+    for name in expression.columns if made.any() else ():
+        made &= table.column(name).notna().to_numpy()
+    if made.any():
+        yield (
+            f"{expression.code} is NaN in rows {examples(table.row_labels()[made])}, although the "
+            "data are not missing there. Those rows are left out; if that is intended, compute "
+            "the variable as a column first."
+        )
 
 
 def about_panel(panel: Panel, keys: Keys) -> Iterator[str]:
@@ -96,9 +162,8 @@ def _spell_dates(values: np.ndarray) -> bool:
 def _split_units(panel: Panel, gaps: Gaps) -> Iterator[str]:
     """Yield a doubt if two units look alike, and are never observed in the same period."""
     layout = panel.layout
-    if layout.unit_name is None:
-        assert layout.coords is not None and layout.coord_names is not None
-        around = [cf.names_longitude(name) for name in layout.coord_names]
+    if layout.unit_name is None and layout.coords is not None and layout.coord_names is not None:
+        around = [layout.declared.is_longitude(name) for name in layout.coord_names]
         places = np.where(around, layout.coords.round(4) % 360, layout.coords).astype(np.float32)
         codes = pd.Series(pd.factorize(places[:, 0] + 1j * places[:, 1])[0])
         twins = codes[codes.duplicated(keep=False)]

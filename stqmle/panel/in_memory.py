@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,9 +13,10 @@ from stqmle.design.terms import Factor, Subterm, Terms
 from stqmle.errors import DataError
 from stqmle.panel.assembly import Assembly
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.values import Values
+from stqmle.panel.formula.values import Values, count_dropped
 from stqmle.panel.index.layout import Rows
-from stqmle.panel.index.placement import Extent, Keys, observed_rows, place
+from stqmle.panel.index.placement import Extent, observed_rows, place
+from stqmle.panel.index.units import Keys
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import (
     FrameTable,
@@ -26,15 +28,27 @@ from stqmle.panel.sources.tables import (
 
 
 class InMemory:
-    """Evaluates each factor once, on all rows. See `Source` for the members."""
+    """Evaluates each factor once, on all rows. See `Source` for the members.
 
-    def __init__(self, whole: Table, keys: Keys, codes: Sequence[str], namespace: Any) -> None:
+    `given` are more factors, already evaluated: the columns of a design matrix.
+    """
+
+    def __init__(
+        self,
+        whole: Table,
+        keys: Keys,
+        codes: Sequence[str],
+        namespace: Any,
+        given: Mapping[str, Values] | None = None,
+    ) -> None:
         self._whole, self._keys, self._response, self._filled = whole, keys, codes[0], None
-        self.table = whole
+        self.table, given = whole, dict(given or {})
         if isinstance(whole, FrameTable):
             self._filled = filled_rows(whole.frame, keys.columns)
             if self._filled is not None:
                 self.table = without_empty_rows(whole.frame, self._filled)
+                rows = np.flatnonzero(self._filled)
+                given = {code: replace(each, data=each.data[rows]) for code, each in given.items()}
         elif isinstance(whole, RasterTable) and keys.masks(whole):
             (response := Expression(codes[0])).learn(lambda: [whole], namespace)
             self.table = whole.unmasked(response.evaluate(whole).missing)
@@ -45,6 +59,8 @@ class InMemory:
         for code, expression in self.expressions.items():
             expression.learn(lambda: [self.table], namespace)
             self.found[code] = expression.settle(self.table)
+        self.found |= given
+        self.n_dropped = count_dropped(self.found)
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -67,6 +83,8 @@ class InMemory:
     def factor(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
         """Store a factor by unit, by period or by cell, as its values allow."""
         values = self.found[code] if levels is None else self.found[code].recode(levels)
+        if code not in self.expressions:
+            return self._assembly.add(values)
         periods = self._placement.extent.layout.periods
         extend = partial(
             self.expressions[code].on_periods, self._keys.time, periods, self.table, values

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections import ChainMap
-from collections.abc import Hashable, Sequence
+from collections import ChainMap, Counter
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -18,26 +18,26 @@ from stqmle.panel.chunked import InChunks, is_chunked
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.screening import (
-    check_no_lag_of_response,
     check_no_lagged_column,
     check_response,
     check_values,
     observed_levels,
 )
-from stqmle.panel.formula.spec import FormulaSpec
+from stqmle.panel.formula.spec import FormulaSpec, Spec
 from stqmle.panel.formula.syntax import splag_arguments
 from stqmle.panel.formula.values import Values
 from stqmle.panel.in_memory import InMemory
+from stqmle.panel.index.given_values import Labelled
 from stqmle.panel.index.layout import Rows
-from stqmle.panel.index.placement import Extent, Keys
+from stqmle.panel.index.placement import Extent
 from stqmle.panel.index.spatial_lag import SpatialLag
-from stqmle.panel.index.units import NO_W, UNLINKED, coordinate_names
-from stqmle.panel.record import Panel, make_panel
+from stqmle.panel.index.units import NO_W, UNLINKED, Keys, coordinate_names
+from stqmle.panel.record import Panel
 from stqmle.panel.slabs import ChunkedRows
-from stqmle.panel.sources import cf
+from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import FrameTable, Table, as_dataset, as_frame, is_raster
-from stqmle.panel.subset import chosen_cells, subset_dataset, subset_frame
+from stqmle.panel.subset import chosen_raster, chosen_rows
 
 
 class Source(Protocol):
@@ -49,11 +49,14 @@ class Source(Protocol):
         The factors by their code, the response first.
     table, found
         The rows to check, and each factor on them: all rows, or the most doubtful period.
+    n_dropped : dict
+        For each factor, how many of all the rows it alone has `Values.dropped`.
     """
 
     expressions: dict[str, Expression]
     table: Table
     found: dict[str, Values]
+    n_dropped: Counter[str]
 
     @property
     def observed(self) -> np.ndarray:
@@ -118,7 +121,7 @@ def from_formula(
     unobserved : {"drop", "keep"}
         Whether units without an observation stay.
     subset : optional
-        A mask or index labels of the rows to use; for a Dataset, a DataArray of booleans.
+        A mask, in any form that `Labelled.read` takes, or index labels of the rows to use.
     transform : {None, "symmetric", "row"}
         The transform of W, for ``splag()``.
     spatial, temporal, lag : bool
@@ -131,51 +134,80 @@ def from_formula(
     -------
     Panel
     """
-    keys = Keys(
-        time,
-        unit,
-        coordinate_names(coords),
-        W,
-        wrap,
-        missing,
-        islands,
-        unobserved,
-        spatial,
-        temporal,
-        lag,
-    )
+    options = wrap, missing, islands, unobserved, spatial, temporal, lag
+    keys = Keys(time, unit, coordinate_names(coords), W, *options)
     namespace = patsy.EvalEnvironment.capture(eval_env or 0, reference=1).namespace
     response, terms = patsy_compat.parse(formula)
+    for doubt in patsy_compat.idle_operators(formula):
+        warn(doubt)
     codes = list(dict.fromkeys([response, *(code for term in terms for code in term)]))
+    table, keys = _table(data, keys, Expression(response))
+    n_given, chosen = len(table), None
+    if subset is not None:
+        rows = Labelled(table, keys.time, keys.unit, keys.coords, keys.grid)
+        if isinstance(table, FrameTable):
+            chosen = chosen_rows(rows, subset(table.frame) if callable(subset) else subset)
+            table = FrameTable(table.frame.iloc[chosen])
+        else:
+            table = chosen_raster(
+                rows, subset, Expression(response).mentions(), unobserved == "keep"
+            )
     before = None
     if not callable(namespace.get("splag")) and _unlagged(codes) != codes:
-        before, splag = _before_lagging(data, subset, keys, codes, namespace, transform)
+        before, splag = _before_lagging(table, keys, codes, namespace, transform)
         namespace = ChainMap({"splag": splag}, namespace)
         # The islands that left have no lag, and the rest has been checked.
         keys = replace(keys, missing="drop") if before.counts["n_dropped_islands"] else keys
-    source = _source(data, subset, keys, codes, namespace)
-    expressions, found = source.expressions, source.found
-    check_no_lag_of_response(list(expressions.values()))
-    check_response(response, found[response])
-    check_values(expressions, found, source.observed, source.table)
+    source = _source(table, keys, codes, namespace)
+    extent = placed(source) if before is None else _same_units(placed(source), before)
 
-    extent = source.place() if before is None else _same_units(source.place(), before)
-    levels, contrasts = {}, {}
+    levels, contrasts, found = {}, {}, source.found
     for code in codes:
         if found[code].levels is not None:
             levels[code], contrasts[code] = observed_levels(code, *source.categories(code))
-    regressors = {code: expressions[code] for term in terms for code in term}
+    regressors = {code: source.expressions[code] for term in terms for code in term}
     widths = {code: found[code].size for code in regressors if code not in levels}
     spec = FormulaSpec(formula, terms, regressors, widths, levels, contrasts)
+    blocks = [(block.factors, block.contrasts) for block in spec.blocks if block.width]
+    panel = assemble(source, keys, extent, spec, blocks, levels)
+    if isinstance(panel.rows, Rows) and chosen is not None:
+        return replace(panel, rows=replace(panel.rows, chosen=chosen, n_given=n_given))
+    return panel
 
-    blocks = [block for block in spec.blocks if block.width]
-    used = dict.fromkeys(code for block in blocks for code in block.factors)
+
+def placed(source: Source) -> Extent:
+    """Check the factors' values, and find the model's units and periods."""
+    check_response(*next(iter(source.found.items())))
+    evaluated = source.expressions, source.found, source.observed, source.table
+    check_values(*evaluated)
+    for doubt in doubts.about_factors(*evaluated, source.n_dropped):
+        warn(doubt)
+    return source.place()
+
+
+def assemble(
+    source: Source,
+    keys: Keys,
+    extent: Extent,
+    spec: Spec,
+    blocks: Sequence[tuple[tuple[str, ...], tuple[np.ndarray | None, ...]]],
+    levels: Mapping[str, tuple[Any, ...]],
+) -> Panel:
+    """Store the design, whose `blocks` of columns are given by their factors and contrasts."""
+    used = dict.fromkeys(code for codes, _ in blocks for code in codes)
     factors = {code: source.factor(code, levels.get(code)) for code in used}
-    subterms = [Subterm(tuple(factors[code] for code in b.factors), b.contrasts) for b in blocks]
-    design, rows, n_absent = source.finish(subterms, spec.names)
-    if W is not UNLINKED:
-        check_no_lagged_column(factors, design, extent)
-    panel = make_panel(design, extent, spec, rows, response, n_absent)
+    subterms = [Subterm(tuple(map(factors.__getitem__, codes)), each) for codes, each in blocks]
+    terms, rows, n_absent = source.finish(subterms, spec.names)
+    if keys.W is not UNLINKED:
+        check_no_lagged_column(factors, terms, extent)
+    response = next(iter(source.expressions.values()))
+    panel = Panel(
+        *(terms, extent.weights, extent.keep, extent.layout, spec, rows, response.code),
+        n_nan_rows=len(terms.gaps) - n_absent,
+        n_absent=n_absent,
+        response=response,
+        **extent.counts,
+    )
     for doubt in doubts.about_panel(panel, keys):
         warn(doubt)
     return panel
@@ -193,7 +225,7 @@ def _unlagged(codes: list[str]) -> list[str]:
 
 
 def _before_lagging(
-    data: Any, subset: Any, keys: Keys, codes: list[str], namespace: Any, transform: str | None
+    table: Table, keys: Keys, codes: list[str], namespace: Any, transform: str | None
 ) -> tuple[Extent, SpatialLag]:
     """Settle the units, and so W, by their own values: a lag cannot decide what it rests on."""
     if keys.W is UNLINKED:
@@ -201,12 +233,9 @@ def _before_lagging(
             "splag() needs a W, and trends has none: its regressors depend on the period alone. "
             "Use qmle for a model with the neighbours' values."
         )
+    source = _source(table, keys, list(dict.fromkeys(_unlagged(codes))), namespace)
     with quietly():  # the second reading of the data gives the warnings
-        source = _source(data, subset, keys, list(dict.fromkeys(_unlagged(codes))), namespace)
-    hidden = {code: each for code, each in source.expressions.items() if code not in codes}
-    check_values(hidden, source.found, source.observed, source.table)
-    with quietly():
-        extent = source.place()
+        extent = placed(source)
     if extent.weights.description == NO_W:
         raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
     lag = SpatialLag.of(extent, transform)
@@ -231,21 +260,18 @@ def _same_units(extent: Extent, before: Extent) -> Extent:
     return replace(extent, counts=extent.counts | counts)
 
 
-def _source(data: Any, subset: Any, keys: Keys, codes: list[str], namespace: Any) -> Source:
+def _source(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Source:
+    if isinstance(table, RasterTable) and is_chunked(table, codes):
+        return InChunks(table, keys, codes, namespace)
+    return InMemory(table, keys, codes, namespace)
+
+
+def _table(data: Any, keys: Keys, response: Expression) -> tuple[Table, Keys]:
+    """Return the rows of the data, and the keys with its grid and a Dataset's default units."""
     if not is_raster(data):
-        return InMemory(FrameTable(subset_frame(as_frame(data), subset)), keys, codes, namespace)
-    dataset = subset_dataset(as_dataset(data), subset, Expression(codes[0]).mentions(), keys.time)
-    raster, keys = _raster_table(dataset, keys, codes[0])
-    if keys.unobserved == "keep":
-        raster = chosen_cells(raster, subset)
-    if is_chunked(raster, codes):
-        return InChunks(raster, keys, codes, namespace)
-    return InMemory(raster, keys, codes, namespace)
-
-
-def _raster_table(dataset: Any, keys: Keys, response: str) -> tuple[RasterTable, Keys]:
-    """Return the rows of a Dataset, and the keys with its default units filled in."""
-    dataset = dataset.copy(deep=False)
+        frame = FrameTable(as_frame(data))
+        return frame, replace(keys, grid=Grid.of_table([*(keys.coords or ()), *frame.names]))
+    dataset = as_dataset(data).copy(deep=False)
     names = RasterTable(dataset, [], [])
 
     def dims_of(name: Hashable, argument: str) -> list[Hashable]:
@@ -256,28 +282,27 @@ def _raster_table(dataset: Any, keys: Keys, response: str) -> tuple[RasterTable,
     time_dims = [] if keys.time is None else dims_of(keys.time, "time")
     if len(time_dims) > 1:
         raise DataError(f"time={keys.time!r} must have one dimension, not {examples(time_dims)}.")
-    expression = Expression(response)
     placing = [(name, "coords") for name in keys.coords or ()]
     placing += [] if keys.unit is None else [(keys.unit, "unit")]
-    spanned = [
-        dim for name in expression.mentions() if name in names.names for dim in dataset[name].dims
-    ]
-    if not spanned and expression.mentions():
-        raise DataError(f"The formula's {names.not_found(expression.mentions()[-1])}")
-    placed = [dim for name, argument in placing for dim in dims_of(name, argument)]
-    space = [dim for dim in dict.fromkeys([*spanned, *placed]) if dim not in time_dims]
-    if placed or len(space) > 2:
-        space = [dim for dim in space if dim in placed or dataset.sizes[dim] > 1]
+    variables = [name for name in response.mentions() if name in names.names]
+    spanned = [dim for name in variables for dim in dataset[name].dims]
+    if not spanned and response.mentions():
+        raise DataError(f"The formula's {names.not_found(response.mentions()[-1])}")
+    by_keys = [dim for name, argument in placing for dim in dims_of(name, argument)]
+    space = [dim for dim in dict.fromkeys([*spanned, *by_keys]) if dim not in time_dims]
+    if by_keys or len(space) > 2:
+        space = [dim for dim in space if dim in by_keys or dataset.sizes[dim] > 1]
+    if not space and time_dims and "unit" not in names.names:  # a single series
+        dataset, space, keys = dataset.assign_coords(unit=[0]), ["unit"], replace(keys, coords=None)
     if len(space) not in (1, 2):
         raise DataError(
-            f"Besides time={keys.time!r}, {response} must have two spatial dimensions or one of "
-            f"units, but it has {examples(space) or 'none'}. Name its time dimension in time=, "
+            f"Besides time={keys.time!r}, {response.code} must have two spatial dimensions or one "
+            f"of units, but it has {examples(space) or 'none'}. Name its time dimension in time=, "
             "and select one layer of any other with .sel or .isel."
         )
-    table = RasterTable(dataset, time_dims, space)
-    if len(space) == 1:
-        by_coords = keys.coords is not None and space[0] not in dataset.coords
-        return table, replace(keys, unit=space[0]) if keys.unit is None and not by_coords else keys
-    if keys.coords is None:
-        keys = replace(keys, coords=cf.x_first(dataset, space))
-    return table, keys
+    keys = replace(keys, grid=Grid.of_raster(dataset, space, next(iter(variables), None)))
+    if len(space) == 2:
+        keys = replace(keys, coords=keys.coords or (keys.grid.dims[0], keys.grid.dims[1]))
+    elif keys.unit is None and (keys.coords is None or space[0] in dataset.coords):
+        keys = replace(keys, unit=space[0])
+    return RasterTable(dataset, time_dims, space), keys

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stqmle.design.terms import Terms
+from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.spec import Spec
 from stqmle.panel.index.layout import Layout, Rows
-from stqmle.panel.index.placement import Extent
 from stqmle.panel.slabs import ChunkedRows
+from stqmle.panel.sources.rasters import RasterTable
 from stqmle.weights import Weights
 
 
@@ -47,6 +48,8 @@ class Panel:
         Units without neighbours that ``islands="drop"`` left out.
     unit_weights, weighting
         Each unit's weight in the regression and a few words on them; None if they are equal.
+    response : Expression or None
+        The left side, to evaluate on rows that the model left out. Formats 1 and 2 lack it.
     """
 
     terms: Terms
@@ -64,21 +67,13 @@ class Panel:
     n_dropped_islands: int = 0
     unit_weights: np.ndarray | None = None
     weighting: str | None = None
+    response: Expression | None = None
 
-
-def make_panel(
-    terms: Terms, extent: Extent, spec: Spec, rows: Rows | ChunkedRows, response: str, n_absent: int
-) -> Panel:
-    """Gather the parts of a `Panel`."""
-    return Panel(
-        terms,
-        extent.weights,
-        extent.keep,
-        extent.layout,
-        spec,
-        rows,
-        response,
-        n_nan_rows=len(terms.gaps) - n_absent,
-        n_absent=n_absent,
-        **extent.counts,
-    )
+    @property
+    def raster_cells(self) -> np.ndarray:
+        """Each unit's position in the flattened space of the Dataset that it came from."""
+        table, n = self.rows.table, self.terms.n_units
+        assert isinstance(table, RasterTable)
+        if isinstance(self.rows, ChunkedRows):
+            return table.cells
+        return table.cells[np.argsort(self.rows.cell[:n] % n)]

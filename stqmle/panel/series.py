@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, cpu_count, delayed
@@ -30,7 +30,9 @@ def map_series(terms: Terms, task: Task[R], size: int) -> Iterator[R]:
     on its scheduler, where each job reads a band of the grid in all periods.
     """
     if isinstance(terms.cells, ChunkedCells):
-        for results in slabbed.run_jobs(list(_band_jobs(terms, terms.cells, task, size))):
+        for results in slabbed.run_jobs(
+            *zip(*_band_jobs(terms, terms.cells, task, size), strict=True)
+        ):
             yield from results
         return
     response = np.array([terms.cells.period(t)[0] for t in range(terms.n_periods)])
@@ -52,7 +54,7 @@ def _blocks(positions: np.ndarray, size: int) -> list[np.ndarray]:
 
 def _band_jobs(
     terms: Terms, cells: ChunkedCells, task: Task[R], size: int
-) -> Iterator[Callable[[], list[R]]]:
+) -> Iterator[tuple[Callable[[Any], list[R]], Any]]:
     table, steps = cells.slabs.table, cells.slabs.steps
     code, expression = next(iter(cells.slabs.expressions.items()))
     line = table.n_places // table.dataset.sizes[table.space_dims[0]]
@@ -67,10 +69,10 @@ def _band_jobs(
             {table.space_dims[0]: slice(number * height, (number + 1) * height)}
         )
         places = table.cells[units] - number * height * line
-        cut = RasterTable(dataset, table.time_dims, table.space_dims, None, places)
+        cut = RasterTable(dataset, table.time_dims, table.space_dims, None, places).keeping([])
         part = Slabs(cut, np.where(unused, -1, steps), {code: expression})
         check = None if last is None else last[units]
-        yield partial(_on_band, part, expression.names_used(), units, check, task, size)
+        yield partial(_on_band, part, expression.names_used(), units, check, task, size), dataset
 
 
 def _on_band(
@@ -80,7 +82,10 @@ def _on_band(
     last: np.ndarray | None,
     task: Task[R],
     size: int,
+    dataset: Any,
 ) -> list[R]:
+    band = RasterTable(dataset, part.table.time_dims, part.table.space_dims, None, part.table.cells)
+    part = Slabs(band, part.steps, part.expressions)
     ((code, expression),) = part.expressions.items()
     expression.use_names(names)
     series = np.full((len(units), len(part.steps)), np.nan)

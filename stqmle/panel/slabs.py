@@ -7,6 +7,7 @@ slab whatever the Dataset's chunks are, and any worker can redo it from the file
 from __future__ import annotations
 
 import importlib
+import itertools
 import operator
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -48,9 +49,20 @@ def _call(job: _Sealed, *arguments: Any) -> Any:
     return job.content(*arguments)
 
 
-def run_jobs(jobs: Sequence[Callable[[], R]]) -> list[R]:
-    """Run functions on the active Dask scheduler."""
-    return list(_compute(*(_delayed(_call)(_delayed(_Sealed(job))) for job in jobs)))
+def is_persisted(dataset: Any) -> bool:
+    """Whether a Dataset is held on a cluster, so that only its scheduler can gather it."""
+    distributed = sys.modules.get("distributed")
+    return bool(distributed and distributed.futures_of(dataset))
+
+
+def run_jobs(jobs: Sequence[Callable[..., R]], datasets: Sequence[Any] = ()) -> list[R]:
+    """Run functions on the active Dask scheduler, each on one of `datasets` if there are any."""
+    tasks = []
+    for job, data in itertools.zip_longest(jobs, datasets):
+        gathered = [data] if data is not None and is_persisted(data) else []
+        sealed = _Sealed(job if gathered or data is None else partial(job, data))
+        tasks.append(_delayed(_call)(_delayed(sealed), *gathered))
+    return list(_compute(*tasks))
 
 
 class Slabs:
@@ -110,10 +122,7 @@ class Slabs:
     ) -> R:
         """Run a task on every slab, with `overlap` periods before it; combine in order."""
         names = {code: each.names_used() for code, each in self.expressions.items()}
-        distributed = sys.modules.get("distributed")
-        # A Dataset that was persisted on the cluster can only be gathered by the scheduler.
-        held = bool(distributed and distributed.futures_of(self.table.dataset))
-        ours = self
+        held, ours = is_persisted(self.table.dataset), self
         if held:
             ours = Slabs(self.table.keeping([]), self.steps, self.expressions)
         job, parts = _delayed(_Sealed(partial(_on_slab, ours, names, task))), []

@@ -2,76 +2,98 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, examples
+from stqmle.errors import DataError, examples, warn
+from stqmle.panel.index.given_values import Labelled
+from stqmle.panel.sources import packing
+from stqmle.panel.sources.cf import library
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import is_instance
+from stqmle.panel.sources.tables import is_instance, is_raster
 
 
-def subset_frame(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
-    """Return the rows that a mask or some index labels choose, as ``smf.ols`` does."""
-    if subset is None:
-        return frame
-    if isinstance(subset, str):
+def _mask(rows: Labelled, subset: Any) -> np.ndarray:
+    """Return whether each row is chosen; for a static mask of a raster, each cell."""
+    if isinstance(subset, str) and subset not in rows.table.names:
         raise DataError(
-            f"subset={subset!r} is text. Give True or False for each row, as data.eval({subset!r}) "
-            "does."
+            f"subset={subset!r} is not a column. Give True or False for each row, as "
+            f"data.eval({subset!r}) does."
         )
-    try:
-        chosen = frame.loc[subset.to_numpy() if is_instance(subset, "polars", "Series") else subset]
-    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+    values = rows.read(subset, "subset")[0]
+    known = values.dropna()
+    if len(odd := known[~known.isin([0, 1, False, True])]):
         raise DataError(
-            "subset must be True or False for each row of the data, or labels of its index: "
-            f"{error}"
-        ) from None
-    if not isinstance(chosen, pd.DataFrame) or not len(chosen):
-        raise DataError("subset chooses no rows, or only one. Check its condition.")
+            f"subset must be True or False, or 1 or 0, and not {examples(odd.unique())}."
+        )
+    if len(known) < len(values):
+        warn(
+            f"subset has no value for {len(values) - len(known):,} of the data's {len(values):,} "
+            "rows or cells, which are left out. If that is not meant, check that it has the "
+            "data's labels or grid."
+        )
+    return values.isin([1, True]).to_numpy()
+
+
+def chosen_rows(rows: Labelled, subset: Any) -> np.ndarray:
+    """Return the positions of a frame's rows that a mask, or labels of its index, choose."""
+    index = rows.table.index
+    is_mask = isinstance(subset, str | Mapping) or is_raster(subset)
+    if not is_mask and np.ndim(subset) == 1 and not isinstance(subset, tuple):
+        values = pd.Series(subset).dropna()
+        # As labels, zeros and ones would repeat two rows.
+        repeats = len(values) > 2 and values.isin([0, 1, False, True]).all()
+        is_mask = repeats or pd.api.types.infer_dtype(values) == "boolean"
+    if is_mask:
+        chosen = np.flatnonzero(_mask(rows, subset))
+    else:
+        try:
+            chosen = np.ravel(pd.Series(np.arange(len(index)), index).loc[subset])
+        except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+            raise DataError(
+                "subset must be True or False for each row of the data, or labels of its index: "
+                f"{error}"
+            ) from None
+    if not len(chosen):
+        raise DataError("subset chooses no rows. Check its condition.")
     return chosen
 
 
-def subset_dataset(dataset: Any, subset: Any, response: Iterable[Any], time: Any) -> Any:
-    """Return the periods that a mask chooses, or else make the `response` missing outside it."""
-    if subset is None:
-        return dataset
-    if not is_instance(subset, "xarray", "DataArray") or subset.dtype != bool:
-        raise DataError(
-            "With a Dataset, subset must be a DataArray of True and False, as in "
-            "subset=data['lat'] > 30."
-        )
-    if foreign := [
-        dim
-        for dim in subset.dims
-        if dim not in dataset.dims or not subset.get_index(dim).equals(dataset.get_index(dim))
-    ]:
-        raise DataError(
-            f"subset has other coordinates than the data along {examples(foreign)}. Build it from "
-            "the Dataset's own variables, or use .reindex_like first."
-        )
-    if not subset.any():
-        raise DataError("subset chooses no cells. Check its condition.")
-    if (
-        isinstance(time, Hashable)
-        and time in dataset.variables
-        and subset.dims == dataset[time].dims
+def chosen_raster(
+    rows: Labelled, subset: Any, response: Iterable[Any], keep_unobserved: bool
+) -> RasterTable:
+    """Return the periods that a mask chooses, or else make the `response` missing outside it.
+
+    If unobserved cells are to be kept, those that are never chosen are left out here.
+    """
+    table = rows.table
+    assert isinstance(table, RasterTable)
+    dataset, time, space = table.dataset, table.time_dims, table.space_dims
+    on_grid = is_instance(subset, "xarray", "DataArray") and subset.dtype == bool
+    on_grid = on_grid and set(subset.dims) <= {*time, *space}
+    if on_grid and all(
+        each.variable.equals(dataset[name].variable)
+        for name, each in ({dim: subset[dim] for dim in subset.dims} | dict(subset.coords)).items()
+        if each.ndim and name in table.names
     ):
-        return dataset.isel({subset.dims[0]: np.flatnonzero(subset.values)})
+        mask = subset.variable  # it need not be read, if it is Dask's
+    else:
+        flags = _mask(rows, subset).reshape(-1, table.n_places)
+        dims = [*time, *space] if len(flags) > 1 else space
+        mask = library("xarray").Variable(dims, flags.reshape([dataset.sizes[d] for d in dims]))
+        if len(flags) > 1 and (flags == flags[:, :1]).all():
+            mask = mask.isel(dict.fromkeys(space, 0))
+    if not mask.any():
+        raise DataError("subset chooses no cells. Check its condition.")
+    if time and list(mask.dims) == time:
+        return RasterTable(dataset.isel({time[0]: np.flatnonzero(mask.values)}), time, space)
     masked = dataset.copy(deep=False)
-    for name in response:
-        if name in dataset.data_vars:
-            masked[name] = dataset[name].where(subset)
-            masked[name].attrs, masked[name].encoding = dataset[name].attrs, dataset[name].encoding
-    return masked
-
-
-def chosen_cells(raster: RasterTable, subset: Any) -> RasterTable:
-    """Return a raster without the cells that a mask never chooses: they are not even gaps."""
-    if subset is None:
-        return raster
-    sizes = {dim: raster.dataset.sizes[dim] for dim in raster.space_dims}
-    ever = subset.any([dim for dim in subset.dims if dim not in sizes]).variable
-    return raster.with_cells(np.flatnonzero(ever.set_dims(sizes).values))
+    for name in set(response) & set(dataset.data_vars):
+        packing.remember(name, own := dataset.variables[name])
+        masked[name] = own.where(mask)
+        masked[name].attrs, masked[name].encoding = own.attrs, own.encoding
+    ever = mask.any(set(time) & set(mask.dims)).set_dims({d: dataset.sizes[d] for d in space})
+    return RasterTable(masked, time, space, None, np.flatnonzero(ever) if keep_unobserved else None)

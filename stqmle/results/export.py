@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stqmle.panel.grid import grid_of
+from stqmle.panel.template import template_of, unused_responses
 from stqmle.results.means import fitted
 from stqmle.results.means.forecasts import fill_gaps
 from stqmle.results.means.rows import effects
@@ -50,9 +50,11 @@ def to_xarray(state: State) -> Any:
     if state.data.structure.periods.option:
         levels = fitted.time_effects(state).to_numpy()
         layers["time_effects"] = np.broadcast_to(levels[:, None], mean.shape), "Time effect"
-    found = grid_of(panel).dataset(layers, {"formula": state.data.spec.formula or name})
-    source = getattr(panel.rows.table, "dataset", {})
-    if name in source and "units" in source[name].attrs:
-        for layer in layers:
-            found[layer].attrs["units"] = source[name].attrs["units"]
+    template = template_of(panel)
+    found = template.dataset(
+        {layer: (*each, template.units) for layer, each in layers.items()},
+        {"formula": state.data.spec.formula or name},
+    )
+    at, values = unused_responses(panel, template)
+    found["filled"].values.flat[at], found["filled_se"].values.flat[at] = values, 0.0
     return found

@@ -2,42 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import InputError, check_choice, examples
+from stqmle.errors import DataError, InputError, check_choice
 from stqmle.output import drawing
-from stqmle.panel.by_unit import layer_by_unit
-from stqmle.panel.sources.tables import is_raster
+from stqmle.panel import Rows, as_frame
+from stqmle.panel.by_unit import by_unit, labelled, warn_of_no_value
+from stqmle.panel.sources.tables import FrameTable, is_raster
 from stqmle.results import hypotheses
 from stqmle.results.advice.diagnostics import diagnostics
 from stqmle.results.means import fitted
 from stqmle.results.means.forecasts import forecast
 from stqmle.results.means.rows import new_rows
 from stqmle.results.state import State
-from stqmle.weights import match_labels
 
 _NAMED = {"observed": "", "fitted": "Fitted", "resid": "Residual", "innovations": "Innovation"}
-
-
-def _cells(state: State, values: Any, newdata: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the period and unit of each of some values by row."""
-    panel = state.data.panel
-    if newdata is not None:
-        newdata = new_rows(state, newdata)
-        where = panel.layout.locate_periods(newdata), panel.layout.locate_units(newdata)
-        index = getattr(newdata, "index", None)
-    else:
-        where, index = np.divmod(panel.rows.cell, len(panel.layout.units)), panel.rows.index
-    shuffled = isinstance(values, pd.Series) and not (index is None or values.index.equals(index))
-    if shuffled or np.shape(values) != where[0].shape:
-        raise InputError(
-            "values must be a Series by unit, or have the rows of the model's data or of "
-            "newdata. For a forecast, pass newdata=."
-        )
-    return where
+_NAMES = (*_NAMED, "forecast")
+_NOWHERE = np.iinfo(np.int64).min  # the period of a row that is not in the model
 
 
 def plot_map(
@@ -57,10 +42,10 @@ def plot_map(
 
     Parameters
     ----------
-    values : str, Series, DataArray or array_like
-        "observed", "fitted", "resid", "innovations" or "forecast"; values in the rows of the
-        data or of `newdata`; a Series by unit, such as `unit_effects`; or a DataArray on the
-        model's grid, with or without time.
+    values : str, Series, DataArray, dict or array_like
+        "observed", "fitted", "resid", "innovations" or "forecast"; a column's name; values in the
+        rows of the data or of `newdata`; values by unit, such as `unit_effects`; or a DataArray
+        on the model's grid, with or without time.
     time : label, optional
         The period; by default the last.
     since : label, optional
@@ -89,38 +74,68 @@ def plot_map(
     >>> figure = fit.plot_map("resid", time=2010, label="Residual, °C")
     >>> change = fit.plot_map("observed", time=2019, since=2001)
     """
-    layout, name = state.data.panel.layout, getattr(values, "name", None) or "value"
+    panel, name = state.data.panel, getattr(values, "name", None) or "value"
     centred = since is not None or (isinstance(values, str) and values in ("resid", "innovations"))
-    if isinstance(values, str):
+    if isinstance(values, str) and (values in _NAMES or values not in panel.rows.table.names):
         name = f"{_NAMED.get(values, 'Forecast')} {state.data.ynames}".strip()
         values = _named_values(state, values, newdata)
-    title, shown = "", np.full(len(layout.units), np.nan)
+    elif isinstance(values, str):
+        name = values
     if is_raster(values):
         shown, title = _layer(state, values, time, since)
-    elif (
-        newdata is None
-        and isinstance(values, pd.Series)
-        and len(values) < len(state.data.panel.rows.cell)
-    ):
-        at = match_labels(layout.units, values.index)
-        if (at < 0).any() or values.index.names != layout.units.names:
-            raise InputError(
-                f"values is not indexed by the model's units, {examples(layout.units.names)}. "
-                "For a forecast or other rows, pass newdata=."
-            )
-        shown[at] = values
     else:
-        periods, units = _cells(state, values, newdata)
-        now = periods.max() if time is None else layout.period_position(time)
-        numbers, title = np.asarray(values, dtype=float), _period_name(state, now)
-        shown[units[periods == now]] = numbers[periods == now]
-        if since is not None:
-            then, before = layout.period_position(since), np.full(len(shown), np.nan)
-            before[units[periods == then]] = numbers[periods == then]
-            shown, title = shown - before, f"{title} minus {_period_name(state, then)}"
+        shown, title = _rows(state, values, time, since, newdata)
     centred = centred if diverging is None else diverging
-    ax = drawing.draw_map(layout, shown, label or name, centred, ax, cmap, limits)
+    ax = drawing.draw_map(panel.layout, shown, label or name, centred, ax, cmap, limits)
     return ax.set_title(drawing.plain(title)).figure
+
+
+def _by_unit(state: State, values: Any, observed: Any = True) -> np.ndarray:
+    """Return values that are constant in time, and warn if an `observed` unit has none."""
+    found = by_unit(state.data.panel, values, "values")
+    warn_of_no_value("values", found.index[found.isna() & observed], "are left blank")
+    return drawing.numbers(found)
+
+
+def _change(
+    state: State, at: Callable[[int], np.ndarray], last: int, time: Any, since: Any
+) -> tuple[np.ndarray, str]:
+    """Return the map `at` one period or the change between two, and its title."""
+    layout = state.data.panel.layout
+    now = last if time is None else layout.period_position(time)
+    if since is None:
+        return at(now), _period_name(state, now)
+    then = layout.period_position(since)
+    return at(now) - at(then), f"{_period_name(state, now)} minus {_period_name(state, then)}"
+
+
+def _rows(state: State, values: Any, time: Any, since: Any, newdata: Any) -> tuple[np.ndarray, str]:
+    """Return each unit's value, given values by unit or for the rows of the data or `newdata`."""
+    layout, rows = state.data.panel.layout, state.data.panel.rows
+    if newdata is None:
+        periods, units = np.divmod(rows.cell, len(layout.units))
+        periods = np.where(rows.cell < 0, _NOWHERE, periods)
+    else:
+        newdata = new_rows(state, newdata)
+        periods, units = layout.locate_periods(newdata), layout.locate_units(newdata)
+        periods, rows = (
+            np.where(units < 0, _NOWHERE, periods),
+            Rows(FrameTable(as_frame(newdata)), units),
+        )
+    try:
+        column, static = labelled(layout, rows).read(values, "values")
+    except DataError as error:
+        raise DataError(f"{error} For a forecast or other new rows, pass newdata=.") from None
+    if static:
+        return _by_unit(state, values), ""
+    numbers = drawing.numbers(column)
+
+    def at(period: int) -> np.ndarray:
+        shown = np.full(len(layout.units), np.nan)
+        shown[units[periods == period]] = numbers[periods == period]
+        return shown
+
+    return _change(state, at, periods.max(), time, since)
 
 
 def _layer(state: State, layer: Any, time: Any, since: Any) -> tuple[np.ndarray, str]:
@@ -130,24 +145,20 @@ def _layer(state: State, layer: Any, time: Any, since: Any) -> tuple[np.ndarray,
     if clock is None or not clock.ndim:
         if time is not None or since is not None:
             raise InputError(f"values has no {layout.time_name!r}; leave out time and since.")
-        return drawing.numbers(layer_by_unit(layout, layer, "values")), ""
+        return _by_unit(state, layer), ""
     periods = layout.locate_periods({layout.time_name: clock.values})
 
     def at(period: int) -> np.ndarray:
         if period not in periods:
             raise InputError(f"values has no layer for {_period_name(state, period)}.")
         chosen = layer.isel({clock.dims[0]: int(np.argmax(periods == period))})
-        return drawing.numbers(layer_by_unit(layout, chosen, "values"))
+        return _by_unit(state, chosen, state.fit.problem.gaps.observed(period))
 
-    now = periods.max() if time is None else layout.period_position(time)
-    if since is None:
-        return at(now), _period_name(state, now)
-    then = layout.period_position(since)
-    return at(now) - at(then), f"{_period_name(state, now)} minus {_period_name(state, then)}"
+    return _change(state, at, periods.max(), time, since)
 
 
 def _named_values(state: State, name: str, newdata: Any) -> pd.Series:
-    check_choice("values", name, (*_NAMED, "forecast"))
+    check_choice("values", name, _NAMES)
     if (name == "forecast") != (newdata is not None):
         raise InputError("'forecast' needs newdata=, and the other names take none.")
     if name == "observed":
@@ -163,7 +174,7 @@ def _period_name(state: State, period: int) -> str:
     layout = state.data.panel.layout
     if 0 <= period < len(layout.periods):
         return layout.periods[[period]].astype(str)[0] if layout.calendar else ""
-    if layout.calendar is None or layout.calendar.kind == "declared":
+    if layout.calendar is None or layout.calendar.kind == "declared" or layout.elapsed is not None:
         return f"period {period + 1}"
     return layout.calendar.labels(np.array([period])).astype(str)[0]
 

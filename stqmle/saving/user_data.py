@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import importlib
 import pickle
+import sys
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
@@ -47,7 +48,9 @@ def _load_frame(cls: Any, state: dict[str, Any]) -> Any:
 
 def _save_variable(timed: set[Hashable], dumps: Dumps, variable: Any) -> tuple[Any, ...]:
     described = [_each(dumps, each.items()) for each in (variable.attrs, variable.encoding)]
-    if getattr(variable, "_in_memory", True) or not timed & set(variable.dims):
+    distributed = sys.modules.get("distributed")
+    on_cluster = distributed and variable.chunks and distributed.futures_of(variable.data)
+    if getattr(variable, "_in_memory", True) or on_cluster or not timed & set(variable.dims):
         data = variable.data if isinstance(variable.dtype, pd.CategoricalDtype) else variable.values
         return variable.dims, dumps(getattr(data, "array", data)), *described
     # What has not been read may be larger than memory, so only the way to read it is kept.

@@ -42,7 +42,7 @@ def period_regressors(panel: Panel, term: str) -> Regressors:
             "it out and use summary_frame(by=...); for a covariate's effect, use stqmle.qmle."
         )
     design, seen = period_design(panel)
-    regressors = Regressors.of(design * seen[:, None], spec.names.index(term))
+    regressors = Regressors.of(design * seen[:, None], spec.names.index(term), terms.times)
     if np.isnan(SeriesFits(regressors, np.where(seen, 0.0, np.nan)[None]).coef[0]):
         if seen.sum() <= len(spec.names):
             raise ModelError(

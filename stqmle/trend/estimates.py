@@ -26,7 +26,7 @@ _BLOCK_CELLS = 1_000_000
 def block_size(regressors: Regressors) -> int:
     """Return how many series to fit at a time."""
     n_periods, k = regressors.matrix.shape
-    return max(1, _BLOCK_CELLS // (n_periods + k * k + len(gamma_grid(n_periods)[0])))
+    return max(1, _BLOCK_CELLS // (n_periods + k * k + len(gamma_grid(regressors)[0])))
 
 
 def _estimates(

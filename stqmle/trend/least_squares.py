@@ -24,13 +24,16 @@ class Regressors:
         Columns that span the formula's. Dummies keep their zeros, which later sums skip.
     target : ndarray
         The combination of their coefficients that is the reported one; NaN if there is none.
+    times : ndarray or None
+        The (T,) times of uneven periods, in median intervals.
     """
 
     matrix: np.ndarray
     target: np.ndarray
+    times: np.ndarray | None = None
 
     @classmethod
-    def of(cls, design: np.ndarray, column: int) -> Regressors:
+    def of(cls, design: np.ndarray, column: int, times: np.ndarray | None = None) -> Regressors:
         """Scale a design, and orthogonalise the columns that are mostly not zero."""
         lengths = np.linalg.norm(design, axis=0)
         change = np.diag(1 / np.where(lengths > 0, lengths, 1.0))
@@ -40,7 +43,7 @@ class Regressors:
         spanned = np.square(axes[kept]).sum(axis=0)
         change = np.hstack([change[:, dense] @ axes[kept].T / roots[kept], change[:, ~dense]])
         alone = not dense[column] or spanned[np.count_nonzero(dense[:column])] > 1 - 1e-12
-        return cls(design @ change, change[column] if alone else change[column] * np.nan)
+        return cls(design @ change, change[column] if alone else change[column] * np.nan, times)
 
     @cached_property
     def sparse(self) -> sp.csr_array:

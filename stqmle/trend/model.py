@@ -10,9 +10,9 @@ import patsy
 
 from stqmle.errors import InputError, ModelError, check_keywords, warn
 from stqmle.panel import from_formula
-from stqmle.panel.areas import unit_weights
-from stqmle.panel.grid import grid_of
+from stqmle.panel.by_unit import unit_weights
 from stqmle.panel.index.units import UNLINKED
+from stqmle.panel.template import template_of
 from stqmle.trend import report
 from stqmle.trend.analysis import Analysis, period_regressors
 from stqmle.trend.results import TrendResults
@@ -40,6 +40,7 @@ def trends(
 
     Each unit's trend is its least squares slope, and a group's is the weighted mean of its units'.
     The intervals allow any correlation between units, and first-order autoregression in time.
+    The dates may be uneven: the correlation then decays with the time between them.
 
     Parameters
     ----------
@@ -54,8 +55,8 @@ def trends(
         The column of the formula whose coefficient is reported; by default the first numeric one.
         A warning says if that is not the one linear in time, or if it also enters another term.
     weights : str, Series or DataArray, optional
-        Each unit's weight in means: a column that is constant in time, values by row or unit, or
-        ``"area"`` for the areas of a grid's cells. By default units count equally.
+        Each unit's weight in means: a column that is constant in time, values by row or unit, a
+        DataArray, or ``"area"`` for the areas of a grid's cells. By default units count equally.
     min_nobs : int
         A unit with fewer observations gets NaN, as does any with no more than it has coefficients.
 
@@ -107,7 +108,7 @@ def trends(
         eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
     )
     by_default, term = term is None, choose_term(panel, term)
-    analysis, grid = Analysis(period_regressors(panel, term), int(min_nobs)), grid_of(panel)
+    analysis, grid = Analysis(period_regressors(panel, term), int(min_nobs)), template_of(panel)
     units, spans = analysis.units(panel, 0.05)
     if not (used := np.isfinite(units[:, 0])).any():
         raise ModelError(
@@ -115,7 +116,7 @@ def trends(
             f"for {len(panel.spec.names)} coefficients and min_nobs={min_nobs}. Check unit= and "
             "coords=, drop some terms, or lower min_nobs."
         )
-    weight, weighting = unit_weights(panel, grid, weights, used)
+    weight, weighting = unit_weights(panel, weights, used)
     overall = analysis.groups(panel, units[:, 0], np.zeros(len(used), dtype=int), weight, 1)
     for message in (doubts := cautions(panel, term, by_default)):
         warn(message)

@@ -47,15 +47,21 @@ def describe(
         "gaps": len(terms.gaps),
         "short_records": int(np.count_nonzero(2 * spans < terms.n_periods)),
         "lacks_seasons": lacks_seasons(panel),
-        "cautions": cautions + [note for note in applies if applies[note]],
+        "cautions": cautions
+        + [note for note in applies if applies[note]]
+        + panel.layout.spacing_notes(),
     }
+
+
+def is_yearly(term: str) -> bool:
+    """Return whether the coefficient of a term is a change per year."""
+    return term.lower() == "year" or term.startswith("years(")
 
 
 def slope_name(facts: dict[str, Any]) -> str:
     """Name the reported coefficient, for an axis."""
     term = facts["term"]
-    yearly = term.lower() == "year" or term.startswith("years(")
-    return f"Trend in {facts['response']} per {'year' if yearly else f'unit of {term}'}"
+    return f"Trend in {facts['response']} per {'year' if is_yearly(term) else f'unit of {term}'}"
 
 
 def _fixed(value: float, digits: int) -> str:

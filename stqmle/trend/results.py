@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import InputError, LimitError, check_choice
+from stqmle.errors import InputError, LimitError, check_choice, examples, warn
 from stqmle.output import drawing
 from stqmle.output.significance import adjusted, check_alpha
 from stqmle.output.summaries import Summary
 from stqmle.panel import Layout, Panel
-from stqmle.panel.by_unit import by_unit, layer_by_unit
-from stqmle.panel.grid import Grid
+from stqmle.panel.by_unit import by_unit, warn_of_no_value
+from stqmle.panel.template import Template
 from stqmle.saving import archive, disk
 from stqmle.trend import report
 from stqmle.trend.analysis import Analysis, check_same
@@ -23,6 +24,7 @@ from stqmle.trend.estimates import GroupSums
 from stqmle.weights.spelling import warn_of_variants
 
 _MAX_PAIRS = 2_000_000
+_SLOPES = ("coef", "std_err", "ci_lower", "ci_upper")
 _MEANINGS = {
     "coef": "Trend",
     "std_err": "Standard error of the trend",
@@ -104,7 +106,7 @@ class TrendResults:
 
     _facts: dict[str, Any]
     _layout: Layout
-    _grid: Grid
+    _grid: Template
     _analysis: Analysis
     _weight: np.ndarray
     _units: dict[float, np.ndarray]
@@ -174,10 +176,15 @@ class TrendResults:
         for each in columns:
             warn_of_variants("by", each.dropna().unique())
         group = groups.ngroup().fillna(-1).to_numpy(int)
+        self._warn_of_no_value("by", group < 0, "are in no group")
         found = Grouping(labels, group, self._sums(panel, group, len(labels)))
         if key is not None:
             self._groupings[key] = found
         return found
+
+    def _warn_of_no_value(self, argument: str, lacking: np.ndarray, consequence: str) -> None:
+        has_trend = np.isfinite(self._units[0.05][:, 0])
+        warn_of_no_value(argument, self._layout.units[lacking & has_trend], consequence)
 
     def _sums(self, panel: Panel, group: np.ndarray, count: int) -> GroupSums:
         return self._analysis.groups(panel, self._units[0.05][:, 0], group, self._weight, count)
@@ -235,7 +242,15 @@ class TrendResults:
             raise LimitError(f"{len(labels):,} groups make {count:,} pairs. Use fewer groups.")
         minus, plus = np.triu_indices(len(labels), 1)
         index = pd.MultiIndex.from_arrays([labels[plus], labels[minus]], names=["group", "minus"])
-        return _table(grouping.sums.estimates(self._analysis.regressors, alpha, plus, minus), index)
+        table = _table(
+            grouping.sums.estimates(self._analysis.regressors, alpha, plus, minus), index
+        )
+        if len(apart := index[table["coef"].notna() & table["std_err"].isna()]):
+            warn(
+                f"The groups {examples(apart, 3)} are observed together in too few periods to tell "
+                "how much weather they share, so their differences have no standard error."
+            )
+        return table
 
     def summary(self, by: Any = None, alpha: float = 0.05) -> Any:
         """Summarise the whole map's trend and the units', with the groups' if `by` is given.
@@ -292,7 +307,9 @@ class TrendResults:
         {'y': 12, 'x': 23}
         """
         table = self._by_unit(by, alpha)
-        layers = {name: (table[name].to_numpy(float), _MEANINGS[name]) for name in _MEANINGS}
+        yearly = self._grid.units and report.is_yearly(self.term)
+        units = dict.fromkeys(_SLOPES, f"{self._grid.units} year-1") if yearly else {}
+        layers = {n: (table[n].to_numpy(float), _MEANINGS[n], units.get(n)) for n in _MEANINGS}
         attrs = {"formula": self.formula, "term": self.term, "interval_level": 1 - alpha}
         return self._grid.dataset(layers, attrs)
 
@@ -313,7 +330,8 @@ class TrendResults:
         Parameters
         ----------
         values : str, Series or DataArray
-            A column of `summary_frame`, or other values by unit. Only ``"coef"`` is marked.
+            A column of `summary_frame`, or other values in any form that `by` takes. Only
+            ``"coef"`` is marked.
         by : optional
             As in `summary_frame`; each unit is then drawn as its group.
         alpha : float or None
@@ -326,7 +344,8 @@ class TrendResults:
         matplotlib.figure.Figure
         """
         marks = None
-        if isinstance(values, str):
+        columns = () if self._panel is None else self._panel.rows.table.names
+        if isinstance(values, str) and (values in _MEANINGS or values not in columns):
             check_choice("values", values, _MEANINGS)
             table = self._by_unit(by, alpha if alpha and values.startswith("ci") else 0.05)
             shown, name = table[values], _MEANINGS[values]
@@ -337,11 +356,8 @@ class TrendResults:
                     check_alpha(alpha)
                     marks = (table["pvalue_fdr"] < alpha).to_numpy(), f"FDR < {alpha:g}"
         else:
-            shown = (
-                layer_by_unit(self._layout, values, "values")
-                if self._panel is None
-                else by_unit(self._panel, values, "values")
-            )
+            shown = by_unit(self._panel or self._layout, values, "values")
+            self._warn_of_no_value("values", shown.isna().to_numpy(), "are left blank")
             name, centred = str(shown.name or "value"), False
         centred = centred if diverging is None else diverging
         numbers = drawing.numbers(shown)
@@ -365,6 +381,7 @@ class TrendResults:
         -------
         matplotlib.figure.Figure
         """
+        check_alpha(alpha)
         table = self._group_table(self._grouping(by), alpha).sort_values("coef", ascending=False)
         name = label or report.slope_name(self._facts)
         return drawing.draw_intervals(table, alpha, name, ax).figure
@@ -382,7 +399,10 @@ class TrendResults:
         remove_data : bool
             Call `remove_data`, and save only what it leaves.
         """
-        disk.write(replace(self, _panel=None) if remove_data else self, fname)
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        disk.write(saved, fname)
         if remove_data:
             self.remove_data()
 
@@ -393,3 +413,11 @@ class TrendResults:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return archive.reduce(self)
+
+    def __copy__(self) -> TrendResults:
+        copied = type(self).__new__(type(self))
+        copied.__setstate__(vars(self))
+        return copied
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)  # with any attributes that the user has added

@@ -5,7 +5,8 @@ each gamma on a grid is weighted by its restricted likelihood, under a flat prio
 slope's error is a scaled t; overall it is the mixture of those.
 
 Across a gap of d periods the correlation is ``gamma**d``, so the precision stays tridiagonal, and
-every sum runs over the *links* from one observation to the next.
+every sum runs over the *links* from one observation to the next. Between uneven periods d is the
+time in median intervals, and a negative gamma changes the sign at each period.
 """
 
 from __future__ import annotations
@@ -15,10 +16,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy import fft, special
+from scipy import special
 
 from stqmle.design.sparse_rows import row_products
-from stqmle.trend.least_squares import SeriesFits
+from stqmle.trend.least_squares import Regressors, SeriesFits
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +78,14 @@ class Mixture:
         return np.exp(logs)
 
 
-def gamma_grid(n_periods: int) -> tuple[np.ndarray, np.ndarray]:
+def gamma_grid(regressors: Regressors) -> tuple[np.ndarray, np.ndarray]:
     """Return values of gamma, and the log of the stretch of (-1, 1) that each stands for.
 
     They are even in arcsin(gamma), in which the likelihood is about 1 / sqrt(T) wide everywhere.
     """
-    count = max(20, math.ceil(math.pi * math.sqrt(n_periods)))
+    count = max(20, math.ceil(math.pi * math.sqrt(len(regressors.matrix))))
+    # Over a short enough interval any gamma but 0 is near 1, so uneven periods need 0 itself.
+    count |= regressors.times is not None
     angles = np.pi * ((np.arange(count) + 0.5) / count - 0.5)
     return np.sin(angles), np.log(np.cos(angles))
 
@@ -90,7 +93,7 @@ def gamma_grid(n_periods: int) -> tuple[np.ndarray, np.ndarray]:
 class _Links:
     """The distinct (period, period observed before it) pairs of some patterns of gaps."""
 
-    def __init__(self, seen: np.ndarray) -> None:
+    def __init__(self, seen: np.ndarray, times: np.ndarray) -> None:
         n_periods = seen.shape[1]
         self._seen, periods = seen, np.arange(n_periods)
         latest = np.maximum.accumulate(np.where(seen, periods + 1, 0), axis=1)
@@ -101,10 +104,11 @@ class _Links:
         before, self.now = np.divmod(distinct, n_periods)
         self._first, self.before = before == 0, np.maximum(before - 1, 0)
         self.odd = ((self.now - self.before) % 2 == 1) & ~self._first
+        self._elapsed = times[self.now] - times[self.before]
 
-    def correlation(self, gammas: np.ndarray) -> np.ndarray:
-        """Return links x grid; a first observation is linked to nothing."""
-        return gammas ** (self.now - self.before)[:, None] * ~self._first[:, None]
+    def correlation(self, gamma: float) -> np.ndarray:
+        """Return the correlation over each link; a first observation is linked to nothing."""
+        return abs(gamma) ** self._elapsed * np.where(self.odd, np.sign(gamma), ~self._first)
 
     def incidence(self, patterns: np.ndarray | slice) -> sp.csr_array:
         """Return which links each of some patterns has, in the order of time."""
@@ -114,12 +118,18 @@ class _Links:
         return sp.csr_array(parts, shape=(len(seen), len(self.now)))
 
 
-def _slope_variances(weights: np.ndarray, gammas: np.ndarray) -> np.ndarray:
-    """Return the variance of ``weights @ errors`` at each gamma, for errors of variance one."""
-    n_periods = weights.shape[1]
-    length = fft.next_fast_len(2 * n_periods, real=True)
-    lagged = fft.irfft(np.square(np.abs(fft.rfft(weights, length))), length)[:, :n_periods]
-    return 2 * lagged @ gammas ** np.arange(n_periods)[:, None] - lagged[:, :1]
+def _slope_variances(weights: np.ndarray, gammas: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the variance of ``weights @ errors`` at each gamma, for errors of variance one.
+
+    It is ``sum_t w_t (w_t + 2 c_t)``, where ``c_t`` sums the earlier weights times their
+    correlations with period t. `weights` is patterns x T, and the result patterns x grid.
+    """
+    total, carried = np.zeros((2, len(gammas), len(weights)))
+    for weight, elapsed in zip(weights.T.copy(), np.diff(times, prepend=-1), strict=True):
+        carried *= (np.sign(gammas) * np.abs(gammas) ** elapsed)[:, None]
+        total += weight * carried
+        carried += weight
+    return 2 * total.T + np.square(weights).sum(axis=1, keepdims=True)
 
 
 def _eliminate(gram: np.ndarray, right: np.ndarray, pattern: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -135,13 +145,9 @@ def _eliminate(gram: np.ndarray, right: np.ndarray, pattern: np.ndarray) -> tupl
 
 def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
     """Return the distribution of the error in the coefficients of `rows`, which have residuals."""
-    gammas, prior = gamma_grid(fits.seen.shape[1])
-    links, pattern, k = _Links(fits.seen), fits.pattern[rows], len(fits.regressors.target)
-    correlation = links.correlation(gammas)
-    precision = 1 / (1 - correlation**2)
-    # The weights of (now, now), (now, before) and (before, before) in the sum of squares.
-    forms = precision, -precision * correlation, precision * correlation**2
-
+    (gammas, prior), times = gamma_grid(fits.regressors), fits.regressors.times
+    times = np.arange(fits.seen.shape[1]) if times is None else times
+    links, pattern, k = _Links(fits.seen, times), fits.pattern[rows], len(fits.regressors.target)
     by_pattern, by_series = links.incidence(slice(None)), links.incidence(pattern)
     now = fits.resid[rows][fits.seen[pattern]]
     before = np.roll(now, 1)  # what wraps round from another series gets no weight
@@ -149,9 +155,6 @@ def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
     def summed(values: np.ndarray, table: np.ndarray) -> np.ndarray:
         return sp.csr_array((values, by_series.indices, by_series.indptr), by_series.shape) @ table
 
-    squares = summed(now * now, forms[0]) + summed(2 * now * before, forms[1])
-    squares += summed(before * before, forms[2])
-    logdets = -(by_pattern @ np.log(precision))
     x, sparse = fits.regressors.matrix, fits.regressors.sparse
     x_now, x_before, mixed = (
         x[links.now],
@@ -163,21 +166,26 @@ def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
         row_products(*mixed) + row_products(*mixed[::-1]),
         fits.regressors.products[links.before],
     ]
-    for g in range(len(gammas)):
-        a, b, c = (form[:, g, None] for form in forms)
+    squares, logdets = np.empty((len(rows), len(gammas))), np.empty((len(fits.seen), len(gammas)))
+    pairs = now * now, 2 * now * before, before * before
+    for g, gamma in enumerate(gammas):  # one at a time, as links x grid would grow faster than T
+        correlation = links.correlation(gamma)[:, None]
+        precision = 1 / (1 - correlation**2)
+        # The weights of (now, now), (now, before) and (before, before) in the sum of squares.
+        a, b, c = precision, -precision * correlation, precision * correlation**2
         table = sp.csr_array(
             sum(each.multiply(w) for each, w in zip(products, (a, b, c), strict=True))
         )
         gram = (by_pattern @ table).toarray() if k > 6 else by_pattern @ table.toarray()
         right = summed(now, a * x_now + b * x_before) + summed(before, b * x_now + c * x_before)
         logdet, explained = _eliminate(gram.reshape(-1, k, k) + fits.null, right, pattern)
-        logdets[:, g] += logdet
-        squares[:, g] -= explained
+        logdets[:, g] = logdet - by_pattern @ np.log(precision[:, 0])
+        squares[:, g] = sum(map(summed, pairs, (a, b, c)))[:, 0] - explained  # type: ignore[index]
 
     df = fits.df[pattern]
     variances = np.maximum(squares, 1e-14 * squares.max(axis=1, keepdims=True)) / df[:, None]
     likelihood = prior - (logdets[pattern] + df[:, None] * np.log(variances)) / 2
-    scales = np.sqrt(variances * _slope_variances(fits.weights, gammas)[pattern])
+    scales = np.sqrt(variances * _slope_variances(fits.weights, gammas, times)[pattern])
     shares = special.softmax(likelihood, axis=1)
     # Even steps cannot tell gamma from its negative, which gives the slope the same error.
     shares[by_series @ links.odd == 0] *= 1 + np.sign(gammas.round(12))

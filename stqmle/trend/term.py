@@ -11,6 +11,7 @@ import pandas as pd
 
 from stqmle.errors import InputError, examples, suggest
 from stqmle.panel import Panel
+from stqmle.panel.formula.dates import years
 from stqmle.panel.formula.expressions import Expression
 from stqmle.trend.analysis import period_design
 
@@ -61,7 +62,7 @@ def cautions(panel: Panel, term: str, by_default: bool) -> list[str]:
     """Return the reasons why the coefficient of `term` may be mistaken for the trend."""
     design, seen = period_design(panel)
     columns = dict(zip(panel.spec.names, design[seen].T, strict=True))
-    bends = {name: _bend(columns[name], np.flatnonzero(seen)) for name in _numeric_columns(panel)}
+    bends = {name: _bend(columns[name], _times(panel)[seen]) for name in _numeric_columns(panel)}
     found = []
     if by_default:
         line = min(bends, key=bends.__getitem__)
@@ -78,6 +79,11 @@ def cautions(panel: Panel, term: str, by_default: bool) -> list[str]:
             "average trend, leave them out."
         )
     return found
+
+
+def _times(panel: Panel) -> np.ndarray:
+    times = panel.terms.times
+    return np.arange(panel.terms.n_periods) if times is None else times
 
 
 def _bend(column: np.ndarray, periods: np.ndarray) -> float:
@@ -107,6 +113,8 @@ def _entered(
     def is_curve(codes: tuple[str, ...], own: list[str]) -> bool:
         if bends[own[0]] < min(bends[term], _STRAIGHT):  # the term is itself the curve
             return False
+        if len(own) == 1 and len(np.unique(columns[own[0]])) <= 2:  # a shift in level
+            return False
         shared = variables(codes) & variables(mine)
         of_time = panel.layout.time_name in shared or not is_cycle(term)
         return bool(shared) and not (of_time and (is_cycle(term) or all(map(is_cycle, own))))
@@ -133,15 +141,15 @@ def years_in_parts(panel: Panel) -> float:
 def lacks_seasons(panel: Panel) -> bool:
     """Whether the periods are parts of a year, and no regressor follows the year's cycle."""
     dates = _dates(panel)
-    if not (isinstance(dates, pd.DatetimeIndex) and years_in_parts(panel)):
+    if not years_in_parts(panel):
         return False
     design, seen = period_design(panel)
     design = design[seen] - design[seen].mean(axis=0)
     design /= np.where(design.any(axis=0), np.abs(design).max(axis=0), 1.0)
-    angle = 2 * np.pi * dates.day_of_year.to_numpy()[seen] / 365.25
+    angle = 2 * np.pi * years(dates).to_numpy()[seen]
     cycle = np.column_stack([np.sin(angle), np.cos(angle)])
     cycle -= cycle.mean(axis=0)
-    line = np.flatnonzero(seen)[:, None] - np.flatnonzero(seen).mean()
+    line = _times(panel)[seen, None] - _times(panel)[seen].mean()
     before, after = (
         np.square(cycle - x @ np.linalg.lstsq(x, cycle, rcond=1e-10)[0]).sum()
         for x in (line, np.hstack([line / len(seen), design]))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,11 +9,12 @@ import numpy as np
 
 from stqmle.errors import DataError, examples, warn
 from stqmle.panel.sources import cf
+from stqmle.panel.sources.areas import reader, sphere_points
+from stqmle.panel.sources.cf import library
+from stqmle.panel.sources.grid import CRS, Grid
 from stqmle.panel.sources.grid_lines import nearest
 
 TIME = "time"
-CRS = "spatial_ref"
-"""The coordinate that holds the projection, under the name that rioxarray looks for."""
 LEVEL = "vertical_level"
 """The attribute that keeps a layer's one height, depth or pressure."""
 
@@ -22,87 +22,101 @@ LEVEL = "vertical_level"
 _SAME_PLACE = 0.05
 
 
-def library(name: str) -> Any:
-    """Import an optional library."""
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(f"Reading this raster needs {name}: pip install {name}") from error
+def _grid(layer: Any) -> Grid:
+    return Grid.of_raster(layer.to_dataset(name="the layer"), ("y", "x"), "the layer")
 
 
 def on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
-    """Return the layers on the grid of the first, each with the projection if any has one."""
-    first = named[0][1]
-    placed = [(name, layer) for name, layer in named if CRS in layer.coords]
-    crs = {CRS: placed[0][1][CRS].variable} if placed else {}
-    for name, layer in placed[1:]:
-        _check_projection(name, layer[CRS].attrs, crs[CRS].attrs, first)
-    return [_on_grid_of(name, layer, first).assign_coords(crs) for name, layer in named]
+    """Return the layers on the grid of the first, each with its CRS and coordinates."""
+    first, grids = named[0][1], [_grid(layer) for _, layer in named]
+    # A first layer without a CRS takes another's, unless that is not in its longitudes.
+    in_degrees = [grid.lon_lat == ("x", "y") for grid in grids]
+    for (_, layer), degrees in zip(named, in_degrees, strict=True):
+        if CRS not in first.coords and CRS in layer.coords and degrees >= in_degrees[0]:
+            first = first.assign_coords({CRS: layer[CRS].variable})
+    target, layers = _grid(first), []
+    coords: dict[Hashable, Any] = {}
+    for (name, layer), grid in zip(named, grids, strict=True):
+        layer = _on_grid_of(name, layer, grid, first, target)
+        _check_same_places(name, layer, grid, first, target)
+        coords = {n: each.variable for n, each in layer.coords.items() if each.ndim} | coords
+        layers.append(layer.drop_vars(CRS, errors="ignore"))
+    coords.pop(TIME, None)
+    coords |= {CRS: first[CRS].variable} if CRS in first.coords else {}
+    return [layer.assign_coords(coords) for layer in layers]
 
 
-def _check_projection(name: Hashable, own: Any, wanted: Any, grid: Any) -> None:
-    if own.keys() == wanted.keys() and all(np.array_equal(own[k], wanted[k]) for k in own):
-        return
-    pyproj = library("pyproj")
+def _centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> list[Any]:
+    """Return x and y of the first layer's cells in the CRS and the units of another's `grid`."""
+    x, y = (first[dim].variable.to_base_variable().astype(np.float64) for dim in ("x", "y"))
+    if "index" in (grid.units.get("x"), target.units.get("x")):
+        return [x, y]
     try:
-        ours, theirs = pyproj.CRS.from_cf(own), pyproj.CRS.from_cf(wanted)
-        if ours.equals(theirs, ignore_axis_order=True):
-            return
-        change = pyproj.Transformer.from_crs(theirs, ours, always_xy=True)
-    except (pyproj.exceptions.ProjError, KeyError) as error:
+        if _spelled_otherwise(grid.mapping, target.mapping) and target.crs and grid.crs:
+            x, y = x * target.to_crs_units("x"), y * target.to_crs_units("y")
+            x, y = _transformed(x, y, target.crs, grid.crs)
+            return [x / grid.to_crs_units("x"), y / grid.to_crs_units("y")]
+    except (DataError, RuntimeError) as error:
         warn(
             f"The projection of {name!r} cannot be compared with that of the first source "
             f"({error}), and is taken to be the same. Set both with .rio.write_crs."
         )
-        return
+    # In one CRS, an axis that declares kilometres meets one that is in metres.
+    ours, theirs = (each.metres("x") or (1.0 if each.mapping else None) for each in (target, grid))
+    return [x * ours / theirs, y * ours / theirs] if ours and theirs else [x, y]
+
+
+def _spelled_otherwise(a: dict[str, Any], b: dict[str, Any]) -> bool:
+    return a.keys() != b.keys() or not all(np.array_equal(a[key], b[key]) for key in a)
+
+
+def _transformed(x: Any, y: Any, source: Any, target: Any) -> tuple[Any, Any]:
+    """Return the two axes as they are if the CRS are the same, or else each cell's x and y."""
+    change = library("pyproj").Transformer.from_crs(source, target, always_xy=True).transform
     # One projection has many spellings, so the test is whether the cells would move.
-    axes = [grid[dim].values.astype(np.float64) for dim in ("x", "y")]
+    axes = x.values, y.values
     points = np.array(np.meshgrid(*(np.linspace(a.min(), a.max(), 7) for a in axes))).reshape(2, -1)
-    moved = np.array(change.transform(*points)) - points
+    moved = np.array(change(*points)) - points
     moved = moved[:, np.isfinite(moved).all(axis=0)]
-    if ours.is_geographic and theirs.is_geographic:
+    if source.is_geographic and target.is_geographic:
         moved[0] = (moved[0] + 180) % 360 - 180
     cell = min((np.abs(np.diff(a)).min() for a in axes if len(a) > 1), default=1e-6)
-    if not moved.size or np.abs(moved).max() > _SAME_PLACE * cell:
-        raise DataError(
-            f"{name!r} is in another projection than the first source: {_worded(ours)}, not "
-            f"{_worded(theirs)}. Reproject it, for example with rioxarray's .rio.reproject_match."
+    if moved.size and np.abs(moved).max() <= _SAME_PLACE * cell:
+        return x, y
+    x, y = (library("xarray").Variable(("y", "x"), each) for each in change(*np.meshgrid(*axes)))
+    return x, y
+
+
+def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> Any:
+    """Return a layer's nearest cell to each of the first's; NaN beyond its own cells."""
+    nearest_cells, inside = {}, library("xarray").Variable((), True)
+    for dim, want in zip(("x", "y"), _centres(name, first, target, grid), strict=True):
+        have = layer[dim].values
+        if np.array_equal(have, want.values):
+            continue
+        if dim not in layer.coords or dim not in first.coords:
+            raise DataError(
+                f"{name!r} and the first source cannot be lined up, as one has no {dim} "
+                "coordinates. Give it some with .assign_coords."
+            )
+        around = (grid.is_longitude(dim) or (not grid.mapping and target.is_longitude(dim))) and (
+            np.abs(have).max() < 720
         )
-
-
-def _worded(crs: Any) -> str:
-    if crs.name not in ("undefined", "unknown", "unnamed"):
-        return repr(crs.name)
-    if (operation := crs.coordinate_operation) is None:
-        return f"a {crs.type_name} on the ellipsoid {crs.ellipsoid.name!r}"
-    return f"{operation.method_name} ({examples([each.value for each in operation.params], 7)})"
-
-
-def _on_grid_of(name: Hashable, layer: Any, first: Any) -> Any:
-    inside = None
-    for dim in ("y", "x"):
-        have, want = layer[dim].values, first[dim].values
-        if not np.array_equal(have, want):
-            if dim not in layer.coords or dim not in first.coords:
-                raise DataError(
-                    f"{name!r} and the first source cannot be lined up, as one has no {dim} "
-                    "coordinates. Give it some with .assign_coords."
-                )
-            around = dim == "x" and _in_degrees(layer, first)
-            at = nearest(have, want, around)
-            if (at < 0).all():
-                raise DataError(
-                    f"{name!r} spans {dim} = {have.min():g} to {have.max():g}, and the first "
-                    f"source {want.min():g} to {want.max():g}. Put them in the same projection."
-                )
-            layer = layer.isel({dim: at})
-            if (at < 0).any():
-                found = library("xarray").Variable(dim, at >= 0)
-                inside = found if inside is None else inside & found
-        if dim in first.coords:
-            layer = layer.assign_coords({dim: first[dim].variable})
-    if inside is None:
-        return layer
+        places = np.nan_to_num(want.values.ravel(), nan=1e30, posinf=1e30)  # off the map
+        at = want.copy(data=nearest(have, places, around).reshape(want.shape))
+        if (at < 0).all():
+            raise DataError(
+                f"{name!r} spans {dim} = {have.min():g} to {have.max():g}, and the first source "
+                f"{places.min():g} to {places.max():g}. Check that they cover the same place, and "
+                "that each has its CRS."
+            )
+        nearest_cells[dim], inside = at, inside & (at >= 0)
+    axes = {dim: first[dim].variable for dim in ("y", "x") if dim in first.coords}
+    sampled = layer.drop_vars(list(axes), errors="ignore").isel(nearest_cells).assign_coords(axes)
+    if nearest_cells:  # its areas are those of other cells
+        sampled = sampled.drop_vars([grid.cell_area], errors="ignore")
+    if inside.all():
+        return sampled
     wanted = first.notnull().any([dim for dim in first.dims if dim == TIME]).variable
     if 2 * (covered := int((wanted & inside).sum())) <= (total := int(wanted.sum())):
         warn(
@@ -110,12 +124,28 @@ def _on_grid_of(name: Hashable, layer: Any, first: Any) -> Any:
             "source, and is NaN in the others, which a model that uses it leaves out. Check its "
             "extent and projection, or cut the first source down to it."
         )
-    return _like(layer.where(inside), layer)
+    return _like(sampled.where(inside).drop_vars(set(grid.lon_lat) - {"x", "y"}), layer)
 
 
-def _in_degrees(*layers: Any) -> bool:
-    plausible = all(np.abs(each["x"]).max() < 720 for each in layers)
-    return plausible and any(cf.is_longitude(each, "x") for each in layers)
+def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> None:
+    """Refuse a layer that was lined up by row and column, if it declares other places."""
+    if not (grid.lon_lat and target.lon_lat) or (grid.mapping and target.mapping):
+        return
+    if grid.lon_lat == target.lon_lat == ("x", "y") or not set(grid.lon_lat) <= set(layer.coords):
+        return
+    ours, theirs = (
+        sphere_points(*map(reader(each, ("y", "x")), own.lon_lat))
+        for each, own in ((layer, grid), (first, target))
+    )
+    steps = [
+        np.linalg.norm(np.diff(e, axis=j), axis=-1).ravel() for e in (ours, theirs) for j in (0, 1)
+    ]
+    apart = np.linalg.norm(ours - theirs, axis=-1) > np.nanmedian(np.concatenate(steps)) / 2
+    if apart.mean() > 0.5:
+        raise DataError(
+            f"{name!r} is on a grid of other places than the first source: their longitudes and "
+            f"latitudes differ in {apart.sum():,} of {apart.size:,} cells. Regrid it first."
+        )
 
 
 def _like(result: Any, layer: Any) -> Any:

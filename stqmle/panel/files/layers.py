@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 from collections.abc import Hashable
@@ -11,16 +12,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, examples, suggest, warn
-from stqmle.panel.files.alignment import CRS, LEVEL, TIME, library
+from stqmle.errors import DataError, examples, quietly, suggest, warn
+from stqmle.panel.files.alignment import LEVEL, TIME
 from stqmle.panel.index.year_parts import day_of_month
 from stqmle.panel.sources import cf, packing
+from stqmle.panel.sources.areas import cell_areas, reader
+from stqmle.panel.sources.cf import library
 from stqmle.panel.sources.cleaning import clean
+from stqmle.panel.sources.grid import CRS, Grid, axes_of
 from stqmle.panel.sources.tables import is_raster
 
 BAND = "band"
 """Stands in the place of time for the bands of a GeoTIFF, until they are given their times."""
 
+_UNNAMED = "the layer"
 _MONTHS = re.compile(r"\s*(month|year)s?\s+since\s+(\d+)(?:-(\d+))?(?:-(\d+))?", re.IGNORECASE)
 # These point to variables that are not kept, or describe all the cells of the source.
 _UNTRUE = ("grid_mapping", "coordinates", "bounds", "climatology", "cell_measures", "actual_range")
@@ -93,12 +98,13 @@ def _gridded(data: Any, only: Hashable, wanted: Hashable) -> dict[Hashable, Any]
         )
     if only is not None or wanted in found:
         found = {(chosen := wanted if only is None else only): found[chosen]}
-    edges = cf.bounds(data)
-    axes = {name: _axes(each) for name, each in found.items() if name not in edges}
-    known = any({"X", "Y"} <= {cf.axis_of(data, dim) for dim in found[name].dims} for name in axes)
+    source = data if hasattr(data, "data_vars") else data.to_dataset(name=_UNNAMED)
+    edges, kind = cf.bounds(source).values(), axes_of(source)
+    axes = {name: _axes(each, kind) for name, each in found.items() if name not in edges}
+    known = any({"X", "Y"} <= set(map(kind.get, found[name].dims)) for name in axes)
     layers, refused = {}, []
     for name, (clock, space) in axes.items():
-        others = [dim for dim in space if cf.axis_of(data, dim) not in ("X", "Y")]
+        others = [dim for dim in space if kind.get(dim) not in ("X", "Y")]
         if len(space) > 2:
             refused.append(
                 f"{name or 'The DataArray'!r} has the dimensions {examples(found[name].dims)}, but "
@@ -106,7 +112,8 @@ def _gridded(data: Any, only: Hashable, wanted: Hashable) -> dict[Hashable, Any]
                 "with .sel or .isel, or rename it to 'time' if it holds the periods."
             )
         elif len(space) == 2 and not (known and others):
-            layers[name] = _standard(name, found[name], data, clock, space)
+            grid = Grid.of_raster(source, space, name if source is data else _UNNAMED)
+            layers[name] = _standard(name, found[name], clock, grid, source)
     if refused and not layers:
         raise DataError(refused[0])
     for why in refused:
@@ -114,9 +121,9 @@ def _gridded(data: Any, only: Hashable, wanted: Hashable) -> dict[Hashable, Any]
     return layers
 
 
-def _axes(layer: Any) -> tuple[Hashable | None, list[Hashable]]:
+def _axes(layer: Any, axes: dict[Hashable, str]) -> tuple[Hashable | None, list[Hashable]]:
     """Return the dimension of the periods, if any, and the others that are not to be squeezed."""
-    kind = {dim: cf.axis_of(layer, dim) for dim in layer.dims}
+    kind = {dim: axes.get(dim) for dim in layer.dims}
     clocks = [dim for dim in layer.dims if kind[dim] == "T" or _other_dates(layer, (dim,))]
     clocks = [dim for dim in clocks if kind[dim] not in ("X", "Y")]
     clocks = clocks or [dim for dim in layer.dims if dim == BAND and layer.sizes[dim] > 1]
@@ -140,18 +147,36 @@ def _true(attrs: Any) -> dict[str, Any]:
     return {key: value for key, value in attrs.items() if key not in (*packing.PACKING, *_UNTRUE)}
 
 
-def _standard(name: Hashable, layer: Any, source: Any, clock: Hashable, space: Any) -> Any:
+def _placing(grid: Grid, source: Any) -> dict[Hashable, Any]:
+    """Return the coordinates that keep what a source declares about its grid, on (y, x)."""
+    x, y = grid.dims
+    coords: dict[Hashable, Any] = {}
+    names = {x: "x", y: "y"}
+    for name in dict.fromkeys([y, x, *grid.lon_lat]):
+        if name in source.variables:
+            variable = source[name].variable.transpose(y, x, missing_dims="ignore")
+            attrs = _true(variable.attrs)
+            if grid.units.get(name) == "degrees":  # which only its name may have told
+                towards = dict(zip(grid.lon_lat, ("_east", "_north"), strict=False)).get(name, "")
+                attrs.setdefault("units", f"degrees{towards}")
+            dims = [names[dim] for dim in variable.dims]
+            coords[names.get(name, name)] = dims, _measured(name, variable), attrs
+    if grid.mapping:
+        coords[CRS] = (), 0, {k: v for k, v in grid.mapping.items() if k != "GeoTransform"}
+    # The bounds would add a dimension to the result, so the areas that they give are kept.
+    if grid.bounds or grid.cell_area is not None:
+        with contextlib.suppress(DataError, ImportError), quietly():
+            areas = cell_areas(grid, grid.dims, reader(source, (y, x)))[0]
+            shares = np.broadcast_to(areas / np.nanmean(areas), (source.sizes[y], source.sizes[x]))
+            coords["relative_area"] = ("y", "x"), shares.copy(), {"standard_name": "cell_area"}
+    return coords
+
+
+def _standard(name: Hashable, layer: Any, clock: Hashable, grid: Grid, source: Any) -> Any:
     """Return a variable as measurements on (time, y, x), (band, y, x) or (y, x)."""
-    x, y = cf.x_first(layer, space)
+    (x, y), coords = grid.dims, _placing(grid, source)
     layer = layer.squeeze([dim for dim in layer.dims if dim not in (clock, x, y)])
     layer = layer.transpose(..., y, x)
-    coords: dict[Hashable, Any] = {}
-    for ours, dim in (("y", y), ("x", x)):
-        if dim in layer.coords:
-            attrs = _true(layer[dim].attrs)
-            if ours == "x" and cf.names_longitude(dim):  # which only its name may have told
-                attrs.setdefault("units", "degrees_east")
-            coords[ours] = (ours, _measured(dim, layer[dim]), attrs)
     times = _other_dates(layer, () if clock is None else (clock,))
     if clock is not None and (clock != BAND or times):
         own = layer[clock].variable
@@ -163,10 +188,8 @@ def _standard(name: Hashable, layer: Any, source: Any, clock: Hashable, space: A
     attrs = _true(layer.attrs)
     if level := cf.level(layer):
         attrs[LEVEL] = level
-    if mapping := cf.grid_mapping(layer, source):
-        coords[CRS] = ((), 0, mapping)
     attrs.pop("crs_wkt", None)
-    attrs |= {key: mapping[key] for key in {"crs_wkt"} & set(mapping)}
+    attrs |= {key: grid.mapping[key] for key in {"crs_wkt"} & set(grid.mapping)}
     values = packing.unpack(name, layer.values, layer)
     result = library("xarray").DataArray(values, coords, (*dims, "y", "x"), attrs=attrs)
     # This lets class codes keep integer names, although masking makes them float. The source's own
@@ -180,7 +203,8 @@ def _standard(name: Hashable, layer: Any, source: Any, clock: Hashable, space: A
 def _measured(name: Hashable, coordinate: Any) -> np.ndarray:
     """Return an axis, unpacked if it is still packed. Its valid range is not applied."""
     scaling = {k: v for k, v in coordinate.attrs.items() if k in ("scale_factor", "add_offset")}
-    return packing.unpack(name, coordinate.values, library("xarray").Variable((), 0.0, scaling))
+    as_read = library("xarray").Variable((), 0.0, scaling, {"dtype": coordinate.dtype})
+    return packing.unpack(name, coordinate.values, as_read)
 
 
 def _geotiff(path: Any) -> Any:
@@ -189,21 +213,46 @@ def _geotiff(path: Any) -> Any:
         grid, tags = file.transform, file.tags() | file.tags(1)
         if grid.b or grid.d:
             raise DataError(f"The grid of {path} is rotated; warp it to north-up first.")
-        masked = not (file.nodata == 0 and packing.is_modis_quality(name, tags.get("long_name")))
-        values = np.ma.filled(file.read(masked=masked).astype(np.float64), np.nan)
-        ranges = {key: value for key, value in tags.items() if key.startswith("valid_")}
-        stored = xarray.Variable((), 0.0, ranges, {"rasterio_dtype": file.dtypes[0]})
-        values = packing.unpack(name, values, stored)
-        values *= np.reshape(file.scales, (-1, 1, 1))
-        values += np.reshape(file.offsets, (-1, 1, 1))
+        masks = [band for band in file.indexes if _is_alpha(file, band)]
+        bands = np.array([band for band in file.indexes if band not in masks])
+        scales, offsets = (np.array(each)[bands - 1] for each in (file.scales, file.offsets))
+        attrs = {key: value for key, value in tags.items() if key.startswith("valid_")}
+        attrs |= {"long_name": tags.get("long_name"), "units": file.units[0]}
+        stored = file.read(bands.tolist(), masked=True)
+        values = stored.data.astype(np.float64)
+        variable = xarray.Variable(
+            (BAND, "y", "x"), values, attrs, {"rasterio_dtype": file.dtypes[0]}
+        )
+        flags = (
+            file.nodata == 0 and (scales == 1).all() and packing.is_modis_quality(name, variable)
+        )
+        if not flags and "alpha" not in [each.name for each in file.mask_flag_enums[0]]:
+            values[np.ma.getmaskarray(stored)] = np.nan
+        for band in masks:
+            values[:, file.read(band) == 0] = np.nan
+        values = packing.unpack(name, values, variable)
+        values *= scales[:, None, None]
+        values += offsets[:, None, None]
         coords: dict[Hashable, Any] = {
             "y": grid.f + grid.e * (np.arange(file.height) + 0.5),
             "x": grid.c + grid.a * (np.arange(file.width) + 0.5),
         }
-        attrs = {"long_name": file.descriptions} if file.count > 1 else {}
+        attrs = (
+            {"long_name": tuple(file.descriptions[b - 1] for b in bands)} if bands[1:].size else {}
+        )
         attrs |= {"units": file.units[0]} if file.units[0] else {}
         attrs |= {"crs_wkt": file.crs.to_wkt()} if file.crs else {}
         layer = xarray.DataArray(values, coords, (BAND, "y", "x"), attrs=attrs)
-        if set(file.scales) == {1} and set(file.offsets) == {0} and file.nodata is not None:
+        if set(scales) == {1} and set(offsets) == {0} and file.nodata is not None:
             layer.encoding = {"dtype": np.dtype(file.dtypes[0])}
-    return _standard(name, layer, layer, *_axes(layer))
+    return next(iter(_gridded(layer.rename(name), None, None).values()))
+
+
+def _is_alpha(file: Any, band: int) -> bool:
+    """Whether a band says where the others have data. GDAL marks any fourth band of bytes so."""
+    if file.count == 1 or file.colorinterp[band - 1].name != "alpha":
+        return False
+    by_default = file.count == 4 and file.dtypes[0] == "uint8"
+    return not by_default or (
+        file.descriptions[band - 1] is None and set(np.unique(file.read(band))) <= {0, 255}
+    )

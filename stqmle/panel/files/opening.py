@@ -8,16 +8,18 @@ from typing import Any
 import pandas as pd
 
 from stqmle.errors import DataError, InputError, examples, warn
-from stqmle.panel.files.alignment import CRS, TIME, at_times_of, library, on_one_grid, stacked
+from stqmle.panel.files.alignment import TIME, at_times_of, on_one_grid, stacked
 from stqmle.panel.files.layers import BAND, read_layers
 from stqmle.panel.index.time_labels import read_labels
+from stqmle.panel.sources.cf import library
+from stqmle.panel.sources.grid import CRS
 
 
 def open_raster(*files: Any, time: Sequence[Any] | None = None, **variables: Any) -> Any:
     """Read NetCDF and GeoTIFF files into one Dataset with dimensions time, y and x.
 
     Scale, offset, no-data values and valid ranges are applied. The first source sets the grid and
-    the times. The others must use the same projection, and are sampled at the nearest cell.
+    the times. The others are sampled at the nearest cell, from whatever CRS they declare.
     Longitudes may run from 0 to 360 in one source and from -180 to 180 in another.
 
     Parameters
@@ -69,6 +71,7 @@ def open_raster(*files: Any, time: Sequence[Any] | None = None, **variables: Any
             "own or are static. To replace their times, use .assign_coords(time=...) on the result."
         )
     for name, layer in layers.items():
+        layer = layer.drop_vars(set(layers) - {"x", "y", TIME}, errors="ignore")
         layers[name] = layer = at_times_of(name, layer, timed[0]) if TIME in layer.dims else layer
         if CRS in layer.coords:
             layer.encoding = layer.encoding | {"grid_mapping": CRS}
@@ -130,7 +133,11 @@ def _timed(name: Hashable, layer: Any, time: Sequence[Any] | None) -> Any:
 def _band_times(name: Hashable, descriptions: Sequence[Any], time: Sequence[Any] | None) -> Any:
     if time is None:
         try:
-            return read_labels(pd.Index([each or "" for each in descriptions]), "bands")
+            # R writes 2000-02-18 as X2000.02.18, and 2000 as X2000.
+            text = pd.Index([str(each or "") for each in descriptions])
+            text = text.str.replace(r"^X(?=\d{4})", "", regex=True)
+            text = text.str.replace(r"^(\d{4})\.(\d\d)\.(\d\d)$", r"\1-\2-\3", regex=True)
+            return read_labels(text, "bands")
         except DataError:
             raise DataError(
                 f"The {len(descriptions)} bands of {name!r} are not labelled with times "

@@ -80,35 +80,32 @@ def _cftime_year(date: Any) -> float:
     return date.year + (date - start) / (start.replace(year=date.year + 1) - start)
 
 
-class _CalendarFields:
-    """What ``.dt`` offers, for a column of cftime dates."""
+class DateFields:
+    """``value.dt``, with xarray's ``season``, and also for dates that pandas holds as objects."""
 
-    def __init__(self, column: pd.Series) -> None:
-        self._column = column
+    def __init__(self, value: Any) -> None:
+        self._column, self._fields = value, getattr(value, "dt", None)
+        if self._fields is None and isinstance(value, pd.Series):
+            labels = factorize(value, "A column of dates")[1]
+            if are_model_dates(labels) or not len(labels):
+                return
+            if pd.api.types.infer_dtype(labels) in ("date", "datetime"):
+                value = pd.to_datetime(value)
+        self._fields = value.dt
 
     def _each(self, read: Callable[[Any], Any]) -> pd.Series:
         return _by_label(self._column, lambda dates: [read(each) for each in dates])
 
-    def __getattr__(self, name: str) -> pd.Series:
+    def __getattr__(self, name: str) -> Any:
+        if name == "season":
+            return (self.month % 12 // 3).map(dict(enumerate(["DJF", "MAM", "JJA", "SON"])))
+        if self._fields is not None:
+            return getattr(self._fields, name)
+        if name == "quarter":
+            return (self.month + 2) // 3
+        if name == "strftime":
+            return lambda date_format: self._each(methodcaller("strftime", date_format))
         return self._each(attrgetter(_FIELDS.get(name, name)))
-
-    @property
-    def quarter(self) -> pd.Series:
-        return (self.month + 2) // 3
-
-    def strftime(self, date_format: str) -> pd.Series:
-        return self._each(methodcaller("strftime", date_format))
-
-
-def date_fields(value: Any) -> Any:
-    """Return ``value.dt``, also for the dates that pandas holds as objects."""
-    if isinstance(value, pd.Series) and not hasattr(value, "dt"):
-        labels = factorize(value, "A column of dates")[1]
-        if are_model_dates(labels) or not len(labels):
-            return _CalendarFields(value)
-        if pd.api.types.infer_dtype(labels) in ("date", "datetime"):
-            return pd.to_datetime(value).dt
-    return value.dt
 
 
 def in_calendar_of(periods: pd.Index, own: pd.Index) -> pd.Index:

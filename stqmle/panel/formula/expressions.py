@@ -22,7 +22,7 @@ from stqmle.errors import DataError, StqmleError, examples, warn
 from stqmle.panel.formula import habits, other_rows, patsy_compat
 from stqmle.panel.formula.dates import in_calendar_of, years
 from stqmle.panel.formula.references import Reference
-from stqmle.panel.formula.rewriting import HELPERS, Rewritten, call, compiled, has_bar
+from stqmle.panel.formula.rewriting import HELPERS, Rewritten, call, compiled
 from stqmle.panel.formula.syntax import MEANINGS, called, lagged, name_of, names_in, splag_arguments
 from stqmle.panel.formula.tracing import Trace
 from stqmle.panel.formula.transforms import SPLINES, Transform, new_transform, restore_transform
@@ -60,7 +60,7 @@ class Expression:
         # The caller's names, and those of them that hold a value per row: never saved.
         self._caller: Any = None
         self._per_row: list[str] = []
-        self._skipped_lags: tuple[type, ...] = ()
+        self._skips_lags = False
         try:
             self._tree = ast.parse(code, mode="eval").body
         except SyntaxError:
@@ -108,19 +108,21 @@ class Expression:
         if isinstance(self._tree, ast.Name) and not self._inputs():
             raise DataError(f"The formula's {table.not_found(self.code)}")
         values = read_values(self.code, result, table.index, categorical)
-        if (lost := trace.lost_rows()).any():
+        if (lost := trace.lost_rows() & ~values.missing).any() or trace.has_masked:
             values = values.without(lost)
+            values = replace(values, dropped=values.missing if trace.has_masked else lost)
         return self._with_integer_levels(values, table), trace
 
     def settle(self, table: Table) -> Values:
         """Evaluate on the rows of the fit, and keep what later rows need.
 
         Numbers such as ``x.mean()`` keep the value that they have here. If the code uses other
-        rows in any other way, it can later be evaluated on these very rows only.
+        rows in any other way, these rows are remembered, so that `predict` can warn on any others.
         """
         values, trace = self._traced(table, None)
         self._summaries = trace.summaries()
-        if self._uses_other_rows(table, values):
+        known = self.uses_other_rows
+        if known or (known is None and self._fails_trial(table, values)):
             self._only_on = "" if self._per_row else other_rows.fingerprint(table, self.columns)
         return values
 
@@ -142,20 +144,18 @@ class Expression:
         return doubts
 
     def predict(self, table: Table, categorical: bool) -> Values:
-        """Evaluate on new rows, or refuse if the code would mean something else there."""
-        if self._only_on is None:
-            values, trace = self._traced(table, categorical)
-            for doubt in habits.mixed_comparisons(self.code, self._tree, trace.value):
-                warn(doubt)
-            if not self._uses_other_rows(table, values):
-                return values
-        elif self._only_on == other_rows.fingerprint(table, self.columns):
-            return self.evaluate(table, categorical)
-        raise DataError(
-            f"{self.code} depends on other rows, so on new data it would not mean what it did in "
-            "the fit. Compute it as a column of the old and new rows together, and fit with that "
-            "column; center() and standardize() need no such step."
-        )
+        """Evaluate on new rows, and warn if the code may mean something else there."""
+        values, trace = self._traced(table, categorical)
+        for doubt in habits.mixed_comparisons(self.code, self._tree, trace.value):
+            warn(doubt)
+        if self.uses_other_rows and self._only_on != other_rows.fingerprint(table, self.columns):
+            warn(
+                f"{self.code} depends on other rows, and is computed here from the new rows alone. "
+                "That means what it did in the fit only if they include all the rows that it draws "
+                "on, such as whole groups. Otherwise compute it as a column of the old and new "
+                "rows together, and fit with that column."
+            )
+        return values
 
     @property
     def uses_other_rows(self) -> bool | None:
@@ -172,30 +172,20 @@ class Expression:
             self._tree, self.columns, self._summaries
         )
 
-    def _uses_other_rows(self, table: Table, values: Values) -> bool:
-        known, inputs = self.uses_other_rows, self._inputs()
-        # Rows from outside the data can be tried only once they are a column of new data.
-        if known is not None or not len(table) or not set(inputs) <= set(table.names):
-            return bool(known)
-        trial = self.without_lags(SpatialLag, Weights)
-        evaluate = partial(trial.evaluate, categorical=values.levels is not None)
-        sample = other_rows.Sample.of(table, inputs, evaluate(table) if self.lagged else values)
-        return sample.uses_other_rows(evaluate)
-
-    def without_lags(self, *kinds: type) -> Expression:
-        """Return a copy to try on a few rows, in which these kinds of spatial lag change nothing.
-
-        A lag finds its rows by label, so it means the same on any whole period.
-        """
+    def _fails_trial(self, table: Table, values: Values) -> bool:
+        if self._per_row or not len(table):
+            return False
+        # A lag finds its rows by label, so it means the same on any whole period.
         trial = copy.copy(self)
-        trial.detach()
-        trial._skipped_lags = kinds
-        return trial
+        trial._caller, trial._skips_lags = None, True
+        evaluate = partial(trial.evaluate, categorical=values.levels is not None)
+        values = evaluate(table) if self.lagged else values
+        return other_rows.by_trial(table, self.columns, values, evaluate)
 
     def _lag(self, table: Table, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         owner = getattr(function, "__self__", function)
         by_label = isinstance(owner, SpatialLag) or len(args) > 1 or "unit" in kwargs
-        if by_label and isinstance(owner, self._skipped_lags):
+        if self._skips_lags and by_label and isinstance(owner, SpatialLag | Weights):
             return (args[0] if args else kwargs["values"]) * 1.0
         if isinstance(function, SpatialLag):
             return function(table, *args, **kwargs)
@@ -261,11 +251,6 @@ class Expression:
         """Whether the code is just the name of a column, quoted or not."""
         return name_of(self._tree) is not None
 
-    @property
-    def has_bar(self) -> bool:
-        """Whether the code is ``a | b``, outside any function."""
-        return has_bar(self._tree)
-
     def mentions(self) -> list[Hashable]:
         """Return the names in the code that could be columns, before any data are seen."""
         return names_in(self._tree)
@@ -321,10 +306,10 @@ class Expression:
         except (StqmleError, MemoryError):
             raise
         except Exception as error:
-            if self.has_bar:
-                raise DataError(f"{self.code} cannot be evaluated. {MEANINGS['|']}") from error
+            hints = "".join(f" {hint}" for sign, hint in MEANINGS.items() if sign in self.code)
             raise DataError(
-                f"{self.code} in the formula cannot be evaluated: {type(error).__name__}: {error}"
+                f"{self.code} in the formula cannot be evaluated: {type(error).__name__}: "
+                f"{error}{'.' * bool(hints)}{hints}"
             ) from error
 
     def _look_up(self, name: str, table: Table, is_function: bool = False) -> Any:
@@ -392,6 +377,17 @@ class Expression:
             "summaries": dict(self._summaries),
             "only_on": self._only_on,
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self.restore(state)))
+
+    def __copy__(self) -> Expression:
+        copied = Expression(self.code)
+        vars(copied).update(vars(self))
+        return copied
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> Expression:

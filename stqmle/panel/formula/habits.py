@@ -10,21 +10,35 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import examples
-from stqmle.panel.formula.syntax import last_name, subject
+from stqmle.panel.formula.syntax import MEANINGS, last_name, subject
 
 Value = Callable[[ast.expr], Any]
 _MATCHING = ("isin", "eq", "ne")
+_DOWN_THE_ROWS = ("shift", "diff", "pct_change", "cumsum", "rolling", "expanding", "ewm")
 
 
 def could_apply(tree: ast.expr) -> bool:
     """Whether code has any of the steps that are looked at here, or a function of its own."""
-    kinds = ast.Compare | ast.Add | ast.Lambda
-    return any(isinstance(n, kinds) or last_name(n) in _MATCHING for n in ast.walk(tree))
+    kinds = ast.Compare | ast.Add | ast.Lambda | ast.BitXor | ast.BitOr
+    names = (*_MATCHING, *_DOWN_THE_ROWS)
+    return any(isinstance(node, kinds) or last_name(node) in names for node in ast.walk(tree))
 
 
 def in_code(code: str, tree: ast.expr, value: Value) -> Iterator[str]:
     """Yield the doubts about one factor, given the `value` that each of its steps had."""
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+        yield f"{code} is read as one term, by Python's 'or'. {MEANINGS['|']}"
     for node in ast.walk(tree):
+        is_xor = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+        if is_xor and not pd.Series(value(node)).dropna().isin([0, 1, False, True]).all():  # type: ignore[arg-type]
+            yield f"{code} is read as the exclusive 'or' of the integers' bits. {MEANINGS['^']}"
+        is_method = isinstance(node, ast.Call) and last_name(node) in _DOWN_THE_ROWS
+        if is_method and isinstance(value(subject(node) or node), pd.Series):  # type: ignore[arg-type]
+            yield (
+                f"In {code}, {last_name(node)} runs down the data's rows, from one unit into the "
+                f"next. To stay within units, write x.groupby(unit).{last_name(node)}(...), with "
+                "the rows in order of time."
+            )
         if isinstance(node, ast.Compare) and _lacks_brackets(code, node):
             yield (
                 f"In {code}, & and | are applied before the comparison. Put each comparison in "

@@ -1,17 +1,15 @@
 """Whether a factor's value in one row depends on other rows.
 
-If it does, as ``x.shift()`` and ``x.rank()`` do, it means something else on new data or on one
+If it does, as ``x.shift()`` and ``x.rank()`` do, it may mean something else on new data or on one
 chunk. Plain code is judged by its syntax. Any other, such as the user's own function, is tried: a
-few telling rows must keep their values alone, repeated, and in other company.
+part of the rows must keep their values without the rest.
 """
 
 from __future__ import annotations
 
 import ast
-import contextlib
 import hashlib
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -25,7 +23,7 @@ from stqmle.panel.sources.tables import FrameTable, Table
 _CODERS = ("C", "scale", *KINDS)
 _BY_ROW = ("I", "Q", "abs", "years", "np.where", *_CODERS)
 _OPERATIONS = ast.Name | ast.Constant | ast.BinOp | ast.UnaryOp | ast.Compare
-_SPREAD = 5
+_TRIAL_ROWS = 5_000
 
 
 def _steps(node: ast.AST, settled: Collection[str]) -> Iterator[ast.AST]:
@@ -109,71 +107,22 @@ def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     return np.allclose(ours, theirs, rtol=1e-11, atol=1e-13 * size, equal_nan=True)
 
 
-def _telling_rows(columns: list[pd.Series], data: np.ndarray) -> np.ndarray:
-    """Return a spread of rows, and those where a column or the result is extreme or missing."""
-    rows = list(np.linspace(0, len(data) - 1, _SPREAD).astype(int))
-    for column in (*columns, pd.Series(data if data.ndim == 1 else data[:, 0])):
-        missing = column.isna().to_numpy()
-        rows += [missing.argmax(), missing.argmin()]
-        if column.dtype.kind in "iufbM" and not missing.all():
-            rows += [column.argmin(), column.argmax()]
-    return np.unique(rows)
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A few rows of a factor's inputs, and the `outcomes` that it gave them among all others."""
-
-    inputs: pd.DataFrame
-    found: np.ndarray
-
-    @classmethod
-    def of(cls, table: Table, names: Sequence[Hashable], values: Values) -> Sample:
-        """Pick the rows of a table that are most likely to give a dependence away."""
-        columns = {name: table.column(name) for name in names}
-        rows = _telling_rows(list(columns.values()), values.data)
-        picked = {name: each.iloc[rows].reset_index(drop=True) for name, each in columns.items()}
-        return cls(pd.DataFrame(picked, index=range(len(rows))), outcomes(values, rows))
-
-    def uses_other_rows(self, evaluate: Callable[[Table], Values], n_rows: int = 0) -> bool:
-        """Try the factor on these rows; repeating them up to `n_rows` brings out long lags."""
-        inputs, n = self.inputs, len(self.found)
-
-        def keeps(rows: np.ndarray, *company: pd.DataFrame) -> bool:
-            frame = pd.concat([*company, inputs.iloc[rows]], ignore_index=True)
-            with quietly():  # a warning would be about rows of our making
-                found = outcomes(evaluate(FrameTable(frame)))[-len(rows) :]
-            return agree(found, self.found[rows])
-
-        first = self.found[:, 0]
-        ranked = pd.factorize(first)[0] if first.dtype == object else first
-        alone = _telling_rows([column for _, column in inputs.items()], ranked)
-        trials = [np.resize(np.arange(n)[::-1], max(n_rows, 2 * n)), *([i, i] for i in alone)]
-        for rows in map(np.asarray, trials):
-            try:
-                if not keeps(rows):
-                    return True
-            except InputError:
-                # A column that is wholly NaN has lost its type, so that failure proves nothing.
-                if inputs.iloc[rows].notna().any().all():
-                    return True
-        # The same unit or group with another value, for code that looks within those.
-        for name in inputs if inputs.shape[1] > 1 else ():
-            changed = inputs.copy()
-            changed[name] = inputs[name].array[np.roll(np.arange(n), 1)]
-            with contextlib.suppress(InputError):
-                if not keeps(np.arange(n), changed):
-                    return True
-        return False
-
-
-def any_uses_other_rows(
-    samples: Sequence[Sample], evaluate: Callable[[Table], Values], n_rows: int
+def by_trial(
+    table: Table, names: Sequence[Hashable], values: Values, evaluate: Callable[[Table], Values]
 ) -> bool:
-    """Try a factor on the samples of several periods, each of which was evaluated by itself."""
-    if len({each.found.shape[1] for each in samples}) > 1:
-        return True
-    inputs = pd.concat([each.inputs for each in samples], ignore_index=True)
-    return Sample(inputs, np.concatenate([e.found for e in samples])).uses_other_rows(
-        evaluate, n_rows
-    )
+    """Say whether a factor's `values` change when some rows are evaluated alone, in reverse."""
+    columns = {name: table.column(name) for name in names}
+    spread = np.arange(len(table))[:: -max(2, len(table) // _TRIAL_ROWS)]
+    # Capping or rescaling may change nothing but the largest and smallest values.
+    numeric = [each for each in columns.values() if each.dtype.kind in "if" and each.notna().any()]
+    extremes = [np.array([end]) for each in numeric for end in (each.argmin(), each.argmax())]
+    for rows in (spread, *(np.r_[end, end, spread[:1]] for end in extremes)):
+        frame = pd.DataFrame({n: each.array[rows] for n, each in columns.items()}, range(len(rows)))
+        try:
+            with quietly():  # a warning would be about rows of our making
+                alone = evaluate(FrameTable(frame))
+        except InputError:
+            return True
+        if not agree(outcomes(alone), outcomes(values, rows)):
+            return True
+    return False

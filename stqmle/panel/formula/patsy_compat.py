@@ -18,7 +18,7 @@ from patsy.categorical import _CategoricalBox
 from patsy.parse_formula import parse_formula
 from patsy.util import SortAnythingKey
 
-from stqmle.errors import DataError, warn
+from stqmle.errors import DataError
 from stqmle.panel.formula.syntax import MEANINGS
 
 BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -78,12 +78,10 @@ def parse(formula: str) -> tuple[str, list[tuple[str, ...]]]:
             f"formula={formula!r} must have one response, as in 'y ~ x'. To model a sum or a "
             "difference, write I(a - b) ~ x."
         )
-    for doubt in _idle_operators(formula):
-        warn(doubt)
     return left[0], [tuple(each.code for each in term.factors) for term in parsed.rhs_termlist]
 
 
-def _idle_operators(formula: str) -> Iterator[str]:
+def idle_operators(formula: str) -> Iterator[str]:
     """Word each sign that looks like arithmetic, but that patsy applies to terms to no effect."""
 
     def walk(node: Any) -> list[Any]:

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.panel.formula.dates import date_fields
+from stqmle.panel.formula.dates import DateFields
 from stqmle.panel.formula.syntax import (
-    MEANINGS,
     ORDERED,
     SUMMARIES,
     key,
@@ -35,19 +34,6 @@ def _widening(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]
     return apply
 
 
-def _either_but_not_both(left: Any, right: Any) -> Any:
-    if not all(pd.Series(each).dropna().isin([0, 1, False, True]).all() for each in (left, right)):
-        raise TypeError(f"{MEANINGS['^']} For the bits of integers, use np.bitwise_xor.")
-    return left ^ right
-
-
-def _bar(left: Any, right: Any) -> Any:
-    """Apply a | that stands outside any function, where R's packages give it other meanings."""
-    if any(pd.Series(each).dtype.kind != "b" for each in (left, right)):
-        raise TypeError("| is for True and False")
-    return left | right
-
-
 def _astype(value: Any, *args: Any, **kwargs: Any) -> Any:
     """Convert, keeping NaN where integers are asked for."""
     if isinstance(value, pd.Series) and value.dtype.kind in "fb" and value.hasnans and args:
@@ -68,10 +54,8 @@ HELPERS = {
     "__condition": _condition,
     "__Mult": _widening(operator.mul),
     "__Pow": _widening(operator.pow),
-    "__BitXor": _either_but_not_both,
-    "__bar": _bar,
     "__astype": _astype,
-    "__dt": date_fields,
+    "__dt": DateFields,
     "__timestamp": pd.Timestamp,
 }
 """What rewritten code calls, besides the functions of its scope and of its `Trace`."""
@@ -80,11 +64,6 @@ HELPERS = {
 def call(name: str, *args: ast.expr, keywords: Iterable[ast.keyword] = ()) -> ast.Call:
     """Return the code that calls a name."""
     return ast.Call(ast.Name(name, ast.Load()), list(args), list(keywords))
-
-
-def has_bar(tree: ast.AST) -> bool:
-    """Whether a factor is ``a | b``, outside any function."""
-    return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
 
 
 def compiled(node: ast.expr) -> Any:
@@ -115,8 +94,7 @@ class Rewritten(ast.NodeTransformer):
     def __init__(self, code: str, stateful: Iterable[str], summaries: Mapping[str, Any]) -> None:
         self._stateful, self._summaries = set(stateful), summaries
         self.calls: list[tuple[str, ast.Call]] = []
-        self._root = ast.parse(code, mode="eval").body
-        self.tree: ast.expr = self.visit(self._root)
+        self.tree: ast.expr = self.visit(ast.parse(code, mode="eval").body)
 
     def visit(self, node: ast.AST) -> Any:
         """Rewrite a node, and have its value noted."""
@@ -176,6 +154,6 @@ class Rewritten(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         """Route an operator."""
-        name = "__bar" if node is self._root and has_bar(node) else f"__{type(node.op).__name__}"
+        name = f"__{type(node.op).__name__}"
         self.generic_visit(node)
         return call(name, node.left, node.right) if name in HELPERS else node

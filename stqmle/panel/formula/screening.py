@@ -1,71 +1,51 @@
-"""Checks on what a formula's factors evaluate to."""
+"""Values of a formula's factors that would certainly give a wrong fit, and are refused."""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from stqmle.design.terms import Factor, Terms
-from stqmle.errors import DataError, ModelError, examples, warn
+from stqmle.errors import DataError, ModelError, examples
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.spec import check_finite
-from stqmle.panel.formula.syntax import MEANINGS, called, last_name, name_of, names_in
+from stqmle.panel.formula.syntax import called, name_of
 from stqmle.panel.formula.values import Values
 from stqmle.panel.index.placement import Extent
-from stqmle.panel.sources.cleaning import warn_of_fill_codes
+from stqmle.panel.sources.cleaning import numbers_as_text
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table
-from stqmle.weights.spelling import warn_of_variants
 
-_USE_THE_OPTION = (
+USE_THE_OPTION = (
     "As a regressor it is correlated with the errors, and would bias every coefficient. Leave it "
-    "out, and pass spatial_lag=True to qmle."
+    "out, and pass spatial_lag=True."
 )
+
+
+def check_values(
+    expressions: dict[str, Expression], found: dict[str, Values], observed: np.ndarray, table: Table
+) -> None:
+    """Refuse infinity, and times that ``years()`` would misread."""
+    for code, values in found.items():
+        check_finite(code, values, observed, table)
+    for expression in expressions.values():
+        _check_decoded(expression, table)
 
 
 def check_response(code: str, values: Values) -> None:
     """Refuse a response that is not one column of numbers."""
     if values.levels is not None:
         raise DataError(
-            f"The response {code} must be numeric, but holds {examples(values.levels, 3)}. "
+            numbers_as_text(f"The response {code}", values.data, values.levels)
+            or f"The response {code} must be numeric, but holds {examples(values.levels, 3)}. "
             "Convert it with .astype(float) if it stands for numbers."
         )
     if values.size != 1:
         raise DataError(f"The response {code} has {values.size} columns; fit one at a time.")
-
-
-def check_values(
-    expressions: dict[str, Expression], found: dict[str, Values], observed: np.ndarray, table: Table
-) -> None:
-    """Refuse infinity, and warn of fill codes and of NaN that the formula itself made."""
-    for code, expression in expressions.items():
-        check_finite(code, found[code], observed, table)
-        _check_decoded(expression, table)
-        for doubt in expression.doubts(table, observed):
-            warn(doubt)
-        if expression.has_bar:
-            warn(f"{code} is read as one term, true where either side is. {MEANINGS['|']}")
-        if expression.is_column or not expression.columns or not found[code].missing.any():
-            continue
-        if expression.uses_model_weights:  # NaN from a neighbour is an ordinary gap
-            continue
-        made = found[code].missing.copy()
-        for name in expression.columns:
-            made &= table.column(name).notna().to_numpy()
-        if made.any():
-            warn(
-                f"{code} is NaN in rows {examples(table.row_labels()[made])}, although the data "
-                "are not missing there. Those rows are left out; if that is intended, compute the "
-                "variable as a column first."
-            )
-    for name in dict.fromkeys(name for each in expressions.values() for name in each.columns):
-        column = table.column(name)
-        if column.dtype.kind in "if":
-            warn_of_fill_codes(name, column.to_numpy(), observed)
 
 
 def _check_decoded(expression: Expression, table: Table) -> None:
@@ -86,7 +66,6 @@ def _check_decoded(expression: Expression, table: Table) -> None:
 def observed_levels(code: str, values: Values, observed: np.ndarray) -> tuple[tuple[Any, ...], Any]:
     """Return the levels that have an observation, and the contrast that suits them."""
     levels, every, contrast = values.levels_in(observed), values.levels or (), values.contrast
-    warn_of_variants(code, levels)
     named = patsy_compat.named_level(contrast)
     # patsy reads an integer that is no level as a position among all levels, observed or not.
     if isinstance(named, int) and named not in every and -len(every) <= named < len(every):
@@ -101,18 +80,6 @@ def observed_levels(code: str, values: Values, observed: np.ndarray) -> tuple[tu
             f"{len(levels)} observed levels: {examples(levels)}."
         )
     return levels, contrast
-
-
-def check_no_lag_of_response(expressions: Sequence[Expression]) -> None:
-    """Refuse a spatial lag of the first expression, the response, from the same period."""
-    response, *regressors = expressions
-    for expression in regressors:
-        for argument in expression.lagged:
-            shifted = any(last_name(node) == "shift" for node in ast.walk(argument))
-            if response.columns and set(response.columns) <= {*names_in(argument)} and not shifted:
-                raise ModelError(
-                    f"{expression.code} is a spatial lag of the response. {_USE_THE_OPTION}"
-                )
 
 
 def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Extent) -> None:
@@ -141,7 +108,7 @@ def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Ex
         if not suspects:
             return
     if found := sorted(code for code, kind in suspects if kind in compared):
-        raise ModelError(f"{found[0]} equals W times the response. {_USE_THE_OPTION}")
+        raise ModelError(f"{found[0]} equals W times the response. {USE_THE_OPTION}")
 
 
 def _lags(matrix: Any, y: np.ndarray) -> Iterator[np.ndarray]:

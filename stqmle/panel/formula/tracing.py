@@ -3,7 +3,7 @@
 ``NaN > 0`` is False and ``isin`` finds no NaN, which would put a missing value in a real group. So
 the value of each step is noted, and a row is lost if a step that it needs was NaN there, unless
 the code deals with NaN on purpose. What the user's own function makes of NaN stands, and is
-reported unless it was clearly meant.
+reported.
 """
 
 from __future__ import annotations
@@ -12,8 +12,7 @@ import ast
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from types import CodeType
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -52,37 +51,15 @@ def _worst(losses: Iterable[Any]) -> Any:
     return functools.reduce(np.maximum, losses, _KEPT)
 
 
-def _names_used(code: CodeType, scope: dict[str, Any], seen: set[CodeType]) -> Iterator[str]:
-    """Yield the names in a function, and in the functions of its module that it uses."""
-    if code in seen:
-        return
-    seen.add(code)
-    yield from code.co_names
-    helpers = (scope.get(name) for name in code.co_names)
-    inner = [f.__code__ for f in helpers if inspect.isfunction(f) and f.__globals__ is scope]
-    for each in (*inner, *code.co_consts):
-        if isinstance(each, CodeType):
-            yield from _names_used(each, scope, seen)
-
-
-def _unwrapped(function: Any) -> Any:
-    return getattr(function, "pyfunc", getattr(function, "func", function))
-
-
 def _is_own(function: Any) -> bool:
     """Whether something is a function from outside the libraries whose ways are known."""
     if not callable(function):
         return False
-    if inspect.isfunction(inner := _unwrapped(function)):
+    if inspect.isfunction(
+        inner := getattr(function, "pyfunc", getattr(function, "func", function))
+    ):
         return str(inner.__module__).partition(".")[0] not in _LIBRARIES
     return (getattr(function, "__module__", None) or "builtins").partition(".")[0] not in _LIBRARIES
-
-
-def _treats_nan(function: Any) -> bool:
-    """Whether a function names a way to treat NaN."""
-    if not inspect.isfunction(function := _unwrapped(function)):
-        return False
-    return not _DELIBERATE.isdisjoint(_names_used(function.__code__, function.__globals__, set()))
 
 
 def _stands_for_nan(value: Any) -> bool:
@@ -113,6 +90,11 @@ class Trace:
         Returns the names that have a value for each row, as far as they are known.
     stateful : list of str
         The stateful transforms, which are given NaN wherever their argument is lost.
+
+    Attributes
+    ----------
+    has_masked : bool
+        Whether `masked` has replaced a value by NaN.
     """
 
     def __init__(
@@ -123,7 +105,7 @@ class Trace:
         subjects = filter(None, map(_tested, self._nodes.values()))
         self._tested = {name for each in subjects for name in names_in(each)}
         self._values: dict[str, Any] = {}
-        self._doubting = False
+        self._doubting = self.has_masked = False
 
     def note(self, place: str, value: Any) -> Any:
         """Keep the value of a step, and pass it on."""
@@ -137,6 +119,7 @@ class Trace:
         if not (lost := self._invented(self._nodes[place]) > _KEPT).any():
             return value
         column = pd.Series(value)
+        self.has_masked |= bool(column[lost].notna().any())
         column = (column.astype(truth_type) if column.dtype.kind == "b" else column).mask(lost)
         return column if isinstance(value, pd.Series) else column.to_numpy(na_value=np.nan)
 
@@ -245,12 +228,7 @@ class Trace:
     def _through_own(self, call: ast.Call) -> Any:
         """Return the loss of a call that runs the user's function; None for any other."""
         given = [*call.args, *(each.value for each in call.keywords)]
-        if not (own := [f for f in map(self.value, (call.func, *given)) if _is_own(f)]):
-            return None
-        # With several columns, there is no telling which of them it treats.
-        if len(self._reads(call)) == 1 and all(map(_treats_nan, own)):
-            return _KEPT
-        if self._doubting:
+        if self._doubting or not any(_is_own(self.value(each)) for each in (call.func, *given)):
             return None
         # It cannot answer for NaN that was gone before it was called.
         seen = [

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from stqmle import limits
 from stqmle.errors import DataError, LimitError, examples
 from stqmle.panel.formula import patsy_compat
-from stqmle.panel.sources.cleaning import check_not_numbers, clean, factorize
+from stqmle.panel.sources.cleaning import clean, factorize
 
 MISSING, UNSEEN = -1, -2
 
@@ -25,20 +27,29 @@ class Values:
     Attributes
     ----------
     data : ndarray
-        Numbers, (n,) or (n, q); or codes (n,) into `levels` or `basis`. A code is `MISSING`,
-        or `UNSEEN` for a level that the model does not have.
+        Numbers, (n,), (n, q) or sparse; or codes (n,) into `levels` or `basis`. A code is
+        `MISSING`, or `UNSEEN` for a level that the model does not have.
     levels : tuple or None
         The levels of a categorical factor, in patsy's order.
     contrast : object
         The second argument of ``C()``.
     basis : ndarray or None
         The distinct rows of a wide numeric factor, such as a spline of elevation.
+    dropped : ndarray of bool or None
+        The rows that are missing although plain Python would have given them a value.
+    inferred : bool
+        Whether it is categorical by its type alone, without ``C()`` or declared categories.
+    zero_is_free : bool
+        Whether it is multiplied by zero wherever it is zero, so that any value would do there.
     """
 
-    data: np.ndarray
+    data: Any
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
     basis: np.ndarray | None = None
+    dropped: np.ndarray | None = None
+    inferred: bool = False
+    zero_is_free: bool = False
 
     @property
     def size(self) -> int:
@@ -61,12 +72,15 @@ class Values:
     def missing(self) -> np.ndarray:
         """Whether each row is NaN. A row that is infinite or unseen is not missing."""
         if self.known.all():
-            return np.zeros(len(self.data), dtype=bool)
+            return np.zeros(len(self.known), dtype=bool)
         if self.levels is not None:
             return self.data == MISSING
         return self._any(np.isnan) & ~self._any(np.isinf)
 
     def _any(self, test: Any) -> np.ndarray:
+        if sparse.issparse(self.data):
+            entries = self.data.tocoo()
+            return np.bincount(entries.row[test(entries.data)], minlength=entries.shape[0]) > 0
         hits = test(self.data if self.basis is None else self.basis)
         hits = hits if hits.ndim == 1 else hits.any(axis=1)
         return hits if self.basis is None else hits[self.data]
@@ -110,6 +124,15 @@ class Values:
         return Values(np.where(rows, np.nan, self.data.T).T)
 
 
+def count_dropped(found: Mapping[str, Values]) -> Counter[str]:
+    """Count, for each factor, the rows that it `dropped` and that nothing else makes missing."""
+    dropped = {code: each.dropped for code, each in found.items() if each.dropped is not None}
+    if not dropped:
+        return Counter()
+    gone = np.logical_or.reduce([e.missing & ~dropped.get(c, np.False_) for c, e in found.items()])
+    return Counter({code: int(np.count_nonzero(rows & ~gone)) for code, rows in dropped.items()})
+
+
 def check_width(count: int, cause: str) -> None:
     """Raise `LimitError` for a design with too many columns."""
     if count > limits.MAX_COLUMNS:
@@ -151,9 +174,7 @@ def read_values(code: str, result: Any, index: pd.Index, categorical: bool | Non
             f"{examples(column.dropna().unique(), 3)}. Convert it with pd.to_numeric."
         )
     values = _categories(code, column, contrast, declared)
-    if not boxed and categorical is None and not isinstance(column.dtype, pd.CategoricalDtype):
-        _check_meant_as_labels(code, values)
-    return values
+    return replace(values, inferred=not (boxed or isinstance(column.dtype, pd.CategoricalDtype)))
 
 
 def _one_per_row(code: str, data: Any, index: pd.Index) -> Any:
@@ -206,13 +227,3 @@ def _categories(code: str, column: pd.Series, contrast: Any, declared: Any) -> V
             f"{examples(values.levels_in(listed.data == UNSEEN))}. List them, or drop their rows."
         )
     return listed
-
-
-def _check_meant_as_labels(code: str, values: Values) -> None:
-    levels = values.levels or ()
-    if levels and any(hasattr(levels[0], name) for name in ("year", "total_seconds")):
-        raise DataError(
-            f"{code} holds dates or durations, which would become one dummy each. For a trend, "
-            f"write years({code}), or divide a duration by its unit; for the dummies, C({code})."
-        )
-    check_not_numbers(code, values.data, levels)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, examples
+from stqmle.errors import DataError, examples, warn
 from stqmle.panel.index.calendars import Calendar
-from stqmle.panel.index.units import read_coordinate
-from stqmle.panel.sources import cf
+from stqmle.panel.index.units import match_places, read_coordinate
 from stqmle.panel.sources.cleaning import check_complete, factorize
+from stqmle.panel.sources.grid import Grid, axes_of
 from stqmle.panel.sources.tables import (
     FrameTable,
     Table,
@@ -24,7 +24,9 @@ from stqmle.panel.sources.tables import (
     filled_rows,
     is_raster,
 )
-from stqmle.weights import match_labels, match_points
+from stqmle.weights import match_labels
+
+_IMAGE = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,8 @@ class Layout:
         The rule that numbers periods; None for a cross-section.
     elapsed : ndarray or None
         If the periods are the data's own uneven dates, the (T,) steps of `calendar` to each.
+    source_grid : Grid or None
+        What the data declare about their coordinates. Formats 1 and 2 did not save it.
     """
 
     units: pd.Index
@@ -58,6 +62,25 @@ class Layout:
     coord_names: tuple[Hashable, Hashable] | None
     calendar: Calendar | None
     elapsed: np.ndarray | None = None
+    source_grid: Grid | None = None
+
+    @property
+    def declared(self) -> Grid:
+        """`source_grid`, or else what the names of the coordinates say."""
+        return self.source_grid or Grid.of_table(self.coord_names or ())
+
+    @property
+    def names(self) -> tuple[Hashable | None, ...]:
+        """The columns that place a row."""
+        return self.time_name, *(self.coord_names or ()), self.unit_name
+
+    @property
+    def image_cells(self) -> np.ndarray | None:
+        """`grid` counted from 0; None without a lattice, or if it is vast and all but empty."""
+        if self.grid is None:
+            return None
+        cells = self.grid - self.grid.min(axis=0)
+        return cells if np.prod(cells.max(axis=0) + 1.0) <= max(_IMAGE, 100 * len(cells)) else None
 
     @property
     def times(self) -> np.ndarray | None:
@@ -68,10 +91,25 @@ class Layout:
     def _interval(self) -> float:
         return 1.0 if self.elapsed is None else float(np.median(np.diff(self.elapsed)))
 
+    def spacing_notes(self) -> list[str]:
+        """Return a sentence on what gamma means, if the periods are uneven."""
+        if self.elapsed is None or self.calendar is None:
+            return []
+        labels = self.periods.to_timestamp() if self.calendar.kind == "period" else self.periods
+        interval = f"{self._interval:g} steps"
+        if self.calendar.kind != "declared":
+            median = pd.Series(labels[1:] - labels[:-1]).infer_objects().median()
+            is_span = isinstance(median, pd.Timedelta)
+            interval = f"{median / pd.Timedelta(days=1):.4g} days" if is_span else f"{median:g}"
+        return [
+            "The periods are unevenly spaced. gamma is the correlation over their median interval, "
+            f"{interval}, and decays with the time between them."
+        ]
+
     def _filled(self, newdata: Any) -> tuple[FrameTable, np.ndarray | None]:
         """Return the rows that are not wholly empty, and their mask; None if they are all."""
         frame = as_frame(newdata)
-        filled = filled_rows(frame, (self.time_name, *(self.coord_names or ()), self.unit_name))
+        filled = filled_rows(frame, self.names)
         return FrameTable(frame if filled is None else frame[filled]), filled
 
     def locate_units(self, newdata: Any, *, strict: bool = True) -> np.ndarray:
@@ -90,7 +128,6 @@ class Layout:
             or (self.unit_name not in table.names and set(self.coord_names) <= set(table.names))
         ):
             codes, labels, position = self._by_coordinates(table, self.coord_names)
-            self._check_longitudes(newdata, labels[position < 0])
         else:
             what = f"unit={self.unit_name!r}"
             codes, labels = factorize(table.column(self.unit_name, "unit"), what)
@@ -111,35 +148,20 @@ class Layout:
         (in_x, xs), (in_y, ys) = (read_coordinate(table, name) for name in names)
         codes, pairs = pd.factorize(in_x * len(ys) + in_y)
         x, y = xs[pairs // len(ys)], ys[pairs % len(ys)]
-        return codes, pd.MultiIndex.from_arrays([x, y]), self._units_at(x, y)
-
-    def _units_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         assert self.coords is not None
-        known = pd.Index(self.coords[:, 0] + 1j * self.coords[:, 1])
+        known, labels = (pd.MultiIndex.from_arrays(each) for each in (self.coords.T, [x, y]))
         if not known.is_unique:
             raise DataError(f"Units share coordinates, so the new data need {self.unit_name!r}.")
-        position = known.get_indexer(x.astype(np.float64) + 1j * y)
-        if len(loose := np.flatnonzero(position < 0)) and len(known) > 1:
-            position[loose] = match_points(self.coords, np.column_stack([x, y])[loose])
-        return position
-
-    def _check_longitudes(self, newdata: Any, unknown: pd.Index) -> None:
-        """Refuse places that are the model's under other longitudes, which a formula may read."""
-        assert self.coord_names is not None and self.coords is not None
-        name = self.coord_names[0]
-        if not len(unknown) or not (
-            cf.is_longitude(newdata, name) if is_raster(newdata) else cf.names_longitude(name)
-        ):
-            return
-        x, y = (unknown.get_level_values(level).to_numpy(float) for level in range(2))
-        if (
-            turned := np.maximum(self._units_at(x + 360, y), self._units_at(x - 360, y)) >= 0
-        ).any():
-            raise DataError(
-                f"The new data have {name} = {examples(np.unique(x[turned]))}, which the model "
-                f"knows as longitudes from {self.coords[:, 0].min():g} to "
-                f"{self.coords[:, 0].max():g}. Add or subtract 360 to make them agree."
+        position = match_places(known, labels)
+        # They are not taken as the model's places, since a formula may read the longitude.
+        around = [self.declared.is_longitude(name) for name in names]
+        unknown = labels[position < 0]
+        if any(around) and len(turned := unknown[match_places(known, unknown, around) >= 0]):
+            warn(
+                f"The new data have the places {examples(turned, 3)}, which the model knows under "
+                "longitudes that differ by 360. Add or subtract 360 to make them agree."
             )
+        return codes, labels, position
 
     def locate_periods(self, newdata: Any) -> np.ndarray:
         """Return the period of each row: T or more in the future, negative before the start.
@@ -190,10 +212,14 @@ class Rows:
         A shallow view of the data.
     cell : ndarray of int64
         ``t * N + i`` for each row, or -1 if its unit or period is not in the model.
+    chosen, n_given
+        If ``subset=`` cut a frame: the position that each row had, and the rows that there were.
     """
 
     table: Table
     cell: np.ndarray
+    chosen: np.ndarray | None = None
+    n_given: int | None = None
 
     @cached_property
     def index(self) -> pd.Index:
@@ -221,5 +247,5 @@ def without_unused_dimensions(newdata: Any, names: Iterable[Hashable]) -> Any:
     held = [dataset[name] for name in names if name in {*dataset.variables, *dataset.sizes}]
     used = {dim for each in held for dim in each.dims}
     # Space and time stay under any name, as the caller may want a map of a static regressor.
-    spare = [dim for dim in dataset.sizes if dim not in used and not cf.axis_of(dataset, dim)]
+    spare = [dim for dim in dataset.sizes if dim not in used and dim not in axes_of(dataset)]
     return dataset.isel(dict.fromkeys(spare, 0), drop=True) if used else dataset

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,58 +10,16 @@ import numpy as np
 import pandas as pd
 
 from stqmle import limits
-from stqmle.errors import DataError, LimitError, WeightsError, check_choice, examples
+from stqmle.errors import DataError, LimitError, WeightsError, examples
 from stqmle.panel.index.calendars import Timeline, learn_timeline
 from stqmle.panel.index.layout import Layout
 from stqmle.panel.index.time_labels import DECLARE, could_be_years
-from stqmle.panel.index.units import UNLINKED, Units, learn_units
-from stqmle.panel.sources.rasters import RasterTable
+from stqmle.panel.index.units import UNLINKED, Keys, Units, learn_units
 from stqmle.panel.sources.tables import Table
 from stqmle.weights import Weights
 
 # A calendar is mostly empty if its dates are usually this many steps apart, and skip this many.
 _FAR_APART, _MANY_EMPTY = 5, 50
-
-
-@dataclass(frozen=True)
-class Keys:
-    """The arguments that place rows in a panel; see `from_formula`."""
-
-    time: Hashable | None
-    unit: Hashable | None
-    coords: tuple[Hashable, Hashable] | None
-    W: Any
-    wrap: bool
-    missing: str
-    islands: str = "keep"
-    unobserved: str = "drop"
-    spatial: bool = True
-    temporal: bool = True
-    lag: bool = False
-
-    @property
-    def uses_w(self) -> bool:
-        """Whether neighbours enter the model."""
-        return self.spatial and self.W is not UNLINKED
-
-    @property
-    def gap_limit(self) -> str:
-        """The name of the limit on the number of gaps."""
-        return "MAX_GAPS" if self.uses_w else "MAX_TREND_GAPS"
-
-    @property
-    def columns(self) -> tuple[Hashable | None, ...]:
-        """The names of the columns that place a row."""
-        return self.time, *(self.coords or ()), self.unit
-
-    def masks(self, raster: RasterTable) -> bool:
-        """Return whether a raster's cells that are always missing can go before it is read."""
-        return len(raster.space_dims) == 2 and self.unobserved == "drop"
-
-    def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ("drop", "raise"))
-        check_choice("islands", self.islands, ("keep", "drop"))
-        check_choice("unobserved", self.unobserved, ("drop", "keep"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +117,7 @@ def find_extent(
         coord_names=keys.coords,
         calendar=calendar,
         elapsed=elapsed,
+        source_grid=keys.grid,
     )
     left_out = {
         "n_empty_periods": len(labels) - len(active),
@@ -226,8 +185,8 @@ def place(table: Table, keys: Keys, observed: np.ndarray) -> Placement:
     if keys.time is not None:
         timeline = learn_timeline(table.column(keys.time, "time"), f"time={keys.time!r}")
     time = timeline.time if timeline else np.zeros(len(table), dtype=np.int64)
-    units = learn_units(table, keys.unit, keys.coords, keys.W, keys.wrap, keys.uses_w)
-    unit, n_times = units.unit, len(timeline.labels) if timeline else 1
+    n_times = len(timeline.labels) if timeline else 1
+    unit = (units := learn_units(table, keys, n_times)).unit
 
     def count(wanted: np.ndarray | None) -> np.ndarray:
         rows = observed if wanted is None else observed & wanted[unit]

@@ -16,6 +16,8 @@ from stqmle.panel.sources.tables import Table
 from stqmle.weights import Weights
 from stqmle.weights.standardising import standardise
 
+_ONE_GROUP = "For the neighbours in a group, write splag(group == 'a')."
+
 
 @dataclass(frozen=True, eq=False)
 class SpatialLag:
@@ -53,8 +55,7 @@ class SpatialLag:
             period, at = np.divmod(np.arange(len(table)), len(table.cells))
             return self.unit_of_cell[table.cells][at], period
         layout = self.layout
-        names = (layout.time_name, layout.unit_name, *(layout.coord_names or ()))
-        keys = {name: table.stored(name).array for name in names if name in table.names}
+        keys = {name: table.stored(name).array for name in layout.names if name in table.names}
         frame = pd.DataFrame(keys, index=pd.RangeIndex(len(table)), copy=False)
         try:
             return layout.locate_units(frame, strict=False), layout.locate_periods(frame)
@@ -64,6 +65,8 @@ class SpatialLag:
     def __call__(self, table: Table, values: Any) -> Any:
         """Return W times the `values` of a table's rows; NaN where a neighbour has none."""
         labelled = isinstance(values, pd.Series | pd.DataFrame)
+        if hasattr(values, "contrast"):
+            raise DataError(f"splag() takes numbers, not the categories of C(). {_ONE_GROUP}")
         if np.shape(values)[:1] != (len(table),) or (
             labelled and not values.index.equals(table.index)
         ):
@@ -72,7 +75,7 @@ class SpatialLag:
         if not all(each.kind in "iufb" for each in columns.infer_objects().dtypes):
             raise DataError(
                 f"splag() takes numbers, not {examples(columns.iloc[:, 0].dropna().unique(), 3)}. "
-                "For the neighbours in a group, write splag(group == 'a')."
+                + _ONE_GROUP
             )
         numbers = columns.to_numpy(np.float64, na_value=np.nan)
         unit, period = self._locate(table)

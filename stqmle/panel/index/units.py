@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,11 @@ import scipy.sparse as sp
 
 from stqmle.errors import DataError, InputError, WeightsError, check_choice, examples
 from stqmle.panel.sources.cleaning import check_complete, factorize
+from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.grid_lines import Lines
+from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table
-from stqmle.weights import Weights, align, as_weights, lattice_weights
+from stqmle.weights import Weights, align, as_weights, lattice_weights, match_labels, match_points
 from stqmle.weights.builders.lattice import lattice
 from stqmle.weights.links import Links
 from stqmle.weights.weights import from_links
@@ -28,6 +30,48 @@ UNLINKED: Any = object()
 
 NO_W = "none"
 """The description of the W of a model that was given none, and needs none."""
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The arguments that place rows in a panel; see `from_formula`."""
+
+    time: Hashable | None
+    unit: Hashable | None
+    coords: tuple[Hashable, Hashable] | None
+    W: Any
+    wrap: bool = False
+    missing: str = "drop"
+    islands: str = "keep"
+    unobserved: str = "drop"
+    spatial: bool = True
+    temporal: bool = True
+    lag: bool = False
+    grid: Grid = field(default_factory=lambda: Grid({}, {}))
+
+    @property
+    def uses_w(self) -> bool:
+        """Whether neighbours enter the model."""
+        return self.spatial and self.W is not UNLINKED
+
+    @property
+    def gap_limit(self) -> str:
+        """The name of the limit on the number of gaps."""
+        return "MAX_GAPS" if self.uses_w else "MAX_TREND_GAPS"
+
+    @property
+    def columns(self) -> tuple[Hashable | None, ...]:
+        """The names of the columns that place a row."""
+        return self.time, *(self.coords or ()), self.unit
+
+    def masks(self, raster: RasterTable) -> bool:
+        """Return whether a raster's cells that are always missing can go before it is read."""
+        return len(raster.space_dims) == 2 and self.unobserved == "drop"
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("islands", self.islands, ("keep", "drop"))
+        check_choice("unobserved", self.unobserved, ("drop", "keep"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +127,23 @@ def read_coordinate(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarra
         raise DataError(f"{what} must hold finite numbers, but has {examples(labels[~finite])}.")
     distinct, rank = np.unique(values, return_inverse=True)
     return rank[codes], distinct
+
+
+def match_places(known: pd.Index, wanted: pd.Index, around: Sequence[bool] = ()) -> np.ndarray:
+    """Return the position in `known` of each distinct place, or -1.
+
+    A place has one coordinate or two, which may have been rounded. Those that are `around` the
+    globe may differ by 360.
+    """
+    if known.nlevels == 1 and not {known.dtype.kind, wanted.dtype.kind} <= set("iuf"):
+        return match_labels(known, wanted)
+    places, points = (each.to_frame().to_numpy(np.float64) for each in (known, wanted))
+    parts = np.array([1, 1j])[: known.nlevels]
+    position = pd.Index(places @ parts).get_indexer(points @ parts)
+    for turn in (0, 360, -360) if any(around) else (0,):
+        if len(loose := np.flatnonzero(position < 0)) and len(known) > 1:
+            position[loose] = match_points(places, points[loose] + turn * np.array(around or 0))
+    return position
 
 
 def _by_pair(table: Table, names: tuple[Hashable, Hashable]) -> tuple[np.ndarray, pd.MultiIndex]:
@@ -166,9 +227,9 @@ def _on_lattice(
     return from_links(lattice(axes[0], axes[1], kind, ids, wrap, cells))
 
 
-def _lines(table: Table, coords: Any, codes: np.ndarray, order: np.ndarray) -> list[Lines] | None:
+def _lines(lines: list[Lines] | None, codes: np.ndarray, order: np.ndarray) -> list[Lines] | None:
     """Return a raster's lines with one entry for each unit, in `order`."""
-    if (lines := table.lines(coords)) is None:
+    if lines is None:
         return None
     units, cell = np.unique(codes[: len(lines[0].line)], return_index=True)
     if len(units) < len(order):
@@ -176,31 +237,27 @@ def _lines(table: Table, coords: Any, codes: np.ndarray, order: np.ndarray) -> l
     return [replace(each, line=each.line[cell[order]]) for each in lines]
 
 
-def learn_units(
-    table: Table,
-    unit: Hashable | None,
-    coords: tuple[Hashable, Hashable] | None,
-    W: Any,
-    wrap: bool,
-    needs_w: bool,
-) -> Units:
-    """Find the units of the rows, and build or align W.
+def learn_units(table: Table, keys: Keys, n_times: int) -> Units:
+    """Find the units of some rows that have `n_times` distinct times, and build or align W.
 
     If the model does not need W and none is given, a lattice's links are kept for the checks and
     its cells for maps. Units that lie on no lattice then get a W without links.
     """
+    unit, coords, W, wrap = keys.unit, keys.coords, keys.W, keys.wrap
+    optional = W is UNLINKED or (W is None and not keys.spatial and not wrap)
     axes: list[np.ndarray] | None
     if unit is not None:
         codes, labels, axes = _by_label(table, unit, coords)
     elif coords is not None:
         codes, labels = _by_pair(table, coords)
         axes = [labels.get_level_values(level).to_numpy() for level in range(2)]
+    elif optional and len(table) == n_times > 1:  # a single series
+        codes, labels, axes = np.zeros(len(table), dtype=np.int64), pd.Index([0]), None
     else:
         raise InputError(
             "Say which unit each row belongs to: give unit= (the labels that W uses), or "
             "coords=('x', 'y')."
         )
-    optional = W is UNLINKED or (W is None and not needs_w and not wrap)
     kind = "rook" if optional else _lattice_kind(W, axes is not None, wrap)
     if kind is None:
         weights, position = align(as_weights(W), labels)
@@ -211,8 +268,9 @@ def learn_units(
         if unit is not None:
             order = _sorted(labels) if axes is None or W is UNLINKED else np.lexsort(axes[::-1])
         weights = from_links(Links(sp.csr_array((len(labels),) * 2), labels[order], NO_W))
-        if axes is not None:
-            places, lines = [axis[order] for axis in axes], _lines(table, coords, codes, order)
+        if axes is not None and coords is not None:
+            places = [axis[order] for axis in axes]
+            lines = _lines(table.lines(coords, keys.grid), codes, order)
             with contextlib.suppress(*[WeightsError] * optional):
                 weights = _on_lattice(places, lines, kind, labels[order], wrap, optional)
     if (np.diff(order) < 0).any():

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from stqmle.errors import DataError, examples, warn
+from stqmle.errors import DataError, examples
 
 _NUMBER_TEXT = re.compile(r"\s*[<>]?[-+\u2212$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
 _MOSTLY = 0.8
@@ -76,9 +77,12 @@ def _from_objects(column: pd.Series) -> pd.Series:
         return clean(column.astype("boolean"))
     # Satellite products call their calendar Julian, and mean the ordinary date as written.
     if getattr(column.iloc[known.argmax()], "calendar", None) in _REAL_CALENDARS:
-        codes, dates = pd.factorize(column)
-        stamps = np.array([date.isoformat() for date in dates] + ["NaT"], dtype="M8[us]")
-        return _like(column, stamps[codes])
+        codes, dates = pd.factorize(column, sort=True)
+        with contextlib.suppress(ValueError):  # a Julian 29 February that we do not have
+            stamps = np.array([date.isoformat() for date in dates] + ["NaT"], dtype="M8[us]")
+            # Days that are consecutive on their own calendar must stay so, as in October 1582.
+            if len(set(np.diff(stamps[:-1]))) <= len(set(np.diff(dates))):
+                return _like(column, stamps[codes])
     return column
 
 
@@ -104,22 +108,22 @@ def check_complete(codes: np.ndarray, index: pd.Index, what: str) -> None:
         )
 
 
-def check_not_numbers(name: str, codes: np.ndarray, levels: Sequence[Any]) -> None:
-    """Refuse text that is nearly all numbers, which patsy would turn into dummies."""
+def numbers_as_text(name: str, codes: np.ndarray, levels: Sequence[Any]) -> str:
+    """Return a sentence if text is nearly all numbers, and otherwise an empty string."""
     # A few thousand labels decide it as well as millions.
     sample = levels[:5000]
     numeric = np.array([bool(_NUMBER_TEXT.fullmatch(str(level))) for level in sample])
     if not numeric.any():
-        return
+        return ""
     counts = np.bincount(codes[codes >= 0], minlength=len(levels))[: len(sample)]
     if max(numeric.mean(), counts[numeric].sum() / counts.sum()) < _MOSTLY:
-        return
+        return ""
     text = pd.Series(sample, dtype=object)
     odd = text[pd.to_numeric(text, errors="coerce").isna()]
-    raise DataError(
+    return (
         f"{name} is text, but holds numbers ({examples(odd if len(odd) else text)}"
         f"{' do not parse' if len(odd) else ''}). Convert it with pd.to_numeric, or read the "
-        f"file with decimal= and na_values=. If the values are labels, write C({name})."
+        f"file with decimal= and na_values=."
     )
 
 
@@ -128,8 +132,8 @@ def may_have_fill_code(values: np.ndarray) -> bool:
     return bool(_is_fill(np.array([np.fmin.reduce(values), np.fmax.reduce(values)])).any())
 
 
-def warn_of_fill_codes(name: object, values: np.ndarray, observed: np.ndarray) -> None:
-    """Warn if the extreme of a numeric column is a common no-data code, far from the rest."""
+def fill_codes(name: object, values: np.ndarray, observed: np.ndarray) -> Iterator[str]:
+    """Yield a doubt if an extreme of a column is a common no-data code, far from the rest."""
     if not may_have_fill_code(values):
         return
     values = values[observed]
@@ -139,7 +143,7 @@ def warn_of_fill_codes(name: object, values: np.ndarray, observed: np.ndarray) -
             continue
         low, high = float(rest.min()), float(rest.max())
         if max(low - extreme, extreme - high) > (high - low) / 2 or extreme < 0 <= low:
-            warn(
+            yield (
                 f"{name!r} is {extreme:g} in {np.count_nonzero(values == extreme):,} rows, and "
                 f"between {low:g} and {high:g} elsewhere. That looks like a fill code, and is "
                 "being used as data; if it means no data, replace it with NaN."

@@ -1,4 +1,4 @@
-"""The rows and columns of a raster: which are adjacent, and which is nearest to a place."""
+"""The rows and columns of a raster: which are adjacent, how wide, and nearest to a place."""
 
 from __future__ import annotations
 
@@ -82,10 +82,7 @@ class Lines:
         lines, first, rank = np.unique(
             unwrapped(values) if self.longitude else values, return_index=True, return_inverse=True
         )
-        try:
-            position = axis_positions(lines, str(self.name))[0]
-        except WeightsError:
-            position = np.append(0, np.cumsum(1 + _left_out(np.diff(lines))))
+        position = _positions(lines)
         if len(holes := np.flatnonzero(np.diff(position) > 1)) and not quiet:
             ends = np.column_stack([values[first][holes], values[first][holes + 1]]).round(6)
             warn(
@@ -97,8 +94,25 @@ class Lines:
         return position[rank][self.line]
 
 
-def _left_out(gaps: np.ndarray) -> np.ndarray:
-    """Return the gaps that break a spacing which otherwise changes smoothly."""
-    jumps = gaps > _JUMP * _beside(gaps)
-    change = np.abs(np.diff(np.log(gaps)))[~jumps[1:] & ~jumps[:-1]]
-    return jumps & (len(change) > 1 and change.max() < np.log(_SMOOTH))
+def _positions(lines: np.ndarray) -> np.ndarray:
+    """Number sorted lines, skipping the numbers of those that seem to have been left out."""
+    try:
+        return axis_positions(lines, "")[0]
+    except WeightsError:  # a gap then counts if it breaks a spacing that changes smoothly
+        gaps = np.diff(lines)
+        jumps = gaps > _JUMP * _beside(gaps)
+        change = np.abs(np.diff(np.log(gaps)))[~jumps[1:] & ~jumps[:-1]]
+        smooth = len(change) > 1 and change.max() < np.log(_SMOOTH)
+        return np.append(0, np.cumsum(1 + (jumps & smooth)))
+
+
+def cell_widths(values: np.ndarray, longitude: bool) -> np.ndarray:
+    """Return the extent of the cell round each value of an axis: halfway to the next lines."""
+    lines, at = np.unique(unwrapped(values) if longitude else values, return_inverse=True)
+    positions, first, same = np.unique(_positions(lines), return_index=True, return_inverse=True)
+    if len(positions) < 2:
+        return np.full(values.shape, 1e-3)  # any width that is the same for all
+    widths, step = np.gradient(lines[first], positions), np.ptp(lines[first]) / np.ptp(positions)
+    # Rounded coordinates of a regular grid must not make its cells unequal.
+    widths = np.full(len(widths), step) if np.allclose(widths, step, 0.01, 0) else widths
+    return widths[same][at].reshape(values.shape)

@@ -4,19 +4,23 @@ xarray applies fill values and scale when it opens a NetCDF file, and moves them
 attributes to its encoding. It never applies valid ranges, and rioxarray applies nothing unless
 asked. What is left in the attributes is therefore applied here, to the values as they are read.
 
-Arithmetic keeps the attributes but drops the encoding. So a variable without an encoding may have
-attributes that no longer describe it, and they are trusted only as far as its values bear them out.
+Arithmetic keeps the attributes but drops the encoding, and joining files keeps those of the first.
+Such attributes may be stale. They are applied unless the values contradict them, and a warning
+counts the values that they change. This is decided once for a whole variable, so that it does not
+depend on how Dask has cut it.
 """
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
-from stqmle.errors import warn
+from stqmle.errors import examples, warn
+from stqmle.panel.sources import cf
 
 _FILLS = ("_FillValue", "missing_value")
 _RANGES = ("valid_range", "valid_min", "valid_max")
@@ -28,12 +32,14 @@ _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
 _MODIS_FLAGS = re.compile(r"QC_(Day|Night)|Quality control for \w+ LST", re.IGNORECASE)
 _MOST_CODES = 16
+_DECIDED = "stqmle_packing"
+_REMEDY = "If the attributes are left over from arithmetic, remove them with .drop_attrs()."
 
 
 def _numbers(value: Any) -> np.ndarray:
     """Return the numbers of an attribute. GDAL gives them as text, and some files hold "n/a"."""
     if isinstance(value, str):
-        found = re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", value)
+        found = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", value)
         return np.array(
             [int(each) if each.lstrip("+-").isdigit() else float(each) for each in found]
         )
@@ -56,15 +62,26 @@ def _as_read(variable: Any) -> bool:
 
 def holds_integers(variable: Any) -> bool:
     """Whether a variable is stored as unscaled integers, even if masking made it float."""
-    if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "iuf":
-        return False
-    unscaled = _scaling(variable.encoding) == _scaling(variable.attrs) == (1, 0)
-    return unscaled and _stored_type(variable).kind in "iu"
+    return (
+        _holds_numbers(variable) and _is_unscaled(variable) and _stored_type(variable).kind in "iu"
+    )
 
 
-def is_modis_quality(*descriptions: Any) -> bool:
+def _is_unscaled(variable: Any) -> bool:
+    return _scaling(variable.encoding) == _scaling(variable.attrs) == (1, 0)
+
+
+def is_modis_quality(name: Hashable, variable: Any) -> bool:
     """Whether a layer holds MOD11's quality flags. Exports call 0, the best, their fill value."""
-    return any(_MODIS_FLAGS.search(str(each)) for each in descriptions)
+    says = any(_MODIS_FLAGS.search(str(each)) for each in (name, variable.attrs.get("long_name")))
+    units = cf.canonical_units(str(variable.attrs.get("units")))
+    return says and _is_unscaled(variable) and units not in ("K", "degC", "degF")
+
+
+def remember(name: Hashable, variable: Any) -> None:
+    """Decide how a variable is packed, and note that in the encoding that its parts inherit."""
+    if _DECIDED not in variable.encoding and _holds_numbers(variable):
+        variable.encoding[_DECIDED] = _decide(name, variable)
 
 
 def unpack(name: Hashable, values: np.ndarray, variable: Any) -> np.ndarray:
@@ -72,45 +89,143 @@ def unpack(name: Hashable, values: np.ndarray, variable: Any) -> np.ndarray:
 
     `values` is not modified, and is itself returned if there is nothing to apply.
     """
-    if values.dtype.kind not in "iuf" or not values.size:
+    if not _holds_numbers(variable):
         return values
-    attrs, encoding = variable.attrs, variable.encoding
-    fills = [each for key in _FILLS for each in _numbers(attrs.get(key)) if not np.isnan(each)]
-    if is_modis_quality(name, attrs.get("long_name")):
-        fills = [each for each in fills if each != 0]
-        values = np.nan_to_num(values) if encoding.get("_FillValue") == 0 else values
-    missing = _filled(name, values, fills, variable)
-    if str(attrs.get("_Unsigned")).lower() == "true":
-        values = _unsigned(values, variable)
-    pending = _pending_scaling(name, values, missing, variable)
-    missing |= _invalid(name, values, missing, variable, pending)
-    if pending != (1, 0):
-        values = values.astype(np.float64) * pending[0] + pending[1]
+    fills, scaling, ranged = variable.encoding.get(_DECIDED) or _decide(name, variable)
+    if variable.encoding.get("_FillValue") == 0 and is_modis_quality(name, variable):
+        values = np.nan_to_num(values)
+    missing = _filled(values, fills, variable)
+    values = _as_unsigned(values, variable)
+    if ranged:
+        missing |= _outside(values, variable, scaling)
+    if scaling != (1, 0):
+        values = values.astype(np.float64) * scaling[0] + scaling[1]
     return np.where(missing, np.nan, values) if missing.any() else values
+
+
+def _holds_numbers(variable: Any) -> bool:
+    dtype = variable.dtype
+    return isinstance(dtype, np.dtype) and dtype.kind in "iuf" and variable.size > 0
+
+
+def _counts(*masks: Any) -> list[int]:
+    """Count what is true in each of some arrays, in one pass if they are Dask's."""
+    return np.asarray(np.stack([each.sum() for each in masks])).tolist()
+
+
+def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, float], bool]:
+    """Return the fill values and the (scale, offset) to apply, and whether the valid range is."""
+    attrs = variable.attrs
+    fills = [each for key in _FILLS for each in _numbers(attrs.get(key)) if not np.isnan(each)]
+    if is_modis_quality(name, variable):
+        fills = [each for each in fills if each != 0]
+    if uneven := [key for key in ("scales", "offsets") if len(set(_numbers(attrs.get(key)))) > 1]:
+        warn(
+            f"{name!r} has {uneven[0]} that differ between bands, and they are not applied. Give "
+            "open_raster the file's path, or apply them and delete the attribute."
+        )
+    scaling = _scaling(attrs) if _scaling(variable.encoding) == (1, 0) else (1.0, 0.0)
+    if not _as_read(variable) and (fills or scaling != (1, 0)):
+        values, said = variable.data, examples([key for key in PACKING if key in attrs])
+        filled = _filled(values, fills, variable)
+        known = ~filled & ~np.isnan(values)
+        n_filled, n_known, n_fractions, n_ones = _counts(
+            filled, known, known & (values != np.round(values)), values == 1
+        )
+        # A fill value has the type of its variable, so a count of a layer's values outgrows it.
+        types = [each.dtype for each in map(attrs.get, _FILLS) if isinstance(each, np.integer)]
+        counted = variable.dtype == np.int64 and any(each.itemsize < 8 for each in types)
+        if counted or (0 in fills and n_filled and n_ones == n_known > 0):
+            warn(
+                f"{name!r} holds {'counts' if counted else 'only 0 and 1'}, and seems to have its "
+                f"attributes {said} from the layer that it was computed from. Its values are used "
+                "as they are. To confirm that, call .drop_attrs() on it."
+            )
+            return [], (1.0, 0.0), False
+        if n_fractions and scaling != (1, 0):
+            warn(
+                f"{name!r} has scale_factor={scaling[0]:g} and add_offset={scaling[1]:g} in its "
+                f"attributes, but {n_fractions:,} values are not whole numbers, so these may have "
+                "been applied already. They are not applied again. Open the file with "
+                "mask_and_scale=True, or delete the attributes."
+            )
+            scaling = 1.0, 0.0
+        if n_filled or scaling != (1, 0):
+            warn(
+                f"{name!r} is not as it was read from a file, but has the attributes {said}. They "
+                f"rescale {n_known * (scaling != (1, 0)):,} of its values and make {n_filled:,} "
+                f"missing. {_REMEDY}"
+            )
+    ranged = any(key in attrs for key in _RANGES) and _range_holds(name, variable, fills, scaling)
+    return fills, scaling, ranged
+
+
+def _range_holds(
+    name: Hashable, variable: Any, fills: list[Any], scaling: tuple[float, float]
+) -> bool:
+    """Return whether the values outside a variable's valid range are missing."""
+    values = _as_unsigned(variable.data, variable)
+    known = ~_filled(variable.data, fills, variable) & ~np.isnan(values)
+    outside, (scale, offset) = (
+        known & _outside(values, variable, scaling),
+        _scaling(variable.encoding),
+    )
+    stored = (values.astype(np.float64) - offset) / scale
+    n_known, count, n_as_stored, n_fractions = _counts(
+        known,
+        outside,
+        known & _outside(values, variable, scaling, as_stored=True),
+        known & (abs(stored - np.round(stored)) > 0.1),
+    )
+    low, high, _ = _valid_range(variable)
+    said = f"{name!r} has the valid range {low:g} to {high:g} in its attributes"
+    remedy = "Delete the attribute if it is wrong, or mask the values with .where."
+    if 0 < 2 * (n_as_stored - count) < n_known:
+        warn(
+            f"{said}, which could be meant before or after scaling. The {n_as_stored - count:,} "
+            f"values that are valid only after scaling are used as data. {remedy}"
+        )
+    joined = variable.size > math.prod(variable.encoding.get("original_shape", variable.shape))
+    repacked = joined and n_fractions > 0 and _stored_type(variable).kind in "iu"
+    packed = scaling != (1, 0) or (variable.dtype.kind != "f" and "_FillValue" in variable.attrs)
+    if repacked or not (_as_read(variable) or packed):
+        if 0 < count < n_known:
+            warn(
+                f"{said}, and {count:,} values outside it. They are used as data, since the "
+                f"variable is not as it was read from one file and the range may no longer apply. "
+                f"{remedy}"
+            )
+        return False
+    # No-data codes are few. A multitude of values are measurements, under a range that is wrong.
+    many = 10 * count > n_known and len(np.asarray(np.unique(values[outside]))) > _MOST_CODES
+    if many and count == n_known:
+        warn(f"{said}, and no value inside it. The range is ignored. {remedy}")
+        return False
+    if many or (count and (joined or not _as_read(variable))):
+        doubt = "they look like measurements" if many else "the range may no longer apply"
+        warn(f"{said}. The {count:,} values outside are taken as missing, though {doubt}. {remedy}")
+    return True
 
 
 def _unsigned(values: np.ndarray, variable: Any) -> np.ndarray:
     return np.where(values < 0, values + np.int64(256) ** _stored_type(variable).itemsize, values)
 
 
-def _filled(name: Hashable, values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
+def _as_unsigned(values: np.ndarray, variable: Any) -> np.ndarray:
+    declared = str(variable.attrs.get("_Unsigned")).lower() == "true"
+    return _unsigned(values, variable) if declared else values
+
+
+def _filled(values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
     """Return which values are no-data codes."""
-    encoding, missing = variable.encoding, np.zeros(values.shape, dtype=bool)
-    if 0 in fills and not _as_read(variable) and np.array_equal(np.unique(values), [0, 1]):
-        warn(
-            f"{name!r} holds only 0 and 1, and has the fill value 0, perhaps from the layer that "
-            "it was computed from. Its zeros are used as data. To confirm that, call "
-            ".drop_attrs() on it; otherwise mask them with .where."
-        )
-        return missing
-    for fill in fills:
-        # A float32 code is often written down in double precision, or the other way round.
-        with np.errstate(over="ignore"):
+    encoding, missing = variable.encoding, np.zeros_like(values, dtype=bool)
+    with np.errstate(over="ignore"):
+        for fill in fills:
             missing |= values == fill
+            # A float32 code is often written down in double precision, or the other way round.
             if values.dtype.kind == "f" and np.asarray(fill).dtype.kind == "f" and fill:
-                missing |= values.astype(np.float32, copy=False) == np.float32(fill)
-    for fill in _overlooked(variable):
-        with np.errstate(over="ignore"):
+                missing |= values.astype(np.float32) == np.float32(fill)
+        for fill in _overlooked(variable):
             missing |= _as_stored(values, variable).astype(np.float32) == np.float32(fill)
     from_netcdf = "source" in encoding and "original_shape" in encoding
     if from_netcdf and "_FillValue" not in {**encoding, **variable.attrs}:
@@ -157,29 +272,6 @@ def _as_stored(values: np.ndarray, variable: Any) -> np.ndarray:
     return np.round(stored) if _stored_type(variable).kind in "iu" else stored
 
 
-def _pending_scaling(
-    name: Hashable, values: np.ndarray, missing: np.ndarray, variable: Any
-) -> tuple[float, float]:
-    """Return the scale and offset that are still to be applied."""
-    attrs = variable.attrs
-    if uneven := [key for key in ("scales", "offsets") if len(set(_numbers(attrs.get(key)))) > 1]:
-        warn(
-            f"{name!r} has {uneven[0]} that differ between bands, and they are not applied. Give "
-            "open_raster the file's path, or apply them and delete the attribute."
-        )
-    scale, offset = _scaling(attrs)
-    if (scale, offset) == (1, 0) or _scaling(variable.encoding) != (1, 0):
-        return 1.0, 0.0
-    if _as_read(variable) or not (np.abs(values - np.round(values))[~missing] > 0).any():
-        return scale, offset
-    warn(
-        f"{name!r} has scale_factor={scale:g} and add_offset={offset:g} in its attributes, but "
-        "its values are not whole numbers, so these may have been applied already. The values are "
-        "used as they are. Open the file with mask_and_scale=True, or delete the attributes."
-    )
-    return 1.0, 0.0
-
-
 def _valid_range(variable: Any) -> tuple[Any, Any, bool]:
     """Return the least and greatest valid value, and whether they are of a floating type."""
     attrs = variable.attrs
@@ -194,76 +286,22 @@ def _valid_range(variable: Any) -> tuple[Any, Any, bool]:
     return low, high, bool(floating)
 
 
-def _common_step(values: np.ndarray) -> float:
-    """Return the scale that values were unpacked with, if they still show it; otherwise 1."""
-    distinct = np.unique(values).astype(np.float64)
-    if len(distinct) <= _MOST_CODES or not np.isfinite(distinct).all():
-        return 1.0
-    step = float(f"{np.diff(distinct).min():.2g}")
-    return step if np.abs(distinct / step - np.round(distinct / step)).max() < 0.01 else 1.0
-
-
-def _invalid(
-    name: Hashable,
-    values: np.ndarray,
-    missing: np.ndarray,
-    variable: Any,
-    pending: tuple[float, float],
-) -> np.ndarray | bool:
-    """Return which values lie outside the valid range."""
-    if not any(key in variable.attrs for key in _RANGES):
-        return False
+def _outside(
+    values: np.ndarray, variable: Any, scaling: tuple[float, float], as_stored: bool = False
+) -> np.ndarray:
+    """Return which values lie outside the valid range, given the scaling that is yet to come."""
     low, high, floating = _valid_range(variable)
-    known = ~missing & ~np.isnan(values)
-    n_known = np.count_nonzero(known)
-    said = f"{name!r} has the valid range {low:g} to {high:g} in its attributes"
-    remedy = "Delete the attribute if it is wrong, or mask the values with .where."
 
     def beyond(numbers: np.ndarray, slack: float = 0.0) -> np.ndarray:
         ends = np.array([low - slack, high + slack], dtype=np.float64)
         with np.errstate(over="ignore"):
             ends = ends.astype(np.float32) if numbers.dtype == np.float32 else ends
-        return known & ((numbers < ends[0]) | (numbers > ends[1]))
+        return (numbers < ends[0]) | (numbers > ends[1])
 
     outside = beyond(_as_stored(values, variable))
-    scale, offset = _scaling(variable.encoding) if pending == (1, 0) else pending
-    if floating and (scale, offset) != (1, 0) and _stored_type(variable).kind in "iu":
-        # CF gives the range in stored units and in their type. Reanalyses and ocean models often
-        # give it in the measurement's units instead, and then as floats.
-        as_measured = beyond(values * pending[0] + pending[1], abs(scale) / 2)
-        if 0 < 2 * np.count_nonzero(outside & ~as_measured) < n_known:
-            warn(
-                f"{said}, which could be meant before or after scaling by {scale:g}. Values that "
-                f"are valid only after scaling are used as data. {remedy}"
-            )
-        outside &= as_measured
-    if not (count := np.count_nonzero(outside)):
-        step = 1.0 if floating or _as_read(variable) else _common_step(values[known])
-        if step < 1 and beyond(np.round(values / step)).any():
-            warn(
-                f"{said}. It seems to be for the stored numbers, before a scale of {step:g} that "
-                f"is no longer recorded; if so, values outside {low * step:g} to {high * step:g} "
-                "are no-data codes, and are being used as data. Read the file with open_raster "
-                "before computing with it."
-            )
-        return False
-    still_packed = pending != (1, 0) or (
-        values.dtype.kind != "f" and "_FillValue" in variable.attrs
-    )
-    if not (_as_read(variable) or still_packed):
-        if count < n_known:
-            warn(
-                f"{said}, and values outside it. They are used as data, since the variable is not "
-                f"as it was read from a file and the range may no longer apply. {remedy}"
-            )
-        return False
-    # No-data codes are few. A multitude of values are measurements, under a range that is wrong.
-    if 10 * count > n_known and len(np.unique(values[outside])) > _MOST_CODES:
-        if count == n_known:
-            warn(f"{said}, and no value inside it. The range is ignored. {remedy}")
-            return False
-        warn(
-            f"{said}. Over a tenth of its values lie outside, and are taken as missing, though "
-            f"they look like measurements. {remedy}"
-        )
-    return outside
+    scale, offset = _scaling(variable.encoding) if scaling == (1, 0) else scaling
+    if as_stored or not floating or (scale, offset) == (1, 0) or _stored_type(variable).kind == "f":
+        return outside
+    # CF gives the range in stored units and in their type. Reanalyses and ocean models often give
+    # it in the measurement's units instead, and then as floats.
+    return outside & beyond(values * scaling[0] + scaling[1], abs(scale) / 2)

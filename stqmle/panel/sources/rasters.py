@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, SourceError, examples
-from stqmle.panel.sources import cf, packing
+from stqmle.panel.sources import packing
 from stqmle.panel.sources.cleaning import clean
+from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.grid_lines import Lines
 from stqmle.panel.sources.tables import Table
 
@@ -68,6 +69,9 @@ class RasterTable(Table):
                 f"{examples(dims)}. Select one layer with .sel or .isel, or put it on the same "
                 "grid with stqmle.panel.open_raster."
             )
+        if name not in dims:
+            with reading_source():
+                packing.remember(name, stored)
         variable = variable.squeeze(extra)
         over_time = any(dim in variable.dims for dim in self.time_dims)
         over_space = any(dim in variable.dims for dim in self.space_dims)
@@ -100,25 +104,21 @@ class RasterTable(Table):
         """Whether a variable is stored as unscaled integers, even if masking made it float."""
         return packing.holds_integers(self.dataset[name])
 
-    def lines(self, coords: tuple[Hashable, Hashable]) -> list[Lines] | None:
+    def lines(self, coords: tuple[Hashable, Hashable], grid: Grid) -> list[Lines] | None:
         """Return the columns and rows of the grid, if the two coordinates lie on it."""
         x, y = (self.dataset[name] for name in coords)
         if len(self.space_dims) != 2 or {*x.dims, *y.dims} != set(self.space_dims):
             return None
         line = dict(zip(self.space_dims, np.unravel_index(self.cells, self._shape), strict=True))
         if x.ndim + y.ndim > 2:
-            return [
-                Lines(dim, None, line[dim]) for dim in cf.x_first(self.dataset, self.space_dims)
-            ]
+            return [Lines(dim, None, line[dim]) for dim in grid.dims]
         if not all(
             a.ndim and a.dtype.kind in "iuf" and np.isfinite(a.values).all() for a in (x, y)
         ):
             return None
-        # The projection cannot tell which of the two is the longitude, if they are given as (y, x).
-        around = [cf.axis_of(a, a.name) == "X" and cf.is_longitude(a, a.name) for a in (x, y)]
         return [
-            Lines(name, axis.values, line[axis.dims[0]], longitude)
-            for name, axis, longitude in zip(coords, (x, y), around, strict=True)
+            Lines(name, axis.values, line[axis.dims[0]], grid.is_longitude(name))
+            for name, axis in zip(coords, (x, y), strict=True)
         ]
 
     def row_labels(self) -> pd.Index:
@@ -149,15 +149,14 @@ class RasterTable(Table):
         return math.prod(self._shape)
 
     def keeping(self, names: Sequence[Hashable]) -> RasterTable:
-        """Return the table with only some variables and the projection; static ones are read."""
+        """Return the table with only some variables; static ones are read."""
         dataset = self.dataset
+        with reading_source():
+            for name in set(names) - set(dataset.dims):
+                packing.remember(name, dataset.variables[name])
         dims = [dim for dim in (*self.time_dims, *self.space_dims) if dim not in dataset.coords]
         dataset = dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in dims})
-        spare = [
-            name
-            for name, each in dataset.variables.items()
-            if name not in names and name not in each.dims and not cf.is_grid_mapping(each)
-        ]
+        spare = [n for n, each in dataset.variables.items() if n not in (*names, *each.dims)]
         dataset = dataset.drop_vars(spare)
         for name, variable in dict(dataset.variables).items():
             if variable.chunks and not set(self.time_dims) & set(variable.dims):

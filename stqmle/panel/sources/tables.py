@@ -13,6 +13,7 @@ import pandas as pd
 from stqmle.errors import DataError, examples, suggest
 from stqmle.panel.sources import cf, packing
 from stqmle.panel.sources.cleaning import clean
+from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.grid_lines import Lines
 
 
@@ -47,7 +48,7 @@ class Table(ABC):
         """Return the index by which the caller knows the rows."""
         return self.index
 
-    def lines(self, coords: tuple[Hashable, Hashable]) -> list[Lines] | None:
+    def lines(self, coords: tuple[Hashable, Hashable], grid: Grid) -> list[Lines] | None:
         """Return the columns and rows of the grid; None if the rows did not come on one."""
         return None
 
@@ -213,7 +214,7 @@ def as_frame(newdata: Any) -> pd.DataFrame:
 
 
 def _from_dataset(dataset: Any) -> pd.DataFrame:
-    edges = [dataset[name] for name in cf.bounds(dataset)]
+    edges = [dataset[name] for name in cf.bounds(dataset).values()]
     dataset = dataset.drop_dims({dim for each in edges for dim in each.dims[-1:]})
     variables = list(dataset.data_vars.values())
     dims = list(max(variables, key=lambda each: each.size).dims) if variables else []
@@ -242,7 +243,7 @@ def _from_polars(column: Any) -> Any:
         return pd.Series(values, dtype=object, copy=False)
     if dtype == pl.Enum:
         return pd.Categorical.from_codes(_codes(column), list(dtype.categories), ordered=True)
-    if dtype.is_nested():
+    if dtype.is_nested() or str(dtype).endswith("Int128"):
         return pd.Series(column.to_list(), dtype=object)
     if dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())

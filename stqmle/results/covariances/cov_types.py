@@ -20,7 +20,7 @@ from stqmle.inference.covariance.plugin import Covariance
 from stqmle.inference.covariance.subsample import BlockFits, subsample
 from stqmle.inference.fit import Fit, require_memory
 from stqmle.panel import Panel
-from stqmle.panel.by_unit import by_unit
+from stqmle.panel.by_unit import by_unit, warn_of_no_value
 from stqmle.results.covariances import clustering
 
 Outcome = tuple[Covariance, dict[str, Any]]
@@ -161,6 +161,7 @@ def fit_blocks(
         if block_size is not None or overlap:
             raise InputError("blocks fixes the blocks, so leave out block_size and overlap.")
         codes, names = pd.factorize(by_unit(panel, blocks, "blocks"), sort=True)
+        warn_of_no_value("blocks", layout.units[codes < 0], "are in no block")
         members = cuts.from_labels(codes)
     elif layout.grid is not None:
         members = cuts.tiles(layout.grid, size, overlap, lattice=True)

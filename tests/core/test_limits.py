@@ -50,6 +50,15 @@ def test_a_hub_that_makes_the_gaps_dense_is_named_at_once(gaps, unit_effects):
         model.fit()
 
 
+@pytest.mark.parametrize("unit_effects", ["random", "spatial"])
+@pytest.mark.parametrize("large", [1, 5000])
+def test_a_hub_under_random_effects_is_named_before_w_is_squared(monkeypatch, unit_effects, large):
+    monkeypatch.setattr("stqmle.core.latent.marginal.LARGE", large)
+    monkeypatch.setattr(stqmle.limits, "MAX_FACTOR_ENTRIES", 1_000_000)
+    with within_megabytes(12), pytest.raises(stqmle.LimitError, match="1,499 neighbours"):
+        star(1500, 0, unit_effects=unit_effects).fit()
+
+
 def test_the_unit_effects_factor_has_a_limit(monkeypatch):
     results = on_lattice(lattice(15, 15, 5), unit_effects=True).fit()
     monkeypatch.setattr(stqmle.limits, "MAX_FACTOR_ENTRIES", 1000)

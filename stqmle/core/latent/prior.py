@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,14 @@ class Prior:
     ----------
     names : tuple of str
         The parameters besides theta that D depends on.
-    matrices : list of csr_array
-        D is their sum under `weights`.
     """
 
     names: tuple[str, ...] = ()
 
-    def __init__(self) -> None:
-        self.matrices: list[sp.csr_array] = []
+    @cached_property
+    def matrices(self) -> list[sp.csr_array]:
+        """The N x N matrices whose sum under `weights` is D."""
+        return []
 
     def weights(self, point: Point) -> list[Any]:
         """Return the weight of each of `matrices`."""
@@ -56,8 +57,17 @@ class GaussianPrior(Prior):
 
     def __init__(self, own: sp.csr_array, lagged: sp.csr_array) -> None:
         self._own, self._lagged = own, lagged
+
+    @cached_property
+    def matrices(self) -> list[sp.csr_array]:
+        """The coefficients of 1, lambda and lambda squared in ``phi * D``.
+
+        The last holds W'W, which is dense among the neighbours of a hub. So they are computed at
+        their first use, which comes after the check on the size of the factor.
+        """
+        own, lagged = self._own, self._lagged
         terms = own.T @ own, own.T @ lagged + lagged.T @ own, lagged.T @ lagged
-        self.matrices = [sp.csr_array(each) for each in terms]
+        return [sp.csr_array(each) for each in terms]
 
     def weights(self, point: Point) -> list[Any]:
         """Return the weight of each of `matrices`."""

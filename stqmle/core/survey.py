@@ -133,21 +133,20 @@ def rivals(
     parameters, ends = likelihood.parameters, spectrum.ends
     sketch = _sketch(likelihood, peak, direction, ends)
 
-    def elsewhere(logits: np.ndarray, top: np.ndarray) -> np.ndarray:
-        if not len(logits):
-            return logits
-        return logits[~_on_slope(sketch, spectrum, _free(parameters, logits, ends), top)]
+    def below(logits: np.ndarray, top: np.ndarray) -> np.ndarray:
+        return _on_slope(sketch, spectrum, _free(parameters, logits, ends), top)
 
-    starts, known = elsewhere(_grid_peaks(sketch, spectrum), peak), [peak]
+    starts, known = _grid_peaks(sketch, spectrum), [peak]
     # The sketch's error grows with the share of the data that it only approximates.
     floor = heights(sketch, spectrum, peak[None])[0] - 5 - 0.1 * likelihood.nobs
-    for _ in range(_MAX_CLIMBS):
-        if not len(starts):
-            return
+    for _ in range(min(len(starts), _MAX_CLIMBS)):
+        # A start from which the line to a known peak rises probably leads there, so it waits. It
+        # is not dropped: the grid is coarse, and it may lie under a ridge that leads elsewhere.
+        starts = starts[np.argsort(below(starts, known[-1]), kind="stable")]
         ascent = maximise(sketch.in_logits(spectrum), starts[0], min(maxiter, _MAX_STEPS))
         top = _free(parameters, ascent.point[None], ends)[0]
-        is_new = not any(_on_slope(sketch, spectrum, top[None], each)[0] for each in known)
+        is_new = not any(below(ascent.point[None], each)[0] for each in known)
         if is_new and heights(sketch, spectrum, top[None])[0] > floor:
             yield top
         known.append(top)
-        starts = elsewhere(starts[1:], top)
+        starts = starts[1:]

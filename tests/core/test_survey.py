@@ -38,10 +38,12 @@ def test_a_start_under_a_lower_peak_does_not_hold_the_fit_there():
 
 @pytest.mark.parametrize("dependence", ["full", "separable", "additive"])
 @pytest.mark.parametrize("transform", [None, "row"])
-def test_cigar_given_its_first_year(shared_data, dependence, transform):
+@pytest.mark.parametrize("deflator", ["cpi", "1"])
+def test_cigar_given_its_first_year(shared_data, dependence, transform, deflator):
+    """In nominal prices the highest peak is on the boundary, with no point of the grid near it."""
     data, edges = (pd.read_csv(shared_data / f"panels/cigar/{n}.csv") for n in ("data", "edges"))
     options = {"dependence": dependence, "transform": transform, "initial": "conditional"}
-    formula = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"
+    formula = f"np.log(sales) ~ np.log(price / {deflator}) + np.log(ndi / {deflator})"
     model = stqmle.qmle(formula, data, time="year", unit="state", W=edges, **options)
     assert model.fit().llf > sweep.brute_force(model, np.random.default_rng(0)) - sweep.TOLERANCE
 

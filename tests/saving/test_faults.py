@@ -1,8 +1,12 @@
 """Saving and loading when something goes wrong."""
 
 import copy
+import errno
+import io
 import os
 import pickle
+import sys
+import tempfile
 import threading
 
 import numpy as np
@@ -48,6 +52,138 @@ def test_saving_keeps_a_link_and_the_permissions(fit, tmp_path):
     fit(FRAME).save(link)
     assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
     assert str(load(path).summary()) == str(fit(FRAME).summary())
+
+
+def refusing(number):
+    def call(*_, **__):
+        raise OSError(number, os.strerror(number))
+
+    return call
+
+
+class Sips(io.RawIOBase):
+    """Takes 700 bytes at a time until it holds `room`, and then answers `full`."""
+
+    def __init__(self, room, full=0):
+        self.held, self.room, self.full = b"", room, full
+
+    def write(self, content):
+        sip = bytes(content[: min(700, self.room - len(self.held))])
+        self.held += sip
+        return len(sip) or self.full
+
+
+def test_a_file_that_takes_a_little_at_a_time_gets_everything(fit):
+    (results := fit(FRAME)).save(file := Sips(10**9))
+    assert str(load(io.BytesIO(file.held)).summary()) == str(results.summary())
+
+
+@pytest.mark.parametrize("full", [0, None])
+def test_a_file_that_stops_taking_bytes_is_an_error(full):
+    results = FITS["qmle"](FRAME)
+    with pytest.raises(OSError, match="took only 1,000 of"):
+        results.save(Sips(1000, full), remove_data=True)
+    assert len(results.resid) == len(FRAME)
+
+
+def test_a_buffer_that_cannot_be_flushed_is_an_error(fit):
+    file = type("Buffer", (io.BytesIO,), {"flush": refusing(errno.ENOSPC)})()
+    with pytest.raises(OSError, match="No space"):
+        fit(FRAME).save(file)
+
+
+def test_a_writer_need_not_count_its_bytes():
+    parts, results = [], FITS["qmle"](FRAME)
+    results.save(type("Writer", (), {"write": staticmethod(parts.append)}))
+    assert pickle.loads(b"".join(parts)).llf == results.llf
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+class TestPermissions:
+    @pytest.fixture
+    def results(self):
+        return FITS["qmle"](FRAME)
+
+    @pytest.fixture
+    def path(self, tmp_path, monkeypatch):
+        """An old file, by a name that needs no access to the folders above it."""
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(os.path, "realpath", os.fspath)
+        (tmp_path / "fit.pickle").write_bytes(b"old")
+        return tmp_path / "fit.pickle"
+
+    def save_without_privilege(self, results, path):
+        pickle.dumps(results)  # whatever this imports may be out of that user's reach
+        if privileged := os.geteuid() == 0:
+            for each in (path, path.parent):
+                os.chown(each, 4321, -1)
+            os.seteuid(4321)
+        try:
+            results.save(path.name)
+        finally:
+            if privileged:
+                os.seteuid(0)
+
+    def test_a_protected_file_is_kept(self, results, path):
+        path.chmod(0o400)
+        with pytest.raises(PermissionError, match=r"fit\.pickle"):
+            self.save_without_privilege(results, path)
+        assert path.read_bytes() == b"old"
+
+    def test_a_writable_file_in_a_protected_folder_is_written(self, results, path):
+        path.parent.chmod(0o500)
+        self.save_without_privilege(results, path)
+        path.parent.chmod(0o700)
+        assert load(path).llf == results.llf
+
+    @pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+    def test_a_draft_is_private_until_it_is_whole(self, results, path, monkeypatch, mode):
+        path.chmod(mode)
+        seen = []
+        monkeypatch.setattr(os, "fsync", lambda file: seen.append(os.fstat(file).st_mode & 0o777))
+        results.save(path)
+        assert seen == [0o600] and path.stat().st_mode & 0o777 == mode
+
+    def test_a_new_file_has_the_usual_mode(self, results, path):
+        results.save("new.pickle")
+        assert os.stat("new.pickle").st_mode == path.stat().st_mode
+
+    @pytest.mark.parametrize("may_give_away", [True, False])
+    def test_the_owner_is_kept(self, results, path, monkeypatch, may_give_away):
+        if os.geteuid():
+            pytest.skip("only root can make another user's file")
+        os.chown(path, 4321, 4322)
+        if not may_give_away:
+            monkeypatch.setattr(os, "chown", refusing(errno.EPERM))
+        results.save(path)
+        assert (path.stat().st_uid, path.stat().st_gid) == (4321, 4322)
+        assert load(path).llf == results.llf
+
+    @pytest.mark.parametrize(
+        ("step", "number"),
+        [("chmod", errno.EPERM), ("chmod", errno.ENOTSUP), ("replace", errno.EBUSY)],
+    )
+    def test_a_file_system_with_fewer_operations(self, results, path, monkeypatch, step, number):
+        monkeypatch.setattr(os, step, refusing(number))
+        results.save(path)
+        assert os.listdir() == [path.name] and load(path).llf == results.llf
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's links to descriptors")
+@pytest.mark.parametrize("kind", ["pipe", "named file", "unnamed file"])
+def test_a_descriptors_path_reaches_what_is_open(kind, tmp_path):
+    results, link = FITS["qmle"](FRAME), tmp_path / "like stdout"
+    if kind == "pipe":
+        reading, writing = os.pipe()
+    else:
+        make = tempfile.NamedTemporaryFile if kind == "named file" else tempfile.TemporaryFile
+        file = make(dir=tmp_path)
+        reading, writing = os.dup(file.fileno()), os.dup(file.fileno())
+    link.symlink_to(f"/dev/fd/{writing}")
+    results.save(link, remove_data=True)  # small enough for the pipe's buffer
+    os.close(writing)
+    with open(reading, "rb") as source:
+        assert load(source).llf == results.llf
 
 
 def test_every_damage_is_named(fit, tmp_path):

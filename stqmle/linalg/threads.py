@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,16 @@ from threadpoolctl import ThreadpoolController
 
 A = TypeVar("A")
 R = TypeVar("R")
-_CHANGING = threading.Lock()
+_CHANGING = threading.RLock()
+
+if hasattr(os, "register_at_fork"):
+    # A child inherits a held lock, but not the thread that would release it. So a fork waits
+    # until no other thread is changing the counts, or is inside the libraries' own locks for that.
+    os.register_at_fork(
+        before=_CHANGING.acquire,
+        after_in_parent=_CHANGING.release,
+        after_in_child=_CHANGING.release,
+    )
 
 
 @functools.cache

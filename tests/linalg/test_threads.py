@@ -1,10 +1,13 @@
+import multiprocessing
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from numpy.testing import assert_allclose
 from threadpoolctl import ThreadpoolController
 
+from stqmle.linalg import threads
 from stqmle.linalg.cholesky import backend
 from stqmle.linalg.threads import one_thread
 from tests.cases import lattice, on_lattice
@@ -61,3 +64,31 @@ def test_fits_on_threads_that_share_weights_agree(counts):
         found = list(pool.map(lambda frame: on_lattice(frame, W=weights).fit().params, frames))
     assert_allclose(found, expected, rtol=0, atol=1e-10)
     assert counts() == before
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_fork_while_another_thread_changes_the_counts():
+    held = threading.Event()
+
+    def change_slowly():
+        with threads._CHANGING:
+            held.set()
+            time.sleep(0.3)
+
+    def limit_on_a_new_thread():
+        def limit():
+            with one_thread(), threads.without_openmp():
+                return True
+
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(limit).result()
+
+    (other := threading.Thread(target=change_slowly)).start()
+    held.wait()
+    child = multiprocessing.get_context("fork").Process(target=limit_on_a_new_thread)
+    child.start()
+    child.join(20)
+    child.kill()
+    other.join()
+    assert child.exitcode == 0 and limit_on_a_new_thread()

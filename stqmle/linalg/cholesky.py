@@ -26,6 +26,7 @@ _SYMMETRIC_MODE: dict[str, Any] = {
     "options": {"SymmetricMode": True},
 }
 _SLOW_WITHOUT_CHOLMOD = 50_000
+_CHOLMOD_A, _CHOLMOD_L = 0, 4  # the codes of cholmod_solve for A x = b and L x = b
 
 
 @dataclass(frozen=True)
@@ -173,23 +174,38 @@ class Cholmod:
         except self._api.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
-        def solve(right: np.ndarray) -> np.ndarray:
-            if right.size == 0:
-                return np.zeros(right.shape)
-            with one_thread():
-                return (numeric.solve if self._renamed else numeric.solve_A)(right)
+        whole, forward = self._solvers(numeric)
 
         def lower() -> tuple[np.ndarray, sp.csc_array]:
             # Reading L from version 0.4 converts the factor in place to the slow form.
             root = numeric.get_factor("LL", lower=True) if self._renamed else numeric.copy().L()
             return self.order(), sp.csc_array(root)
 
-        def forward(right: np.ndarray) -> np.ndarray:
-            with one_thread():
-                return numeric.solve_L(right, use_LDLt_decomposition=False)
-
-        half = None if self._renamed else lambda: (self.order(), forward)
+        solve = functools.partial(_solve, whole)
+        half = forward and (lambda: (self.order(), functools.partial(_solve, forward)))
         return Factorisation(float(numeric.logdet()), solve, solve, lower, half)
+
+    def _solvers(self, numeric: Any) -> tuple[Any, Any]:
+        """Return what applies the inverse of A, and that of L or None, to an N x K matrix."""
+        if not self._renamed:
+            return numeric.solve_A, functools.partial(numeric.solve_L, use_LDLt_decomposition=False)
+        # The public solve of version 0.5 warns whenever the pivots differ much in size. They do,
+        # harmlessly, when phi is near zero, so the method behind that check is preferred.
+        if not hasattr(numeric, "_solve_dense"):
+            return numeric.solve, None
+
+        def solver(system: int) -> Callable[[np.ndarray], np.ndarray]:
+            return lambda right: numeric._solve_dense(np.require(right, float, ["F", "W"]), system)
+
+        return solver(_CHOLMOD_A), solver(_CHOLMOD_L)
+
+
+def _solve(solver: Callable[[np.ndarray], np.ndarray], right: np.ndarray) -> np.ndarray:
+    """Apply one of CHOLMOD's solvers to a vector or matrix, which may be empty."""
+    if right.size == 0:
+        return np.zeros(right.shape)
+    with one_thread():
+        return solver(right.reshape(len(right), -1)).reshape(right.shape)
 
 
 Factoriser = Cholmod | SuperLU
@@ -197,20 +213,23 @@ Factoriser = Cholmod | SuperLU
 
 @functools.cache
 def _cholmod_works() -> bool:
-    try:
-        importlib.import_module("sksparse.cholmod")
-    except ImportError:
-        return False
-    pools.cache_clear()  # CHOLMOD has just brought its own BLAS
+    """Return whether scikit-sparse loads and solves a small system; warn if it is broken."""
     dense = np.array([[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]])
     try:
+        importlib.import_module("sksparse.cholmod")
+        pools.cache_clear()  # CHOLMOD has just brought its own BLAS
         factor = Cholmod(sp.csc_array(dense)).factor(sp.csc_array(dense))
         right = np.allclose(factor.solve(dense), np.eye(3)) and np.isclose(factor.logdet, np.log(4))
         fault = None if right else "it gave a wrong answer"
-    except Exception as error:  # a mismatched build can fail in any way
+    except Exception as error:  # a build for another NumPy or SuiteSparse can fail in any way
+        if isinstance(error, ModuleNotFoundError) and str(error.name).startswith("sksparse"):
+            return False
         fault = repr(error)
     if fault:
-        warn(f"scikit-sparse failed its check ({fault}), so SuperLU is used. Reinstall it.")
+        warn(
+            f"scikit-sparse failed its check ({fault}), so SuperLU is used. Build it again, with "
+            "pip install --force-reinstall --no-deps --no-cache-dir scikit-sparse==<your version>."
+        )
     return fault is None
 
 

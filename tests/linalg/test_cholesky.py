@@ -49,6 +49,17 @@ def test_factor_solves_and_inverts(factoriser):
     assert_allclose(root @ root.T, inverse, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("error")
+def test_rows_of_very_different_size_are_solved_without_a_warning(factoriser):
+    matrix = sp.csc_array(shifted(grid(9, 8)[0], 0.2) + sp.diags(1e20 * (np.arange(72) < 30)))
+    found, right = factoriser(matrix).factor(matrix), np.arange(1.0, 73)
+    right.flags.writeable = False
+    assert_allclose(matrix @ found.solve(right), right)
+    if found.half:
+        order, forward = found.half()
+        assert_allclose(found.lower()[1] @ forward(right[order]), right[order])
+
+
 def test_stored_zeros_keep_their_place_in_the_analysis(factoriser):
     matrix = shifted(grid(9, 8)[0], 0.2)
     thinned = matrix.copy()
@@ -156,3 +167,22 @@ def test_a_build_that_answers_wrongly_is_not_used(fresh_choice, monkeypatch):
     install(monkeypatch, type("Broken", (FactorOfVersion5,), {"logdet": lambda self: 0.0}))
     with pytest.warns(stqmle.StqmleWarning, match="wrong answer"):
         assert factor.backend() is factor.SuperLU
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "raise ValueError('numpy.dtype size changed')",
+        "raise ImportError('libcholmod.so.3: cannot open shared object file')",
+        "import a_dependency_that_is_absent",
+    ],
+)
+def test_a_build_that_does_not_load_is_named_once(fresh_choice, monkeypatch, tmp_path, source):
+    (tmp_path / "cholmod.py").write_text(source)
+    package = types.ModuleType("sksparse")
+    package.__path__ = [str(tmp_path)]
+    monkeypatch.setitem(sys.modules, "sksparse", package)
+    monkeypatch.delitem(sys.modules, "sksparse.cholmod", raising=False)
+    with pytest.warns(stqmle.StqmleWarning, match="failed its check .*Error"):
+        assert factor.backend() is factor.SuperLU
+    assert factor.backend() is factor.SuperLU

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,8 @@ def _differences(first: State, second: State, options: list[str], uses_w: bool) 
     """Return which of some options, and what of their data, two fits do not share."""
     ours, theirs = (each.data.options.as_dict() | each.data.facts for each in (first, second))
     differ = [name for name in options if ours[name] != theirs[name]]
-    uses_w = uses_w or theirs["variance"] == "degree" or bool(second.data.spec.lagged_columns())
+    lags = any(re.search(r"(?<![\w.])splag\(", name) for name in second.data.spec.names)
+    uses_w = uses_w or lags or theirs["variance"] == "degree"
     return differ + [name for name in differences(ours, theirs) if name != "W" or uses_w]
 
 

@@ -71,8 +71,27 @@ def _fingerprints(units: pd.Index, response: np.ndarray, matrix: sp.csr_array) -
     }
 
 
+def _compare_fingerprints(ours: dict[str, Any], theirs: dict[str, Any]) -> tuple[bool, bool]:
+    """Return whether the responses agree, and whether the weights do, however units are named."""
+
+    def agree(key: str, tolerance: float, count: int = 3) -> bool:
+        a, b = ours[key][:count], theirs[key][:count]
+        return bool(np.allclose(a, b, 0, tolerance * a[0]))
+
+    same_labels = ours["units"] == theirs["units"]
+    same_links = same_labels and agree("weights_by_label", 1e-9)
+    if same_labels and agree("response_by_label", 1e-10):
+        return True, same_links
+    # The units may have been renamed, even among the same labels, as when x and y change places.
+    if not agree("response_by_label", 1e-10, count=1):  # a norm, which no renaming changes
+        return False, same_links or not same_labels
+    if agree("weights_by_response", 1e-7):
+        return True, True
+    return not same_links, same_links
+
+
 def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
-    """Return which of "the response" and "W" differ between the facts of two fits.
+    """Return which of "the response", "W" and "weights" differ between the facts of two fits.
 
     Results saved without fingerprints are compared by their checksums alone.
     """
@@ -81,15 +100,8 @@ def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
         for key in ("response_checksum", "weights_checksum")
     )
     if (a := ours.get("fingerprints")) and (b := theirs.get("fingerprints")):
-
-        def agree(key: str, tolerance: float) -> bool:
-            return bool(np.allclose(a[key], b[key], 0, tolerance * a[key][0]))
-
-        if a["units"] == b["units"]:
-            response = response and agree("response_by_label", 1e-10)
-            weights = weights and agree("weights_by_label", 1e-9)
-        elif response:
-            weights = weights and agree("weights_by_response", 1e-7)
+        same_response, same_weights = _compare_fingerprints(a, b)
+        response, weights = response and same_response, weights and same_weights
     first, second = (each.get("scale_checksum", [0.0]) for each in (ours, theirs))
     alike = {
         "the response": response,

@@ -41,6 +41,18 @@ def test_the_same_shape_on_other_units_is_another_w(name):
     assert differences(facts(), facts(-RING, name=name)) == ["W"]
 
 
+def test_units_renamed_among_the_same_labels_are_the_same_data():
+    renamed = facts(name=lambda unit: ORDER[unit])
+    assert renamed["fingerprints"]["units"] == facts()["fingerprints"]["units"]
+    assert differences(facts(), renamed) == []
+    assert differences(facts(AHEAD), facts(AHEAD.T, name=lambda unit: ORDER[unit])) == ["W"]
+
+
+def test_series_that_move_to_other_units_of_one_w_are_another_response():
+    moved = FRAME.assign(id=ORDER[FRAME["id"]])
+    assert differences(facts(), facts(frame=moved)) == ["the response"]
+
+
 def test_the_same_values_in_other_cells_are_another_response():
     swapped = FRAME["y"].to_numpy()[[1, 0, *range(2, 4 * N)]]
     for y in (swapped, -FRAME["y"]):

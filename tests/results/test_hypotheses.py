@@ -8,7 +8,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.stats.multitest import multipletests
 
 import stqmle
-from tests.cases import make_case
+from tests.cases import lattice, make_case, on_lattice
 
 FORMULA = "y ~ x + year * C(region)"
 
@@ -105,6 +105,35 @@ def test_likelihood_ratio(case, results):
     for message, (larger, restricted) in others.items():
         with pytest.raises(stqmle.ModelError, match=message):
             larger.compare_lr_test(restricted)
+
+
+@pytest.mark.parametrize("code", ["c, r", "4 - r, c", "r + 10, c"])
+@pytest.mark.parametrize(("dependence", "weights"), [("spatial", "rook"), ("none", "queen")])
+def test_likelihood_ratio_of_one_map_in_other_coordinates(code, dependence, weights):
+    frame = lattice(5, 5, 6)
+    larger = on_lattice(frame, "y ~ z").fit()
+    expected = larger.compare_lr_test(on_lattice(frame, "y ~ 1", dependence=dependence).fit())
+    moved = frame.assign(**dict(zip("rc", map(frame.eval, code.split(", ")), strict=True)))
+    smaller = on_lattice(moved, "y ~ 1", dependence=dependence, W=weights).fit()
+    assert_allclose(larger.compare_lr_test(smaller), expected)
+
+
+@pytest.mark.parametrize("term", ["splag(x):z", "np.tanh(splag(x))", "other.lag(x, id, year)"])
+def test_likelihood_ratio_with_lags_that_have_no_impacts(case, term):
+    other = stqmle.Weights(case.w**2, case.weights.ids)  # noqa: F841
+
+    def fit(dependence, weights=case.weights):
+        keys = {"time": "year", "unit": "id", "W": weights, "dependence": dependence}
+        return stqmle.qmle(f"y ~ x + {term}", case.frame, eval_env=1, **keys).fit()
+
+    larger, smaller = fit("temporal"), fit("none")
+    assert_allclose(larger.compare_lr_test(smaller)[::2], [2 * (larger.llf - smaller.llf), 1])
+    elsewhere = fit("none", stqmle.Weights(case.w**3, case.weights.ids))
+    if "splag" in term:
+        with pytest.raises(stqmle.ModelError, match="differ in W"):
+            larger.compare_lr_test(elsewhere)
+    else:
+        assert_allclose(larger.compare_lr_test(elsewhere), larger.compare_lr_test(smaller))
 
 
 def test_summary_col(case, results):

@@ -154,6 +154,25 @@ def test_starting_values(case):
         assert_allclose(model.fit(start_params=start).params, expected.params, atol=1e-8)
 
 
+def test_labelled_starting_values_are_taken_by_name(case):
+    model = case.model(dependence="separable", unit_effects="random")
+    start = pd.Series({"phi": 0.5, "rho": 9.0, "gamma": 0.2, "lambda": 0.01})
+    free = ["lambda", "gamma", "phi"]
+
+    def begins_at(given):
+        with pytest.warns(stqmle.StqmleWarning) as caught:  # as it does not converge
+            found = model.fit(start_params=given, maxiter=0).params[free]
+        assert_allclose(found, start[free])
+        return str(caught[0].message)
+
+    for given in (start, start.drop("rho"), start.to_dict(), start[free].reset_index(drop=True)):
+        assert "labelled" not in begins_at(given)
+    assert "is read as 'lambda', 'gamma', 'phi'" in begins_at(start[free].set_axis([*"abc"]))
+    for given in (start[["lambda", "gamma", "rho"]], {"lambda": 0.01, "gamma": 0.2}):
+        with pytest.raises(stqmle.InputError, match="no value for 'phi'"):
+            model.fit(start_params=given)
+
+
 def test_the_likelihood_is_minus_infinity_outside_the_region(case, backend):
     model, limit = case.model("y ~ 0"), 1 / np.linalg.eigvalsh(case.w)[-1]
     assert np.isfinite(model.loglike([0.9999 * limit, 0, 0, 1]))

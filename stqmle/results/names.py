@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from stqmle.core.parameters import THETA_NAMES
-from stqmle.errors import InputError, examples
+from stqmle.errors import InputError, examples, warn
+
+
+def _is_labelled(values: Any) -> bool:
+    return isinstance(values, Mapping | pd.Series) and any(isinstance(k, str) for k in dict(values))
+
+
+def _by_name(values: Any, names: Sequence[str], argument: str) -> list[Any]:
+    if absent := [name for name in names if name not in values]:
+        raise InputError(f"{argument} has no value for {examples(absent)}. Give them all.")
+    return [values[name] for name in names]
 
 
 class Labels:
@@ -44,12 +54,8 @@ class Labels:
     def read(self, params: Any, argument: str = "params", size: int | None = None) -> np.ndarray:
         """Return parameters as an array; labelled ones are taken by name."""
         names = self.param_names[:size]
-        if isinstance(params, Mapping | pd.Series) and any(
-            isinstance(k, str) for k in dict(params)
-        ):
-            if absent := [name for name in names if name not in params]:
-                raise InputError(f"{argument} has no value for {examples(absent)}. Give them all.")
-            params = [params[name] for name in names]
+        if _is_labelled(params):
+            params = _by_name(params, names, argument)
         try:
             array = np.array(params, dtype=float)
         except (TypeError, ValueError) as error:
@@ -64,10 +70,25 @@ class Labels:
         return array
 
     def read_start(self, given: Any) -> np.ndarray:
-        """Return the free dependence parameters, given them alone or all the parameters."""
-        k, names = len(self.xnames), self.param_names
-        if isinstance(given, Mapping | pd.Series) and all(name in given for name in names[k:-1]):
-            given = [given[name] for name in names[k:-1]]
-        if np.shape(given) == (len(names) - k - 1,):
+        """Return the free dependence parameters, given them alone or all the parameters.
+
+        Labelled values are taken by name. A Series with labels of the user's own is taken in
+        order, with a warning, unless some label names another parameter than that of its place.
+        """
+        k = len(self.xnames)
+        free, known = self.param_names[k:-1], {*self.param_names, *THETA_NAMES, "delta", "phi"}
+        if _is_labelled(given):
+            labels = list(given.index) if isinstance(given, pd.Series) else []
+            in_order = len(labels) == len(free) and all(
+                label == name or label not in known
+                for label, name in zip(labels, free, strict=True)
+            )
+            if in_order and labels != free:
+                warn(
+                    f"start_params is labelled {examples(labels)}, and is read as "
+                    f"{examples(free)}. Use those names."
+                )
+            given = list(given) if in_order else _by_name(given, free, "start_params")
+        if np.shape(given) == (len(free),):
             given = [*[0.0] * k, *given, 1.0]
         return self.read(given, "start_params")[k:-1]

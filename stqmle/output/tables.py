@@ -33,7 +33,7 @@ def _for_stargazer(results: Any) -> dict[str, Any]:
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
         "nobs": observations(results),
-        "r2": results.rsquared,
+        "r2": getattr(results, "rsquared", None),
         "degree_freedom": results.df_model,
         "degree_freedom_resid": results.df_resid,
     }

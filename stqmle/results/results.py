@@ -55,6 +55,19 @@ def _method(function: Callable[Concatenate[State, P], R]) -> Callable[Concatenat
     return method
 
 
+class _NotSavedError(InputError, AttributeError):
+    """A statistic that an older file lacks. Tables of several models then leave it out."""
+
+
+@functools.wraps(fitted.rsquared)
+def _rsquared(state: State) -> float:
+    if not (state.data.has_panel or "rsquared" in state.memo):
+        raise _NotSavedError(
+            "These results were saved without their data or rsquared. Fit the model again."
+        )
+    return fitted.rsquared(state)
+
+
 def _state_of(other: Any, argument: str) -> State:
     results = getattr(other, "_results", other)
     if not isinstance(results, STQMLEResults):
@@ -143,7 +156,7 @@ class STQMLEResults(LikelihoodModelResults):
     innovations = property(_method(fitted.innovations))
     unit_effects = property(_method(fitted.unit_effects))
     time_effects = property(_method(fitted.time_effects))
-    rsquared = property(_method(fitted.rsquared))
+    rsquared = property(_method(_rsquared))
     specification_tests, impacts = _method(specification_tests), _method(impacts)
     predict, get_prediction = _method(fitted.predict), _method(fitted.get_prediction)
     forecast, get_forecast = _method(forecasts.forecast), _method(forecasts.get_forecast)
@@ -166,6 +179,22 @@ class STQMLEResults(LikelihoodModelResults):
     def bic(self) -> float:
         """Schwarz's criterion, with the parameters of `aic`."""
         return self._state.criterion(math.log(self.nobs))
+
+    @property
+    def rsquared_adj(self) -> float:
+        """``1 - (1 - rsquared) (n - 1) / df_resid``, where n counts the observations.
+
+        It charges for the regressors and fixed effects, as least squares with dummies does, and
+        not for delta, random effects or the errors' parameters.
+
+        Examples
+        --------
+        >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
+        >>> fit = stqmle.qmle("lst ~ year + elevation", df, time="year", coords=("x", "y")).fit()
+        >>> fit.rsquared_adj < fit.rsquared
+        True
+        """
+        return 1 - (1 - self.rsquared) * (tables.observations(self) - 1) / self.df_resid
 
     @property
     def beta(self) -> pd.Series:

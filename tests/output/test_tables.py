@@ -7,6 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
+import stqmle
 from tests.cases import make_case
 
 
@@ -34,6 +35,27 @@ def test_summary_col(fits):
     table = summary_col(results).tables[0]
     assert list(table.loc["Observations"]) == [rows] * 6 + [""]
     assert list(table.loc["x"]) == [f"{each.params['x']:.4f}" for each in results]
+    assert list(table.loc["R-squared Adj."]) == [f"{each.rsquared_adj:.4f}" for each in results]
+
+
+def test_results_that_were_saved_without_r_squared_have_no_such_rows():
+    results = make_case().model("y ~ x").fit()
+    results.remove_data()
+    del results._state.memo["rsquared"]  # as in the files of release 0.1
+    rows = summary_col(results).tables[0].index
+    assert "x" in rows and not rows.str.contains("R-squared").any()
+    with pytest.raises(stqmle.InputError, match="Fit the model again"):
+        results.rsquared_adj  # noqa: B018
+
+
+@pytest.mark.parametrize("gaps", [None, "cells"])
+@pytest.mark.parametrize("dummies", ["", " + C(id)", " + C(id) + C(year)"])
+def test_adjusted_r_squared_is_that_of_least_squares_with_dummies(gaps, dummies):
+    case = make_case(gaps=gaps)
+    effects = {"unit_effects": "id" in dummies, "time_effects": "year" in dummies}
+    results = case.model("y ~ x", dependence="none", **effects).fit()
+    expected = smf.ols("y ~ x" + dummies, case.frame.dropna()).fit().rsquared_adj
+    assert results.rsquared_adj == pytest.approx(expected)
 
 
 def test_stargazer(fits):

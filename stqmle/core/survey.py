@@ -133,20 +133,30 @@ def rivals(
     parameters, ends = likelihood.parameters, spectrum.ends
     sketch = _sketch(likelihood, peak, direction, ends)
 
-    def below(logits: np.ndarray, top: np.ndarray) -> np.ndarray:
-        return _on_slope(sketch, spectrum, _free(parameters, logits, ends), top)
+    def elsewhere(logits: np.ndarray, top: np.ndarray) -> np.ndarray:
+        """Drop the grid's own points for a known peak, and put last those that may lead to it.
 
-    starts, known = _grid_peaks(sketch, spectrum), [peak]
+        That the line from a distant point to the peak rises proves nothing: the grid is coarse,
+        and the point may lie under a ridge that leads to another peak.
+        """
+        if not len(logits):
+            return logits
+        below = _on_slope(sketch, spectrum, _free(parameters, logits, ends), top)
+        levels = _LOGITS[len(top)]
+        apart = levels.searchsorted(logits) - levels.searchsorted(parameters.to_logits(top, ends))
+        beside = np.isin(apart, (-1, 0)).all(axis=1)
+        return np.vstack([logits[~below], logits[below & ~beside]])
+
+    starts, known = elsewhere(_grid_peaks(sketch, spectrum), peak), [peak]
     # The sketch's error grows with the share of the data that it only approximates.
     floor = heights(sketch, spectrum, peak[None])[0] - 5 - 0.1 * likelihood.nobs
-    for _ in range(min(len(starts), _MAX_CLIMBS)):
-        # A start from which the line to a known peak rises probably leads there, so it waits. It
-        # is not dropped: the grid is coarse, and it may lie under a ridge that leads elsewhere.
-        starts = starts[np.argsort(below(starts, known[-1]), kind="stable")]
+    for _ in range(_MAX_CLIMBS):
+        if not len(starts):
+            return
         ascent = maximise(sketch.in_logits(spectrum), starts[0], min(maxiter, _MAX_STEPS))
         top = _free(parameters, ascent.point[None], ends)[0]
-        is_new = not any(below(ascent.point[None], each)[0] for each in known)
+        is_new = not any(_on_slope(sketch, spectrum, top[None], each)[0] for each in known)
         if is_new and heights(sketch, spectrum, top[None])[0] > floor:
             yield top
         known.append(top)
-        starts = starts[1:]
+        starts = elsewhere(starts[1:], top)

@@ -296,7 +296,7 @@ class Weights:
 
     @classmethod
     def from_polygons(cls, frame: Any, kind: str = "queen", ids: Any = None) -> Weights:
-        """Link the polygons that touch or overlap.
+        """Link the polygons that touch or overlap. An empty one has no neighbours.
 
         Parameters
         ----------

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from stqmle import Weights, WeightsError
+from stqmle import StqmleWarning, Weights, WeightsError
 
 geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
 
@@ -35,8 +35,17 @@ def test_enclaves_overlaps_and_crossed_outlines(kind):
         "crossed": shapely.Polygon([(4, 1), (5, 2), (5, 1), (4, 2)]),
         "offshore": shapely.box(0, 3.001, 3, 4),
     }
-    weights = Weights.from_polygons(geopandas.GeoSeries(shapes), kind)
+    with pytest.warns(StqmleWarning, match=r"positions \(0, 2\) overlap"):
+        weights = Weights.from_polygons(geopandas.GeoSeries(shapes), kind)
     assert weights.cardinalities.tolist() == [2, 1, 2, 1, 0]
     assert Weights.from_polygons(geopandas.GeoSeries([hole]), kind).n_links == 0
     with pytest.raises(WeightsError, match="a polygon in every row"):
-        Weights.from_polygons(geopandas.GeoSeries([hole, shapely.Polygon()]), kind)
+        Weights.from_polygons(geopandas.GeoSeries([hole, shapely.Point(0, 0)]), kind)
+
+
+@pytest.mark.parametrize("kind", ["queen", "rook"])
+def test_an_empty_polygon_has_no_neighbours(kind):
+    shapes = [shapely.box(0, 0, 1, 1), shapely.Polygon(), shapely.box(1, 0, 2, 1)]
+    with pytest.warns(StqmleWarning, match="positions 1 are empty"):
+        weights = Weights.from_polygons(geopandas.GeoSeries(shapes), kind)
+    assert weights.cardinalities.tolist() == [1, 0, 1]

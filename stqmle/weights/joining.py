@@ -14,7 +14,6 @@ from stqmle.errors import WeightsError, examples, warn
 from stqmle.weights.builders.listings import is_libpysal
 from stqmle.weights.links import Links
 from stqmle.weights.matching import match_labels, near_misses
-from stqmle.weights.spelling import describe_variants, folded, variants
 from stqmle.weights.weights import Weights, from_links
 
 lattice_weights = Weights.from_lattice
@@ -61,19 +60,10 @@ def align(weights: Weights, units: pd.Index) -> tuple[Weights, np.ndarray]:
         matrix = sp.block_diag([weights.matrix, sp.csr_array((len(absent),) * 2)])
         position[position < 0] = weights.n + np.arange(len(absent))
         return from_links(Links(matrix, [*weights.ids, *absent], weights.description)), position
-    if len(spare) and not weights.lists_islands:
-        # One of the unit's links may have gone to a misspelling of it.
-        used = {folded(each) for each in units if isinstance(each, str)}
-        if twins := [
-            g for g in variants(weights.ids) if folded(g[0]) in used and spare.isin(g).any()
-        ]:
-            raise WeightsError(
-                f"W has ids that {describe_variants(twins)} If they are different units, list all "
-                "units in Weights.from_edges(edges, ids)."
-            )
     if len(spare):
+        # One of a unit's links may have gone to a misspelling of it.
         warn(
             f"W has {len(spare):,} units that are not in the data ({examples(spare)}), and is cut "
-            "down to the others."
+            f"down to the others.{near_misses(units, spare)}"
         )
     return weights, position

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from stqmle.errors import WeightsError, examples
-from stqmle.weights.builders.edge_tables import names_its_ends, read_edges
+from stqmle.errors import WeightsError, examples, warn
+from stqmle.weights.builders.edge_tables import column_names, named_ends, read_edges
 from stqmle.weights.links import Links, as_ids, check_count
 from stqmle.weights.matching import match_labels, near_misses, warn_of_other_orders
 from stqmle.weights.spelling import describe_variants, variants
@@ -57,13 +57,18 @@ def edge_list(frame: pd.DataFrame, ids: Any = None, description: str = "edge lis
         known = as_ids([*known, *others[match_labels(known, others) < 0]])
         # Ids such as "aB" and "Ab" may be two units; `align` sees whether the data have both.
         if twins := variants(known, case=False):
-            raise WeightsError(
+            warn(
                 f"W has ids that {describe_variants(twins)} read_csv's skipinitialspace=True drops "
-                "spaces after commas. If they are different units, list all units in "
+                "spaces after commas. To confirm that they are different units, list all units in "
                 "Weights.from_edges(edges, ids)."
             )
     _positions(known, source[~linked], "W lists")
     matrix = _matrix(known, source[linked], target[linked], weight[linked], mirror=True)
+    if column_names(frame)[:2] == ["destination", "origin"] and (matrix != matrix.T).nnz:
+        warn(
+            "W's edges are read by name, so an origin's neighbours are its destinations; release "
+            "0.1 read the columns in order. To choose the direction, name them 'from' and 'to'."
+        )
     return Links(matrix, known, description, lists_islands=ids is not None)
 
 
@@ -74,7 +79,7 @@ def table(frame: pd.DataFrame) -> Links:
     rows, columns = as_ids(frame.index), as_ids(frame.columns)
     order = match_labels(columns, rows)
     if (order < 0).any():
-        if len(frame) <= 3 or names_its_ends(frame):
+        if len(frame) <= 3 or named_ends(frame):
             return edge_list(frame)
         raise WeightsError(
             f"The rows {examples(rows[order < 0])} of the square W have no column of that label; "

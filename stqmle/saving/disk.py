@@ -121,6 +121,8 @@ def read(source: Any) -> Any:
                 f"{name} is damaged or cut short, or is not a file of saved results "
                 f"({type(error).__name__}: {error}). Copy it again, or fit the model again."
             ) from error
-    if not type(found).__module__.startswith("stqmle."):
+    several = found.values() if isinstance(found, dict) else found
+    held = [found, *(several if isinstance(found, dict | list | tuple) else ())]
+    if not any(type(each).__module__.startswith("stqmle.") for each in held):
         raise InputError(f"{name} holds a {type(found).__name__}, not results of stqmle.")
     return found

@@ -56,7 +56,8 @@ def _without_extras(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         if len(names) == 3 and (names[0] == "x" or not named):
             # If the first column is no index, it is the weight or the "from" of weighted edges.
             weight = frame.iloc[:, 0 if named else 2]
-            may_be_index = named or (_UNNAMED.fullmatch(names[0]) and names[2] not in _WEIGHT)
+            alone = _UNNAMED.fullmatch(names[0]) and not _UNNAMED.fullmatch(names[1])
+            may_be_index = named or (alone and names[2] not in _WEIGHT)
             if weight.dtype.kind in "iuf":
                 may_be_index = may_be_index and first.is_unique and _is_whole(weight)
                 doubt = f"{first.name!r} is left out as a saved index." * bool(may_be_index)
@@ -64,6 +65,12 @@ def _without_extras(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
                 break
         frame = frame.iloc[:, 1:]
     return frame, doubt
+
+
+def _first_holds_the_ids(frame: pd.DataFrame) -> bool:
+    """Whether the first two columns hold the same labels, and the third has others."""
+    first, second, third = (set(frame.iloc[:, j]) for j in range(3))
+    return first == second and not third <= second
 
 
 def _unsplit(frame: pd.DataFrame) -> str:
@@ -132,7 +139,8 @@ def read_edges(frame: pd.DataFrame) -> tuple[pd.Series, pd.Series, np.ndarray]:
         )
     if not (ends := named_ends(frame)):
         doubt, ends = _unsplit(frame) or _doubt_of_header(frame) or doubt, [0, 1]
-        if len(names) == 3 and names[0].startswith("weight") and names[2] not in _WEIGHT:
+        first_is_weight = names[0].startswith("weight") and names[-1] not in _WEIGHT
+        if len(names) == 3 and first_is_weight and not _first_holds_the_ids(frame):
             ends = [1, 2]
             doubt = doubt or "The weight was the first column." * (names[0] not in _WEIGHT)
     frame = frame.iloc[:, ends + [j for j in range(len(names)) if j not in ends]]

@@ -2,7 +2,7 @@
 
 `reading` has the steps, once, for rows `in_memory` or `chunked` (Dask, served by `slabs`). `arrays`
 and `array_spec` join them without a formula. They draw on `sources`, `formula` and `index`, and
-end, through `assembly`, in a `record.Panel`. `subset` chooses rows beforehand, and `doubts` words
+end in a `record.Panel`. `subset` chooses rows beforehand, and `doubts` words
 the warnings. Afterwards, `by_unit`, `series` and `template` answer questions about a panel. `files`
 opens rasters.
 """
@@ -11,10 +11,10 @@ from stqmle.design.terms import Terms
 from stqmle.panel.array_spec import ArraySpec
 from stqmle.panel.arrays import from_arrays
 from stqmle.panel.files.opening import open_raster
-from stqmle.panel.formula.spec import FormulaSpec, Spec
+from stqmle.panel.formula.spec import FormulaSpec
 from stqmle.panel.index.layout import Layout, Rows
 from stqmle.panel.reading import from_formula
-from stqmle.panel.record import Panel
+from stqmle.panel.record import Panel, Spec
 from stqmle.panel.sources.tables import as_frame
 
 __all__ = [

@@ -39,10 +39,8 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
     """
     layout, rows = (panel.layout, panel.rows) if isinstance(panel, Panel) else (panel, _own(panel))
     column, static = labelled(layout, rows).read(given, argument)
-    what, n = (
-        f"{argument}={given!r}" if isinstance(given, Hashable) else argument,
-        len(layout.units),
-    )
+    what = f"{argument}={given!r}" if isinstance(given, Hashable) else argument
+    n = len(layout.units)
     cell = np.arange(n) if static and isinstance(rows, ChunkedRows) else rows.cell[: len(column)]
     codes = factorize(column, what)[0]
     used = np.flatnonzero((cell >= 0) & (codes >= 0))
@@ -104,11 +102,8 @@ def unit_weights(panel: Panel, given: Any, used: np.ndarray) -> tuple[np.ndarray
 
 def _areas(panel: Panel) -> tuple[np.ndarray, str]:
     layout, table, grid = panel.layout, panel.rows.table, panel.layout.declared
-    axes = (
-        [layout.coord_names[j] for j in grid.order(layout.coord_names)]
-        if layout.coord_names
-        else []
-    )
+    pair = layout.coord_names
+    axes = [pair[j] for j in grid.order(pair)] if pair else []
     if isinstance(table, RasterTable):
         axes = list(grid.dims) if grid.mapping or (grid.dims and not axes) else axes
         found, words = areas.cell_areas(grid, axes, areas.reader(table.dataset, table.space_dims))
@@ -116,9 +111,8 @@ def _areas(panel: Panel) -> tuple[np.ndarray, str]:
         return np.broadcast_to(found, shape).ravel()[panel.raster_cells], words
 
     names = dict.fromkeys([*axes, *grid.lon_lat])
-    columns = {
-        n: by_unit(layout if n in axes else panel, n, "weights").to_numpy(float) for n in names
-    }
+    columns = {n: by_unit(panel, n, "weights").to_numpy(float) for n in names if n not in axes}
+    columns |= {n: by_unit(layout, n, "weights").to_numpy(float) for n in axes}
     others, cells = [name for name in names if name not in axes], layout.image_cells
     if cells is not None and any(len(np.unique(columns[n])) > cells.max() + 1 for n in others):
         for name in others:  # a curvilinear grid, whose rows and columns are the lattice's

@@ -1,24 +1,25 @@
-"""The `Source` of a Dask-backed Dataset, which is never whole in memory."""
+"""A Dask-backed Dataset, which is never whole in memory."""
 
 from __future__ import annotations
 
 import operator
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from stqmle.design.terms import Factor, Subterm, Terms
+from stqmle.design.terms import Factor
 from stqmle.errors import DataError, examples
-from stqmle.panel.assembly import complete_periods
+from stqmle.panel.doubts import about_code
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.other_rows import agree, outcomes
 from stqmle.panel.formula.spec import check_finite
 from stqmle.panel.formula.values import Values, count_dropped
+from stqmle.panel.in_memory import complete_periods
 from stqmle.panel.index.calendars import Timeline, learn_timeline
 from stqmle.panel.index.placement import Extent, find_extent, name_cells
 from stqmle.panel.index.units import Keys, learn_units
@@ -60,11 +61,8 @@ def _evaluated(slabs: Slabs, table: RasterTable) -> tuple[dict[str, Values], np.
     return found, ~np.logical_or.reduce([values.missing for values in found.values()])
 
 
-def _always_missing(slabs: Slabs, tables: dict[int, RasterTable], _: range) -> np.ndarray:
-    missing = np.ones(len(slabs.table.cells), dtype=bool)
-    for table in tables.values():
-        missing &= ~_evaluated(slabs, table)[1]
-    return missing
+def _always_missing(slabs: Slabs, tables: dict[int, RasterTable], _: range) -> Any:
+    return ~np.logical_or.reduce([_evaluated(slabs, table)[1] for table in tables.values()])
 
 
 def _survey(
@@ -85,7 +83,8 @@ def _survey(
             numeric = [column for column in columns if column.dtype.kind in "if"]
             lost = np.logical_or.reduce([np.isnan(column) for column in numeric], initial=False)
             suspect |= any(map(may_have_fill_code, numeric)) or bool((values.missing & ~lost).any())
-            suspect |= bool(np.any(lost & observed) and expression.doubts(table, observed))
+            if np.any(lost & observed):
+                suspect |= any(about_code(expression, table, observed))
         bits = np.packbits(observed), np.packbits(known)
         seen.append(_Seen(t, *bits, levels, suspect, count_dropped(found)))
     return seen
@@ -96,16 +95,12 @@ def _learned(code: str, slabs: Slabs, first: RasterTable, namespace: Any) -> Exp
 
     Its value in a period must not depend on the other periods.
     """
-
-    def windows() -> Iterator[RasterTable]:
-        return (window for each in slabs.ranges() if (window := slabs.window(each)) is not None)
-
     expression = Expression(code)
-    expression.learn(windows, namespace)
+    expression.learn(lambda: filter(None, map(slabs.window, slabs.ranges())), namespace)
     table, varies = slabs.table, _varies(slabs.table, code)
     one = table.with_cells(table.cells[:1]) if varies == "time" else first.with_cells(table.cells)
     values = expression.evaluate(one)
-    if expression.reads_outside_rows:
+    if expression.per_row:
         raise DataError(f"{code} takes rows from outside the Dataset. Add them to it, {_LOAD}")
     expression.detach()
     if varies != "cell":
@@ -114,7 +109,8 @@ def _learned(code: str, slabs: Slabs, first: RasterTable, namespace: Any) -> Exp
         own = Slabs(table.keeping(expression.columns), slabs.steps, {code: expression})
         task = partial(_stays_in_periods, values.levels is not None)
         sound = own.reduce(task, overlap=1, combine=operator.and_)
-    if not sound or (varies != "unit" and expression.learns_from_whole_columns):
+    in_parts = varies != "unit" and len(slabs.ranges()) > 1
+    if not sound or (in_parts and expression.learns_from_whole_columns):
         raise _other_rows(code)
     return expression
 
@@ -173,7 +169,10 @@ def _steps(table: RasterTable, keys: Keys) -> tuple[Timeline, np.ndarray]:
 
 
 class InChunks:
-    """Surveys the periods a slab at a time, and keeps a few bits of each. See `Source`."""
+    """Surveys the periods a slab at a time, and keeps a few bits of each.
+
+    It has the members of `InMemory`. Its `table` is the most doubtful period.
+    """
 
     def __init__(self, whole: RasterTable, keys: Keys, codes: Sequence[str], namespace: Any):
         self._whole, self._keys, self._response = whole, keys, codes[0]
@@ -184,15 +183,16 @@ class InChunks:
                 whole.stored(Expression(code).mentions()[0], "The formula's")
         table = whole.keeping(_variables(whole, codes))
         first = table.window(_FIRST).read()
+
+        def learn(rows: RasterTable, codes: Sequence[str]) -> Slabs:
+            slabs = Slabs(rows, steps, {})
+            return Slabs(rows, steps, {c: _learned(c, slabs, first, namespace) for c in codes})
+
         if keys.masks(table):
-            only = {codes[0]: _learned(codes[0], Slabs(table, steps, {}), first, namespace)}
-            table = table.unmasked(
-                Slabs(table, steps, only).reduce(_always_missing, combine=np.logical_and)
-            )
-        self.expressions = {
-            c: _learned(c, Slabs(table, steps, {}), first, namespace) for c in codes
-        }
-        self._slabs = Slabs(table, steps, self.expressions)
+            never = learn(table, codes[:1]).reduce(_always_missing, combine=np.logical_and)
+            table = table.unmasked(never)
+        self._slabs = learn(table, codes)
+        self.expressions = self._slabs.expressions
         self._seen = self._slabs.reduce(partial(_survey, np.ones(len(table.cells), dtype=bool)))
         if not (active := [each for each in self._seen if each.observed.any()]):
             raise DataError(f"No cell has all of {examples(codes)}. Check the variables.")
@@ -208,20 +208,15 @@ class InChunks:
         """Learn the units from one period, and what is observed from the survey."""
         keys, slabs = self._keys, self._slabs
         first = next(each.period for each in self._seen if each.observed.any())
-        self.one_period = one_period = self._whole.with_cells(
-            slabs.table.cells, slabs.steps[[first]]
-        )
-        units = learn_units(one_period, keys, 1)
+        self.one_period = self._whole.with_cells(slabs.table.cells, slabs.steps[[first]])
+        units = learn_units(self.one_period, keys, 1)
         if len(units.labels) < len(slabs.table.cells):
             raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
 
         def count(wanted: np.ndarray | None) -> np.ndarray:
             if wanted is not None:  # a level or a period may have been the others' alone
                 self._seen = slabs.reduce(partial(_survey, wanted[units.unit]))
-            counts = np.zeros(len(slabs.steps), dtype=np.int64)
-            for each in self._seen:
-                counts[each.period] = np.count_nonzero(np.unpackbits(each.observed))
-            return counts
+            return np.array([np.count_nonzero(np.unpackbits(e.observed)) for e in self._seen])
 
         order = np.argsort(units.unit)
         ever = np.unpackbits(np.bitwise_or.reduce([each.observed for each in self._seen]))[order]
@@ -248,9 +243,7 @@ class InChunks:
     def factor(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
         """Store a factor of units or of periods. One of cells is left to `ChunkedCells`."""
         if code == self._response:
-            raise DataError(
-                f"The response {code} is also a regressor. Drop it from the right side."
-            )
+            raise DataError(f"The response {code} is also a regressor. Drop it from the right.")
         table, expression, steps = self._slabs.table, self.expressions[code], self._steps
         categorical = levels is not None
         if (varies := _varies(table, code)) == "cell":
@@ -267,8 +260,7 @@ class InChunks:
         else:
             known &= steps >= 0
             if not known.all():
-                periods = self._extent.layout.periods
-                every = expression.on_periods(self._keys.time, periods, rows, values)
+                every = expression.on_periods(self._extent.layout, rows, values)
                 complete_periods(stored, known, every)
             self._by_period &= known
         return Factor(varies, stored, values.size, categorical)
@@ -287,10 +279,8 @@ class InChunks:
             unknown.append(t * n + units[~known])
         return np.concatenate(gaps), np.concatenate(unknown)
 
-    def finish(
-        self, subterms: Sequence[Subterm], names: Sequence[str]
-    ) -> tuple[Terms, ChunkedRows, int]:
-        """Return the design, the caller's rows, and the number of gaps that have no row."""
+    def finish(self) -> tuple[ChunkedCells, np.ndarray, np.ndarray, ChunkedRows, int]:
+        """Return the cells, gaps and unknown of `Terms`, the rows, and how many gaps have none."""
         gaps, unknown = self._gaps()
         if self._keys.missing == "raise" and (len(gaps) or self._has_empty):
             where = name_cells(gaps, self._extent.layout) or "whole units or periods"
@@ -309,10 +299,6 @@ class InChunks:
             levels={code: own for code, own in varying.items() if own is not None},
             widths={code: self.found[code].size for code in varying},
         )
-        (n_periods, n_units), present = self._extent.shape, np.flatnonzero(steps >= 0)
-        times = self._extent.layout.times
-        return (
-            Terms(n_units, n_periods, tuple(subterms), tuple(names), cells, gaps, unknown, times),
-            ChunkedRows(self._whole.with_cells(table.cells, steps[present]), present),
-            (n_periods - len(present)) * n_units,
-        )
+        present = np.flatnonzero(steps >= 0)
+        given = ChunkedRows(self._whole.with_cells(table.cells, steps[present]), present)
+        return cells, gaps, unknown, given, (len(steps) - len(present)) * len(self._kept)

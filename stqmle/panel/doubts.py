@@ -1,8 +1,7 @@
 """Input that is valid, but seldom means what it seems to.
 
 These are guesses at what the user meant. So each is a warning: none refuses, and none changes a
-value. Every function here yields the words of its warnings. `formula.habits` words those
-on the steps of a factor's code.
+value. Every function here yields the words of its warnings.
 """
 
 from __future__ import annotations
@@ -10,6 +9,7 @@ from __future__ import annotations
 import ast
 import itertools
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,18 +18,20 @@ from stqmle.design.gaps import Gaps
 from stqmle.errors import examples
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.screening import USE_THE_OPTION
-from stqmle.panel.formula.syntax import last_name, names_in
+from stqmle.panel.formula.syntax import MEANINGS, last_name, names_in, subject
 from stqmle.panel.formula.values import Values
 from stqmle.panel.index.layout import Layout
+from stqmle.panel.index.placement import Extent
 from stqmle.panel.index.time_labels import DECLARE, could_be_years
-from stqmle.panel.index.units import Keys
-from stqmle.panel.record import Panel
+from stqmle.panel.sources import packing
 from stqmle.panel.sources.cleaning import fill_codes, numbers_as_text
+from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table
 from stqmle.weights.matching import same_numbers
 from stqmle.weights.spelling import describe_variants, variants
 
-_THIN = 0.1  # the share of the units below which a typical period is nearly empty
+_TELLING = (ast.Add, ast.Lambda, ast.BitXor, ast.BitOr)
+_DOWN_THE_ROWS = ("shift", "diff", "pct_change", "cumsum", "rolling", "expanding", "ewm")
 _STRAY = 500  # the steps between a stray date and the others, if also ten times their span
 
 
@@ -43,9 +45,10 @@ def about_factors(
     """Yield the doubts about the factors `found` on some rows; the first is the response."""
     response = next(iter(expressions.values()))
     for code, expression in expressions.items():
-        yield from expression.doubts(table, observed)
+        yield from about_code(expression, table, observed)
         yield from _about_levels(code, found[code], observed)
         yield from _about_nan(expression, found[code], table)
+        yield from _about_scaling(expression, table)
         if n_dropped.get(code):
             yield (
                 f"{code} rests on NaN in {n_dropped[code]:,} rows, which are left out although "
@@ -63,6 +66,41 @@ def about_factors(
             yield from fill_codes(name, np.asarray(values), observed)
 
 
+def about_code(expression: Expression, table: Table, observed: np.ndarray) -> Iterator[str]:
+    """Yield the doubts about the steps of a factor's code, which is run again if it has any."""
+    code, nodes = expression.code, list[Any](ast.walk(expression.tree))
+    telling = any(isinstance(n, _TELLING) or last_name(n) in _DOWN_THE_ROWS for n in nodes)
+    trace = expression.trace(table) if telling or expression.uses_callers_names else None
+    if trace is None:
+        return
+    if isinstance(getattr(expression.tree, "op", None), ast.BitOr):
+        yield f"{code} is read as one term, by Python's 'or'. {MEANINGS['|']}"
+    for node in nodes:
+        if isinstance(node, ast.BinOp):
+            left, right = (np.asarray(trace.value(each)) for each in (node.left, node.right))
+            truths = left.dtype == right.dtype == bool
+            if isinstance(node.op, ast.BitXor) and not _are_flags(trace.value(node)):
+                yield f"{code} is read as the exclusive 'or' of the integers' bits. {MEANINGS['^']}"
+            if isinstance(node.op, ast.Add) and truths and (left & right).any():
+                yield f"In {code}, True + True is True. To count, write 1 * a + b; for 'or', a | b."
+        moves = isinstance(node, ast.Call) and (name := last_name(node)) in _DOWN_THE_ROWS
+        if moves and isinstance(trace.value(subject(node) or node), pd.Series):
+            yield (
+                f"In {code}, {name} runs down the data's rows, from one unit into the next. To "
+                f"stay within units, write x.groupby(unit).{name}(...), on rows in time order."
+            )
+    if (rows := observed & trace.doubtful_rows()).any():
+        yield (
+            f"{code} has a value in rows {examples(table.row_labels()[rows])}, where its input is "
+            "missing, and those rows are used. If that is meant, compute it as a column first; if "
+            "not, make your function return NaN there, as NaN > 0 is False."
+        )
+
+
+def _are_flags(values: object) -> bool:
+    return bool(pd.Series(values).dropna().isin([0, 1, False, True]).all())
+
+
 def _about_levels(code: str, values: Values, observed: np.ndarray) -> Iterator[str]:
     if not values.levels:
         return
@@ -75,6 +113,19 @@ def _about_levels(code: str, values: Values, observed: np.ndarray) -> Iterator[s
         )
     elif values.inferred and (sentence := numbers_as_text(code, values.data, values.levels)):
         yield f"{sentence} Each value now gets a dummy; if they are labels, write C({code})."
+
+
+def _about_scaling(expression: Expression, table: Table) -> Iterator[str]:
+    """Yield a doubt if code seems to apply a variable's scale_factor, as `packing` already has."""
+    written = [node.value for node in ast.walk(expression.tree) if isinstance(node, ast.Constant)]
+    numbers = [each for each in written if isinstance(each, int | float)]
+    for name in expression.columns if isinstance(table, RasterTable) else ():
+        scale = packing.pending_scale(table.dataset[name])  # type: ignore[attr-defined]
+        if scale != 1 and np.isclose(numbers, [[scale], [1 / scale]], atol=0).any():
+            yield (
+                f"{expression.code} seems to rescale {name!r} again: the scale_factor={scale:g} in "
+                f"its attributes has been applied to all its values. If so, write just {name}."
+            )
 
 
 def _about_nan(expression: Expression, values: Values, table: Table) -> Iterator[str]:
@@ -92,29 +143,38 @@ def _about_nan(expression: Expression, values: Values, table: Table) -> Iterator
         )
 
 
-def about_panel(panel: Panel, keys: Keys) -> Iterator[str]:
+def about_placing(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
     """Yield the doubts about how the rows were placed in units and periods."""
-    gaps, layout = Gaps(panel.terms.gaps, panel.terms.n_units, panel.terms.n_periods), panel.layout
-    seen = gaps.periods_seen()
-    if keys.temporal and len(seen) > 1:
-        yield from itertools.islice(_spacing(layout, seen), 1)
+    layout = extent.layout
+    if temporal:
+        yield from itertools.islice(_about_periods(layout, gaps.periods_seen()), 1)
     if not len(gaps):
         return
-    yield from _split_units(panel, gaps)
-    typical = (gaps.n_units * gaps.n_periods - len(gaps)) / len(seen)
-    if keys.uses_w and typical < _THIN * gaps.n_units:
+    groups, cause = [], "spacing, case, Unicode form, type or leading zeros"
+    if layout.unit_name is None and layout.coords is not None and layout.coord_names is not None:
+        around = [layout.declared.is_longitude(name) for name in layout.coord_names]
+        places = np.where(around, layout.coords.round(4) % 360, layout.coords).astype(np.float32)
+        points = pd.Series(places[:, 0] + 1j * places[:, 1], layout.units)
+        twins = points[points.duplicated(keep=False)]
+        groups = [list(each.index) for _, each in twins.groupby(pd.factorize(twins)[0])]
+        cause = "rounding to float32, or by 360 degrees of longitude"
+    elif layout.units.dtype.kind not in "iuf":
+        groups = variants(layout.units.tolist()) + same_numbers(layout.units)
+        # Labels that W gives neighbours of their own are declared to be different units.
+        linked = extent.weights.ids[np.diff(extent.weights.matrix.indptr) > 0]
+        groups = [each for each in groups if not pd.Index(each).isin(linked).all()]
+    seen = pd.Series(gaps.n_periods - gaps.per_unit(), layout.units)
+    if split := [tuple(each) for each in groups if seen.loc[each].sum() <= gaps.n_periods]:
         yield (
-            f"A period has on average {typical:,.1f} of the {gaps.n_units:,} units, so "
-            f"{len(gaps):,} of the {gaps.n_units * gaps.n_periods:,} cells are gaps and the fit "
-            "may be very slow. If the units were seen on different days, round the dates to a "
-            "period that they share, as with .dt.to_period('M')."
+            f"The units {examples(split, 3)} differ only by {cause}, and each lacks periods. They "
+            "are taken as different units. If they are one, write it in one way."
         )
 
 
-def _spacing(layout: Layout, seen: np.ndarray) -> Iterator[str]:
+def _about_periods(layout: Layout, seen: np.ndarray) -> Iterator[str]:
     """Yield the reasons to doubt the time between the periods `seen`, the likeliest first."""
     calendar, labels, what = layout.calendar, layout.periods[seen], f"time={layout.time_name!r}"
-    if calendar is None or calendar.kind == "declared":
+    if calendar is None or calendar.kind == "declared" or len(seen) < 2:
         return
     jumps = np.diff(seen if layout.elapsed is None else layout.elapsed[seen])
     for end in (0, -1) if len(jumps) > 1 else ():
@@ -157,36 +217,3 @@ def _spell_dates(values: np.ndarray) -> bool:
         if scale == 10**4 and 1 <= year[0] < year[-1] <= 3112 and could_be_years(np.sort(rest)):
             return True
     return False
-
-
-def _split_units(panel: Panel, gaps: Gaps) -> Iterator[str]:
-    """Yield a doubt if two units look alike, and are never observed in the same period."""
-    layout = panel.layout
-    if layout.unit_name is None and layout.coords is not None and layout.coord_names is not None:
-        around = [layout.declared.is_longitude(name) for name in layout.coord_names]
-        places = np.where(around, layout.coords.round(4) % 360, layout.coords).astype(np.float32)
-        codes = pd.Series(pd.factorize(places[:, 0] + 1j * places[:, 1])[0])
-        twins = codes[codes.duplicated(keep=False)]
-        groups = [list(each) for each in twins.groupby(twins).groups.values()]
-        cause = "rounding to float32, or by 360 degrees of longitude"
-    elif layout.units.dtype.kind in "iuf":
-        return
-    else:
-        spellings = variants(layout.units.tolist()) + same_numbers(layout.units)
-        groups = [list(layout.units.get_indexer(each)) for each in spellings]
-        cause = "spacing, case, Unicode form, type or leading zeros"
-    if not groups:
-        return
-    missing, linked = gaps.incidence().tocsr(), np.diff(panel.weights.matrix.indptr) > 0
-    linked = linked if panel.keep is None else linked[panel.keep]
-
-    def may_be_one(a: int, b: int) -> bool:
-        declared = layout.unit_name is not None and linked[a] and linked[b]
-        return not declared and bool(missing[[a, b]].sum(axis=0).all())
-
-    pairs = [pair for each in groups for pair in itertools.combinations(each, 2)]
-    if split := [tuple(layout.units[list(pair)]) for pair in pairs if may_be_one(*pair)]:
-        yield (
-            f"The units {examples(split, 3)} differ only by {cause}, and never share a period. "
-            "They are taken as different units. If each pair is one, write it in one way."
-        )

@@ -3,78 +3,40 @@
 from __future__ import annotations
 
 import ast
-from collections import ChainMap, Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import patsy
 
-from stqmle.design.terms import Factor, Subterm, Terms
+from stqmle.design.gaps import Gaps
+from stqmle.design.terms import Subterm, Terms
 from stqmle.errors import DataError, InputError, WeightsError, examples, quietly, warn
 from stqmle.panel import doubts
 from stqmle.panel.chunked import InChunks, is_chunked
-from stqmle.panel.formula import patsy_compat
+from stqmle.panel.formula import patsy_compat, screening
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.screening import (
-    check_no_lagged_column,
-    check_response,
-    check_values,
-    observed_levels,
-)
-from stqmle.panel.formula.spec import FormulaSpec, Spec
+from stqmle.panel.formula.spec import FormulaSpec
 from stqmle.panel.formula.syntax import splag_arguments
-from stqmle.panel.formula.values import Values
 from stqmle.panel.in_memory import InMemory
 from stqmle.panel.index.given_values import Labelled
 from stqmle.panel.index.layout import Rows
 from stqmle.panel.index.placement import Extent
 from stqmle.panel.index.spatial_lag import SpatialLag
 from stqmle.panel.index.units import NO_W, UNLINKED, Keys, coordinate_names
-from stqmle.panel.record import Panel
-from stqmle.panel.slabs import ChunkedRows
+from stqmle.panel.record import Panel, Spec
 from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import FrameTable, Table, as_dataset, as_frame, is_raster
 from stqmle.panel.subset import chosen_raster, chosen_rows
 
+Source = InMemory | InChunks
+"""Data on which a formula's factors have been learned. `InMemory` describes the members."""
 
-class Source(Protocol):
-    """Data on which a formula's factors have been learned. Its methods are called in order.
-
-    Attributes
-    ----------
-    expressions : dict
-        The factors by their code, the response first.
-    table, found
-        The rows to check, and each factor on them: all rows, or the most doubtful period.
-    n_dropped : dict
-        For each factor, how many of all the rows it alone has `Values.dropped`.
-    """
-
-    expressions: dict[str, Expression]
-    table: Table
-    found: dict[str, Values]
-    n_dropped: Counter[str]
-
-    @property
-    def observed(self) -> np.ndarray:
-        """The rows of `table` in which nothing is missing."""
-
-    def place(self) -> Extent:
-        """Find the model's units and periods, by `find_extent`."""
-
-    def categories(self, code: str) -> tuple[Values, np.ndarray]:
-        """Return values of a categorical factor, and a mask of those that the model observes."""
-
-    def factor(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
-        """Store a factor of the design, coded by `levels` if it is categorical."""
-
-    def finish(
-        self, subterms: Sequence[Subterm], names: Sequence[str]
-    ) -> tuple[Terms, Rows | ChunkedRows, int]:
-        """Return the design, the caller's rows, and the number of gaps that have no row."""
+Blocks = Sequence[tuple[tuple[str, ...], tuple[np.ndarray | None, ...]]]
+"""The runs of a design's columns, each given by its factors and their contrasts."""
 
 
 def from_formula(
@@ -141,7 +103,7 @@ def from_formula(
     for doubt in patsy_compat.idle_operators(formula):
         warn(doubt)
     codes = list(dict.fromkeys([response, *(code for term in terms for code in term)]))
-    table, keys = _table(data, keys, Expression(response))
+    table, keys = _table(data, keys, left := Expression(response))
     n_given, chosen = len(table), None
     if subset is not None:
         rows = Labelled(table, keys.time, keys.unit, keys.coords, keys.grid)
@@ -149,9 +111,7 @@ def from_formula(
             chosen = chosen_rows(rows, subset(table.frame) if callable(subset) else subset)
             table = FrameTable(table.frame.iloc[chosen])
         else:
-            table = chosen_raster(
-                rows, subset, Expression(response).mentions(), unobserved == "keep"
-            )
+            table = chosen_raster(rows, subset, left.mentions(), unobserved == "keep")
     before = None
     if not callable(namespace.get("splag")) and _unlagged(codes) != codes:
         before, splag = _before_lagging(table, keys, codes, namespace, transform)
@@ -164,7 +124,8 @@ def from_formula(
     levels, contrasts, found = {}, {}, source.found
     for code in codes:
         if found[code].levels is not None:
-            levels[code], contrasts[code] = observed_levels(code, *source.categories(code))
+            values, observed = source.categories(code)
+            levels[code], contrasts[code] = screening.observed_levels(code, values, observed)
     regressors = {code: source.expressions[code] for term in terms for code in term}
     widths = {code: found[code].size for code in regressors if code not in levels}
     spec = FormulaSpec(formula, terms, regressors, widths, levels, contrasts)
@@ -177,40 +138,31 @@ def from_formula(
 
 def placed(source: Source) -> Extent:
     """Check the factors' values, and find the model's units and periods."""
-    check_response(*next(iter(source.found.items())))
     evaluated = source.expressions, source.found, source.observed, source.table
-    check_values(*evaluated)
+    screening.check_values(*evaluated)
     for doubt in doubts.about_factors(*evaluated, source.n_dropped):
         warn(doubt)
     return source.place()
 
 
 def assemble(
-    source: Source,
-    keys: Keys,
-    extent: Extent,
-    spec: Spec,
-    blocks: Sequence[tuple[tuple[str, ...], tuple[np.ndarray | None, ...]]],
-    levels: Mapping[str, tuple[Any, ...]],
+    source: Source, keys: Keys, extent: Extent, spec: Spec, blocks: Blocks, levels: dict[str, Any]
 ) -> Panel:
-    """Store the design, whose `blocks` of columns are given by their factors and contrasts."""
+    """Store the design, given the `levels` of its categorical factors."""
     used = dict.fromkeys(code for codes, _ in blocks for code in codes)
     factors = {code: source.factor(code, levels.get(code)) for code in used}
     subterms = [Subterm(tuple(map(factors.__getitem__, codes)), each) for codes, each in blocks]
-    terms, rows, n_absent = source.finish(subterms, spec.names)
+    cells, gaps, unknown, rows, n_absent = source.finish()
+    (t, n), layout = extent.shape, extent.layout
+    terms = Terms(n, t, tuple(subterms), spec.names, cells, gaps, unknown, layout.times)
     if keys.W is not UNLINKED:
-        check_no_lagged_column(factors, terms, extent)
-    response = next(iter(source.expressions.values()))
-    panel = Panel(
-        *(terms, extent.weights, extent.keep, extent.layout, spec, rows, response.code),
-        n_nan_rows=len(terms.gaps) - n_absent,
-        n_absent=n_absent,
-        response=response,
-        **extent.counts,
-    )
-    for doubt in doubts.about_panel(panel, keys):
+        screening.check_no_lagged_column(factors, terms, extent)
+    for doubt in doubts.about_placing(extent, Gaps(gaps, n, t), keys.temporal):
         warn(doubt)
-    return panel
+    response = next(iter(source.expressions.values()))
+    counts: Any = dict(extent.counts, n_nan_rows=len(gaps) - n_absent, n_absent=n_absent)
+    design = terms, extent.weights, extent.keep, layout, spec, rows, response.code
+    return Panel(*design, response=response, **counts)
 
 
 def _unlagged(codes: list[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,7 +15,6 @@ from stqmle.design.terms import Terms
 from stqmle.errors import DataError
 from stqmle.panel import slabs as slabbed
 from stqmle.panel.slabs import ChunkedCells, Slabs
-from stqmle.panel.sources.rasters import RasterTable
 
 R = TypeVar("R")
 Task = Callable[[np.ndarray, np.ndarray], R]
@@ -30,10 +30,8 @@ def map_series(terms: Terms, task: Task[R], size: int) -> Iterator[R]:
     on its scheduler, where each job reads a band of the grid in all periods.
     """
     if isinstance(terms.cells, ChunkedCells):
-        for results in slabbed.run_jobs(
-            *zip(*_band_jobs(terms, terms.cells, task, size), strict=True)
-        ):
-            yield from results
+        jobs, bands = zip(*_band_jobs(terms, terms.cells, task, size), strict=True)
+        yield from itertools.chain(*slabbed.run_jobs(jobs, bands))
         return
     response = np.array([terms.cells.period(t)[0] for t in range(terms.n_periods)])
     response.flat[terms.gaps] = np.nan
@@ -43,9 +41,8 @@ def map_series(terms: Terms, task: Task[R], size: int) -> Iterator[R]:
 
     blocks = _blocks(np.arange(terms.n_units), size)
     threads = min(cpu_count(), _MAX_THREADS, len(blocks))
-    yield from Parallel(threads, require="sharedmem", return_as="generator")(
-        map(delayed(run), blocks)
-    )
+    parallel = Parallel(threads, require="sharedmem", return_as="generator")
+    yield from parallel(map(delayed(run), blocks))
 
 
 def _blocks(positions: np.ndarray, size: int) -> list[np.ndarray]:
@@ -65,11 +62,9 @@ def _band_jobs(
     last = None if expression.is_column else cells.period(len(steps) - 1)[0]
     for number in np.unique(band).tolist():
         units = np.flatnonzero(band == number)
-        dataset = table.dataset.isel(
-            {table.space_dims[0]: slice(number * height, (number + 1) * height)}
-        )
-        places = table.cells[units] - number * height * line
-        cut = RasterTable(dataset, table.time_dims, table.space_dims, None, places).keeping([])
+        first = number * height
+        dataset = table.dataset.isel({table.space_dims[0]: slice(first, first + height)})
+        cut = table.on(dataset).with_cells(table.cells[units] - first * line).keeping([])
         part = Slabs(cut, np.where(unused, -1, steps), {code: expression})
         check = None if last is None else last[units]
         yield partial(_on_band, part, expression.names_used(), units, check, task, size), dataset
@@ -84,19 +79,14 @@ def _on_band(
     size: int,
     dataset: Any,
 ) -> list[R]:
-    band = RasterTable(dataset, part.table.time_dims, part.table.space_dims, None, part.table.cells)
-    part = Slabs(band, part.steps, part.expressions)
+    part = Slabs(part.table.on(dataset), part.steps, part.expressions)
     ((code, expression),) = part.expressions.items()
     expression.use_names(names)
     series = np.full((len(units), len(part.steps)), np.nan)
     for periods in part.ranges():
         if (window := part.window(periods)) is not None:
-            dataset = window.dataset.compute(scheduler="synchronous")
-            rows = RasterTable(dataset, window.time_dims, window.space_dims, None, window.cells)
-            present = [t for t in periods if part.steps[t] >= 0]
-            series[:, present] = (
-                expression.evaluate(rows, False).numbers().reshape(-1, len(units)).T
-            )
+            values = expression.evaluate(window.read(scheduler="synchronous"), False).numbers()
+            series[:, [t for t in periods if part.steps[t] >= 0]] = values.reshape(-1, len(units)).T
     seen = np.isfinite(series[:, -1])
     if last is not None and not np.allclose(series[seen, -1], last[seen], 1e-12, 0):
         raise DataError(

@@ -20,7 +20,6 @@ import pandas as pd
 
 from stqmle.design.terms import Cells
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.index.layout import Rows
 from stqmle.panel.sources.rasters import RasterTable, reading_source
 
 R = TypeVar("R")
@@ -29,13 +28,13 @@ SLAB_CELLS = 2_000_000
 """A slab holds about this many cells of each variable, and at least one period."""
 
 
-def _compute(*tasks: Any) -> tuple[Any, ...]:
+def _compute(*tasks: Any, **options: Any) -> tuple[Any, ...]:
     with reading_source():
-        return importlib.import_module("dask").compute(*tasks)
+        return importlib.import_module("dask").compute(*tasks, **options)
 
 
 class _Sealed:
-    """Keeps Dask from looking inside an object, and computing the arrays that it finds."""
+    """Keeps Dask from looking inside a function, and computing the arrays that it finds."""
 
     def __init__(self, content: Any) -> None:
         self.content = content
@@ -96,9 +95,8 @@ class Slabs:
         chunk = max((max(each) for each in sizes), default=1)
         length = max(1, SLAB_CELLS // self.table.n_places)
         length -= length % chunk if length >= chunk else 0
-        return [
-            range(len(self.steps))[at : at + length] for at in range(0, len(self.steps), length)
-        ]
+        periods = range(len(self.steps))
+        return [periods[at : at + length] for at in periods[::length]]
 
     def window(self, periods: Sequence[int]) -> RasterTable | None:
         """Return the rows of some periods, not yet read; None if the Dataset has none of them."""
@@ -108,11 +106,7 @@ class Slabs:
     def tables(self, periods: Sequence[int], dataset: Any) -> dict[int, RasterTable]:
         """Return the rows of each period that has some, given the window's Dataset in memory."""
         present = [t for t in periods if self.steps[t] >= 0]
-        layout = self.table.time_dims, self.table.space_dims
-        return {
-            t: RasterTable(dataset, *layout, np.array([at]), self.table.cells)
-            for at, t in enumerate(present)
-        }
+        return {t: self.table.on(dataset, np.array([at])) for at, t in enumerate(present)}
 
     def reduce(
         self,
@@ -122,35 +116,35 @@ class Slabs:
     ) -> R:
         """Run a task on every slab, with `overlap` periods before it; combine in order."""
         names = {code: each.names_used() for code, each in self.expressions.items()}
-        held, ours = is_persisted(self.table.dataset), self
-        if held:
-            ours = Slabs(self.table.keeping([]), self.steps, self.expressions)
+        held = is_persisted(self.table.dataset)
+        ours = Slabs(self.table.keeping([]), self.steps, self.expressions) if held else self
         job, parts = _delayed(_Sealed(partial(_on_slab, ours, names, task))), []
         for periods in self.ranges():
             wanted = range(max(periods.start - overlap, 0), periods.stop)
             window = self.window(wanted) if held else None
-            bounds = wanted.start, periods.start, periods.stop
-            parts.append(_delayed(_call)(job, *bounds, None if window is None else window.dataset))
+            bounds = _Sealed((wanted, periods))
+            parts.append(_delayed(_call)(job, bounds, None if window is None else window.dataset))
         while len(parts) > 1:
             pairs = [parts[at : at + 2] for at in range(0, len(parts), 2)]
             parts = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
-        return _compute(parts[0])[0]
+        # Saving gathers what was persisted, and its cluster may since have gone.
+        lazy = any(each.chunks for each in self.table.dataset.variables.values())
+        return _compute(parts[0], scheduler=None if lazy else "threads")[0]
 
 
 def _on_slab(
     slabs: Slabs,
     names: dict[str, dict[str, Any]],
     task: Callable[[Slabs, dict[int, RasterTable], range], R],
-    first: int,
-    start: int,
-    stop: int,
+    bounds: _Sealed,
     dataset: Any,
 ) -> R:
     for code, values in names.items():
         slabs.expressions[code].use_names(values)
-    if dataset is None and (window := slabs.window(range(first, stop))) is not None:
+    wanted, periods = bounds.content
+    if dataset is None and (window := slabs.window(wanted)) is not None:
         dataset = window.dataset.compute(scheduler="synchronous")
-    return task(slabs, slabs.tables(range(first, stop), dataset), range(start, stop))
+    return task(slabs, slabs.tables(wanted, dataset), periods)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +169,7 @@ class ChunkedCells(Cells):
 
     def period(self, t: int) -> Sequence[np.ndarray]:
         """Return the response, then each slot, in period `t`."""
-        (found,) = self.several([t])
-        return found
+        return next(iter(self.several([t])))
 
     def several(self, periods: Sequence[int]) -> Iterable[Sequence[np.ndarray]]:
         """Yield `period` for each of some periods, which are read a slab's worth at a time."""
@@ -199,45 +192,35 @@ class ChunkedCells(Cells):
 
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
         """Run the task on every slab, on the active scheduler."""
-        return self.slabs.reduce(partial(_with_cells, self.levels, self.widths, task), overlap=2)
+        rebuild = partial(ChunkedCells, levels=self.levels, widths=self.widths)
+        return self.slabs.reduce(partial(_with_cells, rebuild, task), overlap=2)
 
 
-def _with_cells(
-    levels: dict[str, tuple[Any, ...]],
-    widths: dict[str, int],
-    task: Callable[[Cells, range], R],
-    slabs: Slabs,
-    loaded: dict[int, RasterTable],
-    periods: range,
-) -> R:
-    return task(ChunkedCells(slabs, levels, widths, loaded), periods)
+def _with_cells(rebuild: Any, task: Any, slabs: Slabs, loaded: Any, periods: range) -> Any:
+    return task(rebuild(slabs, loaded=loaded), periods)
 
 
 @dataclass(frozen=True, eq=False)
 class ChunkedRows:
-    """`Rows` whose NT entries are made only if a result is asked for by row."""
+    """Like `Rows`, but its NT entries are made only if a result is asked for by row."""
 
     table: RasterTable
     periods: np.ndarray
 
-    @cached_property
-    def _rows(self) -> Rows:
-        n = len(self.table.cells)
-        return Rows(self.table, (self.periods[:, None] * n + np.arange(n)).ravel())
-
     def __reduce__(self) -> tuple[Any, ...]:
         return ChunkedRows, (self.table, self.periods)
 
-    @property
+    @cached_property
     def cell(self) -> np.ndarray:
         """``t * N + i`` for each row."""
-        return self._rows.cell
+        n = len(self.table.cells)
+        return (self.periods[:, None] * n + np.arange(n)).ravel()
 
-    @property
+    @cached_property
     def index(self) -> pd.Index:
         """The time and place of each row."""
-        return self._rows.index
+        return self.table.row_labels()
 
     def column(self, name: Any) -> np.ndarray:
         """Return the value of a variable in each row."""
-        return self._rows.column(name)
+        return self.table.column(name).to_numpy()

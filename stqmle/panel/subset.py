@@ -26,9 +26,7 @@ def _mask(rows: Labelled, subset: Any) -> np.ndarray:
     values = rows.read(subset, "subset")[0]
     known = values.dropna()
     if len(odd := known[~known.isin([0, 1, False, True])]):
-        raise DataError(
-            f"subset must be True or False, or 1 or 0, and not {examples(odd.unique())}."
-        )
+        raise DataError(f"subset must be True or False, or 1 or 0, not {examples(odd.unique())}.")
     if len(known) < len(values):
         warn(
             f"subset has no value for {len(values) - len(known):,} of the data's {len(values):,} "

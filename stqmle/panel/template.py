@@ -97,9 +97,8 @@ def template_of(panel: Panel) -> Template:
             coords[dim] = *coords[dim][:2], {"axis": axis} | coords[dim][2]
     if mapping := grid.mapping_of([*sizes][::-1]):
         coords[grid.mapping_name] = (), np.array(0), mapping
-    return Template(
-        sizes, places, time, steps, coords, grid.mapping_name if mapping else None, units
-    )
+    crs = grid.mapping_name if mapping else None
+    return Template(sizes, places, time, steps, coords, crs, units)
 
 
 def _of_raster(panel: Panel, table: RasterTable, grid: Grid) -> tuple[Any, ...]:
@@ -116,11 +115,7 @@ def _of_raster(panel: Panel, table: RasterTable, grid: Grid) -> tuple[Any, ...]:
     # The levels of a stacked dimension are coordinates of their own.
     stacked = [dim for dim in dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
     coords = {
-        name: (
-            each.dims,
-            np.array(each.values),
-            {k: v for k, v in each.attrs.items() if k != "bounds"},
-        )
+        name: (each.dims, np.array(each.values), _storable_attrs(each.attrs))
         for name, each in dataset.variables.items()
         if name in (*dataset.coords, *layout.names, *grid.lon_lat) and name not in stacked
         if set(each.dims) <= {time, *dims}
@@ -136,9 +131,8 @@ def _of_frame(panel: Panel) -> tuple[Any, ...]:
         coords[time] = (time,), layout.periods.to_numpy(), {}
     if layout.image_cells is not None and layout.coord_names and layout.coords is not None:
         # W still has the cells that the model left out for having no observation.
-        own = weights.coords is not None and np.array_equal(
-            weights.coords[slice(None) if panel.keep is None else panel.keep], layout.coords
-        )
+        kept = slice(None) if panel.keep is None else panel.keep
+        own = weights.coords is not None and np.array_equal(weights.coords[kept], layout.coords)
         points, cells = (weights.coords, weights.grid) if own else (layout.coords, layout.grid)
         assert points is not None and cells is not None and layout.grid is not None
         sizes, at = {}, []
@@ -164,11 +158,7 @@ def unused_responses(panel: Panel, template: Template) -> tuple[np.ndarray, np.n
     """
     table, layout, response = panel.rows.table, panel.layout, panel.response
     left_out = panel.n_dropped_units + panel.n_dropped_islands + panel.n_trimmed_periods
-    if (
-        not (left_out or len(panel.terms.unknown))
-        or response is None
-        or response.reads_outside_rows
-    ):
+    if not (left_out or len(panel.terms.unknown)) or response is None or response.per_row:
         return np.zeros(0, dtype=int), np.zeros(0)
     n_places, n = int(np.prod([*template.sizes.values()])), panel.terms.n_units
     if isinstance(table, RasterTable):
@@ -212,9 +202,7 @@ def _storable(values: np.ndarray) -> np.ndarray:
 
 
 def _storable_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Return attributes with those that NetCDF cannot hold written as text."""
+    """Return attributes without the bounds, and those that NetCDF cannot hold as text."""
     plain = str | int | float | np.number | np.ndarray | list | tuple
-    return {
-        k: v if isinstance(v, plain) and not isinstance(v, bool) else str(v)
-        for k, v in attrs.items()
-    }
+    kept = (item for item in attrs.items() if item[0] != "bounds")
+    return {k: str(v) if type(v) is bool or not isinstance(v, plain) else v for k, v in kept}

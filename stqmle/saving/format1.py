@@ -11,6 +11,7 @@ from typing import Any
 from stqmle.saving.records import CLASSES
 
 MOVED = {
+    "stqmle.panel.assembly": {"SparseCells": "sparse cells"},
     "stqmle.panel.calendars": {"Calendar": "calendar"},
     "stqmle.panel.layout": {"Layout": "layout", "Rows": "rows"},
     "stqmle.panel.rasters": {"RasterTable": "raster"},

@@ -36,7 +36,7 @@ CLASSES = {
     "subterm": "stqmle.design.terms:Subterm",
     "variable": "stqmle.design.terms:Factor",
     "cells": "stqmle.design.terms:ArrayCells",
-    "sparse cells": "stqmle.panel.assembly:SparseCells",
+    "sparse cells": "stqmle.panel.in_memory:SparseCells",
     "chunked cells": "stqmle.panel.slabs:ChunkedCells",
     "slabs": "stqmle.panel.slabs:Slabs",
     "frame": "stqmle.panel.sources.tables:FrameTable",

@@ -28,7 +28,7 @@ def period_design(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 def period_regressors(panel: Panel, term: str) -> Regressors:
     """Return the regressors that every unit shares; raise if any differs between units."""
     terms, spec = panel.terms, panel.spec
-    blocks = [block for block in spec.blocks if block.width]  # type: ignore[attr-defined]
+    blocks = [block for block in spec.blocks if block.width]  # type: ignore[union-attr]
     uneven = {
         code
         for block, subterm in zip(blocks, terms.subterms, strict=True)

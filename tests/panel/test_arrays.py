@@ -84,7 +84,7 @@ def test_masked_values_are_gaps(frame):
         (np.ones((59, 2)), {}, r"exog has shape \(59, 2\), but endog has 60"),
         (np.full((60, 1), "a"), {}, "exog must hold numbers"),
         (np.full(60, np.inf), {}, "infinite in rows 0, 1"),
-        (sparse.csr_array(np.full((60, 1), np.inf)), {}, "exog is infinite"),
+        (sparse.csr_array(np.full((60, 1), np.inf)), {}, r"exog\[:, 0:1\] is infinite"),
         (pd.DataFrame(np.ones((60, 2)), columns=["a", "a"]), {}, "several columns named 'a'"),
         (pd.Series(np.ones(60)), {"unit": pd.Series(range(60))[::-1]}, "different indexes"),
         (None, {"time": "year"}, "time must have one value for each row"),

@@ -16,11 +16,7 @@ from tests.panel.helpers import build
         ("lst ~ rain + rain ** 2", "is just rain"),
         ("lst ~ np.log(elev) * np.log( elev )", "is just np.log"),
         ("lst ~ rain:rain", "is just rain"),
-        ("lst ~ I(x > 1 & (rain > 3))", "before the comparison"),
-        ("lst ~ I((rain > 3) | x > 1)", "before the comparison"),
         ("lst ~ I((rain > 2) + (rain > 3))", "True \\+ True"),
-        ("lst ~ I(1 * (x.astype(str) == 1))", "compares text"),
-        ("lst ~ I(1 * x.isin(['1', '2']))", "compares text"),
     ],
 )
 def test_a_warning(frame, formula, said):
@@ -45,13 +41,6 @@ def test_no_warning(frame, right):
     assert build(f"lst ~ {right}", frame).spec.names
 
 
-@pytest.mark.parametrize("term", ["I(x == 1)", "I(1 != x)", "x.isin([1, 2])", "x.eq(1)"])
-def test_new_numbers_held_as_text(frame, term):
-    spec = build(f"lst ~ {term}", frame).spec
-    with pytest.warns(StqmleWarning, match="compares text"):
-        spec.matrix(frame.astype({"x": str}))
-
-
 def cube(units):
     xr = pytest.importorskip("xarray")
     dims, values = ("time", "y", "x"), np.random.default_rng(0).normal(size=(2, 4, 3, 3))
@@ -65,10 +54,24 @@ def test_years_of_undecoded_times(units):
         stqmle.qmle("v ~ years(time)", cube(units), time="time")
 
 
+def is_positive(value):
+    return value > 0
+
+
 def test_an_own_function_that_fills_nan_in_a_later_chunk():
     pytest.importorskip("dask")
     data = cube("1")
     data["a"][2, 1, 1] = np.nan
     with pytest.warns(StqmleWarning, match="input is missing"):
-        model = stqmle.qmle("v ~ a.map(lambda each: each > 0)", data.chunk(time=1), time="time")
+        model = stqmle.qmle("v ~ a.map(is_positive)", data.chunk(time=1), time="time")
     assert model.nobs == 36
+
+
+def test_a_scale_that_is_applied_twice():
+    data = cube("1")
+    data["v"] = (100 * data["v"]).astype("i2").assign_attrs(scale_factor=0.02)
+    data["v"].encoding["dtype"] = "i2"
+    with pytest.warns(StqmleWarning, match="seems to rescale 'v' again"):
+        twice = stqmle.qmle("I(0.02 * v) ~ 1", data, time="time")
+    once = stqmle.qmle("I(3 * v) ~ 1", data, time="time")
+    np.testing.assert_allclose(twice.endog / 0.02, once.endog / 3)

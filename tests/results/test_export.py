@@ -29,7 +29,7 @@ def test_a_fit_comes_back_on_the_whole_grid(form):
     if form == "frame":
         found = found.sortby("lat", ascending=False).reindex(year=data["year"])
     assert found["fitted"].dims == ("year", "lat", "lon")
-    assert all(found[name].equals(data[name]) for name in ("year", "lat", "lon"))
+    assert all(found.indexes[name].equals(data.indexes[name]) for name in ("year", "lat", "lon"))
     assert_allclose(found["fitted"] + found["resid"], data["v"])
     trend = found["unit_effects"] + results.beta["year"] * data["year"]
     assert_allclose(found["fitted"], trend.transpose(*data["v"].dims).where(data["v"].notnull()))
@@ -79,7 +79,7 @@ def test_a_map_of_a_dataarray_in_any_order_and_period():
     for layer, options, expected in cases:
         results.plot_map(layer, ax=(ax := Figure().subplots()), **options)
         assert_allclose(ax.images[0].get_array(), expected)
-    with pytest.raises(stqmle.InputError, match="no cell at the coordinates"):
+    with pytest.raises(stqmle.InputError, match="no value at the data's 'lon', 'lat'"):
         results.plot_map(data["people"].assign_coords(lon=data["lon"] + 1002.5))
 
 

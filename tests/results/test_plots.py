@@ -103,8 +103,7 @@ def test_the_diagnostics_panel(results):
     [
         (lambda r: r.plot_map("residuals"), "Did you mean 'resid'"),
         (lambda r: r.plot_map("forecast"), "needs newdata"),
-        (lambda r: r.plot_map(r.resid[::-1]), "rows of the model's data"),
-        (lambda r: r.plot_map(r.resid[:5]), "not indexed by the model's units"),
+        (lambda r: r.plot_map(r.resid[:5]), "neither the data's rows nor"),
         (lambda r: r.plot_map(time=40), "nothing to draw"),
         (lambda r: r.plot_groups(r.group_slopes("t")), "a Series by group"),
         (lambda r: make_case().model().fit().plot_map(), "coords="),

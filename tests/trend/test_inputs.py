@@ -45,9 +45,11 @@ def test_values_by_row_and_by_unit(subset):
 
 
 @pytest.mark.parametrize("length", [90, 500])
-def test_a_series_that_could_be_either_is_refused(length):
-    with pytest.raises(stqmle.InputError, match="rows or its units"):
-        fit(frame()).summary_frame(by=pd.Series(np.arange(length) // 8))
+def test_a_series_that_could_be_either_is_read_by_unit_with_a_warning(length):
+    found, zones = fit(frame()), pd.Series(np.arange(length) // 8)
+    with pytest.warns(stqmle.StqmleWarning, match="rows or its units"):
+        table = found.summary_frame(by=zones)
+    pd.testing.assert_frame_equal(table, found.summary_frame(by=zones.rename_axis("id")))
 
 
 def test_empty_rows_leave_integer_labels():
@@ -63,7 +65,7 @@ def test_layers_along_one_axis():
     assert_allclose(found.overall["coef"], slopes.weighted(np.cos(np.deg2rad(data.lat))).mean())
     east = on_grid(data).summary_frame(by=data.lon > 12)["coef"]
     assert_allclose(east[True], slopes.sel(lon=slice(12, None)).mean())
-    with pytest.raises(stqmle.InputError, match="by lies along 'year'"):
+    with pytest.raises(stqmle.InputError, match="changes over time"):
         found.summary_frame(by=data.year > 2005)
 
 
@@ -87,7 +89,8 @@ def test_a_repeated_meridian_counts_once(west):
 def test_indices_are_not_latitudes(names):
     data = cube().assign_coords(lat=np.arange(40, 46), lon=np.arange(20, 27))
     data = data.rename(lon=names[0], lat=names[1]).to_dataframe().reset_index()
-    assert_allclose(on_grid(data, coords=names, weights="area").weights, 1 / 42)
+    with pytest.raises(stqmle.DataError, match="where on Earth"):
+        on_grid(data, coords=names, weights="area")
 
 
 def monthly(right, **options):

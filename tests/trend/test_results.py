@@ -45,8 +45,9 @@ def test_groups_by_layer_by_series_and_by_two_columns():
         fit.summary(["north", "zone"])
     )
     partial = data["zone"].where(data["zone"] != "a")
-    assert list(fit.summary_frame(partial).index) == ["b", "c"]
-    assert "in no group" in fit.summary(partial).extra_txt
+    with pytest.warns(stqmle.StqmleWarning, match="no value for 19 units"):
+        assert list(fit.summary_frame(partial).index) == ["b", "c"]
+        assert "in no group" in fit.summary(partial).extra_txt
 
 
 @pytest.mark.parametrize(

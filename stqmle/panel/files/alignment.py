@@ -99,16 +99,15 @@ def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid
                 f"{name!r} and the first source cannot be lined up, as one has no {dim} "
                 "coordinates. Give it some with .assign_coords."
             )
-        around = (grid.is_longitude(dim) or (not grid.mapping and target.is_longitude(dim))) and (
-            np.abs(have).max() < 720
-        )
+        around = grid.is_longitude(dim) or (not grid.mapping and target.is_longitude(dim))
+        around = around and np.abs(have).max() < 720
         places = np.nan_to_num(want.values.ravel(), nan=1e30, posinf=1e30)  # off the map
         at = want.copy(data=nearest(have, places, around).reshape(want.shape))
         if (at < 0).all():
             raise DataError(
                 f"{name!r} spans {dim} = {have.min():g} to {have.max():g}, and the first source "
-                f"{places.min():g} to {places.max():g}. Check that they cover the same place, and "
-                "that each has its CRS."
+                f"{want.values.min():g} to {want.values.max():g}. Check that they cover the same "
+                "place, and that each has its CRS."
             )
         nearest_cells[dim], inside = at, inside & (at >= 0)
     axes = {dim: first[dim].variable for dim in ("y", "x") if dim in first.coords}
@@ -124,7 +123,9 @@ def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid
             "source, and is NaN in the others, which a model that uses it leaves out. Check its "
             "extent and projection, or cut the first source down to it."
         )
-    return _like(sampled.where(inside).drop_vars(set(grid.lon_lat) - {"x", "y"}), layer)
+    sampled = sampled.where(inside).drop_vars(set(grid.lon_lat) - {"x", "y"})
+    sampled.attrs, sampled.encoding = layer.attrs, layer.encoding
+    return sampled
 
 
 def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> None:
@@ -133,14 +134,10 @@ def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, targe
         return
     if grid.lon_lat == target.lon_lat == ("x", "y") or not set(grid.lon_lat) <= set(layer.coords):
         return
-    ours, theirs = (
-        sphere_points(*map(reader(each, ("y", "x")), own.lon_lat))
-        for each, own in ((layer, grid), (first, target))
-    )
-    steps = [
-        np.linalg.norm(np.diff(e, axis=j), axis=-1).ravel() for e in (ours, theirs) for j in (0, 1)
-    ]
-    apart = np.linalg.norm(ours - theirs, axis=-1) > np.nanmedian(np.concatenate(steps)) / 2
+    ours = sphere_points(*map(reader(layer, ("y", "x")), grid.lon_lat))
+    theirs = sphere_points(*map(reader(first, ("y", "x")), target.lon_lat))
+    steps = np.vstack([np.diff(e, axis=j).reshape(-1, 3) for e in (ours, theirs) for j in (0, 1)])
+    apart = np.linalg.norm(ours - theirs, axis=-1) > np.nanmedian(np.linalg.norm(steps, axis=1)) / 2
     if apart.mean() > 0.5:
         raise DataError(
             f"{name!r} is on a grid of other places than the first source: their longitudes and "
@@ -148,19 +145,15 @@ def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, targe
         )
 
 
-def _like(result: Any, layer: Any) -> Any:
-    result.attrs, result.encoding = layer.attrs, layer.encoding
-    return result
-
-
 def _check_same_units(name: Hashable, what: str, variables: Sequence[Any]) -> None:
     given = (str(each.attrs["units"]) for each in variables if "units" in each.attrs)
     units = dict.fromkeys(each for each in given if what != "times" or " since " in each)
-    if len({cf.canonical_units(each) for each in units}) > 1:
-        raise DataError(
-            f"The {what} of {name!r} come in different units, {examples(units)}. Convert them to "
-            "the same; xarray.decode_cf turns times into dates."
-        )
+    if len(spellings := {cf.canonical_units(each) for each in units}) < 2:
+        return
+    differ = f"The {what} of {name!r} come in different units, {examples(units)}."
+    if what == "times" or spellings <= set(cf.KNOWN_UNITS):
+        raise DataError(f"{differ} Convert them to one; xarray.decode_cf turns times into dates.")
+    warn(f"{differ} They are joined as they are; convert them unless these are one unit.")
 
 
 def _check_distinct_times(name: Hashable, layer: Any) -> None:
@@ -174,14 +167,15 @@ def _check_distinct_times(name: Hashable, layer: Any) -> None:
 
 def stacked(name: Hashable, layers: Sequence[Any], times: Any = None) -> Any:
     """Join the parts of one variable along time: their own, in order, or else `times`."""
-    xarray = library("xarray")
     _check_same_units(name, "values", layers)
     if len(levels := dict.fromkeys(e.attrs[LEVEL] for e in layers if LEVEL in e.attrs)) > 1:
-        raise DataError(
-            f"The sources of {name!r} are at different vertical levels, {examples(levels)}. Give "
-            "each level its own keyword, or leave out the files of the others."
+        warn(
+            f"The sources of {name!r} are at different vertical levels, {examples(levels)}, and "
+            "are joined as one series. If they are not one, give each level its own keyword."
         )
-    parts = on_one_grid([(name, layer) for layer in layers])
+    if times is not None:
+        layers = [layer.drop_vars(TIME, errors="ignore") for layer in layers]
+    parts = on_one_grid([(name, e if TIME in e.dims else e.expand_dims(TIME)) for e in layers])
     if times is None:
         _check_same_units(name, "times", [part[TIME] for part in parts])
         kinds = {type(part.get_index(TIME)[0]).__name__ for part in parts}
@@ -190,14 +184,11 @@ def stacked(name: Hashable, layers: Sequence[Any], times: Any = None) -> Any:
                 f"The times of {name!r} are of different kinds, {examples(sorted(kinds))}. Convert "
                 "them to one calendar, for example with .convert_calendar."
             )
-    else:
-        parts = [part.drop_vars(TIME, errors="ignore") for part in parts]
-        parts = [part if TIME in part.dims else part.expand_dims(TIME) for part in parts]
-    joined = xarray.concat(
-        parts, TIME, coords="minimal", compat="override", combine_attrs="drop_conflicts"
-    )
+    options = {"coords": "minimal", "compat": "override", "combine_attrs": "drop_conflicts"}
+    joined = library("xarray").concat(parts, TIME, **options)
+    if times is None:
+        _check_distinct_times(name, joined)
     joined = joined.sortby(TIME) if times is None else joined.assign_coords({TIME: times})
-    _check_distinct_times(name, joined)
     if units := [layer.attrs["units"] for layer in layers if "units" in layer.attrs]:
         joined.attrs["units"] = units[0]
     same = all(layer.encoding == layers[0].encoding for layer in layers)

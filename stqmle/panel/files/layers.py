@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, examples, quietly, suggest, warn
+from stqmle.errors import DataError, examples, quietly, suggest
 from stqmle.panel.files.alignment import LEVEL, TIME
 from stqmle.panel.index.year_parts import day_of_month
 from stqmle.panel.sources import cf, packing
@@ -25,13 +25,16 @@ from stqmle.panel.sources.tables import is_raster
 BAND = "band"
 """Stands in the place of time for the bands of a GeoTIFF, until they are given their times."""
 
+Layers = tuple[dict[Hashable, Any], list[str]]
+"""A source's layers by name, and why each variable with too many dimensions is not among them."""
+
 _UNNAMED = "the layer"
 _MONTHS = re.compile(r"\s*(month|year)s?\s+since\s+(\d+)(?:-(\d+))?(?:-(\d+))?", re.IGNORECASE)
 # These point to variables that are not kept, or describe all the cells of the source.
 _UNTRUE = ("grid_mapping", "coordinates", "bounds", "climatology", "cell_measures", "actual_range")
 
 
-def read_layers(source: Any, only: Hashable = None, wanted: Hashable = None) -> dict[Hashable, Any]:
+def read_layers(source: Any, only: Hashable = None, wanted: Hashable = None) -> Layers:
     """Return the gridded variables of a source; `only` that one, or `wanted` if it has it."""
     if is_raster(source):
         return _gridded(source, only, wanted)
@@ -39,7 +42,7 @@ def read_layers(source: Any, only: Hashable = None, wanted: Hashable = None) -> 
         raise DataError(f"The raster file {source!r} does not exist.")
     try:
         if Path(source).suffix.lower() in (".tif", ".tiff"):
-            return {Path(source).stem: _geotiff(source)}
+            return _gridded(_geotiff(source), None, None)
         dataset = _netcdf(source)
     except DataError:
         raise
@@ -90,7 +93,7 @@ def _dates(name: Hashable, variable: Any) -> Any:
     return xarray.Variable(variable.dims, days.astype("M8[us]").reshape(variable.shape))
 
 
-def _gridded(data: Any, only: Hashable, wanted: Hashable) -> dict[Hashable, Any]:
+def _gridded(data: Any, only: Hashable, wanted: Hashable) -> Layers:
     found = dict(data.data_vars) if hasattr(data, "data_vars") else {data.name: data}
     if only is not None and only not in found:
         raise DataError(
@@ -114,11 +117,7 @@ def _gridded(data: Any, only: Hashable, wanted: Hashable) -> dict[Hashable, Any]
         elif len(space) == 2 and not (known and others):
             grid = Grid.of_raster(source, space, name if source is data else _UNNAMED)
             layers[name] = _standard(name, found[name], clock, grid, source)
-    if refused and not layers:
-        raise DataError(refused[0])
-    for why in refused:
-        warn(f"{why} It is left out; name the variables that you want as (path, 'variable').")
-    return layers
+    return layers, refused
 
 
 def _axes(layer: Any, axes: dict[Hashable, str]) -> tuple[Hashable | None, list[Hashable]]:
@@ -167,8 +166,9 @@ def _placing(grid: Grid, source: Any) -> dict[Hashable, Any]:
     if grid.bounds or grid.cell_area is not None:
         with contextlib.suppress(DataError, ImportError), quietly():
             areas = cell_areas(grid, grid.dims, reader(source, (y, x)))[0]
-            shares = np.broadcast_to(areas / np.nanmean(areas), (source.sizes[y], source.sizes[x]))
-            coords["relative_area"] = ("y", "x"), shares.copy(), {"standard_name": "cell_area"}
+            if (mean := np.nanmean(areas)) > 0:
+                shares = np.ones((source.sizes[y], source.sizes[x])) * areas / mean
+                coords["relative_area"] = ("y", "x"), shares, {"standard_name": "cell_area"}
     return coords
 
 
@@ -208,7 +208,7 @@ def _measured(name: Hashable, coordinate: Any) -> np.ndarray:
 
 
 def _geotiff(path: Any) -> Any:
-    xarray, name = library("xarray"), Path(path).stem
+    xarray, name, dims = library("xarray"), Path(path).stem, (BAND, "y", "x")
     with library("rasterio").open(path) as file:
         grid, tags = file.transform, file.tags() | file.tags(1)
         if grid.b or grid.d:
@@ -220,12 +220,9 @@ def _geotiff(path: Any) -> Any:
         attrs |= {"long_name": tags.get("long_name"), "units": file.units[0]}
         stored = file.read(bands.tolist(), masked=True)
         values = stored.data.astype(np.float64)
-        variable = xarray.Variable(
-            (BAND, "y", "x"), values, attrs, {"rasterio_dtype": file.dtypes[0]}
-        )
-        flags = (
-            file.nodata == 0 and (scales == 1).all() and packing.is_modis_quality(name, variable)
-        )
+        variable = xarray.Variable(dims, values, attrs, {"rasterio_dtype": file.dtypes[0]})
+        unscaled = set(scales) == {1} and set(offsets) == {0}
+        flags = file.nodata == 0 and unscaled and packing.is_modis_quality(name, variable)
         if not flags and "alpha" not in [each.name for each in file.mask_flag_enums[0]]:
             values[np.ma.getmaskarray(stored)] = np.nan
         for band in masks:
@@ -233,26 +230,22 @@ def _geotiff(path: Any) -> Any:
         values = packing.unpack(name, values, variable)
         values *= scales[:, None, None]
         values += offsets[:, None, None]
-        coords: dict[Hashable, Any] = {
-            "y": grid.f + grid.e * (np.arange(file.height) + 0.5),
-            "x": grid.c + grid.a * (np.arange(file.width) + 0.5),
-        }
-        attrs = (
-            {"long_name": tuple(file.descriptions[b - 1] for b in bands)} if bands[1:].size else {}
-        )
-        attrs |= {"units": file.units[0]} if file.units[0] else {}
-        attrs |= {"crs_wkt": file.crs.to_wkt()} if file.crs else {}
-        layer = xarray.DataArray(values, coords, (BAND, "y", "x"), attrs=attrs)
-        if set(scales) == {1} and set(offsets) == {0} and file.nodata is not None:
+        y = grid.f + grid.e * (np.arange(file.height) + 0.5)
+        x = grid.c + grid.a * (np.arange(file.width) + 0.5)
+        described = tuple(file.descriptions[band - 1] for band in bands)
+        attrs = {"long_name": described if len(bands) > 1 else None, "units": file.units[0]}
+        attrs["crs_wkt"] = file.crs and file.crs.to_wkt()
+        layer = xarray.DataArray(values, {"y": y, "x": x}, dims, name)
+        layer.attrs = {key: value for key, value in attrs.items() if value}
+        if unscaled and file.nodata is not None:
             layer.encoding = {"dtype": np.dtype(file.dtypes[0])}
-    return next(iter(_gridded(layer.rename(name), None, None).values()))
+    return layer
 
 
 def _is_alpha(file: Any, band: int) -> bool:
     """Whether a band says where the others have data. GDAL marks any fourth band of bytes so."""
     if file.count == 1 or file.colorinterp[band - 1].name != "alpha":
         return False
-    by_default = file.count == 4 and file.dtypes[0] == "uint8"
-    return not by_default or (
-        file.descriptions[band - 1] is None and set(np.unique(file.read(band))) <= {0, 255}
-    )
+    if file.count != 4 or file.dtypes[0] != "uint8":
+        return True
+    return file.descriptions[band - 1] is None and set(np.unique(file.read(band))) <= {0, 255}

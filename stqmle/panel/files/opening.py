@@ -45,21 +45,20 @@ def open_raster(*files: Any, time: Sequence[Any] | None = None, **variables: Any
     >>> open_raster(lst="lst_2001_2019.tif", elevation="dem.tif")  # doctest: +SKIP
     """
     found: dict[Hashable, list[Any]] = {}
-    for source in files:
-        for name, layer in read_layers(source).items():
+    refused: list[str] = []
+    for layers, reasons in map(read_layers, files):
+        refused += reasons
+        for name, layer in layers.items():
             found.setdefault(name, []).append(layer)
+    if refused and not (found or variables):
+        raise DataError(refused[0])
+    for why in refused:
+        warn(f"{why} It is left out; name the variables that you want as (path, 'variable').")
+    named = []
     for name, parts in found.items():
         if name in variables or (len(parts) > 1 and not all(TIME in p.coords for p in parts)):
             raise DataError(f"Two sources have a variable {name!r}; name one by a keyword.")
-    named = [
-        (
-            name,
-            stacked(name, [_along_time(p) for p in parts])
-            if parts[1:]
-            else _timed(name, parts[0], time),
-        )
-        for name, parts in found.items()
-    ]
+        named.append((name, stacked(name, parts) if parts[1:] else _timed(name, parts[0], time)))
     named += [(name, _one_variable(name, source, time)) for name, source in variables.items()]
     if not named:
         raise InputError("open_raster needs a file with a variable on two spatial dimensions.")
@@ -89,7 +88,7 @@ def _one_variable(name: str, source: Any, time: Sequence[Any] | None, only: Hash
     sizes = [part.shape[0] if part.ndim == 3 else 1 for part in parts]
     dated = all(TIME in part.coords for part in parts)
     if dated and (time is None or len(time) != len(parts) or max(sizes) > 1):
-        return stacked(name, [_along_time(part) for part in parts])
+        return stacked(name, parts)
     if time is None and min(sizes) > 1:
         return stacked(name, [_timed(name, part, None) for part in parts])
     parts = [_without_bands(part) for part in parts]
@@ -98,17 +97,15 @@ def _one_variable(name: str, source: Any, time: Sequence[Any] | None, only: Hash
 
 def _chosen(name: str, source: Any) -> Any:
     source, only = source if isinstance(source, tuple) else (source, None)
-    found = read_layers(source, only, name)
+    found, refused = read_layers(source, only, name)
+    if refused and not found:
+        raise DataError(refused[0])
     if len(found) != 1:
         raise DataError(
             f"The source of {name}= must have one gridded variable, but has "
             f"{examples(found) or 'none'}. Choose one, as in {name}=(path, 'variable')."
         )
     return next(iter(found.values()))
-
-
-def _along_time(layer: Any) -> Any:
-    return layer if TIME in layer.dims else layer.expand_dims(TIME)
 
 
 def _without_bands(layer: Any) -> Any:
@@ -144,7 +141,5 @@ def _band_times(name: Hashable, descriptions: Sequence[Any], time: Sequence[Any]
                 f"({examples(descriptions, 3)}). Give them, as in time=range(2001, 2020)."
             ) from None
     if len(time) != len(descriptions):
-        raise DataError(
-            f"time has {len(time)} labels, but {name!r} has {len(descriptions)} layers."
-        )
+        raise DataError(f"time has {len(time)} labels for {len(descriptions)} layers of {name!r}.")
     return pd.Index(time).rename(TIME)

@@ -2,5 +2,5 @@
 
 Read `patsy_compat`, `expressions` (one factor; with `transforms`, `dates` and `references`),
 `values` (what it gives) and `spec` (the whole right side). `rewriting`, `tracing`, `other_rows`,
-`syntax`, `habits` and `screening` catch what would be silently wrong.
+`syntax` and `screening` catch what would be silently wrong.
 """

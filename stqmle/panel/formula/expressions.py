@@ -13,20 +13,22 @@ import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, StqmleError, examples, warn
-from stqmle.panel.formula import habits, other_rows, patsy_compat
+from stqmle.errors import DataError, StqmleError, warn
+from stqmle.panel.formula import other_rows, patsy_compat, syntax
 from stqmle.panel.formula.dates import in_calendar_of, years
 from stqmle.panel.formula.references import Reference
 from stqmle.panel.formula.rewriting import HELPERS, Rewritten, call, compiled
-from stqmle.panel.formula.syntax import MEANINGS, called, lagged, name_of, names_in, splag_arguments
+from stqmle.panel.formula.syntax import called, lagged, name_of, names_in, split_arguments
 from stqmle.panel.formula.tracing import Trace
 from stqmle.panel.formula.transforms import SPLINES, Transform, new_transform, restore_transform
 from stqmle.panel.formula.values import Values, read_values
+from stqmle.panel.index.layout import Layout
 from stqmle.panel.index.spatial_lag import SpatialLag
 from stqmle.panel.sources.cleaning import factorize
 from stqmle.panel.sources.tables import FrameTable, Table
@@ -42,27 +44,28 @@ class Expression:
 
     Attributes
     ----------
-    code : str
-        The code, as patsy spells it.
+    code, tree
+        The code as patsy spells it, and parsed.
     columns : list
         The data columns that it reads.
+    per_row : list
+        The names from outside the data that hold a value for each row. Those are never saved.
     """
 
     def __init__(self, code: str) -> None:
         self.code = code
         self.columns: list[Hashable] = []
+        self.per_row: list[str] = []
         self._references: dict[str, Reference] = {}
         self._stateful: list[str] = []
         self._transforms: list[Transform] = []
         # Numbers such as x.mean(), by their place in the code; see `settle`.
         self._summaries: dict[str, Any] = {}
         self._only_on: str | None = None
-        # The caller's names, and those of them that hold a value per row: never saved.
-        self._caller: Any = None
-        self._per_row: list[str] = []
+        self._caller: Any = None  # the caller's names, while learning
         self._skips_lags = False
         try:
-            self._tree = ast.parse(code, mode="eval").body
+            self.tree = ast.parse(code, mode="eval").body
         except SyntaxError:
             raise DataError(
                 f"{code!r} in the formula is not valid Python. Quote a column name that has "
@@ -75,12 +78,11 @@ class Expression:
         The caller's `namespace` stays in use until `detach`, which must follow an `evaluate`.
         """
         self._caller = namespace
-        names = {called(node) for node in ast.walk(self._tree)}
+        names = {called(node) for node in ast.walk(self.tree)}
         functions = {name: namespace.get(name, _DEFAULTS.get(name)) for name in names if name}
         self._stateful = sorted(n for n, f in functions.items() if patsy_compat.transform_class(f))
         for name, node in self._rewritten().calls:
             transform = new_transform(name, functions[name])
-            assert transform is not None
             memorize = compiled(call("__learn", *node.args, keywords=node.keywords))
             for table in tables():
                 for slab in self._slabs(table):
@@ -101,11 +103,10 @@ class Expression:
         if inputs := self._spline_inputs(table):
             codes, distinct = _distinct_rows(table, inputs)
             result, trace = self._run(program, distinct)
-            return Values(
-                codes, basis=read_values(self.code, result, distinct.index).numbers()
-            ), trace
+            basis = read_values(self.code, result, distinct.index).numbers()
+            return Values(codes, basis=basis), trace
         result, trace = self._run(program, table)
-        if isinstance(self._tree, ast.Name) and not self._inputs():
+        if isinstance(self.tree, ast.Name) and not self._inputs():
             raise DataError(f"The formula's {table.not_found(self.code)}")
         values = read_values(self.code, result, table.index, categorical)
         if (lost := trace.lost_rows() & ~values.missing).any() or trace.has_masked:
@@ -123,31 +124,20 @@ class Expression:
         self._summaries = trace.summaries()
         known = self.uses_other_rows
         if known or (known is None and self._fails_trial(table, values)):
-            self._only_on = "" if self._per_row else other_rows.fingerprint(table, self.columns)
+            self._only_on = "" if self.per_row else other_rows.fingerprint(table, self.columns)
         return values
 
-    def doubts(self, table: Table, observed: np.ndarray) -> list[str]:
-        """Word what may not be meant, given some rows of the fit and which are complete."""
-        if not (self._references or habits.could_apply(self._tree)):
-            return []
-        if self._spline_inputs(table):
-            return []
-        trace = self._traced(table, None)[1]
-        doubts = list(habits.in_code(self.code, self._tree, trace.value))
-        if (rows := observed & trace.doubtful_rows()).any():
-            return [
-                *doubts,
-                f"{self.code} has a value in rows {examples(table.row_labels()[rows])}, where its "
-                "input is missing, and those rows are used. If that is meant, compute it as a "
-                "column first; if not, make your function return NaN there, as NaN > 0 is False.",
-            ]
-        return doubts
+    def trace(self, table: Table) -> Trace | None:
+        """Run the code again, and return the value of each step; None for a plain spline."""
+        return None if self._spline_inputs(table) else self._traced(table, None)[1]
+
+    @property
+    def uses_callers_names(self) -> bool:
+        """Whether the code uses a function or a constant of the caller's."""
+        return bool(self._references)
 
     def predict(self, table: Table, categorical: bool) -> Values:
         """Evaluate on new rows, and warn if the code may mean something else there."""
-        values, trace = self._traced(table, categorical)
-        for doubt in habits.mixed_comparisons(self.code, self._tree, trace.value):
-            warn(doubt)
         if self.uses_other_rows and self._only_on != other_rows.fingerprint(table, self.columns):
             warn(
                 f"{self.code} depends on other rows, and is computed here from the new rows alone. "
@@ -155,29 +145,27 @@ class Expression:
                 "on, such as whole groups. Otherwise compute it as a column of the old and new "
                 "rows together, and fit with that column."
             )
-        return values
+        return self.evaluate(table, categorical)
 
     @property
     def uses_other_rows(self) -> bool | None:
         """Whether a row's value depends on other rows; None if only a trial can tell."""
         if self._only_on is not None:
             return True
-        return other_rows.by_syntax(self._tree, self._inputs(), self._summaries, self._references)
+        return other_rows.by_syntax(self.tree, self._inputs(), self._summaries, self._references)
 
     @property
     def learns_from_whole_columns(self) -> bool:
         """Whether a transform or contrast is given something computed from all rows."""
-        in_transform = bool(self._stateful and self._summaries)
-        return in_transform or other_rows.options_read_rows(
-            self._tree, self.columns, self._summaries
-        )
+        in_options = other_rows.options_read_rows(self.tree, self.columns, self._summaries)
+        return in_options or bool(self._stateful and self._summaries)
 
     def _fails_trial(self, table: Table, values: Values) -> bool:
-        if self._per_row or not len(table):
+        if self.per_row or not len(table):
             return False
         # A lag finds its rows by label, so it means the same on any whole period.
-        trial = copy.copy(self)
-        trial._caller, trial._skips_lags = None, True
+        trial = Expression(self.code)
+        vars(trial).update(vars(self), _caller=None, _skips_lags=True)
         evaluate = partial(trial.evaluate, categorical=values.levels is not None)
         values = evaluate(table) if self.lagged else values
         return other_rows.by_trial(table, self.columns, values, evaluate)
@@ -192,53 +180,44 @@ class Expression:
         return function(*args, **kwargs)
 
     @property
-    def tree(self) -> ast.expr:
-        """The code, parsed."""
-        return self._tree
-
-    @property
     def lagged(self) -> list[ast.expr]:
         """What the code gives to ``splag()`` or ``W.lag()``."""
-        return [each for each in map(lagged, ast.walk(self._tree)) if each is not None]
+        return [each for each in map(lagged, ast.walk(self.tree)) if each is not None]
 
     @property
     def uses_model_weights(self) -> bool:
         """Whether the code calls ``splag()``, and that is not a function of the caller's."""
-        if not splag_arguments(self._tree):
-            return False
-        return isinstance(self.names_used().get("splag"), SpatialLag)
+        calls = bool(syntax.splag_arguments(self.tree))
+        return calls and isinstance(self.names_used().get("splag"), SpatialLag)
 
     @property
     def uses_other_weights(self) -> bool:
         """Whether the code calls ``W.lag()``."""
-        return len(self.lagged) > len(splag_arguments(self._tree))
+        return len(self.lagged) > len(syntax.splag_arguments(self.tree))
 
     def _with_integer_levels(self, values: Values, table: Table) -> Values:
         """Undo the conversion to float that missing values forced on an integer column."""
         levels = values.levels
         if not levels or not all(isinstance(each, float) and each.is_integer() for each in levels):
             return values
-        tree = self._tree
+        tree = self.tree
         inner = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
         as_read = name_of(inner) in self.columns and table.holds_integers(name_of(inner))
         if as_read or ast.unparse(inner).endswith(".astype(int)"):
             return replace(values, levels=tuple(int(level) for level in levels))
         return values
 
-    def on_periods(
-        self, name: Hashable, periods: pd.Index, table: Table, like: Values
-    ) -> Values | None:
-        """Evaluate a function of the time column `name` alone on every period, skipped or not.
+    def on_periods(self, layout: Layout, table: Table, like: Values) -> Values | None:
+        """Evaluate a function of the time column alone on every period, skipped or not.
 
         `like` is its value on the rows of `table`.
         """
-        if self.columns != [name]:
+        if self.columns != [name := layout.time_name]:
             return None
-        periods = in_calendar_of(periods, factorize(table.column(name), "time")[1])
+        periods = in_calendar_of(layout.periods, factorize(table.column(name), "time")[1])
+        every = FrameTable(pd.DataFrame({name: periods}))
         try:
-            values = self.evaluate(
-                FrameTable(pd.DataFrame({name: periods})), like.levels is not None
-            )
+            values = self.evaluate(every, like.levels is not None)
         except DataError:
             # The labels may differ in type from the column; those periods then stay unknown.
             return None
@@ -249,40 +228,30 @@ class Expression:
     @property
     def is_column(self) -> bool:
         """Whether the code is just the name of a column, quoted or not."""
-        return name_of(self._tree) is not None
+        return name_of(self.tree) is not None
 
     def mentions(self) -> list[Hashable]:
         """Return the names in the code that could be columns, before any data are seen."""
-        return names_in(self._tree)
+        return names_in(self.tree)
 
     def _rewritten(self) -> Rewritten:
         return Rewritten(self.code, self._stateful, self._summaries)
 
     def _inputs(self) -> list[Hashable]:
-        return [*self.columns, *self._per_row]
+        return [*self.columns, *self.per_row]
 
     def _spline_inputs(self, table: Table) -> list[Hashable]:
         """Return the columns of a spline in which no row depends on another; else nothing.
 
         Such a factor is wide and repetitive, so it is evaluated on its distinct rows only.
         """
-        tree = self._tree
-        if called(tree) not in SPLINES or not isinstance(tree, ast.Call):
+        if called(self.tree) not in SPLINES or called(self.tree) not in self._stateful:
             return []
-        inputs: list[Hashable] = []
-        pending: list[ast.expr] = [tree]
-        while pending:
-            node = pending.pop()
-            if name_of(node) is not None:
-                inputs.append(name_of(node))
-            elif isinstance(node, ast.Call) and called(node) in SPLINES:
-                pending.extend(node.args if called(node) == "te" else node.args[:1])
-            else:
-                return []
-        options = {each.id for each in ast.walk(tree) if isinstance(each, ast.Name)}
-        options -= {*inputs, *self._stateful}
-        plain = all(name in table.names for name in inputs) and not options & set(table.names)
-        return list(dict.fromkeys(inputs)) if plain and called(tree) in self._stateful else []
+        calls = [n for n in ast.walk(self.tree) if isinstance(n, ast.Call) and called(n) in SPLINES]
+        data, options = zip(*map(split_arguments, calls), strict=True)
+        inputs = list(dict.fromkeys(name_of(each) for each in chain(*data) if each not in calls))
+        read = {name for each in chain(*options) for name in names_in(each)} - {*inputs}
+        return inputs if {*inputs} <= {*table.names} and read.isdisjoint(table.names) else []
 
     def _slabs(self, table: Table) -> Iterator[Table]:
         inputs = self._spline_inputs(table)
@@ -295,7 +264,7 @@ class Expression:
 
     def _run(self, program: Any, table: Table, **extra: Any) -> tuple[Any, Trace]:
         transforms = {f"__transform{i}": each.transform for i, each in enumerate(self._transforms)}
-        trace = Trace(self._tree, len(table), self._inputs, self._stateful)
+        trace = Trace(self.tree, len(table), self._inputs, self._stateful)
         tracing = {"__note": trace.note, "__masked": trace.masked}
         lags = {"__lag": lambda function: partial(self._lag, table, function)}
         scope = _Scope(self, table, {**HELPERS, **tracing, **transforms, **lags, **extra})
@@ -306,16 +275,13 @@ class Expression:
         except (StqmleError, MemoryError):
             raise
         except Exception as error:
-            hints = "".join(f" {hint}" for sign, hint in MEANINGS.items() if sign in self.code)
-            raise DataError(
-                f"{self.code} in the formula cannot be evaluated: {type(error).__name__}: "
-                f"{error}{'.' * bool(hints)}{hints}"
-            ) from error
+            cause = f"{type(error).__name__}: {error}{syntax.hints(self.code)}"
+            raise DataError(f"{self.code} in the formula cannot be evaluated: {cause}") from error
 
     def _look_up(self, name: str, table: Table, is_function: bool = False) -> Any:
         learning = self._caller is not None
         defaults = _FUNCTIONS if is_function else _DEFAULTS
-        readable = learning or name in self.columns or name in self._per_row
+        readable = learning or name in self.columns or name in self.per_row
         if readable and name in table.names and not is_function:
             if name not in self.columns and learning:
                 self.columns.append(name)
@@ -326,7 +292,7 @@ class Expression:
             value = self._caller[name]
             if not (is_function and name in defaults and not callable(value)):
                 return self._remember(name, value, len(table))
-        if name in self._per_row and not is_function:
+        if name in self.per_row and not is_function:
             raise DataError(
                 f"The formula took {name!r} from outside the data, with a value for each row of "
                 f"the fit. To predict, give the new data a column {name!r}."
@@ -340,8 +306,8 @@ class Expression:
     def _remember(self, name: str, value: Any, n_rows: int) -> Any:
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
         if isinstance(shape, tuple) and shape[:1] == (n_rows,):
-            if name not in self._per_row:
-                self._per_row.append(name)
+            if name not in self.per_row:
+                self.per_row.append(name)
         elif value is not _DEFAULTS.get(name, self):
             # Knots or a lookup table that the user later edits must not change predictions.
             editable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
@@ -360,17 +326,12 @@ class Expression:
         """Take what `names_used` returned, in another process."""
         self._references |= {name: Reference(name, value) for name, value in values.items()}
 
-    @property
-    def reads_outside_rows(self) -> bool:
-        """Whether the code takes a value for each row from outside the data."""
-        return bool(self._per_row)
-
     def state(self) -> dict[str, Any]:
         """Return the plain form that `restore` reads."""
         return {
             "code": self.code,
             "columns": list(self.columns),
-            "per_row": list(self._per_row),
+            "per_row": list(self.per_row),
             "references": {name: each.state() for name, each in self._references.items()},
             "stateful": list(self._stateful),
             "transforms": [each.state() for each in self._transforms],
@@ -378,26 +339,20 @@ class Expression:
             "only_on": self._only_on,
         }
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.state()
+    __getstate__ = state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(self.restore(state)))
-
-    def __copy__(self) -> Expression:
-        copied = Expression(self.code)
-        vars(copied).update(vars(self))
-        return copied
+        Expression.__init__(self, state["code"])
+        self.columns, self.per_row = state["columns"], state["per_row"]
+        self._references = {n: Reference(n, saved=s) for n, s in state["references"].items()}
+        self._stateful = state["stateful"]
+        self._transforms = [restore_transform(each) for each in state["transforms"]]
+        self._summaries, self._only_on = state.get("summaries", {}), state.get("only_on")
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> Expression:
         """Return the expression that `state` was taken from."""
-        self = cls(state["code"])
-        self.columns, self._per_row = state["columns"], state["per_row"]
-        self._references = {n: Reference.restore(n, s) for n, s in state["references"].items()}
-        self._stateful = state["stateful"]
-        self._transforms = [restore_transform(each) for each in state["transforms"]]
-        self._summaries, self._only_on = state.get("summaries", {}), state.get("only_on")
+        (self := cls(state["code"])).__setstate__(state)
         return self
 
 

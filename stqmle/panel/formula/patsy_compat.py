@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from patsy.parse_formula import parse_formula
 from patsy.util import SortAnythingKey
 
 from stqmle.errors import DataError
-from stqmle.panel.formula.syntax import MEANINGS
+from stqmle.panel.formula.syntax import hints
 
 BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _SPLINE_STATE = {"knots": "_all_knots", "degree": "_degree", "constraints": "_constraints"}
@@ -70,8 +72,7 @@ def parse(formula: str) -> tuple[str, list[tuple[str, ...]]]:
     try:
         parsed = patsy.ModelDesc.from_formula(formula)
     except (patsy.PatsyError, SyntaxError) as error:
-        hints = "".join(f"\n{hint}" for sign, hint in MEANINGS.items() if sign in formula)
-        raise DataError(f"The formula cannot be parsed: {error}{hints}") from None
+        raise DataError(f"The formula cannot be parsed: {error}{hints(formula)}") from None
     left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
     if len(left) != 1:
         raise DataError(
@@ -112,9 +113,8 @@ def normalize(code: str) -> str:
 
 def unbox(value: Any) -> tuple[Any, Any, Sequence[Any] | None] | None:
     """Return the data, contrast and levels of a value of ``C()``; None for anything else."""
-    return (
-        (value.data, value.contrast, value.levels) if isinstance(value, _CategoricalBox) else None
-    )
+    boxed = isinstance(value, _CategoricalBox)
+    return (value.data, value.contrast, value.levels) if boxed else None
 
 
 def sort_levels(levels: Iterable[Any]) -> list[Any]:
@@ -126,7 +126,7 @@ def sort_levels(levels: Iterable[Any]) -> list[Any]:
         return sorted(levels, key=SortAnythingKey)
 
 
-def transform_class(function: object) -> type | None:
+def transform_class(function: object) -> Any:
     """Return the class behind a stateful transform; None for anything else."""
     return getattr(function, "__patsy_stateful_transform__", None)
 
@@ -155,11 +155,6 @@ def named_level(contrast: Any) -> Any:
     return getattr(contrast, "reference", getattr(contrast, "omit", None))
 
 
-def with_named_level(contrast: Any, level: Any) -> Any:
-    """Return a copy of a Treatment or Sum contrast that singles out `level`."""
-    return type(contrast)(level)
-
-
 def code_terms(
     terms: Sequence[tuple[str, ...]],
     widths: Mapping[str, int],
@@ -169,12 +164,10 @@ def code_terms(
     """Return patsy's coding of the terms, and its column names."""
     samples: dict[str, Any] = {code: np.zeros((1, width)) for code, width in widths.items()}
     samples |= {code: BUILTINS["C"]([], contrasts[code], levels[code]) for code in levels}
-    factors = {code: _Factor(code, lambda data, c=code: data[c]) for code in samples}  # type: ignore[misc]
+    factors = {code: _Factor(code, itemgetter(code)) for code in samples}
     termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
     try:
-        (info,) = patsy.design_matrix_builders(
-            [termlist], lambda: iter([samples]), patsy.EvalEnvironment([])
-        )
+        (info,) = patsy.design_matrix_builders([termlist], lambda: iter([samples]), eval_env=0)
     except (patsy.PatsyError, ValueError, AttributeError, IndexError, AssertionError) as error:
         raise DataError(
             f"The contrasts of {', '.join(levels)} cannot be built: "
@@ -185,15 +178,10 @@ def code_terms(
     for term, subterms in info.term_codings.items():
         for subterm in subterms:
             coded = [subterm.contrast_matrices.get(factor) for factor in subterm.factors]
-            blocks.append(
-                Block(
-                    tuple(factor.code for factor in term.factors),
-                    tuple(factor.code for factor in subterm.factors),
-                    tuple(each and np.array(each.matrix, dtype=np.float64) for each in coded),
-                    tuple(each and tuple(each.column_suffixes) for each in coded),
-                    subterm.num_columns,
-                )
-            )
+            whole, used = (tuple(f.code for f in each.factors) for each in (term, subterm))
+            matrices = tuple(each and np.array(each.matrix, dtype=np.float64) for each in coded)
+            suffixes = tuple(each and tuple(each.column_suffixes) for each in coded)
+            blocks.append(Block(whole, used, matrices, suffixes, subterm.num_columns))
     return blocks, tuple(info.column_names)
 
 
@@ -205,10 +193,7 @@ def design_info(
     evaluate: Callable[[str, Any], Any],
 ) -> patsy.DesignInfo:
     """Build a working `DesignInfo`, whose factors call ``evaluate(code, data)``."""
-    factors = {
-        code: _Factor(code, lambda data, c=code: evaluate(c, data))  # type: ignore[misc]
-        for code in (*widths, *levels)
-    }
+    factors = {code: _Factor(code, partial(evaluate, code)) for code in (*widths, *levels)}
     infos = {
         factor: patsy.FactorInfo(factor, "categorical", {}, categories=levels[code])
         if code in levels
@@ -217,13 +202,9 @@ def design_info(
     }
     codings: OrderedDict[patsy.Term, list[patsy.SubtermInfo]] = OrderedDict()
     for block in blocks:
-        matrices = {
-            factors[code]: patsy.ContrastMatrix(matrix, list(suffixes))
-            for code, matrix, suffixes in zip(
-                block.factors, block.contrasts, block.suffixes, strict=True
-            )
-            if suffixes is not None
-        }
-        subterm = patsy.SubtermInfo([factors[c] for c in block.factors], matrices, block.width)
+        used = [factors[code] for code in block.factors]
+        coded = zip(used, block.contrasts, block.suffixes, strict=True)
+        matrices = {f: patsy.ContrastMatrix(m, list(s)) for f, m, s in coded if s is not None}
+        subterm = patsy.SubtermInfo(used, matrices, block.width)
         codings.setdefault(patsy.Term([factors[c] for c in block.term]), []).append(subterm)
     return patsy.DesignInfo(list(names), infos, codings)

@@ -22,10 +22,8 @@ class Reference:
     prediction needs it. If that fails, it is looked up by name in ``__main__``.
     """
 
-    def __init__(self, name: str, value: Any = _ABSENT) -> None:
-        self.name = name
-        self._value = value
-        self._saved: dict[str, Any] = {}
+    def __init__(self, name: str, value: Any = _ABSENT, saved: Any = None) -> None:
+        self.name, self._value, self._saved = name, value, saved or {}
 
     def get(self, look_in_main: bool = True) -> Any:
         """Return the object, restoring it on first use after loading."""
@@ -47,7 +45,7 @@ class Reference:
         )
 
     def state(self) -> dict[str, Any]:
-        """Return the plain form that `restore` reads."""
+        """Return the plain form that is given back as `saved`."""
         if self._value is _ABSENT:
             return self._saved
         if isinstance(self._value, ModuleType):
@@ -55,10 +53,3 @@ class Reference:
         with contextlib.suppress(Exception):
             return {"pickle": archive.dumps(self._value)}
         return {}
-
-    @classmethod
-    def restore(cls, name: str, state: dict[str, Any]) -> Reference:
-        """Return the reference that `state` was taken from."""
-        reference = cls(name)
-        reference._saved = state
-        return reference

@@ -11,14 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.panel.formula.dates import DateFields
-from stqmle.panel.formula.syntax import (
-    ORDERED,
-    SUMMARIES,
-    key,
-    lagged,
-    last_name,
-    subject,
-)
+from stqmle.panel.formula.syntax import ORDERED, SUMMARIES, key, lagged, last_name, subject
 
 
 def _widening(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -45,9 +38,8 @@ def _astype(value: Any, *args: Any, **kwargs: Any) -> Any:
 
 def _condition(value: Any) -> Any:
     """Spare np.where a pd.NA; such rows are missing whichever branch they take."""
-    return (
-        value.fillna(False) if isinstance(getattr(value, "dtype", None), pd.BooleanDtype) else value
-    )
+    nullable = isinstance(getattr(value, "dtype", None), pd.BooleanDtype)
+    return value.fillna(False) if nullable else value
 
 
 HELPERS = {
@@ -121,9 +113,7 @@ class Rewritten(ast.NodeTransformer):
         node.keywords = [self.visit(each) for each in node.keywords]
         if isinstance(func, ast.Attribute):
             func.value = self.visit(func.value)
-        if acted_on is not None and (
-            stateful or name in ORDERED | SUMMARIES or (is_lag and node.args)
-        ):
+        if acted_on and (stateful or name in ORDERED | SUMMARIES or (is_lag and node.args)):
             # What a comparison made of NaN must not enter a mean, or move to another row.
             place = ast.Constant(key(acted_on))
             if isinstance(func, ast.Attribute) and is_method:

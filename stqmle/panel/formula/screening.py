@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stqmle.design.terms import Factor, Terms
-from stqmle.errors import DataError, ModelError, examples
+from stqmle.errors import DataError, ModelError, examples, warn
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.spec import check_finite
@@ -29,23 +29,20 @@ USE_THE_OPTION = (
 def check_values(
     expressions: dict[str, Expression], found: dict[str, Values], observed: np.ndarray, table: Table
 ) -> None:
-    """Refuse infinity, and times that ``years()`` would misread."""
+    """Refuse a response that is not one column of numbers, infinity, and misread times."""
+    code, response = next(iter(found.items()))
+    if response.levels is not None:
+        raise DataError(
+            numbers_as_text(f"The response {code}", response.data, response.levels)
+            or f"The response {code} must be numeric, but holds {examples(response.levels, 3)}. "
+            "Convert it with .astype(float) if it stands for numbers."
+        )
+    if response.size != 1:
+        raise DataError(f"The response {code} has {response.size} columns; fit one at a time.")
     for code, values in found.items():
         check_finite(code, values, observed, table)
     for expression in expressions.values():
         _check_decoded(expression, table)
-
-
-def check_response(code: str, values: Values) -> None:
-    """Refuse a response that is not one column of numbers."""
-    if values.levels is not None:
-        raise DataError(
-            numbers_as_text(f"The response {code}", values.data, values.levels)
-            or f"The response {code} must be numeric, but holds {examples(values.levels, 3)}. "
-            "Convert it with .astype(float) if it stands for numbers."
-        )
-    if values.size != 1:
-        raise DataError(f"The response {code} has {values.size} columns; fit one at a time.")
 
 
 def _check_decoded(expression: Expression, table: Table) -> None:
@@ -69,8 +66,13 @@ def observed_levels(code: str, values: Values, observed: np.ndarray) -> tuple[tu
     named = patsy_compat.named_level(contrast)
     # patsy reads an integer that is no level as a position among all levels, observed or not.
     if isinstance(named, int) and named not in every and -len(every) <= named < len(every):
-        named = every[named]
-        contrast = patsy_compat.with_named_level(contrast, named)
+        position, named = named, every[named]
+        contrast = type(contrast)(named)
+        if named in levels and levels[position : position + 1 or None] != (named,):
+            warn(
+                f"In {code}, position {position} is counted among all the levels, observed or "
+                f"not, and means {named!r}. To be sure, name the level itself."
+            )
     if named is not None and named in every and named not in levels:
         raise DataError(f"The level {named!r} in {code} has no observation; name another.")
     shape = patsy_compat.contrast_shape(values.contrast)

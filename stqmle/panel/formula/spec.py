@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,37 +21,6 @@ from stqmle.panel.formula.values import UNSEEN, Values, check_width
 from stqmle.panel.sources.tables import FrameTable, Table, as_frame
 
 _FORMAT = 1
-
-
-class Spec(Protocol):
-    """What is known about a design apart from its rows. See `FormulaSpec` for the meanings."""
-
-    formula: str | None
-    names: tuple[str, ...]
-
-    @property
-    def term_slices(self) -> dict[str, slice]:
-        """The columns of each term."""
-
-    @property
-    def variables(self) -> tuple[Hashable, ...]:
-        """The data columns that the design is made from."""
-
-    @property
-    def design_info(self) -> Any:
-        """The design as a `patsy.DesignInfo`; None without a formula."""
-
-    def matrix(self, newdata: Any) -> tuple[sparse.csr_array, np.ndarray, pd.Index]:
-        """Return the design on new rows, which of them are complete, and their index."""
-
-    def levels(self, term_name: str) -> tuple[list[Any], np.ndarray]:
-        """Return the levels of a categorical term, and its coding."""
-
-    def slope_contrasts(self, variable: str, by: str | None = None) -> tuple[pd.Index, np.ndarray]:
-        """Return the groups, and the combination of coefficients that is each one's slope."""
-
-    def lagged_columns(self) -> dict[str, str]:
-        """Return what each column that is a spatial lag is the lag of."""
 
 
 class FormulaSpec:
@@ -88,9 +57,7 @@ class FormulaSpec:
         contrasts: Mapping[str, Any],
     ) -> None:
         self.formula: str | None = formula
-        self._expressions = dict(expressions)
-        self._widths = dict(widths)
-        self._levels = dict(levels)
+        self._expressions, self._widths, self._levels = {**expressions}, {**widths}, {**levels}
         # Count before coding, as a contrast for L levels takes L x L numbers.
         fewest = dict(widths)
         for code, found in levels.items():
@@ -106,10 +73,8 @@ class FormulaSpec:
         check_width(len(self.names), cause)
 
     def _placed(self) -> list[tuple[Block, slice]]:
-        stops = np.cumsum([block.width for block in self.blocks]).tolist()
-        return [
-            (b, slice(stop - b.width, stop)) for b, stop in zip(self.blocks, stops, strict=True)
-        ]
+        edges = np.cumsum([0, *(block.width for block in self.blocks)]).tolist()
+        return list(zip(self.blocks, map(slice, edges, edges[1:]), strict=True))
 
     @property
     def term_slices(self) -> dict[str, slice]:
@@ -128,9 +93,8 @@ class FormulaSpec:
     @property
     def design_info(self) -> Any:
         """A `patsy.DesignInfo` of this design, built anew at each use."""
-        return patsy_compat.design_info(
-            self.names, self.blocks, self._widths, self._levels, self._for_patsy
-        )
+        coding = self.names, self.blocks, self._widths, self._levels
+        return patsy_compat.design_info(*coding, self._for_patsy)
 
     def _for_patsy(self, code: str, data: Any) -> Any:
         values = self._evaluate(code, FrameTable(as_frame(data)))
@@ -278,12 +242,8 @@ class FormulaSpec:
                 + (known or f"Fit a formula such as 'y ~ {code} * C(group)'.")
             )
         reads = set(self._expressions[code].columns)
-        others = [
-            other
-            for other, expression in self._expressions.items()
-            if other not in (code, group) and (other in partners or reads & set(expression.columns))
-        ]
-        if others:
+        tied = [c for c, e in self._expressions.items() if c in partners or reads & {*e.columns}]
+        if others := [other for other in tied if other not in (code, group)]:
             raise InputError(
                 f"The slope of {code} depends on {examples(others)} as well as on {group}, so a "
                 "group has no single slope. Use t_test with the combination that you mean."

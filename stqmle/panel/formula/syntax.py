@@ -14,6 +14,8 @@ ORDERED = {
 SUMMARIES = {"mean", "median", "min", "max", "sum", "std", "var", "quantile"}
 """Methods and functions that reduce a column to one number."""
 
+_MODULES = ("np", "pd", "numpy", "pandas")
+
 MEANINGS = {
     "^": (
         "In Python ^ is not a power: write I(x ** 2) for a square, (a + b) ** 2 for all pairs of "
@@ -25,6 +27,11 @@ MEANINGS = {
     ),
 }
 """What to write for the signs that mean something else in R."""
+
+
+def hints(code: str) -> str:
+    """Return a line for each sign in some code that means something else in R."""
+    return "".join(f"\n{hint}" for sign, hint in MEANINGS.items() if sign in code)
 
 
 def key(node: ast.expr) -> str:
@@ -62,12 +69,7 @@ def names_in(tree: ast.AST) -> list[Hashable]:
 def subject(call: ast.Call) -> ast.expr | None:
     """Return what a call acts on: ``x`` in ``x.f(a)``, ``f(x, a)`` and ``np.f(x, a)``."""
     func = call.func
-    if isinstance(func, ast.Attribute) and name_of(func.value) not in (
-        "np",
-        "pd",
-        "numpy",
-        "pandas",
-    ):
+    if isinstance(func, ast.Attribute) and name_of(func.value) not in _MODULES:
         return func.value
     return call.args[0] if call.args else None
 

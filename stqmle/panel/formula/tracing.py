@@ -12,23 +12,15 @@ import ast
 import copy
 import functools
 import inspect
+from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stqmle.panel.formula.syntax import (
-    ORDERED,
-    SUMMARIES,
-    called,
-    key,
-    lagged,
-    last_name,
-    name_of,
-    names_in,
-    subject,
-)
+from stqmle.panel.formula import syntax
+from stqmle.panel.formula.syntax import called, key, last_name, name_of, names_in, subject
 
 _TESTS = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
 _FILLS = {
@@ -36,10 +28,11 @@ _FILLS = {
     "fmin", "nanmax", "nanmin", "nanmean", "nanmedian", "nansum", "nanprod", "nanstd", "nanvar",
     "masked_invalid",
 }  # fmt: skip
-_DELIBERATE = _TESTS | _FILLS | ORDERED
+_DELIBERATE = _TESTS | _FILLS | syntax.ORDERED
 _NAN_OPTIONS = {"na", "fill_value", "na_value", "dummy_na", "skipna"}
 _NAN_TEXT = ("nan", "None", "<NA>", "NaT")
 _LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy", "stqmle")
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div)
 _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
 
 # How firmly a row is lost. NaN that the code made can be guarded against, as in
@@ -51,15 +44,15 @@ def _worst(losses: Iterable[Any]) -> Any:
     return functools.reduce(np.maximum, losses, _KEPT)
 
 
+def _arguments(call: ast.Call) -> list[ast.expr]:
+    return [*call.args, *(each.value for each in call.keywords)]
+
+
 def _is_own(function: Any) -> bool:
     """Whether something is a function from outside the libraries whose ways are known."""
-    if not callable(function):
-        return False
-    if inspect.isfunction(
-        inner := getattr(function, "pyfunc", getattr(function, "func", function))
-    ):
-        return str(inner.__module__).partition(".")[0] not in _LIBRARIES
-    return (getattr(function, "__module__", None) or "builtins").partition(".")[0] not in _LIBRARIES
+    inner = getattr(function, "pyfunc", getattr(function, "func", function))
+    module = getattr(inner if inspect.isfunction(inner) else function, "__module__", None)
+    return callable(function) and (module or "builtins").partition(".")[0] not in _LIBRARIES
 
 
 def _stands_for_nan(value: Any) -> bool:
@@ -144,9 +137,7 @@ class Trace:
                 return {key(node): value.isoformat()}
             if isinstance(value, int | float | np.integer | np.floating):
                 return {key(node): np.asarray(value).item()}
-        return {
-            k: v for each in ast.iter_child_nodes(node) for k, v in self.summaries(each).items()
-        }
+        return dict(ChainMap(*map(self.summaries, ast.iter_child_nodes(node))))
 
     def value(self, node: ast.expr) -> Any:
         """Return the value of a step; None if it was not noted."""
@@ -164,9 +155,7 @@ class Trace:
             return _KEPT
         if isinstance(node, ast.Call) and called(node) in ("I", "C") and node.args:
             return self._invented(node.args[0])
-        if isinstance(node, ast.BinOp) and isinstance(
-            node.op, ast.Add | ast.Sub | ast.Mult | ast.Div
-        ):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, _ARITHMETIC):
             return _worst([self._invented(node.left), self._invented(node.right)])
         return self._loss(node)
 
@@ -204,36 +193,27 @@ class Trace:
 
     def _is_deliberate(self, call: ast.Call) -> bool:
         name = last_name(call)
-        if name in _DELIBERATE or called(call) in self._stateful or lagged(call) is not None:
+        if name in _DELIBERATE or called(call) in self._stateful or syntax.lagged(call):
             return True
         if any(each.arg in _NAN_OPTIONS for each in call.keywords):
             return True
-        if name in SUMMARIES and isinstance(
-            frame := self.value(subject(call) or call), pd.DataFrame
-        ):
+        frame = self.value(subject(call) or call)
+        if name in syntax.SUMMARIES and isinstance(frame, pd.DataFrame):
             return bool(frame.isna().any(axis=None))  # pandas skips NaN across columns
-        given = [*call.args, *(each.value for each in call.keywords)]
-        if name in ("replace", "isin", "map") and given:
-            wanted = given[-1 if called(call) == "np.isin" else 0]
-            listed = getattr(wanted, "keys", getattr(wanted, "elts", [wanted]))
-            return any(
-                _stands_for_nan(
-                    [each.value] if isinstance(each, ast.Constant) else self.value(each)
-                )
-                for each in listed
-                if each is not None
-            )
-        return False
+        if name not in ("replace", "isin", "map") or not (given := _arguments(call)):
+            return False
+        wanted = given[-1 if called(call) == "np.isin" else 0]
+        listed = filter(None, getattr(wanted, "keys", getattr(wanted, "elts", [wanted])))
+        values = ([e.value] if isinstance(e, ast.Constant) else self.value(e) for e in listed)
+        return any(map(_stands_for_nan, values))
 
     def _through_own(self, call: ast.Call) -> Any:
         """Return the loss of a call that runs the user's function; None for any other."""
-        given = [*call.args, *(each.value for each in call.keywords)]
+        given = _arguments(call)
         if self._doubting or not any(_is_own(self.value(each)) for each in (call.func, *given)):
             return None
         # It cannot answer for NaN that was gone before it was called.
-        seen = [
-            each for each in (subject(call), *given) if each and self._is_rows(self.value(each))
-        ]
+        seen = [e for e in (subject(call), *given) if e and self._is_rows(self.value(e))]
         return _worst(self._loss(each) * ~self._nan(each) for each in seen)
 
     def _nan(self, node: ast.expr) -> np.ndarray:
@@ -248,8 +228,7 @@ class Trace:
 
     def _chosen(self, call: ast.Call) -> Any:
         """Return the loss of ``where``, ``mask`` or ``select``, which need one branch in a row."""
-        name, first = last_name(call), subject(call)
-        given = [*call.args, *(each.value for each in call.keywords)]
+        name, first, given = last_name(call), subject(call), _arguments(call)
         if name not in ("where", "mask", "select") or first is None or not call.args:
             return None
         conditions, choices, otherwise = given[:1], given[1:2], given[2:3]

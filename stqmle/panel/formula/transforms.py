@@ -6,7 +6,7 @@ They learn from the rows where their argument is finite. In patsy one NaN spoils
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,22 +17,6 @@ from stqmle.panel.formula.values import check_width
 
 SPLINES = ("bs", "cr", "cc", "te")
 KINDS = ("center", "standardize", *SPLINES)
-
-
-class Transform(Protocol):
-    """patsy's protocol for a stateful transform, and a way to save it."""
-
-    def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
-        """Learn from some rows."""
-
-    def memorize_finish(self) -> None:
-        """Finish learning."""
-
-    def transform(self, *args: Any, **kwargs: Any) -> Any:
-        """Apply what was learned."""
-
-    def state(self) -> dict[str, Any]:
-        """Return the plain form that `restore_transform` reads."""
 
 
 def _floats(x: Any) -> np.ndarray:
@@ -156,19 +140,20 @@ class _Custom:
         return {"kind": "custom", "name": self._instance.name, "saved": self._instance.state()}
 
 
-def new_transform(name: str, function: object) -> Transform | None:
-    """Return a transform that has yet to learn, if `function` is a stateful one."""
-    made_by = patsy_compat.transform_class(function)
-    if made_by is None:
-        return None
+Transform = _Moments | _Spline | _Custom
+"""Each follows patsy's protocol for a stateful transform, and has a `state` to be saved."""
+
+
+def new_transform(name: str, function: Any) -> Transform:
+    """Return the transform, yet to learn, behind a stateful `function`."""
     for kind in KINDS:
         if function is patsy_compat.BUILTINS[kind]:
             return restore_transform({"kind": kind})
-    return _Custom(Reference(name, made_by()))
+    return _Custom(Reference(name, patsy_compat.transform_class(function)()))
 
 
 def restore_transform(state: dict[str, Any]) -> Transform:
     """Return the transform that `state` was taken from."""
     if state["kind"] == "custom":
-        return _Custom(Reference.restore(state["name"], state["saved"]))
+        return _Custom(Reference(state["name"], saved=state["saved"]))
     return _Spline(**state) if state["kind"] in SPLINES else _Moments(**state)

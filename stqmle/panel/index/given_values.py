@@ -57,16 +57,14 @@ class Labelled:
         if is_instance(given, "xarray", "DataArray"):
             return self._by_label(*self._layer(given), given.name, argument)
         if isinstance(given, Hashable):
-            static = isinstance(table, RasterTable) and given in table.names
-            static = static and table.is_static(given)  # type: ignore[attr-defined]
+            static = isinstance(table, RasterTable) and table.is_static(given)
             values = self._rows(static).column(given, argument)
             floats = values.dtype.kind == "f" and table.holds_integers(given)
             return values.astype("Int64") if floats else values, static
         if isinstance(given, Mapping):
             given = pd.Series(given)
         elif (at := self._row_positions(given, argument)) is not None:
-            values = clean(pd.Series(given))
-            return _taken(values, at), False
+            return _taken(clean(pd.Series(given)), at), False
         return self._by_label(clean(given), self._index(given.index), given.name, argument)
 
     def _rows(self, static: bool) -> Table:
@@ -90,31 +88,26 @@ class Labelled:
                 )
             return in_order
         index, keys = given.index, {self.time, self.unit, *(self.coords or ())}
-        named = None not in index.names and set(index.names) <= keys
-        if in_order is not None and index[in_order].equals(self.table.row_labels()):
-            at = in_order
-        elif named or not index.is_unique or isinstance(self.table, RasterTable):
+        same = in_order is not None and index[in_order].equals(rows := self.table.row_labels())
+        if None not in index.names and set(index.names) <= keys:
+            return in_order if same and index.names == rows.names else None
+        alike = index.is_unique and index.nlevels == self.table.index.nlevels
+        if not same and (not alike or isinstance(self.table, RasterTable)):
             return None
-        elif index.nlevels == self.table.index.nlevels:
-            at = index.get_indexer(self.table.index)
-        else:
-            return None
-        if named or not (at >= 0).any():
-            return at if named else None
-        return at if self._means_rows(given, at, at is in_order, argument) else None
+        at: Any = in_order if same else index.get_indexer(self.table.index)
+        return at if (at >= 0).any() and self._means_rows(given, at, same, argument) else None
 
     def _means_rows(self, given: pd.Series, at: np.ndarray, same: bool, argument: str) -> bool:
         """Return whether an index that holds labels of rows does not rather hold the units'."""
         values, has = _taken(clean(given), at), at >= 0
-        if given.name in self.table.names and _equal(
-            values[has], self.table.column(given.name)[has]
-        ):
+        own = given.name in self.table.names
+        if own and _equal(values[has], self.table.column(given.name)[has]):
             return True
         if self.unit is None or not given.index.is_unique or given.index.nlevels > 1:
             return bool(has.all())
         unit, labels = factorize(self.table.column(self.unit), "unit")
         position = match_labels(given.index, labels)
-        long = len(unit) > len(labels) and (same or given.name in self.table.names)
+        long = len(unit) > len(labels) and (same or own)
         if (position < 0).any() or (long and has.all()):
             return bool(has.all())
         by_unit = _taken(clean(given), np.append(position, -1)[unit])
@@ -212,6 +205,4 @@ def _taken(values: pd.Series, at: np.ndarray) -> pd.Series:
 
 
 def _equal(left: pd.Series, right: pd.Series) -> bool:
-    return np.array_equal(
-        *(each.astype(object).where(each.notna(), None) for each in (left, right))
-    )
+    return np.array_equal(*(e.astype(object).where(e.notna(), None) for e in (left, right)))

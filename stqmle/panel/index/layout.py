@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,16 +14,8 @@ from stqmle.errors import DataError, examples, warn
 from stqmle.panel.index.calendars import Calendar
 from stqmle.panel.index.units import match_places, read_coordinate
 from stqmle.panel.sources.cleaning import check_complete, factorize
-from stqmle.panel.sources.grid import Grid, axes_of
-from stqmle.panel.sources.tables import (
-    FrameTable,
-    Table,
-    among_all,
-    as_dataset,
-    as_frame,
-    filled_rows,
-    is_raster,
-)
+from stqmle.panel.sources.grid import Grid
+from stqmle.panel.sources.tables import FrameTable, Table, among_all, as_frame, filled_rows
 from stqmle.weights import match_labels
 
 _IMAGE = 20_000_000
@@ -123,11 +115,9 @@ class Layout:
             Whether a unit that the model does not have is an error. If not, it gets -1.
         """
         table, filled = self._filled(newdata)
-        if self.coord_names is not None and (
-            self.unit_name is None
-            or (self.unit_name not in table.names and set(self.coord_names) <= set(table.names))
-        ):
-            codes, labels, position = self._by_coordinates(table, self.coord_names)
+        pair, has = self.coord_names, set(table.names)
+        if pair and (self.unit_name is None or (self.unit_name not in has and set(pair) <= has)):
+            codes, labels, position = self._by_coordinates(table, pair)
         else:
             what = f"unit={self.unit_name!r}"
             codes, labels = factorize(table.column(self.unit_name, "unit"), what)
@@ -229,23 +219,3 @@ class Rows:
     def column(self, name: Hashable) -> np.ndarray:
         """Return the value of a data column in each row."""
         return self.table.column(name).to_numpy()
-
-
-def without_unused_dimensions(newdata: Any, names: Iterable[Hashable]) -> Any:
-    """Return new data without the dimensions that would only repeat the rows of a Dataset.
-
-    Parameters
-    ----------
-    newdata : object
-        Anything but a Dataset or a DataArray is returned as it is.
-    names : iterable
-        The variables of the formula, the units and the periods, whose dimensions stay.
-    """
-    if not is_raster(newdata):
-        return newdata
-    dataset = as_dataset(newdata)
-    held = [dataset[name] for name in names if name in {*dataset.variables, *dataset.sizes}]
-    used = {dim for each in held for dim in each.dims}
-    # Space and time stay under any name, as the caller may want a map of a static regressor.
-    spare = [dim for dim in dataset.sizes if dim not in used and dim not in axes_of(dataset)]
-    return dataset.isel(dict.fromkeys(spare, 0), drop=True) if used else dataset

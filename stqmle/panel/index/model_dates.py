@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import re
 from datetime import timedelta
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.panel.index.year_parts import day_of_month
+from stqmle.panel.sources.cf import library
 
 _TICK = timedelta(microseconds=1)
 _WRITTEN = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?):(\d\d)(?::(\d\d))?)?")
@@ -30,7 +30,7 @@ def as_real_dates(labels: pd.Index) -> pd.DatetimeIndex:
 
 
 def _date(calendar: str, *fields: int) -> Any:
-    return importlib.import_module("cftime").datetime(*fields, calendar=calendar)
+    return library("cftime").datetime(*fields, calendar=calendar)
 
 
 def ticks(labels: pd.Index, calendar: str) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +51,5 @@ def ticks(labels: pd.Index, calendar: str) -> tuple[np.ndarray, np.ndarray]:
 
 def dates(ticks: np.ndarray, calendar: str) -> pd.Index:
     """Return the cftime date of each tick."""
-    found = importlib.import_module("cftime").num2date(
-        ticks, "microseconds since 1970-01-01", calendar
-    )
+    found = library("cftime").num2date(ticks, "microseconds since 1970-01-01", calendar)
     return pd.Index(found, dtype=object)

@@ -125,9 +125,8 @@ def find_extent(
         "n_dropped_units": len(alive) - len(keep) - n_islands,
         "n_dropped_islands": n_islands,
     }
-    return Extent(
-        layout, weights, None if len(keep) == weights.n else keep, alive, period, left_out
-    )
+    kept_units = None if len(keep) == weights.n else keep
+    return Extent(layout, weights, kept_units, alive, period, left_out)
 
 
 def _keeps_calendar(timeline: Timeline, counts: np.ndarray, n_units: int, keys: Keys) -> bool:

@@ -65,11 +65,10 @@ class SpatialLag:
     def __call__(self, table: Table, values: Any) -> Any:
         """Return W times the `values` of a table's rows; NaN where a neighbour has none."""
         labelled = isinstance(values, pd.Series | pd.DataFrame)
+        shuffled = labelled and not values.index.equals(table.index)
         if hasattr(values, "contrast"):
             raise DataError(f"splag() takes numbers, not the categories of C(). {_ONE_GROUP}")
-        if np.shape(values)[:1] != (len(table),) or (
-            labelled and not values.index.equals(table.index)
-        ):
+        if np.shape(values)[:1] != (len(table),) or shuffled:
             raise DataError("splag() takes numbers, one for each row of the data and in its order.")
         columns = pd.DataFrame(values)
         if not all(each.kind in "iufb" for each in columns.infer_objects().dtypes):

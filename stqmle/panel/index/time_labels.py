@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples
-from stqmle.panel.index.model_dates import are_model_dates
+from stqmle.panel.index.model_dates import are_model_dates, as_real_dates
 
 DECLARE = (
     "To declare the order yourself, make the column an ordered categorical: "
@@ -46,12 +46,14 @@ def read_labels(labels: pd.Index, what: str) -> pd.Index:
             f"({str(error).splitlines()[0]}). Convert the column with pd.to_datetime."
         ) from None
     if are_model_dates(labels):
-        if len(calendars := sorted({label.calendar for label in labels})) > 1:
-            raise DataError(
-                f"{what} mixes the calendars {examples(calendars)}. Put the data on one, as "
-                "xarray's convert_calendar does."
-            )
-        return pd.Index(labels.to_numpy(), dtype=object)
+        if len(calendars := sorted({label.calendar for label in labels})) == 1:
+            return pd.Index(labels.to_numpy(), dtype=object)
+        if (real := as_real_dates(labels)).to_period("M").is_unique:  # all have the same months
+            return real
+        raise DataError(
+            f"{what} mixes the calendars {examples(calendars)}. Put the data on one, as xarray's "
+            "convert_calendar does."
+        )
     raise _unordered(labels, what)
 
 

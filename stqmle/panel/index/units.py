@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -55,14 +55,14 @@ class Keys:
         return self.spatial and self.W is not UNLINKED
 
     @property
+    def needs_w(self) -> bool:
+        """Whether neighbours enter the model, or were given all the same."""
+        return self.W is not UNLINKED and (self.spatial or self.wrap or self.W is not None)
+
+    @property
     def gap_limit(self) -> str:
         """The name of the limit on the number of gaps."""
         return "MAX_GAPS" if self.uses_w else "MAX_TREND_GAPS"
-
-    @property
-    def columns(self) -> tuple[Hashable | None, ...]:
-        """The names of the columns that place a row."""
-        return self.time, *(self.coords or ()), self.unit
 
     def masks(self, raster: RasterTable) -> bool:
         """Return whether a raster's cells that are always missing can go before it is read."""
@@ -115,14 +115,11 @@ def read_coordinate(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarra
     what = f"The coordinate {name!r}"
     codes, labels = factorize(table.stored(name, "coords"), what)
     check_complete(codes, table.index, what)
-    numbers = pd.to_numeric(
-        labels.astype(object) if labels.dtype.kind in "mM" else labels, "coerce"
-    )
+    dates = labels.dtype.kind in "mM"
+    numbers = pd.to_numeric(labels.astype(object) if dates else labels, "coerce")
     # float32 is kept, as it tells the lattice builder how much rounding to expect.
     plain = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
-    values = (
-        numbers.to_numpy(float, na_value=np.nan) if numbers.hasnans else numbers.to_numpy(plain)
-    )
+    values = np.asarray(numbers.astype(float if numbers.hasnans else plain))
     if not (finite := np.isfinite(values)).all():
         raise DataError(f"{what} must hold finite numbers, but has {examples(labels[~finite])}.")
     distinct, rank = np.unique(values, return_inverse=True)
@@ -209,32 +206,25 @@ def _sorted(labels: pd.Index) -> np.ndarray:
 
 
 def _on_lattice(
-    axes: list[np.ndarray],
-    lines: list[Lines] | None,
-    kind: str,
-    ids: pd.Index,
-    wrap: bool,
-    quiet: bool,
+    axes: list[np.ndarray], lines: list[Lines] | None, kind: str, ids: pd.Index, keys: Keys
 ) -> Weights:
     """Link the units by their coordinates or, where a raster has them, by its `lines`."""
     if lines is None or lines[0].values is None:
         try:
-            return lattice_weights(axes[0], axes[1], kind=kind, ids=ids, wrap=wrap)
+            return lattice_weights(axes[0], axes[1], kind=kind, ids=ids, wrap=keys.wrap)
         except WeightsError:
-            if lines is None or wrap:
+            if lines is None or keys.wrap:
                 raise
-    cells = [each.positions(quiet) for each in lines]
-    return from_links(lattice(axes[0], axes[1], kind, ids, wrap, cells))
+    cells = [each.positions(quiet=not keys.needs_w) for each in lines]
+    return from_links(lattice(axes[0], axes[1], kind, ids, keys.wrap, cells))
 
 
-def _lines(lines: list[Lines] | None, codes: np.ndarray, order: np.ndarray) -> list[Lines] | None:
+def _lines(table: Table, keys: Keys, codes: np.ndarray, order: np.ndarray) -> list[Lines] | None:
     """Return a raster's lines with one entry for each unit, in `order`."""
-    if lines is None:
+    if not (isinstance(table, RasterTable) and keys.coords):
         return None
-    units, cell = np.unique(codes[: len(lines[0].line)], return_index=True)
-    if len(units) < len(order):
-        return None
-    return [replace(each, line=each.line[cell[order]]) for each in lines]
+    units, cell = np.unique(codes[: len(table.cells)], return_index=True)
+    return table.lines(keys.coords, keys.grid, cell[order]) if len(units) == len(order) else None
 
 
 def learn_units(table: Table, keys: Keys, n_times: int) -> Units:
@@ -243,8 +233,7 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> Units:
     If the model does not need W and none is given, a lattice's links are kept for the checks and
     its cells for maps. Units that lie on no lattice then get a W without links.
     """
-    unit, coords, W, wrap = keys.unit, keys.coords, keys.W, keys.wrap
-    optional = W is UNLINKED or (W is None and not keys.spatial and not wrap)
+    unit, coords, W, optional = keys.unit, keys.coords, keys.W, not keys.needs_w
     axes: list[np.ndarray] | None
     if unit is not None:
         codes, labels, axes = _by_label(table, unit, coords)
@@ -258,7 +247,7 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> Units:
             "Say which unit each row belongs to: give unit= (the labels that W uses), or "
             "coords=('x', 'y')."
         )
-    kind = "rook" if optional else _lattice_kind(W, axes is not None, wrap)
+    kind = "rook" if optional else _lattice_kind(W, axes is not None, keys.wrap)
     if kind is None:
         weights, position = align(as_weights(W), labels)
         order = np.argsort(position)
@@ -268,11 +257,11 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> Units:
         if unit is not None:
             order = _sorted(labels) if axes is None or W is UNLINKED else np.lexsort(axes[::-1])
         weights = from_links(Links(sp.csr_array((len(labels),) * 2), labels[order], NO_W))
-        if axes is not None and coords is not None:
+        if axes is not None:
             places = [axis[order] for axis in axes]
-            lines = _lines(table.lines(coords, keys.grid), codes, order)
+            lines = _lines(table, keys, codes, order)
             with contextlib.suppress(*[WeightsError] * optional):
-                weights = _on_lattice(places, lines, kind, labels[order], wrap, optional)
+                weights = _on_lattice(places, lines, kind, labels[order], keys)
     if (np.diff(order) < 0).any():
         codes = np.argsort(order)[codes]
     points = None if axes is None else np.column_stack(axes).astype(np.float64)[order]

@@ -66,8 +66,8 @@ def cell_areas(
 
 
 def _could_be_degrees(name: Hashable, x: np.ndarray, y: np.ndarray) -> bool:
-    whole = not ((x % 1).any() or (y % 1).any())
-    counts = whole and (str(name).lower() != "y" or 0 <= min(x.min(), y.min()) <= 1)
+    by_one = all((e % 1 == 0).all() and (np.diff(np.unique(e))[:1] == 1).all() for e in (x, y))
+    counts = by_one and (str(name).lower() != "y" or 0 <= min(x.min(), y.min()) <= 1)
     return not counts and np.abs(y).max() <= 90 and np.abs(x).max() <= 360
 
 
@@ -84,9 +84,8 @@ def _on_sphere(
     """Return areas from a longitude and a latitude, whose pole may be rotated."""
     scale = 180 / np.pi if grid.units.get(names[1]) == "radians" else 1.0
     lon, lat = (scale * read(name) for name in names)
-    lon_edges, lat_edges = (
-        scale * read(grid.bounds[n]) if n in grid.bounds else None for n in names
-    )
+    edges = {name: scale * read(grid.bounds[name]) for name in names if name in grid.bounds}
+    lon_edges, lat_edges = map(edges.get, names)
     if np.nanmax(np.abs(lat)) > 90.001:
         raise DataError(
             f"The latitude {names[1]!r} reaches {np.nanmax(np.abs(lat)):g} degrees. Give coords= "
@@ -181,9 +180,8 @@ def _projected(
     for i, j in np.ndindex(len(nodes), len(nodes)):
         lon, lat = projection(x + nodes[i] * width / 2, y + nodes[j] * height / 2, inverse=True)
         scale = projection.get_factors(lon, lat).areal_scale
-        total += (
-            shares[i] * shares[j] / 4 / np.where(np.isfinite(scale) & (scale > 0), scale, np.nan)
-        )
+        on_map = np.isfinite(scale) & (scale > 0)
+        total += shares[i] * shares[j] / 4 / np.where(on_map, scale, np.nan)
     return np.asarray(width * height * total)
 
 

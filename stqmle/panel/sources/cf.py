@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from typing import Any
 
 _VERTICAL = re.compile(r"z|p?lev|(\w+_)?level|height|depth|altitude|(air_)?pressure|isobaric\w*")
-_SPELLINGS = {
+KNOWN_UNITS = {
     "K": r"k|kelvins?|deg(ree)?s?k(elvin)?",
     "degC": r"celsius|(°|deg(ree)?s?)(c|celsius|centigrade)",
     "degF": r"fahrenheit|(°|deg(ree)?s?)(f|fahrenheit)",
@@ -55,7 +55,7 @@ def level(layer: Any) -> str:
 def canonical_units(units: str) -> str:
     """Return one spelling for a unit of measurement."""
     word = re.sub(r"[\s_]", "", units).lower()
-    known = (name for name, spelled in _SPELLINGS.items() if re.fullmatch(spelled, word))
+    known = (name for name, spelled in KNOWN_UNITS.items() if re.fullmatch(spelled, word))
     return next(known, " ".join(re.sub(r"\*\*|\^", "", units).split()))
 
 

@@ -77,8 +77,8 @@ def _from_objects(column: pd.Series) -> pd.Series:
         return clean(column.astype("boolean"))
     # Satellite products call their calendar Julian, and mean the ordinary date as written.
     if getattr(column.iloc[known.argmax()], "calendar", None) in _REAL_CALENDARS:
-        codes, dates = pd.factorize(column, sort=True)
-        with contextlib.suppress(ValueError):  # a Julian 29 February that we do not have
+        with contextlib.suppress(ValueError, TypeError):  # a Julian 29 February; two calendars
+            codes, dates = pd.factorize(column, sort=True)
             stamps = np.array([date.isoformat() for date in dates] + ["NaT"], dtype="M8[us]")
             # Days that are consecutive on their own calendar must stay so, as in October 1582.
             if len(set(np.diff(stamps[:-1]))) <= len(set(np.diff(dates))):

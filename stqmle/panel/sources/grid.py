@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -135,29 +135,21 @@ class Grid:
             kinds |= {d: a for d, a in zip(dims, "XY", strict=False) if units[d] != "degrees"}
         measure = re.findall(r"area:\s*(\S+)", str(said.get("cell_measures")))
         measure += [n for n in names if data[n].attrs.get("standard_name") == "cell_area"]
-        return cls._of(
-            kinds,
-            units,
-            dims=dims,
-            bounds={name: edges for name, edges in cf.bounds(data).items() if name in names},
-            cell_area=next((name for name in measure if name in names), None),
-            mapping_name=mapping_name,
-            mapping=mapping,
-        )
+        area = next((name for name in measure if name in names), None)
+        bounds = {name: edges for name, edges in cf.bounds(data).items() if name in names}
+        grid = replace(cls._of(kinds, units), dims=dims, bounds=bounds, cell_area=area)
+        return replace(grid, mapping_name=mapping_name, mapping=mapping)
 
     @classmethod
-    def _of(cls, kinds: dict[Hashable, str], units: dict[Hashable, str], **rest: Any) -> Grid:
+    def _of(cls, kinds: dict[Hashable, str], units: dict[Hashable, str]) -> Grid:
         for name, kind in kinds.items():
             if not units.get(name) and (kind in _AXIS or str(name).lower() in _ROTATED):
                 units[name] = "degrees"
         angles = [name for name in kinds if units.get(name) in ("degrees", "radians")]
         lon, lat = ([name for name in angles if kinds[name] == kind] for kind in _AXIS)
-        return cls(
-            {name: _AXIS.get(kind, kind) for name, kind in kinds.items() if kind != "T"},
-            {name: unit for name, unit in units.items() if unit},
-            lon_lat=(lon[0], lat[0]) if lon and lat else (),
-            **rest,
-        )
+        axes = {name: _AXIS.get(kind, kind) for name, kind in kinds.items() if kind != "T"}
+        known = {name: unit for name, unit in units.items() if unit}
+        return cls(axes, known, lon_lat=(lon[0], lat[0]) if lon and lat else ())
 
     def order(self, names: Sequence[Hashable] | None) -> list[int]:
         """Return which of two coordinates runs across a map, and which up; by default, in turn."""
@@ -237,9 +229,7 @@ def _mapping(
             return name, {"crs_wkt": attrs[CRS], **attrs} if CRS in attrs else attrs
     if "crs_wkt" in said:
         return CRS, {"crs_wkt": said["crs_wkt"]}
-    for text in (
-        where[key] for where in (said, data.attrs) for key in ("crs", CRS) if key in where
-    ):
+    for text in (each[key] for each in (said, data.attrs) for key in ("crs", CRS) if key in each):
         with contextlib.suppress(ImportError, RuntimeError):  # it may be no CRS at all
             return CRS, dict(library("pyproj").CRS(text).to_cf())
     return CRS, {}

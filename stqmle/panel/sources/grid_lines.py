@@ -79,9 +79,8 @@ class Lines:
         if self.values is None:
             return self.line
         values = self.values.astype(np.float64)
-        lines, first, rank = np.unique(
-            unwrapped(values) if self.longitude else values, return_index=True, return_inverse=True
-        )
+        in_one_run = unwrapped(values) if self.longitude else values
+        lines, first, rank = np.unique(in_one_run, return_index=True, return_inverse=True)
         position = _positions(lines)
         if len(holes := np.flatnonzero(np.diff(position) > 1)) and not quiet:
             ends = np.column_stack([values[first][holes], values[first][holes + 1]]).round(6)

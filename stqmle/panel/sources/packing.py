@@ -40,9 +40,7 @@ def _numbers(value: Any) -> np.ndarray:
     """Return the numbers of an attribute. GDAL gives them as text, and some files hold "n/a"."""
     if isinstance(value, str):
         found = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", value)
-        return np.array(
-            [int(each) if each.lstrip("+-").isdigit() else float(each) for each in found]
-        )
+        return np.array([int(e) if e.lstrip("+-").isdigit() else float(e) for e in found])
     array = np.ravel(value)
     return array if array.dtype.kind in "iuf" else np.empty(0)
 
@@ -62,13 +60,17 @@ def _as_read(variable: Any) -> bool:
 
 def holds_integers(variable: Any) -> bool:
     """Whether a variable is stored as unscaled integers, even if masking made it float."""
-    return (
-        _holds_numbers(variable) and _is_unscaled(variable) and _stored_type(variable).kind in "iu"
-    )
+    plain = _holds_numbers(variable) and _is_unscaled(variable)
+    return plain and _stored_type(variable).kind in "iu"
 
 
 def _is_unscaled(variable: Any) -> bool:
     return _scaling(variable.encoding) == _scaling(variable.attrs) == (1, 0)
+
+
+def pending_scale(variable: Any) -> float:
+    """Return the scale that `unpack` applies to a variable that it has been asked to `remember`."""
+    return float(variable.encoding.get(_DECIDED, ((), (1,)))[1][0])
 
 
 def is_modis_quality(name: Hashable, variable: Any) -> bool:
@@ -129,9 +131,8 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
         values, said = variable.data, examples([key for key in PACKING if key in attrs])
         filled = _filled(values, fills, variable)
         known = ~filled & ~np.isnan(values)
-        n_filled, n_known, n_fractions, n_ones = _counts(
-            filled, known, known & (values != np.round(values)), values == 1
-        )
+        fractions = known & (values != np.round(values))
+        n_filled, n_known, n_fractions, n_ones = _counts(filled, known, fractions, values == 1)
         # A fill value has the type of its variable, so a count of a layer's values outgrows it.
         types = [each.dtype for each in map(attrs.get, _FILLS) if isinstance(each, np.integer)]
         counted = variable.dtype == np.int64 and any(each.itemsize < 8 for each in types)
@@ -151,10 +152,10 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
             )
             scaling = 1.0, 0.0
         if n_filled or scaling != (1, 0):
+            rescaled = f", and rescale the other {n_known:,}" * (scaling != (1, 0))
             warn(
                 f"{name!r} is not as it was read from a file, but has the attributes {said}. They "
-                f"rescale {n_known * (scaling != (1, 0)):,} of its values and make {n_filled:,} "
-                f"missing. {_REMEDY}"
+                f"make {n_filled:,} of its values missing{rescaled}. {_REMEDY}"
             )
     ranged = any(key in attrs for key in _RANGES) and _range_holds(name, variable, fills, scaling)
     return fills, scaling, ranged
@@ -166,17 +167,11 @@ def _range_holds(
     """Return whether the values outside a variable's valid range are missing."""
     values = _as_unsigned(variable.data, variable)
     known = ~_filled(variable.data, fills, variable) & ~np.isnan(values)
-    outside, (scale, offset) = (
-        known & _outside(values, variable, scaling),
-        _scaling(variable.encoding),
-    )
+    outside, as_stored = (known & _outside(values, variable, scaling, e) for e in (False, True))
+    scale, offset = _scaling(variable.encoding)
     stored = (values.astype(np.float64) - offset) / scale
-    n_known, count, n_as_stored, n_fractions = _counts(
-        known,
-        outside,
-        known & _outside(values, variable, scaling, as_stored=True),
-        known & (abs(stored - np.round(stored)) > 0.1),
-    )
+    fractions = known & (abs(stored - np.round(stored)) > 0.1)
+    n_known, count, n_as_stored, n_fractions = _counts(known, outside, as_stored, fractions)
     low, high, _ = _valid_range(variable)
     said = f"{name!r} has the valid range {low:g} to {high:g} in its attributes"
     remedy = "Delete the attribute if it is wrong, or mask the values with .where."
@@ -242,9 +237,7 @@ def _overlooked(variable: Any) -> list[Any]:
     stored, found = _stored_type(variable), []
     for code in (variable.encoding.get(key) for key in _FILLS):
         other = stored.kind == "f" and np.asarray(code).dtype != stored
-        found += [
-            each for each in _numbers(code) if isinstance(code, str) or (other and _inexact(each))
-        ]
+        found += [e for e in _numbers(code) if isinstance(code, str) or (other and _inexact(e))]
     return found
 
 

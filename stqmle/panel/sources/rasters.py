@@ -55,13 +55,13 @@ class RasterTable(Table):
         self._shape = [dataset.sizes[dim] for dim in space_dims]
         n_steps = math.prod(dataset.sizes[dim] for dim in time_dims)
         self.steps = np.arange(n_steps) if steps is None else steps
-        self.cells = np.arange(math.prod(self._shape)) if cells is None else cells
+        self.cells = np.arange(self.n_places) if cells is None else cells
         self.names = list(dict.fromkeys([*dataset.variables, *dataset.sizes]))
         self.index = pd.RangeIndex(len(self.steps) * len(self.cells))
 
     def _read(self, name: Hashable) -> pd.Series:
-        variable = stored = self.dataset[name].variable
-        dims = [*self.time_dims, *self.space_dims]
+        variable, time, space = self.dataset[name].variable, self.time_dims, self.space_dims
+        dims = [*time, *space]
         extra = [dim for dim in variable.dims if dim not in dims]
         if any(variable.sizes[dim] > 1 for dim in extra):
             raise DataError(
@@ -69,22 +69,18 @@ class RasterTable(Table):
                 f"{examples(dims)}. Select one layer with .sel or .isel, or put it on the same "
                 "grid with stqmle.panel.open_raster."
             )
-        if name not in dims:
-            with reading_source():
-                packing.remember(name, stored)
-        variable = variable.squeeze(extra)
-        over_time = any(dim in variable.dims for dim in self.time_dims)
-        over_space = any(dim in variable.dims for dim in self.space_dims)
-        sizes = {dim: self.dataset.sizes[dim] for dim in self.time_dims if over_time}
-        sizes |= {dim: self.dataset.sizes[dim] for dim in self.space_dims if over_space}
+        over_time, over_space = ({*each} & {*variable.dims} for each in (time, space))
+        spanned = [*(time if over_time else ()), *(space if over_space else ())]
+        sizes = {dim: self.dataset.sizes[dim] for dim in spanned}
         with reading_source():
-            array = variable.set_dims(sizes).transpose(*sizes).values
-        array = array.reshape(-1, math.prod(self._shape) if over_space else 1)
+            if name not in dims:
+                packing.remember(name, variable)
+            array = variable.squeeze(extra).set_dims(sizes).transpose(*sizes).values
+        array = array.reshape(-1, self.n_places if over_space else 1)
         only = np.arange(1)
-        steps, cells = self.steps if over_time else only, self.cells if over_space else only
-        array = array[np.ix_(steps, cells)]
+        array = array[np.ix_(self.steps if over_time else only, self.cells if over_space else only)]
         if name not in dims:
-            array = packing.unpack(name, array, stored)
+            array = packing.unpack(name, array, variable)
         # Labels are converted while there are few of them, before they are repeated.
         small = pd.Series(array.ravel(), copy=False)
         if isinstance(variable.dtype, pd.CategoricalDtype):
@@ -98,28 +94,23 @@ class RasterTable(Table):
 
     def is_static(self, name: Hashable) -> bool:
         """Whether a variable has no dimension of time."""
-        return not set(self.time_dims) & set(self.dataset[name].dims)
+        return name in self.names and not set(self.time_dims) & set(self.dataset[name].dims)
 
     def holds_integers(self, name: Hashable) -> bool:
         """Whether a variable is stored as unscaled integers, even if masking made it float."""
         return packing.holds_integers(self.dataset[name])
 
-    def lines(self, coords: tuple[Hashable, Hashable], grid: Grid) -> list[Lines] | None:
-        """Return the columns and rows of the grid, if the two coordinates lie on it."""
+    def lines(self, coords: Sequence[Hashable], grid: Grid, at: np.ndarray) -> list[Lines] | None:
+        """Return the columns and rows of the cells `at`, if the two coordinates lie on the grid."""
         x, y = (self.dataset[name] for name in coords)
         if len(self.space_dims) != 2 or {*x.dims, *y.dims} != set(self.space_dims):
             return None
-        line = dict(zip(self.space_dims, np.unravel_index(self.cells, self._shape), strict=True))
+        line = dict(zip(self.space_dims, np.divmod(self.cells[at], self._shape[1]), strict=True))
         if x.ndim + y.ndim > 2:
             return [Lines(dim, None, line[dim]) for dim in grid.dims]
-        if not all(
-            a.ndim and a.dtype.kind in "iuf" and np.isfinite(a.values).all() for a in (x, y)
-        ):
+        if not all(a.ndim and a.dtype.kind in "iuf" and np.isfinite(a.data).all() for a in (x, y)):
             return None
-        return [
-            Lines(name, axis.values, line[axis.dims[0]], grid.is_longitude(name))
-            for name, axis in zip(coords, (x, y), strict=True)
-        ]
+        return [Lines(a.name, a.values, line[a.dims[0]], grid.is_longitude(a.name)) for a in (x, y)]
 
     def row_labels(self) -> pd.Index:
         """Return the coordinates of each row along the Dataset's dimensions."""
@@ -134,14 +125,12 @@ class RasterTable(Table):
         """Return some steps along time, of a Dataset that is cut to them."""
         adjacent = (np.diff(steps) == 1).all()
         cut = slice(int(steps[0]), int(steps[-1]) + 1) if adjacent else steps
-        dataset = self.dataset.isel(dict.fromkeys(self.time_dims, cut))
-        return RasterTable(dataset, self.time_dims, self.space_dims, None, self.cells)
+        return self.on(self.dataset.isel(dict.fromkeys(self.time_dims, cut)))
 
-    def read(self) -> RasterTable:
+    def read(self, **options: Any) -> RasterTable:
         """Return the table with all its variables in memory, which Dask reads in one go."""
         with reading_source():
-            dataset = self.dataset.compute()
-        return RasterTable(dataset, self.time_dims, self.space_dims, self.steps, self.cells)
+            return self.on(self.dataset.compute(**options), self.steps)
 
     @property
     def n_places(self) -> int:
@@ -161,7 +150,11 @@ class RasterTable(Table):
         for name, variable in dict(dataset.variables).items():
             if variable.chunks and not set(self.time_dims) & set(variable.dims):
                 dataset[name] = variable.compute()
-        return RasterTable(dataset, self.time_dims, self.space_dims, self.steps, self.cells)
+        return self.on(dataset, self.steps)
+
+    def on(self, dataset: Any, steps: np.ndarray | None = None) -> RasterTable:
+        """Return the same cells of another Dataset on this grid, in all its periods or some."""
+        return RasterTable(dataset, self.time_dims, self.space_dims, steps, self.cells)
 
     def with_cells(self, cells: np.ndarray, steps: np.ndarray | None = None) -> RasterTable:
         """Return other cells of the same Dataset, in all periods or some."""
@@ -170,8 +163,7 @@ class RasterTable(Table):
     def around(self, rows: np.ndarray) -> RasterTable:
         """Return the periods and cells that have any of the rows in a boolean mask."""
         grid = rows.reshape(len(self.steps), -1)
-        steps, cells = self.steps[grid.any(axis=1)], self.cells[grid.any(axis=0)]
-        return RasterTable(self.dataset, self.time_dims, self.space_dims, steps, cells)
+        return self.with_cells(self.cells[grid.any(axis=0)], self.steps[grid.any(axis=1)])
 
     def unmasked(self, missing: np.ndarray) -> RasterTable:
         """Return the table without the cells whose rows are all in the mask `missing`."""
@@ -181,4 +173,4 @@ class RasterTable(Table):
             jumps = np.diff(np.unique(along))
             if not len(cells) or (len(jumps) and jumps.min() > 1):
                 return self
-        return RasterTable(self.dataset, self.time_dims, self.space_dims, self.steps, cells)
+        return self.with_cells(cells, self.steps)

@@ -13,8 +13,7 @@ import pandas as pd
 from stqmle.errors import DataError, examples, suggest
 from stqmle.panel.sources import cf, packing
 from stqmle.panel.sources.cleaning import clean
-from stqmle.panel.sources.grid import Grid
-from stqmle.panel.sources.grid_lines import Lines
+from stqmle.panel.sources.grid import axes_of
 
 
 class Table(ABC):
@@ -47,10 +46,6 @@ class Table(ABC):
     def row_labels(self) -> pd.Index:
         """Return the index by which the caller knows the rows."""
         return self.index
-
-    def lines(self, coords: tuple[Hashable, Hashable], grid: Grid) -> list[Lines] | None:
-        """Return the columns and rows of the grid; None if the rows did not come on one."""
-        return None
 
     def stored(self, name: Hashable, argument: str = "column") -> pd.Series:
         """Return a column as it is stored; `argument` is who asks, for the error."""
@@ -111,6 +106,17 @@ class FrameTable(Table):
             return pd.api.types.infer_dtype(column.dropna()) == "integer"
         return column.dtype.kind in "iu"
 
+    def only(self, filled: np.ndarray) -> FrameTable:
+        """Return the `filled` rows, with the integers that the empty rows had made floats."""
+        rows = self._frame[filled].copy(deep=False)
+        for at in np.flatnonzero(rows.dtypes == np.float64):
+            rows.isetitem(int(at), _as_integers(rows.iloc[:, at]))
+        if isinstance(index := rows.index, pd.MultiIndex):
+            rows.index = index.set_levels([_as_integers(level) for level in index.levels])
+        else:
+            rows.index = _as_integers(index)
+        return FrameTable(rows)
+
 
 def filled_rows(frame: pd.DataFrame, keys: Iterable[Any]) -> np.ndarray | None:
     """Return the rows that are not wholly empty, as a spreadsheet's last can be; None if all.
@@ -125,18 +131,6 @@ def filled_rows(frame: pd.DataFrame, keys: Iterable[Any]) -> np.ndarray | None:
         return None
     empty[empty] = frame[empty].isna().all(axis=1).to_numpy()
     return ~empty
-
-
-def without_empty_rows(frame: pd.DataFrame, filled: np.ndarray) -> FrameTable:
-    """Return the `filled` rows, with the integers that the empty rows had turned into floats."""
-    rows = frame[filled].copy(deep=False)
-    for at in np.flatnonzero(rows.dtypes == np.float64):
-        rows.isetitem(int(at), _as_integers(rows.iloc[:, at]))
-    if isinstance(index := rows.index, pd.MultiIndex):
-        rows.index = index.set_levels([_as_integers(level) for level in index.levels])
-    else:
-        rows.index = _as_integers(index)
-    return FrameTable(rows)
 
 
 def _as_integers(values: Any) -> Any:
@@ -211,6 +205,26 @@ def as_frame(newdata: Any) -> pd.DataFrame:
         "The data must be a pandas or polars DataFrame, a dict of columns or an xarray.Dataset, "
         f"not a {type(newdata).__name__}."
     )
+
+
+def without_unused_dimensions(newdata: Any, names: Iterable[Hashable]) -> Any:
+    """Return new data without the dimensions that would only repeat the rows of a Dataset.
+
+    Parameters
+    ----------
+    newdata : object
+        Anything but a Dataset or a DataArray is returned as it is.
+    names : iterable
+        The variables of the formula, the units and the periods, whose dimensions stay.
+    """
+    if not is_raster(newdata):
+        return newdata
+    dataset = as_dataset(newdata)
+    held = [dataset[name] for name in names if name in {*dataset.variables, *dataset.sizes}]
+    used = {dim for each in held for dim in each.dims}
+    # Space and time stay under any name, as the caller may want a map of a static regressor.
+    spare = [dim for dim in dataset.sizes if dim not in used and dim not in axes_of(dataset)]
+    return dataset.isel(dict.fromkeys(spare, 0), drop=True) if used else dataset
 
 
 def _from_dataset(dataset: Any) -> pd.DataFrame:

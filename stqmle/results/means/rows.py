@@ -14,8 +14,7 @@ from stqmle.errors import DataError
 from stqmle.inference import prediction
 from stqmle.inference.reduced_form import RowByRow, WholePeriods
 from stqmle.panel import Layout
-from stqmle.panel.index.layout import without_unused_dimensions
-from stqmle.panel.sources.tables import is_raster
+from stqmle.panel.sources.tables import is_raster, without_unused_dimensions
 from stqmle.results.state import State
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stqmle
-from stqmle.errors import DataError, StqmleWarning
+from stqmle.errors import StqmleWarning
 from stqmle.panel import open_raster
 
 xr = pytest.importorskip("xarray")
@@ -41,10 +41,10 @@ def test_two_spellings_of_a_unit(units):
     assert (joined.sizes["time"], joined.attrs["units"]) == (4, units[0])
 
 
-def test_levels_are_not_joined():
+def test_joining_levels_is_warned_of():
     low = layer().expand_dims(plev=[850])
     assert open_raster(v=[low, layer(2003).assign_coords(plev=850.0)]).sizes["time"] == 4
-    with pytest.raises(DataError, match="different vertical levels"):
+    with pytest.warns(StqmleWarning, match="different vertical levels"):
         open_raster(v=[low, layer(2003).assign_coords(plev=500)])
 
 

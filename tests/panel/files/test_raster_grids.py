@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import stqmle
 from stqmle.errors import DataError, StqmleWarning
 from stqmle.panel import as_frame, open_raster
-from stqmle.panel.index.layout import without_unused_dimensions
 from stqmle.panel.index.units import UNLINKED
+from stqmle.panel.sources.tables import without_unused_dimensions
 from tests.panel.helpers import assert_same, build, links
 
 xr = pytest.importorskip("xarray")
@@ -102,12 +102,15 @@ def test_projections_are_compared_by_meaning(tmp_path):
         assert_array_equal(found["w"], grid)
     found.to_netcdf(tmp_path / "saved.nc")
     assert open_raster(tmp_path / "saved.nc").rio.crs.to_epsg() == 5070
-    for other in (parameters | {"false_easting": 15.0}, pyproj.CRS(32617).to_cf()):
-        with pytest.raises(DataError, match="'w' is in another projection"):
-            open_raster(grid.rename("bare"), first, source("w", other))
+    # With this false easting, the same place has an x that is one cell greater.
+    moved = open_raster(first, source("w", parameters | {"false_easting": 30.0}))["w"]
+    assert_array_equal(moved[..., :-1], grid[..., 1:])
+    assert moved[..., -1].isnull().all()
+    with pytest.raises(DataError, match="cover the same place"):
+        open_raster(first, source("w", pyproj.CRS(32617).to_cf()))
     with pytest.warns(StqmleWarning, match="cannot be compared"):
         open_raster(first, source("w", {"grid_mapping_name": "home_made"}))
-    assert "crs" in panel(first).rows.table.keeping(["v"]).dataset
+    assert panel(first).layout.declared.crs.equals(pyproj.CRS.from_cf(parameters))
 
 
 def test_bounds_and_other_variables_are_not_layers():
@@ -143,10 +146,11 @@ def test_new_data_lose_the_dimensions_that_the_model_does_not_read():
         assert len(as_frame(without_unused_dimensions(data, variables + keys))) == n_rows
 
 
-def test_new_data_on_other_longitudes_are_refused():
+def test_new_data_on_other_longitudes_are_warned_of():
     layout = panel(cube(lon=range(-2, 3))).layout
-    with pytest.raises(DataError, match=r"lon = 358\.0, 359\.0.* from -2 to 2"):
-        layout.locate_units(cube(lon=[0, 1, 2, 358, 359]), strict=False)
+    with pytest.warns(StqmleWarning, match=r"\(358\.0, 0\.0\).* differ by 360"):
+        found = layout.locate_units(cube(lon=[0, 1, 2, 358, 359]), strict=False)
+    assert ((found < 0).reshape(-1, 5) == [False, False, False, True, True]).all()
     assert (layout.locate_units(cube(lon=[200]), strict=False) < 0).all()
 
 

@@ -138,7 +138,7 @@ def test_bad_files(write_tif, tmp_path):
         ([stack], {}, "not labelled with times"),
         ([stack], {"time": [1, 2]}, "2 labels"),
         ([one, one], {}, "Two sources"),
-        ([one, write_tif("utm", np.ones((1, 4, 4)), crs="EPSG:32617")], {}, "another projection"),
+        ([one, write_tif("utm", np.ones((1, 4, 4)), crs="EPSG:32617")], {}, "same place"),
         ([one, write_tif("far", np.ones((1, 4, 4)), west=50)], {}, "spans x = 50.5 to 53.5"),
     ]:
         with pytest.raises(DataError, match=message):

@@ -7,7 +7,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from stqmle.errors import DataError
+from stqmle.errors import DataError, StqmleWarning
 from stqmle.panel.formula.dates import years
 from tests.panel.helpers import assert_same, build, dense, grid_frame
 
@@ -54,7 +54,7 @@ def test_a_column_or_the_callers_function_wins(frame):
 
 
 def test_dates_as_a_regressor_point_to_years(frame):
-    with pytest.raises(DataError, match=r"years\(day\)"):
+    with pytest.warns(StqmleWarning, match=r"years\(day\)"):
         build("lst ~ day", frame.assign(day=pd.Timestamp("2001")))
 
 

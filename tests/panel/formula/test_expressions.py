@@ -1,6 +1,7 @@
 """What a factor's code may do: meet NaN, use other rows, or use R's signs."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -80,7 +81,10 @@ def holed(frame):
     ],
 )
 def test_nan_stays_missing(holed, right):
-    panel = build(f"lst ~ {right}", holed)
+    # Converting to a type has no value for NaN in Python either, so it needs no warning.
+    counted = pytest.warns(StqmleWarning, match="rests on NaN in 2 rows")
+    with nullcontext() if right in ("C(rain.astype(int))", "C(sky.astype(str))") else counted:
+        panel = build(f"lst ~ {right}", holed)
     assert_same(panel, build(f"lst ~ {right}", holed.dropna()))
     assert np.flatnonzero(~panel.spec.matrix(holed)[1]).tolist() == [8, 30]
 
@@ -103,8 +107,6 @@ def test_nan_stays_missing(holed, right):
         "C(sky.replace(to_replace=[None], value='unknown'))",
         "pd.concat([rain, elev], axis=1).mean(axis=1)",
         "pd.DataFrame({'a': rain, 'b': elev / 100}).max(axis='columns')",
-        "rain.apply(zero_if_nan)",
-        "wet_if_known(rain)",
         "I(elev > rain.mean() * 100)",
         "I(rain.groupby(g).transform('mean') > 3)",
         "I((elev > 400) & (np.log(elev - 400) > 5))",
@@ -132,6 +134,8 @@ def high_if_wet(rain, elev):
         "zeroed(rain)",
         "high_if_wet(rain, elev)",
         "rain.apply(wet)",
+        "rain.apply(zero_if_nan)",
+        "wet_if_known(rain)",
     ],
 )
 def test_what_an_own_function_makes_of_nan_is_used_and_reported(holed, right):
@@ -147,8 +151,10 @@ def test_a_group_share_leaves_nan_out(holed):
 
 
 def test_nan_made_inside_a_comparison(frame):
-    with pytest.warns(StqmleWarning, match="is NaN in rows 0, 1"):
+    with pytest.warns(StqmleWarning) as told:
         panel = build("lst ~ I(rain.shift(2) > 3)", frame)
+    assert "runs down the data's rows" in str(told[0].message)
+    assert "rests on NaN in 2 rows" in str(told[1].message)
     assert panel.terms.gaps.tolist() == [0, 1]
 
 
@@ -189,23 +195,24 @@ def test_new_rows_get_the_design_of_the_fit(frame, right):
         "long_ago(rain)",
     ],
 )
-def test_other_rows_are_fitted_but_not_predicted(frame, right):
+@pytest.mark.filterwarnings("ignore:.*runs down the data's rows")
+def test_other_rows_are_fitted_and_predicted_with_a_warning(frame, right):
     panel, wanted = build(f"lst ~ {right}", frame), patsy.dmatrix(right, frame)
     assert_allclose(dense(panel.terms)[1], wanted)
     spec = pickle.loads(pickle.dumps(panel.spec))
     assert_allclose(spec.matrix(frame.copy())[0].toarray(), wanted)
-    for new in (frame.tail(1), frame.tail(12), frame[::-1]):
-        with pytest.raises(DataError, match="depends on other rows"):
-            spec.matrix(new)
+    with pytest.warns(StqmleWarning, match="depends on other rows"):
+        found = spec.matrix(frame[::-1])[0].toarray()
+    assert_allclose(found, patsy.dmatrix(right, frame[::-1]))
 
 
-def test_a_state_without_summaries_is_restored_and_refuses_them(frame):
+def test_a_state_without_summaries_is_restored_and_warns_of_them(frame):
     spec = build("lst ~ I(year - year.mean())", frame).spec
     for code, expression in spec._expressions.items():
         state = expression.state()
         del state["summaries"], state["only_on"]
         spec._expressions[code] = Expression.restore(state)
-    with pytest.raises(DataError, match="depends on other rows"):
+    with pytest.warns(StqmleWarning, match="depends on other rows"):
         spec.matrix({"year": 2009})
 
 
@@ -225,8 +232,10 @@ def cube(frame):
         "C(year, Treatment(year.max()))",
         "I(elev / elev.max()) + within(elev, zone)",
         "wet(rain) + rain.between(2, 4)",
+        "center(year - year.min()) + bs(rain, knots=np.nanquantile(rain, [0.5]))",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*rests on NaN in 1 rows")
 def test_chunks_agree_with_memory(cube, right):
     cube["rain"][1, 1, 1] = np.nan
     assert_same(build(f"lst ~ {right}", cube.chunk(year=2)), build(f"lst ~ {right}", cube))
@@ -247,7 +256,9 @@ def test_chunks_agree_with_memory(cube, right):
         "capped(lst) ~ year",
     ],
 )
-def test_chunks_refuse_other_rows(cube, formula):
+def test_chunks_refuse_other_rows(cube, formula, monkeypatch):
+    if "center" in formula or "knots" in formula:  # one slab would hold the whole column
+        monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 2 * cube["lst"][0].size)
     with pytest.raises(DataError, match="depends on other rows"):
         build(formula, cube.chunk(year=2))
 
@@ -255,22 +266,32 @@ def test_chunks_refuse_other_rows(cube, formula):
 @pytest.mark.parametrize(
     ("right", "message"),
     [
-        ("I(year ^ 2)", r"I\(x \*\* 2\)"),
         ("rain^2", r"I\(x \*\* 2\)"),
-        ("I(2 ^ x)", r"I\(x \*\* 2\)"),
         ("(x + y)^2", r"\(a \+ b\) \*\* 2"),
-        ("x^zone", r"C\(a\):C\(b\)"),
-        ("x | id", "unit_effects"),
         ("rain | g + year", "unit_effects"),
-        ("x | id^year", "unit_effects"),
-        ("rain + (1 | id)", "unit_effects"),
-        ("rain + (1 + x | id)", "unit_effects"),
         ("rain | id | elev ~ zone", "unit_effects"),
     ],
 )
-def test_signs_with_the_meaning_of_r(frame, right, message):
+def test_signs_of_r_that_python_cannot_run_are_explained(frame, right, message):
     with pytest.raises(DataError, match=message):
         build(f"lst ~ {right}", frame)
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("I(year ^ 2)", r"I\(x \*\* 2\)"),
+        ("I(2 ^ x)", r"I\(x \*\* 2\)"),
+        ("x^zone", r"C\(a\):C\(b\)"),
+        ("x | id", "unit_effects"),
+        ("rain + (1 | id)", "unit_effects"),
+        ("rain + (1 + x | id)", "unit_effects"),
+    ],
+)
+def test_signs_of_r_that_python_can_run_are_warned_of(frame, right, message):
+    with pytest.warns(StqmleWarning, match=message):
+        panel = build(f"lst ~ {right}", frame)
+    assert_allclose(dense(panel.terms)[1], patsy.dmatrix(right, frame))
 
 
 def test_signs_with_the_meaning_of_python(frame):
@@ -289,8 +310,9 @@ def test_signs_with_the_meaning_of_python(frame):
 def test_a_position_counts_unobserved_levels(cube, contrast, named, chunked):
     cube["lst"][[0, -1]] = np.nan
     data = cube.chunk(year=2) if chunked else cube
-    ours, theirs = (build(f"lst ~ C(year, {each})", data) for each in (contrast, named))
-    assert_same(ours, theirs, names=False)
+    with pytest.warns(StqmleWarning, match="counted among all the levels"):
+        ours = build(f"lst ~ C(year, {contrast})", data)
+    assert_same(ours, build(f"lst ~ C(year, {named})", data), names=False)
     with pytest.raises(DataError, match=r"level 2001 in .* has no observation"):
         build("lst ~ C(year, Treatment(0))", data)
 

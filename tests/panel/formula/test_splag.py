@@ -50,6 +50,7 @@ def test_w_is_cut_before_it_is_transformed(data, empty):
 
 
 @pytest.mark.parametrize("term", ["x", "x > 2"])
+@pytest.mark.filterwarnings("ignore:.*rests on NaN in 3 rows")
 def test_a_missing_value_makes_gaps_of_the_neighbours_alone(data, term):
     data.loc[14, "x"] = data.loc[30, "y"] = np.nan
     wanted = product(data.eval(term).astype(float).where(data.x.notna()))
@@ -93,7 +94,7 @@ def test_new_rows_that_cannot_be_lagged(data):
         fit.predict(data[["x", "id"]])
     with pytest.raises(DataError, match="one scenario"):
         fit.predict(pd.concat([data, data]))
-    with pytest.raises(DataError, match="depends on other rows"):
+    with pytest.warns(stqmle.StqmleWarning, match="depends on other rows"):
         stqmle.qmle("y ~ splag(np.argsort(x))", data, **KEYS).fit().predict(data[:N])
 
 
@@ -139,9 +140,13 @@ def test_lagged_columns(data):
             stqmle.qmle(f"y ~ {term}", data, **KEYS).panel.spec.lagged_columns()
 
 
-@pytest.mark.parametrize(
-    "term", ["splag(y)", "z:splag(np.log(y))", "W.lag(y, id, year)", "raw", "row", "symmetric"]
-)
+def test_code_that_looks_like_a_lag_of_the_response_is_warned_of(data):
+    with pytest.warns(stqmle.StqmleWarning, match="spatial_lag=True"):
+        stqmle.qmle("y ~ x + z:splag(np.log(y))", data, **KEYS)
+
+
+@pytest.mark.filterwarnings("ignore:.*seems to be a spatial lag")
+@pytest.mark.parametrize("term", ["splag(y)", "W.lag(y, id, year)", "raw", "row", "symmetric"])
 def test_a_lag_of_the_response_is_refused(data, term):
     data = data.assign(raw=product(data.y), **{k: product(data.y, k) for k in ("row", "symmetric")})
     with pytest.raises(InputError, match="spatial_lag=True"):
@@ -150,8 +155,7 @@ def test_a_lag_of_the_response_is_refused(data, term):
 
 def test_lags_that_are_not_of_the_response(data):
     assert stqmle.qmle("I(y / z) ~ splag(z)", data, **KEYS).nobs == N * T
-    with pytest.warns(stqmle.StqmleWarning, match="is NaN in rows"):
-        assert stqmle.qmle("y ~ splag(y.groupby(id).shift())", data, **KEYS).nobs == N * (T - 1)
+    assert stqmle.qmle("y ~ splag(y.groupby(id).shift())", data, **KEYS).nobs == N * (T - 1)
 
 
 def test_refusals(data):

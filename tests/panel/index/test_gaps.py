@@ -80,7 +80,8 @@ def test_placeholders_are_typical_values(frame):
 def test_a_comparison_with_nan_is_missing(frame):
     frame.loc[8, "rain"] = np.nan
     for right in ("I(rain > 3)", "np.where(np.log(Q('rain')) > 1, elev, 0)"):
-        assert build(f"lst ~ {right}", frame).terms.gaps.tolist() == [8]
+        with pytest.warns(StqmleWarning, match="rests on NaN in 1 rows"):
+            assert build(f"lst ~ {right}", frame).terms.gaps.tolist() == [8]
     for right in ("I(rain.fillna(0) > 3)", "I(rain.isna() | (rain > 3))"):
         assert build(f"lst ~ {right}", frame).terms.gaps.size == 0
 

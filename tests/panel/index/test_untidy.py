@@ -1,7 +1,5 @@
 """Empty rows, and labels spelled in two ways."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,18 +86,12 @@ def test_a_row_with_any_value_is_not_empty(frame):
         build("lst ~ rain", data)
 
 
-def test_units_seen_on_different_days_warn():
+def test_units_seen_on_different_days():
     data = grid_frame(years=range(3))
     data["year"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index, unit="D")
-    message = "on average 1.0 of the 12 units, so 396 of the 432 cells are gaps"
-    with pytest.warns(StqmleWarning, match=message):
-        build("lst ~ 1", data)
-    with pytest.warns(StqmleWarning, match=message):
-        from_arrays(data["lst"], None, time=data["year"], coords=data[["x", "y"]])
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert len(build("lst ~ 1", data, W=UNLINKED).terms.gaps) == 396
-        assert len(build("lst ~ 1", data.assign(year=data.index // 2)).terms.gaps) == 180
+    arrays = from_arrays(data["lst"], None, time=data["year"], coords=data[["x", "y"]])
+    for panel in (build("lst ~ 1", data), build("lst ~ 1", data, W=UNLINKED), arrays):
+        assert len(panel.terms.gaps) == 396
 
 
 def named(frame, first, second):

@@ -108,13 +108,13 @@ def test_any_name_through_q(frame):
         (lambda rain: rain.round(1).astype(str).str.replace(".", ","), r"'\d,\d'.* do not parse"),
         (lambda rain: rain.astype(str).mask(rain.index == 5, "n/a"), "'n/a' do not parse"),
         (lambda rain: rain.astype(object).mask(rain.index == 5, "-"), "'-' do not parse"),
-        (lambda rain: rain.round().astype(int).astype(str), r"write C\(rain\)"),
+        (lambda rain: rain.round().astype(int).astype(str), "holds numbers"),
     ],
 )
-def test_text_that_is_nearly_all_numbers_is_refused(frame, text, message):
+def test_text_that_is_nearly_all_numbers_is_warned_of(frame, text, message):
     frame["rain"] = text(frame["rain"])
-    with pytest.raises(DataError, match=message):
-        build("lst ~ rain", frame)
+    with pytest.warns(StqmleWarning, match=message):
+        assert len(build("lst ~ rain", frame).terms.names) == frame["rain"].nunique()
     with pytest.raises(DataError, match=message):
         build("rain ~ 1", frame)
 
@@ -125,8 +125,8 @@ def test_c_makes_labels_of_anything(frame):
     )
     clean = build("lst ~ C(zone) + C(year)", frame)
     assert_same(build("lst ~ C(zone) + C(day)", data), clean, names=False)
-    with pytest.raises(DataError, match="day holds dates"):
-        build("lst ~ day", data)
+    with pytest.warns(StqmleWarning, match="day holds dates"):
+        assert_same(build("lst ~ C(zone) + day", data), clean, names=False)
 
 
 @pytest.mark.parametrize("code", [-9999, -32768, 65535, -327.68, np.finfo(np.float32).min])

@@ -126,15 +126,6 @@ def test_attributes_left_over_from_arithmetic_are_not_applied(values, attrs, mes
         assert_array_equal(open_raster(v=layer)["v"], [values])
 
 
-def test_codes_are_named_when_the_scale_has_been_lost(tmp_path):
-    write(path := tmp_path / "v.nc", *PACKINGS["ends"])
-    layer = xr.load_dataarray(path).clip(min=1).drop_encoding()
-    layer.attrs = {"valid_range": I2([0, 100])}
-    with pytest.warns(StqmleWarning, match=r"scale of 0\.1 .* outside 0 to 10 "):
-        open_raster(layer)
-    assert open_raster(layer.copy(data=layer.clip(max=10)))["v"].notnull().all()
-
-
 def test_attributes_that_do_not_bear_on_the_model_are_quiet():
     values = np.random.default_rng(0).normal(size=SHAPE)
     celsius = (DIMS, values, {"valid_min": 7500, "scale_factor": "n/a"})
@@ -146,8 +137,10 @@ def test_masked_classes_keep_integer_names():
     codes = np.resize([1, 2, 255], SHAPE[1:]).astype("u1")
     data = xr.Dataset({"v": (DIMS, np.random.default_rng(0).normal(size=SHAPE))})
     data["k"] = DIMS[1:], codes, {"_FillValue": 255}
-    for given in (data, open_raster(data)):
-        assert build("v ~ C(k)", given, time="time", coords=None).terms.names[1:] == ("C(k)[T.2]",)
+    for read in (lambda data: data, open_raster):
+        with pytest.warns(StqmleWarning, match="make 10 of its values missing"):
+            panel = build("v ~ C(k)", read(data), time="time", coords=None)
+        assert panel.terms.names[1:] == ("C(k)[T.2]",)
 
 
 @pytest.mark.parametrize("options", [{}, {"masked": True}, {"mask_and_scale": True}])

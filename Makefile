@@ -4,7 +4,7 @@ BIN := .venv/bin
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 RUNS ?= false_trends coverage subsampling sweep planted checks noise noise_maps gap_filling heaton panel_models
 
-.PHONY: demo test test-oldest docs examples dist notebooks tables validate benchmark
+.PHONY: demo test compat test-oldest docs examples dist notebooks tables validate benchmark
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,9 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 4
+
+compat: .venv/.test
+	$(ONE_THREAD) $(BIN)/python -m compat $(PROGRAMS)
 
 test-oldest: .venv-oldest/.ready
 	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -n auto --maxprocesses 4 $(TESTS)

@@ -28,7 +28,13 @@ fi
 [ -x .venv/bin/pip ] || "${PYTHON:-python3}" -m venv .venv
 echo "Installing stqmle in .venv"
 .venv/bin/pip install --quiet --editable .
-if ! .venv/bin/pip install --quiet --editable ".[cholmod]" >.venv/cholmod.log 2>&1; then
+with_cholmod() {
+    .venv/bin/pip install --quiet --editable ".[cholmod]" "$@" >>.venv/cholmod.log 2>&1
+}
+
+# scikit-sparse 0.5 needs SuiteSparse 7.4, and pip tries no older release after a failed build.
+: >.venv/cholmod.log
+if ! with_cholmod && ! with_cholmod "scikit-sparse<0.5"; then
     cat <<END
 scikit-sparse did not build (see .venv/cholmod.log), so SciPy's SuperLU is used: the same
 answers, more slowly. For CHOLMOD, install SuiteSparse and a C++ compiler,

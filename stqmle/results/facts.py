@@ -142,6 +142,7 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
         "n_periods": panel.terms.n_periods,
         "first_period": first,
         "last_period": last,
+        "spacing": layout.spacing_notes(),
         "keys": [layout.time_name, layout.unit_name, *(layout.coord_names or ())],
         "weights": panel.weights.description,
         "unit_weights": panel.weighting,

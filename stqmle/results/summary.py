@@ -10,6 +10,7 @@ import pandas as pd
 from stqmle.errors import InputError, SourceError, examples
 from stqmle.output import render
 from stqmle.output.summaries import Summary, Summary2, number
+from stqmle.panel.index.units import NO_W
 from stqmle.results import hypotheses
 from stqmle.results.advice.notes import Notes
 from stqmle.results.facts import hidden_signs
@@ -49,11 +50,12 @@ def _facts(state: State, response: str) -> list[list[str]]:
     span = f" ({facts['first_period']} to {facts['last_period']})" if facts["n_periods"] > 1 else ""
     ended = "yes" if state.estimate.converged else "NO"
     counted = "Within contrasts" if structure.fixed_effects else "Observations"
+    neighbours = f", {facts['mean_neighbours']:.1f} neighbours"
     left = {
         "Dep. variable": response,
         "Units (N)": f"{facts['n_units']:,}",
         "Periods (T)": f"{facts['n_periods']:,}{span}",
-        "Weights (W)": f"{facts['weights']}, {facts['mean_neighbours']:.1f} neighbours",
+        "Weights (W)": facts["weights"] + neighbours * (facts["weights"] != NO_W),
         "Transform": _TRANSFORMS[options.transform],
         "Dependence": options.dependence,
         "Variance": options.variance,
@@ -98,10 +100,11 @@ def _data_notes(state: State) -> list[str]:
             f"{facts['empty_periods']:,}. The likelihood of the rest is exact."
         )
     notes += hidden_signs(facts)
+    notes += facts.get("spacing", []) if structure.dependence.temporal else []
     counts = {
         "Units with no observation, left out of W": facts["dropped_units"],
         "Periods with no observation at the start or end, left out": facts["trimmed_periods"],
-        "Units without neighbours": facts["islands"],
+        "Units without neighbours": facts["islands"] * (facts["weights"] != NO_W),
         "Units without neighbours, left out": facts.get("dropped_islands", 0),
     }
     return notes + [f"{what}: {count:,}." for what, count in counts.items() if count]

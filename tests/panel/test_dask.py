@@ -141,4 +141,7 @@ def test_a_cluster_gives_the_same_fit_although_a_worker_restarts(raster):
         restart.join()
         assert workers[0] not in client.nthreads()
         assert_same(found, expected)
-        assert_same(model(raster.chunk(t=2).persist()).fit("subsample"), expected)
+        held = model(raster.chunk(t=2).persist()).fit("subsample")
+        assert_same(held, expected)
+        saved = pickle.dumps(stqmle.qmle(FORMULA, raster.chunk(t=2).persist(), time="t").fit())
+    assert_allclose(pickle.loads(saved).resid, fit(raster).resid, atol=1e-6)

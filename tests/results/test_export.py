@@ -93,3 +93,36 @@ def test_a_single_image_keeps_its_units_and_has_no_time_column():
     ).fit()
     assert list(results.fill_gaps().columns[:3]) == ["x", "y", "mean"]
     assert {each.attrs["units"] for each in results.to_xarray().values()} == {"degC"}
+
+
+@pytest.mark.parametrize("form", ["raster", "frame"])
+def test_a_response_whose_regressor_is_missing_keeps_its_observed_value(form):
+    data = cube(shape=(6, 5, 7))
+    data["rain"] = data["v"].copy(data=np.random.default_rng(1).normal(size=(6, 5, 7)))
+    data["rain"][2, 3, 3] = data["rain"][:, 1, 2] = np.nan
+    given = data if form == "raster" else data.to_dataframe().reset_index()
+    found = stqmle.qmle("v ~ rain", given, time="year", coords=("lon", "lat")).fit().to_xarray()
+    assert_allclose(found["filled"].sortby("lat"), data["v"].sortby("lat"))
+    assert found["fitted"].count() == data["rain"].count()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: data.stack(cell=("lat", "lon")),
+        lambda data: data.assign_coords(year=pd.period_range("2001", periods=6, freq="Y")),
+        lambda data: data.assign_coords(lat=data["lat"].assign_attrs(checked=True, by=None)),
+        lambda data: data.assign_coords(lat=data["lat"].assign_attrs(bounds="left_behind")),
+    ],
+)
+def test_what_can_be_fitted_can_be_written(change, tmp_path):
+    pytest.importorskip("netCDF4")
+    found = stqmle.trends("v ~ years(year)", change(cube(shape=(6, 5, 7))), time="year").to_xarray()
+    found.to_netcdf(tmp_path / "trends.nc")
+    assert_allclose(xr.load_dataset(tmp_path / "trends.nc")["coef"], found["coef"])
+
+
+def test_plain_longitude_and_latitude_get_a_crs():
+    pytest.importorskip("rioxarray")
+    found = stqmle.trends("v ~ year", cube(), time="year").to_xarray()
+    assert (found.rio.crs.to_epsg(), found.rio.x_dim, found.rio.y_dim) == (4326, "lon", "lat")

@@ -288,3 +288,39 @@ def test_predictions_are_not_repeated_along_an_unused_dimension():
     results = stqmle.qmle("v ~ rain", past, time="time", unit_effects=True).fit()
     for method in (results.predict, results.forecast):
         pd.testing.assert_series_equal(method(future), method(future[["rain"]]))
+
+
+def test_a_layer_in_degrees_is_sampled_at_the_cells_of_a_projected_grid():
+    pyproj = pytest.importorskip("pyproj")
+    x, y = 5e5 + 2e4 * np.arange(5), 4.5e6 + 2e4 * np.arange(4)
+    utm = cube(y, x).rename(lat="y", lon="x").assign_attrs(crs_wkt=pyproj.CRS(32617).to_wkt())
+    fine = cube(np.arange(40, 42, 0.01), np.arange(278, 281, 0.01)).isel(time=0, drop=True)
+    found = open_raster(v=utm, east=0 * fine + fine["lon"], north=0 * fine + fine["lat"])
+    lon, lat = pyproj.Transformer.from_crs(32617, 4326, always_xy=True).transform(
+        *np.meshgrid(x, y)
+    )
+    assert_allclose(found["east"], lon + 360, atol=0.0051)
+    assert_allclose(found["north"], lat, atol=0.0051)
+
+
+def test_kilometres_meet_metres():
+    def layer(per_unit, units):
+        found = cube(np.arange(4) * 1e3 / per_unit, np.arange(5) * 1e3 / per_unit)
+        found = found.rename(lat="y", lon="x")
+        found["x"].attrs = found["y"].attrs = {"units": units}
+        return found
+
+    both = open_raster(v=layer(1, "m"), w=layer(1000, "km"))
+    assert_array_equal(both["w"], both["v"])
+
+
+def test_curvilinear_layers_of_other_places_are_not_joined_by_index():
+    def layer(east):
+        row, column = np.indices((4, 5))
+        places = {"lon": east + column + 0.2 * row, "lat": 50 + row + 0.1 * column}
+        coords = {"time": MONTHS} | {name: (("j", "i"), each) for name, each in places.items()}
+        return xr.DataArray(cube().values, coords, ("time", "j", "i"))
+
+    assert_array_equal(open_raster(v=layer(0), w=layer(0))["w"], cube())
+    with pytest.raises(DataError, match="grid of other places"):
+        open_raster(v=layer(0), w=layer(40))

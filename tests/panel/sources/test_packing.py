@@ -163,3 +163,30 @@ def test_a_geotiff_by_path_or_through_rioxarray(tmp_path, options):
             assert found.rio.transform() == grid
         direct = panel(layer.rename("v").rename(band="time"))
     assert_same(direct, panel(found), rtol=1e-6)
+
+
+def stored_counts():
+    values = np.random.default_rng(0).integers(14000, 15000, SHAPE).astype("u2")
+    return xr.DataArray(values, dims=DIMS, attrs={"scale_factor": 0.02, "_FillValue": np.uint16(0)})
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize(
+    "derive", [lambda hot: hot.astype(int), lambda hot: hot.cumsum("time"), lambda hot: 1.0 * hot]
+)
+def test_a_count_is_not_unpacked_by_the_attributes_that_it_inherits(derive, chunked):
+    plain = derive(stored_counts() > 14500).drop_attrs().to_dataset(name="v")
+    stale = plain.assign(v=plain["v"].assign_attrs(stored_counts().attrs))
+    with pytest.warns(StqmleWarning, match="used as they are"):
+        found = build("v ~ 1", stale.chunk(time=1) if chunked else stale, time="time", coords=None)
+    assert_same(found, build("v ~ 1", plain, time="time", coords=None))
+
+
+def test_attributes_that_may_be_stale_are_applied_with_a_count():
+    layer = stored_counts().rename("v")
+    layer[0, 0, :3] = 0
+    with pytest.warns(
+        StqmleWarning, match="make 3 of its values missing, and rescale the other 117"
+    ):
+        found = as_frame(layer)["v"]
+    assert_allclose(found, np.where(layer == 0, np.nan, 0.02 * layer).ravel())

@@ -1,0 +1,75 @@
+"""Models without spatial terms need no lattice or W, and those without serial terms no step."""
+
+import threading
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import stqmle
+from stqmle.panel.formula.dates import years as decimal_years
+
+
+def stations(n=15, t=9):
+    """Return simulated readings at scattered places and irregular moments."""
+    rng = np.random.default_rng(0)
+    when, unit = np.indices((t, n)).reshape(2, -1)
+    dates = pd.Timestamp("2015") + pd.to_timedelta(np.cumsum(rng.uniform(5, 90, t)), unit="D")
+    lon, lat = rng.uniform(0, 20, (2, n))[:, unit]
+    rain, v = rng.normal(size=(2, n * t))
+    placed = pd.DataFrame({"id": unit, "date": dates[when], "lon": lon, "lat": lat})
+    return placed.assign(rain=rain, v=v + rain)
+
+
+@pytest.mark.parametrize("keys", [{"unit": "id"}, {"coords": ("lon", "lat")}])
+def test_no_dependence_is_least_squares(keys):
+    data = stations().drop(index=[4, 50])
+    fit = stqmle.qmle("v ~ rain", data, time="date", dependence="none", **keys).fit()
+    ols = smf.ols("v ~ rain", data).fit()
+    assert_allclose([*fit.beta, fit.llf], [*ols.params, ols.llf])
+    assert "neighbours" not in str(fit.summary()).partition("Notes")[0]
+    with pytest.raises(stqmle.InputError):
+        stqmle.qmle("v ~ rain", data, time="date", dependence="spatial", **keys)
+
+
+def test_spatial_dependence_uses_only_the_order_of_the_dates():
+    data, chain = stations(), pd.DataFrame({"from": range(14), "to": range(1, 15)})
+    keys = {"unit": "id", "W": chain, "dependence": "spatial"}
+    counted = data.assign(date=data["date"].rank(method="dense"))
+    ours, theirs = (stqmle.qmle("v ~ rain", each, time="date", **keys) for each in (data, counted))
+    assert_allclose(ours.fit().params, theirs.fit().params)
+    with pytest.raises(stqmle.DataError, match="no regular step"):
+        stqmle.qmle("v ~ rain", data, time="date", unit="id", W=chain)
+
+
+def test_a_single_series_needs_no_unit():
+    data = stations().query("id == 0")
+    found = stqmle.trends("v ~ years(date)", data, time="date").overall["coef"]
+    years = decimal_years(data["date"])
+    assert_allclose(found, np.polyfit(years, data["v"], 1)[0])
+
+
+def test_fits_leave_the_warning_filters_of_other_threads_alone():
+    data, seen, done = stations(), set(), threading.Event()
+
+    def fit():
+        formula = "v ~ rain.rank() + splag(rain)"
+        chain = pd.DataFrame({"from": range(14), "to": range(1, 15)})
+        stqmle.qmle(formula, data, time="date", unit="id", W=chain, dependence="spatial").fit()
+
+    def watch():
+        while not done.wait(1e-4):
+            seen.update(each for each in warnings.filters if each[0] == "ignore")
+
+    fit()  # imports may add filters of their own
+    before, watcher = set(warnings.filters), threading.Thread(target=watch)
+    watcher.start()
+    try:
+        fit()
+    finally:
+        done.set()
+        watcher.join()
+    assert [each for each in seen - before if issubclass(stqmle.StqmleWarning, each[2])] == []

@@ -180,7 +180,8 @@ class STQMLE(LikelihoodModel):
         data : DataFrame or xarray.Dataset
             One row for each unit and period, in any order. It is never modified.
         time : str or None
-            The column or index level of the periods; None for a cross-section.
+            The column or index level of the periods; None for a cross-section. Dates may be
+            uneven, unless the errors depend on both space and time.
         unit : str, optional
             That of the units. Without it, each distinct pair of `coords` is a unit.
         coords : tuple of str, optional
@@ -188,7 +189,8 @@ class STQMLE(LikelihoodModel):
         W : optional
             ``"rook"`` (the default with `coords`) or ``"queen"``; a `Weights`; a libpysal ``W``
             or ``Graph``; a dict of neighbours; a DataFrame of edges or a labelled square one; or
-            the path of a GAL or GWT file. It is joined to the data by label.
+            the path of a GAL or GWT file. It is joined to the data by label. A model without
+            spatial terms needs none.
         wrap : bool
             Join the ends of the first coordinate, a longitude that goes round the globe.
         missing : {"drop", "raise"}
@@ -220,8 +222,8 @@ class STQMLE(LikelihoodModel):
             Whether units that have rows but no observation stay in W, as gaps that
             `STQMLEResults.fill_gaps` fills. Leave out the sea of a raster with `subset`.
         subset : array_like, optional
-            The rows to use, as in ``smf.ols``: True or False for each, or labels of the index.
-            For a Dataset, a DataArray of True and False.
+            The rows to use: True or False by row or by unit, as a column's name, an array, a
+            Series or a DataArray. As in ``smf.ols``, it may also be labels of the index.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds names that are not columns; 0 is the caller.
 

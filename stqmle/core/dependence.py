@@ -9,7 +9,7 @@ box, so the search needs no other constraint and no feasibility check.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,10 +40,13 @@ class Dependence(Block):
         The value of ``dependence=``.
     names : tuple of str
         The free parameters.
+    times : ndarray or None
+        The (T,) times of the periods, if they are unevenly spaced and that matters to the model.
     """
 
     name: str
     names: tuple[str, ...] = ()
+    times: np.ndarray | None = field(default=None, compare=False)
     separable = False
 
     @property

@@ -33,7 +33,7 @@ def _one_sign(links: sp.csr_array, changes: bool, signs: Iterable[np.ndarray]) -
 
 def mirrors(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -> list[Mirror]:
     """Return the changes of sign that leave the distribution of the observed errors as it is."""
-    if not len(gaps):
+    if not len(gaps) or structure.dependence.times is not None:
         return []
     n, t, dependence = gaps.n_units, gaps.n_periods, structure.dependence
     periods, units = np.divmod(gaps.cells, n)

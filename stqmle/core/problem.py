@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from stqmle.core import search
+from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.estimate import Estimate
 from stqmle.core.latent.loadings import Loadings
 from stqmle.core.latent.marginal import Marginal
@@ -62,6 +63,7 @@ class Problem:
     def __init__(
         self, terms: Terms, space: Space, structure: Structure, scale: np.ndarray | None = None
     ) -> None:
+        structure = structure.at_times(terms.times)
         self.space, self.structure = space, structure
         self.dependence, self.parameters = structure.dependence, structure.parameters
         self.gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
@@ -155,6 +157,28 @@ class Problem:
         logdet.widen(self.parameters.poles(free))
         return self.likelihood.at(Jet.variables(free, axes), logdet.spectrum)
 
+    def _search(
+        self, logdet: LogDet, start: np.ndarray | None, maxiter: int, report: Callable[[], None]
+    ) -> search.Maximum:
+        """Find the highest peak."""
+        likelihood = self.likelihood
+        if self.dependence.times is None:
+            return search.search(likelihood, logdet, start, maxiter, report, everywhere=True)
+        # The survey of the region assumes even steps, so climb from each starting point.
+        starts = [start] * (start is not None) + self.parameters.starts(logdet.spectrum.ends)
+        if not maxiter:
+            return search.search(likelihood, logdet, starts[0], maxiter, report)
+        # Beside a very short interval the likelihood all but jumps at gamma = 0. So that edge is
+        # searched on its own, and is preferred in a tie.
+        edge = replace(likelihood, structure=replace(self.structure, dependence=DEPENDENCE["none"]))
+        best = search.search(edge, logdet, None if edge.parameters else np.zeros(0), maxiter)
+        best = replace(best, free=np.append(0.0, best.free))
+        for each in starts:
+            other = search.search(likelihood, logdet, each, maxiter, report)
+            if self.evaluate(other.free).profile > self.evaluate(best.free).profile + 1e-6:
+                best = other
+        return best
+
     def fit(
         self, start: np.ndarray | None, maxiter: int, report: Callable[[], None] = lambda: None
     ) -> tuple[Estimate, Evaluation]:
@@ -172,7 +196,7 @@ class Problem:
                     "initial='conditional' leaves out: there is room for one period dummy fewer. "
                     "Drop some regressors."
                 )
-        maximum = search.search(self.likelihood, logdet, start, maxiter, report, everywhere=True)
+        maximum = self._search(logdet, start, maxiter, report)
         image = self.parameters.pick(upright(self.parameters.at(maximum.free), self.mirrors))
         if maxiter and (image != maximum.free).any():
             logdet.widen(self.parameters.poles(image))
@@ -236,14 +260,18 @@ class Problem:
         if not sigma2 > 0:
             raise InputError(f"params has sigma2 = {sigma2}; it must be positive.")
         logdet = self.logdet_inside(free, "params")
-        free = free + 1e-6 * self.parameters.resting(free)  # a one-sided derivative
+        # The derivative at phi = 0 is one-sided. That of gamma**d at gamma = 0 may be infinite.
+        resting = self.parameters.resting(free)
+        steep = resting & np.array([name == "gamma" for name in self.parameters.names], dtype=bool)
+        free = free + 1e-6 * (resting & ~steep)
         found, axes = search.evaluate(self.likelihood, logdet, free, order)
         score, hessian = found.derivatives(self._direction(found, beta), sigma2)
         p, n, triangle = self.hidden, self.n_beta, self.regression.triangle
         hessian = hessian[p:, p:] - hessian[p:, :p] @ np.linalg.solve(
             hessian[:p, :p], hessian[:p, p:]
         )
-        change = block_diag(triangle[p:n, p:n], np.linalg.inv(axes), 1.0)
+        change = block_diag(triangle[p:n, p:n], np.linalg.inv(axes + np.diag(steep)), 1.0)
+        change[:, n - p + np.flatnonzero(steep)] = np.nan
         change[: n - p, n - p : len(triangle) - p] = triangle[p:n, n:]  # a lag is the first of them
         return score[p:] @ change, change.T @ hessian @ change
 

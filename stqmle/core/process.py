@@ -41,18 +41,18 @@ class Process:
         """The factorisation of S."""
         return self.space.factor(float(self.theta.lam))
 
-    @property
+    @cached_property
     def filter(self) -> Filter:
         """S and R."""
-        return Filter(self.theta, self.space.matrix)
+        return Filter(self.theta, self.space.matrix, times=self.dependence.times)
 
-    def carry(self, u: np.ndarray) -> np.ndarray:
-        """Return the expected error one period after `u`."""
-        return (
-            self.theta.gamma * u
-            if self.dependence.separable
-            else self.factor.solve(self.filter.r(u))
-        )
+    def carry(self, u: np.ndarray, interval: float = 1) -> np.ndarray:
+        """Return the expected error an `interval` after `u`: whole periods, unless separable."""
+        if self.dependence.separable:
+            return self.theta.gamma**interval * u
+        for _ in range(round(interval)):
+            u = self.factor.solve(self.filter.r(u))
+        return u
 
     def advance(self, u: np.ndarray, innovation: np.ndarray) -> np.ndarray:
         """Return the error one period after `u`."""
@@ -107,5 +107,8 @@ class Process:
                 for _ in range(min(math.ceil(needed), _MAX_BURN_IN)):
                     first = self.advance(first, noise())
         yield (u := first)
-        for _ in range(n_periods - 1):
-            yield (u := self.advance(u, noise()))
+        for t in range(1, n_periods):
+            if (weights := self.filter.by_period) is None:
+                yield (u := self.advance(u, noise()))
+            else:
+                yield (u := (weights[t, 1] * u + noise()) / weights[t, 0])

@@ -6,7 +6,7 @@ Everything above the core asks a `Structure` or its parts, and tests no option.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from stqmle.core.variants.lag import LAGS, Lag
 from stqmle.core.variants.random_effects import RandomEffects, SpatialEffects
 from stqmle.core.variants.start import STARTS, Determinant, Start
 from stqmle.core.variants.time_effects import TIME_EFFECTS, NoTimeEffects
+from stqmle.core.variants.uneven import Uneven
 from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
 from stqmle.design.terms import Terms
@@ -55,6 +56,21 @@ class Structure:
         """Whether W enters the likelihood."""
         return self.dependence.spatial or bool(self.lag.names)
 
+    def at_times(self, times: np.ndarray | None) -> Structure:
+        """Return the model for periods at these `Terms.times`, which matter only to gamma."""
+        dependence = self.dependence
+        if times is None or not dependence.temporal:
+            return self
+        if self.uses_w:
+            lag = " with spatial_lag=True" * self.lag.option
+            raise ModelError(
+                f"The dates are unevenly spaced, and dependence={dependence.name!r}{lag} needs "
+                "evenly spaced ones, as it links both periods and neighbours. Use "
+                "dependence='temporal' without a spatial lag, or 'spatial' or 'none'; or average "
+                "the data to regular periods."
+            )
+        return replace(self, dependence=Uneven(dependence.name, dependence.names, times))
+
     @property
     def additions(self) -> list[str]:
         """The options in use that make this more than the paper's model of some contrasts."""
@@ -62,6 +78,7 @@ class Structure:
             "spatial_lag=True": self.lag.option,
             "time_effects=True": self.periods.option,
             f"unit_effects={self.effects.option!r}": self.effects.blocks,
+            "dependence='temporal' on unevenly spaced dates": self.dependence.times is not None,
         }
         return [option for option in used if used[option]]
 
@@ -108,12 +125,12 @@ class Structure:
 
     def latent(self, design: Design, space: Space) -> Latent:
         """Return the treatment of the gaps and effects: in closed form, where there is one."""
-        closed = None
-        if not len(design.gaps):
+        closed, times = None, self.dependence.times
+        if not len(design.gaps) and times is None:
             closed = self.effects.closed_form(design, space, self.dependence)
         elif not self.uses_w:
             loadings = Loadings(design.gaps, self.effects.per_unit)
-            closed = Serial(design, loadings, self.effects.prior(space, self.dependence))
+            closed = Serial(design, loadings, self.effects.prior(space, self.dependence), times)
         return closed or self.marginal(design, space)
 
     def check(self, space: Space, gaps: Gaps) -> None:

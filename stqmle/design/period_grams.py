@@ -20,8 +20,11 @@ from stqmle.design.products import BATCH, Run, gram_of, times_before
 from stqmle.linalg.columns import Columns
 
 _WIDE = 100
-Filtering = tuple[sp.csr_array, np.ndarray, np.ndarray]
-"""W, and the coefficients of S and of R on (I, W)."""
+Filtering = tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]
+"""W; the coefficients of S and of R on (I, W); and T x 2 multiples of S and R in each period.
+
+The first period's multiple of S is 1.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +93,16 @@ def _of_run(design: Design, filtering: Filtering | None, run: Run, at: int, stop
     if filtering is None:
         found = Grams(now(np.ones((1, 1))), folded[1:])
     else:
-        _, s, r = filtering
+        _, s, r, multiples = filtering
+        a, b = multiples[periods].T[:, :, None, None]
         behind = _inner(np.outer(r, r), run.units, mixed[:-1], mixed[:-1], same[:-1])
         across = _inner(-np.outer(r, s), run.units, mixed[:-1], mixed[1:], run.lag[at:stop])
         ahead = now(np.outer(s, s))
         if periods[0] == 0:
-            ahead[0] = now(np.outer(s, s) - np.outer(r, r))[0]
+            ahead[0] = now(np.outer(s, s) - np.outer(r, r) * multiples[0, 1] ** 2)[0]
             behind[0] = across[0] = 0.0
         inner = np.block([[behind, across], [across.swapaxes(1, 2), ahead]])
-        found = Grams(inner, np.hstack([folded[:-1], folded[1:]]))
+        found = Grams(inner, np.hstack([b * folded[:-1], a * folded[1:]]))
     return _compact(found)
 
 
@@ -128,8 +132,9 @@ class _Pass:
 
     def __init__(self, design: Design, filtering: Filtering | None) -> None:
         self._filters, self._units = None, [design.units]
+        self._multiples = np.ones((design.n_periods, 2))
         if filtering is not None:
-            matrix, s, r = filtering
+            matrix, s, r, self._multiples = filtering
             identity = sp.eye_array(matrix.shape[0], format="csr")
             self._filters = [sp.csr_array(c[0] * identity + c[1] * matrix) for c in (-r, s)]
             self._units = [design.units.lagged(each) for each in self._filters]
@@ -138,11 +143,14 @@ class _Pass:
     def _products(self, varying: Columns) -> np.ndarray:
         return np.vstack([each.cross(varying) for each in (*self._units, varying)])
 
-    def _edge(self, now: Columns, before: Columns | None) -> np.ndarray:
+    def _edge(self, t: int, now: Columns, before: Columns | None) -> np.ndarray:
         """Return the products of a period's columns with the last of them, the filtered V."""
         if self._filters is None:
             return self._products(now)
         (minus_r, s), width = self._filters, self._units[0].width
+        a, b = self._multiples[t]
+        if a != 1 or b != 1:
+            minus_r, s = b * minus_r, a * s
         if before is not None:
             return self._products(now.lagged(s) + before.lagged(minus_r))
         found, behind = (self._products(now.lagged(each)) for each in (s, minus_r))
@@ -160,7 +168,7 @@ class _Pass:
                 live = now.nonzero() | (earlier or now).nonzero()
                 if 4 * live.sum() < len(live):
                     now, earlier, used = now.only(live), earlier and earlier.only(live), live
-            yield used.tobytes(), t, self._edge(now, earlier)
+            yield used.tobytes(), t, self._edge(t, now, earlier)
 
     def _stack(self, design: Design, some: range, used: np.ndarray, edge: np.ndarray) -> Grams:
         size, width = len(self._corner), design.units.width
@@ -169,14 +177,15 @@ class _Pass:
         inner[:, size:, :size] = edge[:, :size].swapaxes(1, 2)
         folded = design.folded(times_before(design, some))
         own = design.coefficients[design.n_pairs :][used]
+        a, b = self._multiples[some].T[:, :, None, None]
         parts = (
-            folded[:-1, : size - width],
-            folded[1:],
+            b * folded[:-1, : size - width],
+            a * folded[1:],
             np.broadcast_to(own, (len(some), *own.shape)),
         )
         outer = np.hstack(parts)
         if some[0] == 0 and self._filters:
-            outer[0, :width] = outer[0, width:size]
+            outer[0, :width] = b[0] * outer[0, width:size]
             inner[0, :width, :width] *= -1
             inner[0, :width, width:size] = inner[0, width:size, :width] = 0.0
         return _compact(Grams(inner, outer))

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from stqmle.core.filter import Filter
-from stqmle.core.parameters import Theta
 from stqmle.design.matrix import Design
 
 
@@ -42,10 +40,6 @@ class Patch:
         """Return a design whose periods have only the rows `reach`."""
         return design.cut(self.reach)
 
-    def filter(self, theta: Theta) -> Filter:
-        """Return the filter that gives the units' rows from the rows `reach`."""
-        return Filter(theta, self.links, self.own)
-
-    def innovations(self, theta: Theta, design: Design, periods: range) -> Iterator[np.ndarray]:
-        """Yield the units' rows of ``S z_t - R z_{t-1}``, for `periods` after the panel's first."""
-        return (each for _, each in self.filter(theta).innovations(self.cut(design), periods))
+    def filter(self, whole: Filter) -> Filter:
+        """Return the part of a filter that gives the units' rows from the rows `reach`."""
+        return replace(whole, matrix=self.links, own=self.own)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from stqmle.core.filter import decay
 from stqmle.core.latent.serial.errors import SerialPosterior
 from stqmle.core.parameters import Point
 from stqmle.core.problem import Problem
@@ -124,11 +125,11 @@ def at_gaps(problem: Problem, split: Split) -> np.ndarray:
     return found
 
 
-def carried_forward(fit: Fit, split: Split, horizon: int) -> Iterator[np.ndarray]:
-    """Yield effect plus expected error in each future period, on the scale of the data."""
+def carried_forward(fit: Fit, split: Split, ahead: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield effect plus expected error on the data's scale, at increasing times `ahead` of T."""
     state = split.errors.period(fit.problem.gaps.n_periods - 1)
-    for _ in range(horizon):
-        state = fit.process.carry(state)
+    for interval in np.diff(ahead, prepend=0):
+        state = fit.process.carry(state, interval)
         yield split.effects + scale_rows(1 / fit.problem.scale, state)
 
 
@@ -145,9 +146,9 @@ def _row_squares(operator: Callable[[np.ndarray], Iterator[np.ndarray]], width: 
     return total
 
 
-def _innovation_variances(fit: Fit, horizon: int) -> np.ndarray:
+def _innovation_variances(fit: Fit, ahead: np.ndarray) -> np.ndarray:
     process, n = fit.process, fit.problem.gaps.n_units
-    steps = 1 if process.dependence.separable else horizon
+    steps = 1 if process.dependence.separable else int(ahead[-1])
 
     def responses(z: np.ndarray) -> Iterator[np.ndarray]:
         yield _outward(fit, u := process.factor.solve(z))
@@ -163,15 +164,15 @@ def _innovation_variances(fit: Fit, horizon: int) -> np.ndarray:
             probed = _row_squares(responses, n)
             terms = terms * probed / probed[0]
     if process.dependence.separable:
-        terms = terms * process.theta.gamma ** (2 * np.arange(horizon))[:, None]
-    return terms.cumsum(axis=0)
+        return terms * decay(process.theta.gamma, ahead)[1][:, None]
+    return terms.cumsum(axis=0)[ahead.astype(int) - 1]
 
 
-def _start_variances(fit: Fit, horizon: int) -> np.ndarray | float:
+def _start_variances(fit: Fit, ahead: np.ndarray) -> np.ndarray | float:
     """Return the variance from not knowing the effects, or the gaps of the last period."""
     posterior, gaps = fit.problem.posterior(fit.point), fit.problem.gaps
     if isinstance(posterior, SerialPosterior):
-        return posterior.ahead(horizon) / fit.problem.scale**2
+        return posterior.ahead(ahead) / fit.problem.scale**2
     last = gaps.n_periods - 1
     if not posterior.loadings.rows(last).nnz:
         return 0.0
@@ -181,13 +182,16 @@ def _start_variances(fit: Fit, horizon: int) -> np.ndarray | float:
         effects, fill = draw(z)
         state = effects.copy()
         state[gaps.units(last)] += fill[gaps.span(last)]
-        for _ in range(horizon):
-            yield _outward(fit, effects - (state := fit.process.carry(state)))
+        for interval in np.diff(ahead, prepend=0):
+            yield _outward(fit, effects - (state := fit.process.carry(state, interval)))
 
     return _row_squares(errors, posterior.loadings.size)
 
 
-def forecast_variances(fit: Fit, horizon: int) -> np.ndarray:
-    """Return the horizon x N variances of the forecast errors given beta, on the data's scale."""
-    total = _innovation_variances(fit, horizon) + _start_variances(fit, horizon)
+def forecast_variances(fit: Fit, ahead: np.ndarray) -> np.ndarray:
+    """Return the variances given beta, on the data's scale, of forecasts' errors.
+
+    There is a row of N for each of the increasing times `ahead` of the last period.
+    """
+    total = _innovation_variances(fit, ahead) + _start_variances(fit, ahead)
     return fit.estimate.sigma2 * total

@@ -13,7 +13,10 @@ import numpy as np
 
 
 class Jet:
-    """A value with its first and second derivatives in a few variables."""
+    """A value with its first and second derivatives in a few variables.
+
+    Arithmetic also works on many at once, if all three arrays have one more axis at the end.
+    """
 
     __slots__ = ("grad", "hess", "value")
     __array_ufunc__ = None  # NumPy scalars must defer to the reflected operators
@@ -56,7 +59,7 @@ class Jet:
         return Jet(
             self.value * other.value,
             self.grad * other.value + other.grad * self.value,
-            self.hess * other.value + other.hess * self.value + mixed + mixed.T,
+            self.hess * other.value + other.hess * self.value + mixed + mixed.swapaxes(0, 1),
         )
 
     __rmul__ = __mul__

@@ -61,7 +61,10 @@ class ModelData(Labels):
         """Set up the estimation problem, and describe it."""
         problem, options = build_problem(panel, options)
         _warn_of_dynamics(panel, options)
-        data = cls(panel.spec, options.as_dict(), describe(panel, problem), panel)
+        facts = describe(panel, problem)
+        if (times := panel.terms.times) is not None:
+            facts["span"] = float(times[-1] + 1)  # the length of the record, in median intervals
+        data = cls(panel.spec, options.as_dict(), facts, panel)
         data.__dict__["problem"] = problem
         for message in hidden_signs(data.facts):
             warn(message)
@@ -95,6 +98,11 @@ class ModelData(Labels):
     def problem(self) -> Problem:
         """The estimation problem, which after loading is set up at its first use."""
         return build_problem(self.panel, self.options)[0]
+
+    @property
+    def has_links(self) -> bool:
+        """Whether any unit has a neighbour. None has in a model that was given no W."""
+        return self.facts["islands"] < self.facts["n_units"]
 
     @property
     def absorbed(self) -> list[str]:

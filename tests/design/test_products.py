@@ -52,11 +52,13 @@ def test_rows_and_products_are_those_of_the_written_out_design(monkeypatch, form
     assert_allclose(design.cut(some).to_array(), z[:, some], atol=1e-10)
 
     ahead, behind = ((c[0] * np.eye(N) + c[1] * w.toarray()) @ z for c in (S, R))
-    rows = np.concatenate([ahead[:1], ahead[1:] - behind[:-1]])
+    multiples = 1 + np.sin(np.arange(2 * T).reshape(T, 2)) / 2  # as uneven dates have
+    a, b = multiples.T[:, :, None, None]
+    rows = np.concatenate([ahead[:1], a[1:] * ahead[1:] - b[1:] * behind[:-1]])
     filtered = rows.swapaxes(1, 2) @ rows
-    filtered[0] -= behind[0].T @ behind[0]
+    filtered[0] -= b[0] ** 2 * behind[0].T @ behind[0]
     for _ in range(2):  # in a pass of their own, and then from what an earlier one left
-        for filtering, expected in ((None, z.swapaxes(1, 2) @ z), ((w, S, R), filtered)):
+        for filtering, expected in ((None, z.swapaxes(1, 2) @ z), ((w, S, R, multiples), filtered)):
             found = [each.dense() for each in period_grams.period_grams(design, filtering)]
             assert_allclose(np.concatenate(found), expected, atol=1e-7)
         totals = products.Totals(design, w)

@@ -70,9 +70,9 @@ def test_bad_simulation_arguments():
 def test_forecast_variances_of_a_large_panel_are_near_the_exact_ones(monkeypatch, options):
     frame = simulated_lattice(25, 12, [0.22, 0.7, -0.15])
     fit = on_lattice(frame, **options).fit()._state.fit
-    exact = prediction.forecast_variances(fit, 3)
+    exact = prediction.forecast_variances(fit, np.arange(1, 4))
     monkeypatch.setattr(prediction, "EXACT_SIZE", 0)
-    found = prediction.forecast_variances(fit, 3)
+    found = prediction.forecast_variances(fit, np.arange(1, 4))
     assert_allclose(np.sqrt(found), np.sqrt(exact), rtol=0.02)
     if "unit_effects" not in options:
         assert_allclose(found[0], exact[0], rtol=1e-10)

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from stqmle.core.filter import Filter
 from stqmle.core.parameters import Theta
 from stqmle.core.process import Process
 from stqmle.design.matrix import Design
@@ -65,15 +66,15 @@ def _first_squares(fit: Fit, patch: Patch, design: Design) -> np.ndarray:
     lam, gamma, rho = fit.estimate.theta
     c, d = (each / (1 - gamma**2) for each in (lam + gamma * rho, rho + gamma * lam))
     first = patch.cut(design).period(0)
-    split = patch.filter(Theta(c, 0.0, d))
+    split = Filter(Theta(c, 0.0, d), patch.links, patch.own)
     return (1 - gamma**2) * (split.s(first) ** 2 - split.r(first) ** 2)
 
 
-def _later_squares(patch: Patch, theta: Theta, design: Design, periods: range) -> np.ndarray:
+def _later_squares(patch: Patch, step: Filter, design: Design, periods: range) -> np.ndarray:
     width = design.units.width + len(design.coefficients) - design.n_pairs
-    step, design = patch.filter(theta), patch.cut(design)
+    design = patch.cut(design)
     total = np.zeros((len(patch.own), design.coefficients.shape[1]))
-    if 8 * width > total.shape[1]:
+    if 8 * width > total.shape[1] or step.times is not None:
         for _, block in step.in_blocks(design, periods):
             total += np.einsum("tij,tij->ij", block, block)
         return total
@@ -93,7 +94,8 @@ def _probed(process: Process, probes: np.ndarray, design: Design, periods: range
     for t in periods:
         for mixed in (replace(design, coefficients=each) for each in probes[t]):
             if t:
-                total += np.square(process.filter.innovation(mixed.period(t), mixed.period(t - 1)))
+                now, before = mixed.period(t), mixed.period(t - 1)
+                total += np.square(process.filter.innovation(now, before, t))
             else:
                 total += (1 - gamma**2) * np.square(process.filter.s(mixed.period(0)))
     return total
@@ -122,7 +124,8 @@ def concentration(fit: Fit, contrasts: dict[str, np.ndarray]) -> Concentration:
     matrix, n = fit.problem.space.matrix, fit.problem.gaps.n_units
     few = _few(n, fit.problem.n_beta)
     islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
-    islands = islands if len(islands) <= max(1, _FEW_ISLANDS * n) else islands[:0]
+    if not matrix.nnz or len(islands) > max(1, _FEW_ISLANDS * n):
+        islands = islands[:0]
     design, units = _weights(fit, np.array([*contrasts.values()])), np.arange(n)
     if n > _CANDIDATES:
         shape = design.n_periods, math.ceil(_PROBES / design.n_periods), len(contrasts)
@@ -131,7 +134,7 @@ def concentration(fit: Fit, contrasts: dict[str, np.ndarray]) -> Concentration:
         rough = design.share(partial(_probed, fit.process, probes))
         units = np.union1d(np.argpartition(rough, -_CANDIDATES)[-_CANDIDATES:], islands)
     patch = Patch.around(units, matrix)
-    shares = design.sweep(partial(_later_squares, patch, fit.estimate.theta))
+    shares = design.sweep(partial(_later_squares, patch, patch.filter(fit.process.filter)))
     shares += _first_squares(fit, patch, design)
     of_few = np.sort(shares, axis=0)[-few:].sum(axis=0).clip(0, 1)
     of_islands = shares[units.searchsorted(islands)].sum(axis=0).clip(0, 1)

@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.filter import Filter
+from stqmle.core.filter import Filter, decay_jets
 from stqmle.core.latent.serial.errors import SerialPosterior
 from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
@@ -76,7 +76,10 @@ def _whitened_grams(fit: Fit, design: Design) -> Iterable[Grams]:
     theta, matrix = fit.estimate.theta, fit.problem.space.matrix
     if not fit.problem.dependence.spatial and design.recall(matrix) is None:
         matrix = sp.csr_array(matrix.shape)  # a new pass need not multiply by W
-    return period_grams(design, (matrix, theta.s, theta.r))
+    r, multiples = theta.r, np.ones((design.n_periods, 2))
+    if (uneven := fit.process.filter.by_period) is not None:
+        r, multiples = np.array([1.0, 0.0]), uneven
+    return period_grams(design, (matrix, theta.s, r, multiples))
 
 
 def _spread_over_periods(fit: Fit) -> np.ndarray:
@@ -130,14 +133,19 @@ def _jackknife(fit: Fit) -> Jackknife:
     return Jackknife(root, expected, _spread_over_periods(fit))
 
 
-def _squares_and_slopes(step: Filter, now: np.ndarray, before: np.ndarray | None) -> np.ndarray:
-    """Return the derivatives in theta of a period's sum of squares, and then the sum itself."""
-    matrix, ahead = step.matrix, step.s(now)
+def _squares_and_slopes(
+    step: Filter, t: int, now: np.ndarray, before: np.ndarray | None
+) -> np.ndarray:
+    """Return the derivatives in theta of a period's sum of squares, and then the sum itself.
+
+    On uneven dates the derivative in gamma is that in the filter's weight b; see `_by_interval`.
+    """
+    matrix = step.matrix
     if before is None:
-        behind, before = step.r(now), now
+        ahead, behind, before = step.s(now), step.r(now), now
         squares = np.vdot(ahead, ahead) - np.vdot(behind, behind)
     else:
-        behind = ahead = ahead - step.r(before)
+        behind = ahead = step.innovation(now, before, t)
         squares = np.vdot(ahead, ahead)
     pairs = ((ahead, matrix @ now), (behind, before), (behind, matrix @ before))
     return np.array([*(-2 * np.vdot(*pair) for pair in pairs), squares])
@@ -146,7 +154,7 @@ def _squares_and_slopes(step: Filter, now: np.ndarray, before: np.ndarray | None
 def _period_squares(step: Filter, errors: Design, periods: range) -> list[np.ndarray]:
     found, before = [], errors.period(periods[0] - 1) if periods[0] else None
     for t in periods:
-        found.append(_squares_and_slopes(step, now := errors.period(t), before))
+        found.append(_squares_and_slopes(step, t, now := errors.period(t), before))
         before = now
     return found
 
@@ -163,7 +171,8 @@ def _simulated_squares(fit: Fit) -> np.ndarray:
         draws = process.draw(n_periods, lambda: rng.standard_normal((n, width)), first=start)
         u = precision.project(np.stack(list(draws), axis=1))
         total += [
-            _squares_and_slopes(process.filter, u[:, t], u[:, t - 1]) for t in range(1, n_periods)
+            _squares_and_slopes(process.filter, t, u[:, t], u[:, t - 1])
+            for t in range(1, n_periods)
         ]
     return total / (width * batches)
 
@@ -172,7 +181,7 @@ def _expected_squares(fit: Fit) -> np.ndarray:
     """Return what `_squares_and_slopes` averages in each period after the first, over sigma2."""
     problem, estimate, effects = fit.problem, fit.estimate, fit.structure.effects
     n, n_periods = problem.gaps.n_units, problem.gaps.n_periods
-    if not len(problem.gaps):
+    if not len(problem.gaps) and problem.dependence.times is None:
         return effects.expected_squares(
             problem.dependence, estimate.theta, estimate.slopes, n, n_periods
         )
@@ -184,11 +193,19 @@ def _expected_squares(fit: Fit) -> np.ndarray:
     return whole - np.column_stack([0 * own, -2 * mixed, 0 * own, own])  # lambda and rho are fixed
 
 
+def _by_interval(gamma: float, times: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """Return the derivative in gamma of ``w |u_t - r u_{t-1}|^2``, given `_squares_and_slopes`."""
+    r, w = decay_jets(gamma, np.diff(times))
+    return np.sqrt(w.value) * r.grad[0] * later[:, 1] + w.grad[0] / w.value * later[:, 3]
+
+
 def dependence_scores(fit: Fit) -> np.ndarray:
     """Return each cluster's score for (theta's axes, sigma2), as columns that sum to zero."""
     sigma2 = fit.estimate.sigma2
     excess = np.array(fit.errors.sweep(partial(_period_squares, fit.process.filter))) / sigma2
     excess[1:] -= _expected_squares(fit)
+    if (times := fit.problem.dependence.times) is not None:
+        excess[1:, 1] = _by_interval(fit.point["gamma"], times, excess[1:])
     scores = np.column_stack([-excess[:, :3] @ fit.theta_axes / 2, excess[:, 3] / (2 * sigma2)])
     scores[1:] += _time_effects_share(fit)
     scores[0] = -scores[1:].sum(axis=0)  # the scores cancel at the maximum

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from stqmle.core.parameters import Theta
+from stqmle.core.filter import Filter
 from stqmle.core.process import Process
 from stqmle.design.matrix import Design
 from stqmle.inference.covariance.period_clusters import ALONE_LEVERAGE, ALONE_SHARE
@@ -90,12 +90,13 @@ def _reduced(shapes: list[tuple[int, ...]], n_periods: int, rows: np.ndarray) ->
 
 
 def _later_periods(
-    patch: Patch, theta: Theta, shapes: list[tuple[int, ...]], design: Design, periods: range
+    patch: Patch, step: Filter, shapes: list[tuple[int, ...]], design: Design, periods: range
 ) -> Sums:
     nothing = np.zeros((len(patch.own), design.coefficients.shape[1]))
     reduce = partial(_reduced, shapes, design.n_periods)
     start = Sums([] if isinstance(each, list) else each for each in reduce(nothing))
-    return sum(map(reduce, patch.innovations(theta, design, periods)), start)
+    innovations = (each for _, each in step.innovations(patch.cut(design), periods))
+    return sum(map(reduce, innovations), start)
 
 
 def _spectra(reduced: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -117,7 +118,9 @@ def _clusters(fit: Fit, labels: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     for runs in _passes(labels, problem.n_beta + 1, design.n_periods):
         units, shapes = np.concatenate([run.ravel() for run in runs]), [run.shape for run in runs]
         patch = Patch.around(units, problem.space.matrix)
-        total = design.sweep(partial(_later_periods, patch, fit.estimate.theta, shapes))
+        total = design.sweep(
+            partial(_later_periods, patch, patch.filter(fit.process.filter), shapes)
+        )
         for rows in others:
             total += _reduced(shapes, design.n_periods, rows[units])
         yield from map(_spectra, total)

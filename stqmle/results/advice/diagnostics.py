@@ -54,7 +54,7 @@ class Diagnostics:
         limit.
     memory : float
         ``1 / (1 - gamma)``, the periods over which an error fades, divided by the number of
-        periods in the data.
+        periods in the data. Unevenly spaced dates count their span in median intervals.
     departures : Series
         How far each coefficient and group slope moves when the same formula is fitted without
         spatial dependence, in the standard errors of this fit. It is empty if this fit has none.

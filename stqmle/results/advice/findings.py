@@ -51,7 +51,8 @@ class Findings:
         checks = Checks(**state.remember("checks", lambda: fields(run_checks(state.fit))))
         memory = math.nan
         if state.data.structure.dependence.temporal:
-            memory = float(1 / (1 - gamma) / state.data.facts["n_periods"])
+            facts = state.data.facts
+            memory = float(1 / (1 - gamma) / facts.get("span", facts["n_periods"]))
         limits = _LONG_SHARED_MEMORY if {"moran", "se_ratio"} & {*checks.flags} else _LONG_MEMORY
         return cls(
             checks,

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from stqmle.core.variants.uneven import Uneven
 from stqmle.errors import examples
 from stqmle.inference.checks.error_model import NEAR_BOUNDARY
 from stqmle.inference.covariance.period_clusters import MIN_CLUSTERS
@@ -29,7 +30,7 @@ from stqmle.results.state import State
 
 _NOTHING = FirstOf()
 _FEW_UNITS = 500
-_BY_PERIOD, _BY_BLOCK = (Refit({}, "cluster", groups) for groups in ("period", "blocks"))
+_BY_PERIOD, _BY_BLOCK, _BY_UNIT = (Refit({}, "cluster", by) for by in ("period", "blocks", "unit"))
 
 
 class Notes:
@@ -39,6 +40,8 @@ class Notes:
         self._state, self._clusters = state, state.clusters
         self._structure = state.data.structure
         self._dependence = self._structure.dependence
+        self._uneven = self._dependence.temporal and "span" in state.data.facts
+        self._by_place = _BY_BLOCK if state.data.has_links else _BY_UNIT
 
     @cached_property
     def findings(self) -> Findings:
@@ -80,7 +83,7 @@ class Notes:
         return bool(kinds.constant.all() and not kinds.intercept.all())
 
     def _clustering(self) -> Remedy:
-        return self._unclustered(_NOTHING if self._only_constants() else _BY_PERIOD, _BY_BLOCK)
+        return self._unclustered(_NOTHING if self._only_constants() else _BY_PERIOD, self._by_place)
 
     def _without_space(self, *groups: str) -> Remedy:
         if not self._dependence.spatial:
@@ -89,7 +92,7 @@ class Notes:
         return FirstOf(*(Refit(options, "cluster", each) for options in plain for each in groups))
 
     def _with_space(self) -> Remedy:
-        if self._has_trend() or self._dependence.name == "full":
+        if self._has_trend() or self._dependence.name == "full" or not self._state.data.has_links:
             return _NOTHING
         wider = ["full", "separable"] if self._dependence.name != "additive" else ["full"]
         wider += [] if self._dependence.names else ["spatial"]
@@ -108,6 +111,12 @@ class Notes:
             )
             remedy = FirstOf(self._unit_effects(), AddTrend(), simpler)
             found.append(self._advise(finding, AverageTrends(), remedy))
+        elif self._uneven and 0 < state.estimate.point["gamma"] < Uneven.SMALLEST:
+            found.append(
+                "gamma is as small as can be computed, and is not the maximum likelihood estimate: "
+                "only dates far closer than the median interval are correlated. Average the "
+                "observations at such dates."
+            )
         elif state.estimate.converged and not state.estimate.identified:
             finding = (
                 "The information matrix is singular: the data do not identify the dependence "
@@ -119,11 +128,15 @@ class Notes:
     def on_covariance(self) -> str:
         """Return what the standard errors assume, and which coefficients they do not protect."""
         parts, clusters = [self._state.covariance.description], self._clusters
+        if self._uneven and self._state.estimate.point["gamma"] == 0:
+            parts.append(
+                "gamma is 0, its lower limit on unevenly spaced dates, and has no std err."
+            )
         if clusters and clusters.exposed:
             danger, other = "shocks that a whole period shares", _BY_PERIOD
             kind = "depend on the period alone"
             if clusters.noun == "period":
-                danger, other = "lasting differences between places", _BY_BLOCK
+                danger, other = "lasting differences between places", self._by_place
                 kind = "are constant in time"
             names = self._names(clusters.exposed)
             note = f"This does not protect regressors that {kind} ({names}) from {danger}."
@@ -196,9 +209,12 @@ class Notes:
         return self._advise(finding, DropIslands() if found.on_islands else _NOTHING)
 
     def _memory(self) -> str:
-        gamma, periods = self._state.estimate.point["gamma"], self._state.data.facts["n_periods"]
+        gamma, facts = self._state.estimate.point["gamma"], self._state.data.facts
+        length = f"{facts['n_periods']:,} periods"
+        if self._uneven:
+            length = f"a record of {facts['span']:,.0f} median intervals"
         finding = (
-            f"gamma = {gamma:.3f} is too near 1 for {periods:,} periods: errors this persistent "
+            f"gamma = {gamma:.3f} is too near 1 for {length}: errors this persistent "
             "look like trends, and where the units share them the intervals of trends are too "
             "narrow, clustered or not."
         )
@@ -242,7 +258,9 @@ class Notes:
         absorbs = (kinds.constant & ~kinds.intercept).any()
         if not self._dependence.temporal and self._clusters and self._clusters.noun == "period":
             finding += " Clustering by period does not allow for this; clustering by unit does."
-        return self._advise(finding, remedy, self._unclustered(_BY_BLOCK) if absorbs else _NOTHING)
+        return self._advise(
+            finding, remedy, self._unclustered(self._by_place) if absorbs else _NOTHING
+        )
 
     def _variance_ratio(self) -> str:
         finding = (

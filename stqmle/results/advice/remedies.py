@@ -24,7 +24,7 @@ from stqmle.results.state import State
 
 _MAXITER = 200
 _MANY_GAPS = 100_000  # with more, a refit that links them in new ways can take minutes
-_GROUPS = {"period": "period", "block": "blocks"}
+_GROUPS = {"period": "period", "block": "blocks", "unit": "unit"}
 
 
 class Remedy(Protocol):

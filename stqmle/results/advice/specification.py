@@ -87,6 +87,11 @@ def specification_tests(state: State) -> pd.DataFrame:
 
 def _statistics(state: State) -> list[float]:
     data, _ = state.data, state.fit  # which refuses a source that has changed since the fit
+    if not data.has_links:
+        raise ModelError(
+            "specification_tests needs a W, and no unit of this model has a neighbour. Build the "
+            "model with W=, or with coords= on a lattice."
+        )
     centred = data.options.time_effects
     if data.panel.unit_weights is not None or (centred and data.facts["gaps"]):
         raise ModelError(

@@ -14,44 +14,49 @@ from stqmle.inference import prediction
 from stqmle.results.means.intervals import ForecastResults, PredictionResults
 from stqmle.results.means.rows import (
     Rows,
-    locate_periods,
     locate_units,
     new_rows,
     split_regressors,
     split_residuals,
+    steps_ahead,
     unit_columns,
 )
 from stqmle.results.state import State
 
 
-def _future(state: State, newdata: Any, unit: Any, time: Any) -> Rows:
-    """Return rows whose periods count from the first future one."""
+def _future(state: State, newdata: Any, unit: Any, time: Any) -> tuple[Rows, np.ndarray]:
+    """Return rows, and the increasing times after the last period that their `periods` index."""
     if state.data.structure.periods.option:
         raise ModelError(
             "A model with time_effects=True cannot forecast, as future periods' effects are not "
             "known. Fit a trend or other regressors in their place."
         )
     layout = state.data.panel.layout
-    steps = locate_periods(state, newdata, time) - len(layout.periods)
-    if (steps < 0).any():
+    steps = steps_ahead(state, newdata, time)
+    if (steps <= 0).any():
         raise DataError(
-            f"newdata has {np.count_nonzero(steps < 0):,} rows that are not after the last "
+            f"newdata has {np.count_nonzero(steps <= 0):,} rows that are not after the last "
             f"fitted period, {state.data.facts['last_period']}. Forecast only future periods; "
             "predict() gives the mean of any row, and fill_gaps() the gaps."
         )
-    if (steps.max(initial=0) + 1) * len(layout.units) > limits.MAX_FORECAST_CELLS:
+    ahead, periods = np.unique(steps, return_inverse=True)
+    reach = len(ahead)
+    if state.data.structure.dependence.temporal and layout.times is None:
+        reach = int(steps.max(initial=0))  # the errors are carried forward a period at a time
+    if reach * len(layout.units) > limits.MAX_FORECAST_CELLS:
         raise LimitError(
-            f"newdata reaches {steps.max() + 1:,} periods ahead, beyond "
+            f"newdata reaches {reach:,} periods ahead, beyond "
             "stqmle.limits.MAX_FORECAST_CELLS. Check its time column; so far ahead, "
             "predict() gives the same values."
         )
     units = locate_units(state, newdata, unit)
-    return replace(Rows.read(state, newdata), units=units, periods=steps)
+    rows = replace(Rows.read(state, newdata), units=units, periods=periods)
+    return rows, ahead if len(ahead) else np.ones(1)
 
 
-def _forecast(rows: Rows) -> np.ndarray:
-    state, horizon = rows.state, rows.periods.max(initial=0) + 1
-    paths = np.array(list(prediction.carried_forward(state.fit, split_residuals(state), horizon)))
+def _forecast(rows: Rows, ahead: np.ndarray) -> np.ndarray:
+    state = rows.state
+    paths = np.array(list(prediction.carried_forward(state.fit, split_residuals(state), ahead)))
     return rows.mean(np.where(rows.units < 0, np.nan, paths[rows.periods, rows.units]))
 
 
@@ -62,7 +67,8 @@ def forecast(state: State, newdata: Any, *, unit: Any = None, time: Any = None) 
     ----------
     newdata : DataFrame or xarray.Dataset
         Rows after the last fitted period, with the unit, the time and the regressors. Any
-        units and periods will do, in any order; with a spatial lag, whole periods.
+        units and periods will do, in any order; with a spatial lag, whole periods. After
+        unevenly spaced dates, any later date will do.
     unit, time : array_like, optional
         Each row's unit and period, where `newdata` does not hold them.
 
@@ -80,8 +86,8 @@ def forecast(state: State, newdata: Any, *, unit: Any = None, time: Any = None) 
     >>> fit.forecast(future).round(2).tolist()
     [12.17, 13.67]
     """
-    rows = _future(state, newdata, unit, time)
-    return pd.Series(_forecast(rows), rows.index, name="forecast")
+    rows, ahead = _future(state, newdata, unit, time)
+    return pd.Series(_forecast(rows, ahead), rows.index, name="forecast")
 
 
 def get_forecast(
@@ -104,10 +110,10 @@ def get_forecast(
     3600  12.17     0.78          10.63          13.70
     3601  13.67     0.78          12.14          15.21
     """
-    rows = _future(state, newdata, unit, time)
-    mean, horizon = _forecast(rows), rows.periods.max(initial=0) + 1
-    variance = prediction.forecast_variances(state.fit, horizon)[rows.periods, rows.units]
-    paths = prediction.carried_forward(state.fit, split_regressors(state), horizon)
+    rows, ahead = _future(state, newdata, unit, time)
+    mean = _forecast(rows, ahead)
+    variance = prediction.forecast_variances(state.fit, ahead)[rows.periods, rows.units]
+    paths = prediction.carried_forward(state.fit, split_regressors(state), ahead)
     for step, loadings in enumerate(paths):
         now = np.flatnonzero(rows.periods == step)
         variance[now] += rows.take(now).variance(mean[now], loadings, rows.units[now])

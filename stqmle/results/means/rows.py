@@ -96,11 +96,19 @@ def locate_units(state: State, newdata: Any, unit: Any) -> np.ndarray:
     return layout.locate_units(new_rows(state, newdata), strict=not is_raster(newdata))
 
 
+def _when(state: State, newdata: Any, time: Any) -> Any:
+    name = layout_of(state).time_name
+    return new_rows(state, newdata) if time is None else {name: pd.Index(time)}
+
+
 def locate_periods(state: State, newdata: Any, time: Any) -> np.ndarray:
     """Return each row's period, counted from the first fitted one."""
-    layout = layout_of(state)
-    when = new_rows(state, newdata) if time is None else {layout.time_name: pd.Index(time)}
-    return layout.locate_periods(when)
+    return layout_of(state).locate_periods(_when(state, newdata, time))
+
+
+def steps_ahead(state: State, newdata: Any, time: Any) -> np.ndarray:
+    """Return each row's time after the last fitted period, in the periods' usual interval."""
+    return layout_of(state).steps_ahead(_when(state, newdata, time))
 
 
 @dataclass(frozen=True, eq=False)

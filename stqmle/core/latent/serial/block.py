@@ -1,4 +1,4 @@
-"""The latent block of a panel with gaps whose units are independent."""
+"""The latent block of a panel with gaps or uneven dates, whose units are independent."""
 
 from __future__ import annotations
 
@@ -79,11 +79,13 @@ def _pattern_moments(
 
 
 class Serial(Latent):
-    """The correction for gaps, and any unit effects, when lambda and rho are zero."""
+    """The correction for gaps, uneven `times` and any unit effects, if lambda and rho are zero."""
 
-    def __init__(self, design: Design, loadings: Loadings, prior: Prior) -> None:
+    def __init__(
+        self, design: Design, loadings: Loadings, prior: Prior, times: np.ndarray | None
+    ) -> None:
         self._design, self._loadings, self._prior = design, loadings, prior
-        self._rims, sums = Rims.gather(design, bool(loadings.per_unit))
+        self._rims, sums = Rims.gather(design, times, bool(loadings.per_unit))
         self._gaps = GapTerm(self._rims)
         self._effects = EffectTerm(self._rims, sums, prior) if sums else None
 
@@ -103,7 +105,9 @@ class Serial(Latent):
         halves = self._rims.halves
         return halves.whole(self._effects.solve(point)[0]).dot(halves.coefficients @ right)
 
-    def fitted(self, point: Point, right: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    def fitted(
+        self, point: Point, right: np.ndarray
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return the generalised least squares effects and gap values of ``Z @ right``."""
         rims, gaps, effects = self._rims, self._design.gaps, self._effects_of(point, right)
         runs, weights = rims.runs, rims.halves.coefficients @ right
@@ -116,7 +120,7 @@ class Serial(Latent):
             if effects is not None:
                 found -= (rows.dense[:, 0] * effects[units].T).T
             fill[gaps.span(t)] = found
-        return effects, fill
+        return effects, fill if len(gaps) else None
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``design @ right`` less its effects, with its gaps filled as they are read."""

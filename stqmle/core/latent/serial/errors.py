@@ -61,10 +61,10 @@ class SerialPosterior(Posterior):
         effects = self._effects[:, None] * np.einsum("it,itd->id", shares, panels)
         return found + shares[:, :, None] * effects[:, None]
 
-    def ahead(self, horizon: int) -> np.ndarray:
-        """Return the horizon x N variances that these errors add to forecasts."""
+    def ahead(self, intervals: np.ndarray) -> np.ndarray:
+        """Return the intervals x N variances that these errors add to forecasts so far ahead."""
         share, variance = self._period(self._gaps.n_periods - 1)
-        kept = self._bridges.gamma ** np.arange(1, horizon + 1)[:, None]
+        kept = self._bridges.gamma ** intervals[:, None]
         return kept**2 * variance + (1 - kept * share) ** 2 * self._effects
 
     def innovations(self) -> np.ndarray:
@@ -73,15 +73,15 @@ class SerialPosterior(Posterior):
         They are the covariance of the innovation's error with that of the error before it, and
         the variance of the innovation's error.
         """
-        gamma, found, (old_share, old) = self._bridges.gamma, [], self._period(0)
+        found, (old_share, old) = [], self._period(0)
         for t in range(1, self._gaps.n_periods):
-            share, variance = self._period(t)
+            (share, variance), (r, gained) = self._period(t), self._bridges.over(t - 1, t)
             linked, moved = (
                 self._bridges.onward(t)[0] @ old[self._gaps.units(t)],
-                share - gamma * old_share,
+                share - r * old_share,
             )
-            mixed = linked - gamma * old.sum() + self._effects @ (moved * old_share)
-            own = variance.sum() - 2 * gamma * linked + gamma**2 * old.sum()
-            found.append((mixed, own + self._effects @ moved**2))
+            mixed = linked - r * old.sum() + self._effects @ (moved * old_share)
+            own = variance.sum() - 2 * r * linked + r**2 * old.sum()
+            found.append((mixed / np.sqrt(gained), (own + self._effects @ moved**2) / gained))
             old_share, old = share, variance
         return np.array(found)

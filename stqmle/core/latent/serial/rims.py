@@ -105,12 +105,12 @@ class Halves:
         return (found + found.T) / 2
 
 
-def _gather(with_sums: bool, design: Design, periods: range) -> Sums:
-    """Return the cells beside gaps with their rows, and the sums that `Rims` keeps."""
+def _gather(uneven: bool, with_sums: bool, design: Design, periods: range) -> Sums:
+    """Return the cells beside runs with their rows, and the sums that `Rims` keeps."""
     gaps, last, found = design.gaps, design.n_periods - 1, []
     sums: list[Columns] = []
     for t in periods:
-        near = np.zeros(gaps.n_units, dtype=bool)
+        near = np.full(gaps.n_units, uneven)
         near[gaps.units(t - 1)] = near[gaps.units(t + 1)] = True
         near[gaps.units(t)] = False
         if not (with_sums or near.any() or t == 0):
@@ -132,7 +132,8 @@ class Rims:
     runs : Runs
     halves : Halves
     varying : Columns
-        The cell-varying columns beside the gaps, and then a row of zeros.
+        The cell-varying columns beside the gaps (on uneven dates, of every observation), and then
+        a row of zeros.
     before, after : ndarray
         Each run's rows in `varying`.
     """
@@ -144,14 +145,16 @@ class Rims:
     after: np.ndarray
 
     @classmethod
-    def gather(cls, design: Design, with_sums: bool) -> tuple[Rims, list[Columns]]:
+    def gather(
+        cls, design: Design, times: np.ndarray | None, with_sums: bool
+    ) -> tuple[Rims, list[Columns]]:
         """Read a design.
 
         `with_sums`, also return each unit's halved rows summed over its observed periods, and
         over those of them that are the panel's first or last.
         """
-        gaps, runs = design.gaps, Runs.of(design.gaps)
-        found, *sums = design.sweep(partial(_gather, with_sums))
+        gaps, runs = design.gaps, Runs.of(design.gaps, times)
+        found, *sums = design.sweep(partial(_gather, times is not None, with_sums))
         cells, blocks = np.concatenate([each for each, _ in found]), [each for _, each in found]
         varying = stacked([*blocks, blocks[0].lagged(sp.csr_array((1, len(blocks[0].dense))))])
         halves, rows = Halves.of(design), []
@@ -160,11 +163,10 @@ class Rims:
             at = cells.searchsorted(periods.astype(np.int64) * gaps.n_units + runs.unit)
             rows.append(np.where(periods < 0, len(cells), at).astype(periods.dtype))
         if with_sums:
-            lost, times = gaps.incidence(), halves.times[:-1]
-            ends = [0, gaps.n_periods - 1]
+            lost, table, ends = gaps.incidence(), halves.times[:-1], [0, gaps.n_periods - 1]
             sums = [
-                beside(times.sum(axis=0) - lost @ times, sums[0]),
-                beside(times[ends].sum(axis=0) - lost[:, ends] @ times[ends], sums[1]),
+                beside(table.sum(axis=0) - lost @ table, sums[0]),
+                beside(table[ends].sum(axis=0) - lost[:, ends] @ table[ends], sums[1]),
             ]
         return cls(runs, halves, varying, *rows), sums
 

@@ -1,6 +1,6 @@
 """What the gaps, and then the unit effects, add to the likelihood of the complete panel.
 
-A run of gaps between the rows a and b takes away every innovation that touches it. In their place
+A run between the rows a and b takes away every innovation that touches it. In their place
 comes ``w (b - r a)^2``, with ``r = gamma**d`` and ``w = 1 / v_d``. So the runs of one step d share
 two moments, and the gaps cost nothing more once those are summed.
 
@@ -11,38 +11,19 @@ and ``p = 1'Q1``; a prior adds to p. Each step gives h the mean of its two rows,
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 
+from stqmle.core.filter import decay_jets, derivative_rows
 from stqmle.core.forms import FormValue
 from stqmle.core.latent.prior import TINY, Prior
+from stqmle.core.latent.serial import steps
 from stqmle.core.latent.serial.rims import Rims, stacked
 from stqmle.core.parameters import Point
 from stqmle.linalg.columns import Columns, cross
-from stqmle.linalg.jet import Jet, jacobian, values
-
-
-def _polynomial(x: Jet, powers: np.ndarray) -> Jet:
-    """Return the sum of some powers of x."""
-    factors = np.ones(len(powers)), powers, powers * (powers - 1)
-    return x.through(*(f @ x.value ** (powers - j).clip(0) for j, f in enumerate(factors)))
-
-
-def _link(gamma: Jet, step: int, n_periods: int) -> tuple[Jet, Jet]:
-    """Return r and w."""
-    if step == n_periods:
-        return gamma * 0.0, (1 - gamma) * (1 + gamma)
-    gained = _polynomial(gamma, 2 * np.arange(step))
-    return _polynomial(gamma, np.array([step])), (gamma * 0.0 + 1.0) / gained
-
-
-def _by_step(rims: Rims) -> Iterator[tuple[int, np.ndarray]]:
-    steps = rims.runs.steps()
-    for step in np.flatnonzero(np.bincount(steps)).tolist():
-        yield step, np.flatnonzero(steps == step)
+from stqmle.linalg.jet import Jet
 
 
 def _gap_moments(rims: Rims) -> np.ndarray:
@@ -62,49 +43,93 @@ def _gap_moments(rims: Rims) -> np.ndarray:
     return found
 
 
+def _run_moments(
+    rims: Rims, members: np.ndarray, lengths: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """Sum ``aa' + bb'`` and ``ab'`` for each node of a group of runs, as nodes x 2 x K x K."""
+    halves = rims.halves
+    found = np.zeros((len(nodes), 2, *[len(halves.coefficients)] * 2))
+    for part in rims.chunks(len(members)):
+        run = members[part]
+        a, b = (halves.whole(side, rims.runs.unit[run]) for side in rims.sides(run))
+        shares = steps.shares(lengths[run], nodes) if len(nodes) > 1 else [None]
+        for total, share in zip(found, shares, strict=True):
+            left, right = (a, b) if share is None else (a.scaled(share), b.scaled(share))
+            total += left.cross(a) + right.cross(b), left.cross(b)
+    return found
+
+
+def _closing_moment(rims: Rims) -> np.ndarray:
+    """Sum the products of the row after each run with the row of the period before that."""
+    runs, halves = rims.runs, rims.halves
+    found = np.zeros([len(halves.coefficients)] * 2)
+    for run in rims.chunks(len(runs.unit)):
+        units, after = runs.unit[run], runs.after[run]
+        rows = np.where(runs.before[run] < after - 1, len(rims.varying.dense) - 1, rims.before[run])
+        b = halves.whole(rims.halved(after, rims.after[run]), units)
+        found += b.cross(halves.whole(rims.halved(after - 1, rows), units))
+    return found
+
+
 class GapTerm:
-    """The gaps' term of the likelihood, for a masked design."""
+    """The runs' term of the likelihood, for a masked design."""
 
     def __init__(self, rims: Rims) -> None:
-        runs, halves = rims.runs, rims.halves
-        self._n_periods, self._counts, moments = runs.gaps.n_periods, {}, []
+        runs, halves, lengths = rims.runs, rims.halves, rims.runs.steps()
         squares, ends, lag = _gap_moments(rims)
-        for step, members in _by_step(rims):
-            own, mixed = np.zeros((2, *lag.shape))
-            for part in rims.chunks(len(members)):
-                run = members[part]
-                units = runs.unit[run]
-                a, b = (halves.whole(side, units) for side in rims.sides(run))
-                own += a.cross(a) + b.cross(b)
-                mixed += a.cross(b)
-                lag += b.cross(halves.whole(rims.halved(runs.after[run] - 1), units))
-            moments += [halves.reduced(own), halves.reduced(mixed)]
-            self._counts[step] = len(members)
+        moments = [*map(halves.reduced, (squares, squares - ends, lag + _closing_moment(rims)))]
+        # A length gets moments of its own if they are no larger than its runs. With even periods
+        # every length does, as gamma may be negative.
+        crowd, nodes = 0 if runs.times is None else 200 + lag.size / 4, [np.zeros(0)]
+        for members, own in steps.groups(lengths, crowd):
+            found = _run_moments(rims, members, lengths, own)
+            moments += [halves.reduced(each) for pair in found for each in pair]
+            nodes.append(own)
+        self._nodes, self._moments = np.concatenate(nodes), np.array(moments)
+        self._lengths, counts = np.unique(lengths, return_counts=True)
         # The first observation has the determinant of the first period, unless there is none.
-        if self._n_periods in self._counts:
-            never = runs.after - runs.before == 3 * self._n_periods
-            self._counts[self._n_periods] = -int(never.sum())
-        self._moments = np.array([*map(halves.reduced, (squares, squares - ends, lag)), *moments])
+        never = np.count_nonzero(runs.after - runs.before == 3 * runs.gaps.n_periods)
+        self._counts = np.where(np.isinf(self._lengths), -never, counts)
 
     def at(self, point: Point) -> FormValue:
         """Evaluate the term."""
-        (gamma,) = Jet.variables([point["gamma"].value])
-        weights, logdet = [gamma * 0.0 - 1.0, -gamma * gamma, 2 * gamma], gamma * 0.0
-        for step, count in self._counts.items():
-            r, w = _link(gamma, step, self._n_periods)
-            weights += [w - 1, -2 * w * r]
-            logdet += count / 2 * w.log()
+        gamma = point["gamma"].value
+        r, w = decay_jets(gamma, self._nodes)
+        removed = [[-1.0, -gamma * gamma, 2 * gamma], [0.0, -2 * gamma, 2.0], [0.0, -2.0, 0.0]]
+        added = np.stack([derivative_rows(w - 1), derivative_rows(-2 * w * r)], axis=2)
+        weights = np.hstack([removed, added.reshape(3, -1)])  # and their two derivatives
+        w = decay_jets(gamma, self._lengths)[1]
+        logs = w.through(np.log(w.value), 1 / w.value, -1 / w.value**2)
+        logdet = _in_gamma(derivative_rows(logs) @ self._counts / 2)
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            moved, first = self._moments @ v, jacobian(weights)
-            squares, second = moved @ v, np.array([each.hess for each in weights])
-            jet = Jet(squares @ values(weights), squares @ first, np.tensordot(squares, second, 1))
-            return jet, moved.T @ first
+            moved = self._moments @ v
+            return _in_gamma(weights @ (moved @ v)), moved.T @ weights[1, :, None]
 
-        gram = np.tensordot(values(weights), self._moments, 1)
+        gram = np.tensordot(weights[0], self._moments, 1)
         return FormValue(
             gram, slopes, logdet.value, lambda _: logdet.of([point["gamma"]]), ("gamma",)
         )
+
+
+def _in_gamma(derivatives: np.ndarray) -> Jet:
+    """Return a function of gamma alone, given its value, slope and curvature."""
+    return Jet(float(derivatives[0]), derivatives[1:2], derivatives[2:, None])
+
+
+def _step_sums(rims: Rims) -> list[tuple[np.ndarray, np.ndarray, Columns]]:
+    """Sum ``(a + b) / 2`` over each unit's runs of each length; return lengths, units and sums."""
+    runs, found = rims.runs, []
+    lengths, codes = steps.by_length(runs.steps())
+    order = np.argsort(runs.unit, kind="stable")
+    order = order[np.argsort(codes[order], kind="stable")]
+    for part in rims.chunks(len(order)):
+        run = order[part]
+        units, code, (a, b) = runs.unit[run], codes[run], rims.sides(run)
+        first = np.flatnonzero(np.append(True, (units[1:] != units[:-1]) | (code[1:] != code[:-1])))
+        entries = np.full(len(run), 0.5), np.arange(len(run)), np.append(first, len(run))
+        found.append((lengths[code[first]], units[first], (a + b).lagged(sp.csr_array(entries))))
+    return found
 
 
 class EffectTerm:
@@ -117,32 +142,22 @@ class EffectTerm:
         self._volume = 0.0 if prior.names else np.log1p(-gaps.per_unit() / gaps.n_periods).sum()
         # All rows count as if in steps of one; the others then add what they differ by.
         everyone, half = np.arange(gaps.n_units), np.full(gaps.n_units, 0.5)
-        blocks = [(1, everyone, sums[0]), (gaps.n_periods, everyone, sums[1].scaled(half))]
-        for step, members in _by_step(rims):
-            members = members[np.argsort(rims.runs.unit[members], kind="stable")]
-            for part in rims.chunks(len(members)):
-                units, (a, b) = rims.runs.unit[members[part]], rims.sides(members[part])
-                starts = np.flatnonzero(np.diff(units, prepend=-1, append=-1))
-                mean = sp.csr_array((np.full(len(units), 0.5), np.arange(len(units)), starts))
-                blocks.append((step, units[starts[:-1]], (a + b).lagged(mean)))
-        steps, owners, rows = zip(*blocks, strict=True)
-        self._steps, self._block = np.unique(steps, return_inverse=True)
-        self._sizes, self._sums = [len(each) for each in owners], stacked(rows)
+        blocks = [(2 * half, everyone, sums[0]), (np.inf * half, everyone, sums[1].scaled(half))]
+        lengths, owners, rows = zip(*blocks, *_step_sums(rims), strict=True)
+        self._lengths, self._codes = steps.by_length(np.concatenate(lengths))
+        self._sums = stacked(rows)
         owner = np.concatenate(owners)
         entries = np.ones(len(owner)), owner, np.arange(len(owner) + 1)
         self._owners = sp.csc_array(entries, (gaps.n_units, len(owner)))
 
     def _weights(self, gamma: float) -> np.ndarray:
         """Return the weight in h of the sums of each step, and its two derivatives, as rows."""
-        (x,) = Jet.variables([gamma])
-        links = (_link(x, step, self._n_periods) for step in self._steps)
-        jets = [w * (1 - r) * (1 - r) for r, w in links]
-        found = np.array([[each.value, each.grad[0], each.hess[0, 0]] for each in jets])
-        found[1:] -= found[0]
-        return found.T
+        r, w = decay_jets(gamma, self._lengths)
+        found, one = derivative_rows(w * (1 - r) * (1 - r)), self._lengths == 1
+        return found - found[:, one] * ~one
 
     def _summed(self, weights: np.ndarray) -> Columns:
-        owners, data = self._owners, weights[self._block].repeat(self._sizes)
+        owners, data = self._owners, weights.take(self._codes)
         found = self._sums.lagged(sp.csc_array((data, owners.indices, owners.indptr), owners.shape))
         return Columns(found.dense, None if found.sparse is None else sp.csr_array(found.sparse))
 

@@ -26,7 +26,7 @@ from stqmle.core.process import Process
 from stqmle.core.structure import Structure
 from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
-from stqmle.design.regression import Regression, dummy_columns, orthonormalise
+from stqmle.design.regression import Regression, dummy_columns, orthonormalise, warn_of_rounding
 from stqmle.design.terms import Terms
 from stqmle.errors import InputError, ModelError
 from stqmle.linalg.cholesky import Factorisation
@@ -73,6 +73,7 @@ class Problem:
         self.nobs = int(counts.sum()) - self.hidden
         self.scale = np.ones(terms.n_units) if scale is None else scale
         self.regression = self.regress(scale, dummy_columns(self.terms))
+        warn_of_rounding(self.regression, self.raw, self.terms.names, structure.fixed_effects)
         kept, tied = self.regression.kept, len(structure.lag.names)
         if tied and len(self.terms.names) - 1 not in kept:
             raise ModelError(

@@ -21,6 +21,7 @@ from stqmle.linalg.columns import cross, diagonal
 _NULL_EIGENVALUE = 1e-10
 _DEPENDENT = 1e-9
 _SHAKY = 1e8
+_SINGLE_PRECISION = 2e-7
 _BATCHES = (1, 8, 64, 64, 64, 64, 0)
 
 
@@ -107,6 +108,10 @@ class Condensed:
         """Return the size of the terms that add up to X, or to ``[X y] @ right``."""
         return np.linalg.norm(self._scaled if right is None else self._scaled @ right, axis=0)
 
+    def raw_lengths(self) -> np.ndarray:
+        """Return the size of the terms that add up to X before demeaning."""
+        return np.linalg.norm(self.design.coefficients[:, :-1] * self.raw_size[:, None], axis=0)
+
     def remainders(self, sound: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
         """Return the combinations of ``[X y]`` that the earlier `sound` columns leave of others."""
         rotation, triangle = np.linalg.qr(self.short[:, sound])
@@ -125,6 +130,7 @@ class Factors:
     triangle: np.ndarray
     kept: np.ndarray
     near: dict[int, list[int]]  # each column that had to be replaced, and those it repeats
+    faint: dict[int, float]  # each of which the effects leave only float32's rounding; that share
 
 
 class _Dependent(Exception):
@@ -140,7 +146,7 @@ def _partners(combination: np.ndarray, j: int, lengths: np.ndarray, share: float
 
 def _factor(design: Design, unit_effects: bool, hidden: int) -> Factors:
     found = Condensed(design, unit_effects)
-    lengths = found.lengths()[:-1]
+    lengths, whole = found.lengths()[:-1], found.raw_lengths()
     floor, kept, change = _DEPENDENT * lengths, np.arange(len(lengths)), None
     if unit_effects or hidden:
         levels = np.linalg.qr(found.short[:, :hidden])[0]
@@ -169,7 +175,10 @@ def _factor(design: Design, unit_effects: bool, hidden: int) -> Factors:
     if change is not None:
         triangle = solve_triangular(change[kept[:, None], kept], triangle.T, trans="T").T
         near = {j: _partners(change[:, j], j, lengths, 1e-2) for j in replaced}
-    return Factors(found, coefficients, triangle, kept, near)
+    shares = np.linalg.norm(triangle[hidden:], axis=0) / whole[kept]
+    at = np.flatnonzero((shares < _SINGLE_PRECISION) & (kept >= hidden))
+    faint = dict(zip(kept[at].tolist(), shares[at].tolist(), strict=True))
+    return Factors(found, coefficients, triangle, kept, near, faint)
 
 
 def factor(

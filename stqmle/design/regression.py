@@ -7,7 +7,7 @@ absorbed columns are found on the way.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 from stqmle.design import rank
 from stqmle.design.matrix import Design
 from stqmle.design.terms import Terms
-from stqmle.errors import ModelError
+from stqmle.errors import ModelError, examples, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,9 @@ class Regression:
         The columns of X that the effects do not absorb.
     hidden : int
         How many of those, the first, stand for time effects.
+    faint : dict
+        The share of a column's length that the effects leave, where single precision's rounding
+        would leave as much.
     """
 
     design: Design
@@ -41,6 +44,7 @@ class Regression:
     offset: np.ndarray
     kept: np.ndarray
     hidden: int = 0
+    faint: dict[int, float] = field(default_factory=dict)
 
     def beta(self, direction: np.ndarray) -> np.ndarray:
         """Return the coefficients whose residual is ``[Q r] @ direction``."""
@@ -83,7 +87,29 @@ def orthonormalise(
     design = design.with_response(coefficients @ np.append(-offset, 1.0))
     design = replace(design, coefficients=coefficients)
     _check_residual(design, gram[y, y] - offset @ offset, found.condensed.raw_size[y])
-    return Regression(design, found.triangle, offset, found.kept, hidden)
+    return Regression(design, found.triangle, offset, found.kept, hidden, found.faint)
+
+
+def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], kind: str) -> None:
+    """Warn of columns of the unscaled ``[X y]`` that the `kind` of effects all but absorb.
+
+    A column that is merely far from zero, such as a time stamp, has a small range too.
+    """
+    if not (kind and regression.faint):
+        return
+    columns, shares = map(np.array, zip(*regression.faint.items(), strict=True))
+    ends = np.array(replace(raw, coefficients=raw.coefficients[:, columns]).sweep(_extremes))
+    if (rounded := shares * np.abs(ends).max(axis=0) < 1e-4 * np.ptp(ends, axis=0)).any():
+        warn(
+            f"The {kind} effects explain {examples([names[j] for j in columns[rounded]])} to 7 "
+            "digits. If the rest is rounding, as in values stored as float32, the coefficient is "
+            "meaningless and disturbs the others. Leave such a column out."
+        )
+
+
+def _extremes(design: Design, periods: range) -> list[np.ndarray]:
+    rows = (design.period(t)[design.gaps.observed(t)] for t in periods)
+    return [end for each in rows if len(each) for end in (each.min(axis=0), each.max(axis=0))]
 
 
 def _check_residual(design: Design, rough_squares: float, response_size: float) -> None:

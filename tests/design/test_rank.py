@@ -79,3 +79,18 @@ def test_too_few_rows_are_not_called_collinear():
 def test_a_scale_beyond_double_precision_is_named(frame, scale):
     with pytest.raises(stqmle.DataError, match="double precision"):
         on_lattice(frame.assign(y=frame["y"] * scale)).fit()
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("keys", "kind"), [(["r", "c"], "unit"), (["t"], "time")])
+def test_what_effects_explain_up_to_float32_is_absorbed_or_warned_of(keys, kind, weighted):
+    frame = lattice(6, 6, 8).eval("size = 1 + r")
+    mean = 3 + frame.groupby(keys)["z"].transform("mean")
+    frame["m"] = mean.where((frame["t"] + frame["r"]) % 2 == 0, mean.astype("f4").astype("f8"))
+    options = {f"{kind}_effects": True, "weights": "size" if weighted else None}
+    try:
+        assert "m" in on_lattice(frame, "y ~ z + m", **options).absorbed
+    except stqmle.StqmleWarning as warning:
+        assert f"{kind} effects explain 'm' to 7 digits" in str(warning)
+    # Being far from zero is no such case.
+    assert not set(on_lattice(frame, "y ~ I(1e7 + z)", **options).absorbed) - {"Intercept"}

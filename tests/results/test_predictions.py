@@ -104,3 +104,13 @@ def test_bad_new_data(method, change, message):
     case = make_case()
     with pytest.raises(stqmle.InputError, match=message):
         getattr(case.model().fit(), method)(case.future.assign(**change))
+
+
+def test_intervals_that_clustering_cannot_give_are_explained():
+    model = make_case(12, 7, gaps="cells").model("y ~ x", dependence="none", time_effects=True)
+    results = model.fit("cluster")
+    for method in (results.fill_gaps, lambda: results.get_prediction().summary_frame()):
+        with pytest.warns(stqmle.StqmleWarning, match="time effects, each of which rests on"):
+            assert method()["mean_se"].isna().all()
+    by_unit = model.fit("cluster", {"groups": "unit"}).fill_gaps().dropna(subset="mean")
+    assert len(by_unit) and by_unit["mean_se"].notna().all()

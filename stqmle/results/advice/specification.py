@@ -98,11 +98,24 @@ def _statistics(state: State) -> list[float]:
             "specification_tests is not built for weights=, or for time effects with gaps. Test a "
             "fit without those, or compare fits with compare_lr_test."
         )
+    gaps = state.fit.problem.gaps
+    if data.options.unit_effects and (never := gaps.n_units - len(gaps.units_seen())):
+        raise ModelError(
+            f"specification_tests takes random effects as fixed, and {never:,} units have no "
+            "observation to fix theirs. Test a fit with unobserved='drop'."
+        )
     plain: Any = {"dependence": "none", "variance": "constant", "initial": "stationary"}
     within = bool(data.options.unit_effects)  # contrasts are free of random effects too
     options = replace(data.options, **plain, spatial_lag=False, unit_effects=within)
-    with quietly():  # the model has given its warnings already
-        problem = build_problem(data.panel, options)[0]
+    try:
+        with quietly():  # the model has given its warnings already
+            problem = build_problem(data.panel, options)[0]
+    except ModelError as error:  # whose remedies are for options that the user did not choose
+        fixed = ", with the random effects taken as fixed" * bool(data.structure.effects.blocks)
+        raise ModelError(
+            f"specification_tests fits this formula by least squares{fixed}, and that model is "
+            f"refused. {str(error).split('. ')[0]}. Test a fit with fewer regressors."
+        ) from error
     fit, terms = Fit(problem, *problem.fit(None, 1)), data.panel.terms
     fitted = LeastSquares(
         fit.errors,

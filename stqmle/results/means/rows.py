@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from stqmle.errors import DataError
+from stqmle.errors import DataError, warn
 from stqmle.inference import prediction
 from stqmle.inference.reduced_form import RowByRow, WholePeriods
 from stqmle.panel import Layout
@@ -210,5 +210,20 @@ class Rows:
         variance = self._reduction().variance(whole, np.nan_to_num(root), loadings, at, mean)
         if (lacking := np.isnan(root).any(axis=1)).any():
             spread = loadings is not None or bool(self.state.data.structure.lag.names)
-            variance[(abs(whole) @ lacking > 0) | spread] = np.nan
+            variance[spoilt := (abs(whole) @ lacking > 0) | spread] = np.nan
+            if np.isfinite(mean[spoilt]).any():
+                warn(_no_intervals(self.state))
         return variance + 0 * mean
+
+
+def _no_intervals(state: State) -> str:
+    """Say why some predictions have no standard error."""
+    if (clusters := state.clusters) is None:
+        return "The predictions have no standard errors, as the fit's covariance is incomplete."
+    cause, remedy = "coefficients that rest on", "cov_type='plugin'"
+    if clusters.noun == "period" and state.data.structure.periods.option:
+        cause, remedy = "time effects, each of which rests on", f"{remedy}, or cluster by unit"
+    return (
+        f"Some predictions have no standard error or interval. They involve {cause} a single "
+        f"{clusters.noun}, which clustering by {clusters.noun} leaves out. Use {remedy}."
+    )

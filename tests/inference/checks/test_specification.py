@@ -16,6 +16,7 @@ from stqmle.design.matrix import Design
 from stqmle.design.terms import ArrayCells
 from stqmle.inference.checks.specification import pesaran_cd
 from stqmle.results.advice.specification import specification_tests
+from tests.cases import lattice, on_lattice
 
 
 def simulated(side=5, t=6, gaps=0.0, seed=0):
@@ -125,3 +126,12 @@ def test_size_of_cd_with_gaps(monkeypatch, work):
     monkeypatch.setattr("stqmle.inference.checks.specification.MAX_PAIRWISE_WORK", work)
     found = [pesaran_cd(each) for each in null_residuals(100, side=4, t=20, gaps=0.2)]
     assert_uniform(2 * stats.norm.sf(np.abs(found)))
+
+
+def test_a_refusal_names_its_own_cause_and_no_option_in_use():
+    frame, options = lattice(5, 5, 6), {"dependence": "spatial", "unit_effects": "random"}
+    unseen = frame.assign(y=frame["y"].mask((frame["r"] == 2) & (frame["c"] == 2)))
+    with pytest.raises(stqmle.ModelError, match=r"as fixed, and 1 units .* unobserved='drop'\.$"):
+        on_lattice(unseen, unobserved="keep", **options).fit().specification_tests()
+    with pytest.raises(stqmle.ModelError, match=r"as fixed, .* each unit\. Test a fit with fewer"):
+        on_lattice(frame, "y ~ z + I(z + r)", **options).fit().specification_tests()

@@ -245,3 +245,19 @@ def test_met_office_rasters():
     assert check(climate.A1B_FORMULA, run, {"time": "year"}, "air_temperature ~ year").named
     sea, formula = climate.ostia().isel(longitude=slice(130, 150)), "surface_temperature ~ month"
     assert check(formula, sea.isel(month=slice(12)), {"time": "month"}, formula).named
+
+
+@pytest.mark.parametrize("dependence", ["none", "temporal"])
+@pytest.mark.parametrize("n", [1, 40])
+def test_a_model_without_w_gets_no_advice_about_neighbours(dependence, n):
+    frame, rng = lattice(n, 1, 30), np.random.default_rng(0)
+    frame["x"] = rng.normal(size=n)[frame["r"]]
+    frame["y"] += 3 * rng.normal(size=30)[frame["t"]] + 3 * rng.normal(size=n)[frame["r"]]
+    formula = "y ~ z + x" if n > 1 else "y ~ z"
+    results = stqmle.qmle(formula, frame, time="t", unit="r", dependence=dependence).fit()
+    checks = results.diagnostics()
+    assert np.isnan(checks.moran) and (checks.notes or n == 1 or dependence == "temporal")
+    for word in ("neighbours", "islands", "blocks", "'full'", "'separable'", "'spatial'"):
+        assert word not in " ".join(checks.notes)
+    with pytest.raises(stqmle.ModelError, match="needs a W"):
+        results.specification_tests()

@@ -21,7 +21,7 @@ class Estimate:
     ----------
     beta, free, sigma2, llf
         The estimates, and the log-likelihood of the data on their own scale. The coefficients of
-        any time effects come first in beta.
+        any time effects come first in beta, unless they are latent.
     values : dict
         The free parameters by name, with those that they determine.
     axes : ndarray

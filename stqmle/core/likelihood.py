@@ -82,10 +82,12 @@ class Likelihood:
         )
         return replace(
             plain,
-            nobs=plain.nobs - len(design.gaps) - regression.hidden,
+            nobs=plain.nobs
+            - len(design.gaps)
+            - structure.periods.count(design.gaps, structure.effects.lost),
             latent=latent,
             others=latent.forms,
-            hidden=regression.hidden,
+            hidden=regression.effects.hidden,
             ties=tuple(ties),
         )
 

@@ -15,7 +15,6 @@ from scipy.linalg import block_diag
 from stqmle.core import search
 from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.estimate import Estimate
-from stqmle.core.latent.loadings import Loadings
 from stqmle.core.latent.marginal import Marginal
 from stqmle.core.latent.posterior import Posterior
 from stqmle.core.latent.serial.block import Serial
@@ -24,12 +23,16 @@ from stqmle.core.mirrors import Mirror, mirrors, upright
 from stqmle.core.parameters import Point, Theta
 from stqmle.core.process import Process
 from stqmle.core.structure import Structure
+from stqmle.core.variants.time_effects import fit_as_columns
 from stqmle.design.gaps import Gaps
+from stqmle.design.levels import Levels
 from stqmle.design.matrix import Design
+from stqmle.design.rank import Absorbing
 from stqmle.design.regression import Regression, dummy_columns, orthonormalise, warn_of_rounding
 from stqmle.design.terms import Terms
-from stqmle.errors import InputError, ModelError
+from stqmle.errors import InputError, ModelError, quietly
 from stqmle.linalg.cholesky import Factorisation
+from stqmle.linalg.inverse import inverse_squares
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.logdet import LogDet
 from stqmle.linalg.space import Space
@@ -49,6 +52,8 @@ class Problem:
         Which likelihood is meant.
     scale : ndarray, optional
         What each unit's data are multiplied by to give its innovations the variance sigma2.
+    latent : bool, optional
+        Whether any time effects are latent, and not columns; by default, whichever is cheaper.
 
     Attributes
     ----------
@@ -58,20 +63,29 @@ class Problem:
         The caller's columns that the effects do not absorb, whose coefficients are in ``params``.
     n_beta : int
         The coefficients that are profiled out: the hidden ones, and those.
+    n_time_effects : int
+        How many observations the time effects use up, whether they are columns or latent.
     """
 
     def __init__(
-        self, terms: Terms, space: Space, structure: Structure, scale: np.ndarray | None = None
+        self,
+        terms: Terms,
+        space: Space,
+        structure: Structure,
+        scale: np.ndarray | None = None,
+        latent: bool | None = None,
     ) -> None:
-        structure = structure.at_times(terms.times)
+        self._given = terms, space, structure, scale
+        self.scale = np.ones(terms.n_units) if scale is None else scale
+        structure = structure.at_times(terms.times).for_length(terms, self.scale, latent)
         self.space, self.structure = space, structure
         self.dependence, self.parameters = structure.dependence, structure.parameters
         self.gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
         structure.check(space, self.gaps)
         self.terms, self.hidden = structure.extend(terms, space)
         self.raw, counts = Design.from_terms(self.terms), structure.counts(self.gaps)
-        self.nobs = int(counts.sum()) - self.hidden
-        self.scale = np.ones(terms.n_units) if scale is None else scale
+        self.n_time_effects = structure.periods.count(self.gaps, structure.effects.lost)
+        self.nobs = int(counts.sum()) - self.n_time_effects
         self.regression = self.regress(scale, dummy_columns(self.terms))
         warn_of_rounding(self.regression, self.raw, self.terms.names, structure.fixed_effects)
         kept, tied = self.regression.kept, len(structure.lag.names)
@@ -89,22 +103,41 @@ class Problem:
         self.jacobian = float(np.log(self.scale) @ counts) + structure.effects.prior_determinant(
             space
         )
-        if self.hidden and scale is not None:
-            # The contrasts are orthonormal on the data's own scale.
-            scaled, plain = (
-                each.triangle.diagonal() for each in (self.regression, self.regress(None))
+        # The contrasts that are free of time effects are orthonormal on the data's own scale.
+        if levels := self.regression.effects.levels:
+            plain = levels if scale is None else replace(levels, scale=np.ones(terms.n_units))
+            self.jacobian += plain.logdet / 2
+        elif self.hidden and scale is not None:
+            own, scaled = (
+                each.triangle.diagonal()[: self.hidden]
+                for each in (self.regress(None), self.regression)
             )
-            self.jacobian += float(
-                np.log(np.abs(plain[: self.hidden] / scaled[: self.hidden])).sum()
-            )
+            self.jacobian += float(np.log(np.abs(own / scaled)).sum())
 
     def regress(self, scale: np.ndarray | None, dummies: np.ndarray | None = None) -> Regression:
         """Return the least squares regression, with each unit's rows multiplied by `scale`."""
-        design, demean = (
+        design, within = (
             self.raw if scale is None else self.raw.scaled(scale),
-            self.structure.effects.lost,
+            bool(self.structure.effects.lost),
         )
-        return orthonormalise(design, self.terms.names, bool(demean), dummies, self.hidden)
+        levels = None
+        if self.structure.periods.latent:
+            levels = Levels(self.gaps, np.ones(design.n_units) if scale is None else scale, within)
+        return orthonormalise(
+            design, self.terms.names, Absorbing(within, self.hidden, levels), dummies
+        )
+
+    @property
+    def can_be_clustered(self) -> bool:
+        """Whether any time effects may be columns, as a jackknife needs."""
+        return not self.structure.periods.latent or fit_as_columns(self._given[0])
+
+    def recast(self, latent: bool) -> Problem:
+        """Return the same problem with any time effects `latent`, or as columns."""
+        if not self.structure.periods.option or latent == self.structure.periods.latent:
+            return self
+        with quietly():  # this one has given the warnings
+            return Problem(*self._given, latent)
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -135,7 +168,12 @@ class Problem:
 
         if isinstance(latent := self.likelihood.latent, Serial):
             return latent.posterior(point, factorise)
-        return Posterior(Loadings(self.gaps, self.structure.effects.per_unit), factorise)
+        return Posterior(self.structure.loadings(self.gaps), factorise)
+
+    def level_variances(self, point: Point) -> np.ndarray:
+        """Return the (T,) variances over sigma2, given beta, of latent time effects."""
+        system, rows = self._marginal.system, self.structure.loadings(self.gaps).levels
+        return inverse_squares(system.precision.at(system.weights(point)), rows)
 
     def logdet(self, report: Callable[[], None] = lambda: None) -> LogDet:
         """Start learning the log-determinant afresh, so that no result depends on earlier calls."""
@@ -277,7 +315,7 @@ class Problem:
         return score[p:] @ change, change.T @ hessian @ change
 
     def projected(self, point: Point, right: np.ndarray) -> Design:
-        """Return ``[Q r] @ right`` less its unit effects, with its gaps at their best fill."""
+        """Return ``[Q r] @ right`` less its latent effects, with its gaps at their best fill."""
         return self.likelihood.latent.projected(self.regression.design, point, right)
 
     def process(self, theta: Theta, ends: Ends) -> Process:

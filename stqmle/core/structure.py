@@ -22,7 +22,12 @@ from stqmle.core.variants.effects import Effects, FixedEffects
 from stqmle.core.variants.lag import LAGS, Lag
 from stqmle.core.variants.random_effects import RandomEffects, SpatialEffects
 from stqmle.core.variants.start import STARTS, Determinant, Start
-from stqmle.core.variants.time_effects import TIME_EFFECTS, NoTimeEffects
+from stqmle.core.variants.time_effects import (
+    TIME_EFFECTS,
+    LatentTimeEffects,
+    NoTimeEffects,
+    is_long,
+)
 from stqmle.core.variants.uneven import Uneven
 from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
@@ -71,6 +76,15 @@ class Structure:
             )
         return replace(self, dependence=Uneven(dependence.name, dependence.names, times))
 
+    def for_length(self, terms: Terms, scale: np.ndarray, latent: bool | None) -> Structure:
+        """Return the model with any time effects `latent` or as columns; by default the cheaper."""
+        if not self.periods.option:
+            return self
+        if latent is None:  # the sparse equations assume even steps
+            even = self.dependence.times is None
+            latent = even and is_long(terms, self.effects.per_unit, self.uses_w)
+        return replace(self, periods=LatentTimeEffects(scale) if latent else TIME_EFFECTS[True])
+
     @property
     def additions(self) -> list[str]:
         """The options in use that make this more than the paper's model of some contrasts."""
@@ -114,9 +128,13 @@ class Structure:
         """Start learning f for a W, calling `report` after each factorisation."""
         return log_determinant(space, self.uses_w, report, separable=self.dependence.separable)
 
+    def loadings(self, gaps: Gaps) -> Loadings:
+        """Return the columns of the gaps and of the effects that are latent."""
+        return self.periods.loadings(gaps, self.effects.per_unit, self.effects.lost)
+
     def marginal(self, design: Design, space: Space) -> Marginal:
         """Return the general treatment of the gaps and effects."""
-        loadings = Loadings(design.gaps, self.effects.per_unit)
+        loadings = self.loadings(design.gaps)
         prior, weighting = (
             self.effects.prior(space, self.dependence),
             self.weighting(design.n_periods),
@@ -125,11 +143,13 @@ class Structure:
 
     def latent(self, design: Design, space: Space) -> Latent:
         """Return the treatment of the gaps and effects: in closed form, where there is one."""
+        if self.periods.latent:
+            return self.marginal(design, space)
         closed, times = None, self.dependence.times
         if not len(design.gaps) and times is None:
             closed = self.effects.closed_form(design, space, self.dependence)
         elif not self.uses_w:
-            loadings = Loadings(design.gaps, self.effects.per_unit)
+            loadings = self.loadings(design.gaps)
             closed = Serial(design, loadings, self.effects.prior(space, self.dependence), times)
         return closed or self.marginal(design, space)
 

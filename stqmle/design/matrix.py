@@ -298,15 +298,23 @@ class Design:
 
     def minus_patterns(self, effects: np.ndarray, taken: np.ndarray) -> Design:
         """Subtract a row of ``effects @ taken`` from each unit's rows."""
-        count = effects.shape[1]
-        taken = -taken.reshape(count, *self.coefficients.shape[1:])
-        # The new unit halves, and their time half of ones, go in front of the old.
-        new = np.array([np.arange(count), np.zeros(count, dtype=int)])
+        return self._minus_pairs(effects, np.ones((self.n_periods, 1)), taken)
+
+    def minus_levels(self, scale: np.ndarray, levels: np.ndarray) -> Design:
+        """Subtract from the rows of period t each unit's `scale` times ``levels[t]``."""
+        levels = levels.reshape(self.n_periods, math.prod(self.coefficients.shape[1:]))
+        return self._minus_pairs(scale[:, None], levels, np.eye(levels.shape[1]))
+
+    def _minus_pairs(self, units: np.ndarray, times: np.ndarray, taken: np.ndarray) -> Design:
+        """Subtract ``kron(times, units) @ taken``, with the new halves in front of the old."""
+        counts = np.array([[units.shape[1]], [times.shape[1]]])
+        new = np.indices((times.shape[1], units.shape[1])).reshape(2, -1)[::-1]
+        taken = -taken.reshape(new.shape[1], *self.coefficients.shape[1:])
         return replace(
             self,
-            units=Columns.join([effects, self.units.dense], [self.units.sparse]),
-            times=np.column_stack([np.ones(self.n_periods), self.times]),
-            pairs=np.hstack([new, self.pairs + np.array([[count], [1]])]),
+            units=Columns.join([units, self.units.dense], [self.units.sparse]),
+            times=np.hstack([times, self.times]),
+            pairs=np.hstack([new, self.pairs + counts]),
             coefficients=np.concatenate([taken, self.coefficients]),
         )
 

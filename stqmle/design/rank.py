@@ -7,11 +7,12 @@ explain exactly. So what they leave of such a column is computed cell by cell, a
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from stqmle.design.levels import Levels
 from stqmle.design.matrix import Design
 from stqmle.design.products import basis_gram
 from stqmle.errors import DataError, ModelError, examples, warn
@@ -49,8 +50,27 @@ def _check_scale(size: np.ndarray, y: int) -> None:
         )
 
 
+@dataclass(frozen=True)
+class Absorbing:
+    """The fixed effects of a regression, which absorb any column that they explain.
+
+    Attributes
+    ----------
+    units : bool
+        Whether each unit has one.
+    hidden : int
+        How many of the first columns stand for time effects.
+    levels : Levels or None
+        The time effects, if they are not columns.
+    """
+
+    units: bool = False
+    hidden: int = 0
+    levels: Levels | None = None
+
+
 class Condensed:
-    """A design less its gaps and any unit effects, and a few rows with X's inner products.
+    """A design less its gaps and any effects that are not columns, and X's inner products.
 
     Attributes
     ----------
@@ -64,22 +84,24 @@ class Condensed:
         ``X = B[:, live] / size[live] @ axes @ short``, where all before `short` is orthonormal.
     """
 
-    def __init__(self, raw: Design, unit_effects: bool) -> None:
-        design = raw.masked()
+    def __init__(self, raw: Design, effects: Absorbing) -> None:
+        design, levels = raw.masked(), effects.levels
         with np.errstate(over="ignore", invalid="ignore"):
             full = basis_gram(design)
         size = self.raw_size = np.sqrt(full.diagonal())
         _check_scale(size, raw.n_pairs)
-        if unit_effects:
-            design = design.demeaned()
+        if effects.units or levels:
+            design = levels.removed(design) if levels else design.demeaned()
             full = basis_gram(design)
             # The floor keeps the rounding left by demeaning a constant from passing for variation.
             size = np.maximum(np.sqrt(full.diagonal()), 1e-7 * size) * (full.diagonal() > 0)
         gram = observed_gram(design, full)
-        if unit_effects and len(design.gaps):
+        if effects.units and len(design.gaps):
             counts = design.n_periods - design.gaps.per_unit()
             means = diagonal(1 / np.sqrt(counts)) @ design.basis_sums()
             gram = gram - cross(means, means)
+        if levels:
+            gram = gram - levels.explained(design)
         live = np.flatnonzero((size > 0) & design.coefficients[:, :-1].any(axis=1))
         unit = gram[live[:, None], live] / np.outer(size[live], size[live])
         values, vectors = np.linalg.eigh(unit)
@@ -144,11 +166,11 @@ def _partners(combination: np.ndarray, j: int, lengths: np.ndarray, share: float
     return np.flatnonzero(np.abs(combination[:j]) * lengths[:j] > share * lengths[j]).tolist()
 
 
-def _factor(design: Design, unit_effects: bool, hidden: int) -> Factors:
-    found = Condensed(design, unit_effects)
+def _factor(design: Design, effects: Absorbing) -> Factors:
+    found, hidden = Condensed(design, effects), effects.hidden
     lengths, whole = found.lengths()[:-1], found.raw_lengths()
     floor, kept, change = _DEPENDENT * lengths, np.arange(len(lengths)), None
-    if unit_effects or hidden:
+    if effects != Absorbing():
         levels = np.linalg.qr(found.short[:, :hidden])[0]
         left = np.linalg.norm(found.short - levels @ (levels.T @ found.short), axis=0)
         kept = np.flatnonzero((left > floor) | (kept < hidden))
@@ -169,7 +191,7 @@ def _factor(design: Design, unit_effects: bool, hidden: int) -> Factors:
         change[:, at[small]] = combined[:, small]
         replaced += at[small].tolist()
         design = design.with_columns(at[small], right[:, small])
-        found = Condensed(design, unit_effects)
+        found = Condensed(design, effects)
     coefficients, near = np.zeros((len(found.size), len(kept))), {}
     coefficients[found.live] = scaled / found.size[found.live, None]
     if change is not None:
@@ -182,40 +204,47 @@ def _factor(design: Design, unit_effects: bool, hidden: int) -> Factors:
 
 
 def factor(
-    raw: Design, names: Sequence[str], dummies: np.ndarray | None, unit_effects: bool, hidden: int
+    raw: Design, names: Sequence[str], dummies: np.ndarray | None, effects: Absorbing
 ) -> Factors:
     """Factorise X; raise `ModelError` if its columns are dependent.
 
-    Given its `dummies`, warn of a column that nearly repeats others than those. Unit effects,
-    and the first `hidden` columns, absorb any column that they explain.
+    Given its `dummies`, warn of a column that nearly repeats others than those.
     """
     try:
-        found = _factor(raw, unit_effects, hidden)
+        found = _factor(raw, effects)
     except _Dependent as fault:
-        raise ModelError(_blame(fault, raw, names, unit_effects, hidden)) from None
+        raise ModelError(_blame(fault, raw, names, effects)) from None
     for j, partners in found.near.items():
         if dummies is not None and not dummies[partners].all():
             warn(
                 f"The regressors are nearly collinear: {names[j]!r} is very close to a linear "
                 f"combination of {examples(dict.fromkeys(names[i] for i in partners), 8)}"
-                f"{' and the unit effects' * unit_effects}, so their separate coefficients are "
+                f"{' and the unit effects' * effects.units}, so their separate coefficients are "
                 "poorly determined. Drop or combine these columns."
             )
             break
     return found
 
 
-def _blame(
-    fault: _Dependent, raw: Design, names: Sequence[str], unit_effects: bool, hidden: int
-) -> str:
-    """Word the cause, which is the unit effects if the column is sound without them."""
-    if unit_effects:
-        try:
-            _factor(raw, False, hidden)
-        except _Dependent as plain:
-            if plain.j == fault.j:
-                return _blame(plain, raw, names, False, hidden)
-    name, partners = names[fault.j], examples(dict.fromkeys(names[i] for i in fault.partners), 8)
+def _fault(raw: Design, effects: Absorbing, j: int) -> _Dependent | None:
+    """Return the fault of a design, if with these effects it is column `j` that has one."""
+    try:
+        _factor(raw, effects)
+    except _Dependent as fault:
+        return fault if fault.j == j else None
+    return None
+
+
+def _blame(fault: _Dependent, raw: Design, names: Sequence[str], effects: Absorbing) -> str:
+    """Word the cause, which is the effects if the column is sound without them."""
+    levels, blamed = effects.levels, [names[i] for i in fault.partners]
+    if effects.units:
+        fewer = Absorbing(False, effects.hidden, levels and replace(levels, within=False))
+        if plain := _fault(raw, fewer, fault.j):
+            return _blame(plain, raw, names, fewer)
+    if levels and not _fault(raw, Absorbing(effects.units), fault.j):
+        blamed.insert(0, "the time effects")
+    name, partners = names[fault.j], examples(dict.fromkeys(blamed), 8)
     if fault.j >= (rows := raw.n_units * raw.n_periods - len(raw.gaps)):
         return (
             f"The data cannot identify the model: it has {rows} observations for {len(names)} "
@@ -226,7 +255,7 @@ def _blame(
             f"The regressors are collinear: {name!r} is zero in every observed row. "
             "Drop it, or merge the levels that never occur together."
         )
-    if unit_effects:
+    if effects.units:
         return (
             f"The regressors are collinear with the unit effects: {name!r} differs from a linear "
             f"combination of {partners} only by a constant in each unit. Drop one of these "

@@ -7,7 +7,7 @@ absorbed columns are found on the way.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -22,7 +22,8 @@ from stqmle.errors import ModelError, examples, warn
 class Regression:
     """``[X y]`` recast as ``[Q r]``, with ``X = Q triangle`` and ``y = Q offset + r``.
 
-    The identities hold up to what the likelihood ignores: values in gaps, and unit effects.
+    The identities hold up to what the likelihood ignores: values in gaps, unit effects, and time
+    effects that are not columns.
 
     Attributes
     ----------
@@ -32,8 +33,8 @@ class Regression:
         As above.
     kept : ndarray
         The columns of X that the effects do not absorb.
-    hidden : int
-        How many of those, the first, stand for time effects.
+    effects : Absorbing
+        Those effects.
     faint : dict
         The share of a column's length that the effects leave, where single precision's rounding
         would leave as much.
@@ -43,8 +44,8 @@ class Regression:
     triangle: np.ndarray
     offset: np.ndarray
     kept: np.ndarray
-    hidden: int = 0
-    faint: dict[int, float] = field(default_factory=dict)
+    effects: rank.Absorbing
+    faint: dict[int, float]
 
     def beta(self, direction: np.ndarray) -> np.ndarray:
         """Return the coefficients whose residual is ``[Q r] @ direction``."""
@@ -69,25 +70,23 @@ def dummy_columns(terms: Terms) -> np.ndarray:
 
 
 def orthonormalise(
-    raw: Design,
-    names: Sequence[str],
-    unit_effects: bool,
-    dummies: np.ndarray | None = None,
-    hidden: int = 0,
+    raw: Design, names: Sequence[str], effects: rank.Absorbing, dummies: np.ndarray | None = None
 ) -> Regression:
     """Return the regression of a design ``[X y]``; raise `ModelError` if it is degenerate.
 
     Given its `dummies`, warn of a column that nearly repeats others than those.
     """
-    found = rank.factor(raw, names, dummies, unit_effects, hidden)
+    found = rank.factor(raw, names, dummies, effects)
     design, gram, y = found.condensed.design, found.condensed.gram, raw.n_pairs
     coefficients = np.pad(found.coefficients, ((0, 0), (0, 1)))
     coefficients[y, -1] = 1.0
     offset = found.coefficients.T @ gram[:, y]
     design = design.with_response(coefficients @ np.append(-offset, 1.0))
     design = replace(design, coefficients=coefficients)
+    if effects.levels:
+        design = effects.levels.removed(design)
     _check_residual(design, gram[y, y] - offset @ offset, found.condensed.raw_size[y])
-    return Regression(design, found.triangle, offset, found.kept, hidden, found.faint)
+    return Regression(design, found.triangle, offset, found.kept, effects, found.faint)
 
 
 def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], kind: str) -> None:

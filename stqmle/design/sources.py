@@ -47,6 +47,10 @@ class Source:
         """Append columns that are zero but for a row of `fill` in each gap."""
         return WithFill(self, gaps, fill)
 
+    def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> Source:
+        """Subtract ``outer(scale, levels[t])`` from the dense columns of each period t."""
+        return LessLevels(self, scale, levels)
+
 
 @dataclass(frozen=True, eq=False)
 class NoColumns(Source):
@@ -88,6 +92,10 @@ class Stored(Source):
         table = np.pad(self.table, ((0, 0), (0, 0), (0, fill.shape[1])))
         table.reshape(-1, shape[2])[gaps.cells, self.table.shape[2] :] = fill
         return Stored(table)
+
+    def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> Source:
+        """Return a table without them."""
+        return Stored(self.table - scale[:, None] * levels[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +158,20 @@ class Shifted(Source):
     def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
         """Return the shifted rows."""
         return self.source.columns(cells, t, units) + of_units(self.shift, units)
+
+
+@dataclass(frozen=True, eq=False)
+class LessLevels(Source):
+    """Another source, less each unit's `scale` times a row of `levels` for each period."""
+
+    source: Source
+    scale: np.ndarray
+    levels: np.ndarray
+
+    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+        """Return the shifted rows."""
+        found = self.source.columns(cells, t, units)
+        return Columns(found.dense - np.outer(self.scale[units], self.levels[t]), found.sparse)
 
 
 @dataclass(frozen=True, eq=False)

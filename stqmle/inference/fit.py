@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -33,7 +34,7 @@ class Fit:
     Attributes
     ----------
     coefficients : ndarray
-        Those of every column: time effects, beta and a lag.
+        Those of every column: time effects unless they are latent, beta and a lag.
     direction : ndarray
         ``[Q r] @ direction`` is the residual.
     """
@@ -49,6 +50,14 @@ class Fit:
         self._known: dict[Any, Any] = {}
         if found:  # only these are kept, as an evaluation may hold a large factor
             self.__dict__["_solved"] = found.root, found.drift
+
+    def with_columns(self) -> Fit:
+        """Return the same fit with any time effects as columns, so that they can be refitted."""
+        if (problem := self.problem.recast(latent=False)) is self.problem:
+            return self
+        found = problem.evaluate(self.estimate.free)
+        beta = problem.regression.beta(found.direction)[: problem.n_beta]
+        return Fit(problem, replace(self.estimate, beta=beta), found)
 
     def remember(self, function: Callable[[Fit], R]) -> R:
         """Return ``function(self)``, computed once."""

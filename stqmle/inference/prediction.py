@@ -32,17 +32,20 @@ _PROBES, _BLOCK = 256, 64
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Columns of the panel split into unit effects and what the error process explains.
+    """Columns of the panel split into effects and what the error process explains.
 
     Attributes
     ----------
     effects : ndarray
         One row for each unit, on the scale of the data; zero without unit effects.
+    levels : ndarray or None
+        One row for each period, on the same scale; None unless there are latent time effects.
     errors : Design
         The rest, on the scale of the likelihood, with the gaps at their best fill.
     """
 
     effects: np.ndarray
+    levels: np.ndarray | None
     errors: Design
 
 
@@ -53,17 +56,29 @@ def raw_columns(problem: Problem, beta: np.ndarray, response: Any = 0.0) -> Desi
     return problem.raw.times_matrix(right)
 
 
+def with_levels(columns: Design, levels: np.ndarray | None) -> Design:
+    """Add to columns on the data's scale a row of `levels`, if any, in each period."""
+    return columns if levels is None else columns.minus_levels(np.ones(columns.n_units), -levels)
+
+
 def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Split:
-    errors = problem.projected(point, right)
-    if problem.structure.effects.blocks:  # a unit without observations has a random effect too
-        effects: Any = problem.likelihood.latent.fitted(point, right)[0]
-        return Split(scale_rows(1 / problem.scale, effects), errors)
-    if not problem.structure.effects.per_unit:
+    """Split `raw`, which is ``[Q r] @ right`` but for its scale and the effects taken from that."""
+    errors, kind, scale = problem.projected(point, right), problem.structure.effects, problem.scale
+    # A unit without observations has a random effect too.
+    random: Any = problem.likelihood.latent.fitted(point, right)[0] if kind.blocks else None
+    levels = None
+    if periods := problem.regression.effects.levels:
+        rest = errors.minus(-random, None) if kind.blocks else errors
+        levels = periods.of(raw.scaled(scale)) - periods.of(rest)
+        raw = with_levels(raw, -levels)
+    if kind.blocks:
+        return Split(scale_rows(1 / scale, random), levels, errors)
+    if not kind.per_unit:
         shape = (problem.gaps.n_units, *errors.coefficients.shape[1:])
-        return Split(np.broadcast_to(0.0, shape), errors)
-    whole, rest = (each.basis_sums() @ each.coefficients for each in (raw.masked(), errors))
+        return Split(np.broadcast_to(0.0, shape), levels, errors)
+    whole, left = (each.basis_sums() @ each.coefficients for each in (raw.masked(), errors))
     counts = problem.gaps.n_periods - problem.gaps.per_unit()
-    return Split(scale_rows(1 / counts, whole - scale_rows(1 / problem.scale, rest)), errors)
+    return Split(scale_rows(1 / counts, whole - scale_rows(1 / scale, left)), levels, errors)
 
 
 def split_residuals(problem: Problem, point: Point, beta: np.ndarray) -> Split:
@@ -77,14 +92,16 @@ def mean_response(
 ) -> np.ndarray:
     """Return the T x N response that the regressors, errors and effects give.
 
-    The effects are by default those that fit the data best.
+    The unit effects are by default those that fit the data best, as latent time effects are.
     """
     own = np.where(np.arange(len(coefficients)) < problem.n_beta, coefficients, 0.0)
     total = raw_columns(problem, own).to_array() + errors
+    if problem.structure.periods.latent or (effects is None and problem.structure.effects.per_unit):
+        best = split_residuals(problem, point, coefficients)
+        total += 0.0 if best.levels is None else best.levels[:, None]
+        effects = best.effects if effects is None else effects
     if effects is not None:
         total += effects
-    elif problem.structure.effects.per_unit:
-        total += split_residuals(problem, point, coefficients).effects
     return problem.structure.lag.reduction(point, problem.space)(total.T).T
 
 
@@ -114,6 +131,18 @@ def effect_variances(fit: Fit) -> np.ndarray:
     posterior = fit.problem.posterior(fit.point)
     draw, size = posterior.sampler(), posterior.loadings.size
     return fit.estimate.sigma2 * _row_squares(lambda z: iter([_outward(fit, draw(z)[0])]), size)[0]
+
+
+def level_variances(fit: Fit) -> np.ndarray:
+    """Return what latent time effects add to the variance, given beta, of the mean response.
+
+    It is T x 1, or beside unit effects T x N, with twice their covariance with those.
+    """
+    gain = 1 / (1 - fit.point.get("delta", 0.0))  # with a lag, every row of W sums to one
+    found = gain**2 * fit.problem.level_variances(fit.point)[:, None]
+    if fit.structure.effects.per_unit:
+        found = found + 2 * gain * _outward(fit, fit.problem.posterior(fit.point).with_levels()).T
+    return fit.estimate.sigma2 * found
 
 
 def at_gaps(problem: Problem, split: Split) -> np.ndarray:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 
 from stqmle.linalg.cholesky import Factorisation
+from stqmle.linalg.fill_in import factorise
 from stqmle.linalg.threads import one_thread
 
 _COLUMNS = 32
@@ -78,6 +79,18 @@ def inverse_diagonal(factor: Factorisation) -> np.ndarray:
                 kept[block] = inverse
             diagonal[order[start:stop]] = inverse.diagonal()[:width]
     return diagonal
+
+
+def inverse_squares(matrix: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
+    """Return the diagonal of ``C A^-1 C'``, for a positive definite A and sparse `rows` C.
+
+    If b has the precision A, then ``C b`` plus noise of variance d has that diagonal plus d. The
+    joint precision of the two is as sparse as ``A + C'C``, and d is kept small to lose no digits.
+    """
+    noise = 1 / matrix.diagonal().max()
+    blocks = [[noise * matrix + rows.T @ rows, -rows.T], [-rows, sp.eye_array(rows.shape[0])]]
+    joint = factorise(sp.csc_array(sp.block_array(blocks)))
+    return noise * (inverse_diagonal(joint)[matrix.shape[0] :] - 1)
 
 
 def _block_edges(lower: sp.csc_array) -> np.ndarray:

@@ -16,7 +16,7 @@ from stqmle.weights.matching import canonical_text
 
 def _has_constant(panel: Panel, problem: Problem) -> bool:
     """Return whether the design spans a constant, explicitly or through dummies."""
-    if problem.structure.effects.lost or problem.hidden or not problem.n_beta:
+    if problem.structure.fixed_effects or not problem.n_beta:
         return False
     if any(not subterm.factors for subterm in panel.terms.subterms):
         return True

@@ -46,6 +46,8 @@ class State:
         cls, data: ModelData, fit: Fit, cov_type: str, estimator: Estimator, maxiter: int | None
     ) -> State:
         """Return the state of a fit, with the covariance asked for."""
+        if cov_type == "cluster":  # the jackknife estimates any time effects again
+            fit = fit.with_columns()
         covariance, memo = estimator(fit)
         state = cls(data, fit.estimate, covariance, cov_type, memo | {"maxiter": maxiter})
         state.__dict__["fit"] = fit
@@ -57,10 +59,10 @@ class State:
     def fit(self) -> Fit:
         """The estimates joined to the data again, after loading."""
         if self.data.panel.terms.cells.in_memory:
-            return Fit(self.data.problem, self.estimate)
+            return Fit(self.data.problem.recast(self.latent_periods), self.estimate)
         # The file holds only the way to the data, which may have been rewritten since.
         try:
-            problem = self.data.problem
+            problem = self.data.problem.recast(self.latent_periods)
             found = problem.evaluate(self.estimate.free)
             # sigma2 alone is blind to a change of units in X, and to a shift or a sign in y.
             moved = problem.regression.direction(self.coefficients) - found.direction
@@ -88,13 +90,18 @@ class State:
         return len(self.data.kept)
 
     @property
+    def latent_periods(self) -> bool:
+        """Whether there are time effects that are not among the estimate's coefficients."""
+        return self.data.structure.periods.option and len(self.estimate.beta) == self.k
+
+    @property
     def beta(self) -> np.ndarray:
         """The regression coefficients."""
         return self.estimate.beta[len(self.estimate.beta) - self.k :]
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Those of every column of the design: time effects, beta and a lag."""
+        """Those of every column of the design: time effects unless latent, beta and a lag."""
         tied = [self.estimate.values[name] for name in self.data.structure.lag.names]
         return np.append(self.estimate.beta, tied)
 

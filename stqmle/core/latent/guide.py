@@ -37,10 +37,14 @@ def _patch(owners: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
 
 
 def on_a_patch(volume: Volume, owners: np.ndarray, matrix: sp.csr_array) -> tuple[Volume, float]:
-    """Return the volume of a patch of the map, and how many such patches make the whole."""
-    rows = _patch(owners, matrix)
+    """Return the volume of a patch of the map, and how many such patches make the whole.
+
+    `owners` has the unit of each row of P, and -1 for the time effects, which the patch leaves out.
+    """
+    placed = np.flatnonzero(owners >= 0)
+    rows, all_gaps = placed[_patch(owners[placed], matrix)], int(placed.searchsorted(volume.n_gaps))
     n_gaps, part = int(rows.searchsorted(volume.n_gaps)), volume.precision.among(rows)
-    times = volume.n_gaps / max(n_gaps, 1) if volume.fixed else volume.size / len(rows)
+    times = all_gaps / max(n_gaps, 1) if volume.fixed else len(placed) / len(rows)
     return Volume(volume.system, part, n_gaps, volume.n_units, volume.radius), times
 
 

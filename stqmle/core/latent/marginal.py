@@ -8,6 +8,9 @@ log-determinant ``log det Q - log det P + log det A'A``, and its quadratic form 
 Random effects add their prior precision D to P, and ``log det D`` takes the place of
 ``log det A'A``. With fixed effects, their own block of P has a closed form that is already in
 the within determinant. Only the rest is counted here, which stays smooth at the boundary.
+
+The time effects of a long record are further columns of A, between the gaps and the units. Their
+share of ``log det A'A`` is a constant, which `stqmle.core.problem` adds.
 """
 
 from __future__ import annotations
@@ -60,11 +63,15 @@ class Marginal(Latent):
         prior: Prior,
     ) -> None:
         self.prior, self._loadings, self.dependence = prior, loadings, dependence
-        self._n_gaps = len(design.gaps)
+        self._first_unit, self._local = (
+            loadings.periods.stop,
+            Loadings(loadings.gaps, loadings.per_unit),
+        )
         # Moments that a restriction never weights would only add fill to the factor.
         theta = Parameters((dependence,)).at(dependence.pick(Theta(0.3, 0.5, 0.7))).theta
-        check_factor(loadings, space.matrix, theta)
-        warn_of_memory(loadings, design)
+        if self._local.size:
+            check_factor(self._local, space.matrix, theta)
+        warn_of_memory(self._local, design)
         backend(space.size)  # says so, if a faster one could be installed
         active = weighting.values(theta) != 0
         self._matrix = space.matrix if dependence.spatial else sp.csr_array(space.matrix.shape)
@@ -82,13 +89,13 @@ class Marginal(Latent):
     def volume(self) -> Volume:
         """``log det P``."""
         system, n_units = self.system, self._loadings.gaps.n_units
-        return Volume(system, system.precision, self._n_gaps, n_units, self._radius)
+        return Volume(system, system.precision, self._first_unit, n_units, self._radius)
 
     @cached_property
     def shared(self) -> SharedStencil | None:
         """What saves factorisations in differentiating `volume`, if P is large."""
         names = self.dependence.names + self.prior.names
-        large = self._loadings.size >= LARGE and names
+        large = self._local.size >= LARGE and names
         return SharedStencil(self.volume, names) if large else None
 
     @cached_property
@@ -119,7 +126,8 @@ class Marginal(Latent):
     def rough_volume(self) -> tuple[Volume, float]:
         """Return a cheap volume, and the multiple of it that is near the exact one."""
         gaps = self._loadings.gaps
-        owners = np.append(gaps.cells % gaps.n_units, self._loadings.affected)
+        periods = np.full(self._first_unit - len(gaps), -1)
+        owners = np.concatenate([gaps.cells % gaps.n_units, periods, self._loadings.affected])
         return on_a_patch(self.volume, owners, self._matrix)
 
     def jet(self, point: Point, centre: float, precise: bool) -> Jet:
@@ -138,6 +146,10 @@ class Marginal(Latent):
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``design @ right`` less what is `fitted`; many columns get a sparse fill."""
+        if (scale := self._loadings.scale) is not None:
+            solved = self.system.solve(point, right)
+            design = design.times_matrix(right).minus(*self._parts(solved))
+            return design.minus_levels(scale, self._loadings.levels @ solved)
         many = right.ndim > 1 and 2 * right.shape[1] > len(right) and not self._loadings.per_unit
         fill = self.system.for_basis(point) if many else None
         if fill is None:
@@ -161,7 +173,7 @@ class Marginal(Latent):
                 solved = self.system.factor(point).solve(right)
                 gram = np.tensordot(weights, form.moments, 1) - right.T @ solved
                 found.append(solved @ residual_direction(gram))
-        parts = np.split(np.column_stack(found), [self._n_gaps])
+        parts = np.split(np.column_stack(found), [self._first_unit])
         patterns = block_diag(*(independent(part) for part in parts if len(part)))
         own = np.array([patterns.T @ (each @ patterns) for each in system.precision.matrices])
         mixed = np.array([patterns.T @ (each @ columns) for each in system.right.matrices])
@@ -171,5 +183,8 @@ class Marginal(Latent):
         self, point: Point, right: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return the generalised least squares effects and gap values of ``Z @ right``."""
-        fill, effects = np.split(self.system.solve(point, right), [self._n_gaps])
+        return self._parts(self.system.solve(point, right))
+
+    def _parts(self, solved: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+        fill, effects = solved[: self._loadings.periods.start], solved[self._first_unit :]
         return effects if len(effects) else None, fill if len(fill) else None

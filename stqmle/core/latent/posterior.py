@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from stqmle.core.latent.loadings import Loadings
 from stqmle.linalg.cholesky import Factorisation, precision_sampler
 from stqmle.linalg.inverse import inverse_diagonal
+
+_COLUMNS = 32  # that are solved for at one time
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,15 @@ class Posterior:
         """Return the variance of each unit's effect, and of each gap value."""
         diagonal = inverse_diagonal(self._factor) if self.loadings.size else np.zeros(0)
         return self.loadings.split(diagonal)
+
+    def with_levels(self) -> np.ndarray:
+        """Return the N x T covariances of the unit effects with latent time effects."""
+        loadings = self.loadings
+        units = sp.eye_array(loadings.size, format="csr")[loadings.periods.stop :]
+        few, many = sorted((units, loadings.levels), key=lambda rows: rows.shape[0])
+        parts = (few[at : at + _COLUMNS].T.toarray() for at in range(0, few.shape[0], _COLUMNS))
+        found = np.hstack([many @ self._factor.solve(each) for each in parts])
+        return found if many is units else found.T
 
     def sampler(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """Return the map from white noise to errors in the effects and in the gap values."""

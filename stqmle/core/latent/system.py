@@ -14,9 +14,11 @@ from stqmle.core.latent.loadings import Loadings
 from stqmle.core.latent.prior import Prior
 from stqmle.core.moments import N_MOMENTS, Weighting, moment_terms
 from stqmle.core.parameters import THETA_NAMES, Point
+from stqmle.design.levels import period_sums
 from stqmle.design.matrix import Design
-from stqmle.design.products import LAG, for_columns, role
+from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, for_columns, role
 from stqmle.linalg.cholesky import Factorisation
+from stqmle.linalg.columns import diagonal
 from stqmle.linalg.inverse import inverse_form, solve_product
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.mixture import Mixture
@@ -35,9 +37,8 @@ def _push(pile: list[Any], term: Any) -> None:
     pile.append(term)
 
 
-def _terms(kind: int, left: Sequence[Any], right: Sequence[Any]) -> list[tuple[int, Any]]:
-    """Return the moments of ``(A', (WA)')`` with ``(Z, WZ)``; Z may be a period away from A."""
-    table = [[a @ b for b in right] for a in left]
+def _terms(kind: int, table: list[list[Any]]) -> list[tuple[int, Any]]:
+    """Return the moments, given ``table[a][b] = (W^a A)' W^b Z``; Z may be a period from A."""
     return moment_terms(min(kind, LAG), [*zip(*table, strict=True)] if kind == _EARLIER else table)
 
 
@@ -62,7 +63,7 @@ def _stacked(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
 def _moments(
     matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design, periods: range
 ) -> list[_Block]:
-    """Return the moments of A with ``[A B]`` over some periods.
+    """Return the moments of the gaps and unit effects with ``[A B]``, over some periods.
 
     A gap meets only its own period and the two beside it, so other periods are not read. An effect
     is the same in all periods, so they are added up before they are multiplied.
@@ -75,7 +76,7 @@ def _moments(
     counts = gaps.per_period()
 
     def add(kind: int, left: Sequence[Any], right: Sequence[Any], start: int) -> None:
-        for moment, term in _terms(kind, left, right):
+        for moment, term in _terms(kind, [[a @ b for b in right] for a in left]):
             if active[moment]:
                 blocks.append((moment, start, _slim(sp.csr_array(term))))
 
@@ -100,7 +101,50 @@ def _moments(
             meet(_LATER, t - 1, t)
     for kind, pile in totals.items():
         total = sum(pile[1:], pile[0])
-        add(kind, sides, [total, matrix @ total], len(gaps))
+        add(kind, sides, [total, matrix @ total], loadings.periods.stop)
+    return blocks
+
+
+def _period_moments(
+    matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design
+) -> list[_Block]:
+    """Return the moments of any time effects with ``[A B]``.
+
+    In a period their columns are multiples of the scale s. So all that they see of a column z is
+    ``(W^a s)' W^b z_t``: four numbers in each period.
+    """
+    gaps, coding, scale, n_periods = (
+        loadings.gaps,
+        loadings.coding,
+        loadings.scale,
+        design.n_periods,
+    )
+    if coding is None or scale is None:
+        return []
+    probes = [each for left in (scale, matrix @ scale) for each in (left, matrix.T @ left)]
+    (periods, units), tables = np.divmod(gaps.cells, gaps.n_units), []
+    for probe, sums in zip(probes, period_sums(design, np.column_stack(probes)), strict=True):
+        at_gaps = sp.csr_array(
+            (probe[units], (periods, np.arange(len(gaps)))), (n_periods, len(gaps))
+        )
+        # A unit effect is the same in all periods, so it has one row for them all, at the end.
+        effects = sp.csr_array(probe[loadings.affected][None])
+        rows = [
+            [at_gaps, probe @ scale * coding, None, sp.csr_array(sums)],
+            [None, None, effects, None],
+        ]
+        tables.append(sp.csr_array(sp.block_array(rows)))
+    roles = np.array([role(t, n_periods) for t in range(n_periods)])
+    meetings = {kind: diagonal(1.0 * (roles == kind)) for kind in (FIRST, MIDDLE, LAST)}
+    meetings |= {_EARLIER: sp.eye_array(n_periods, k=-1), _LATER: sp.eye_array(n_periods, k=1)}
+    blocks = []
+    for kind, meeting in meetings.items():
+        total = (own := coding.T @ meeting).sum(axis=1)
+        total[np.abs(total) < 1e-10] = 0.0  # most contrasts are orthogonal to the unit effects
+        own = sp.csr_array(sp.hstack([own, sp.csr_array(total[:, None])]))
+        for moment, table in _terms(kind, [tables[:2], tables[2:]]):
+            if active[moment]:
+                blocks.append((moment, loadings.periods.start, _slim(own @ table)))
     return blocks
 
 
@@ -131,17 +175,23 @@ class System:
     ) -> System:
         """Return the equations of a design, from the `active` moments, in one pass."""
         blocks, size = design.share(partial(_moments, matrix, loadings, active)), loadings.size
+        blocks += _period_moments(matrix, loadings, active, design)
+        timed = np.zeros(size)
+        timed[loadings.periods] = 1.0
         shape = size, size + len(design.coefficients)
         waiting = {m: [each for each in blocks if each[0] == m] for m in range(N_MOMENTS)}
         del blocks  # each moment's are let go once they are stacked
 
         def split(moment: int) -> tuple[sp.csr_array, sp.csr_array]:
             whole = _stacked(waiting.pop(moment), shape)
-            return whole[:, :size], whole[:, size:]
+            own = whole[:, :size]
+            if timed.any():  # the other rows meet the time effects by symmetry
+                own = own + (diagonal(timed) @ own @ diagonal(1 - timed)).T
+            return own, whole[:, size:]
 
         own, others = zip(*side_by_side(split, range(N_MOMENTS)), strict=True)
-        no_gaps = sp.csr_array((len(design.gaps),) * 2)
-        priors = [sp.block_diag([no_gaps, each]) for each in prior.matrices]
+        flat = sp.csr_array((loadings.periods.stop,) * 2)
+        priors = [sp.block_diag([flat, each]) for each in prior.matrices]
         precision, right = side_by_side(Mixture, [[*own, *priors], others])
         return cls(precision, right, design.coefficients, weighting, prior)
 

@@ -37,7 +37,7 @@ class Volume:
     precision : Mixture
         Its P, or a part of that on the diagonal.
     n_gaps : int
-        How many of the first rows are gaps; the rest are effects.
+        How many of the first rows are gaps or time effects; the rest are unit effects.
     n_units : int
         N.
     radius : float

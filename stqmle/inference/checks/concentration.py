@@ -122,7 +122,7 @@ def concentration(fit: Fit, contrasts: dict[str, np.ndarray]) -> Concentration:
     if not contrasts:
         return Concentration()
     matrix, n = fit.problem.space.matrix, fit.problem.gaps.n_units
-    few = _few(n, fit.problem.n_beta)
+    few = _few(n, len(fit.problem.kept) + fit.problem.n_time_effects)
     islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
     if not matrix.nnz or len(islands) > max(1, _FEW_ISLANDS * n):
         islands = islands[:0]

@@ -71,9 +71,12 @@ def boundary_distance(fit: Fit, exact: bool) -> float:
 
 def _cluster_check(fit: Fit) -> tuple[np.ndarray, bool]:
     problem, count = fit.problem, len(period_clusters.cluster_starts(fit.problem))
-    if count < period_clusters.MIN_CLUSTERS or count * problem.n_beta**3 > _MAX_JACKKNIFE_WORK:
+    width = len(problem.kept) + problem.n_time_effects
+    affordable = problem.can_be_clustered and count * width**3 <= _MAX_JACKKNIFE_WORK
+    if count < period_clusters.MIN_CLUSTERS or not affordable:
         return np.full(len(problem.kept), np.nan), False
-    jackknife = period_clusters.jackknife(fit)
+    fit = fit.with_columns()
+    problem, jackknife = fit.problem, period_clusters.jackknife(fit)
     valid = jackknife.valid & (np.arange(problem.n_beta) >= problem.hidden)
     variances = np.where(valid, np.square(jackknife.changes).sum(axis=1), np.nan)
     ratios = np.sqrt(variances / np.square(plugin_root(fit)).sum(axis=1))[problem.hidden :]

@@ -34,9 +34,9 @@ class LeastSquares:
     residual : Design
         One column.
     mean : Design
-        ``X beta``, one column. It needs no unit effects, whose lag they would absorb.
+        ``X beta`` and any time effects, one column. Unit effects would absorb their own lag.
     basis : Design
-        Orthonormal columns that span the regressors, less any unit effects.
+        Orthonormal columns that span the regressors, less any effects that are not columns.
     unknown : Gaps
         The gaps in which `mean` is a placeholder.
     within : bool
@@ -67,7 +67,7 @@ def lm_tests(fitted: LeastSquares, matrix: sp.csr_array) -> list[float]:
     totals, products, size = fitted.basis.sweep(partial(_project, lag))
     explained = _light(fitted.basis.times_matrix(fitted.basis.coefficients.T @ products))
     levels = totals / counts * fitted.within
-    task = partial(_scores, lag, explained, levels)
+    task = partial(_scores, lag, explained, levels, fitted.centred)
     squares, error, mean, spread = fitted.residual.sweep(task)[0]
     error, mean, left = (float(each * fitted.nobs / squares) for each in (error, mean, spread))
     trace = _information(matrix, gaps, fitted.within)
@@ -110,13 +110,19 @@ def _project(lag: _MeanLag, basis: Design, periods: range) -> Sums:
 
 
 def _scores(
-    lag: _MeanLag, explained: Design, levels: np.ndarray, residual: Design, periods: range
+    lag: _MeanLag,
+    explained: Design,
+    levels: np.ndarray,
+    centred: bool,
+    residual: Design,
+    periods: range,
 ) -> Sums:
     explained, total = replace(explained, cells=residual.cells), np.zeros(4)
     for t in periods:
         seen = residual.gaps.observed(t)
         e = residual.period(t) * seen
         z = (lag.period(residual, t) - explained.period(t) - levels) * seen
+        z -= centred * z.mean()
         total += [e @ e, e @ (lag.matrix @ e), e @ z, z @ z]
     return Sums((total,))
 

@@ -71,6 +71,8 @@ def _accepts(
                 problem = build_problem(panel, options)[0]
                 if relinks:  # the factor may be beyond the limits
                     problem.structure.marginal(problem.regression.design, problem.space)
+            if cov_type == "cluster" and not problem.can_be_clustered:
+                return False
             keywords = {"groups": groups} if groups else {}
             cov_types.prepare(panel, problem, cov_type or "plugin", keywords)
     except InputError:

@@ -117,9 +117,10 @@ def _statistics(state: State) -> list[float]:
             f"refused. {str(error).split('. ')[0]}. Test a fit with fewer regressors."
         ) from error
     fit, terms = Fit(problem, *problem.fit(None, 1)), data.panel.terms
+    levels = prediction.split_residuals(problem, fit.point, fit.beta).levels if centred else None
     fitted = LeastSquares(
         fit.errors,
-        prediction.raw_columns(problem, fit.beta, 0.0),
+        prediction.with_levels(prediction.raw_columns(problem, fit.beta), levels),
         fit.standardised.times_matrix(np.eye(problem.n_beta + 1)[:, :-1]),
         Gaps(terms.unknown, terms.n_units, terms.n_periods),
         bool(problem.structure.effects.lost),

@@ -13,7 +13,15 @@ from stqmle.errors import InputError
 from stqmle.inference import prediction
 from stqmle.inference.innovations import innovation_panel
 from stqmle.results.means.intervals import PredictionResults
-from stqmle.results.means.rows import Rows, effect_errors, effects, layout_of, period_coding
+from stqmle.results.means.rows import (
+    Rows,
+    effect_errors,
+    effects,
+    latent_levels,
+    layout_of,
+    level_variances,
+    levels,
+)
 from stqmle.results.state import State
 
 
@@ -25,10 +33,18 @@ def _unit_levels(state: State) -> np.ndarray | float:
     return effects(state) if state.data.structure.effects.per_unit else 0.0
 
 
+def _with_response(state: State) -> Design:
+    """Return the fitted values less any unit effects, and the response, as two columns."""
+    both = np.outer(state.coefficients, [1, 0])
+    columns = prediction.raw_columns(state.fit.problem, both, np.array([0.0, 1.0]))
+    if (found := latent_levels(state)) is None:
+        return columns
+    return prediction.with_levels(columns, np.outer(np.nan_to_num(found), [1, 0]))
+
+
 def fitted_panel(state: State) -> np.ndarray:
     """Return the T x N fitted values, with placeholders in the gaps."""
-    mean = prediction.raw_columns(state.fit.problem, state.coefficients).to_array()
-    return mean + _unit_levels(state)
+    return _with_response(state).times_matrix(np.array([1.0, 0.0])).to_array() + _unit_levels(state)
 
 
 def fittedvalues(state: State) -> pd.Series:
@@ -103,13 +119,10 @@ def rsquared(state: State) -> float:
     """
 
     def compute() -> float:
-        problem = state.fit.problem
-        both = np.column_stack([state.coefficients, np.zeros(len(state.coefficients))])
-        columns = prediction.raw_columns(problem, both, np.array([0.0, 1.0]))
-        levels = np.outer(_unit_levels(state), [1, 0])
-        first = columns.period(0) + levels
+        columns, shift = _with_response(state), np.outer(_unit_levels(state), [1, 0])
+        first = columns.period(0) + shift
         centre = first[columns.gaps.observed(0)].mean(axis=0)  # against cancellation
-        products = columns.share(partial(_products, levels - centre))
+        products = columns.share(partial(_products, shift - centre))
         (ff, fy), (_, yy) = products[1:, 1:] - np.outer(*[products[0, 1:]] * 2) / products[0, 0]
         return float(fy**2 / (ff * yy)) if ff > 1e-20 * yy else 0.0
 
@@ -175,9 +188,7 @@ def time_effects(state: State) -> pd.Series:
     """
     if not state.data.structure.periods.option:
         raise _NoEffects("The model has no time effects. Build it with time_effects=True.")
-    coding = period_coding(state)
-    levels = coding @ state.coefficients[: coding.shape[1]]
-    return pd.Series(levels, layout_of(state).periods, name="effect")
+    return pd.Series(levels(state), layout_of(state).periods, name="effect", copy=True)
 
 
 def _rows(state: State, exog: Any, transform: bool, unit: Any, time: Any) -> Rows:
@@ -278,4 +289,7 @@ def get_prediction(
         variance = rows.variance(mean, loadings, rows.units) + variances[rows.units]
     else:
         variance = rows.variance(mean, None, rows.units)
+    if state.latent_periods:
+        table = level_variances(state)
+        variance += table[rows.periods, rows.units % table.shape[1]]
     return PredictionResults(mean, variance, rows.index, state.covariance.df)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,7 +47,7 @@ def layout_of(state: State) -> Layout:
     return state.memo.get("layout") or state.data.panel.layout
 
 
-def period_coding(state: State) -> np.ndarray:
+def _period_coding(state: State) -> np.ndarray:
     """Return the time effects' columns in each period; NaN where nothing was observed."""
 
     def compute() -> np.ndarray:
@@ -59,6 +59,37 @@ def period_coding(state: State) -> np.ndarray:
     return state.remember("period_coding", compute)
 
 
+def latent_levels(state: State) -> np.ndarray | None:
+    """Return the (T,) time effects if they are latent, with NaN where nothing was observed."""
+
+    def compute() -> np.ndarray:
+        gaps, levels = state.fit.problem.gaps, np.asarray(split_residuals(state).levels)
+        return np.where(gaps.per_period() < gaps.n_units, levels, np.nan)
+
+    return state.remember("levels", compute) if state.latent_periods else None
+
+
+def levels(state: State) -> np.ndarray:
+    """Return the (T,) time effects, with NaN where nothing was observed."""
+    if (found := latent_levels(state)) is not None:
+        return found
+    coding = _period_coding(state)
+    return coding @ state.coefficients[: coding.shape[1]]
+
+
+def _level_root(state: State) -> np.ndarray:
+    """Return the T rows that the time effects have beside those of `Covariance.beta_root`."""
+    if state.latent_periods:
+        return state.remember("level_root", lambda: -np.asarray(split_regressors(state).levels))
+    coding = sp.csr_array(np.nan_to_num(_period_coding(state)))
+    return coding @ state.covariance.beta_root[: coding.shape[1]]
+
+
+def level_variances(state: State) -> np.ndarray:
+    """Return what latent time effects add to a mean's variance given beta, as T x N or T x 1."""
+    return state.remember("level_variances", lambda: prediction.level_variances(state.fit))
+
+
 def keep_effects(state: State) -> None:
     """Remember what prediction needs to know of any effects, before the data go."""
     structure = state.data.structure
@@ -67,7 +98,10 @@ def keep_effects(state: State) -> None:
         if not structure.lag.names:  # with a lag, no prediction outlives W
             effect_errors(state)
     if structure.periods.option:
-        period_coding(state)
+        levels(state)
+    if state.latent_periods and not structure.lag.names:
+        _level_root(state)
+        level_variances(state)
     if structure.effects.per_unit or structure.periods.option:
         state.memo["layout"] = layout_of(state)
 
@@ -166,7 +200,7 @@ class Rows:
         if structure.periods.option or structure.lag.names:
             rows = replace(rows, periods=locate_periods(state, newdata, time))
         if structure.periods.option:
-            outside = (rows.periods < 0) | (rows.periods >= len(period_coding(state)))
+            outside = (rows.periods < 0) | (rows.periods >= len(levels(state)))
             if count := np.count_nonzero(outside & (rows.unknown == 0)):
                 raise DataError(
                     f"{count:,} rows are outside the fitted periods, so their time effects are not "
@@ -181,13 +215,20 @@ class Rows:
         return Rows(self.state, *(each[at] for each in parts))
 
     def _whole(self) -> sp.csr_array:
-        """Return the design with a column for each of `State.coefficients`; a lag's is zero."""
+        """Return any period dummies, the design, and a column of zeros for any lag."""
         structure, blocks = self.state.data.structure, [self.design]
         if structure.periods.option:
-            blocks.insert(0, sp.csr_array(period_coding(self.state))[self.periods])
+            blocks.insert(0, sp.eye_array(len(levels(self.state)), format="csr")[self.periods])
         if structure.lag.names:
             blocks.append(sp.csr_array((len(self.index), 1)))
-        return sp.csr_array(sp.hstack(blocks)) if len(blocks) > 1 else self.design
+        return sp.csr_array(sp.hstack(blocks, "csr")) if len(blocks) > 1 else self.design
+
+    def _for_whole(self, rows: np.ndarray, of_periods: Callable[[State], np.ndarray]) -> np.ndarray:
+        """Turn a row for each of `State.coefficients` into one for each column of `_whole`."""
+        state = self.state
+        if not state.data.structure.periods.option:
+            return rows
+        return np.concatenate([of_periods(state), rows[len(state.estimate.beta) - state.k :]])
 
     def _reduction(self) -> RowByRow:
         if self.state.data.structure.lag.names:
@@ -200,13 +241,12 @@ class Rows:
 
     def mean(self, added: np.ndarray | float) -> np.ndarray:
         """Return the response's mean, given what effects and errors add to each row."""
-        return self._reduction().mean(
-            self._whole() @ self.state.coefficients + self.unknown + added
-        )
+        coefficients = self._for_whole(self.state.coefficients, levels)
+        return self._reduction().mean(self._whole() @ coefficients + self.unknown + added)
 
     def variance(self, mean: np.ndarray, loadings: np.ndarray | None, at: np.ndarray) -> np.ndarray:
         """Return the variance that the coefficients give `mean`; ``loadings[at]`` cancels part."""
-        root, whole = self.state.covariance.beta_root, self._whole()
+        root, whole = self._for_whole(self.state.covariance.beta_root, _level_root), self._whole()
         variance = self._reduction().variance(whole, np.nan_to_num(root), loadings, at, mean)
         if (lacking := np.isnan(root).any(axis=1)).any():
             spread = loadings is not None or bool(self.state.data.structure.lag.names)

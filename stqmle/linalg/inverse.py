@@ -87,7 +87,8 @@ def inverse_squares(matrix: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
     If b has the precision A, then ``C b`` plus noise of variance d has that diagonal plus d. The
     joint precision of the two is as sparse as ``A + C'C``, and d is kept small to lose no digits.
     """
-    noise = 1 / matrix.diagonal().max()
+    noise = 1 / (rows**2 @ matrix.diagonal()).max()
+    matrix = matrix + sp.diags_array(1e-14 * matrix.diagonal())  # A may be all but singular
     blocks = [[noise * matrix + rows.T @ rows, -rows.T], [-rows, sp.eye_array(rows.shape[0])]]
     joint = factorise(sp.csc_array(sp.block_array(blocks)))
     return noise * (inverse_diagonal(joint)[matrix.shape[0] :] - 1)

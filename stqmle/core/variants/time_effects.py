@@ -28,7 +28,8 @@ from stqmle.errors import LimitError, ModelError
 FEW_PERIODS = 100
 """Up to this many periods, the time effects are columns."""
 
-_ENTRIES_A_ROW = 16
+# A unit effect and a gap in the sparse equations cost about as much as this many entries of T x T.
+_UNIT_COST, _GAP_COST = 16, 2
 
 
 class NoTimeEffects:
@@ -121,15 +122,14 @@ class LatentTimeEffects(TimeEffects):
 def is_long(terms: Terms, per_unit: int, uses_w: bool) -> bool:
     """Return whether `LatentTimeEffects` are the cheaper.
 
-    They give up the closed forms for unit effects and, without W, for gaps. So the T x T moments
-    must outweigh the rows that these add to the sparse equations.
+    They give up the closed forms for the unit effects of a complete panel, and for gaps without W.
+    So the T x T moments must outweigh the rows that these add to the sparse equations.
     """
-    n_periods, gaps = terms.n_periods, 0 if uses_w else len(terms.gaps)
-    if not fit_as_columns(terms):
-        return gaps <= limits.MAX_GAPS
-    return n_periods > FEW_PERIODS and n_periods**2 > _ENTRIES_A_ROW * (
-        per_unit * terms.n_units + gaps
-    )
+    units, gaps = per_unit * terms.n_units, len(terms.gaps)
+    if uses_w and gaps:  # then those equations are solved in any case
+        units = gaps = 0
+    cheaper = terms.n_periods**2 > max(FEW_PERIODS**2, _UNIT_COST * units + _GAP_COST * gaps)
+    return gaps <= limits.MAX_GAPS and (cheaper or not fit_as_columns(terms))
 
 
 def fit_as_columns(terms: Terms) -> bool:

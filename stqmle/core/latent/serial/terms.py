@@ -75,17 +75,18 @@ class GapTerm:
     """The runs' term of the likelihood, for a masked design."""
 
     def __init__(self, rims: Rims) -> None:
-        runs, halves, lengths = rims.runs, rims.halves, rims.runs.steps()
+        runs, lengths = rims.runs, rims.runs.steps()
         squares, ends, lag = _gap_moments(rims)
-        moments = [*map(halves.reduced, (squares, squares - ends, lag + _closing_moment(rims)))]
         # A length gets moments of its own if they are no larger than its runs. With even periods
         # every length does, as gamma may be negative.
-        crowd, nodes = 0 if runs.times is None else 200 + lag.size / 4, [np.zeros(0)]
-        for members, own in steps.groups(lengths, crowd):
-            found = _run_moments(rims, members, lengths, own)
-            moments += [halves.reduced(each) for pair in found for each in pair]
-            nodes.append(own)
-        self._nodes, self._moments = np.concatenate(nodes), np.array(moments)
+        groups = list(steps.groups(lengths, 0 if runs.times is None else 200 + lag.size / 4))
+        self._halves, self._nodes = rims.halves, np.concatenate([[], *(own for _, own in groups)])
+        self._moments = np.empty((3 + 2 * len(self._nodes), *lag.shape))
+        self._moments[:3], at = (squares, squares - ends, lag + _closing_moment(rims)), 3
+        for members, nodes in groups:
+            found = _run_moments(rims, members, lengths, nodes).reshape(2 * len(nodes), *lag.shape)
+            self._moments[at : at + len(found)] = found
+            at += len(found)
         self._lengths, counts = np.unique(lengths, return_counts=True)
         # The first observation has the determinant of the first period, unless there is none.
         never = np.count_nonzero(runs.after - runs.before == 3 * runs.gaps.n_periods)
@@ -102,13 +103,17 @@ class GapTerm:
         logs = w.through(np.log(w.value), 1 / w.value, -1 / w.value**2)
         logdet = _in_gamma(derivative_rows(logs) @ self._counts / 2)
 
-        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            moved = self._moments @ v
-            return _in_gamma(weights @ (moved @ v)), moved.T @ weights[1, :, None]
+        @cache
+        def gram(order: int) -> np.ndarray:
+            """Return a derivative in gamma of the term's share of G."""
+            return self._halves.reduced(np.tensordot(weights[order], self._moments, 1))
 
-        gram = np.tensordot(weights[0], self._moments, 1)
+        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
+            moved = np.array([gram(order) @ v for order in range(3)])
+            return _in_gamma(moved @ v), moved[1, :, None]
+
         return FormValue(
-            gram, slopes, logdet.value, lambda _: logdet.of([point["gamma"]]), ("gamma",)
+            gram(0), slopes, logdet.value, lambda _: logdet.of([point["gamma"]]), ("gamma",)
         )
 
 

@@ -101,10 +101,7 @@ class SpatialLag(Lag):
         if len(gaps):
             remedy = "Keep only the units that are complete"
             if len(gaps) == gaps.n_units * (gaps.n_periods - len(gaps.periods_seen())):
-                remedy = (
-                    "They are whole periods: with dependence='none' or 'spatial', number the "
-                    "periods that you have 1, 2, 3, ... as the time column"
-                )
+                remedy = "They are whole periods, which dependence='none' or 'spatial' would skip"
             raise ModelError(
                 "spatial_lag=True needs every neighbour's response, and the panel has gaps "
                 f"({len(gaps):,}). {remedy}. Or use an error model: every dependence, and unit "

@@ -79,8 +79,10 @@ def test_clustering_by_unit_protects_delta_from_serial_correlation():
 
 
 def test_a_lag_says_what_uneven_waves_need():
+    options = {"spatial_lag": True, "subset": panel().frame["year"] != 2}
     with pytest.raises(stqmle.ModelError, match="whole periods"):
-        fit(spatial_lag=True, subset=panel().frame["year"] != 2)
+        fit(dependence="separable", **options)
+    assert fit(**options).nobs == N * (T - 1)
 
 
 def test_phi_at_zero_is_an_ordinary_result():

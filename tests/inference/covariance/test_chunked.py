@@ -47,7 +47,7 @@ def test_the_expected_scores_are_those_of_the_projected_process(options):
     draws = fit.process.draw(periods, lambda: next(inputs), first=first)
     u = Precision(fit).project(np.stack(list(draws), axis=1))
     squares = period_clusters._squares_and_slopes
-    exact = [squares(fit.process.filter, u[:, t], u[:, t - 1]) for t in range(1, periods)]
+    exact = [squares(fit.process.filter, t, u[:, t], u[:, t - 1]) for t in range(1, periods)]
     free = [1, 3]  # gamma and sigma2
     found = period_clusters._expected_squares(fit)
     assert_allclose(found[:, free], np.array(exact)[:, free], atol=1e-7)

@@ -49,6 +49,11 @@ SECTIONS = {
             for what in ("cluster", "subsample", "sandwich", "forecast")
         ],
     ],
+    "cholmod": [
+        (f"N = {n:,}, {name}", "large.with_backend", {"cells": n, "name": name})
+        for n in (15_590, 155_900, 500_000)
+        for name in ("cholmod", "superlu")
+    ],
     "rivals-50x50x10": _rivals(50, 10),
     "rivals-100x100x20": _rivals(100, 20),
     "growth": [

@@ -1,5 +1,8 @@
 """Large panels: the paper's size, growth in N, T and k, gaps, and the real data."""
 
+import os
+from operator import itemgetter
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -35,6 +38,13 @@ def _figures(formula: str, data: object, **arguments: object) -> dict:
 def simulated(cells: int = 155_900, years: int = 19, regions: int = 84) -> dict:
     """From DataFrame to summary."""
     return _figures(FORMULA, _panel(cells, years, regions), **KEYS)
+
+
+def with_backend(name: str, cells: int) -> dict:
+    """From DataFrame to summary, with the factorisations by CHOLMOD or SuperLU; median of three."""
+    os.environ["STQMLE_BACKEND"], frame = name, _panel(cells)
+    runs = [_figures(FORMULA, frame, **KEYS) for _ in range(3)]
+    return sorted(runs, key=itemgetter("seconds"))[1]
 
 
 def trends(cloud: float = 0.0) -> dict:

@@ -38,11 +38,12 @@ def _gap_gram(design: Design, periods: range) -> np.ndarray:
 
 def _check_scale(size: np.ndarray, y: int) -> None:
     """Refuse values whose squares overflow; standard errors need the response's eighth power."""
+    order = f"The response is of the order of {size[y]:.0e}"
+    remedy = "Change its units, and check that it holds no code for missing values."
+    if not (size[y] == 0 or 1e-70 < size[y] < 1e70):
+        raise DataError(f"{order}, too extreme for double precision. {remedy}")
     if not (size[y] == 0 or 1e-35 < size[y] < 1e38):
-        raise DataError(
-            f"The response is of the order of {size[y]:.0e}, too extreme for double precision. "
-            "Change its units, and check that it holds no code for missing values."
-        )
+        warn(f"{order}, so some standard errors may overflow. {remedy}")
     if not np.isfinite(size).all():
         raise DataError(
             "A regressor is too large to square in double precision. Change its units, and check "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle import limits
-from stqmle.errors import DataError, LimitError, ModelError, examples
+from stqmle.errors import DataError, LimitError, ModelError, examples, warn
 from stqmle.inference import prediction
 from stqmle.results.means.intervals import ForecastResults, PredictionResults
 from stqmle.results.means.rows import (
@@ -158,6 +158,11 @@ def fill_gaps(state: State, newdata: Any = None, alpha: float = 0.05) -> pd.Data
     problem, layout = state.fit.problem, state.data.panel.layout
     gaps, n = problem.gaps.cells, problem.gaps.n_units
     if newdata is None:
+        if trimmed := state.data.panel.n_trimmed_periods:
+            warn(
+                f"{trimmed:,} periods at the start or end have no observation. They are not in the "
+                "model, and are not filled; forecast() reaches those at the end."
+            )
         cells, known = gaps, ~np.isin(gaps, state.data.panel.terms.unknown)
         rows = Rows.at_cells(state, cells, known, pd.RangeIndex(len(gaps)))
     else:

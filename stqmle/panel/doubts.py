@@ -147,7 +147,7 @@ def about_placing(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
     """Yield the doubts about how the rows were placed in units and periods."""
     layout = extent.layout
     if temporal:
-        yield from itertools.islice(_about_periods(layout, gaps.periods_seen()), 1)
+        yield from itertools.islice(_about_periods(layout, extent.period[extent.period >= 0]), 1)
     if not len(gaps):
         return
     groups, cause = [], "spacing, case, Unicode form, type or leading zeros"

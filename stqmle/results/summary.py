@@ -55,7 +55,7 @@ def _facts(state: State, response: str) -> list[list[str]]:
         "Dep. variable": response,
         "Units (N)": f"{facts['n_units']:,}",
         "Periods (T)": f"{facts['n_periods']:,}{span}",
-        "Weights (W)": facts["weights"] + neighbours * (facts["weights"] != NO_W),
+        "Weights (W)": facts["weights"] + neighbours * state.data.has_links,
         "Transform": _TRANSFORMS[options.transform],
         "Dependence": options.dependence,
         "Variance": options.variance,

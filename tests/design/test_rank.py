@@ -75,10 +75,17 @@ def test_too_few_rows_are_not_called_collinear():
         on_lattice(lattice(2, 2, 1), "y ~ z + r * c", dependence="none")
 
 
-@pytest.mark.parametrize("scale", [1e40, 1e200, 1e-40])
+@pytest.mark.parametrize("scale", [1e80, 1e200, 1e-80])
 def test_a_scale_beyond_double_precision_is_named(frame, scale):
     with pytest.raises(stqmle.DataError, match="double precision"):
         on_lattice(frame.assign(y=frame["y"] * scale)).fit()
+
+
+@pytest.mark.parametrize("scale", [1e40, 1e-40])
+def test_an_extreme_scale_is_fitted_with_a_warning(frame, scale):
+    with pytest.warns(stqmle.StqmleWarning, match="of the order of"):
+        found = on_lattice(frame.assign(y=frame["y"] * scale)).fit()
+    np.testing.assert_allclose(found.tvalues, on_lattice(frame).fit().tvalues, rtol=1e-5)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -45,6 +45,20 @@ def test_spatial_dependence_uses_only_the_order_of_the_dates():
         stqmle.qmle("v ~ rain", data, time="date", unit="id", W=chain)
 
 
+def test_blocks_need_places():
+    model = stqmle.qmle("v ~ rain", stations(), time="date", unit="id", dependence="none")
+    with pytest.raises(stqmle.InputError, match="where the units are"):
+        model.fit("cluster", cov_kwds={"groups": "blocks"})
+
+
+def test_unlinked_periods_are_forecast_off_their_step():
+    data = stations()
+    data["date"] = pd.Timestamp("2015") + 16 * pd.to_timedelta(data.index // 15, unit="D")
+    fit = stqmle.qmle("v ~ rain", data, time="date", unit="id", dependence="none").fit()
+    later = data[:3].assign(date=pd.Timestamp("2016-02-02"))
+    assert_allclose(fit.forecast(later), fit.predict(later))
+
+
 def test_a_single_series_needs_no_unit():
     data = stations().query("id == 0")
     found = stqmle.trends("v ~ years(date)", data, time="date").overall["coef"]

@@ -9,6 +9,8 @@ import stqmle
 from tests.cases import make_case
 from tests.trend.test_estimates import cube, xr
 
+EMPTY_YEAR = "1 periods at the start or end have no observation"
+
 
 def coastal():
     """The first row, a column and the first year are empty; there is cloud besides."""
@@ -25,7 +27,8 @@ def test_a_fit_comes_back_on_the_whole_grid(form):
     results = stqmle.qmle(
         "v ~ year", given[form], time="year", coords=("lon", "lat"), unit_effects=True
     ).fit()
-    found = results.to_xarray()
+    with pytest.warns(stqmle.StqmleWarning, match=EMPTY_YEAR):
+        found, gaps = results.to_xarray(), results.fill_gaps()
     if form == "frame":
         found = found.sortby("lat", ascending=False).reindex(year=data["year"])
     assert found["fitted"].dims == ("year", "lat", "lon")
@@ -33,7 +36,6 @@ def test_a_fit_comes_back_on_the_whole_grid(form):
     assert_allclose(found["fitted"] + found["resid"], data["v"])
     trend = found["unit_effects"] + results.beta["year"] * data["year"]
     assert_allclose(found["fitted"], trend.transpose(*data["v"].dims).where(data["v"].notnull()))
-    gaps = results.fill_gaps()
     at = {name: xr.DataArray(gaps[name]) for name in ("year", "lat", "lon")}
     assert_allclose(found["filled"].sel(at), gaps["mean"])
     assert_allclose(found["filled_se"].sel(at), gaps["mean_se"])
@@ -41,6 +43,7 @@ def test_a_fit_comes_back_on_the_whole_grid(form):
 
 
 @pytest.mark.parametrize("fit", [stqmle.trends, lambda *a, **k: stqmle.qmle(*a, **k).fit()])
+@pytest.mark.filterwarnings(f"ignore:{EMPTY_YEAR}")
 def test_the_crs_survives_netcdf_and_geotiff(fit, tmp_path):
     rioxarray = pytest.importorskip("rioxarray")
     data = coastal().rio.set_spatial_dims("lon", "lat").rio.write_crs(4269)

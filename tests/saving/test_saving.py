@@ -27,7 +27,8 @@ FILES = sorted(path.name.split(".")[0] for path in HERE.glob("version*.json"))
 def check_file(name):
     fits = pickle.loads(gzip.decompress((HERE / f"{name}.pickle.gz").read_bytes()))
     figures = json.loads((HERE / f"{name}.json").read_text())
-    if name == "version2-sources" and version("dask") < "2025":  # its graph is a later Dask's
+    later_graph = name.endswith("sources") and name != "version1-sources"
+    if later_graph and version("dask") < "2025":
         with pytest.raises(stqmle.DataError, match="this Dask cannot read"):
             _ = fits.pop("dask").resid
         del figures["dask"]

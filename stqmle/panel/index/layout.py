@@ -173,19 +173,19 @@ class Layout:
             steps = np.where(known >= 0, known, rank + later * len(self.periods))
         return among_all(steps, filled, empty=len(self.periods) + 1)
 
-    def steps_ahead(self, newdata: Any) -> np.ndarray:
-        """Return the time from the last period to each row, in the unit of `times`."""
-        steps, filled = self._steps(newdata)
+    def steps_ahead(self, newdata: Any, whole: bool = True) -> np.ndarray:
+        """Return the time after the last period, in the unit of `times` or `whole` even steps."""
+        steps, filled = self._steps(newdata, whole)
         last = len(self.periods) - 1 if self.elapsed is None else self.elapsed[-1]
         return among_all((steps - last) / self._interval, filled, empty=2)
 
-    def _steps(self, newdata: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    def _steps(self, newdata: Any, whole: bool = True) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the calendar's steps to the rows that are not wholly empty, and their mask."""
         table, filled = self._filled(newdata)
         if self.calendar is None:
             return np.zeros(len(table), dtype=np.int64), filled
         column, what = table.column(self.time_name, "time"), f"time={self.time_name!r}"
-        return self.calendar.locate(column, what, whole=self.elapsed is None), filled
+        return self.calendar.locate(column, what, whole and self.elapsed is None), filled
 
     def period_position(self, label: Any) -> int:
         """Return the period of one time label, as `locate_periods` does."""

@@ -139,4 +139,9 @@ def _block_labels(panel: Panel, problem: Problem, size: int | None) -> np.ndarra
     for points in (layout.grid, layout.coords):
         if points is not None and np.ptp(points, axis=0).any():
             return blocks.equal_parts(points, count)
+    if not problem.space.matrix.nnz:
+        raise InputError(
+            "groups='blocks' needs to know where the units are. Give the model coords= or W=, or "
+            "use groups='unit'."
+        )
     return blocks.graph_parts(problem.space.matrix, count)

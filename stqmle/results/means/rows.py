@@ -142,7 +142,8 @@ def locate_periods(state: State, newdata: Any, time: Any) -> np.ndarray:
 
 def steps_ahead(state: State, newdata: Any, time: Any) -> np.ndarray:
     """Return each row's time after the last fitted period, in the periods' usual interval."""
-    return layout_of(state).steps_ahead(_when(state, newdata, time))
+    linked = state.data.structure.dependence.temporal
+    return layout_of(state).steps_ahead(_when(state, newdata, time), whole=linked)
 
 
 @dataclass(frozen=True, eq=False)

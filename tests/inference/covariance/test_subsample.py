@@ -102,11 +102,12 @@ def test_small_and_failed_blocks_are_counted(frame):
         ({"block_size": 900}, "at least 4 blocks"),
         ({"block_size": 2.5}, "block_size"),
         ({"blocks": "t"}, "changes over time"),
-        ({"blocks": pd.Series({(0, 0): 1})}, "no single label"),
+        ({"blocks": pd.Series({(0, 0): 1})}, "at least 4 blocks"),
         ({"blocks": "tile", "overlap": True}, "leave out"),
         ({"size": 9}, "unknown keyword 'size'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:blocks has no value for 799 units")
 def test_bad_blocks(frame, arguments, message):
     with pytest.raises(stqmle.InputError, match=message):
         on_lattice(frame.query("r < 20")).fit().cov_theta_subsample(**arguments)

@@ -66,3 +66,19 @@ class Gaps:
     def periods_seen(self) -> np.ndarray:
         """Return the periods that have an observation."""
         return np.flatnonzero(self.per_period() < self.n_units)
+
+    def intervals(self, times: np.ndarray) -> tuple[float, float]:
+        """Return the least and the median time from an observation to its unit's next one."""
+        latest, lengths, counts = np.full(self.n_units, -1), [], []
+        for t in self.periods_seen():
+            seen = self.observed(t)
+            before, count = np.unique(latest[seen & (latest >= 0)], return_counts=True)
+            latest[seen] = t
+            lengths.append(times[t] - times[before])
+            counts.append(count)
+        if not len(length := np.concatenate(lengths)):
+            return 1.0, 1.0
+        order = np.argsort(length)
+        below = np.concatenate(counts)[order].cumsum()
+        middle = below.searchsorted([(below[-1] + 1) // 2, below[-1] // 2 + 1])
+        return float(length.min()), float(length[order][middle].mean())

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from stqmle.design.gaps import Gaps
 from stqmle.design.sparse_rows import sparse_design
 from stqmle.errors import DataError, ModelError, SourceError, examples
 from stqmle.linalg.cholesky import one_thread
@@ -16,6 +17,9 @@ from stqmle.panel import Panel
 from stqmle.panel.series import map_series
 from stqmle.trend.estimates import COLUMNS, GroupSums, block_size, fit_units, unit_estimates
 from stqmle.trend.least_squares import Regressors, SeriesFits
+
+_FAR_APART = 5  # even steps between a unit's observations
+_CLOSER = 0.2  # the periods' median interval, as a share of a unit's
 
 
 def period_design(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +29,32 @@ def period_design(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     return sparse_design(terms, np.arange(terms.n_periods) * terms.n_units).toarray(), seen
 
 
-def period_regressors(panel: Panel, term: str) -> Regressors:
+def usual_interval(panel: Panel) -> float | None:
+    """Return the median time between a unit's observations; None if a period will do for it.
+
+    gamma's prior is flat over this interval. Over a much shorter one, nearly all of it would say
+    that a unit's errors are independent.
+    """
+    terms = panel.terms
+    gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
+    if terms.times is not None:
+        return gaps.intervals(terms.times)[1] if len(gaps) else None
+    if 2 * len(gaps) < terms.n_units * terms.n_periods:
+        return None
+    steps = gaps.intervals(np.arange(terms.n_periods))[1]
+    return steps if steps >= _FAR_APART else None
+
+
+def has_own_dates(panel: Panel, regressors: Regressors) -> bool:
+    """Whether the units take turns, so that the periods lie much closer than a unit's visits."""
+    if regressors.times is None:
+        return False
+    terms = panel.terms
+    seen = Gaps(terms.gaps, terms.n_units, terms.n_periods).periods_seen()
+    return bool(np.median(np.diff(regressors.times[seen])) <= _CLOSER)
+
+
+def period_regressors(panel: Panel, term: str, interval: float | None) -> Regressors:
     """Return the regressors that every unit shares; raise if any differs between units."""
     terms, spec = panel.terms, panel.spec
     blocks = [block for block in spec.blocks if block.width]  # type: ignore[union-attr]
@@ -42,7 +71,10 @@ def period_regressors(panel: Panel, term: str) -> Regressors:
             "it out and use summary_frame(by=...); for a covariate's effect, use stqmle.qmle."
         )
     design, seen = period_design(panel)
-    regressors = Regressors.of(design * seen[:, None], spec.names.index(term), terms.times)
+    times = terms.times
+    if interval is not None:
+        times = (np.arange(terms.n_periods) if times is None else times) / interval
+    regressors = Regressors.of(design * seen[:, None], spec.names.index(term), times)
     if np.isnan(SeriesFits(regressors, np.where(seen, 0.0, np.nan)[None]).coef[0]):
         if seen.sum() <= len(spec.names):
             raise ModelError(
@@ -89,10 +121,15 @@ def _groups_block(
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """What is fitted to each unit: the regressors, and the fewest observations that will do."""
+    """What is fitted to each unit: the regressors, and the fewest observations that will do.
+
+    With `own_dates`, the series of a group's mean does not show its units' serial correlation. Its
+    standard error is then at least that of a mean of independent units.
+    """
 
     regressors: Regressors
     min_nobs: int
+    own_dates: bool = False
 
     def units(self, panel: Panel, alpha: float) -> tuple[np.ndarray, np.ndarray]:
         """Return each unit's estimates, and how many periods its observations span."""
@@ -105,10 +142,15 @@ class Analysis:
         return found, spans
 
     def groups(
-        self, panel: Panel, coef: np.ndarray, group: np.ndarray, weight: np.ndarray, count: int
+        self, panel: Panel, units: np.ndarray, group: np.ndarray, weight: np.ndarray, count: int
     ) -> GroupSums:
-        """Return the sums over the units of each of `count` groups; `coef` is their slopes."""
+        """Return the sums over the units of each of `count` groups, given their estimates."""
+        coef, std_err = units[:, :2].T
         task = partial(_groups_block, self.regressors, self.min_nobs, coef, group, weight, count)
         with one_thread():
             parts = map_series(panel.terms, task, block_size(self.regressors))
-            return functools.reduce(operator.add, parts)
+            sums = functools.reduce(operator.add, parts)
+        if not self.own_dates:
+            return sums
+        used = (group >= 0) & np.isfinite(coef)
+        return replace(sums, least=np.bincount(group[used], (weight * std_err)[used] ** 2, count))

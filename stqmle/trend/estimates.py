@@ -30,7 +30,12 @@ def block_size(regressors: Regressors) -> int:
 
 
 def _estimates(
-    fits: SeriesFits, coef: np.ndarray, inflation: np.ndarray, nobs: np.ndarray, alpha: float
+    fits: SeriesFits,
+    coef: np.ndarray,
+    inflation: np.ndarray,
+    nobs: np.ndarray,
+    alpha: float,
+    least: np.ndarray | None = None,
 ) -> np.ndarray:
     found = np.full((len(coef), len(COLUMNS)), np.nan)
     found[:, 0], found[:, -1] = coef, nobs
@@ -39,6 +44,8 @@ def _estimates(
     found[usable & ~varies, 1:4] = 0.0, np.nan, 0.0
     if len(rows := np.flatnonzero(usable & varies)):
         errors, scale = slope_errors(fits, rows), inflation[rows]
+        if least is not None:
+            scale = np.maximum(scale, np.sqrt(least[rows]) / errors.std_err)
         columns = [
             errors.std_err * scale,
             errors.tail(np.abs(coef[rows]) / scale),
@@ -71,10 +78,13 @@ class GroupSums:
         4 x groups: the weights and the weighted slopes; the units and their observations.
     series : ndarray
         3 x groups x T: the weight that is observed, the residuals, and the slopes' influences.
+    least : ndarray or None
+        The sum of the variances of the weighted slopes, if a group's may be no smaller.
     """
 
     totals: np.ndarray
     series: np.ndarray
+    least: np.ndarray | None = None
 
     @classmethod
     def of(cls, fits: SeriesFits, group: np.ndarray, weight: np.ndarray, count: int) -> GroupSums:
@@ -127,5 +137,9 @@ class GroupSums:
             fits = SeriesFits(regressors, series)
             actual, own = (np.linalg.norm(each, axis=1) for each in (influence, fits.influence()))
             inflation = np.divide(actual, own, out=np.ones(len(own)), where=own > 0)
-            found.append(_estimates(fits, coef, inflation, nobs, alpha))
+            least = None
+            if self.least is not None:
+                both = [plus[part]] if minus is None else [plus[part], minus[part]]
+                least = (self.least / self.totals[0].clip(1e-150) ** 2)[np.array(both)].sum(axis=0)
+            found.append(_estimates(fits, coef, inflation, nobs, alpha, least))
         return np.vstack(found)

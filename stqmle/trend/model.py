@@ -9,12 +9,13 @@ import numpy as np
 import patsy
 
 from stqmle.errors import InputError, ModelError, check_keywords, warn
+from stqmle.output.spacing import spacing_notes
+from stqmle.output.template import template_of
 from stqmle.panel import from_formula
 from stqmle.panel.by_unit import unit_weights
 from stqmle.panel.index.units import UNLINKED
-from stqmle.panel.template import template_of
 from stqmle.trend import report
-from stqmle.trend.analysis import Analysis, period_regressors
+from stqmle.trend.analysis import Analysis, has_own_dates, period_regressors, usual_interval
 from stqmle.trend.results import TrendResults
 from stqmle.trend.term import cautions, choose_term
 
@@ -108,7 +109,8 @@ def trends(
         eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
     )
     by_default, term = term is None, choose_term(panel, term)
-    analysis, grid = Analysis(period_regressors(panel, term), int(min_nobs)), template_of(panel)
+    regressors = period_regressors(panel, term, interval := usual_interval(panel))
+    analysis = Analysis(regressors, int(min_nobs), has_own_dates(panel, regressors))
     units, spans = analysis.units(panel, 0.05)
     if not (used := np.isfinite(units[:, 0])).any():
         raise ModelError(
@@ -117,10 +119,12 @@ def trends(
             "coords=, drop some terms, or lower min_nobs."
         )
     weight, weighting = unit_weights(panel, weights, used)
-    overall = analysis.groups(panel, units[:, 0], np.zeros(len(used), dtype=int), weight, 1)
-    for message in (doubts := cautions(panel, term, by_default)):
+    overall = analysis.groups(panel, units, np.zeros(len(used), dtype=int), weight, 1)
+    doubts = cautions(panel, term, by_default) + ([report.OWN_DATES] if analysis.own_dates else [])
+    for message in doubts:
         warn(message)
-    facts = report.describe(panel, term, doubts, weighting, spans[used])
+    notes = doubts + spacing_notes(panel.layout, interval)
+    facts, grid = report.describe(panel, term, notes, weighting, spans[used]), template_of(panel)
     return TrendResults(
         facts, panel.layout, grid, analysis, weight, {0.05: units}, overall, {}, panel
     )

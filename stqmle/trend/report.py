@@ -21,6 +21,11 @@ _WHOLE_SEASONS = (
     "low together. To check, fit the yearly means of the departures from the seasonal cycle, and "
     "report that fit if its intervals are wider."
 )
+OWN_DATES = (
+    "The units are seen on different dates. Each one's own interval holds, but those of means "
+    "miss any weather that nearby dates share. To allow for it, round the dates to periods that "
+    "the units have in common, such as years."
+)
 _EVEN_STEPS = (
     "Every other period is empty, which hides the sign of gamma. Its size is shown, and is too "
     "large near zero. Leave those periods out to get the correlation between the others."
@@ -47,9 +52,7 @@ def describe(
         "gaps": len(terms.gaps),
         "short_records": int(np.count_nonzero(2 * spans < terms.n_periods)),
         "lacks_seasons": lacks_seasons(panel),
-        "cautions": cautions
-        + [note for note in applies if applies[note]]
-        + panel.layout.spacing_notes(),
+        "cautions": cautions + [note for note in applies if applies[note]],
     }
 
 

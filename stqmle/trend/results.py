@@ -14,9 +14,9 @@ from stqmle.errors import InputError, LimitError, check_choice, examples, warn
 from stqmle.output import drawing
 from stqmle.output.significance import adjusted, check_alpha
 from stqmle.output.summaries import Summary
+from stqmle.output.template import Template
 from stqmle.panel import Layout, Panel
 from stqmle.panel.by_unit import by_unit, warn_of_no_value
-from stqmle.panel.template import Template
 from stqmle.saving import archive, disk
 from stqmle.trend import report
 from stqmle.trend.analysis import Analysis, check_same
@@ -187,7 +187,7 @@ class TrendResults:
         warn_of_no_value(argument, self._layout.units[lacking & has_trend], consequence)
 
     def _sums(self, panel: Panel, group: np.ndarray, count: int) -> GroupSums:
-        return self._analysis.groups(panel, self._units[0.05][:, 0], group, self._weight, count)
+        return self._analysis.groups(panel, self._units[0.05], group, self._weight, count)
 
     def _group_table(self, grouping: Grouping, alpha: float) -> pd.DataFrame:
         every = np.arange(len(grouping.labels))

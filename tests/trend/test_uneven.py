@@ -65,3 +65,47 @@ def test_memory_grows_in_proportion_to_the_periods():
         return most
 
     assert peak(4000) < 5 * peak(1000)
+
+
+def visits(days, n_units=300):
+    """Return each unit's visits, whose errors have the correlation 0.5 over its median interval."""
+    rng, parts = np.random.default_rng(1), []
+    for unit in range(n_units):
+        own = days(rng)
+        apart = np.abs(own[:, None] - own) / np.median(np.diff(own))
+        values = np.linalg.cholesky(0.5**apart) @ rng.normal(size=len(own))
+        dates = pd.Timestamp("2005") + pd.to_timedelta(own, unit="D")
+        parts.append(pd.DataFrame({"unit": unit, "date": dates, "v": values}))
+    return pd.concat(parts, ignore_index=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*is unevenly spaced")
+@pytest.mark.parametrize(
+    "days",
+    [
+        lambda rng: np.cumsum(rng.integers(15, 60, 20)),
+        lambda rng: 16 * np.arange(20) + rng.integers(2),
+    ],
+)
+def test_units_with_their_own_dates(days):
+    with pytest.warns(stqmle.StqmleWarning, match="seen on different dates"):
+        fit = stqmle.trends("v ~ years(date)", visits(days), time="date", unit="unit")
+    table = fit.summary_frame()
+    assert 0.92 < ((table["ci_lower"] < 0) & (table["ci_upper"] > 0)).mean() < 0.995
+    assert fit.overall["std_err"] > 0.9 * table["coef"].sem()
+
+
+def test_dates_and_periods_give_the_same_intervals():
+    frame = visits(lambda _: 365 * (np.arange(20) // 2) + 150 * (np.arange(20) % 2), 5)
+    found, wanted = (
+        stqmle.trends("v ~ years(date)", frame.assign(date=dates), time="date", unit="unit")
+        for dates in (frame["date"].dt.to_period("D"), frame["date"])
+    )
+    assert_allclose(found.summary_frame(), wanted.summary_frame())
+
+
+def test_overlapping_scenes_are_warned_of():
+    frame = scenes(2, 0.6, 0)[0]
+    again = frame[:2].assign(date=frame["date"][0] + pd.Timedelta(seconds=24), v=0.0)
+    with pytest.warns(stqmle.StqmleWarning, match="far closer than usual"):
+        stqmle.trends("v ~ years(date)", pd.concat([frame, again]), time="date", unit="unit")

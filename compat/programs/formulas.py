@@ -100,6 +100,7 @@ def bar_meant_as_grouping():
     indicator="y ~ rain.fillna(0) + rain.isna()",
     nan_to_num="y ~ np.nan_to_num(rain)",
     own_function="y ~ _is_wet(rain)",
+    own_lambda="y ~ rain.apply(lambda v: 0 if np.isnan(v) else v)",
 )
 def with_nan(formula):
     return estimates(fit(formula, cloudy(panel(), "rain"), **QUICK))

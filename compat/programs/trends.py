@@ -118,6 +118,11 @@ def by_in_a_raster(groups):
     uneven_latitudes=lambda: cube([0.0, 5, 11, 18, 26]),
     masked=lambda: cube(LATITUDES).where(lambda ds: ds.elev > 250),
     dask=lambda: cube(LATITUDES).chunk(time=4),
+    only_latitude_named=lambda: cube(LATITUDES, dims=("lat", "x")),
+    bounds_after_arithmetic=lambda: (
+        cube(LATITUDES)[["v"]].assign(lat_bnds=(("lat", "n"), np.add.outer(LATITUDES, [-1, 1])))
+        - 273.15
+    ),
     geographic_crs=lambda: _projected("EPSG:4326", 60, 0, 5.0),
     utm=lambda: _projected("EPSG:32633", 5e6, 4e5, 1e3),
     web_mercator=lambda: _projected("EPSG:3857", 9e6, 0, 1e5),

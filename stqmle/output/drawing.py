@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import stats
 
 from stqmle.errors import InputError
+from stqmle.output.template import lattice_axis
 from stqmle.panel import Layout
-from stqmle.panel.template import lattice_axis
 
 _MOST_DOTS = 6_000
 _SHAPES = 0.25, 4.0  # height over width; a thinner strip is stretched to these

@@ -16,7 +16,7 @@ from stqmle.panel.slabs import ChunkedRows
 from stqmle.panel.sources import areas
 from stqmle.panel.sources.cleaning import factorize
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import FrameTable, filled_rows
+from stqmle.panel.sources.tables import FrameTable, are_whole, filled_rows
 
 
 def labelled(layout: Layout, rows: Rows | ChunkedRows) -> Labelled:
@@ -52,10 +52,9 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
             "that are constant within each unit."
         )
     values = column.iloc[row].set_axis(layout.units).where(row >= 0)
-    if values.dtype.kind == "f" and isinstance(rows.table, FrameTable) and not static:
-        whole = ((known := values.dropna()) % 1 == 0).all() and (known.abs() < 2**53).all()
-        if whole and filled_rows(rows.table.frame, layout.names) is not None:
-            return values.astype("Int64")  # the empty rows had made them floats
+    frame = getattr(rows.table, "frame", None) if are_whole(values.dropna()) else None
+    if frame is not None and not static and filled_rows(frame, layout.names) is not None:
+        return values.astype("Int64")  # the empty rows had made them floats
     return values
 
 
@@ -85,7 +84,7 @@ def unit_weights(panel: Panel, given: Any, used: np.ndarray) -> tuple[np.ndarray
         if (unknown := used & ~(numbers >= 0)).any():
             raise DataError(
                 f"weights='area' finds no area for units {examples(panel.layout.units[unknown])}, "
-                f"which lie off the map or lack coordinates. {areas.OWN_AREAS}"
+                f"which are off the map, or lack coordinates or neighbours. {areas.OWN_AREAS}"
             )
         return np.where(used, numbers, 0.0), words
     values = by_unit(panel, given, "weights")
@@ -105,7 +104,7 @@ def _areas(panel: Panel) -> tuple[np.ndarray, str]:
     pair = layout.coord_names
     axes = [pair[j] for j in grid.order(pair)] if pair else []
     if isinstance(table, RasterTable):
-        axes = list(grid.dims) if grid.mapping or (grid.dims and not axes) else axes
+        axes = list(grid.xy) if (grid.mapping and grid.xy) or not axes else axes
         found, words = areas.cell_areas(grid, axes, areas.reader(table.dataset, table.space_dims))
         shape = [table.dataset.sizes[dim] for dim in table.space_dims]
         return np.broadcast_to(found, shape).ravel()[panel.raster_cells], words

@@ -32,6 +32,7 @@ from stqmle.weights.spelling import describe_variants, variants
 
 _TELLING = (ast.Add, ast.Lambda, ast.BitXor, ast.BitOr)
 _DOWN_THE_ROWS = ("shift", "diff", "pct_change", "cumsum", "rolling", "expanding", "ewm")
+_CLOSE = 0.01  # as a share of the median interval
 _STRAY = 500  # the steps between a stray date and the others, if also ten times their span
 
 
@@ -70,7 +71,7 @@ def about_code(expression: Expression, table: Table, observed: np.ndarray) -> It
     """Yield the doubts about the steps of a factor's code, which is run again if it has any."""
     code, nodes = expression.code, list[Any](ast.walk(expression.tree))
     telling = any(isinstance(n, _TELLING) or last_name(n) in _DOWN_THE_ROWS for n in nodes)
-    trace = expression.trace(table) if telling or expression.uses_callers_names else None
+    trace = expression.trace(table) if telling or expression.names_used() else None
     if trace is None:
         return
     if isinstance(getattr(expression.tree, "op", None), ast.BitOr):
@@ -86,8 +87,8 @@ def about_code(expression: Expression, table: Table, observed: np.ndarray) -> It
         moves = isinstance(node, ast.Call) and (name := last_name(node)) in _DOWN_THE_ROWS
         if moves and isinstance(trace.value(subject(node) or node), pd.Series):
             yield (
-                f"In {code}, {name} runs down the data's rows, from one unit into the next. To "
-                f"stay within units, write x.groupby(unit).{name}(...), on rows in time order."
+                f"In {code}, {name} runs down the data's rows, whatever their units. To stay "
+                f"within each, write x.groupby(unit).{name}(...), on rows in time order."
             )
     if (rows := observed & trace.doubtful_rows()).any():
         yield (
@@ -148,6 +149,12 @@ def about_placing(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
     layout = extent.layout
     if temporal:
         yield from itertools.islice(_about_periods(layout, extent.period[extent.period >= 0]), 1)
+    if temporal and layout.times is not None and np.divide(*gaps.intervals(layout.times)) < _CLOSE:
+        yield (
+            f"In time={layout.time_name!r}, some observations are far closer than usual. "
+            "Their errors are taken to be nearly the same, so any noise between them hides the "
+            "serial correlation, and narrows the intervals. Average them, or keep one."
+        )
     if not len(gaps):
         return
     groups, cause = [], "spacing, case, Unicode form, type or leading zeros"

@@ -47,16 +47,10 @@ def from_formula(
     unit: Hashable | None = None,
     coords: tuple[Hashable, Hashable] | None = None,
     W: Any = None,
-    wrap: bool = False,
-    missing: str = "drop",
-    islands: str = "keep",
-    unobserved: str = "drop",
     subset: Any = None,
     transform: str | None = None,
-    spatial: bool = True,
-    temporal: bool = True,
-    lag: bool = False,
     eval_env: patsy.EvalEnvironment | None = None,
+    **options: Any,
 ) -> Panel:
     """Read a panel regression from a formula.
 
@@ -74,30 +68,22 @@ def from_formula(
         The x and y columns. For a Dataset, its two spatial dimensions by default.
     W : str, Weights or other form of weights, optional
         "rook" (the default with `coords`), "queen", or what `stqmle.weights.as_weights` takes.
-    wrap : bool
-        Whether a lattice closes on itself in longitude.
-    missing : {"drop", "raise"}
-        Whether absent rows and rows with NaN are gaps, or an error.
-    islands : {"keep", "drop"}
-        Whether units without neighbours stay.
-    unobserved : {"drop", "keep"}
-        Whether units without an observation stay.
     subset : optional
         A mask, in any form that `Labelled.read` takes, or index labels of the rows to use.
     transform : {None, "symmetric", "row"}
         The transform of W, for ``splag()``.
-    spatial, temporal, lag : bool
-        Whether the model uses W, links the periods, and has a spatial lag of the response. They
-        decide whether it needs neighbours and a regular step, and how many gaps it takes.
     eval_env : patsy.EvalEnvironment, optional
         Where the formula finds names that are not columns; by default, in the caller.
+    **options
+        `wrap`, `missing`, `islands` and `unobserved`, as in `stqmle.qmle`. And `spatial`,
+        `temporal` and `lag`: whether the model uses W, links the periods, and lags the response,
+        which decide whether it needs neighbours and a regular step, and how many gaps it takes.
 
     Returns
     -------
     Panel
     """
-    options = wrap, missing, islands, unobserved, spatial, temporal, lag
-    keys = Keys(time, unit, coordinate_names(coords), W, *options)
+    keys = Keys(time, unit, coordinate_names(coords), W, **options)
     namespace = patsy.EvalEnvironment.capture(eval_env or 0, reference=1).namespace
     response, terms = patsy_compat.parse(formula)
     for doubt in patsy_compat.idle_operators(formula):
@@ -111,7 +97,7 @@ def from_formula(
             chosen = chosen_rows(rows, subset(table.frame) if callable(subset) else subset)
             table = FrameTable(table.frame.iloc[chosen])
         else:
-            table = chosen_raster(rows, subset, left.mentions(), unobserved == "keep")
+            table = chosen_raster(rows, subset, left, keys.unobserved == "keep")
     before = None
     if not callable(namespace.get("splag")) and _unlagged(codes) != codes:
         before, splag = _before_lagging(table, keys, codes, namespace, transform)

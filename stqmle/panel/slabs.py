@@ -220,7 +220,3 @@ class ChunkedRows:
     def index(self) -> pd.Index:
         """The time and place of each row."""
         return self.table.row_labels()
-
-    def column(self, name: Any) -> np.ndarray:
-        """Return the value of a variable in each row."""
-        return self.table.column(name).to_numpy()

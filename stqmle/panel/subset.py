@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples, warn
+from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.index.given_values import Labelled
 from stqmle.panel.sources import packing
 from stqmle.panel.sources.cf import library
@@ -40,7 +41,7 @@ def chosen_rows(rows: Labelled, subset: Any) -> np.ndarray:
     """Return the positions of a frame's rows that a mask, or labels of its index, choose."""
     index = rows.table.index
     is_mask = isinstance(subset, str | Mapping) or is_raster(subset)
-    if not is_mask and np.ndim(subset) == 1 and not isinstance(subset, tuple):
+    if not is_mask and np.ndim(subset) == 1 and not isinstance(subset, tuple | pd.MultiIndex):
         values = pd.Series(subset).dropna()
         # As labels, zeros and ones would repeat two rows.
         repeats = len(values) > 2 and values.isin([0, 1, False, True]).all()
@@ -60,12 +61,10 @@ def chosen_rows(rows: Labelled, subset: Any) -> np.ndarray:
     return chosen
 
 
-def chosen_raster(
-    rows: Labelled, subset: Any, response: Iterable[Any], keep_unobserved: bool
-) -> RasterTable:
+def chosen_raster(rows: Labelled, subset: Any, response: Expression, keep: bool) -> RasterTable:
     """Return the periods that a mask chooses, or else make the `response` missing outside it.
 
-    If unobserved cells are to be kept, those that are never chosen are left out here.
+    If the model is to `keep` unobserved cells, those that are never chosen are left out here.
     """
     table = rows.table
     assert isinstance(table, RasterTable)
@@ -89,9 +88,14 @@ def chosen_raster(
     if time and list(mask.dims) == time:
         return RasterTable(dataset.isel({time[0]: np.flatnonzero(mask.values)}), time, space)
     masked = dataset.copy(deep=False)
-    for name in set(response) & set(dataset.data_vars):
+    if "fillna(" in response.code or "nan_to_num(" in response.code:
+        raise DataError(
+            f"subset= makes the response NaN outside it, and {response.code} would fill that in "
+            "again. Compute the response as a variable of the Dataset first."
+        )
+    for name in set(response.mentions()) & set(dataset.data_vars):
         packing.remember(name, own := dataset.variables[name])
         masked[name] = own.where(mask)
         masked[name].attrs, masked[name].encoding = own.attrs, own.encoding
     ever = mask.any(set(time) & set(mask.dims)).set_dims({d: dataset.sizes[d] for d in space})
-    return RasterTable(masked, time, space, None, np.flatnonzero(ever) if keep_unobserved else None)
+    return RasterTable(masked, time, space, None, np.flatnonzero(ever) if keep else None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from math import isclose
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,9 @@ def _differences(first: State, second: State, options: list[str], uses_w: bool) 
     """Return which of some options, and what of their data, two fits do not share."""
     ours, theirs = (each.data.options.as_dict() | each.data.facts for each in (first, second))
     differ = [name for name in options if ours[name] != theirs[name]]
+    spans = (each.get("span", each["n_periods"]) for each in (ours, theirs))
+    if all(e.data.structure.dependence.temporal for e in (first, second)) and not isclose(*spans):
+        differ.append("the time between periods")
     lags = any(re.search(r"(?<![\w.])splag\(", name) for name in second.data.spec.names)
     uses_w = uses_w or lags or theirs["variance"] == "degree"
     return differ + [name for name in differences(ours, theirs) if name != "W" or uses_w]

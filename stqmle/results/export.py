@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
-from stqmle.panel.template import template_of, unused_responses
+from stqmle.errors import DataError
+from stqmle.output.template import Template, template_of
+from stqmle.panel import Panel
+from stqmle.panel.sources.grid_lines import nearest
+from stqmle.panel.sources.rasters import RasterTable
+from stqmle.panel.sources.tables import FrameTable
 from stqmle.results.means import fitted
 from stqmle.results.means.forecasts import fill_gaps
 from stqmle.results.means.rows import effects
@@ -55,6 +61,39 @@ def to_xarray(state: State) -> Any:
         {layer: (*each, template.units) for layer, each in layers.items()},
         {"formula": state.data.spec.formula or name},
     )
-    at, values = unused_responses(panel, template)
+    at, values = _unused_responses(panel, template)
     found["filled"].values.flat[at], found["filled_se"].values.flat[at] = values, 0.0
     return found
+
+
+def _unused_responses(panel: Panel, template: Template) -> tuple[np.ndarray, np.ndarray]:
+    """Return where on the template a response was observed, if the model left some out, and it.
+
+    The model leaves out a row whose regressors are missing. The positions count time, y and x.
+    """
+    table, layout, response = panel.rows.table, panel.layout, panel.response
+    left_out = panel.n_dropped_units + panel.n_dropped_islands + panel.n_trimmed_periods
+    if not (left_out or len(panel.terms.unknown)) or response is None:
+        return np.zeros(0, dtype=int), np.zeros(0)
+    n_places, n = int(np.prod([*template.sizes.values()])), panel.terms.n_units
+    if isinstance(table, RasterTable):
+        table = RasterTable(table.dataset, table.time_dims, [*template.sizes])
+        at = np.arange(len(table))
+    else:
+        assert isinstance(table, FrameTable)
+        cell, periods = panel.rows.cell, layout.locate_periods(table.frame)
+        place = np.where(cell < 0, -1, template.places[cell % n])
+        if len(template.sizes) == 2 and len(rows := np.flatnonzero(cell < 0)):
+            y, x = (
+                nearest(template.coords[d][1], table.column(d).to_numpy(float)[rows], False)
+                for d in template.sizes
+            )
+            place[rows] = np.where((y < 0) | (x < 0), -1, y * [*template.sizes.values()][1] + x)
+        inside = (place >= 0) & (periods >= 0) & (periods < len(layout.periods))
+        at = np.where(inside, periods * n_places + place, -1)
+    values = np.full(len(at), np.nan)
+    if not (response.per_row or response.uses_other_rows):
+        with contextlib.suppress(DataError):  # its function may not have been saved
+            values = response.evaluate(table, categorical=False).numbers()[:, 0]
+    known = (at >= 0) & np.isfinite(values)
+    return at[known], values[known]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from stqmle.core.problem import Problem
 from stqmle.design.matrix import Design
+from stqmle.output.spacing import spacing_notes
 from stqmle.panel import Panel
 from stqmle.weights.matching import canonical_text
 
@@ -142,7 +143,7 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
         "n_periods": panel.terms.n_periods,
         "first_period": first,
         "last_period": last,
-        "spacing": layout.spacing_notes(),
+        "spacing": spacing_notes(layout),
         "keys": [layout.time_name, layout.unit_name, *(layout.coord_names or ())],
         "weights": panel.weights.description,
         "unit_weights": panel.weighting,

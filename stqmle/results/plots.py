@@ -98,15 +98,36 @@ def _by_unit(state: State, values: Any, observed: Any = True) -> np.ndarray:
 
 
 def _change(
-    state: State, at: Callable[[int], np.ndarray], last: int, time: Any, since: Any
+    state: State,
+    at: Callable[[int], np.ndarray],
+    periods: np.ndarray,
+    labels: pd.Series | None,
+    time: Any,
+    since: Any,
 ) -> tuple[np.ndarray, str]:
-    """Return the map `at` one period or the change between two, and its title."""
+    """Return the map `at` one of the rows' `periods`, or the change between two, and its title.
+
+    `labels` are the rows' times, if they are new rows.
+    """
     layout = state.data.panel.layout
-    now = last if time is None else layout.period_position(time)
+
+    def find(label: Any) -> tuple[int, str]:
+        if labels is None or layout.elapsed is None:
+            period = periods.max() if label is None else layout.period_position(label)
+            return period, _period_name(state, period)
+        # New uneven dates have numbers only among themselves.
+        ahead = layout.steps_ahead({layout.time_name: labels.array})
+        wanted = ahead[periods.argmax()]
+        wanted = wanted if label is None else layout.steps_ahead({layout.time_name: [label]})[0]
+        if not len(rows := np.flatnonzero((ahead == wanted) & (periods != _NOWHERE))):
+            raise InputError(f"There is nothing to draw for {label}; the new rows lack that time.")
+        return periods[rows[0]], labels.iloc[rows[:1]].astype(str).iloc[0]
+
+    now, title = find(time)
     if since is None:
-        return at(now), _period_name(state, now)
-    then = layout.period_position(since)
-    return at(now) - at(then), f"{_period_name(state, now)} minus {_period_name(state, then)}"
+        return at(now), title
+    then, earlier = find(since)
+    return at(now) - at(then), f"{title} minus {earlier}"
 
 
 def _rows(state: State, values: Any, time: Any, since: Any, newdata: Any) -> tuple[np.ndarray, str]:
@@ -126,6 +147,8 @@ def _rows(state: State, values: Any, time: Any, since: Any, newdata: Any) -> tup
         column, static = labelled(layout, rows).read(values, "values")
     except DataError as error:
         raise DataError(f"{error} For a forecast or other new rows, pass newdata=.") from None
+    if static and since is not None:
+        raise InputError("values does not change over time; leave out since.")
     if static:
         return _by_unit(state, values), ""
     numbers = drawing.numbers(column)
@@ -133,9 +156,14 @@ def _rows(state: State, values: Any, time: Any, since: Any, newdata: Any) -> tup
     def at(period: int) -> np.ndarray:
         shown = np.full(len(layout.units), np.nan)
         shown[units[periods == period]] = numbers[periods == period]
+        if isinstance(values, pd.Series) and len(values) < len(numbers):
+            observed = state.fit.problem.gaps.observed(period) if newdata is None else False
+            warn_of_no_value("values", layout.units[np.isnan(shown) & observed], "are left blank")
         return shown
 
-    return _change(state, at, periods.max(), time, since)
+    new = newdata is not None and layout.calendar is not None
+    labels = rows.table.column(layout.time_name) if new else None
+    return _change(state, at, periods, labels, time, since)
 
 
 def _layer(state: State, layer: Any, time: Any, since: Any) -> tuple[np.ndarray, str]:
@@ -154,7 +182,7 @@ def _layer(state: State, layer: Any, time: Any, since: Any) -> tuple[np.ndarray,
         chosen = layer.isel({clock.dims[0]: int(np.argmax(periods == period))})
         return _by_unit(state, chosen, state.fit.problem.gaps.observed(period))
 
-    return _change(state, at, periods.max(), time, since)
+    return _change(state, at, periods, pd.Series(clock.values), time, since)
 
 
 def _named_values(state: State, name: str, newdata: Any) -> pd.Series:
@@ -219,7 +247,8 @@ def plot_groups(
     if not isinstance(estimates, pd.Series):
         raise InputError("estimates must be a Series by group, such as slopes['coef'].")
     cell, n = panel.rows.cell, len(panel.layout.units)
-    groups = pd.Series(panel.rows.column(by or estimates.index.name), cell)[cell >= 0].dropna()
+    column = panel.rows.table.column(by or estimates.index.name)
+    groups = pd.Series(column.to_numpy(), cell)[cell >= 0].dropna()
     last, known = np.full(n, -1), groups.index.to_numpy()
     np.maximum.at(last, known % n, known)
     shown = estimates.reindex(groups[groups.index.isin(last)].reindex(last)).to_numpy(float)

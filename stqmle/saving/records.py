@@ -24,7 +24,7 @@ CLASSES = {
     "panel": "stqmle.panel.record:Panel",
     "layout": "stqmle.panel.index.layout:Layout",
     "calendar": "stqmle.panel.index.calendars:Calendar",
-    "grid": "stqmle.panel.template:Template",
+    "grid": "stqmle.output.template:Template",
     "declared grid": "stqmle.panel.sources.grid:Grid",
     "expression": "stqmle.panel.formula.expressions:Expression",
     "rows": "stqmle.panel.index.layout:Rows",

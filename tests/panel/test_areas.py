@@ -161,3 +161,68 @@ def test_a_grid_that_is_nowhere_is_an_error():
     data["a"].attrs = data["b"].attrs = {"units": "m"}
     with pytest.warns(stqmle.StqmleWarning, match="no CRS"):
         assert_allclose(area_weights(data), 1 / 32)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: 1.8 * data,
+        lambda data: data - 273.15,
+        lambda data: data - data.mean("year"),
+        lambda data: data.where(data["v"].notnull()),
+        lambda data: data.transpose(),
+    ],
+)
+def test_arithmetic_on_a_dataset_with_bounds(change):
+    data = regular()[0]
+    wanted = area_weights(data)
+    for name in ("a", "b"):
+        data[f"{name}_bnds"] = data[name] + xr.DataArray([-2.5, 2.5], dims="side")
+    with xr.set_options(keep_attrs=True):
+        changed = change(data)
+    assert_allclose(area_weights(changed), wanted)
+    assert_allclose(area_weights(open_raster(changed), "time", ("y", "x")), wanted)
+
+
+@pytest.mark.parametrize(("units", "metres"), [("ft", 0.3048), ("100 km", 1e5)])
+def test_axes_in_another_unit_than_their_crs(units, metres):
+    data, areas = projected(3857, (0, 3e6), (1e6, 1.1e7), units, metres)()
+    assert_allclose(area_weights(data), areas / areas.sum(), rtol=0.01)
+
+
+def test_the_scan_angles_of_a_satellite():
+    crs = pyproj.CRS("+proj=geos +h=35786023 +lon_0=-75 +sweep=x +ellps=GRS80")
+    x, y = np.linspace(-2e6, 0, 9), np.linspace(2e6, 4e6, 12)
+    data, areas, _ = in_crs(crs, x, y, "rad", 35786023)
+    assert_allclose(area_weights(data), areas / areas.sum(), rtol=0.01)
+
+
+def test_stacked_cells_keep_their_areas():
+    data = GRIDS["Mercator"]()[0]
+    stacked = stqmle.trends("v ~ year", data.stack(cell=("b", "a")), time="year", weights="area")
+    assert_allclose(stacked.weights.sort_index(), area_weights(data).ravel())
+
+
+@pytest.mark.parametrize("change", ["repeated in time", "placeholders on land"])
+def test_curvilinear_coordinates_as_models_write_them(change):
+    data, areas = curvilinear(corners=False)
+    land = xr.zeros_like(data["north"], dtype=bool)
+    land[5:8, 4:8] = change == "placeholders on land"
+    for name in ("east", "north"):
+        places = data[name].variable.where(~land.variable, -1)
+        if change == "repeated in time":
+            places = places.set_dims({"year": 6} | dict(places.sizes))
+        data.coords[name] = places.dims, places.values, data[name].attrs
+    areas[land] = np.nan
+    assert_allclose(area_weights(data.where(~land.variable)), areas / np.nansum(areas), rtol=0.01)
+
+
+@pytest.mark.parametrize("across", ["lon", "lng", "x"])
+def test_a_thin_coast_in_a_table(across):
+    data, areas = regular()
+    row, column = np.indices(areas.shape)
+    coast = data.where(xr.DataArray((row - column >= 0) & (row - column < 2), dims=("b", "a")))
+    table = coast.rename(a=across, b="lat").to_dataframe().dropna().reset_index()
+    fit = stqmle.trends("v ~ year", table, time="year", coords=(across, "lat"), weights="area")
+    wanted = np.cos(np.radians(fit.weights.index.get_level_values("lat").to_numpy()))
+    assert_allclose(fit.weights, wanted / wanted.sum())

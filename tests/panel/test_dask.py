@@ -66,7 +66,7 @@ def test_chunks_give_the_fit_in_memory(raster, chunks, options):
     assert_allclose(found.forecast(future), expected.forecast(future), atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:1 periods at the start or end")
+@pytest.mark.filterwarnings("ignore:Periods at the start or end")
 def test_gaps_skipped_periods_and_any_order_of_time(raster):
     data = raster.isel(t=[10, 9, 8, 7, 5, 4, 3, 2, 1, 0])
     data["y"] = data["y"].where((data["z"] < 1.8) & (data["t"] > 0))

@@ -54,16 +54,12 @@ def test_years_of_undecoded_times(units):
         stqmle.qmle("v ~ years(time)", cube(units), time="time")
 
 
-def is_positive(value):
-    return value > 0
-
-
 def test_an_own_function_that_fills_nan_in_a_later_chunk():
     pytest.importorskip("dask")
     data = cube("1")
     data["a"][2, 1, 1] = np.nan
     with pytest.warns(StqmleWarning, match="input is missing"):
-        model = stqmle.qmle("v ~ a.map(is_positive)", data.chunk(time=1), time="time")
+        model = stqmle.qmle("v ~ a.map(lambda each: each > 0)", data.chunk(time=1), time="time")
     assert model.nobs == 36
 
 

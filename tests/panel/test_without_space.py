@@ -87,3 +87,37 @@ def test_fits_leave_the_warning_filters_of_other_threads_alone():
         done.set()
         watcher.join()
     assert [each for each in seen - before if issubclass(stqmle.StqmleWarning, each[2])] == []
+
+
+def test_a_single_series_is_forecast():
+    data = stations(n=1, t=30).assign(year=range(1991, 2021))
+    keys = {"time": "year", "dependence": "temporal"}
+    alone, named = (stqmle.qmle("v ~ rain", data[:-2], **keys, unit=u).fit() for u in (None, "id"))
+    assert_allclose(alone.forecast(data[-2:]), named.forecast(data[-2:]))
+    assert "A few units" not in str(alone.summary())
+
+
+def test_visits_are_not_spread_over_a_daily_calendar():
+    data = stations(t=12)
+    data["date"] = pd.Timestamp("2015") + pd.to_timedelta((data.index // 15) ** 2, unit="D")
+    keys = {"time": "date", "unit": "id", "dependence": "none", "missing": "raise"}
+    assert stqmle.qmle("v ~ rain", data, **keys).fit().fill_gaps().empty
+
+
+def test_fits_on_different_time_axes_are_not_nested():
+    data, keys = stations(), {"time": "date", "unit": "id", "dependence": "temporal"}
+    data["v"] += data["id"] % 3
+    counted = stqmle.qmle("v ~ rain", data.assign(date=data.index // 15), **keys).fit()
+    with pytest.raises(stqmle.ModelError, match="time between periods"):
+        counted.compare_lr_test(stqmle.qmle("v ~ 1", data, **keys).fit())
+
+
+def test_a_map_of_one_of_several_future_dates():
+    axes = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    data = stations().assign(lon=lambda d: d["id"] % 5, lat=lambda d: d["id"] // 5)
+    keys = {"time": "date", "coords": ("lon", "lat"), "dependence": "none"}
+    fit = stqmle.qmle("v ~ rain", data, **keys).fit()
+    later = data[:45].assign(date=pd.to_datetime(["2020-01", "2020-03", "2021-01"]).repeat(15))
+    fit.plot_map("forecast", "2020-03-01", newdata=later, ax=axes)
+    assert_allclose(axes.images[0].get_array().ravel(), fit.predict(later[15:30]))
+    assert axes.get_title() == "2020-03-01"

@@ -1,15 +1,18 @@
 """``to_xarray`` of both kinds of results, and maps of a DataArray."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from patsy import EvalEnvironment
 
 import stqmle
 from tests.cases import make_case
 from tests.trend.test_estimates import cube, xr
 
-EMPTY_YEAR = "1 periods at the start or end have no observation"
+EMPTY_YEAR = "Periods at the start or end that have no observation"
 
 
 def coastal():
@@ -114,7 +117,7 @@ def test_a_response_whose_regressor_is_missing_keeps_its_observed_value(form):
     [
         lambda data: data.stack(cell=("lat", "lon")),
         lambda data: data.assign_coords(year=pd.period_range("2001", periods=6, freq="Y")),
-        lambda data: data.assign_coords(lat=data["lat"].assign_attrs(checked=True, by=None)),
+        lambda data: data.assign_coords(lat=data["lat"].assign_attrs(checked=[True], by=None)),
         lambda data: data.assign_coords(lat=data["lat"].assign_attrs(bounds="left_behind")),
     ],
 )
@@ -129,3 +132,17 @@ def test_plain_longitude_and_latitude_get_a_crs():
     pytest.importorskip("rioxarray")
     found = stqmle.trends("v ~ year", cube(), time="year").to_xarray()
     assert (found.rio.crs.to_epsg(), found.rio.x_dim, found.rio.y_dim) == (4326, "lon", "lat")
+
+
+def test_a_response_that_calls_a_method():
+    data = cube()
+    found = stqmle.trends("v.clip(279, 281) ~ year", data, time="year").to_xarray()["coef"]
+    assert_allclose(found, data["v"].clip(279, 281).polyfit("year", 1)["polyfit_coefficients"][0])
+
+
+def test_a_loaded_fit_is_exported_without_the_function_of_its_response():
+    data, names = cube(shape=(6, 5, 7)), {"twice": lambda values: 2 * values}
+    data["people"][1, 2] = np.nan
+    fit = stqmle.qmle("twice(v) ~ people", data, time="year", eval_env=EvalEnvironment([names]))
+    loaded = pickle.loads(pickle.dumps(results := fit.fit()))
+    assert_allclose(loaded.to_xarray()["resid"], results.to_xarray()["resid"])

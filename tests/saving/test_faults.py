@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import stqmle
 from stqmle.saving import archive
-from tests.cases import lattice, on_lattice
+from tests.cases import lattice, make_case, on_lattice
 
 FRAME = lattice(5, 5, 6).assign(side=lambda d: d["r"] // 3)
 FITS = {
@@ -287,3 +287,9 @@ def test_columns_and_labels_come_back_as_they_were(values):
     series = pd.Series(values, pd.MultiIndex.from_arrays([["p", "q", "r"], [0.5, 1, 2]]), name="x")
     pd.testing.assert_series_equal(pickle.loads(archive.dumps(series)), series)
     assert repr(pickle.loads(archive.dumps(series.iloc[2]))) == repr(series.iloc[2])
+
+
+def test_several_fits_in_one_file(tmp_path):
+    fits = {"one": make_case().model().fit()}
+    (path := tmp_path / "fits.pickle").write_bytes(pickle.dumps(fits))
+    assert stqmle.STQMLEResults.load(path)["one"].llf == fits["one"].llf

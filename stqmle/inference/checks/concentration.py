@@ -119,7 +119,7 @@ def _few(n_units: int, k: int) -> int:
 
 def concentration(fit: Fit, contrasts: dict[str, np.ndarray]) -> Concentration:
     """Return how much of the information on each named combination of beta a few units carry."""
-    if not contrasts:
+    if not contrasts or fit.problem.gaps.n_units == 1:
         return Concentration()
     matrix, n = fit.problem.space.matrix, fit.problem.gaps.n_units
     few = _few(n, len(fit.problem.kept) + fit.problem.n_time_effects)

@@ -18,27 +18,37 @@ TIME = "time"
 LEVEL = "vertical_level"
 """The attribute that keeps a layer's one height, depth or pressure."""
 
-# Two projections are the same if they put the grid within this share of a cell of each other.
-_SAME_PLACE = 0.05
-
 
 def _grid(layer: Any) -> Grid:
     return Grid.of_raster(layer.to_dataset(name="the layer"), ("y", "x"), "the layer")
 
 
+def _placed(grid: Grid) -> bool:
+    """Whether the two axes alone say where on Earth the cells are."""
+    return bool(grid.mapping) or grid.lon_lat == ("x", "y")
+
+
 def on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
     """Return the layers on the grid of the first, each with its CRS and coordinates."""
     first, grids = named[0][1], [_grid(layer) for _, layer in named]
+    rotated = [grid.units.get("y") == "degrees" and not _placed(grid) for grid in grids]
+    if any(rotated) and any(map(_placed, grids)):
+        warn(
+            f"The axes of {named[rotated.index(True)][0]!r} may be about a rotated pole, but it "
+            "has no CRS, and is joined as if they were not. Pass its whole Dataset, or its file."
+        )
     # A first layer without a CRS takes another's, unless that is not in its longitudes.
     in_degrees = [grid.lon_lat == ("x", "y") for grid in grids]
     for (_, layer), degrees in zip(named, in_degrees, strict=True):
-        if CRS not in first.coords and CRS in layer.coords and degrees >= in_degrees[0]:
+        if CRS not in first.coords and CRS in layer.coords and (degrees or not in_degrees[0]):
             first = first.assign_coords({CRS: layer[CRS].variable})
     target, layers = _grid(first), []
     coords: dict[Hashable, Any] = {}
     for (name, layer), grid in zip(named, grids, strict=True):
+        moved = not all(np.array_equal(layer[dim], first[dim]) for dim in ("x", "y"))
         layer = _on_grid_of(name, layer, grid, first, target)
-        _check_same_places(name, layer, grid, first, target)
+        if grid.lon_lat and target.lon_lat and not (moved and _placed(grid) and _placed(target)):
+            _check_same_places(name, layer, grid, first, target)
         coords = {n: each.variable for n, each in layer.coords.items() if each.ndim} | coords
         layers.append(layer.drop_vars(CRS, errors="ignore"))
     coords.pop(TIME, None)
@@ -52,9 +62,11 @@ def _centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> list[Any]:
     if "index" in (grid.units.get("x"), target.units.get("x")):
         return [x, y]
     try:
-        if _spelled_otherwise(grid.mapping, target.mapping) and target.crs and grid.crs:
-            x, y = x * target.to_crs_units("x"), y * target.to_crs_units("y")
-            x, y = _transformed(x, y, target.crs, grid.crs)
+        same = str(grid.mapping) == str(target.mapping)  # which then needs no pyproj
+        if not same and target.crs and grid.crs and target.crs != grid.crs:
+            change = library("pyproj").Transformer.from_crs(target.crs, grid.crs, always_xy=True)
+            x, y = np.meshgrid(x * target.to_crs_units("x"), y * target.to_crs_units("y"))
+            x, y = (library("xarray").Variable(("y", "x"), e) for e in change.transform(x, y))
             return [x / grid.to_crs_units("x"), y / grid.to_crs_units("y")]
     except (DataError, RuntimeError) as error:
         warn(
@@ -64,27 +76,6 @@ def _centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> list[Any]:
     # In one CRS, an axis that declares kilometres meets one that is in metres.
     ours, theirs = (each.metres("x") or (1.0 if each.mapping else None) for each in (target, grid))
     return [x * ours / theirs, y * ours / theirs] if ours and theirs else [x, y]
-
-
-def _spelled_otherwise(a: dict[str, Any], b: dict[str, Any]) -> bool:
-    return a.keys() != b.keys() or not all(np.array_equal(a[key], b[key]) for key in a)
-
-
-def _transformed(x: Any, y: Any, source: Any, target: Any) -> tuple[Any, Any]:
-    """Return the two axes as they are if the CRS are the same, or else each cell's x and y."""
-    change = library("pyproj").Transformer.from_crs(source, target, always_xy=True).transform
-    # One projection has many spellings, so the test is whether the cells would move.
-    axes = x.values, y.values
-    points = np.array(np.meshgrid(*(np.linspace(a.min(), a.max(), 7) for a in axes))).reshape(2, -1)
-    moved = np.array(change(*points)) - points
-    moved = moved[:, np.isfinite(moved).all(axis=0)]
-    if source.is_geographic and target.is_geographic:
-        moved[0] = (moved[0] + 180) % 360 - 180
-    cell = min((np.abs(np.diff(a)).min() for a in axes if len(a) > 1), default=1e-6)
-    if moved.size and np.abs(moved).max() <= _SAME_PLACE * cell:
-        return x, y
-    x, y = (library("xarray").Variable(("y", "x"), each) for each in change(*np.meshgrid(*axes)))
-    return x, y
 
 
 def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> Any:
@@ -97,7 +88,7 @@ def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid
         if dim not in layer.coords or dim not in first.coords:
             raise DataError(
                 f"{name!r} and the first source cannot be lined up, as one has no {dim} "
-                "coordinates. Give it some with .assign_coords."
+                "coordinates. Give it some with .assign_coords, or regrid it if it is curvilinear."
             )
         around = grid.is_longitude(dim) or (not grid.mapping and target.is_longitude(dim))
         around = around and np.abs(have).max() < 720
@@ -130,8 +121,6 @@ def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid
 
 def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> None:
     """Refuse a layer that was lined up by row and column, if it declares other places."""
-    if not (grid.lon_lat and target.lon_lat) or (grid.mapping and target.mapping):
-        return
     if grid.lon_lat == target.lon_lat == ("x", "y") or not set(grid.lon_lat) <= set(layer.coords):
         return
     ours = sphere_points(*map(reader(layer, ("y", "x")), grid.lon_lat))

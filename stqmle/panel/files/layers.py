@@ -153,11 +153,13 @@ def _placing(grid: Grid, source: Any) -> dict[Hashable, Any]:
     names = {x: "x", y: "y"}
     for name in dict.fromkeys([y, x, *grid.lon_lat]):
         if name in source.variables:
-            variable = source[name].variable.transpose(y, x, missing_dims="ignore")
+            variable = source[name].variable
+            variable = variable.isel({dim: 0 for dim in variable.dims if dim not in names})
+            variable = variable.transpose(y, x, missing_dims="ignore")
             attrs = _true(variable.attrs)
             if grid.units.get(name) == "degrees":  # which only its name may have told
                 towards = dict(zip(grid.lon_lat, ("_east", "_north"), strict=False)).get(name, "")
-                attrs.setdefault("units", f"degrees{towards}")
+                attrs["units"] = f"degrees{towards}"
             dims = [names[dim] for dim in variable.dims]
             coords[names.get(name, name)] = dims, _measured(name, variable), attrs
     if grid.mapping:

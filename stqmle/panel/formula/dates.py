@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, examples
+from stqmle.errors import examples, warn
 from stqmle.panel.index.model_dates import are_model_dates
 from stqmle.panel.index.time_labels import read_labels
 from stqmle.panel.sources.cleaning import clean, factorize
@@ -28,7 +28,7 @@ def years(time: Any) -> Any:
     ----------
     time : array_like or scalar
         Dates, Periods (their start), ISO text, or cftime dates, whose years have the length that
-        their calendar gives them. Numbers from 1000 to 3000 are years already; others are refused.
+        their calendar gives them. Numbers are years already, with a warning outside 1000 to 3000.
 
     Returns
     -------
@@ -67,10 +67,9 @@ def _decimal_years(labels: pd.Index) -> np.ndarray:
         )
         return year + ((labels - start) / (end - start)).to_numpy()
     if len(odd := labels[(labels < _EARLIEST) | (labels > _LATEST)]):
-        raise DataError(
-            f"{_WHAT} holds numbers that are not calendar years ({_EARLIEST} to {_LATEST}): "
-            f"{examples(odd)}. Convert them to dates, or divide them by the number of steps in a "
-            "year, as in I(month / 12)."
+        warn(
+            f"{_WHAT} holds numbers that are taken as years: {examples(odd)}. If they count other "
+            "steps, convert them to dates, or divide them by the steps in a year: I(month / 12)."
         )
     return labels.to_numpy(np.float64)
 

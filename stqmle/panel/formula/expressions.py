@@ -131,11 +131,6 @@ class Expression:
         """Run the code again, and return the value of each step; None for a plain spline."""
         return None if self._spline_inputs(table) else self._traced(table, None)[1]
 
-    @property
-    def uses_callers_names(self) -> bool:
-        """Whether the code uses a function or a constant of the caller's."""
-        return bool(self._references)
-
     def predict(self, table: Table, categorical: bool) -> Values:
         """Evaluate on new rows, and warn if the code may mean something else there."""
         if self.uses_other_rows and self._only_on != other_rows.fingerprint(table, self.columns):

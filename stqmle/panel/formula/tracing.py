@@ -51,8 +51,10 @@ def _arguments(call: ast.Call) -> list[ast.expr]:
 def _is_own(function: Any) -> bool:
     """Whether something is a function from outside the libraries whose ways are known."""
     inner = getattr(function, "pyfunc", getattr(function, "func", function))
-    module = getattr(inner if inspect.isfunction(inner) else function, "__module__", None)
-    return callable(function) and (module or "builtins").partition(".")[0] not in _LIBRARIES
+    if inspect.isfunction(inner):  # a lambda in the formula has no module
+        return str(inner.__module__).partition(".")[0] not in _LIBRARIES
+    module = getattr(function, "__module__", None) or "builtins"
+    return callable(function) and module.partition(".")[0] not in _LIBRARIES
 
 
 def _stands_for_nan(value: Any) -> bool:

@@ -23,8 +23,6 @@ from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import FrameTable, Table, as_frame, is_instance
 from stqmle.weights import match_labels
 
-_VALUES = "the values"
-
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
@@ -68,13 +66,17 @@ class Labelled:
         return self._by_label(clean(given), self._index(given.index), given.name, argument)
 
     def _rows(self, static: bool) -> Table:
-        table = self.table
-        if static and isinstance(table, RasterTable):
+        if static and isinstance(table := self.table, RasterTable):
             return table.with_cells(table.cells, table.steps[:1])
-        return table
+        return self.table
 
     def _row_positions(self, given: Any, argument: str) -> np.ndarray | None:
-        """Return where each row is in an array or a Series; None for a Series by unit."""
+        """Return where each row is in an array or a Series; None for a Series by unit.
+
+        An index that is named after the unit, time or coordinates holds those. Any other holds
+        the rows if it is the data's own index, or else the units if it has all their labels, or
+        else the rows if it has all theirs.
+        """
         n_rows, n_given = len(self.table), len(given) if np.ndim(given) == 1 else -1
         in_order = np.arange(n_rows) if n_given == n_rows else None
         if in_order is None and self.rows is not None and n_given == self.rows.n_given:
@@ -101,15 +103,14 @@ class Labelled:
         """Return whether an index that holds labels of rows does not rather hold the units'."""
         values, has = _taken(clean(given), at), at >= 0
         own = given.name in self.table.names
-        if own and _equal(values[has], self.table.column(given.name)[has]):
-            return True
+        cut = own and _equal(values[has], self.table.column(given.name)[has])  # from that column
         if self.unit is None or not given.index.is_unique or given.index.nlevels > 1:
-            return bool(has.all())
+            return bool(cut or has.all())
         unit, labels = factorize(self.table.column(self.unit), "unit")
         position = match_labels(given.index, labels)
-        long = len(unit) > len(labels) and (same or own)
-        if (position < 0).any() or (long and has.all()):
-            return bool(has.all())
+        long = cut or (len(unit) > len(labels) and (same or own))
+        if (position < 0).any() or (long and has.all()) or (cut and len(given) > len(labels)):
+            return bool(cut or has.all())
         by_unit = _taken(clean(given), np.append(position, -1)[unit])
         constant = (values[has].groupby(unit[has]).nunique() == 1).sum() == len(labels)
         could_be_rows = has.all() or (len(given) > len(labels) and constant)
@@ -126,6 +127,9 @@ class Labelled:
         names = [self.unit] if index.nlevels == 1 else list(self.coords or ())
         if set(index.names) <= {self.time, self.unit, *(self.coords or ())} - {None}:
             names = list(index.names)
+        elif len(names) == index.nlevels == 2 and (theirs := Grid.of_table(index.names)).axes:
+            turned = theirs.order(index.names) != self.grid.order(names)
+            names = names[::-1] if turned else names
         elif len(names) != index.nlevels:
             index, names = index.to_flat_index(), [self.unit]
         return FrameTable(pd.DataFrame({n: index.get_level_values(j) for j, n in enumerate(names)}))
@@ -139,16 +143,15 @@ class Labelled:
         if self.time in layer.coords and layer[self.time].size == 1:
             layer = layer.squeeze(layer[self.time].dims).drop_vars(self.time)
         layer = layer.drop_vars([name for name in layer.coords if not layer[name].ndim])
-        table = FrameTable(as_frame(layer.rename(_VALUES)))
-        return table.column(_VALUES), table
+        table = FrameTable(as_frame(layer.rename("the values")))
+        return table.column("the values"), table
 
     def _places(self) -> Iterator[tuple[Hashable, ...]]:
         """Yield the sets of columns that can say where a row is, the most telling first."""
-        raster = isinstance(self.table, RasterTable)
         dims = tuple(self.table.space_dims) if isinstance(self.table, RasterTable) else ()
         # Rows and columns alone do not tell the places of a curvilinear grid.
-        curved = raster and set(self.grid.lon_lat).isdisjoint(dims)
-        pairs = [self.grid.lon_lat * curved, self.coords or (), dims]
+        curved = dims and set(self.grid.lon_lat).isdisjoint(dims)
+        pairs = [self.grid.lon_lat if curved else (), self.coords or (), dims]
         yield from [(self.unit,), *filter(None, pairs)]
         yield from ((name,) for pair in pairs for name in pair)
 
@@ -157,7 +160,7 @@ class Labelled:
     ) -> tuple[pd.Series, bool]:
         shared = set(labels.names) & set(self.table.names)
         keys = [each for each in self._places() if set(each) <= shared][:1]
-        keys += [(self.time,)] * (self.time in shared)
+        keys += [(self.time,)] if self.time in shared else []
         if not keys:
             placing = [name for name in (self.unit, *(self.coords or ())) if name is not None]
             raise DataError(

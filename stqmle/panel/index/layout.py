@@ -83,21 +83,6 @@ class Layout:
     def _interval(self) -> float:
         return 1.0 if self.elapsed is None else float(np.median(np.diff(self.elapsed)))
 
-    def spacing_notes(self) -> list[str]:
-        """Return a sentence on what gamma means, if the periods are uneven."""
-        if self.elapsed is None or self.calendar is None:
-            return []
-        labels = self.periods.to_timestamp() if self.calendar.kind == "period" else self.periods
-        interval = f"{self._interval:g} steps"
-        if self.calendar.kind != "declared":
-            median = pd.Series(labels[1:] - labels[:-1]).infer_objects().median()
-            is_span = isinstance(median, pd.Timedelta)
-            interval = f"{median / pd.Timedelta(days=1):.4g} days" if is_span else f"{median:g}"
-        return [
-            "The periods are unevenly spaced. gamma is the correlation over their median interval, "
-            f"{interval}, and decays with the time between them."
-        ]
-
     def _filled(self, newdata: Any) -> tuple[FrameTable, np.ndarray | None]:
         """Return the rows that are not wholly empty, and their mask; None if they are all."""
         frame = as_frame(newdata)
@@ -115,6 +100,8 @@ class Layout:
             Whether a unit that the model does not have is an error. If not, it gets -1.
         """
         table, filled = self._filled(newdata)
+        if self.unit_name is None and self.coord_names is None:  # a single series
+            return among_all(np.zeros(len(table), dtype=np.int64), filled)
         pair, has = self.coord_names, set(table.names)
         if pair and (self.unit_name is None or (self.unit_name not in has and set(pair) <= has)):
             codes, labels, position = self._by_coordinates(table, pair)

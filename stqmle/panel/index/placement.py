@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -140,9 +141,9 @@ def _keeps_calendar(timeline: Timeline, counts: np.ndarray, n_units: int, keys: 
         if not timeline.regular:
             raise DataError(
                 f"time={keys.time!r} has no regular step: {examples(timeline.labels.astype(str))}. "
-                "A model with dependence in both space and time needs one; dependence='spatial', "
-                "'temporal' and 'none' take any dates. Otherwise round the values to their period "
-                f"(for dates, with .dt.to_period or .dt.floor). {DECLARE}"
+                "It needs one if errors are serially dependent and W enters the model too, by "
+                "dependence or a spatial lag. Leave out either, or round the values to their "
+                f"period (for dates, with .dt.to_period or .dt.floor). {DECLARE}"
             )
         return True
     if not timeline.regular:
@@ -154,22 +155,21 @@ def _keeps_calendar(timeline: Timeline, counts: np.ndarray, n_units: int, keys: 
     # Periods, ordered categories and whole years state their step.
     stated = calendar.kind in ("period", "declared") or could_be_years(timeline.labels)
     mostly_empty = np.median(np.diff(steps)) >= _FAR_APART and n_periods - len(steps) >= _MANY_EMPTY
-    if mostly_empty and not stated and (keys.W is UNLINKED or n_gaps > limits.MAX_GAPS):
+    per_step = keys.temporal and n_gaps <= limits.MAX_GAPS  # qmle's gamma is, where it can be
+    if mostly_empty and (keys.W is UNLINKED or not (stated or per_step)):
         return False
     return n_periods <= limits.MAX_PERIODS and n_gaps <= getattr(limits, keys.gap_limit)
 
 
 def observed_rows(missing: dict[str, np.ndarray], table: Table, policy: str) -> np.ndarray:
     """Return the rows in which no variable is missing, given each variable's missing rows."""
-    lost = np.zeros(len(table), dtype=bool)
     for name, rows in missing.items():
         if policy == "raise" and rows.any():
             raise DataError(
                 f"{name} is missing in rows {examples(table.row_labels()[rows])}, and "
                 "missing='raise'. Fill them in, or use missing='drop' to treat them as gaps."
             )
-        lost |= rows
-    if lost.all():
+    if (lost := functools.reduce(np.logical_or, missing.values())).all():
         worst = max(missing, key=lambda name: int(missing[name].sum()))
         raise DataError(
             f"No row is complete: {worst} is missing in {missing[worst].sum():,} of the "
@@ -249,8 +249,7 @@ def _check_gap_count(n_periods: int, n_units: int, n_observed: int, keys: Keys) 
             f"{n_cells - n_observed:,} gaps among {n_cells:,} cells; the limit is "
             f"{limit:,} (stqmle.limits.{keys.gap_limit}). Check the time column and the units, "
             "drop the emptiest of them, or average over longer periods."
-            + " dependence='temporal' and stqmle.trends take far more."
-            * keys.uses_w
+            + (" dependence='temporal' and stqmle.trends take far more." if keys.uses_w else "")
         )
 
 

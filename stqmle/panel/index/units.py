@@ -193,16 +193,15 @@ def _lattice_kind(W: Any, has_coords: bool, wrap: bool) -> str | None:
     if not has_coords:
         raise WeightsError(
             f"W={W!r} needs the units' places on a lattice: give coords=('x', 'y'), or pass the "
-            "neighbours themselves as W."
+            "neighbours themselves as W. dependence='temporal' and 'none' need no W."
         )
     return W or "rook"
 
 
 def _sorted(labels: pd.Index) -> np.ndarray:
-    try:
+    with contextlib.suppress(TypeError):  # labels of mixed types
         return labels.argsort()
-    except TypeError:  # labels of mixed types
-        return labels.astype(str).argsort()
+    return labels.astype(str).argsort()
 
 
 def _on_lattice(
@@ -245,7 +244,7 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> Units:
     else:
         raise InputError(
             "Say which unit each row belongs to: give unit= (the labels that W uses), or "
-            "coords=('x', 'y')."
+            "coords=('x', 'y'). A single series needs dependence='temporal' or 'none'."
         )
     kind = "rook" if optional else _lattice_kind(W, axes is not None, keys.wrap)
     if kind is None:

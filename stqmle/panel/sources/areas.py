@@ -12,17 +12,19 @@ from stqmle.panel.sources.cf import library
 from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.grid_lines import cell_widths
 
+Read = Callable[..., np.ndarray]
+"""Returns a variable so that it broadcasts to the cells; if asked, with a last axis of bounds."""
+
 OWN_AREAS = (
     "Give weights= a column that holds each unit's area, or leave it out if the areas are equal."
 )
+_MOST_COPIES = 4  # a place that more cells have is a placeholder, as ocean models put on land
 _SMALL = 300_000  # metres; across a smaller cell a projection's scale is as good as constant
 # The next of some evenly spaced values, by a cubic, a parabola or a line through the last ones.
 _EXTRAPOLATIONS = ((4, -6, 4, -1), (3, -3, 1), (2, -1))
 
 
-def cell_areas(
-    grid: Grid, axes: Sequence[Hashable], read: Callable[[Hashable], np.ndarray]
-) -> tuple[np.ndarray, str]:
+def cell_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> tuple[np.ndarray, str]:
     """Return the cells' areas and a few words on their source; raise if nothing gives them.
 
     Parameters
@@ -32,19 +34,17 @@ def cell_areas(
     axes : sequence
         The two coordinates that place the cells, x first; empty if there are none.
     read : callable
-        Returns a variable as an array that broadcasts to the cells, with a last axis for bounds.
+        Gives the variables.
     """
-    if grid.cell_area is not None:
-        return read(grid.cell_area), f"area, from {grid.cell_area}"
-    units = {grid.units.get(name) for name in axes}
-    angular = bool(axes) and units <= {"degrees", "radians"}
-    projected = bool(grid.mapping) and tuple(axes) == grid.dims and grid.crs.is_projected
-    if projected and not angular and "index" not in units:
+    if grid.cell_area is not None and (np.nan_to_num(given := read(grid.cell_area)) > 0).any():
+        return given, f"area, from {grid.cell_area}"
+    x_unit, y_unit = units = [grid.units.get(name) for name in axes] or ["", ""]
+    projected = grid.mapping and tuple(axes) == grid.xy and grid.crs.is_projected
+    if projected and not {"degrees", "index"} & {*units}:
         return _projected(grid, axes, read), "area, from the CRS"
-    if angular and not (projected and "radians" in units):  # those are a satellite's scan angles
-        return _on_sphere(grid, axes, read), "area, from degrees"
-    if grid.lon_lat:
-        return _on_sphere(grid, grid.lon_lat, read), "area, from degrees"
+    angular = y_unit in ("degrees", "radians") and x_unit in (y_unit, None)
+    if angular or grid.lon_lat:
+        return _on_sphere(grid, axes if angular else grid.lon_lat, read), "area, from degrees"
     if axes and all(grid.metres(name) for name in axes):
         warn(
             f"{examples(axes)} are lengths, but the data have no CRS, so weights='area' uses the "
@@ -52,7 +52,8 @@ def cell_areas(
             "the CRS with .rio.write_crs."
         )
         return _extent(grid, axes[0], read) * _extent(grid, axes[1], read), "area, on the map"
-    if units == {None} and _could_be_degrees(axes[1], *map(read, axes)):
+    undeclared = y_unit is None and x_unit in (None, "degrees")
+    if undeclared and _could_be_degrees(axes[1], *map(read, axes)):
         warn(
             f"weights='area' takes {axes[1]!r} to be latitude in degrees. If it is, name it 'lat'; "
             "if the cells are equal in area, leave out weights."
@@ -71,21 +72,29 @@ def _could_be_degrees(name: Hashable, x: np.ndarray, y: np.ndarray) -> bool:
     return not counts and np.abs(y).max() <= 90 and np.abs(x).max() <= 360
 
 
-def _extent(grid: Grid, name: Hashable, read: Callable[[Hashable], np.ndarray]) -> np.ndarray:
+def _edges(grid: Grid, name: Hashable, read: Read) -> np.ndarray | None:
+    """Return a coordinate's bounds, unless arithmetic on the Dataset has moved them off it."""
+    if name not in grid.bounds:
+        return None
+    away = (edges := read(grid.bounds[name], True)) - read(name)[..., None]
+    away = (away + 180) % 360 - 180 if grid.is_longitude(name) else away
+    # The few cells at a pole may fail this and be sound.
+    enclosed = (away.min(axis=-1) <= 0) & (away.max(axis=-1) >= 0) & away.any(axis=-1)
+    return edges if np.isfinite(edges).all() and enclosed.mean() > 0.95 else None
+
+
+def _extent(grid: Grid, name: Hashable, read: Read) -> np.ndarray:
     """Return the cells' widths along an axis, from its bounds or else from its spacing."""
-    if name in grid.bounds:
-        return np.ptp(read(grid.bounds[name]), axis=-1)
-    return cell_widths(read(name), longitude=False)
+    edges = _edges(grid, name, read)
+    return cell_widths(read(name), longitude=False) if edges is None else np.ptp(edges, axis=-1)
 
 
-def _on_sphere(
-    grid: Grid, names: Sequence[Hashable], read: Callable[[Hashable], np.ndarray]
-) -> np.ndarray:
+def _on_sphere(grid: Grid, names: Sequence[Hashable], read: Read) -> np.ndarray:
     """Return areas from a longitude and a latitude, whose pole may be rotated."""
     scale = 180 / np.pi if grid.units.get(names[1]) == "radians" else 1.0
     lon, lat = (scale * read(name) for name in names)
-    edges = {name: scale * read(grid.bounds[name]) for name in names if name in grid.bounds}
-    lon_edges, lat_edges = map(edges.get, names)
+    edges = (_edges(grid, name, read) for name in names)
+    lon_edges, lat_edges = (None if each is None else scale * each for each in edges)
     if np.nanmax(np.abs(lat)) > 90.001:
         raise DataError(
             f"The latitude {names[1]!r} reaches {np.nanmax(np.abs(lat)):g} degrees. Give coords= "
@@ -97,26 +106,37 @@ def _on_sphere(
             f"weights='area' takes {names[1]!r}, which is nowhere far from zero, to be in degrees. "
             "If it is in radians, convert both coordinates with np.degrees."
         )
-    n_cells, n_lon, n_lat = np.broadcast(lon, lat).size, len(np.unique(lon)), len(np.unique(lat))
-    lines_are_shared = n_cells >= 2 * max(n_lon, n_lat) or min(n_lon, n_lat) == 1
+    copies = _copies(lon, lat)
     if lon_edges is not None and lat_edges is not None and lon_edges.shape[-1] > 2:
-        areas = _polygons(sphere_points(lon_edges, lat_edges))
-    elif n_lon * n_lat <= n_cells * (1 if lon.ndim == 2 else 100) and lines_are_shared:
-        areas = _boxes(lon, lat, lon_edges, lat_edges)
-    elif lon.ndim == 2:
-        points = sphere_points(lon, lat)
-        areas = np.linalg.norm(np.cross(_tangents(points, 0), _tangents(points, 1)), axis=-1)
-    else:
+        return _polygons(sphere_points(lon_edges, lat_edges)) / copies
+    if _are_axes(lon, lat):
+        return _boxes(lon, lat, lon_edges, lat_edges) / copies
+    if lon.ndim < 2:
         raise DataError(
             f"weights='area' needs the cells of a grid, and {examples(names)} are not the axes of "
-            f"one. {OWN_AREAS}"
+            f"one. Give a curvilinear grid as a Dataset. Or: {OWN_AREAS}"
         )
+    points = sphere_points(lon, np.where(copies > _MOST_COPIES, np.nan, lat))
+    return np.linalg.norm(np.cross(_tangents(points, 0), _tangents(points, 1)), axis=-1) / copies
+
+
+def _copies(lon: np.ndarray, lat: np.ndarray) -> Any:
+    """Count how often a grid holds each cell, as it may at both longitude 0 and 360."""
     if np.nanmax(lon) - np.nanmin(lon) < 359.999 and min(lon.shape) == 1:
-        return areas
-    # A grid may hold both longitude 0 and 360, or repeat its first columns after its last.
+        return 1
     places = np.round((lon - np.nanmin(lon)) * 1e5) % 36_000_000 + 1j * lat
     _, at, copies = np.unique(places, return_inverse=True, return_counts=True)
-    return areas / copies[at].reshape(places.shape)
+    return copies[at].reshape(places.shape)
+
+
+def _are_axes(lon: np.ndarray, lat: np.ndarray) -> bool:
+    """Whether cells lie on shared meridians and parallels, and not on curves or at random."""
+    n_cells, n_lon, n_lat = np.broadcast(lon, lat).size, len(np.unique(lon)), len(np.unique(lat))
+    if lon.ndim == 2:
+        return n_lon * n_lat <= n_cells
+    # A table lacks the masked cells, but even a thin coast has several to each line.
+    shared = n_cells >= 1.5 * max(n_lon, n_lat) and n_lon * n_lat <= 1000 * n_cells
+    return shared or min(n_lon, n_lat) == 1
 
 
 def _boxes(lon: np.ndarray, lat: np.ndarray, lon_edges: Any, lat_edges: Any) -> np.ndarray:
@@ -167,11 +187,11 @@ def _tangents(points: np.ndarray, axis: int) -> np.ndarray:
     return (neighbour(1) - neighbour(-1)).swapaxes(0, axis) / 2
 
 
-def _projected(
-    grid: Grid, axes: Sequence[Hashable], read: Callable[[Hashable], np.ndarray]
-) -> np.ndarray:
+def _projected(grid: Grid, axes: Sequence[Hashable], read: Read) -> np.ndarray:
     """Return each cell's size on the map, over the factor by which the projection enlarges it."""
     projection = library("pyproj").Proj(grid.crs)
+    if (unit := grid.units.get(axes[0], "radians")) != "radians" and not grid.metres(axes[0]):
+        warn(f"{axes[0]!r} is in {unit!r}, which is taken to be the unit of its CRS.")
     x, y = np.broadcast_arrays(*(read(name) * grid.to_crs_units(name) for name in axes))
     width, height = (_extent(grid, name, read) * grid.to_crs_units(name) for name in axes)
     largest = max(width.max(), height.max()) * grid.crs.axis_info[0].unit_conversion_factor
@@ -185,14 +205,17 @@ def _projected(
     return np.asarray(width * height * total)
 
 
-def reader(data: Any, space: Sequence[Hashable]) -> Callable[[Hashable], np.ndarray]:
+def reader(data: Any, space: Sequence[Hashable]) -> Read:
     """Return the `read` of `cell_areas` for a Dataset whose cells lie along `space`."""
 
-    def read(name: Hashable) -> np.ndarray:
+    def read(name: Hashable, bounds: bool = False) -> np.ndarray:
         variable = data[name].variable
-        # Joining files along time repeats the bounds.
-        variable = variable.isel({dim: 0 for dim in variable.dims[:-1] if dim not in space})
-        dims = list(dict.fromkeys([*space, *variable.dims]))
+        # Joining files, or masking the Dataset, repeats a variable along time.
+        others = [dim for dim in variable.dims if dim not in space]
+        unlabelled = [dim for dim in others if dim not in data.coords] or others
+        vertices = unlabelled[-1:] if bounds else []
+        variable = variable.isel({dim: 0 for dim in others if dim not in vertices})
+        dims = [*space, *vertices]
         return np.asarray(variable.set_dims(dims).transpose(*dims).values, dtype=np.float64)
 
     return read

@@ -15,12 +15,12 @@ KNOWN_UNITS = {
     "m": r"met(er|re)s?",
     "mm": r"millimet(er|re)s?",
     "km": r"kilomet(er|re)s?",
+    "ft": r"foot|feet",
     "hPa": r"hpa|mb|mbar|millibars?",
     "%": r"percent",
     "1": r"unitless|dimensionless",
 }
 _DESCRIBING = ("axis", "standard_name", "_CoordinateAxisType")
-_MAPPING = ("crs_wkt", "spatial_ref", "grid_mapping_name")
 
 
 def library(name: str) -> Any:
@@ -70,8 +70,3 @@ def bounds(data: Any) -> dict[Hashable, Hashable]:
             if edges in data.variables and data[edges].ndim > each.ndim:
                 found.setdefault(name, edges)
     return found
-
-
-def is_grid_mapping(variable: Any) -> bool:
-    """Whether a variable is there only to describe the projection."""
-    return variable.size == 1 and any(key in variable.attrs for key in _MAPPING)

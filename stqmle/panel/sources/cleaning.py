@@ -40,20 +40,17 @@ def clean(column: pd.Series) -> pd.Series:
     if types.is_object_dtype(dtype):
         return _from_objects(column)
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iufbU":
-        return clean(_from_arrow(column))
+        return clean(_like(column, column.array.__arrow_array__().to_pandas().array))
+    # NumPy converts, since pandas would change the warning filters that Dask's threads share.
     if dtype.kind == "b":
-        return column.astype("boolean" if column.hasnans else bool)
+        plain = not column.hasnans
+        return _like(column, np.asarray(column, bool)) if plain else column.astype("boolean")
     if dtype.kind not in "iuf" or dtype in (np.int64, np.float64):
         return column
     whole = dtype.kind != "f" and not column.hasnans
     if whole and (dtype.kind == "i" or not len(column) or column.max() < 2**63):
-        return column.astype(np.int64)
+        return _like(column, np.asarray(column, np.int64))
     return _like(column, column.to_numpy(np.float64, na_value=np.nan))
-
-
-def _from_arrow(column: pd.Series) -> pd.Series:
-    """Return an Arrow column in the dtype that pandas itself would use."""
-    return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
 
 
 def _like(column: pd.Series, values: Any) -> pd.Series:
@@ -110,13 +107,10 @@ def check_complete(codes: np.ndarray, index: pd.Index, what: str) -> None:
 
 def numbers_as_text(name: str, codes: np.ndarray, levels: Sequence[Any]) -> str:
     """Return a sentence if text is nearly all numbers, and otherwise an empty string."""
-    # A few thousand labels decide it as well as millions.
-    sample = levels[:5000]
+    sample = levels[:5000]  # these decide it as well as millions
     numeric = np.array([bool(_NUMBER_TEXT.fullmatch(str(level))) for level in sample])
-    if not numeric.any():
-        return ""
     counts = np.bincount(codes[codes >= 0], minlength=len(levels))[: len(sample)]
-    if max(numeric.mean(), counts[numeric].sum() / counts.sum()) < _MOSTLY:
+    if not numeric.any() or max(numeric.mean(), counts[numeric].sum() / counts.sum()) < _MOSTLY:
         return ""
     text = pd.Series(sample, dtype=object)
     odd = text[pd.to_numeric(text, errors="coerce").isna()]

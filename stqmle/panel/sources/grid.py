@@ -23,17 +23,18 @@ from stqmle.panel.sources.cf import library
 CRS = "spatial_ref"
 """The coordinate that holds a CRS, under the name that rioxarray looks for."""
 
+_MAPPING = {"crs_wkt", CRS, "grid_mapping_name"}
 _ROW = "row|r|line"
 _NAMES = {
-    "longitude": r"lon|long|longitude|degrees?_?e(ast)?",
-    "latitude": r"lat|latitude|degrees?_?n(orth)?",
+    "longitude": r"(nav_|x)?(lon|long|lng|longitude)(_rho)?|degrees?_?e(ast)?",
+    "latitude": r"(nav_|x)?(lat|latitude)(_rho)?|degrees?_?n(orth)?",
     "X": r"x|xdim|geox|rlon|grid_longitude|easting|col|column",
     "Y": rf"y|ydim|geoy|rlat|grid_latitude|northing|{_ROW}",
     "T": r"t|time|year|\w+ since .*",
 }
 _ROTATED = ("rlon", "rlat", "grid_longitude", "grid_latitude")
 _AXIS = {"longitude": "X", "latitude": "Y"}
-_METRES = {"m": 1.0, "km": 1000.0}
+_METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "us survey foot": 1200 / 3937}
 
 
 def _named(*words: Any) -> str | None:
@@ -116,7 +117,8 @@ class Grid:
             name
             for name in dict.fromkeys([*space, *listed, *data.coords, *data.data_vars])
             if name in space or (name in data.variables and name != response)
-            if data[name].dims and set(data[name].dims) <= set(space)
+            if (on := set(data[name].dims)) & set(space)
+            if on <= set(space) or name in data.coords  # WRF repeats its latitudes at every time
         ]
         kinds, (mapping_name, mapping) = _kinds(data, names), _mapping(data, space, said)
         dims = tuple(space[::-1]) if len(space) == 2 else ()
@@ -127,7 +129,7 @@ class Grid:
         projection = str(mapping.get("grid_mapping_name") or mapping.get("crs_wkt") or "")
         angular = "latitude_longitude" in projection or projection.startswith("GEOG")
         if angular and "rotated" not in projection and "latitude" not in kinds.values():
-            kinds |= dict(zip(dims, _AXIS, strict=False))
+            kinds |= dict(zip(dims, ("longitude", "latitude"), strict=False))
         elif angular and "rotated" in projection:
             units |= {dim: "degrees" for dim in dims if not units[dim]}
             kinds |= dict(zip(dims, "XY", strict=False))
@@ -155,6 +157,12 @@ class Grid:
         """Return which of two coordinates runs across a map, and which up; by default, in turn."""
         return [1, 0] if names and _is_turned(self.axes, names) else [0, 1]
 
+    @property
+    def xy(self) -> tuple[Hashable, ...]:
+        """The coordinates that the CRS describes: `dims` or, if those are stacked, x and y."""
+        first = {axis: n for n, axis in reversed(self.axes.items()) if n not in self.lon_lat}
+        return self.dims or ((first["X"], first["Y"]) if len(first) == 2 else self.lon_lat)
+
     def is_longitude(self, name: Hashable) -> bool:
         """Whether a coordinate is in degrees east, so that values 360 apart are one place."""
         return self.axes.get(name) == "X" and self.units.get(name) == "degrees"
@@ -165,7 +173,7 @@ class Grid:
 
     def mapping_of(self, names: Sequence[Hashable]) -> dict[str, Any]:
         """Return the CRS of the coordinates (x, y): WGS 84 for plain longitude and latitude."""
-        plain = tuple(names) == self.lon_lat and self.is_longitude(names[0])
+        plain = names and tuple(names) == self.lon_lat and self.is_longitude(names[0])
         if self.mapping or not plain:
             return self.mapping
         with contextlib.suppress(ImportError):
@@ -175,7 +183,7 @@ class Grid:
     @cached_property
     def crs(self) -> Any:
         """The CRS of a raster's axes as pyproj holds it; None if it is not known."""
-        if not self.dims or not (mapping := self.mapping_of(self.dims)):
+        if not (mapping := self.mapping_of(self.xy)):
             return None
         pyproj = library("pyproj")
         try:
@@ -188,12 +196,13 @@ class Grid:
 
     def metres(self, name: Hashable) -> float | None:
         """Return the length of one unit of an axis, if it declares a length."""
-        return _METRES.get(self.units.get(name, ""))
+        count, unit = re.findall(r"([\d.]*) ?(.*)", self.units.get(name, ""))[0]  # as in "100 km"
+        return _METRES.get(unit := cf.canonical_units(unit)) and float(count or 1) * _METRES[unit]
 
     def to_crs_units(self, name: Hashable) -> float:
         """Return the factor that takes an axis from its own unit to that of the CRS."""
-        if self.units.get(name) == "radians" and self.crs.is_geographic:
-            return 180 / np.pi
+        if self.units.get(name) == "radians":  # on a projection, a satellite's scan angle
+            return float(self.crs.to_cf().get("perspective_point_height", 180 / np.pi))
         if (metres := self.metres(name)) is None or not self.crs.is_projected:
             return 1.0
         return float(metres / self.crs.axis_info[0].unit_conversion_factor)
@@ -220,7 +229,7 @@ def _mapping(
         return [name for name, on in re.findall(r"(\S+):\s*(\S+)", text) if on in space] or [text]
 
     # Arithmetic can drop the attribute. The mapping of another variable on this grid then serves.
-    mappings = [name for name, each in data.variables.items() if cf.is_grid_mapping(each)]
+    mappings = [n for n, e in data.variables.items() if e.size == 1 and _MAPPING & {*e.attrs}]
     others = [(named_by(each.encoding | each.attrs)[0], each.dims) for each in data.values()]
     here = [name for name, dims in others if set(space) <= set(dims)]
     for name in (*named_by(said), *here, *(name for name in mappings if name not in dict(others))):

@@ -32,6 +32,7 @@ _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
 _MODIS_FLAGS = re.compile(r"QC_(Day|Night)|Quality control for \w+ LST", re.IGNORECASE)
 _MOST_CODES = 16
+_MOST_COUNTED = 1000  # stored measurements are larger as a rule, and counts of layers smaller
 _DECIDED = "stqmle_packing"
 _REMEDY = "If the attributes are left over from arithmetic, remove them with .drop_attrs()."
 
@@ -127,20 +128,19 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
             "open_raster the file's path, or apply them and delete the attribute."
         )
     scaling = _scaling(attrs) if _scaling(variable.encoding) == (1, 0) else (1.0, 0.0)
-    if not _as_read(variable) and (fills or scaling != (1, 0)):
+    widened = variable.dtype.kind == "f" and _stored_type(variable).kind in "iu"
+    if (fills or scaling != (1, 0)) and (not _as_read(variable) or (widened and scaling != (1, 0))):
         values, said = variable.data, examples([key for key in PACKING if key in attrs])
         filled = _filled(values, fills, variable)
         known = ~filled & ~np.isnan(values)
-        fractions = known & (values != np.round(values))
-        n_filled, n_known, n_fractions, n_ones = _counts(filled, known, fractions, values == 1)
-        # A fill value has the type of its variable, so a count of a layer's values outgrows it.
-        types = [each.dtype for each in map(attrs.get, _FILLS) if isinstance(each, np.integer)]
-        counted = variable.dtype == np.int64 and any(each.itemsize < 8 for each in types)
-        if counted or (0 in fills and n_filled and n_ones == n_known > 0):
+        masks = filled, known, known & (values != np.round(values)), values == 0, values == 1
+        n_filled, n_known, n_fractions, n_zeros, n_ones = _counts(*masks)
+        flags = n_zeros and n_ones and n_known == n_ones + n_zeros * (0 not in fills)
+        if (flags and (0 in fills or scaling != (1, 0))) or _are_counts(variable):
             warn(
-                f"{name!r} holds {'counts' if counted else 'only 0 and 1'}, and seems to have its "
-                f"attributes {said} from the layer that it was computed from. Its values are used "
-                "as they are. To confirm that, call .drop_attrs() on it."
+                f"{name!r} seems to hold counts, and to have the attributes {said} from the layer "
+                "that it was computed from. Its values are used as they are. To confirm that, call "
+                ".drop_attrs() on it; to have them applied, give it its stored type again."
             )
             return [], (1.0, 0.0), False
         if n_fractions and scaling != (1, 0):
@@ -151,7 +151,7 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
                 "mask_and_scale=True, or delete the attributes."
             )
             scaling = 1.0, 0.0
-        if n_filled or scaling != (1, 0):
+        if (n_filled or scaling != (1, 0)) and not _as_read(variable):
             rescaled = f", and rescale the other {n_known:,}" * (scaling != (1, 0))
             warn(
                 f"{name!r} is not as it was read from a file, but has the attributes {said}. They "
@@ -161,13 +161,29 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
     return fills, scaling, ranged
 
 
+def _are_counts(variable: Any) -> bool:
+    """Whether int64 values, as sums give, cannot well be of the type that their fill value has."""
+    fill, values = variable.attrs.get("_FillValue"), variable.data
+    if variable.dtype != np.int64 or not isinstance(fill, np.integer) or fill.itemsize == 8:
+        return False
+    kind = np.iinfo(fill.dtype)
+    masks = (values < kind.min) | (values > kind.max), abs(values) > _MOST_COUNTED, values == fill
+    n_beyond, n_large, n_filled = _counts(*masks)
+    return bool(n_beyond or not (n_large or (fill and n_filled)))
+
+
 def _range_holds(
     name: Hashable, variable: Any, fills: list[Any], scaling: tuple[float, float]
 ) -> bool:
-    """Return whether the values outside a variable's valid range are missing."""
+    """Return whether the values outside a variable's valid range are missing.
+
+    They are if the variable is as it was read, or is still packed. They are not if it was computed
+    or joined from differently packed files, or if it holds measurements that all lie outside.
+    """
     values = _as_unsigned(variable.data, variable)
     known = ~_filled(variable.data, fills, variable) & ~np.isnan(values)
-    outside, as_stored = (known & _outside(values, variable, scaling, e) for e in (False, True))
+    outside = known & _outside(values, variable, scaling)
+    as_stored = known & _outside(values, variable, None)
     scale, offset = _scaling(variable.encoding)
     stored = (values.astype(np.float64) - offset) / scale
     fractions = known & (abs(stored - np.round(stored)) > 0.1)
@@ -279,10 +295,8 @@ def _valid_range(variable: Any) -> tuple[Any, Any, bool]:
     return low, high, bool(floating)
 
 
-def _outside(
-    values: np.ndarray, variable: Any, scaling: tuple[float, float], as_stored: bool = False
-) -> np.ndarray:
-    """Return which values lie outside the valid range, given the scaling that is yet to come."""
+def _outside(values: np.ndarray, variable: Any, scaling: tuple[float, float] | None) -> np.ndarray:
+    """Return which values lie outside the valid range, both as stored and after any `scaling`."""
     low, high, floating = _valid_range(variable)
 
     def beyond(numbers: np.ndarray, slack: float = 0.0) -> np.ndarray:
@@ -292,9 +306,9 @@ def _outside(
         return (numbers < ends[0]) | (numbers > ends[1])
 
     outside = beyond(_as_stored(values, variable))
-    scale, offset = _scaling(variable.encoding) if scaling == (1, 0) else scaling
-    if as_stored or not floating or (scale, offset) == (1, 0) or _stored_type(variable).kind == "f":
+    if not (floating and scaling) or _stored_type(variable).kind == "f":
         return outside
+    scale = _scaling(variable.encoding)[0] * scaling[0]
     # CF gives the range in stored units and in their type. Reanalyses and ocean models often give
     # it in the measurement's units instead, and then as floats.
-    return outside & beyond(values * scaling[0] + scaling[1], abs(scale) / 2)
+    return outside & beyond(values * scaling[0] + scaling[1], abs(scale) / 2 * (scale != 1))

@@ -133,12 +133,13 @@ def filled_rows(frame: pd.DataFrame, keys: Iterable[Any]) -> np.ndarray | None:
     return ~empty
 
 
+def are_whole(values: Any) -> bool:
+    """Whether a Series or an Index holds floats that are all integers."""
+    return values.dtype == np.float64 and bool(((values % 1 == 0) & (abs(values) < 2**53)).all())
+
+
 def _as_integers(values: Any) -> Any:
-    if values.dtype != np.float64:
-        return values
-    numbers = values.to_numpy()
-    whole = (np.abs(numbers) < 2**53) & (numbers == np.trunc(numbers))
-    return values.astype(np.int64) if whole.all() else values
+    return values.astype(np.int64) if are_whole(values) else values
 
 
 def among_all(values: np.ndarray, filled: np.ndarray | None, empty: int = -1) -> np.ndarray:

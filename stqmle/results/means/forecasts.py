@@ -160,8 +160,8 @@ def fill_gaps(state: State, newdata: Any = None, alpha: float = 0.05) -> pd.Data
     if newdata is None:
         if trimmed := state.data.panel.n_trimmed_periods:
             warn(
-                f"{trimmed:,} periods at the start or end have no observation. They are not in the "
-                "model, and are not filled; forecast() reaches those at the end."
+                f"Periods at the start or end that have no observation ({trimmed:,}) are not in "
+                "the model, and are not filled; forecast() reaches those at the end."
             )
         cells, known = gaps, ~np.isin(gaps, state.data.panel.terms.unknown)
         rows = Rows.at_cells(state, cells, known, pd.RangeIndex(len(gaps)))

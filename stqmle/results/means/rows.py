@@ -117,7 +117,7 @@ def new_rows(state: State, newdata: Any) -> Any:
 def unit_columns(layout: Layout, units: Any) -> dict[Hashable, Any]:
     """Return unit labels, or coordinate pairs, as the columns that the data had."""
     if layout.unit_name is not None or layout.coord_names is None:
-        return {layout.unit_name: pd.Index(units)}
+        return {"unit" if layout.unit_name is None else layout.unit_name: pd.Index(units)}
     pairs = units.to_frame() if isinstance(units, pd.MultiIndex) else pd.DataFrame(units)
     return {name: pairs.iloc[:, j].to_numpy() for j, name in enumerate(layout.coord_names)}
 

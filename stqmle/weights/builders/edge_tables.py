@@ -14,6 +14,7 @@ import pandas as pd
 from stqmle.errors import WeightsError, examples, warn
 
 _ENDS = (("from", "to"), ("source", "target"), ("focal", "neighbor"), ("origin", "destination"))
+_FROM, _TO = "from|orig|source|focal", "to|dest|target|neighbo"
 _WEIGHT = {"weight", "weights", "w", "value"}
 # What pandas, polars and R call a column without a heading, and what pandas and R call an index.
 _UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+")
@@ -68,9 +69,9 @@ def _without_extras(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 
 
 def _first_holds_the_ids(frame: pd.DataFrame) -> bool:
-    """Whether the first two columns hold the same labels, and the third has others."""
-    first, second, third = (set(frame.iloc[:, j]) for j in range(3))
-    return first == second and not third <= second
+    """Whether the first two of three columns list each pair once, and the last two do not."""
+    first_two, last_two = (frame.iloc[:, j : j + 2].duplicated().any() for j in (0, 1))
+    return bool(last_two and not first_two)
 
 
 def _unsplit(frame: pd.DataFrame) -> str:
@@ -90,6 +91,8 @@ def _doubt_of_header(frame: pd.DataFrame) -> str:
     names, ends = column_names(frame), frame.iloc[:, :2]
     if names[:2] == ["i", "j"] or not all(isinstance(name, str) for name in frame.columns):
         return ""
+    if re.match(_TO, names[0]) and re.match(_FROM, names[1]):
+        return "Their names suggest the other direction."
     if _UNNAMED.fullmatch(names[1]):
         return "Their names look like a title: skip it with skiprows=."
     numbers = [bool(_NUMBER.fullmatch(name)) for name in names]

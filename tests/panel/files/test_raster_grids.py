@@ -322,5 +322,12 @@ def test_curvilinear_layers_of_other_places_are_not_joined_by_index():
         return xr.DataArray(cube().values, coords, ("time", "j", "i"))
 
     assert_array_equal(open_raster(v=layer(0), w=layer(0))["w"], cube())
-    with pytest.raises(DataError, match="grid of other places"):
-        open_raster(v=layer(0), w=layer(40))
+    pyproj = pytest.importorskip("pyproj")
+    for attrs in ({}, {"crs_wkt": pyproj.CRS(4326).to_wkt()}):
+        with pytest.raises(DataError, match="grid of other places"):
+            open_raster(v=layer(0).assign_attrs(attrs), w=layer(40).assign_attrs(attrs))
+
+
+def test_rotated_axes_without_their_crs_are_warned_of():
+    with pytest.warns(StqmleWarning, match="about a rotated pole"):
+        open_raster(v=cube().rename(lat="rlat", lon="rlon"), w=cube())

@@ -7,7 +7,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from stqmle.errors import DataError, StqmleWarning
+from stqmle.errors import StqmleWarning
 from stqmle.panel.formula.dates import years
 from tests.panel.helpers import assert_same, build, dense, grid_frame
 
@@ -37,11 +37,11 @@ def test_hours_stay_even_when_the_clocks_change():
         assert_allclose(np.diff(years(dates)), 1 / 8760, rtol=1e-7)
 
 
-def test_numbers_must_be_calendar_years():
+def test_numbers_are_years():
     assert years([1999, 2000.5]).tolist() == [1999, 2000.5] and years("2001-07-02 12:00") == 2001.5
     for numbers in ([0, 1, 2], [200101, 200102]):
-        with pytest.raises(DataError, match="not calendar years"):
-            years(numbers)
+        with pytest.warns(StqmleWarning, match="taken as years"):
+            assert years(numbers).tolist() == numbers
 
 
 def test_a_column_or_the_callers_function_wins(frame):

@@ -144,6 +144,12 @@ def test_what_an_own_function_makes_of_nan_is_used_and_reported(holed, right):
     assert_allclose(dense(panel.terms)[1], patsy.dmatrix(right, holed))
 
 
+def test_a_lambda_is_an_own_function(holed):
+    with pytest.warns(StqmleWarning, match="has a value in rows 8, 30"):
+        panel = build("lst ~ rain.apply(lambda v: 0 if np.isnan(v) else v)", holed)
+    assert_same(panel, build("lst ~ rain.fillna(0)", holed), names=False)
+
+
 def test_a_group_share_leaves_nan_out(holed):
     panel = build("lst ~ 0 + I((rain > 3).groupby(g).transform('mean'))", holed)
     share = (holed["rain"] > 3).groupby(holed["g"]).sum() / holed.groupby("g")["rain"].count()

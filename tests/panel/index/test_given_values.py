@@ -30,6 +30,9 @@ FORMS = {
         lat=layer["lat"].astype("f4")
     ).rename(lat="latitude", lon="longitude"),
     "Series by place": lambda layer: layer.to_series().sample(frac=1, random_state=1),
+    "Series by place, renamed": lambda layer: layer.to_series().rename_axis(
+        index={"lat": "latitude", "lon": "longitude"}
+    ),
     "dict by place": lambda layer: layer.transpose("lon", "lat").to_series().to_dict(),
 }
 
@@ -90,3 +93,22 @@ def test_a_series_by_unit_in_a_cross_section_is_not_read_by_row():
     frame = pd.DataFrame({"id": ids, "x": ids % 4, "y": ids // 4, "v": np.sin(ids)})
     fit = stqmle.qmle("v ~ 1", frame, time=None, unit="id", coords=("x", "y"), dependence="none")
     assert_allclose(drawn(fit.fit(), frame.groupby("id")["x"].first()), [range(4)] * 3)
+
+
+def test_a_subset_of_labels_of_two_levels():
+    data, _, keys = source("frame")
+    data = data.set_index(["year", "lon"], drop=False).set_index("lat", append=True, drop=False)
+    chosen = stqmle.trends("v ~ year", data, **keys, subset=data.index[data["half"]])
+    assert_allclose(chosen.overall, stqmle.trends("v ~ year", data[data["half"]], **keys).overall)
+
+
+def test_a_subset_that_the_response_would_fill_in():
+    data, _, keys = source("raster")
+    with pytest.raises(stqmle.DataError, match="would fill that in"):
+        stqmle.trends("v.fillna(0) ~ year", data, **keys, subset=data["half"])
+
+
+def test_a_map_of_some_rows_counts_the_blanks():
+    data, _, keys = source("frame")
+    with pytest.warns(stqmle.StqmleWarning, match="values has no value for 18 units"):
+        drawn(stqmle.qmle("v ~ year", data, **keys).fit(), data["v"][data["half"]])

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 import stqmle
 from stqmle.errors import DataError, LimitError, StqmleWarning
-from tests.panel.helpers import assert_same, build, grid_frame
+from tests.panel.helpers import assert_same, build, dense, grid_frame
 
 OFFSETS = pd.offsets
 MONTHS = ["Oct", "Nov", "Dec", "Jan", "Feb", "Mar", "Apr", "May"]
@@ -228,7 +228,9 @@ def test_gaps_that_may_not_be_meant_warn_where_periods_are_linked(labels, messag
     with pytest.warns(StqmleWarning, match=message):
         linked = build("lst ~ 1", frame, time="when")
     assert 4 * linked.terms.n_periods - len(linked.terms.gaps) == len(frame)
-    assert_same(build("lst ~ 1", frame, time="when", temporal=False), linked)
+    unlinked = build("lst ~ 1", frame, time="when", temporal=False)
+    observed = (np.delete(dense(each.terms)[0], each.terms.gaps) for each in (unlinked, linked))
+    assert np.array_equal(*observed)
 
 
 def test_an_hour_packed_into_a_number_implies_too_many_periods():

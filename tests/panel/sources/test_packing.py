@@ -116,7 +116,7 @@ def test_a_range_that_excludes_measurements_is_named(tmp_path):
     [
         ([-0.5, 0.5], {"valid_range": [0, 100]}, "may no longer apply"),
         ([280.5, 281.0], {"scale_factor": 0.02}, "applied already"),
-        ([0, 1], {"_FillValue": 0}, "only 0 and 1"),
+        ([0, 1], {"_FillValue": 0}, "used as they are"),
         ([3, 4], {"scales": (1.0, 2.0)}, "differ between bands"),
     ],
 )
@@ -190,3 +190,19 @@ def test_attributes_that_may_be_stale_are_applied_with_a_count():
     ):
         found = as_frame(layer)["v"]
     assert_allclose(found, np.where(layer == 0, np.nan, 0.02 * layer).ravel())
+
+
+def test_stored_numbers_of_a_wider_type_are_still_unpacked():
+    layer = stored_counts().rename("v")
+    layer[0, 0, :3] = 0
+    with pytest.warns(StqmleWarning, match="make 3 of its values missing"):
+        found = as_frame(layer.astype(int))["v"]
+    assert_allclose(found, np.where(layer == 0, np.nan, 0.02 * layer).ravel())
+
+
+def test_a_layer_that_was_scaled_in_place_is_not_scaled_again():
+    layer = stored_counts().rename("v").astype(float)
+    layer.encoding["dtype"] = "u2"
+    layer *= 0.02
+    with pytest.warns(StqmleWarning, match="not applied again"):
+        assert_allclose(as_frame(layer)["v"], layer.values.ravel())

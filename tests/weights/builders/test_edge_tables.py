@@ -141,3 +141,14 @@ def test_an_id_in_another_case_is_named_if_the_data_have_only_one():
 def test_listed_ids_may_differ_in_case_alone():
     edges = pd.DataFrame({"from": ["a", "A"], "to": ["b", "b"]})
     assert Weights.from_edges(edges, ["a", "A", "b"]).cardinalities.tolist() == [1, 1, 2]
+
+
+def test_a_first_end_whose_name_begins_with_weight():
+    roads = pd.DataFrame({"weight_station": [1, 2, 3], "next": [3, 3, 1], "trucks": [7, 7, 5]})
+    found = Weights.from_edges(roads).matrix.toarray()
+    assert found.tolist() == [[0, 0, 7], [0, 0, 7], [5, 0, 0]]
+
+
+def test_names_that_suggest_the_other_direction_warn():
+    with pytest.warns(StqmleWarning, match="other direction"):
+        Weights.from_edges(pd.DataFrame({"to_id": [1, 2, 3], "from_id": [2, 3, 1]}))

@@ -13,10 +13,9 @@ from stqmle.panel.record import Panel
 from stqmle.panel.slabs import ChunkedRows
 from stqmle.panel.sources.cf import library
 from stqmle.panel.sources.grid import Grid
-from stqmle.panel.sources.grid_lines import nearest
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import FrameTable
 
+_PLAIN = ("string", "integer", "floating", "mixed-integer-float")
 Coordinate = tuple[tuple[Hashable, ...], Any, dict[str, Any]]
 
 
@@ -89,7 +88,7 @@ def template_of(panel: Panel) -> Template:
     if isinstance(table, RasterTable):
         grid = layout.source_grid or Grid.of_raster(table.dataset, table.space_dims)
         sizes, places, time, steps, coords = _of_raster(panel, table, grid)
-        units = getattr(table.dataset.get(panel.response_name), "attrs", {}).get("units")
+        units = getattr(table.dataset.variables.get(panel.response_name), "attrs", {}).get("units")
     else:
         sizes, places, time, steps, coords = _of_frame(panel)
     for dim, axis in zip(sizes, "YX", strict=True) if len(sizes) == 2 else ():
@@ -151,36 +150,6 @@ def _of_frame(panel: Panel) -> tuple[Any, ...]:
     return {unit: n}, np.arange(n), time, steps, coords
 
 
-def unused_responses(panel: Panel, template: Template) -> tuple[np.ndarray, np.ndarray]:
-    """Return where on the template a response was observed, if the model left some out, and it.
-
-    The model leaves out a row whose regressors are missing. The positions count time, y and x.
-    """
-    table, layout, response = panel.rows.table, panel.layout, panel.response
-    left_out = panel.n_dropped_units + panel.n_dropped_islands + panel.n_trimmed_periods
-    if not (left_out or len(panel.terms.unknown)) or response is None or response.per_row:
-        return np.zeros(0, dtype=int), np.zeros(0)
-    n_places, n = int(np.prod([*template.sizes.values()])), panel.terms.n_units
-    if isinstance(table, RasterTable):
-        table = RasterTable(table.dataset, table.time_dims, [*template.sizes])
-        at = np.arange(len(table))
-    else:
-        assert isinstance(table, FrameTable)
-        cell, periods = panel.rows.cell, layout.locate_periods(table.frame)
-        place = np.where(cell < 0, -1, template.places[cell % n])
-        if len(template.sizes) == 2 and len(rows := np.flatnonzero(cell < 0)):
-            y, x = (
-                nearest(template.coords[d][1], table.column(d).to_numpy(float)[rows], False)
-                for d in template.sizes
-            )
-            place[rows] = np.where((y < 0) | (x < 0), -1, y * [*template.sizes.values()][1] + x)
-        inside = (place >= 0) & (periods >= 0) & (periods < len(layout.periods))
-        at = np.where(inside, periods * n_places + place, -1)
-    values = response.evaluate(table, categorical=False).numbers()[:, 0]
-    known = (at >= 0) & np.isfinite(values)
-    return at[known], values[known]
-
-
 def lattice_axis(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the coordinate of every line of a lattice, those without a unit included."""
     known, first = np.unique(positions, return_index=True)
@@ -203,6 +172,9 @@ def _storable(values: np.ndarray) -> np.ndarray:
 
 def _storable_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Return attributes without the bounds, and those that NetCDF cannot hold as text."""
-    plain = str | int | float | np.number | np.ndarray | list | tuple
-    kept = (item for item in attrs.items() if item[0] != "bounds")
-    return {k: str(v) if type(v) is bool or not isinstance(v, plain) else v for k, v in kept}
+
+    def storable(value: Any) -> Any:
+        parts = value if isinstance(value, list | tuple | np.ndarray) else [value]
+        return value if pd.api.types.infer_dtype(parts) in _PLAIN else str(value)
+
+    return {key: storable(value) for key, value in attrs.items() if key != "bounds"}

@@ -14,7 +14,7 @@ import numpy as np
 import stqmle
 from stqmle.saving import FORMAT_VERSION
 from tests.cases import make_case, simulated_lattice
-from tests.saved import labels, panels, sources
+from tests.saved import declared, labels, panels, sources
 
 FORMULA = "y ~ center(x) + year * C(group) + cr(z, df=3, constraints='center')"
 
@@ -56,7 +56,13 @@ def figures(fits):
     return found
 
 
-MAKERS = {"": sys.modules[__name__], "sources": sources, "labels": labels, "panels": panels}
+MAKERS = {
+    "": sys.modules[__name__],
+    "sources": sources,
+    "labels": labels,
+    "panels": panels,
+    "declared": declared,
+}
 
 if __name__ == "__main__":
     for kind, maker in MAKERS.items():

@@ -67,8 +67,8 @@ class Gaps:
         """Return the periods that have an observation."""
         return np.flatnonzero(self.per_period() < self.n_units)
 
-    def intervals(self, times: np.ndarray) -> tuple[float, float]:
-        """Return the least and the median time from an observation to its unit's next one."""
+    def intervals(self, times: np.ndarray) -> np.ndarray:
+        """Return the least, lower quartile and median time between a unit's observations."""
         latest, lengths, counts = np.full(self.n_units, -1), [], []
         for t in self.periods_seen():
             seen = self.observed(t)
@@ -77,8 +77,9 @@ class Gaps:
             lengths.append(times[t] - times[before])
             counts.append(count)
         if not len(length := np.concatenate(lengths)):
-            return 1.0, 1.0
+            return np.ones(3)
         order = np.argsort(length)
         below = np.concatenate(counts)[order].cumsum()
-        middle = below.searchsorted([(below[-1] + 1) // 2, below[-1] // 2 + 1])
-        return float(length.min()), float(length[order][middle].mean())
+        ranks = [1, (below[-1] + 3) // 4, (below[-1] + 1) // 2, below[-1] // 2 + 1]
+        least, quartile, *middle = length[order][below.searchsorted(ranks)]
+        return np.array([least, quartile, np.mean(middle)])

@@ -32,7 +32,7 @@ from stqmle.weights.spelling import describe_variants, variants
 
 _TELLING = (ast.Add, ast.Lambda, ast.BitXor, ast.BitOr)
 _DOWN_THE_ROWS = ("shift", "diff", "pct_change", "cumsum", "rolling", "expanding", "ewm")
-_CLOSE = 0.01  # as a share of the median interval
+_CLOSE = 0.004  # as a share of the median interval: an hour in ten days
 _STRAY = 500  # the steps between a stray date and the others, if also ten times their span
 
 
@@ -149,7 +149,8 @@ def about_placing(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
     layout = extent.layout
     if temporal:
         yield from itertools.islice(_about_periods(layout, extent.period[extent.period >= 0]), 1)
-    if temporal and layout.times is not None and np.divide(*gaps.intervals(layout.times)) < _CLOSE:
+    apart = gaps.intervals(layout.times) if temporal and layout.times is not None else np.ones(3)
+    if apart.min() < _CLOSE * apart[-1]:
         yield (
             f"In time={layout.time_name!r}, some observations are far closer than usual. "
             "Their errors are taken to be nearly the same, so any noise between them hides the "

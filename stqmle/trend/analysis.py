@@ -18,7 +18,7 @@ from stqmle.panel.series import map_series
 from stqmle.trend.estimates import COLUMNS, GroupSums, block_size, fit_units, unit_estimates
 from stqmle.trend.least_squares import Regressors, SeriesFits
 
-_FAR_APART = 5  # even steps between a unit's observations
+_FAR_APART = 5  # even steps that three quarters of the intervals within units reach
 _CLOSER = 0.2  # the periods' median interval, as a share of a unit's
 
 
@@ -38,11 +38,11 @@ def usual_interval(panel: Panel) -> float | None:
     terms = panel.terms
     gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
     if terms.times is not None:
-        return gaps.intervals(terms.times)[1] if len(gaps) else None
+        return float(gaps.intervals(terms.times)[-1]) if len(gaps) else None
     if 2 * len(gaps) < terms.n_units * terms.n_periods:
         return None
-    steps = gaps.intervals(np.arange(terms.n_periods))[1]
-    return steps if steps >= _FAR_APART else None
+    _, quartile, median = gaps.intervals(np.arange(terms.n_periods))
+    return float(median) if quartile >= _FAR_APART else None
 
 
 def has_own_dates(panel: Panel, regressors: Regressors) -> bool:

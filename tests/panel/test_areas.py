@@ -226,3 +226,19 @@ def test_a_thin_coast_in_a_table(across):
     fit = stqmle.trends("v ~ year", table, time="year", coords=(across, "lat"), weights="area")
     wanted = np.cos(np.radians(fit.weights.index.get_level_values("lat").to_numpy()))
     assert_allclose(fit.weights, wanted / wanted.sum())
+
+
+def test_scattered_stations_have_no_areas_in_any_crs():
+    x, y, *values = np.random.default_rng(0).uniform(4e5, 6e5, (8, 40))
+    coords = {"year": range(6), "x": ("station", x), "y": ("station", y)}
+    data = xr.Dataset({"v": (("year", "station"), values)}, coords)
+    data["v"].attrs["crs_wkt"] = pyproj.CRS(32633).to_wkt()
+    with pytest.raises(stqmle.DataError, match="scattered"):
+        stqmle.trends("v ~ year", data, time="year", weights="area")
+
+
+def test_masking_a_dataset_keeps_its_bounds():
+    data, areas = uneven_with_bounds()
+    masked = data.where((data["a"] > 1) | (data["b"] > 2))
+    areas[0, 0] = np.nan
+    assert_allclose(area_weights(masked), areas / np.nansum(areas), rtol=0.01)

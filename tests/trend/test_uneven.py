@@ -109,3 +109,11 @@ def test_overlapping_scenes_are_warned_of():
     again = frame[:2].assign(date=frame["date"][0] + pd.Timedelta(seconds=24), v=0.0)
     with pytest.warns(stqmle.StqmleWarning, match="far closer than usual"):
         stqmle.trends("v ~ years(date)", pd.concat([frame, again]), time="date", unit="unit")
+
+
+def test_sparse_units_leave_complete_ones_as_they_are():
+    t, unit = np.indices((60, 65)).reshape(2, -1)
+    frame = pd.DataFrame({"v": np.random.default_rng(0).normal(size=len(t)), "t": t, "unit": unit})
+    mixed, alone = frame.query("unit < 5 or t % 10 == 0"), frame.query("unit < 5")
+    found, wanted = (stqmle.trends("v ~ t", each, time="t", unit="unit") for each in (mixed, alone))
+    assert_allclose(found.summary_frame()["std_err"][:5], wanted.summary_frame()["std_err"])

@@ -18,6 +18,8 @@ TIME = "time"
 LEVEL = "vertical_level"
 """The attribute that keeps a layer's one height, depth or pressure."""
 
+_SAME_PLACE = 0.05  # of a cell
+
 
 def _grid(layer: Any) -> Grid:
     return Grid.of_raster(layer.to_dataset(name="the layer"), ("y", "x"), "the layer")
@@ -65,9 +67,13 @@ def _centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> list[Any]:
         same = str(grid.mapping) == str(target.mapping)  # which then needs no pyproj
         if not same and target.crs and grid.crs and target.crs != grid.crs:
             change = library("pyproj").Transformer.from_crs(target.crs, grid.crs, always_xy=True)
-            x, y = np.meshgrid(x * target.to_crs_units("x"), y * target.to_crs_units("y"))
-            x, y = (library("xarray").Variable(("y", "x"), e) for e in change.transform(x, y))
-            return [x / grid.to_crs_units("x"), y / grid.to_crs_units("y")]
+            old = np.meshgrid(x * target.to_crs_units("x"), y * target.to_crs_units("y"))
+            new = np.array(change.transform(*old))
+            # One CRS has many spellings, so the test is whether the cells would move.
+            moved, cell = np.abs(new - old)[np.isfinite(new)], np.ptp(old[0]) / x.size
+            if not moved.size or moved.max() > _SAME_PLACE * cell:
+                x, y = (library("xarray").Variable(("y", "x"), each) for each in new)
+                return [x / grid.to_crs_units("x"), y / grid.to_crs_units("y")]
     except (DataError, RuntimeError) as error:
         warn(
             f"The projection of {name!r} cannot be compared with that of the first source "

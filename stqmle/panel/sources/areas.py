@@ -40,12 +40,12 @@ def cell_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> tuple[np.nda
         return given, f"area, from {grid.cell_area}"
     x_unit, y_unit = units = [grid.units.get(name) for name in axes] or ["", ""]
     projected = grid.mapping and tuple(axes) == grid.xy and grid.crs.is_projected
-    if projected and not {"degrees", "index"} & {*units}:
+    if projected and not {"degrees", "index"} & {*units} and _are_axes(*map(read, axes)):
         return _projected(grid, axes, read), "area, from the CRS"
     angular = y_unit in ("degrees", "radians") and x_unit in (y_unit, None)
     if angular or grid.lon_lat:
         return _on_sphere(grid, axes if angular else grid.lon_lat, read), "area, from degrees"
-    if axes and all(grid.metres(name) for name in axes):
+    if axes and all(map(grid.metres, axes)) and _are_axes(*map(read, axes)):
         warn(
             f"{examples(axes)} are lengths, but the data have no CRS, so weights='area' uses the "
             "cells' sizes on the map. They are true areas only in an equal-area projection. Give "
@@ -61,8 +61,8 @@ def cell_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> tuple[np.nda
         return _on_sphere(grid, axes, read), "area, from degrees"
     raise DataError(
         f"weights='area' needs to know where on Earth the cells of a grid are, and "
-        f"{examples(axes) or 'the units'} do not say. Give coordinates named 'lon' and 'lat', or a "
-        f"Dataset with a CRS (.rio.write_crs). Or: {OWN_AREAS}"
+        f"{examples(axes) or 'the units'} do not say, or are scattered. Give axes named 'lon' and "
+        f"'lat', or a raster with a CRS (.rio.write_crs). Or: {OWN_AREAS}"
     )
 
 
@@ -76,7 +76,10 @@ def _edges(grid: Grid, name: Hashable, read: Read) -> np.ndarray | None:
     """Return a coordinate's bounds, unless arithmetic on the Dataset has moved them off it."""
     if name not in grid.bounds:
         return None
-    away = (edges := read(grid.bounds[name], True)) - read(name)[..., None]
+    centres = read(name)[..., None]
+    # Dataset.where spreads the bounds of one axis over the other, and masks them there.
+    spread = tuple(np.flatnonzero(np.equal(centres.shape[:-1], 1)))
+    away = (edges := np.fmax.reduce(read(grid.bounds[name], True), spread, keepdims=True)) - centres
     away = (away + 180) % 360 - 180 if grid.is_longitude(name) else away
     # The few cells at a pole may fail this and be sound.
     enclosed = (away.min(axis=-1) <= 0) & (away.max(axis=-1) >= 0) & away.any(axis=-1)
@@ -129,14 +132,14 @@ def _copies(lon: np.ndarray, lat: np.ndarray) -> Any:
     return copies[at].reshape(places.shape)
 
 
-def _are_axes(lon: np.ndarray, lat: np.ndarray) -> bool:
-    """Whether cells lie on shared meridians and parallels, and not on curves or at random."""
-    n_cells, n_lon, n_lat = np.broadcast(lon, lat).size, len(np.unique(lon)), len(np.unique(lat))
-    if lon.ndim == 2:
-        return n_lon * n_lat <= n_cells
+def _are_axes(x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether cells lie on shared lines of two coordinates, and not on curves or at random."""
+    n_cells, n_x, n_y = np.broadcast(x, y).size, len(np.unique(x)), len(np.unique(y))
+    if x.ndim == 2:
+        return n_x * n_y <= n_cells
     # A table lacks the masked cells, but even a thin coast has several to each line.
-    shared = n_cells >= 1.5 * max(n_lon, n_lat) and n_lon * n_lat <= 1000 * n_cells
-    return shared or min(n_lon, n_lat) == 1
+    shared = n_cells >= 1.5 * max(n_x, n_y) and n_x * n_y <= 1000 * n_cells
+    return shared or min(n_x, n_y) == 1
 
 
 def _boxes(lon: np.ndarray, lat: np.ndarray, lon_edges: Any, lat_edges: Any) -> np.ndarray:

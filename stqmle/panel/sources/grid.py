@@ -197,7 +197,8 @@ class Grid:
     def metres(self, name: Hashable) -> float | None:
         """Return the length of one unit of an axis, if it declares a length."""
         count, unit = re.findall(r"([\d.]*) ?(.*)", self.units.get(name, ""))[0]  # as in "100 km"
-        return _METRES.get(unit := cf.canonical_units(unit)) and float(count or 1) * _METRES[unit]
+        length = _METRES.get(cf.canonical_units(unit.replace("_", " ")))
+        return length and float(count or 1) * length
 
     def to_crs_units(self, name: Hashable) -> float:
         """Return the factor that takes an axis from its own unit to that of the CRS."""

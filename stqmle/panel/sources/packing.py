@@ -32,7 +32,7 @@ _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
 _MODIS_FLAGS = re.compile(r"QC_(Day|Night)|Quality control for \w+ LST", re.IGNORECASE)
 _MOST_CODES = 16
-_MOST_COUNTED = 1000  # stored measurements are larger as a rule, and counts of layers smaller
+_MOST_COUNTED = 366  # packing that keeps 0 for no data stores far larger numbers
 _DECIDED = "stqmle_packing"
 _REMEDY = "If the attributes are left over from arithmetic, remove them with .drop_attrs()."
 
@@ -129,14 +129,15 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
         )
     scaling = _scaling(attrs) if _scaling(variable.encoding) == (1, 0) else (1.0, 0.0)
     widened = variable.dtype.kind == "f" and _stored_type(variable).kind in "iu"
-    if (fills or scaling != (1, 0)) and (not _as_read(variable) or (widened and scaling != (1, 0))):
+    scaled = scaling != (1, 0)
+    if (fills or scaled) and (not _as_read(variable) or (widened and scaled)):
         values, said = variable.data, examples([key for key in PACKING if key in attrs])
         filled = _filled(values, fills, variable)
         known = ~filled & ~np.isnan(values)
         masks = filled, known, known & (values != np.round(values)), values == 0, values == 1
         n_filled, n_known, n_fractions, n_zeros, n_ones = _counts(*masks)
         flags = n_zeros and n_ones and n_known == n_ones + n_zeros * (0 not in fills)
-        if (flags and (0 in fills or scaling != (1, 0))) or _are_counts(variable):
+        if (flags and (0 in fills or scaled)) or _are_counts(variable, scaled):
             warn(
                 f"{name!r} seems to hold counts, and to have the attributes {said} from the layer "
                 "that it was computed from. Its values are used as they are. To confirm that, call "
@@ -161,15 +162,13 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
     return fills, scaling, ranged
 
 
-def _are_counts(variable: Any) -> bool:
-    """Whether int64 values, as sums give, cannot well be of the type that their fill value has."""
+def _are_counts(variable: Any, scaled: bool) -> bool:
+    """Whether int64 values, as sums give, cannot be the stored numbers of a narrower type."""
     fill, values = variable.attrs.get("_FillValue"), variable.data
     if variable.dtype != np.int64 or not isinstance(fill, np.integer) or fill.itemsize == 8:
         return False
-    kind = np.iinfo(fill.dtype)
-    masks = (values < kind.min) | (values > kind.max), abs(values) > _MOST_COUNTED, values == fill
-    n_beyond, n_large, n_filled = _counts(*masks)
-    return bool(n_beyond or not (n_large or (fill and n_filled)))
+    low, high, kind = int(values.min()), int(values.max()), np.iinfo(fill.dtype)
+    return low < kind.min or high > kind.max or (scaled and fill == 0 and high <= _MOST_COUNTED)
 
 
 def _range_holds(

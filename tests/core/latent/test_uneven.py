@@ -231,6 +231,7 @@ def test_a_tiny_gamma_that_close_dates_show_is_found():
     assert all(results.llf > dense.profile([gamma * each]) for each in (0, 0.5, 2))
 
 
+@pytest.mark.filterwarnings("ignore:.*far closer than usual")
 def test_a_gamma_too_small_to_compute_is_warned_of():
     with pytest.warns(stqmle.FitWarning, match="as small as can be computed"):
         build(pairs(1e-300, 0.00037)[0], unit_effects=True).fit()

@@ -331,3 +331,14 @@ def test_curvilinear_layers_of_other_places_are_not_joined_by_index():
 def test_rotated_axes_without_their_crs_are_warned_of():
     with pytest.warns(StqmleWarning, match="about a rotated pole"):
         open_raster(v=cube().rename(lat="rlat", lon="rlon"), w=cube())
+
+
+def test_a_datum_that_moves_no_cell_changes_no_sample():
+    pyproj = pytest.importorskip("pyproj")
+
+    def layer(size, code):
+        found = cube(*(start + np.arange(size / 2, 600, size) for start in (5.5e6, 5e5)))
+        return found.rename(lat="y", lon="x").assign_attrs(crs_wkt=pyproj.CRS(code).to_wkt())
+
+    found, wanted = (open_raster(v=layer(60, 25832), w=layer(30, code)) for code in (32632, 25832))
+    assert_array_equal(found["w"], wanted["w"])

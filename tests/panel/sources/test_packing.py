@@ -200,6 +200,13 @@ def test_stored_numbers_of_a_wider_type_are_still_unpacked():
     assert_allclose(found, np.where(layer == 0, np.nan, 0.02 * layer).ravel())
 
 
+def test_small_stored_numbers_are_not_taken_for_counts():
+    attrs = {"scale_factor": 0.1, "_FillValue": np.int16(-32768)}
+    tenths = xr.DataArray(np.arange(120).reshape(SHAPE), dims=DIMS, attrs=attrs, name="v")
+    with pytest.warns(StqmleWarning, match="rescale the other 120"):
+        assert_allclose(as_frame(tenths)["v"], np.arange(120) / 10)
+
+
 def test_a_layer_that_was_scaled_in_place_is_not_scaled_again():
     layer = stored_counts().rename("v").astype(float)
     layer.encoding["dtype"] = "u2"

@@ -86,7 +86,8 @@ def curvilinear(corners):
     """Return a grid round the North Pole, which has only two-dimensional coordinates."""
     x, y = np.linspace(-3.1e6, 2.9e6, 13), np.linspace(-5e6, 1e6, 16)
     data, areas, to_lon_lat = in_crs(pyproj.CRS(3413), x, y)
-    data = data.drop_vars(["a", "b", "crs"]).drop_attrs()
+    data = data.drop_vars(["a", "b", "crs"])
+    data["v"].attrs = {}
     places, edges = to_lon_lat(*np.meshgrid(centres(x), centres(y))), to_lon_lat(*np.meshgrid(x, y))
     for name, values, e in zip(("east", "north"), places, edges, strict=True):
         data.coords[name] = ("b", "a"), values, {"units": f"degrees_{name}"}

@@ -175,7 +175,7 @@ def stored_counts():
     "derive", [lambda hot: hot.astype(int), lambda hot: hot.cumsum("time"), lambda hot: 1.0 * hot]
 )
 def test_a_count_is_not_unpacked_by_the_attributes_that_it_inherits(derive, chunked):
-    plain = derive(stored_counts() > 14500).drop_attrs().to_dataset(name="v")
+    plain = xr.Dataset({"v": (DIMS, derive(stored_counts() > 14500).values)})
     stale = plain.assign(v=plain["v"].assign_attrs(stored_counts().attrs))
     with pytest.warns(StqmleWarning, match="used as they are"):
         found = build("v ~ 1", stale.chunk(time=1) if chunked else stale, time="time", coords=None)

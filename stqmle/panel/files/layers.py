@@ -116,7 +116,7 @@ def _gridded(data: Any, only: Hashable, wanted: Hashable) -> Layers:
             )
         elif len(space) == 2 and not (known and others):
             grid = Grid.of_raster(source, space, name if source is data else _UNNAMED)
-            layers[name] = _standard(name, found[name], clock, grid, source)
+            layers[name] = _standard(name or wanted or _UNNAMED, found[name], clock, grid, source)
     return layers, refused
 
 

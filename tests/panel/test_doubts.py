@@ -49,9 +49,10 @@ def cube(units):
 
 
 @pytest.mark.parametrize("units", ["days since 2000-01-01", "months since 1900-01"])
-def test_years_of_undecoded_times(units):
+@pytest.mark.parametrize("term", ["years(time)", "years(Q('time'))"])
+def test_years_of_undecoded_times(units, term):
     with pytest.raises(DataError, match="open_raster"):
-        stqmle.qmle("v ~ years(time)", cube(units), time="time")
+        stqmle.qmle(f"v ~ {term}", cube(units), time="time")
 
 
 def test_an_own_function_that_fills_nan_in_a_later_chunk():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from stqmle.errors import DataError, ModelError, examples, warn
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.spec import check_finite
+from stqmle.panel.formula.syntax import called, name_of
 from stqmle.panel.formula.values import Values
 from stqmle.panel.index.placement import Extent
 from stqmle.panel.sources.cleaning import numbers_as_text
@@ -47,10 +49,11 @@ def _check_decoded(expression: Expression, table: Table) -> None:
     """Refuse ``years()`` of a count since some date, which may look like a calendar year."""
     if not isinstance(table, RasterTable) or "years" in expression.names_used():
         return
+    calls = (n for n in ast.walk(expression.tree) if isinstance(n, ast.Call) and n.args)
+    converted = [name_of(call.args[0]) for call in calls if called(call) == "years"]
     for name in expression.columns:
         units = str((variable := table.dataset[name]).attrs.get("units"))
-        counted = " since " in units and variable.dtype.kind in "iuf"
-        if counted and f"years({name})" in expression.code:
+        if name in converted and " since " in units and variable.dtype.kind in "iuf":
             raise DataError(
                 f"{name!r} holds numbers of {units!r}, which years() would take for calendar "
                 "years. Read the file with stqmle.panel.open_raster, which makes dates of them."

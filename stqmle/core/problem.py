@@ -80,7 +80,7 @@ class Problem:
         structure = structure.at_times(terms.times).for_length(terms, self.scale, latent)
         self.space, self.structure = space, structure
         self.dependence, self.parameters = structure.dependence, structure.parameters
-        self.gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
+        self.gaps = Gaps.of(terms)
         structure.check(space, self.gaps)
         self.terms, self.hidden = structure.extend(terms, space)
         self.raw, counts = Design.from_terms(self.terms), structure.counts(self.gaps)

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from stqmle.design.terms import Terms
+
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
@@ -16,6 +18,11 @@ class Gaps:
     cells: np.ndarray
     n_units: int
     n_periods: int
+
+    @classmethod
+    def of(cls, terms: Terms) -> Gaps:
+        """Return the gaps of a design."""
+        return cls(terms.gaps, terms.n_units, terms.n_periods)
 
     def __len__(self) -> int:
         return len(self.cells)

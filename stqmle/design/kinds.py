@@ -65,7 +65,7 @@ def earlier_response(terms: Terms) -> str | None:
     }
     if not slots or terms.n_periods < 2:
         return None
-    gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
+    gaps = Gaps.of(terms)
     missing = gaps.per_period()
     t = 1 + int((missing[:-1] + missing[1:]).argmin())  # the fullest two periods in a row
     before, now = terms.cells.several([t - 1, t])

@@ -52,7 +52,7 @@ class Design:
     @classmethod
     def from_terms(cls, terms: Terms) -> Design:
         """Return ``[X y]``."""
-        gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
+        gaps = Gaps.of(terms)
         basis = build_basis(terms, gaps)
         return cls(
             terms.cells,

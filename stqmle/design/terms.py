@@ -134,3 +134,8 @@ class Terms:
     gaps: np.ndarray
     unknown: np.ndarray
     times: np.ndarray | None = None
+
+    @property
+    def period_times(self) -> np.ndarray:
+        """The (T,) time of each period: `times`, or 0, 1, ... if they are evenly spaced."""
+        return np.arange(self.n_periods) if self.times is None else self.times

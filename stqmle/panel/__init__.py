@@ -2,9 +2,8 @@
 
 `reading` has the steps, once, for rows `in_memory` or `chunked` (Dask, served by `slabs`). `arrays`
 and `array_spec` join them without a formula. They draw on `sources`, `formula` and `index`, and
-end in a `record.Panel`. `subset` chooses rows beforehand, and `doubts` words
-the warnings. Afterwards, `by_unit` and `series` answer questions about a panel. `files`
-opens rasters.
+end in a `record.Panel`. `subset` chooses rows beforehand, and `doubts` words the warnings.
+Afterwards, `by_unit` and `series` answer questions about a panel. `files` opens rasters.
 """
 
 from stqmle.design.terms import Terms

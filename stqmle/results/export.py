@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -73,8 +72,11 @@ def _unused_responses(panel: Panel, template: Template) -> tuple[np.ndarray, np.
     """
     table, layout, response = panel.rows.table, panel.layout, panel.response
     left_out = panel.n_dropped_units + panel.n_dropped_islands + panel.n_trimmed_periods
-    if not (left_out or len(panel.terms.unknown)) or response is None:
-        return np.zeros(0, dtype=int), np.zeros(0)
+    nothing = np.zeros(0, dtype=int), np.zeros(0)
+    if not (left_out or len(panel.terms.unknown)):
+        return nothing
+    if response is None or response.per_row or response.uses_other_rows:
+        return nothing
     n_places, n = int(np.prod([*template.sizes.values()])), panel.terms.n_units
     if isinstance(table, RasterTable):
         table = RasterTable(table.dataset, table.time_dims, [*template.sizes])
@@ -91,9 +93,9 @@ def _unused_responses(panel: Panel, template: Template) -> tuple[np.ndarray, np.
             place[rows] = np.where((y < 0) | (x < 0), -1, y * [*template.sizes.values()][1] + x)
         inside = (place >= 0) & (periods >= 0) & (periods < len(layout.periods))
         at = np.where(inside, periods * n_places + place, -1)
-    values = np.full(len(at), np.nan)
-    if not (response.per_row or response.uses_other_rows):
-        with contextlib.suppress(DataError):  # its function may not have been saved
-            values = response.evaluate(table, categorical=False).numbers()[:, 0]
+    try:
+        values = response.evaluate(table, categorical=False).numbers()[:, 0]
+    except DataError:  # its function may not have been saved
+        return nothing
     known = (at >= 0) & np.isfinite(values)
     return at[known], values[known]

@@ -134,7 +134,7 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
     neighbours = np.diff(matrix.indptr)
     first, last = layout.periods[[0, -1]].astype(str)
     response = problem.raw.sweep(_response_sums)
-    return {
+    facts = {
         "response": panel.response_name,
         "kept": problem.kept.tolist(),
         "constant": int(_has_constant(panel, problem)),
@@ -167,3 +167,6 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
             float((matrix @ neighbours) @ neighbours),
         ],
     }
+    if (times := panel.terms.times) is not None:
+        facts["span"] = float(times[-1] + 1)  # the length of the record, in median intervals
+    return facts

@@ -61,10 +61,7 @@ class ModelData(Labels):
         """Set up the estimation problem, and describe it."""
         problem, options = build_problem(panel, options)
         _warn_of_dynamics(panel, options)
-        facts = describe(panel, problem)
-        if (times := panel.terms.times) is not None:
-            facts["span"] = float(times[-1] + 1)  # the length of the record, in median intervals
-        data = cls(panel.spec, options.as_dict(), facts, panel)
+        data = cls(panel.spec, options.as_dict(), describe(panel, problem), panel)
         data.__dict__["problem"] = problem
         for message in hidden_signs(data.facts):
             warn(message)

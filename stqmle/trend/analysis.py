@@ -25,7 +25,7 @@ _CLOSER = 0.2  # the periods' median interval, as a share of a unit's
 def period_design(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """Return the first unit's T x k design, and which periods have an observation."""
     terms = panel.terms
-    seen = np.bincount(terms.gaps // terms.n_units, minlength=terms.n_periods) < terms.n_units
+    seen = Gaps.of(terms).per_period() < terms.n_units
     return sparse_design(terms, np.arange(terms.n_periods) * terms.n_units).toarray(), seen
 
 
@@ -36,12 +36,12 @@ def usual_interval(panel: Panel) -> float | None:
     that a unit's errors are independent.
     """
     terms = panel.terms
-    gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
+    gaps = Gaps.of(terms)
     if terms.times is not None:
         return float(gaps.intervals(terms.times)[-1]) if len(gaps) else None
     if 2 * len(gaps) < terms.n_units * terms.n_periods:
         return None
-    _, quartile, median = gaps.intervals(np.arange(terms.n_periods))
+    _, quartile, median = gaps.intervals(terms.period_times)
     return float(median) if quartile >= _FAR_APART else None
 
 
@@ -49,8 +49,7 @@ def has_own_dates(panel: Panel, regressors: Regressors) -> bool:
     """Whether the units take turns, so that the periods lie much closer than a unit's visits."""
     if regressors.times is None:
         return False
-    terms = panel.terms
-    seen = Gaps(terms.gaps, terms.n_units, terms.n_periods).periods_seen()
+    seen = Gaps.of(panel.terms).periods_seen()
     return bool(np.median(np.diff(regressors.times[seen])) <= _CLOSER)
 
 
@@ -71,9 +70,7 @@ def period_regressors(panel: Panel, term: str, interval: float | None) -> Regres
             "it out and use summary_frame(by=...); for a covariate's effect, use stqmle.qmle."
         )
     design, seen = period_design(panel)
-    times = terms.times
-    if interval is not None:
-        times = (np.arange(terms.n_periods) if times is None else times) / interval
+    times = terms.times if interval is None else terms.period_times / interval
     regressors = Regressors.of(design * seen[:, None], spec.names.index(term), times)
     if np.isnan(SeriesFits(regressors, np.where(seen, 0.0, np.nan)[None]).coef[0]):
         if seen.sum() <= len(spec.names):

@@ -38,7 +38,7 @@ def describe(
     """Return the facts about a fit, given how many periods each unit with a trend spans."""
     terms, periods = panel.terms, panel.layout.periods
     first, last = periods[[0, -1]].astype(str)
-    seen = Gaps(terms.gaps, terms.n_units, terms.n_periods).periods_seen()
+    seen = Gaps.of(terms).periods_seen()
     applies = {_WHOLE_SEASONS: years_in_parts(panel) > 4, _EVEN_STEPS: not (seen % 2).any()}
     return {
         "formula": panel.spec.formula,

@@ -62,7 +62,8 @@ def cautions(panel: Panel, term: str, by_default: bool) -> list[str]:
     """Return the reasons why the coefficient of `term` may be mistaken for the trend."""
     design, seen = period_design(panel)
     columns = dict(zip(panel.spec.names, design[seen].T, strict=True))
-    bends = {name: _bend(columns[name], _times(panel)[seen]) for name in _numeric_columns(panel)}
+    times = panel.terms.period_times[seen]
+    bends = {name: _bend(columns[name], times) for name in _numeric_columns(panel)}
     found = []
     if by_default:
         line = min(bends, key=bends.__getitem__)
@@ -79,11 +80,6 @@ def cautions(panel: Panel, term: str, by_default: bool) -> list[str]:
             "average trend, leave them out."
         )
     return found
-
-
-def _times(panel: Panel) -> np.ndarray:
-    times = panel.terms.times
-    return np.arange(panel.terms.n_periods) if times is None else times
 
 
 def _bend(column: np.ndarray, periods: np.ndarray) -> float:
@@ -149,7 +145,8 @@ def lacks_seasons(panel: Panel) -> bool:
     angle = 2 * np.pi * years(dates).to_numpy()[seen]
     cycle = np.column_stack([np.sin(angle), np.cos(angle)])
     cycle -= cycle.mean(axis=0)
-    line = _times(panel)[seen, None] - _times(panel)[seen].mean()
+    times = panel.terms.period_times[seen]
+    line = times[:, None] - times.mean()
     before, after = (
         np.square(cycle - x @ np.linalg.lstsq(x, cycle, rcond=1e-10)[0]).sum()
         for x in (line, np.hstack([line / len(seen), design]))

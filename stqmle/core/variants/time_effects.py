@@ -94,7 +94,7 @@ class TimeEffects(NoTimeEffects):
                 f"over {limits.MAX_GAPS:,} gaps; the limit is {limits.MAX_COLUMNS:,} "
                 "(stqmle.limits.MAX_COLUMNS). Average to longer periods."
             )
-        seen = Gaps(terms.gaps, terms.n_units, n_periods).periods_seen()
+        seen = Gaps.of(terms).periods_seen()
         coding = self.coding(seen, n_periods, lost)
         hidden = Subterm((Factor("time", np.arange(n_periods), n_periods, True),), (coding,))
         names = ("the time effects",) * coding.shape[1] + terms.names

@@ -144,7 +144,7 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
                 ".drop_attrs() on it; to have them applied, give it its stored type again."
             )
             return [], (1.0, 0.0), False
-        if n_fractions and scaling != (1, 0):
+        if n_fractions and scaled:
             warn(
                 f"{name!r} has scale_factor={scaling[0]:g} and add_offset={scaling[1]:g} in its "
                 f"attributes, but {n_fractions:,} values are not whole numbers, so these may have "

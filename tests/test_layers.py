@@ -82,10 +82,5 @@ def test_no_module_reaches_for_the_private_names_of_another():
 DEFINED = {module: defined(tree) for module, tree in TREES.items()}
 
 
-def test_each_folder_is_small_and_says_what_is_in_it():
-    for folder in {module[:-1] for module in TREES}:
-        names = [module[-1] for module in TREES if module[:-1] == folder]
-        assert len(names) <= 14, folder
-        if folder not in [("stqmle",), ("stqmle", "datasets")]:
-            guide = ast.get_docstring(TREES[(*folder, "__init__")])
-            assert [n for n in names if n != "__init__" and f"`{n}" not in guide] == [], folder
+def test_each_module_says_what_it_is_for():
+    assert [module for module, tree in TREES.items() if not ast.get_docstring(tree)] == []

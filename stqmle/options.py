@@ -17,7 +17,7 @@ from stqmle.core.variants.time_effects import TIME_EFFECTS
 from stqmle.errors import DataError, InputError, ModelError, check_choice, examples
 from stqmle.linalg.space import Space
 from stqmle.panel import Panel
-from stqmle.panel.by_unit import unit_weights
+from stqmle.panel.data_arguments import unit_weights
 from stqmle.weights import Weights
 from stqmle.weights.standardising import Standardised, standardise
 

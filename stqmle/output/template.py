@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stqmle.panel.batches import ChunkedRows
 from stqmle.panel.record import Panel
-from stqmle.panel.slabs import ChunkedRows
 from stqmle.panel.sources.cf import library
 from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.rasters import RasterTable

@@ -1,91 +1,150 @@
-"""Long arrays become a table of their labels and the factors of a design, as a formula's do."""
+"""Long arrays become a table of their labels and the factors of a design, as a formula's do.
+
+The counterpart of a formula for a design that was given as a matrix.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Iterator
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stqmle.errors import DataError, examples
-from stqmle.panel.array_spec import ArraySpec, numbers
-from stqmle.panel.formula.values import Values, check_width
-from stqmle.panel.in_memory import InMemory
-from stqmle.panel.index.units import Keys
-from stqmle.panel.reading import assemble, placed
-from stqmle.panel.record import Panel
-from stqmle.panel.sources.grid import Grid
-from stqmle.panel.sources.tables import FrameTable, as_frame, is_instance
+from stqmle.errors import DataError, InputError, examples
+from stqmle.panel.formula.values import FactorValues, check_width
+from stqmle.panel.sources.cleaning import clean
+from stqmle.panel.sources.tables import FrameTable, as_frame, is_instance, is_raster
 
-Product = dict[str, tuple[Values, np.ndarray | None]]
+
+def numbers(column: Any, name: str) -> np.ndarray:
+    """Return one column as float64, with NaN for what is missing."""
+    if isinstance(column, np.ma.MaskedArray):
+        column = np.ma.filled(column.astype(np.float64), np.nan)
+    series = clean(pd.Series(column, copy=False))
+    if series.dtype.kind not in "iufb":
+        raise DataError(
+            f"{name} must hold numbers, but has {examples(series.dropna().unique(), 3)}. Convert "
+            "it with pd.to_numeric, or use a formula for categories."
+        )
+    return series.to_numpy(np.float64, na_value=np.nan)
+
+
+@dataclass(eq=False)
+class ArraySpec:
+    """The columns of a design matrix.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The name of each column.
+    labels : tuple or None
+        The columns of the DataFrame that it came as, if it did.
+    """
+
+    names: tuple[str, ...]
+    labels: tuple[Hashable, ...] | None = None
+    formula: str | None = None
+
+    @property
+    def term_slices(self) -> dict[str, slice]:
+        """Each column, as a term of its own."""
+        return {name: slice(j, j + 1) for j, name in enumerate(self.names)}
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The columns that a frame of new data needs."""
+        return self.labels or self.names
+
+    @property
+    def design_info(self) -> None:
+        """None, as there is no formula."""
+
+    def matrix(self, newdata: Any) -> tuple[sparse.csr_array, np.ndarray, pd.Index]:
+        """Return new rows as a sparse matrix, which of them are complete, and their index.
+
+        Parameters
+        ----------
+        newdata : array, sparse matrix or frame
+            n x k values. A frame is read by name, unless the design had no names and the frame
+            has k other columns.
+        """
+        matrix, index = self._read(newdata)
+        if matrix.shape[1] != len(self.names):
+            raise DataError(
+                f"The new data have {matrix.shape[1]} columns, but the design has "
+                f"{len(self.names)}: {examples(self.names)}."
+            )
+        index = pd.RangeIndex(matrix.shape[0]) if index is None else index
+        values = FactorValues(matrix)
+        valid = values.known
+        if (infinite := ~valid & ~values.missing).any():
+            raise DataError(
+                f"The new data are infinite in rows {examples(index[infinite])}. Correct the "
+                "values, or replace them with NaN."
+            )
+        matrix.data[np.repeat(~valid, np.diff(matrix.indptr))] = 0.0
+        matrix.eliminate_zeros()
+        return matrix, valid, index
+
+    def _read(self, newdata: Any) -> tuple[sparse.csr_array, pd.Index | None]:
+        if sparse.issparse(newdata):
+            return sparse.csr_array(newdata, dtype=np.float64, copy=True), None
+        if isinstance(newdata, pd.Series) and len(self.names) == 1:
+            newdata = newdata.to_frame(self.variables[0])
+        if not _has_names(newdata):
+            try:
+                values = np.ma.filled(np.ma.asarray(newdata, dtype=np.float64), np.nan)
+            except (TypeError, ValueError) as error:
+                raise DataError(f"The new data must be a matrix of numbers: {error}.") from None
+            if values.ndim < 2:
+                values = values.reshape((-1, 1) if len(self.names) == 1 else (1, -1))
+            return sparse.csr_array(values), None
+        frame = as_frame(newdata)
+        table, wanted = FrameTable(frame), self.variables
+        unnamed = self.labels is None and not set(wanted) & set(table.names)
+        if unnamed and frame.shape[1] == len(wanted):
+            wanted = tuple(frame.columns)
+        columns = [
+            sparse.csc_array(numbers(table.stored(name, "The regressor"), repr(name))[:, None])
+            for name in wanted
+        ]
+        empty = sparse.csc_array((len(frame), 0))
+        return sparse.csr_array(sparse.hstack([empty, *columns])), frame.index
+
+    def levels(self, term_name: str) -> tuple[list[Any], np.ndarray]:
+        """Raise `InputError`: only a formula knows the levels of a term."""
+        raise InputError(f"The levels of {term_name!r} are known only to a model with a formula.")
+
+    def lagged_columns(self) -> dict[str, str]:
+        """Return nothing: without a formula, no column is known to be a spatial lag."""
+        return {}
+
+    def slope_contrasts(self, variable: str, by: str | None = None) -> tuple[pd.Index, np.ndarray]:
+        """Raise `InputError`: only a formula knows which columns are interactions."""
+        raise InputError(
+            f"Slopes of {variable!r} by group need a model with a formula; use t_test with the "
+            "combinations of columns instead."
+        )
+
+
+def _has_names(data: Any) -> bool:
+    named = isinstance(data, pd.DataFrame | pd.Series | Mapping)
+    return named or is_raster(data) or is_instance(data, "polars", "DataFrame", "LazyFrame")
+
+
+Product = dict[str, tuple[FactorValues, np.ndarray | None]]
 """Consecutive columns of a design: its factors by name, each with any contrast."""
 
 # Sparse columns that together fill less than this share of the rows stay sparse.
 _THIN = 0.1
 
 
-def from_arrays(
-    endog: Any,
-    exog: Any,
-    *,
-    time: Any,
-    unit: Any = None,
-    coords: Any = None,
-    W: Any = None,
-    **options: Any,
-) -> Panel:
-    """Read a panel regression from long arrays, with one row for each observation.
-
-    Parameters
-    ----------
-    endog : array_like
-        The response.
-    exog : ndarray, DataFrame, sparse matrix or None
-        The design. No intercept is added.
-    time : array_like or None
-        The period of each row. None means a cross-section.
-    unit : array_like, optional
-        The unit of each row.
-    coords : array_like, optional
-        An n x 2 array or frame, or a pair of arrays.
-    W, **options
-        As in `from_formula`.
-
-    Returns
-    -------
-    Panel
-        To place new rows, its layout reads the columns "time", "unit", "x" and "y", or the
-        names that the arguments had as pandas objects.
-    """
-    if is_instance(exog, "polars", "DataFrame"):
-        exog = as_frame(exog)
-    given = {"time": time, "unit": unit, **_coordinates(coords)}
-    given = {key: _vector(value, key) for key, value in given.items() if value is not None}
-    endog = _vector(endog, "endog")
-    index = _common_index({"endog": endog, "exog": exog, **given})
-    label = {key: getattr(value, "name", None) or key for key, value in given.items()}
-    if len({*label.values(), "endog"}) <= len(label):
-        label = {key: key for key in given}
-    columns = {label[key]: getattr(value, "array", value) for key, value in given.items()}
-    table = FrameTable(pd.DataFrame(columns | {"endog": numbers(endog, "endog")}, index=index))
-    pair = (label["x"], label["y"]) if "x" in label else None
-    grid = Grid.of_table(pair or ())
-    keys = Keys(label.get("time"), label.get("unit"), pair, W, grid=grid, **options)
-
-    products, spec = _design(exog)
-    factors = {name: values for each in products for name, (values, _) in each.items()}
-    source = InMemory(table, keys, ["endog"], {}, factors)
-    blocks = [(tuple(each), tuple(contrast for _, contrast in each.values())) for each in products]
-    panel = assemble(source, keys, placed(source), spec, blocks, {})
-    name = getattr(endog, "name", None)
-    return replace(panel, response_name="y" if name is None else str(name))
-
-
-def _vector(value: Any, argument: str) -> Any:
+def vector(value: Any, argument: str) -> Any:
+    """Return an argument as one value for each row."""
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         return value.iloc[:, 0]
     if isinstance(value, pd.MultiIndex):
@@ -103,7 +162,8 @@ def _vector(value: Any, argument: str) -> Any:
     return array
 
 
-def _coordinates(coords: Any) -> dict[str, Any]:
+def coordinates(coords: Any) -> dict[str, Any]:
+    """Return the x and y of each row."""
     if coords is None:
         return {}
     if isinstance(coords, pd.DataFrame) and coords.shape[1] == 2:
@@ -116,7 +176,7 @@ def _coordinates(coords: Any) -> dict[str, Any]:
     return {"x": array[:, 0], "y": array[:, 1]}
 
 
-def _common_index(arrays: dict[str, Any]) -> pd.Index:
+def common_index(arrays: dict[str, Any]) -> pd.Index:
     """Check that the arrays have the same rows, and return their index."""
     n_rows, index, owner = len(arrays["endog"]), None, None
     if not n_rows:
@@ -139,7 +199,7 @@ def _common_index(arrays: dict[str, Any]) -> pd.Index:
     return pd.RangeIndex(n_rows) if index is None else index
 
 
-def _design(exog: Any) -> tuple[list[Product], ArraySpec]:
+def read_exog(exog: Any) -> tuple[list[Product], ArraySpec]:
     """Return the columns as products of factors, and their names."""
     if exog is None:
         return [], ArraySpec(())
@@ -168,7 +228,7 @@ def _design(exog: Any) -> tuple[list[Product], ArraySpec]:
         columns = [numbers(each, "exog") for each in array.reshape(len(array), -1).T]
         spec = ArraySpec(_default_names([_is_constant(each) for each in columns]))
     named = zip(spec.names, columns, strict=True)
-    return [{f"exog[{name}]": (Values(each), None)} for name, each in named], spec
+    return [{f"exog[{name}]": (FactorValues(each), None)} for name, each in named], spec
 
 
 def _is_constant(values: np.ndarray) -> bool:
@@ -206,7 +266,7 @@ def _sparse_products(matrix: sparse.csc_array) -> Iterator[Product]:
         runs = list(group)
         if thin:
             start, stop = runs[0][0], runs[-1][1]
-            yield {f"exog[:, {start}:{stop}]": (Values(matrix[:, start:stop].tocsr()), None)}
+            yield {f"exog[:, {start}:{stop}]": (FactorValues(matrix[:, start:stop].tocsr()), None)}
             continue
         for start, stop in runs:
             name, entries = f"exog[:, {start}:{stop}]", matrix[:, start:stop].tocoo()
@@ -214,8 +274,8 @@ def _sparse_products(matrix: sparse.csc_array) -> Iterator[Product]:
             value[entries.row], codes[entries.row] = entries.data, entries.col + 1
             product: Product = {}
             if several := stop - start > 1:
-                which = Values(codes, levels=tuple(range(stop - start + 1)))
+                which = FactorValues(codes, levels=tuple(range(stop - start + 1)))
                 product[f"The column of {name}"] = which, np.eye(which.size)[:, 1:].copy()
             if not (several and (entries.data == 1).all()):
-                product[name] = Values(value, zero_is_free=several), None
+                product[name] = FactorValues(value, zero_is_free=several), None
             yield product

@@ -13,17 +13,15 @@ import numpy as np
 
 from stqmle.design.terms import Factor
 from stqmle.errors import DataError, examples
-from stqmle.panel.doubts import about_code
+from stqmle.panel.batches import ChunkedCells, ChunkedRows, PeriodBatches
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.other_rows import agree, outcomes
-from stqmle.panel.formula.spec import check_finite
-from stqmle.panel.formula.values import Values, count_dropped
+from stqmle.panel.formula.values import FactorValues, agree, check_finite, count_dropped, outcomes
 from stqmle.panel.in_memory import complete_periods
 from stqmle.panel.index.calendars import Timeline, learn_timeline
 from stqmle.panel.index.placement import Extent, find_extent, name_cells
 from stqmle.panel.index.units import Keys, learn_units
-from stqmle.panel.slabs import ChunkedCells, ChunkedRows, Slabs
+from stqmle.panel.input_checks import about_code
 from stqmle.panel.sources.cleaning import may_have_fill_code
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table
@@ -56,17 +54,19 @@ class _Seen:
     n_dropped: Counter[str]
 
 
-def _evaluated(slabs: Slabs, table: RasterTable) -> tuple[dict[str, Values], np.ndarray]:
+def _evaluated(
+    slabs: PeriodBatches, table: RasterTable
+) -> tuple[dict[str, FactorValues], np.ndarray]:
     found = {code: each.evaluate(table) for code, each in slabs.expressions.items()}
     return found, ~np.logical_or.reduce([values.missing for values in found.values()])
 
 
-def _always_missing(slabs: Slabs, tables: dict[int, RasterTable], _: range) -> Any:
+def _always_missing(slabs: PeriodBatches, tables: dict[int, RasterTable], _: range) -> Any:
     return ~np.logical_or.reduce([_evaluated(slabs, table)[1] for table in tables.values()])
 
 
 def _survey(
-    wanted: np.ndarray, slabs: Slabs, tables: dict[int, RasterTable], _: range
+    wanted: np.ndarray, slabs: PeriodBatches, tables: dict[int, RasterTable], _: range
 ) -> list[_Seen]:
     seen = []
     for t, table in tables.items():
@@ -90,7 +90,7 @@ def _survey(
     return seen
 
 
-def _learned(code: str, slabs: Slabs, first: RasterTable, namespace: Any) -> Expression:
+def _learned(code: str, slabs: PeriodBatches, first: RasterTable, namespace: Any) -> Expression:
     """Learn a factor's transforms over all slabs, and try it on the `first` step's rows.
 
     Its value in a period must not depend on the other periods.
@@ -106,7 +106,7 @@ def _learned(code: str, slabs: Slabs, first: RasterTable, namespace: Any) -> Exp
     if varies != "cell":
         sound = _settles(expression, table, one, varies)
     elif not (sound := expression.uses_other_rows is False):
-        own = Slabs(table.keeping(expression.columns), slabs.steps, {code: expression})
+        own = PeriodBatches(table.keeping(expression.columns), slabs.steps, {code: expression})
         task = partial(_stays_in_periods, values.levels is not None)
         sound = own.reduce(task, overlap=1, combine=operator.and_)
     in_parts = varies != "unit" and len(slabs.ranges()) > 1
@@ -123,7 +123,7 @@ def _other_rows(code: str) -> DataError:
 
 
 def _stays_in_periods(
-    categorical: bool, slabs: Slabs, tables: dict[int, RasterTable], _: range
+    categorical: bool, slabs: PeriodBatches, tables: dict[int, RasterTable], _: range
 ) -> bool:
     """Return whether a factor is the same on the periods of a slab together as on each alone."""
     (expression,), first = slabs.expressions.values(), next(iter(tables.values()))
@@ -168,10 +168,10 @@ def _steps(table: RasterTable, keys: Keys) -> tuple[Timeline, np.ndarray]:
     return timeline, np.argsort(timeline.time)
 
 
-class InChunks:
+class ChunkedReader:
     """Surveys the periods a slab at a time, and keeps a few bits of each.
 
-    It has the members of `InMemory`. Its `table` is the most doubtful period.
+    It has the members of `MemoryReader`. Its `table` is the most doubtful period.
     """
 
     def __init__(self, whole: RasterTable, keys: Keys, codes: Sequence[str], namespace: Any):
@@ -184,9 +184,11 @@ class InChunks:
         table = whole.keeping(_variables(whole, codes))
         first = table.window(_FIRST).read()
 
-        def learn(rows: RasterTable, codes: Sequence[str]) -> Slabs:
-            slabs = Slabs(rows, steps, {})
-            return Slabs(rows, steps, {c: _learned(c, slabs, first, namespace) for c in codes})
+        def learn(rows: RasterTable, codes: Sequence[str]) -> PeriodBatches:
+            slabs = PeriodBatches(rows, steps, {})
+            return PeriodBatches(
+                rows, steps, {c: _learned(c, slabs, first, namespace) for c in codes}
+            )
 
         if keys.masks(table):
             never = learn(table, codes[:1]).reduce(_always_missing, combine=np.logical_and)
@@ -231,13 +233,13 @@ class InChunks:
         self._by_unit, self._by_period = np.ones(n_units, bool), np.ones(n_periods, bool)
         return extent
 
-    def categories(self, code: str) -> tuple[Values, np.ndarray]:
+    def categories(self, code: str) -> tuple[FactorValues, np.ndarray]:
         """Return each level of any period once, and whether the model observes it."""
         found = [each.levels[code] for each in self._seen if code in each.levels]
         listed, used = {own for own, _ in found}, {level for _, own in found for level in own}
         # Levels that were declared are the same in every period, and keep their order.
         every = listed.pop() if len(listed) == 1 else patsy_compat.sort_levels(set().union(*listed))
-        values = Values(np.arange(len(every)), tuple(every), self.found[code].contrast)
+        values = FactorValues(np.arange(len(every)), tuple(every), self.found[code].contrast)
         return values, np.array([level in used for level in every])
 
     def factor(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
@@ -295,7 +297,7 @@ class InChunks:
                 raise _other_rows(code)
         table = table.with_cells(table.cells[self._kept]).keeping(_variables(table, varying))
         cells = ChunkedCells(
-            Slabs(table, steps, {code: self.expressions[code] for code in varying}),
+            PeriodBatches(table, steps, {code: self.expressions[code] for code in varying}),
             levels={code: own for code, own in varying.items() if own is not None},
             widths={code: self.found[code].size for code in varying},
         )

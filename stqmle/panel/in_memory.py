@@ -19,7 +19,7 @@ from stqmle.design.terms import ArrayCells, Cells, Factor
 from stqmle.errors import DataError
 from stqmle.linalg.threads import side_by_side
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.values import Values, count_dropped
+from stqmle.panel.formula.values import FactorValues, count_dropped
 from stqmle.panel.index.layout import Rows
 from stqmle.panel.index.placement import Extent, observed_rows, place
 from stqmle.panel.index.units import Keys
@@ -49,7 +49,7 @@ class SparseCells(Cells):
         return task(self, range(self.slots[0].shape[0]))
 
 
-class InMemory:
+class MemoryReader:
     """Evaluates each factor once, on all rows. Its methods are called in order.
 
     `given` are more factors, already evaluated: the columns of a design matrix.
@@ -61,7 +61,7 @@ class InMemory:
     table, found
         The rows to check, and each factor on them.
     n_dropped : dict
-        For each factor, how many of all the rows it alone has `Values.dropped`.
+        For each factor, how many of all the rows it alone has `FactorValues.dropped`.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class InMemory:
         keys: Keys,
         codes: Sequence[str],
         namespace: Any,
-        given: Mapping[str, Values] | None = None,
+        given: Mapping[str, FactorValues] | None = None,
     ) -> None:
         self._whole, self._keys, self._response, self._filled = whole, keys, codes[0], None
         self.table, given = whole, dict(given or {})
@@ -86,7 +86,7 @@ class InMemory:
         if not len(self.table):
             raise DataError("The data have no rows.")
         self.expressions = {code: Expression(code) for code in codes}
-        self.found: dict[str, Values] = {}
+        self.found: dict[str, FactorValues] = {}
         for code, expression in self.expressions.items():
             expression.learn(lambda: [self.table], namespace)
             self.found[code] = expression.settle(self.table)
@@ -111,7 +111,7 @@ class InMemory:
         self._slots: list[Any] = [self._spread(self.found[self._response])[..., 0]]
         return placement.extent
 
-    def categories(self, code: str) -> tuple[Values, np.ndarray]:
+    def categories(self, code: str) -> tuple[FactorValues, np.ndarray]:
         """Return a factor on all rows, and the model's observations among them."""
         return self.found[code], self.observed & self._inside
 
@@ -164,7 +164,7 @@ class InMemory:
         self._unknown |= np.isin(placement.gap_rows, np.append(entries.row[~finite], -1))
         return Factor("cell", len(self._slots) - 1, matrix.shape[1], False)
 
-    def _spread(self, values: Values) -> np.ndarray:
+    def _spread(self, values: FactorValues) -> np.ndarray:
         """Return the values as T x N codes or T x N x q numbers."""
         n_periods, n_units = self._placement.extent.shape
         used = self._inside & values.known
@@ -222,14 +222,14 @@ def _one_per_group(
     return table, filled
 
 
-def _stored(values: Values, table: np.ndarray) -> np.ndarray:
+def _stored(values: FactorValues, table: np.ndarray) -> np.ndarray:
     """Turn entries of ``values.data`` into what a `Factor` holds."""
     if values.levels is not None:
         return table.astype(np.intp, copy=False)
-    return Values(table, basis=values.basis).numbers()
+    return FactorValues(table, basis=values.basis).numbers()
 
 
-def complete_periods(table: np.ndarray, filled: np.ndarray, extra: Values | None) -> None:
+def complete_periods(table: np.ndarray, filled: np.ndarray, extra: FactorValues | None) -> None:
     """Fill in the periods without rows, if `extra` agrees with the others."""
     if extra is None or not extra.known[filled].all():
         return

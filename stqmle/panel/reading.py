@@ -9,18 +9,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from stqmle.design.gaps import Gaps
 from stqmle.design.terms import Subterm, Terms
 from stqmle.errors import DataError, InputError, WeightsError, examples, quietly, warn
-from stqmle.panel import doubts
-from stqmle.panel.chunked import InChunks, is_chunked
-from stqmle.panel.formula import patsy_compat, screening
+from stqmle.panel import arrays, input_checks
+from stqmle.panel.chunked import ChunkedReader, is_chunked
+from stqmle.panel.data_arguments import chosen_raster, chosen_rows
+from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.formula.factor_code import splag_arguments
 from stqmle.panel.formula.spec import FormulaSpec
-from stqmle.panel.formula.syntax import splag_arguments
-from stqmle.panel.in_memory import InMemory
+from stqmle.panel.in_memory import MemoryReader
 from stqmle.panel.index.given_values import Labelled
 from stqmle.panel.index.layout import Rows
 from stqmle.panel.index.placement import Extent
@@ -29,11 +31,17 @@ from stqmle.panel.index.units import NO_W, UNLINKED, Keys, coordinate_names
 from stqmle.panel.record import Panel, Spec
 from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import FrameTable, Table, as_dataset, as_frame, is_raster
-from stqmle.panel.subset import chosen_raster, chosen_rows
+from stqmle.panel.sources.tables import (
+    FrameTable,
+    Table,
+    as_dataset,
+    as_frame,
+    is_instance,
+    is_raster,
+)
 
-Source = InMemory | InChunks
-"""Data on which a formula's factors have been learned. `InMemory` describes the members."""
+Reader = MemoryReader | ChunkedReader
+"""Data on which a formula's factors have been learned. `MemoryReader` describes the members."""
 
 Blocks = Sequence[tuple[tuple[str, ...], tuple[np.ndarray | None, ...]]]
 """The runs of a design's columns, each given by its factors and their contrasts."""
@@ -111,28 +119,87 @@ def from_formula(
     for code in codes:
         if found[code].levels is not None:
             values, observed = source.categories(code)
-            levels[code], contrasts[code] = screening.observed_levels(code, values, observed)
+            levels[code], contrasts[code] = input_checks.observed_levels(code, values, observed)
     regressors = {code: source.expressions[code] for term in terms for code in term}
     widths = {code: found[code].size for code in regressors if code not in levels}
     spec = FormulaSpec(formula, terms, regressors, widths, levels, contrasts)
-    blocks = [(block.factors, block.contrasts) for block in spec.blocks if block.width]
+    blocks = [(block.factors, block.contrasts) for block in spec.subterms if block.width]
     panel = assemble(source, keys, extent, spec, blocks, levels)
     if isinstance(panel.rows, Rows) and chosen is not None:
         return replace(panel, rows=replace(panel.rows, chosen=chosen, n_given=n_given))
     return panel
 
 
-def placed(source: Source) -> Extent:
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    time: Any,
+    unit: Any = None,
+    coords: Any = None,
+    W: Any = None,
+    **options: Any,
+) -> Panel:
+    """Read a panel regression from long arrays, with one row for each observation.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : ndarray, DataFrame, sparse matrix or None
+        The design. No intercept is added.
+    time : array_like or None
+        The period of each row. None means a cross-section.
+    unit : array_like, optional
+        The unit of each row.
+    coords : array_like, optional
+        An n x 2 array or frame, or a pair of arrays.
+    W, **options
+        As in `from_formula`.
+
+    Returns
+    -------
+    Panel
+        To place new rows, its layout reads the columns "time", "unit", "x" and "y", or the
+        names that the arguments had as pandas objects.
+    """
+    if is_instance(exog, "polars", "DataFrame"):
+        exog = as_frame(exog)
+    given = {"time": time, "unit": unit, **arrays.coordinates(coords)}
+    given = {key: arrays.vector(value, key) for key, value in given.items() if value is not None}
+    endog = arrays.vector(endog, "endog")
+    index = arrays.common_index({"endog": endog, "exog": exog, **given})
+    label = {key: getattr(value, "name", None) or key for key, value in given.items()}
+    if len({*label.values(), "endog"}) <= len(label):
+        label = {key: key for key in given}
+    columns = {label[key]: getattr(value, "array", value) for key, value in given.items()}
+    table = FrameTable(
+        pd.DataFrame(columns | {"endog": arrays.numbers(endog, "endog")}, index=index)
+    )
+    pair = (label["x"], label["y"]) if "x" in label else None
+    grid = Grid.of_table(pair or ())
+    keys = Keys(label.get("time"), label.get("unit"), pair, W, grid=grid, **options)
+
+    products, spec = arrays.read_exog(exog)
+    factors = {name: values for each in products for name, (values, _) in each.items()}
+    source = MemoryReader(table, keys, ["endog"], {}, factors)
+    blocks = [(tuple(each), tuple(contrast for _, contrast in each.values())) for each in products]
+    panel = assemble(source, keys, placed(source), spec, blocks, {})
+    name = getattr(endog, "name", None)
+    return replace(panel, response_name="y" if name is None else str(name))
+
+
+def placed(source: Reader) -> Extent:
     """Check the factors' values, and find the model's units and periods."""
     evaluated = source.expressions, source.found, source.observed, source.table
-    screening.check_values(*evaluated)
-    for doubt in doubts.about_factors(*evaluated, source.n_dropped):
+    input_checks.check_values(*evaluated)
+    for doubt in input_checks.about_factors(*evaluated, source.n_dropped):
         warn(doubt)
     return source.place()
 
 
 def assemble(
-    source: Source, keys: Keys, extent: Extent, spec: Spec, blocks: Blocks, levels: dict[str, Any]
+    source: Reader, keys: Keys, extent: Extent, spec: Spec, blocks: Blocks, levels: dict[str, Any]
 ) -> Panel:
     """Store the design, given the `levels` of its categorical factors."""
     used = dict.fromkeys(code for codes, _ in blocks for code in codes)
@@ -142,8 +209,8 @@ def assemble(
     (t, n), layout = extent.shape, extent.layout
     terms = Terms(n, t, tuple(subterms), spec.names, cells, gaps, unknown, layout.times)
     if keys.W is not UNLINKED:
-        screening.check_no_lagged_column(factors, terms, extent)
-    for doubt in doubts.about_placing(extent, Gaps(gaps, n, t), keys.temporal):
+        input_checks.check_no_lagged_column(factors, terms, extent)
+    for doubt in input_checks.about_placing(extent, Gaps(gaps, n, t), keys.temporal):
         warn(doubt)
     response = next(iter(source.expressions.values()))
     counts: Any = dict(extent.counts, n_nan_rows=len(gaps) - n_absent, n_absent=n_absent)
@@ -177,7 +244,7 @@ def _before_lagging(
     if extent.weights.description == NO_W:
         raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
     lag = SpatialLag.of(extent, transform)
-    return extent, lag.for_slabs(source.one_period) if isinstance(source, InChunks) else lag
+    return extent, lag.for_slabs(source.one_period) if isinstance(source, ChunkedReader) else lag
 
 
 def _same_units(extent: Extent, before: Extent) -> Extent:
@@ -198,10 +265,10 @@ def _same_units(extent: Extent, before: Extent) -> Extent:
     return replace(extent, counts=extent.counts | counts)
 
 
-def _source(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Source:
+def _source(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Reader:
     if isinstance(table, RasterTable) and is_chunked(table, codes):
-        return InChunks(table, keys, codes, namespace)
-    return InMemory(table, keys, codes, namespace)
+        return ChunkedReader(table, keys, codes, namespace)
+    return MemoryReader(table, keys, codes, namespace)
 
 
 def _table(data: Any, keys: Keys, response: Expression) -> tuple[Table, Keys]:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stqmle.design.terms import Terms
-from stqmle.panel.array_spec import ArraySpec
+from stqmle.panel.arrays import ArraySpec
+from stqmle.panel.batches import ChunkedRows
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.spec import FormulaSpec
 from stqmle.panel.index.layout import Layout, Rows
-from stqmle.panel.slabs import ChunkedRows
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.weights import Weights
 

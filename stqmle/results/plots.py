@@ -11,7 +11,7 @@ import pandas as pd
 from stqmle.errors import DataError, InputError, check_choice
 from stqmle.output import drawing
 from stqmle.panel import Rows, as_frame
-from stqmle.panel.by_unit import by_unit, labelled, warn_of_no_value
+from stqmle.panel.data_arguments import by_unit, labelled, warn_of_no_value
 from stqmle.panel.sources.tables import FrameTable, is_raster
 from stqmle.results import hypotheses
 from stqmle.results.advice.diagnostics import diagnostics

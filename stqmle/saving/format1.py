@@ -11,10 +11,16 @@ from typing import Any
 from stqmle.saving.records import CLASSES
 
 MOVED = {
+    "stqmle.panel.array_spec": {"ArraySpec": "array design"},
     "stqmle.panel.assembly": {"SparseCells": "sparse cells"},
     "stqmle.panel.calendars": {"Calendar": "calendar"},
     "stqmle.panel.layout": {"Layout": "layout", "Rows": "rows"},
     "stqmle.panel.rasters": {"RasterTable": "raster"},
+    "stqmle.panel.slabs": {
+        "ChunkedCells": "chunked cells",
+        "ChunkedRows": "chunked rows",
+        "Slabs": "slabs",
+    },
     "stqmle.panel.spec": {"FormulaSpec": "formula"},
     "stqmle.panel.tables": {"FrameTable": "frame"},
     "stqmle.panel.terms": {

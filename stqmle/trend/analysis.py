@@ -14,7 +14,7 @@ from stqmle.design.sparse_rows import sparse_design
 from stqmle.errors import DataError, ModelError, SourceError, examples
 from stqmle.linalg.cholesky import one_thread
 from stqmle.panel import Panel
-from stqmle.panel.series import map_series
+from stqmle.panel.batches import map_series
 from stqmle.trend.estimates import COLUMNS, GroupSums, block_size, fit_units, unit_estimates
 from stqmle.trend.least_squares import Regressors, SeriesFits
 
@@ -56,7 +56,7 @@ def has_own_dates(panel: Panel, regressors: Regressors) -> bool:
 def period_regressors(panel: Panel, term: str, interval: float | None) -> Regressors:
     """Return the regressors that every unit shares; raise if any differs between units."""
     terms, spec = panel.terms, panel.spec
-    blocks = [block for block in spec.blocks if block.width]  # type: ignore[union-attr]
+    blocks = [block for block in spec.subterms if block.width]  # type: ignore[union-attr]
     uneven = {
         code
         for block, subterm in zip(blocks, terms.subterms, strict=True)

@@ -12,7 +12,7 @@ from stqmle.errors import InputError, ModelError, check_keywords, warn
 from stqmle.output.spacing import spacing_notes
 from stqmle.output.template import template_of
 from stqmle.panel import from_formula
-from stqmle.panel.by_unit import unit_weights
+from stqmle.panel.data_arguments import unit_weights
 from stqmle.panel.index.units import UNLINKED
 from stqmle.trend import report
 from stqmle.trend.analysis import Analysis, has_own_dates, period_regressors, usual_interval

@@ -16,7 +16,7 @@ from stqmle.output.significance import adjusted, check_alpha
 from stqmle.output.summaries import Summary
 from stqmle.output.template import Template
 from stqmle.panel import Layout, Panel
-from stqmle.panel.by_unit import by_unit, warn_of_no_value
+from stqmle.panel.data_arguments import by_unit, warn_of_no_value
 from stqmle.saving import archive, disk
 from stqmle.trend import report
 from stqmle.trend.analysis import Analysis, check_same

@@ -11,8 +11,8 @@ import pandas as pd
 
 from stqmle.errors import InputError, examples, suggest
 from stqmle.panel import Panel
-from stqmle.panel.formula.dates import years
 from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.formula.functions import years
 from stqmle.trend.analysis import period_design
 
 _STRAIGHT = 0.35  # the calendar year of three years of months is this far from a line
@@ -22,7 +22,7 @@ def _blocks(panel: Panel) -> Iterator[tuple[tuple[str, ...], list[str], bool]]:
     """Yield each term's factors, its columns, and whether it involves no category."""
     spec: Any = panel.spec
     names = iter(spec.names)
-    for block in spec.blocks:
+    for block in spec.subterms:
         own = [next(names) for _ in range(block.width)]
         if block.factors and own:
             yield tuple(block.factors), own, all(each is None for each in block.contrasts)

@@ -19,7 +19,7 @@ FORMULA = "y ~ center(t) * C(region) + standardize(z) + C(cover) + bs(height, df
 
 @pytest.fixture(autouse=True)
 def small_slabs(monkeypatch):
-    monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 3 * 18 * 18)
+    monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 3 * 18 * 18)
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_files_and_saving(raster, tmp_path, name):
 
 def test_the_panel_is_never_whole_in_memory(monkeypatch):
     dask_array = pytest.importorskip("dask.array")
-    monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 80_000)
+    monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 80_000)
     cube = dask_array.random.default_rng(0).normal(size=(160, 100, 100), chunks=(8, 100, 100))
     data = xr.Dataset({"y": (("t", "r", "c"), cube)}, {"t": np.arange(160)})
     tracemalloc.start()

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stqmle
-from stqmle.panel.by_unit import by_unit
+from stqmle.panel.data_arguments import by_unit
 from tests.cases import lattice, on_lattice
 
 

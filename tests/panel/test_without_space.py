@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import stqmle
-from stqmle.panel.formula.dates import years as decimal_years
+from stqmle.panel.formula.functions import years as decimal_years
 
 
 def stations(n=15, t=9):

@@ -156,7 +156,7 @@ def test_groups_of_short_staggered_records_are_covered(shared):
 @pytest.mark.parametrize("response", ["v", "np.log(v)"])
 def test_dask_agrees_with_memory_across_bands(response, monkeypatch):
     pytest.importorskip("dask")
-    monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 30)
+    monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 30)
     data = cube(0.3).drop_sel(year=2005)
     data["v"][:, 2:4, 1:] = np.nan
     data["index"] = "year", np.where(data["year"] == 2009, np.nan, np.sin(data["year"]))

@@ -36,7 +36,7 @@ from stqmle.inference.fit import Fit
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.space import Space
 from stqmle.linalg.threads import one_thread
-from stqmle.panel.slabs import ChunkedCells, run_jobs
+from stqmle.panel.batches import ChunkedCells, run_jobs
 
 MIN_BLOCKS = 4
 USED, ON_BOUNDARY, TOO_SMALL, FAILED = "used", "used, on the boundary", "too small", "failed"

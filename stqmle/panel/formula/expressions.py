@@ -2,6 +2,12 @@
 
 Learning takes an iterable of tables, so the rows need not be in memory together. What is learned
 is plain state: which names are columns, which came from the caller, and the transforms' numbers.
+
+Whether a factor's value in one row depends on other rows.
+
+If it does, as ``x.shift()`` and ``x.rank()`` do, it may mean something else on new data or on one
+chunk. Plain code is judged by its syntax. Any other, such as the user's own function, is tried: a
+part of the rows must keep their values without the rest.
 """
 
 from __future__ import annotations
@@ -10,7 +16,8 @@ import ast
 import builtins
 import contextlib
 import copy
-from collections.abc import Callable, Hashable, Iterable, Iterator
+import hashlib
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -19,15 +26,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import DataError, StqmleError, warn
-from stqmle.panel.formula import other_rows, patsy_compat, syntax
-from stqmle.panel.formula.dates import in_calendar_of, years
-from stqmle.panel.formula.references import Reference
-from stqmle.panel.formula.rewriting import HELPERS, Rewritten, call, compiled
-from stqmle.panel.formula.syntax import called, lagged, name_of, names_in, split_arguments
-from stqmle.panel.formula.tracing import Trace
-from stqmle.panel.formula.transforms import SPLINES, Transform, new_transform, restore_transform
-from stqmle.panel.formula.values import Values, read_values
+from stqmle.errors import DataError, InputError, StqmleError, quietly, warn
+from stqmle.panel.formula import factor_code, patsy_compat
+from stqmle.panel.formula.factor_code import (
+    HELPERS,
+    RewrittenCode,
+    Trace,
+    call,
+    called,
+    compiled,
+    lagged,
+    name_of,
+    names_in,
+    split_arguments,
+)
+from stqmle.panel.formula.functions import (
+    KINDS,
+    SPLINES,
+    Reference,
+    Transform,
+    in_calendar_of,
+    new_transform,
+    restore_transform,
+    years,
+)
+from stqmle.panel.formula.values import FactorValues, agree, outcomes, read_values
 from stqmle.panel.index.layout import Layout
 from stqmle.panel.index.spatial_lag import SpatialLag
 from stqmle.panel.sources.cleaning import factorize
@@ -36,7 +59,7 @@ from stqmle.weights import Weights
 
 _DEFAULTS = {**patsy_compat.BUILTINS, "np": np}
 _FUNCTIONS = {**_DEFAULTS, "years": years}
-_SLAB_ROWS = 250_000
+_BATCH_ROWS = 250_000
 
 
 class Expression:
@@ -94,17 +117,17 @@ class Expression:
         """Let go of the caller's namespace, keeping only the names that were used."""
         self._caller = None
 
-    def evaluate(self, table: Table, categorical: bool | None = None) -> Values:
+    def evaluate(self, table: Table, categorical: bool | None = None) -> FactorValues:
         """Evaluate on some rows; `categorical` is what the factor is known to be, if it is."""
         return self._traced(table, categorical)[0]
 
-    def _traced(self, table: Table, categorical: bool | None) -> tuple[Values, Trace]:
+    def _traced(self, table: Table, categorical: bool | None) -> tuple[FactorValues, Trace]:
         program = compiled(self._rewritten().tree)
         if inputs := self._spline_inputs(table):
             codes, distinct = _distinct_rows(table, inputs)
             result, trace = self._run(program, distinct)
             basis = read_values(self.code, result, distinct.index).numbers()
-            return Values(codes, basis=basis), trace
+            return FactorValues(codes, basis=basis), trace
         result, trace = self._run(program, table)
         if isinstance(self.tree, ast.Name) and not self._inputs():
             raise DataError(f"The formula's {table.not_found(self.code)}")
@@ -114,7 +137,7 @@ class Expression:
             values = replace(values, dropped=values.missing if trace.has_masked else lost)
         return self._with_integer_levels(values, table), trace
 
-    def settle(self, table: Table) -> Values:
+    def settle(self, table: Table) -> FactorValues:
         """Evaluate on the rows of the fit, and keep what later rows need.
 
         Numbers such as ``x.mean()`` keep the value that they have here. If the code uses other
@@ -124,16 +147,16 @@ class Expression:
         self._summaries = trace.summaries()
         known = self.uses_other_rows
         if known or (known is None and self._fails_trial(table, values)):
-            self._only_on = "" if self.per_row else other_rows.fingerprint(table, self.columns)
+            self._only_on = "" if self.per_row else fingerprint(table, self.columns)
         return values
 
     def trace(self, table: Table) -> Trace | None:
         """Run the code again, and return the value of each step; None for a plain spline."""
         return None if self._spline_inputs(table) else self._traced(table, None)[1]
 
-    def predict(self, table: Table, categorical: bool) -> Values:
+    def predict(self, table: Table, categorical: bool) -> FactorValues:
         """Evaluate on new rows, and warn if the code may mean something else there."""
-        if self.uses_other_rows and self._only_on != other_rows.fingerprint(table, self.columns):
+        if self.uses_other_rows and self._only_on != fingerprint(table, self.columns):
             warn(
                 f"{self.code} depends on other rows, and is computed here from the new rows alone. "
                 "That means what it did in the fit only if they include all the rows that it draws "
@@ -147,15 +170,15 @@ class Expression:
         """Whether a row's value depends on other rows; None if only a trial can tell."""
         if self._only_on is not None:
             return True
-        return other_rows.by_syntax(self.tree, self._inputs(), self._summaries, self._references)
+        return by_syntax(self.tree, self._inputs(), self._summaries, self._references)
 
     @property
     def learns_from_whole_columns(self) -> bool:
         """Whether a transform or contrast is given something computed from all rows."""
-        in_options = other_rows.options_read_rows(self.tree, self.columns, self._summaries)
+        in_options = options_read_rows(self.tree, self.columns, self._summaries)
         return in_options or bool(self._stateful and self._summaries)
 
-    def _fails_trial(self, table: Table, values: Values) -> bool:
+    def _fails_trial(self, table: Table, values: FactorValues) -> bool:
         if self.per_row or not len(table):
             return False
         # A lag finds its rows by label, so it means the same on any whole period.
@@ -163,7 +186,7 @@ class Expression:
         vars(trial).update(vars(self), _caller=None, _skips_lags=True)
         evaluate = partial(trial.evaluate, categorical=values.levels is not None)
         values = evaluate(table) if self.lagged else values
-        return other_rows.by_trial(table, self.columns, values, evaluate)
+        return by_trial(table, self.columns, values, evaluate)
 
     def _lag(self, table: Table, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         owner = getattr(function, "__self__", function)
@@ -182,15 +205,15 @@ class Expression:
     @property
     def uses_model_weights(self) -> bool:
         """Whether the code calls ``splag()``, and that is not a function of the caller's."""
-        calls = bool(syntax.splag_arguments(self.tree))
+        calls = bool(factor_code.splag_arguments(self.tree))
         return calls and isinstance(self.names_used().get("splag"), SpatialLag)
 
     @property
     def uses_other_weights(self) -> bool:
         """Whether the code calls ``W.lag()``."""
-        return len(self.lagged) > len(syntax.splag_arguments(self.tree))
+        return len(self.lagged) > len(factor_code.splag_arguments(self.tree))
 
-    def _with_integer_levels(self, values: Values, table: Table) -> Values:
+    def _with_integer_levels(self, values: FactorValues, table: Table) -> FactorValues:
         """Undo the conversion to float that missing values forced on an integer column."""
         levels = values.levels
         if not levels or not all(isinstance(each, float) and each.is_integer() for each in levels):
@@ -202,7 +225,7 @@ class Expression:
             return replace(values, levels=tuple(int(level) for level in levels))
         return values
 
-    def on_periods(self, layout: Layout, table: Table, like: Values) -> Values | None:
+    def on_periods(self, layout: Layout, table: Table, like: FactorValues) -> FactorValues | None:
         """Evaluate a function of the time column alone on every period, skipped or not.
 
         `like` is its value on the rows of `table`.
@@ -229,8 +252,8 @@ class Expression:
         """Return the names in the code that could be columns, before any data are seen."""
         return names_in(self.tree)
 
-    def _rewritten(self) -> Rewritten:
-        return Rewritten(self.code, self._stateful, self._summaries)
+    def _rewritten(self) -> RewrittenCode:
+        return RewrittenCode(self.code, self._stateful, self._summaries)
 
     def _inputs(self) -> list[Hashable]:
         return [*self.columns, *self.per_row]
@@ -250,12 +273,12 @@ class Expression:
 
     def _slabs(self, table: Table) -> Iterator[Table]:
         inputs = self._spline_inputs(table)
-        if not inputs or len(table) <= _SLAB_ROWS:
+        if not inputs or len(table) <= _BATCH_ROWS:
             yield table
             return
         frame = pd.DataFrame({name: table.column(name).array for name in inputs}, copy=False)
-        for start in range(0, len(frame), _SLAB_ROWS):
-            yield FrameTable(frame.iloc[start : start + _SLAB_ROWS])
+        for start in range(0, len(frame), _BATCH_ROWS):
+            yield FrameTable(frame.iloc[start : start + _BATCH_ROWS])
 
     def _run(self, program: Any, table: Table, **extra: Any) -> tuple[Any, Trace]:
         transforms = {f"__transform{i}": each.transform for i, each in enumerate(self._transforms)}
@@ -270,7 +293,7 @@ class Expression:
         except (StqmleError, MemoryError):
             raise
         except Exception as error:
-            cause = f"{type(error).__name__}: {error}{syntax.hints(self.code)}"
+            cause = f"{type(error).__name__}: {error}{patsy_compat.hints(self.code)}"
             raise DataError(f"{self.code} in the formula cannot be evaluated: {cause}") from error
 
     def _look_up(self, name: str, table: Table, is_function: bool = False) -> Any:
@@ -373,3 +396,101 @@ def _distinct_rows(table: Table, names: list[Hashable]) -> tuple[np.ndarray, Tab
     rows = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
     rows[codes] = np.arange(len(table))
     return codes, FrameTable(pd.DataFrame({n: each.array[rows] for n, each in columns.items()}))
+
+
+_CODERS = ("C", "scale", *KINDS)
+_BY_ROW = ("I", "Q", "abs", "years", "np.where", *_CODERS)
+_OPERATIONS = ast.Name | ast.Constant | ast.BinOp | ast.UnaryOp | ast.Compare
+_TRIAL_ROWS = 5_000
+
+
+def _steps(node: ast.AST, settled: Collection[str]) -> Iterator[ast.AST]:
+    """Yield the nodes that make a row's value."""
+    if isinstance(node, ast.expr) and factor_code.key(node) in settled:
+        return
+    yield node
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call) and factor_code.called(node) in _CODERS:
+        children = list(factor_code.split_arguments(node)[0])
+    elif isinstance(node, ast.Call) and _is_by_row(node, ()):
+        children.remove(node.func)
+    for child in children:
+        yield from _steps(child, settled)
+
+
+def _is_by_row(node: ast.AST, replaced: Collection[str]) -> bool:
+    if (name := factor_code.called(node)) is not None:
+        ufunc = getattr(np, name[3:], None) if name.startswith("np.") else None
+        known = name in _BY_ROW or (isinstance(ufunc, np.ufunc) and ufunc.signature is None)
+        return known and name.partition(".")[0] not in replaced
+    if isinstance(node, ast.Attribute):
+        return "dt" in (node.attr, factor_code.last_name(node.value))
+    if isinstance(node, ast.expr):
+        return isinstance(node, _OPERATIONS)
+    return not isinstance(node, ast.MatMult | ast.In | ast.NotIn)
+
+
+def by_syntax(
+    tree: ast.expr, inputs: Sequence[Hashable], settled: Collection[str], replaced: Collection[str]
+) -> bool | None:
+    """Say whether code uses other rows; None if it has to be tried.
+
+    `settled` are the nodes that have become constants, and `replaced` the caller's own names.
+    """
+    steps = list(_steps(tree, settled))
+    for node in steps:
+        is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
+        if is_method and factor_code.last_name(node) in factor_code.ORDERED | factor_code.SUMMARIES:
+            assert isinstance(node, ast.Call)
+            across = any(each.arg == "axis" for each in node.keywords)
+            if not across and factor_code.name_of(factor_code.subject(node) or node) in inputs:
+                return True
+    return False if all(_is_by_row(node, replaced) for node in steps) else None
+
+
+def options_read_rows(tree: ast.expr, inputs: Sequence[Hashable], settled: Collection[str]) -> bool:
+    """Whether knots, levels or another option are computed from the data."""
+    calls = (
+        n for n in ast.walk(tree) if isinstance(n, ast.Call) and factor_code.called(n) in _CODERS
+    )
+    options = (option for call in calls for option in factor_code.split_arguments(call)[1])
+    return any(
+        factor_code.name_of(n) in inputs for option in options for n in _steps(option, settled)
+    )
+
+
+def fingerprint(table: Table, names: Sequence[Hashable]) -> str:
+    """Return text that is the same only for the same values in the same order."""
+    digest = hashlib.sha256()
+    for name in names:
+        column = table.column(name)
+        try:
+            hashes = pd.util.hash_pandas_object(column, index=False)
+        except TypeError:
+            hashes = pd.util.hash_pandas_object(column.astype(str), index=False)
+        digest.update(hashes.to_numpy().tobytes())
+    return digest.hexdigest()
+
+
+def by_trial(
+    table: Table,
+    names: Sequence[Hashable],
+    values: FactorValues,
+    evaluate: Callable[[Table], FactorValues],
+) -> bool:
+    """Say whether a factor's `values` change when some rows are evaluated alone, in reverse."""
+    columns = {name: table.column(name) for name in names}
+    spread = np.arange(len(table))[:: -max(2, len(table) // _TRIAL_ROWS)]
+    # Capping or rescaling may change nothing but the largest and smallest values.
+    numeric = [each for each in columns.values() if each.dtype.kind in "if" and each.notna().any()]
+    extremes = [np.array([end]) for each in numeric for end in (each.argmin(), each.argmax())]
+    for rows in (spread, *(np.r_[end, end, spread[:1]] for end in extremes)):
+        frame = pd.DataFrame({n: each.array[rows] for n, each in columns.items()}, range(len(rows)))
+        try:
+            with quietly():  # a warning would be about rows of our making
+                alone = evaluate(FrameTable(frame))
+        except InputError:
+            return True
+        if not agree(outcomes(alone), outcomes(values, rows)):
+            return True
+    return False

@@ -21,14 +21,31 @@ from patsy.parse_formula import parse_formula
 from patsy.util import SortAnythingKey
 
 from stqmle.errors import DataError
-from stqmle.panel.formula.syntax import hints
 
 BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _SPLINE_STATE = {"knots": "_all_knots", "degree": "_degree", "constraints": "_constraints"}
 
 
+MEANINGS = {
+    "^": (
+        "In Python ^ is not a power: write I(x ** 2) for a square, (a + b) ** 2 for all pairs of "
+        "terms, and C(a):C(b) for the combinations of two groupings."
+    ),
+    "|": (
+        "A formula has no | for fixed or random effects: use unit_effects=True or C(group). For "
+        "'or', write I((a > 0) | (b > 0))."
+    ),
+}
+"""What to write for the signs that mean something else in R."""
+
+
+def hints(code: str) -> str:
+    """Return a line for each sign in some code that means something else in R."""
+    return "".join(f"\n{hint}" for sign, hint in MEANINGS.items() if sign in code)
+
+
 @dataclass(frozen=True, eq=False)
-class Block:
+class SubtermCoding:
     """A run of columns: the products of its factors' columns, the first factor fastest.
 
     Attributes
@@ -52,7 +69,7 @@ class Block:
     width: int
 
 
-class _Factor(patsy.EvalFactor):
+class _PatsyFactor(patsy.EvalFactor):
     """A factor whose values come from a function of the data."""
 
     def __init__(self, code: str, function: Callable[[Any], Any]) -> None:
@@ -160,11 +177,11 @@ def code_terms(
     widths: Mapping[str, int],
     levels: Mapping[str, Sequence[Any]],
     contrasts: Mapping[str, Any],
-) -> tuple[list[Block], tuple[str, ...]]:
+) -> tuple[list[SubtermCoding], tuple[str, ...]]:
     """Return patsy's coding of the terms, and its column names."""
     samples: dict[str, Any] = {code: np.zeros((1, width)) for code, width in widths.items()}
     samples |= {code: BUILTINS["C"]([], contrasts[code], levels[code]) for code in levels}
-    factors = {code: _Factor(code, itemgetter(code)) for code in samples}
+    factors = {code: _PatsyFactor(code, itemgetter(code)) for code in samples}
     termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders([termlist], lambda: iter([samples]), eval_env=0)
@@ -181,19 +198,19 @@ def code_terms(
             whole, used = (tuple(f.code for f in each.factors) for each in (term, subterm))
             matrices = tuple(each and np.array(each.matrix, dtype=np.float64) for each in coded)
             suffixes = tuple(each and tuple(each.column_suffixes) for each in coded)
-            blocks.append(Block(whole, used, matrices, suffixes, subterm.num_columns))
+            blocks.append(SubtermCoding(whole, used, matrices, suffixes, subterm.num_columns))
     return blocks, tuple(info.column_names)
 
 
 def design_info(
     names: Sequence[str],
-    blocks: Sequence[Block],
+    blocks: Sequence[SubtermCoding],
     widths: Mapping[str, int],
     levels: Mapping[str, Sequence[Any]],
     evaluate: Callable[[str, Any], Any],
 ) -> patsy.DesignInfo:
     """Build a working `DesignInfo`, whose factors call ``evaluate(code, data)``."""
-    factors = {code: _Factor(code, partial(evaluate, code)) for code in (*widths, *levels)}
+    factors = {code: _PatsyFactor(code, partial(evaluate, code)) for code in (*widths, *levels)}
     infos = {
         factor: patsy.FactorInfo(factor, "categorical", {}, categories=levels[code])
         if code in levels

@@ -13,11 +13,10 @@ from scipy import sparse
 
 from stqmle.design.sparse_rows import sparse_block
 from stqmle.errors import DataError, InputError, examples, suggest
-from stqmle.panel.formula import patsy_compat, syntax
+from stqmle.panel.formula import factor_code, patsy_compat
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.other_rows import outcomes
-from stqmle.panel.formula.patsy_compat import Block
-from stqmle.panel.formula.values import UNSEEN, Values, check_width
+from stqmle.panel.formula.patsy_compat import SubtermCoding
+from stqmle.panel.formula.values import UNSEEN, FactorValues, check_finite, check_width, outcomes
 from stqmle.panel.sources.tables import FrameTable, Table, as_frame
 
 _FORMAT = 1
@@ -69,12 +68,12 @@ class FormulaSpec:
             "or drop interactions; for one effect per unit, use unit_effects=True."
         )
         check_width(sum(counts.values()), cause)
-        self.blocks, self.names = patsy_compat.code_terms(terms, widths, levels, contrasts)
+        self.subterms, self.names = patsy_compat.code_terms(terms, widths, levels, contrasts)
         check_width(len(self.names), cause)
 
-    def _placed(self) -> list[tuple[Block, slice]]:
-        edges = np.cumsum([0, *(block.width for block in self.blocks)]).tolist()
-        return list(zip(self.blocks, map(slice, edges, edges[1:]), strict=True))
+    def _placed(self) -> list[tuple[SubtermCoding, slice]]:
+        edges = np.cumsum([0, *(block.width for block in self.subterms)]).tolist()
+        return list(zip(self.subterms, map(slice, edges, edges[1:]), strict=True))
 
     @property
     def term_slices(self) -> dict[str, slice]:
@@ -93,14 +92,14 @@ class FormulaSpec:
     @property
     def design_info(self) -> Any:
         """A `patsy.DesignInfo` of this design, built anew at each use."""
-        coding = self.names, self.blocks, self._widths, self._levels
+        coding = self.names, self.subterms, self._widths, self._levels
         return patsy_compat.design_info(*coding, self._for_patsy)
 
     def _for_patsy(self, code: str, data: Any) -> Any:
         values = self._evaluate(code, FrameTable(as_frame(data)))
         return values.numbers() if values.levels is None else outcomes(values)[:, 0]
 
-    def _evaluate(self, code: str, table: Table) -> Values:
+    def _evaluate(self, code: str, table: Table) -> FactorValues:
         values = self._expressions[code].predict(table, code in self._levels)
         if values.levels is None and values.size != self._widths[code]:
             raise DataError(
@@ -109,7 +108,7 @@ class FormulaSpec:
             )
         return values
 
-    def evaluate(self, table: Table) -> tuple[dict[str, Values], np.ndarray]:
+    def evaluate(self, table: Table) -> tuple[dict[str, FactorValues], np.ndarray]:
         """Return every factor on some rows, coded as in the model, and the complete rows."""
         found = {code: self._evaluate(code, table) for code in self._expressions}
         valid = np.ones(len(table), dtype=bool)
@@ -153,12 +152,12 @@ class FormulaSpec:
             return sparse.csr_array((len(table), len(self.names))), valid, table.index
         rows = np.flatnonzero(valid)
 
-        def in_rows(values: Values) -> np.ndarray:
+        def in_rows(values: FactorValues) -> np.ndarray:
             return values.numbers(rows) if values.levels is None else values.data[rows]
 
         parts = [
             sparse_block(len(rows), (in_rows(found[code]) for code in b.factors), b.contrasts)
-            for b in self.blocks
+            for b in self.subterms
             if b.width
         ]
         packed = sparse.hstack(parts, format="csr")
@@ -187,7 +186,7 @@ class FormulaSpec:
     def _main_effects(self) -> dict[str, np.ndarray]:
         return {
             block.term[0]: block.contrasts[0]
-            for block in self.blocks
+            for block in self.subterms
             if len(block.term) == 1 and block.factors and block.contrasts[0] is not None
         }
 
@@ -273,7 +272,7 @@ class FormulaSpec:
         placed = self._placed()
         found: dict[str, str] = {}
         own = {
-            syntax.without_identity(self._expressions[block.term[0]].tree): self.names[columns]
+            factor_code.without_identity(self._expressions[block.term[0]].tree): self.names[columns]
             for block, columns in placed
             if len(block.term) == 1
         }
@@ -282,7 +281,7 @@ class FormulaSpec:
             if not any(each.uses_model_weights or each.uses_other_weights for each in expressions):
                 continue
             first = expressions[0]
-            alone = len(expressions) == len(first.lagged) == 1 and syntax.lagged(first.tree)
+            alone = len(expressions) == len(first.lagged) == 1 and factor_code.lagged(first.tree)
             if not (alone and first.uses_model_weights):
                 raise InputError(
                     f"The term {':'.join(block.term)} has a spatial lag inside an interaction or "
@@ -291,7 +290,7 @@ class FormulaSpec:
                     "x + splag(x) or I(x * z) + splag(x * z)."
                 )
             names, argument = self.names[columns], first.lagged[0]
-            partners = own.get(syntax.without_identity(argument), ())
+            partners = own.get(factor_code.without_identity(argument), ())
             if len(partners) == len(names):
                 found |= dict(zip(names, partners, strict=True))
             else:
@@ -310,7 +309,7 @@ class FormulaSpec:
             "levels": self._levels,
             "blocks": [
                 {**vars(block), "contrasts": [_pack(each) for each in block.contrasts]}
-                for block in self.blocks
+                for block in self.subterms
             ],
         }
 
@@ -320,19 +319,12 @@ class FormulaSpec:
         self.formula, self.names = state["formula"], state["names"]
         self._expressions = {each["code"]: Expression.restore(each) for each in state["factors"]}
         self._widths, self._levels = state["widths"], state["levels"]
-        self.blocks = [
-            Block(**{**block, "contrasts": tuple(_unpack(each) for each in block["contrasts"])})
+        self.subterms = [
+            SubtermCoding(
+                **{**block, "contrasts": tuple(_unpack(each) for each in block["contrasts"])}
+            )
             for block in state["blocks"]
         ]
-
-
-def check_finite(code: str, values: Values, rows: np.ndarray, table: Table) -> None:
-    """Raise `DataError` if a numeric factor is infinite in rows that have no missing value."""
-    if (infinite := rows & ~values.known).any():
-        raise DataError(
-            f"{code} is infinite in rows {examples(table.row_labels()[infinite])}. Correct the "
-            "values, or replace them with NaN to make them missing."
-        )
 
 
 def _pack(contrast: np.ndarray | None) -> Any:

@@ -16,12 +16,13 @@ from stqmle import limits
 from stqmle.errors import DataError, LimitError, examples
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.sources.cleaning import clean, factorize
+from stqmle.panel.sources.tables import Table
 
 MISSING, UNSEEN = -1, -2
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
+class FactorValues:
     """One factor on n rows. The arrays may be views of the user's data.
 
     Attributes
@@ -97,7 +98,7 @@ class Values:
         used[self.data if rows.all() else self.data[rows]] = True
         return tuple(level for level, occurs in zip(self.levels, used, strict=True) if occurs)
 
-    def recode(self, levels: Sequence[Any]) -> Values:
+    def recode(self, levels: Sequence[Any]) -> FactorValues:
         """Return the codes for other levels, with `UNSEEN` where there is none."""
         assert self.levels is not None
         if tuple(levels) == self.levels:
@@ -117,14 +118,40 @@ class Values:
         typical = numbers[self.known].mean(axis=0) if self.known.any() else 0.0
         return np.where(self.known[:, None], numbers, typical)
 
-    def without(self, rows: np.ndarray) -> Values:
+    def without(self, rows: np.ndarray) -> FactorValues:
         """Return the values with the rows of a boolean mask made missing."""
         if self.levels is not None:
             return replace(self, data=np.where(rows, MISSING, self.data))
-        return Values(np.where(rows, np.nan, self.data.T).T)
+        return FactorValues(np.where(rows, np.nan, self.data.T).T)
 
 
-def count_dropped(found: Mapping[str, Values]) -> Counter[str]:
+def outcomes(values: FactorValues, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Return some rows of a factor with two axes: its numbers, or its labels as objects."""
+    if values.levels is None:
+        return values.numbers(rows)
+    return pd.Series([*values.levels, None], dtype=object).to_numpy()[values.data[rows], None]
+
+
+def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether two results of `outcomes` are the same but for rounding."""
+    if ours.shape != theirs.shape or ours.dtype != theirs.dtype:
+        return False
+    if ours.dtype == object:
+        return bool((ours == theirs).all())
+    size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0.0)
+    return np.allclose(ours, theirs, rtol=1e-11, atol=1e-13 * size, equal_nan=True)
+
+
+def check_finite(code: str, values: FactorValues, rows: np.ndarray, table: Table) -> None:
+    """Raise `DataError` if a numeric factor is infinite in rows that have no missing value."""
+    if (infinite := rows & ~values.known).any():
+        raise DataError(
+            f"{code} is infinite in rows {examples(table.row_labels()[infinite])}. Correct the "
+            "values, or replace them with NaN to make them missing."
+        )
+
+
+def count_dropped(found: Mapping[str, FactorValues]) -> Counter[str]:
     """Count, for each factor, the rows that it `dropped` and that nothing else makes missing."""
     dropped = {code: each.dropped for code, each in found.items() if each.dropped is not None}
     if not dropped:
@@ -142,7 +169,9 @@ def check_width(count: int, cause: str) -> None:
         )
 
 
-def read_values(code: str, result: Any, index: pd.Index, categorical: bool | None = None) -> Values:
+def read_values(
+    code: str, result: Any, index: pd.Index, categorical: bool | None = None
+) -> FactorValues:
     """Interpret what a factor's code returned.
 
     Parameters
@@ -162,12 +191,12 @@ def read_values(code: str, result: Any, index: pd.Index, categorical: bool | Non
     if data.ndim == 2:
         if boxed or categorical:
             raise DataError(f"{code} has {data.shape[1]} columns; categories need exactly one.")
-        return Values(_matrix(code, data))
+        return FactorValues(_matrix(code, data))
     column = clean(data)
     if column.dtype.kind == "c":
         raise DataError(f"{code} is complex; use its real part or its modulus.")
     if not boxed and not categorical and column.dtype.kind in "iuf":
-        return Values(column.to_numpy())
+        return FactorValues(column.to_numpy())
     if categorical is False:
         raise DataError(
             f"{code} was numeric when the model was built, but now holds "
@@ -210,13 +239,13 @@ def _matrix(code: str, data: Any) -> np.ndarray:
         raise DataError(f"{code} has several columns, so they must all be numbers.") from None
 
 
-def _categories(code: str, column: pd.Series, contrast: Any, declared: Any) -> Values:
+def _categories(code: str, column: pd.Series, contrast: Any, declared: Any) -> FactorValues:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        values = Values(column.cat.codes.to_numpy(), tuple(column.cat.categories), contrast)
+        values = FactorValues(column.cat.codes.to_numpy(), tuple(column.cat.categories), contrast)
     else:
         codes, found = factorize(column, code)
         levels = tuple(found.tolist())
-        values = Values(codes, levels, contrast).recode(patsy_compat.sort_levels(levels))
+        values = FactorValues(codes, levels, contrast).recode(patsy_compat.sort_levels(levels))
     if declared is None:
         return values
     declared = [each.item() if isinstance(each, np.number) else each for each in declared]

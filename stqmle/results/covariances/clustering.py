@@ -18,7 +18,7 @@ from stqmle.inference.covariance.period_clusters import MIN_CLUSTERS
 from stqmle.inference.covariance.plugin import Covariance
 from stqmle.inference.fit import Fit
 from stqmle.panel import Panel
-from stqmle.panel.by_unit import by_unit
+from stqmle.panel.data_arguments import by_unit
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from stqmle.inference.covariance.plugin import Covariance
 from stqmle.inference.covariance.subsample import BlockFits, subsample
 from stqmle.inference.fit import Fit, require_memory
 from stqmle.panel import Panel
-from stqmle.panel.by_unit import by_unit, warn_of_no_value
+from stqmle.panel.data_arguments import by_unit, warn_of_no_value
 from stqmle.results.covariances import clustering
 
 Outcome = tuple[Covariance, dict[str, Any]]

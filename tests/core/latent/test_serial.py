@@ -131,7 +131,7 @@ def test_the_number_of_gaps_has_no_limit(monkeypatch):
 @pytest.mark.parametrize("groups", ["period", "blocks"])
 def test_runs_may_cross_the_slabs_of_dask(groups, monkeypatch, never_general):
     pytest.importorskip("dask")
-    monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 2 * N)
+    monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 2 * N)
     frame = cloudy({}).frame.assign(r=np.arange(N * T) % N // 6, c=np.arange(N * T) % 6)
     data = frame.set_index(["year", "r", "c"])[["x", "y"]].to_xarray()
     fits = [

@@ -247,7 +247,7 @@ def test_simulated_errors_have_the_covariance_of_the_model():
 @pytest.mark.parametrize("groups", ["period", "blocks"])
 def test_dask_gives_the_same(groups, monkeypatch):
     pytest.importorskip("dask")
-    monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 24)
+    monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 24)
     frame = simulated(gaps=0.2, n=12)[0].frame.eval("r = id // 4\nc = id % 4")
     data = frame.set_index(["year", "r", "c"])[["x", "y"]].to_xarray()
     fits = [

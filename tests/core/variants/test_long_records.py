@@ -149,7 +149,7 @@ def test_only_clustering_meets_the_limit_on_columns(monkeypatch):
 def test_dask_gives_the_same(monkeypatch):
     pytest.importorskip("dask")
     make_latent(monkeypatch)
-    monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 36)
+    monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 36)
     frame = lattice(3, 4, 9)
     data = frame.assign(y=frame["y"].mask(frame["z"] > 1.5)).set_index(["t", "r", "c"]).to_xarray()
     options = {"dependence": "separable", "unit_effects": True, "time_effects": True}

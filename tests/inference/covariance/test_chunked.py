@@ -17,7 +17,7 @@ from tests.cases import make_case, simulated_lattice
 )
 def test_dask_gives_the_covariance_in_memory(cov_type, dependence, cloud, monkeypatch):
     pytest.importorskip("dask")
-    monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 300)
+    monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 300)
     monkeypatch.setattr("stqmle.inference.covariance.subsample._CELLS", 350)
     data = simulated_lattice(10, 6, [0.15, 0.5, -0.08]).set_index(["t", "r", "c"]).to_xarray()
     data["y"] = data["y"].where(data["z"] < cloud)

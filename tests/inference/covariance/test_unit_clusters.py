@@ -132,7 +132,7 @@ def test_every_form_of_the_groups_gives_the_same():
 
 def test_chunks_give_the_same_as_memory(monkeypatch):
     pytest.importorskip("dask")
-    monkeypatch.setattr("stqmle.panel.slabs.SLAB_CELLS", 200)
+    monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 200)
     data = lattice(10, 10, 4).set_index(["t", "r", "c"]).to_xarray()
     data["y"] = data["y"].where(data["z"] < 2)
     fits = [stqmle.qmle("y ~ z + t", each, time="t").fit() for each in (data, data.chunk(t=2))]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stqmle.errors import StqmleWarning
-from stqmle.panel.formula.dates import years
+from stqmle.panel.formula.functions import years
 from tests.panel.helpers import assert_same, build, dense, grid_frame
 
 DAYS = ["2001-01-01", "2001-07-01", "2004-10-01", None]

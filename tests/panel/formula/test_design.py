@@ -72,7 +72,9 @@ def test_design_is_patsys(frame, right):
 def test_factors_are_stored_as_they_vary(frame):
     frame = frame.assign(one=1.0).sample(frac=1, random_state=0)
     panel = build("lst ~ 0 + g + sky:one + year + bs(elev, df=3) + rain + year:g", frame)
-    kinds = dict(zip([":".join(b.factors) for b in panel.spec.blocks], varies(panel), strict=True))
+    kinds = dict(
+        zip([":".join(b.factors) for b in panel.spec.subterms], varies(panel), strict=True)
+    )
     assert kinds == {
         "g": ["unit"],
         "sky:one": ["cell", "unit"],
@@ -93,7 +95,7 @@ def test_one_differing_value_makes_a_cell_factor(frame):
 
 
 def test_splines_learned_in_slabs_are_patsys(frame, monkeypatch):
-    monkeypatch.setattr("stqmle.panel.formula.expressions._SLAB_ROWS", 7)
+    monkeypatch.setattr("stqmle.panel.formula.expressions._BATCH_ROWS", 7)
     right = "te(cr(rain, df=3), bs(elev, df=4), constraints='center')"
     design = dense(build(f"lst ~ {right}", frame).terms)[1]
     assert_allclose(design, patsy.dmatrix(right, frame), atol=1e-12)

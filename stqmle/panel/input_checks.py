@@ -1,4 +1,6 @@
-"""Input that is valid, but seldom means what it seems to.
+"""Values of a formula's factors that would certainly give a wrong fit, and are refused.
+
+Input that is valid, but seldom means what it seems to.
 
 These are guesses at what the user meant. So each is a warning: none refuses, and none changes a
 value. Every function here yields the words of its warnings.
@@ -15,11 +17,13 @@ import numpy as np
 import pandas as pd
 
 from stqmle.design.gaps import Gaps
-from stqmle.errors import examples
+from stqmle.design.terms import Factor, Terms
+from stqmle.errors import DataError, ModelError, examples, warn
+from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.screening import USE_THE_OPTION
-from stqmle.panel.formula.syntax import MEANINGS, last_name, names_in, subject
-from stqmle.panel.formula.values import Values
+from stqmle.panel.formula.factor_code import called, last_name, name_of, names_in, subject
+from stqmle.panel.formula.patsy_compat import MEANINGS
+from stqmle.panel.formula.values import FactorValues, check_finite
 from stqmle.panel.index.layout import Layout
 from stqmle.panel.index.placement import Extent
 from stqmle.panel.index.time_labels import DECLARE, could_be_years
@@ -30,6 +34,113 @@ from stqmle.panel.sources.tables import Table
 from stqmle.weights.matching import same_numbers
 from stqmle.weights.spelling import describe_variants, variants
 
+USE_THE_OPTION = (
+    "As a regressor it is correlated with the errors, and would bias every coefficient. Leave it "
+    "out, and pass spatial_lag=True."
+)
+
+
+def check_values(
+    expressions: dict[str, Expression],
+    found: dict[str, FactorValues],
+    observed: np.ndarray,
+    table: Table,
+) -> None:
+    """Refuse a response that is not one column of numbers, infinity, and misread times."""
+    code, response = next(iter(found.items()))
+    if response.levels is not None:
+        raise DataError(
+            numbers_as_text(f"The response {code}", response.data, response.levels)
+            or f"The response {code} must be numeric, but holds {examples(response.levels, 3)}. "
+            "Convert it with .astype(float) if it stands for numbers."
+        )
+    if response.size != 1:
+        raise DataError(f"The response {code} has {response.size} columns; fit one at a time.")
+    for code, values in found.items():
+        check_finite(code, values, observed, table)
+    for expression in expressions.values():
+        _check_decoded(expression, table)
+
+
+def _check_decoded(expression: Expression, table: Table) -> None:
+    """Refuse ``years()`` of a count since some date, which may look like a calendar year."""
+    if not isinstance(table, RasterTable) or "years" in expression.names_used():
+        return
+    calls = (n for n in ast.walk(expression.tree) if isinstance(n, ast.Call) and n.args)
+    converted = [name_of(call.args[0]) for call in calls if called(call) == "years"]
+    for name in expression.columns:
+        units = str((variable := table.dataset[name]).attrs.get("units"))
+        if name in converted and " since " in units and variable.dtype.kind in "iuf":
+            raise DataError(
+                f"{name!r} holds numbers of {units!r}, which years() would take for calendar "
+                "years. Read the file with stqmle.panel.open_raster, which makes dates of them."
+            )
+
+
+def observed_levels(
+    code: str, values: FactorValues, observed: np.ndarray
+) -> tuple[tuple[Any, ...], Any]:
+    """Return the levels that have an observation, and the contrast that suits them."""
+    levels, every, contrast = values.levels_in(observed), values.levels or (), values.contrast
+    named = patsy_compat.named_level(contrast)
+    # patsy reads an integer that is no level as a position among all levels, observed or not.
+    if isinstance(named, int) and named not in every and -len(every) <= named < len(every):
+        position, named = named, every[named]
+        contrast = type(contrast)(named)
+        if named in levels and levels[position : position + 1 or None] != (named,):
+            warn(
+                f"In {code}, position {position} is counted among all the levels, observed or "
+                f"not, and means {named!r}. To be sure, name the level itself."
+            )
+    if named is not None and named in every and named not in levels:
+        raise DataError(f"The level {named!r} in {code} has no observation; name another.")
+    shape = patsy_compat.contrast_shape(values.contrast)
+    if shape is not None and (len(shape) != 2 or shape[0] != len(levels)):
+        raise DataError(
+            f"The contrast matrix in {code} has shape {shape}, but needs one row for each of the "
+            f"{len(levels)} observed levels: {examples(levels)}."
+        )
+    return levels, contrast
+
+
+def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Extent) -> None:
+    """Refuse a regressor that was computed beforehand as W y, under any transform of W."""
+    single = {c: f for c, f in factors.items() if f.size == 1 and not f.categorical}
+    varies = "cell" if design.n_periods > 1 else "unit"
+    suspects = {(c, kind) for c, f in single.items() if f.varies == varies for kind in range(3)}
+    if not suspects:
+        return
+    matrix, compared = extent.weights.matrix, set()
+    matrix = matrix if extent.keep is None else matrix[extent.keep][:, extent.keep]
+    for t in range(design.n_periods):
+        slots, n = design.cells.period(t), design.n_units
+        y = np.array(slots[0], dtype=np.float64)
+        y[design.gaps[design.gaps // n == t] % n] = np.nan
+        for kind, lag in enumerate(_lags(matrix, y)):
+            if len(np.unique(lag[rows := np.flatnonzero(np.isfinite(lag + y))])) < 4:
+                continue
+            compared.add(kind)
+            slack = 2e-4 * np.ptp(lag[rows])
+            for code in [code for code, own in suspects if own == kind]:
+                at = single[code].values
+                column = (slots[at] if isinstance(at, int) else at)[:, 0]
+                if any(np.abs(column[i] - lag[i]).max() > slack for i in (rows[:100], rows)):
+                    suspects.remove((code, kind))
+        if not suspects:
+            return
+    if found := sorted(code for code, kind in suspects if kind in compared):
+        raise ModelError(f"{found[0]} equals W times the response. {USE_THE_OPTION}")
+
+
+def _lags(matrix: Any, y: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield W y with W as it is, row-standardised, and standardised symmetrically."""
+    degree = abs(matrix).sum(axis=1)
+    degree[degree == 0] = 1
+    yield (raw := matrix @ y)
+    yield raw / degree
+    yield matrix @ (y / np.sqrt(degree)) / np.sqrt(degree)
+
+
 _TELLING = (ast.Add, ast.Lambda, ast.BitXor, ast.BitOr)
 _DOWN_THE_ROWS = ("shift", "diff", "pct_change", "cumsum", "rolling", "expanding", "ewm")
 _CLOSE = 0.004  # as a share of the median interval: an hour in ten days
@@ -38,7 +149,7 @@ _STRAY = 500  # the steps between a stray date and the others, if also ten times
 
 def about_factors(
     expressions: Mapping[str, Expression],
-    found: Mapping[str, Values],
+    found: Mapping[str, FactorValues],
     observed: np.ndarray,
     table: Table,
     n_dropped: Mapping[str, int],
@@ -102,7 +213,7 @@ def _are_flags(values: object) -> bool:
     return bool(pd.Series(values).dropna().isin([0, 1, False, True]).all())
 
 
-def _about_levels(code: str, values: Values, observed: np.ndarray) -> Iterator[str]:
+def _about_levels(code: str, values: FactorValues, observed: np.ndarray) -> Iterator[str]:
     if not values.levels:
         return
     if groups := variants(values.levels_in(observed)):
@@ -129,7 +240,7 @@ def _about_scaling(expression: Expression, table: Table) -> Iterator[str]:
             )
 
 
-def _about_nan(expression: Expression, values: Values, table: Table) -> Iterator[str]:
+def _about_nan(expression: Expression, values: FactorValues, table: Table) -> Iterator[str]:
     """Yield a doubt if the code itself made NaN. A neighbour's NaN is an ordinary gap."""
     if not expression.columns or expression.is_column or expression.uses_model_weights:
         return

@@ -1,4 +1,8 @@
-"""Follows NaN through the steps of a factor's code.
+"""Reading the syntax tree of a factor's code.
+
+A factor's code is rewritten before it runs, where plain Python would mislead.
+
+Follows NaN through the steps of a factor's code.
 
 ``NaN > 0`` is False and ``isin`` finds no NaN, which would put a missing value in a real group. So
 the value of each step is noted, and a row is lost if a step that it needs was NaN there, unless
@@ -12,15 +16,231 @@ import ast
 import copy
 import functools
 import inspect
+import operator
 from collections import ChainMap
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stqmle.panel.formula import syntax
-from stqmle.panel.formula.syntax import called, key, last_name, name_of, names_in, subject
+from stqmle.panel.formula.functions import DateFields
+
+ORDERED = {
+    "shift", "diff", "pct_change", "cumsum", "cumprod", "cummax", "cummin", "rank", "rolling",
+    "expanding", "ewm", "groupby", "roll", "duplicated",
+}  # fmt: skip
+"""Methods and functions that give each row a value from other rows."""
+
+SUMMARIES = {"mean", "median", "min", "max", "sum", "std", "var", "quantile"}
+"""Methods and functions that reduce a column to one number."""
+
+_MODULES = ("np", "pd", "numpy", "pandas")
+
+
+def key(node: ast.expr) -> str:
+    """Name a node by its place in the code, so that the name survives parsing again."""
+    place = node.lineno, node.col_offset, node.end_lineno, node.end_col_offset
+    return f"{type(node).__name__} {place}"
+
+
+def called(node: ast.AST) -> str | None:
+    """Return the function of a call as it is written, such as ``np.log``."""
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else None
+
+
+def last_name(node: ast.AST) -> str:
+    """Return ``log`` for ``log``, ``np.log`` or a call of either; else an empty string."""
+    node = node.func if isinstance(node, ast.Call) else node
+    return getattr(node, "attr", getattr(node, "id", ""))
+
+
+def name_of(node: ast.AST) -> Hashable | None:
+    """Return the column that a node could name, quoted or not."""
+    if isinstance(node, ast.Call) and called(node) == "Q" and len(node.args) == 1:
+        return node.args[0].value if isinstance(node.args[0], ast.Constant) else None
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def names_in(tree: ast.AST) -> list[Hashable]:
+    """Return the names in some code, other than those of the functions that it calls."""
+    nodes = list(ast.walk(tree))
+    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = (name_of(node) for node in nodes if node not in functions)
+    return [name for name in dict.fromkeys(names) if name not in (None, "np")]
+
+
+def subject(call: ast.Call) -> ast.expr | None:
+    """Return what a call acts on: ``x`` in ``x.f(a)``, ``f(x, a)`` and ``np.f(x, a)``."""
+    func = call.func
+    if isinstance(func, ast.Attribute) and name_of(func.value) not in _MODULES:
+        return func.value
+    return call.args[0] if call.args else None
+
+
+def split_arguments(call: ast.Call) -> tuple[list[ast.expr], list[ast.expr]]:
+    """Return the data of ``C()`` or a stateful transform, and its options, which are read once."""
+    count = len(call.args) if called(call) == "te" else 1
+    return call.args[:count], [*call.args[count:], *(each.value for each in call.keywords)]
+
+
+def lagged(node: ast.AST) -> ast.expr | None:
+    """Return ``x`` if the node is ``splag(x)`` or ``W.lag(x, ...)``."""
+    if not isinstance(node, ast.Call):
+        return None
+    if called(node) != "splag" and getattr(node.func, "attr", None) != "lag":
+        return None
+    given = [*node.args, *(each.value for each in node.keywords if each.arg == "values")]
+    return given[0] if given else None
+
+
+def splag_arguments(tree: ast.AST) -> list[ast.expr]:
+    """Return what each ``splag()`` in some code is given, the outermost first."""
+    found = (lagged(node) for node in ast.walk(tree) if called(node) == "splag")
+    return [each for each in found if each is not None]
+
+
+def without_identity(node: ast.expr) -> str:
+    """Return one spelling for ``x``, ``I(x)`` and ``Q("x")``."""
+    if isinstance(node, ast.Call) and called(node) == "I" and len(node.args) == 1:
+        return without_identity(node.args[0])
+    return ast.unparse(node) if name_of(node) is None else str(name_of(node))
+
+
+def _widening(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Make an operator fall back on floats where integers would wrap round, as in year ** 6."""
+
+    def apply(left: Any, right: Any) -> Any:
+        result = operation(left, right)
+        if getattr(getattr(result, "dtype", None), "kind", None) != "i":
+            return result
+        wide = operation(left * 1.0, right)
+        return wide if np.any(abs(wide) >= 2.0 ** (8 * result.dtype.itemsize - 1)) else result
+
+    return apply
+
+
+def _astype(value: Any, *args: Any, **kwargs: Any) -> Any:
+    """Convert, keeping NaN where integers are asked for."""
+    if isinstance(value, pd.Series) and value.dtype.kind in "fb" and value.hasnans and args:
+        wanted = pd.api.types.pandas_dtype(args[0])
+        if isinstance(wanted, np.dtype) and wanted.kind in "iu":
+            return value.fillna(value.dtype.type(0)).astype(wanted).astype(float).mask(value.isna())
+    return value.astype(*args, **kwargs)
+
+
+def _condition(value: Any) -> Any:
+    """Spare np.where a pd.NA; such rows are missing whichever branch they take."""
+    nullable = isinstance(getattr(value, "dtype", None), pd.BooleanDtype)
+    return value.fillna(False) if nullable else value
+
+
+HELPERS = {
+    "__condition": _condition,
+    "__Mult": _widening(operator.mul),
+    "__Pow": _widening(operator.pow),
+    "__astype": _astype,
+    "__dt": DateFields,
+    "__timestamp": pd.Timestamp,
+}
+"""What rewritten code calls, besides the functions of its scope and of its `Trace`."""
+
+
+def call(name: str, *args: ast.expr, keywords: Iterable[ast.keyword] = ()) -> ast.Call:
+    """Return the code that calls a name."""
+    return ast.Call(ast.Name(name, ast.Load()), list(args), list(keywords))
+
+
+def compiled(node: ast.expr) -> Any:
+    """Return code that `eval` can run."""
+    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+
+
+class RewrittenCode(ast.NodeTransformer):
+    """A factor's code with calls and some operators routed through the scope, and every step noted.
+
+    Parameters
+    ----------
+    code : str
+        The code.
+    stateful : iterable of str
+        The functions that are stateful transforms.
+    summaries : mapping
+        The numbers, or dates as text, that stand in for some nodes.
+
+    Attributes
+    ----------
+    tree : ast.expr
+        The new code.
+    calls : list
+        The name and call of each stateful transform, innermost first.
+    """
+
+    def __init__(self, code: str, stateful: Iterable[str], summaries: Mapping[str, Any]) -> None:
+        self._stateful, self._summaries = set(stateful), summaries
+        self.calls: list[tuple[str, ast.Call]] = []
+        self.tree: ast.expr = self.visit(ast.parse(code, mode="eval").body)
+
+    def visit(self, node: ast.AST) -> Any:
+        """Rewrite a node, and have its value noted."""
+        kinds = ast.Name | ast.Call | ast.Attribute | ast.Subscript | ast.Lambda
+        if not isinstance(node, kinds | ast.BinOp | ast.UnaryOp | ast.Compare | ast.ListComp):
+            return super().visit(node)
+        if isinstance(getattr(node, "ctx", None), ast.Store):
+            return node
+        place, new = key(node), super().visit(node)
+        if place in self._summaries:
+            value = ast.Constant(self._summaries[place])
+            return call("__timestamp", value) if isinstance(value.value, str) else value
+        return call("__note", ast.Constant(place), new)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Route a call."""
+        func, name, acted_on = node.func, last_name(node), subject(node)
+        stateful = isinstance(func, ast.Name) and name in self._stateful
+        is_method = isinstance(func, ast.Attribute) and func.value is acted_on
+        is_lag = lagged(node) is not None
+        if is_lag and node.args:
+            acted_on, is_method = node.args[0], False
+        node.args = [self.visit(each) for each in node.args]
+        node.keywords = [self.visit(each) for each in node.keywords]
+        if isinstance(func, ast.Attribute):
+            func.value = self.visit(func.value)
+        if acted_on and (stateful or name in ORDERED | SUMMARIES or (is_lag and node.args)):
+            # What a comparison made of NaN must not enter a mean, or move to another row.
+            place = ast.Constant(key(acted_on))
+            if isinstance(func, ast.Attribute) and is_method:
+                func.value = call("__masked", place, func.value, ast.Constant("boolean"))
+            elif not isinstance(acted_on, ast.Starred):
+                node.args[0] = call("__masked", place, node.args[0], ast.Constant("float64"))
+        if name == "where" and node.args and not is_method:
+            node.args[0] = call("__condition", node.args[0])
+        if stateful:
+            self.calls.append((name, node))
+            node.func = ast.Name(f"__transform{len(self.calls) - 1}", ast.Load())
+        elif isinstance(func, ast.Attribute) and name == "astype" and is_method:
+            return call("__astype", func.value, *node.args, keywords=node.keywords)
+        elif isinstance(func, ast.Name | ast.Attribute):
+            # A column named C or years must not hide the function.
+            by_name = isinstance(func, ast.Name) and name != "Q"
+            found = call("__function", ast.Constant(name)) if by_name else func
+            node.func = call("__note", ast.Constant(key(func)), found)
+            node.func = call("__lag", node.func) if is_lag else node.func
+        else:
+            node.func = self.visit(func)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        """Route ``.dt``."""
+        self.generic_visit(node)
+        return call("__dt", node.value) if node.attr == "dt" else node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Route an operator."""
+        name = f"__{type(node.op).__name__}"
+        self.generic_visit(node)
+        return call(name, node.left, node.right) if name in HELPERS else node
+
 
 _TESTS = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
 _FILLS = {
@@ -28,7 +248,7 @@ _FILLS = {
     "fmin", "nanmax", "nanmin", "nanmean", "nanmedian", "nansum", "nanprod", "nanstd", "nanvar",
     "masked_invalid",
 }  # fmt: skip
-_DELIBERATE = _TESTS | _FILLS | syntax.ORDERED
+_DELIBERATE = _TESTS | _FILLS | ORDERED
 _NAN_OPTIONS = {"na", "fill_value", "na_value", "dummy_na", "skipna"}
 _NAN_TEXT = ("nan", "None", "<NA>", "NaT")
 _LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy", "stqmle")
@@ -195,12 +415,12 @@ class Trace:
 
     def _is_deliberate(self, call: ast.Call) -> bool:
         name = last_name(call)
-        if name in _DELIBERATE or called(call) in self._stateful or syntax.lagged(call):
+        if name in _DELIBERATE or called(call) in self._stateful or lagged(call):
             return True
         if any(each.arg in _NAN_OPTIONS for each in call.keywords):
             return True
         frame = self.value(subject(call) or call)
-        if name in syntax.SUMMARIES and isinstance(frame, pd.DataFrame):
+        if name in SUMMARIES and isinstance(frame, pd.DataFrame):
             return bool(frame.isna().any(axis=None))  # pandas skips NaN across columns
         if name not in ("replace", "isin", "map") or not (given := _arguments(call)):
             return False

@@ -2,29 +2,34 @@
 
 Each task reads its own slab, chunk by chunk, and returns only small sums. It therefore holds one
 slab whatever the Dataset's chunks are, and any worker can redo it from the files.
+
+Each unit's whole record of the response, a block of units at a time.
 """
 
 from __future__ import annotations
 
 import importlib
 import itertools
+import math
 import operator
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, cpu_count, delayed
 
-from stqmle.design.terms import Cells
+from stqmle.design.terms import Cells, Terms
+from stqmle.errors import DataError
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.sources.rasters import RasterTable, reading_source
 
 R = TypeVar("R")
 
-SLAB_CELLS = 2_000_000
+BATCH_CELLS = 2_000_000
 """A slab holds about this many cells of each variable, and at least one period."""
 
 
@@ -64,7 +69,7 @@ def run_jobs(jobs: Sequence[Callable[..., R]], datasets: Sequence[Any] = ()) -> 
     return list(_compute(*tasks))
 
 
-class Slabs:
+class PeriodBatches:
     """The periods of a raster, and the factors to evaluate on them.
 
     Parameters
@@ -93,7 +98,7 @@ class Slabs:
         variables = [each for each in self.table.dataset.variables.values() if each.chunks]
         sizes = (each.chunksizes.get(self.table.time_dims[0], (1,)) for each in variables)
         chunk = max((max(each) for each in sizes), default=1)
-        length = max(1, SLAB_CELLS // self.table.n_places)
+        length = max(1, BATCH_CELLS // self.table.n_places)
         length -= length % chunk if length >= chunk else 0
         periods = range(len(self.steps))
         return [periods[at : at + length] for at in periods[::length]]
@@ -110,14 +115,14 @@ class Slabs:
 
     def reduce(
         self,
-        task: Callable[[Slabs, dict[int, RasterTable], range], R],
+        task: Callable[[PeriodBatches, dict[int, RasterTable], range], R],
         overlap: int = 0,
         combine: Callable[[R, R], R] = operator.add,
     ) -> R:
         """Run a task on every slab, with `overlap` periods before it; combine in order."""
         names = {code: each.names_used() for code, each in self.expressions.items()}
         held = is_persisted(self.table.dataset)
-        ours = Slabs(self.table.keeping([]), self.steps, self.expressions) if held else self
+        ours = PeriodBatches(self.table.keeping([]), self.steps, self.expressions) if held else self
         job, parts = _delayed(_Sealed(partial(_on_slab, ours, names, task))), []
         for periods in self.ranges():
             wanted = range(max(periods.start - overlap, 0), periods.stop)
@@ -133,9 +138,9 @@ class Slabs:
 
 
 def _on_slab(
-    slabs: Slabs,
+    slabs: PeriodBatches,
     names: dict[str, dict[str, Any]],
-    task: Callable[[Slabs, dict[int, RasterTable], range], R],
+    task: Callable[[PeriodBatches, dict[int, RasterTable], range], R],
     bounds: _Sealed,
     dataset: Any,
 ) -> R:
@@ -153,7 +158,7 @@ class ChunkedCells(Cells):
 
     Attributes
     ----------
-    slabs : Slabs
+    slabs : PeriodBatches
         Its expressions are the response, then the factors that vary over cells.
     levels, widths : dict
         The levels of the categorical ones, and the number of columns of the others.
@@ -161,7 +166,7 @@ class ChunkedCells(Cells):
         Within a task, the rows of its periods.
     """
 
-    slabs: Slabs
+    slabs: PeriodBatches
     levels: dict[str, tuple[Any, ...]]
     widths: dict[str, int]
     loaded: dict[int, RasterTable] | None = None
@@ -173,7 +178,7 @@ class ChunkedCells(Cells):
 
     def several(self, periods: Sequence[int]) -> Iterable[Sequence[np.ndarray]]:
         """Yield `period` for each of some periods, which are read a slab's worth at a time."""
-        length = max(1, SLAB_CELLS // self.slabs.table.n_places)
+        length = max(1, BATCH_CELLS // self.slabs.table.n_places)
         for some in (periods[at : at + length] for at in range(0, len(periods), length)):
             loaded = self.loaded
             if loaded is None:
@@ -196,7 +201,7 @@ class ChunkedCells(Cells):
         return self.slabs.reduce(partial(_with_cells, rebuild, task), overlap=2)
 
 
-def _with_cells(rebuild: Any, task: Any, slabs: Slabs, loaded: Any, periods: range) -> Any:
+def _with_cells(rebuild: Any, task: Any, slabs: PeriodBatches, loaded: Any, periods: range) -> Any:
     return task(rebuild(slabs, loaded=loaded), periods)
 
 
@@ -220,3 +225,82 @@ class ChunkedRows:
     def index(self) -> pd.Index:
         """The time and place of each row."""
         return self.table.row_labels()
+
+
+Task = Callable[[np.ndarray, np.ndarray], R]
+
+_MAX_THREADS = 8
+_BATCHES_IN_A_BAND = 8  # a file that is chunked by period is read again for each band
+
+
+def map_series(terms: Terms, task: Task[R], size: int) -> Iterator[R]:
+    """Yield ``task(units, series)`` for blocks of at most `size` units that cover them all.
+
+    `series` is units x T, with NaN in the gaps. The blocks run on several threads, or under Dask
+    on its scheduler, where each job reads a band of the grid in all periods.
+    """
+    if isinstance(terms.cells, ChunkedCells):
+        jobs, bands = zip(*_band_jobs(terms, terms.cells, task, size), strict=True)
+        yield from itertools.chain(*run_jobs(jobs, bands))
+        return
+    response = np.array([terms.cells.period(t)[0] for t in range(terms.n_periods)])
+    response.flat[terms.gaps] = np.nan
+
+    def run(units: np.ndarray) -> R:
+        return task(units, np.ascontiguousarray(response[:, units].T))
+
+    blocks = _blocks(np.arange(terms.n_units), size)
+    threads = min(cpu_count(), _MAX_THREADS, len(blocks))
+    parallel = Parallel(threads, require="sharedmem", return_as="generator")
+    yield from parallel(map(delayed(run), blocks))
+
+
+def _blocks(positions: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.array_split(positions, math.ceil(len(positions) / size))
+
+
+def _band_jobs(
+    terms: Terms, cells: ChunkedCells, task: Task[R], size: int
+) -> Iterator[tuple[Callable[[Any], list[R]], Any]]:
+    table, steps = cells.slabs.table, cells.slabs.steps
+    code, expression = next(iter(cells.slabs.expressions.items()))
+    line = table.n_places // table.dataset.sizes[table.space_dims[0]]
+    height = max(1, _BATCHES_IN_A_BAND * BATCH_CELLS // (line * len(steps)))
+    band = table.cells // (line * height)
+    # Where the regressors are missing the response is not used, though the file has it.
+    unused = np.bincount(terms.gaps // terms.n_units, minlength=len(steps)) == terms.n_units
+    last = None if expression.is_column else cells.period(len(steps) - 1)[0]
+    for number in np.unique(band).tolist():
+        units = np.flatnonzero(band == number)
+        first = number * height
+        dataset = table.dataset.isel({table.space_dims[0]: slice(first, first + height)})
+        cut = table.on(dataset).with_cells(table.cells[units] - first * line).keeping([])
+        part = PeriodBatches(cut, np.where(unused, -1, steps), {code: expression})
+        check = None if last is None else last[units]
+        yield partial(_on_band, part, expression.names_used(), units, check, task, size), dataset
+
+
+def _on_band(
+    part: PeriodBatches,
+    names: dict[str, object],
+    units: np.ndarray,
+    last: np.ndarray | None,
+    task: Task[R],
+    size: int,
+    dataset: Any,
+) -> list[R]:
+    part = PeriodBatches(part.table.on(dataset), part.steps, part.expressions)
+    ((code, expression),) = part.expressions.items()
+    expression.use_names(names)
+    series = np.full((len(units), len(part.steps)), np.nan)
+    for periods in part.ranges():
+        if (window := part.window(periods)) is not None:
+            values = expression.evaluate(window.read(scheduler="synchronous"), False).numbers()
+            series[:, [t for t in periods if part.steps[t] >= 0]] = values.reshape(-1, len(units)).T
+    seen = np.isfinite(series[:, -1])
+    if last is not None and not np.allclose(series[seen, -1], last[seen], 1e-12, 0):
+        raise DataError(
+            f"{code} depends on other cells, so it cannot be evaluated chunk by chunk. Compute it "
+            "as a variable first, or call .load() on the Dataset if it fits in memory."
+        )
+    return [task(units[at], series[at]) for at in _blocks(np.arange(len(units)), size)]

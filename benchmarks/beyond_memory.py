@@ -12,7 +12,7 @@ from benchmarks.harness import timed
 from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.parameters import Theta
 from stqmle.core.process import Process
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 THETA = np.array([0.1, 0.5, -0.05])
 CHUNK = 10
@@ -20,7 +20,7 @@ CHUNK = 10
 
 def _write(path: Path, side: int, periods: int) -> None:
     matrix = stqmle.Weights.from_lattice(*np.divmod(np.arange(side * side), side)).matrix
-    process = Process(Space(matrix, matrix), DEPENDENCE["full"], Theta(*THETA), (-4.0, 4.0))
+    process = Process(WeightMatrix(matrix, matrix), DEPENDENCE["full"], Theta(*THETA), (-4.0, 4.0))
     rng, dims = np.random.default_rng(0), ("t", "row", "column")
     errors = process.draw(periods, lambda: rng.standard_normal(side * side))
     for start in range(0, periods, CHUNK):

@@ -381,7 +381,7 @@ class STQMLE(LikelihoodModel):
                 )
             return np.asarray(exog @ beta)
         problem, structure = self.data.problem, self.data.structure
-        if not (structure.effects.per_unit or structure.additions):
+        if not (structure.unit_effects.per_unit or structure.additions):
             return self.data.by_row(prediction.raw_columns(problem, beta).to_array()).to_numpy()
         params = self.data.read(params)
         point = problem.parameters.at(problem.split(params)[1])

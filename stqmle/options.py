@@ -10,12 +10,12 @@ import scipy.sparse as sp
 
 from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.problem import Problem
-from stqmle.core.structure import EFFECTS, Structure
-from stqmle.core.variants.lag import LAGS
-from stqmle.core.variants.start import STARTS
+from stqmle.core.process import INITIAL_CONDITIONS
+from stqmle.core.structure import UNIT_EFFECTS, Structure
+from stqmle.core.variants.spatial_lag import LAGS
 from stqmle.core.variants.time_effects import TIME_EFFECTS
 from stqmle.errors import DataError, InputError, ModelError, check_choice, examples
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import WeightMatrix
 from stqmle.panel import Panel
 from stqmle.panel.data_arguments import unit_weights
 from stqmle.weights import Weights
@@ -38,8 +38,8 @@ class Options:
         check_choice("dependence", self.dependence, DEPENDENCE)
         check_choice("transform", self.transform, (None, "symmetric", "row"))
         check_choice("variance", self.variance, ("constant", "degree"))
-        check_choice("initial", self.initial, STARTS)
-        switches = {"unit_effects": EFFECTS, "time_effects": TIME_EFFECTS, "spatial_lag": LAGS}
+        check_choice("initial", self.initial, INITIAL_CONDITIONS)
+        switches = {"unit_effects": UNIT_EFFECTS, "time_effects": TIME_EFFECTS, "spatial_lag": LAGS}
         for name, choices in switches.items():
             if isinstance(value := getattr(self, name), np.bool_):
                 object.__setattr__(self, name, value := bool(value))
@@ -50,8 +50,8 @@ class Options:
         """The objects that the options stand for."""
         return Structure(
             DEPENDENCE[self.dependence],
-            STARTS[self.initial],
-            EFFECTS[self.unit_effects],
+            INITIAL_CONDITIONS[self.initial],
+            UNIT_EFFECTS[self.unit_effects],
             TIME_EFFECTS[self.time_effects],
             LAGS[self.spatial_lag],
         )
@@ -90,7 +90,7 @@ def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
         no_links = sp.csr_array((panel.terms.n_units,) * 2)
         weights = Standardised(no_links, no_links, None, None)
     radius, cache = np.inf if weights.transform is None else 1.0, panel.weights.cache
-    space = Space(weights.matrix, weights.symmetric, weights.degree, radius, cache)
+    W = WeightMatrix(weights.matrix, weights.symmetric, weights.degree, radius, cache)
     if options.variance == "degree":
         if weights.transform != "row":
             raise ModelError(
@@ -103,7 +103,7 @@ def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
                 "and this one is asymmetric. Symmetrise it, or use variance='constant' with "
                 "dependence='separable' or 'spatial', or with initial='conditional'."
             )
-        space = Space(weights.symmetric, weights.symmetric, None, radius, cache, unbalanced=space)
-    scale = space.balance * np.sqrt(1.0 if panel.unit_weights is None else panel.unit_weights)
-    problem = Problem(panel.terms, space, options.structure, None if (scale == 1).all() else scale)
+        W = WeightMatrix(weights.symmetric, weights.symmetric, None, radius, cache, unbalanced=W)
+    scale = W.balance * np.sqrt(1.0 if panel.unit_weights is None else panel.unit_weights)
+    problem = Problem(panel.terms, W, options.structure, None if (scale == 1).all() else scale)
     return problem, replace(options, transform=weights.transform)

@@ -17,6 +17,6 @@ def backend(request, monkeypatch):
     if request.param == "cholmod":
         pytest.importorskip("sksparse.cholmod")
     if request.param != "eigenvalues":
-        monkeypatch.setattr("stqmle.linalg.space.EIGENVALUE_SIZE", 0)
+        monkeypatch.setattr("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", 0)
         monkeypatch.setenv("STQMLE_BACKEND", request.param)
     return request.param

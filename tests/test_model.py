@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import stqmle
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import Space
 from tests.cases import FORMULA, lattice, make_case, on_lattice, simulated_lattice
 
 

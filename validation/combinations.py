@@ -17,7 +17,7 @@ def compare(options):
     """Yield each path's outcome, and its largest differences in params, covariance and llf."""
     twin = None
     for size in (10**6, 0):
-        with mock.patch("stqmle.linalg.space.EIGENVALUE_SIZE", size):
+        with mock.patch("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", size):
             assert_same_likelihood(options)
             model, other = build(options)
             results = model.fit()

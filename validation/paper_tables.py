@@ -19,7 +19,7 @@ from stqmle.core.structure import Structure
 from stqmle.design.terms import ArrayCells, Factor, Subterm, Terms
 from stqmle.linalg.cholesky import one_thread
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import WeightMatrix
 from validation.common import in_parallel, markdown
 
 NAMES = ["beta0", "beta1", "lambda", "gamma", "rho", "sigma2"]
@@ -28,13 +28,13 @@ PUBLISHED = pd.read_csv(Path(__file__).with_name("published.csv"), index_col=["s
 BATCH, PAPER_REPLICATES = 10, 1000
 
 
-def rook(side: int) -> Space:
+def rook(side: int) -> WeightMatrix:
     """Return the binary rook weights of a square grid."""
     matrix = Weights.from_lattice(*np.divmod(np.arange(side * side), side)).matrix
-    return Space(matrix, matrix)
+    return WeightMatrix(matrix, matrix)
 
 
-def fit(y: np.ndarray, x: np.ndarray, space: Space) -> np.ndarray:
+def fit(y: np.ndarray, x: np.ndarray, space: WeightMatrix) -> np.ndarray:
     """Return the six estimates, then beta's plug-in SEs and its SDs at the true parameters.
 
     This is `STQMLE.fit` on T x N arrays, less the factorisations that only `llf` needs.

@@ -131,7 +131,7 @@ def draw(seed):
 def brute_force(model, rng):
     """Return the highest log-likelihood that many climbs reach."""
     problem = model.data.problem
-    space, separable = problem.space, problem.dependence.separable
+    space, separable = problem.W, problem.dependence.separable
     spectrum = EigenLogDet(space.eigenvalues(), space.radius, "", separable).spectrum
     objective = problem.likelihood.in_logits(spectrum)
     points = rng.uniform(-1, 1, (POINTS, len(problem.parameters)))
@@ -146,7 +146,9 @@ def trial(seed):
     found, arguments = draw(seed)
     found |= {"seed": seed, "shortfall": np.nan}
     sparse = (
-        mock.patch("stqmle.linalg.space.EIGENVALUE_SIZE", 0) if found["sparse"] else nullcontext()
+        mock.patch("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", 0)
+        if found["sparse"]
+        else nullcontext()
     )
     try:
         with sparse, warnings.catch_warnings():

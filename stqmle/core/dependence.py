@@ -4,6 +4,10 @@ The region is equation (9). With ``a = (lambda + rho)/(1 - gamma)`` and
 ``b = (lambda - rho)/(1 + gamma)`` it is a box: ``|gamma| < 1``, and a and b lie between the
 reciprocals of W's extreme eigenvalues. Each restriction maps the unit cube onto its part of that
 box, so the search needs no other constraint and no feasibility check.
+
+Unevenly spaced dates: the region of gamma, and how to search it.
+
+`stqmle.core.process` has the AR(1) over an interval.
 """
 
 from __future__ import annotations
@@ -15,23 +19,23 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from stqmle.core.parameters import THETA_NAMES, Block, Point, Theta
+from stqmle.core.parameters import THETA_NAMES, ParameterBlock, Point, Theta
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.spectrum import Ends
 
 
-def between_poles(share: Jet, ends: Ends) -> Jet:
+def coefficient_at_share(share: Jet, ends: Ends) -> Jet:
     """Return the c that lies a `share` of the way from its lower limit to its upper."""
     return 1 / ends[0] + share * (1 / ends[1] - 1 / ends[0])
 
 
-def share_between_poles(c: float, ends: Ends) -> float:
-    """Invert `between_poles`."""
+def share_of_coefficient(c: float, ends: Ends) -> float:
+    """Invert `coefficient_at_share`."""
     return (c - 1 / ends[0]) / (1 / ends[1] - 1 / ends[0])
 
 
 @dataclass(frozen=True)
-class Dependence(Block):
+class Dependence(ParameterBlock):
     """The unrestricted model, and the interface of the restricted ones.
 
     Attributes
@@ -67,7 +71,7 @@ class Dependence(Block):
         """Return whether ``|gamma| < 1``."""
         return abs(point["gamma"]) < 1
 
-    def poles(self, point: Point) -> tuple[Any, Any]:
+    def spatial_coefficients(self, point: Point) -> tuple[Any, Any]:
         """Return a and b."""
         lam, gamma, rho = point.theta
         return (lam + rho) / (1 - gamma), (lam - rho) / (1 + gamma)
@@ -82,14 +86,14 @@ class Dependence(Block):
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
         """Return the free parameters at a point of the unit cube."""
         gamma = 2 * shares[1] - 1
-        total = between_poles(shares[0], ends) * (1 - gamma)
-        difference = between_poles(shares[2], ends) * (1 + gamma)
+        total = coefficient_at_share(shares[0], ends) * (1 - gamma)
+        difference = coefficient_at_share(shares[2], ends) * (1 + gamma)
         return [(total + difference) / 2, gamma, (total - difference) / 2]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
         """Invert `from_cube`, for parameters inside the region."""
         point = Point(zip(THETA_NAMES, free, strict=True))
-        a, b = (share_between_poles(pole, ends) for pole in self.poles(point))
+        a, b = (share_of_coefficient(pole, ends) for pole in self.spatial_coefficients(point))
         return np.array([a, (point["gamma"] + 1) / 2, b])
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
@@ -116,20 +120,22 @@ class Separable(Dependence):
         found = super().expand(free, zero)
         return found | {"rho": 0.0 - found["lambda"] * found["gamma"]}
 
-    def poles(self, point: Point) -> tuple[Any, Any]:
+    def spatial_coefficients(self, point: Point) -> tuple[Any, Any]:
         """Return a and b."""
         return point["lambda"], point["lambda"]
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
         """Return the free parameters at a point of the unit cube."""
         pairs = zip(self.names, shares, strict=True)
-        return [2 * x - 1 if name == "gamma" else between_poles(x, ends) for name, x in pairs]
+        return [
+            2 * x - 1 if name == "gamma" else coefficient_at_share(x, ends) for name, x in pairs
+        ]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
         """Invert `from_cube`."""
         pairs = zip(self.names, free, strict=True)
         return np.array(
-            [(x + 1) / 2 if name == "gamma" else share_between_poles(x, ends) for name, x in pairs]
+            [(x + 1) / 2 if name == "gamma" else share_of_coefficient(x, ends) for name, x in pairs]
         )
 
 
@@ -167,3 +173,41 @@ DEPENDENCE = {
         Separable("none", ()),
     )
 }
+
+
+class Uneven(Separable):
+    """``dependence="temporal"`` at unevenly spaced `times`: an AR(1) in continuous time.
+
+    ``cov(u_s, u_t) = sigma2 gamma**|s - t| / (1 - gamma**2)``, so gamma is not negative, and zero
+    is an ordinary estimate. An interval far below 1 is still correlated at a tiny gamma. So the
+    search runs on the correlation over the shortest interval, as far as double precision allows.
+    """
+
+    rests_at_zero = ("gamma",)
+    SMALLEST = 1e-90
+    """About the least positive gamma that a search reaches."""
+
+    @property
+    def _shortest(self) -> float:
+        return float(np.clip(np.diff(np.asarray(self.times)).min(), 1 / 14, 1))
+
+    def allows(self, point: Point) -> bool:
+        """Return whether ``0 <= gamma < 1``."""
+        return 0 <= point["gamma"] < 1
+
+    def region(self, ends: Ends) -> str:
+        """Describe the stationary region."""
+        return "0 <= gamma < 1, as the dates are unevenly spaced"
+
+    def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
+        """Return gamma, given the correlation over the shortest interval."""
+        x, p = shares[0].value, 1 / self._shortest
+        return [shares[0].through(x**p, p * x ** (p - 1), p * (p - 1) * x ** (p - 2))]
+
+    def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
+        """Invert `from_cube`."""
+        return free**self._shortest
+
+    def starts(self, ends: Ends) -> list[np.ndarray]:
+        """Return a memory of the usual interval, one of many, and one of the shortest."""
+        return [np.array([gamma]) for gamma in (0.5, 0.98, 0.2 ** (1 / self._shortest))]

@@ -16,16 +16,15 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dpotrs, dtrtri
 
-from stqmle.core.forms import Form, MomentForm
-from stqmle.core.latent.block import Latent
-from stqmle.core.moments import moments
+from stqmle.core.latent.interface import Latent
+from stqmle.core.moments import Form, MomentForm, moments
 from stqmle.core.parameters import Parameters, Point
+from stqmle.core.process import Determinant
 from stqmle.core.structure import Structure
-from stqmle.core.variants.start import Determinant
 from stqmle.design.regression import Regression
 from stqmle.linalg.jet import Jet, jacobian, values
-from stqmle.linalg.space import Space
 from stqmle.linalg.spectrum import Spectrum
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +45,11 @@ class Likelihood:
         Their terms, or what a cheaper likelihood has in their place.
     share : float
         How much of the closed-form determinant counts; less than all only in a sketch.
-    hidden : int
+    n_time_columns : int
         How many of the first columns are integrated out, and not merely profiled out.
     ties : tuple
         For each of the last columns of Q whose coefficient is a free parameter: that parameter's
-        name, and the intercept and slope of the column's entry in the `Evaluation.direction`.
+        name, and the intercept and slope of the column's entry in the `Evaluation.residual_coef`.
     """
 
     structure: Structure
@@ -59,22 +58,22 @@ class Likelihood:
     nobs: int
     complete: MomentForm
     latent: Latent = field(default_factory=Latent)
-    others: tuple[Form, ...] = ()
+    latent_forms: tuple[Form, ...] = ()
     share: float = 1.0
-    hidden: int = 0
+    n_time_columns: int = 0
     ties: tuple[tuple[str, float, float], ...] = ()
 
     @classmethod
     def of_moments(cls, found: np.ndarray, structure: Structure, n: int, t: int) -> Likelihood:
         """Return the likelihood of `n` units and `t` periods, with nothing latent."""
-        form = MomentForm(found, structure.weighting(t))
-        return cls(structure, n, t, n * (t - structure.lost), form)
+        form = MomentForm(found, structure.moment_weights(t))
+        return cls(structure, n, t, n * (t - structure.periods_lost), form)
 
     @classmethod
-    def build(cls, regression: Regression, space: Space, structure: Structure) -> Likelihood:
+    def build(cls, regression: Regression, W: WeightMatrix, structure: Structure) -> Likelihood:
         """Return the likelihood of a regression, in one pass over the data."""
         design, names = regression.design, structure.lag.names
-        found, latent = moments(design, space.matrix), structure.latent(design, space)
+        found, latent = moments(design, W.matrix), structure.latent(design, W)
         plain = cls.of_moments(found, structure, design.n_units, design.n_periods)
         tied = slice(len(regression.kept) - len(names), None)
         ties = zip(
@@ -84,10 +83,10 @@ class Likelihood:
             plain,
             nobs=plain.nobs
             - len(design.gaps)
-            - structure.periods.count(design.gaps, structure.effects.lost),
+            - structure.periods.count(design.gaps, structure.unit_effects.periods_lost),
             latent=latent,
-            others=latent.forms,
-            hidden=regression.effects.hidden,
+            latent_forms=latent.forms,
+            n_time_columns=regression.effects.n_time_columns,
             ties=tuple(ties),
         )
 
@@ -98,15 +97,17 @@ class Likelihood:
 
     @property
     def _if_complete(self) -> int:
-        return self.n_units * (self.n_periods - self.structure.lost)
+        return self.n_units * (self.n_periods - self.structure.periods_lost)
 
-    def pilots(self) -> list[Likelihood]:
+    def surrogates(self) -> list[Likelihood]:
         """Return cheaper likelihoods, each with its maximum nearer to this one's."""
         return [
             replace(
-                self, others=forms, nobs=self.nobs if forms else self._if_complete - self.hidden
+                self,
+                latent_forms=forms,
+                nobs=self.nobs if forms else self._if_complete - self.n_time_columns,
             )
-            for forms in self.latent.pilots
+            for forms in self.latent.surrogates
         ]
 
     def sketched(self, form: MomentForm) -> Likelihood:
@@ -115,7 +116,9 @@ class Likelihood:
         Each gap is taken to remove an equal share of the determinant.
         """
         share = self.nobs / self._if_complete
-        return replace(self, complete=form, latent=Latent(), others=(), share=share, hidden=0)
+        return replace(
+            self, complete=form, latent=Latent(), latent_forms=(), share=share, n_time_columns=0
+        )
 
     def determinant(self, point: Point) -> Determinant:
         """Return the part of the determinant that has a closed form."""
@@ -146,23 +149,26 @@ class Evaluation:
         for weight, c in closed.points:
             self._closed += weight * c.through(*found[c.value])
         self.slopes = np.array([found[c.value][1] for _, c in closed.points])
-        self._terms = [form.at(point) for form in (likelihood.complete, *likelihood.others)]
+        self._terms = [form.at(point) for form in (likelihood.complete, *likelihood.latent_forms)]
         self.gram = np.sum([term.gram for term in self._terms], axis=0)
-        self._hidden, self.n_beta = likelihood.hidden, len(self.gram) - 1 - len(likelihood.ties)
+        self._n_time_columns, self.n_beta = (
+            likelihood.n_time_columns,
+            len(self.gram) - 1 - len(likelihood.ties),
+        )
         self._tied = [point[name] * slope + offset for name, offset, slope in likelihood.ties]
         self._tie_slopes = np.array([slope for *_, slope in likelihood.ties])
         self.logdet = self._closed.value + sum(term.logdet for term in self._terms)
-        if self._hidden:
-            self.logdet -= float(np.log(self.root.diagonal()[: self._hidden]).sum())
+        if self._n_time_columns:
+            self.logdet -= float(np.log(self.root.diagonal()[: self._n_time_columns]).sum())
 
     def logdet_jet(self, precise: bool = True) -> Jet:
         """Return half the log-determinant of the precision."""
-        others = (term.logdet_jet(precise) for term in self._terms if term.logdet_jet)
-        return sum(others, self._closed) + self.hidden_jet()
+        latent_forms = (term.logdet_jet(precise) for term in self._terms if term.logdet_jet)
+        return sum(latent_forms, self._closed) + self.time_columns_logdet()
 
-    def hidden_jet(self) -> Jet:
+    def time_columns_logdet(self) -> Jet:
         """Return the derivatives of what the hidden columns add to `logdet`."""
-        size, total = self._hidden, Jet.constant(0.0, len(self._closed.grad))
+        size, total = self._n_time_columns, Jet.constant(0.0, len(self._closed.grad))
         if not size:
             return total
         # With V'GV = I in their block, d log det G = tr(V' dG V), and so on.
@@ -210,25 +216,25 @@ class Evaluation:
         return np.concatenate([-self._solve(self.gram[:size, size:] @ tail), tail])
 
     @cached_property
-    def direction(self) -> np.ndarray:
+    def residual_coef(self) -> np.ndarray:
         """The v, ending in 1, that gives the generalised least squares residual."""
         return self.completed(np.append(values(self._tied), 1.0))
 
-    def turning(self) -> np.ndarray:
-        """Return the derivatives of `direction`."""
-        moved = self.quadratic(self.direction)[1]
+    def residual_coef_jacobian(self) -> np.ndarray:
+        """Return the derivatives of `residual_coef`."""
+        moved = self.quadratic(self.residual_coef)[1]
         tied = [each.grad for each in self._tied]
         return np.vstack([-self._solve(moved[: self.n_beta]), *tied, np.zeros(moved.shape[1])])
 
     @property
-    def drift(self) -> np.ndarray:
-        """The derivative of `direction` in each parameter that is tied to a column."""
+    def lag_derivative(self) -> np.ndarray:
+        """The derivative of `residual_coef` in each parameter that is tied to a column."""
         return self.completed(np.eye(len(self._tied) + 1, len(self._tied)) * self._tie_slopes)
 
     @cached_property
     def sigma2(self) -> float:
         """The estimate of the innovation variance at this point."""
-        left = self.direction[self.n_beta :] @ self.root[self.n_beta :, self.n_beta :]
+        left = self.residual_coef[self.n_beta :] @ self.root[self.n_beta :, self.n_beta :]
         return float(left @ left / self.nobs)
 
     @cached_property
@@ -243,13 +249,15 @@ class Evaluation:
         Near the boundary whitening can all but remove a regressor, and what is left of it would
         fit the response by chance.
         """
-        error = self._complete.rounding(self._complete.weighting.values(self.point.numbers().theta))
-        return self.profile - float(error @ self.direction**2) / (2 * self.sigma2)
+        error = self._complete.rounding(
+            self._complete.moment_weights.values(self.point.numbers().theta)
+        )
+        return self.profile - float(error @ self.residual_coef**2) / (2 * self.sigma2)
 
     @cached_property
     def least_squares(self) -> Jet:
         """The quadratic form, minimised over beta."""
-        jet, moved = self.quadratic(self.direction)
+        jet, moved = self.quadratic(self.residual_coef)
         hessian = jet.hess - 2 * moved[: self.n_beta].T @ self._solve(moved[: self.n_beta])
         return Jet(self.nobs * self.sigma2, jet.grad, hessian)
 

@@ -57,7 +57,7 @@ class Point(dict[str, Any]):
         return Point({name: jet.value + 0.0 for name, jet in self.items()})  # no negative zeros
 
 
-class Block:
+class ParameterBlock:
     """Some free parameters, and a map of the unit cube onto the region that they may lie in.
 
     This block has none. `ends` are always W's extreme eigenvalues.
@@ -93,7 +93,7 @@ class Block:
         """Return whether the limits that do not depend on W hold."""
         return True
 
-    def poles(self, point: Point) -> Sequence[Any]:
+    def spatial_coefficients(self, point: Point) -> Sequence[Any]:
         """Return the values c for which ``I - cW`` must be positive definite."""
         return []
 
@@ -106,7 +106,7 @@ class Block:
 class Parameters:
     """The free parameters of a model: its blocks, end to end."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[ParameterBlock, ...]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -116,7 +116,7 @@ class Parameters:
     def __len__(self) -> int:
         return len(self.names)
 
-    def _split(self, items: Any) -> Iterator[tuple[Block, Any]]:
+    def _split(self, items: Any) -> Iterator[tuple[ParameterBlock, Any]]:
         stops = itertools.accumulate(len(block.names) for block in self.blocks)
         for block, stop in zip(self.blocks, stops, strict=True):
             yield block, items[stop - len(block.names) : stop]
@@ -176,7 +176,7 @@ class Parameters:
         """Return whether the limits that do not depend on W hold."""
         return bool(np.isfinite(free).all()) and all(b.allows(self.at(free)) for b in self.blocks)
 
-    def poles(self, free: np.ndarray) -> list[float]:
+    def spatial_coefficients(self, free: np.ndarray) -> list[float]:
         """Return the values c for which ``I - cW`` must be positive definite."""
         point = self.at(free)
-        return [float(c) for block in self.blocks for c in block.poles(point)]
+        return [float(c) for block in self.blocks for c in block.spatial_coefficients(point)]

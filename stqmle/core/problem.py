@@ -14,14 +14,14 @@ from scipy.linalg import block_diag
 
 from stqmle.core import search
 from stqmle.core.dependence import DEPENDENCE
-from stqmle.core.estimate import Estimate
+from stqmle.core.estimation import Estimate
+from stqmle.core.latent.latent_values import Posterior
 from stqmle.core.latent.marginal import Marginal
-from stqmle.core.latent.posterior import Posterior
 from stqmle.core.latent.serial.block import Serial
 from stqmle.core.likelihood import Evaluation, Likelihood
-from stqmle.core.mirrors import Mirror, mirrors, upright
 from stqmle.core.parameters import Point, Theta
 from stqmle.core.process import Process
+from stqmle.core.sign_identification import Mirror, unidentified_signs, upright
 from stqmle.core.structure import Structure
 from stqmle.core.variants.time_effects import fit_as_columns
 from stqmle.design.gaps import Gaps
@@ -35,8 +35,8 @@ from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.inverse import inverse_squares
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.logdet import LogDet
-from stqmle.linalg.space import Space
 from stqmle.linalg.spectrum import Ends
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 
 class Problem:
@@ -46,7 +46,7 @@ class Problem:
     ----------
     terms : Terms
         The response and the design.
-    space : Space
+    space : WeightMatrix
         W, as it acts on the scaled data.
     structure : Structure
         Which likelihood is meant.
@@ -58,7 +58,7 @@ class Problem:
     Attributes
     ----------
     terms : Terms
-        The design with the variants' columns: `hidden` ones first, and a lag last.
+        The design with the variants' columns: `n_time_columns` ones first, and a lag last.
     kept : ndarray
         The caller's columns that the effects do not absorb, whose coefficients are in ``params``.
     n_beta : int
@@ -70,21 +70,23 @@ class Problem:
     def __init__(
         self,
         terms: Terms,
-        space: Space,
+        W: WeightMatrix,
         structure: Structure,
         scale: np.ndarray | None = None,
         latent: bool | None = None,
     ) -> None:
-        self._given = terms, space, structure, scale
+        self._given = terms, W, structure, scale
         self.scale = np.ones(terms.n_units) if scale is None else scale
         structure = structure.at_times(terms.times).for_length(terms, self.scale, latent)
-        self.space, self.structure = space, structure
+        self.W, self.structure = W, structure
         self.dependence, self.parameters = structure.dependence, structure.parameters
         self.gaps = Gaps.of(terms)
-        structure.check(space, self.gaps)
-        self.terms, self.hidden = structure.extend(terms, space)
+        structure.check(W, self.gaps)
+        self.terms, self.n_time_columns = structure.extend(terms, W)
         self.raw, counts = Design.from_terms(self.terms), structure.counts(self.gaps)
-        self.n_time_effects = structure.periods.count(self.gaps, structure.effects.lost)
+        self.n_time_effects = structure.periods.count(
+            self.gaps, structure.unit_effects.periods_lost
+        )
         self.nobs = int(counts.sum()) - self.n_time_effects
         self.regression = self.regress(scale, dummy_columns(self.terms))
         warn_of_rounding(self.regression, self.raw, self.terms.names, structure.fixed_effects)
@@ -94,22 +96,22 @@ class Problem:
                 "The effects absorb the spatial lag of the response. Leave out either."
             )
         self.n_beta = len(kept) - tied
-        self.kept = kept[self.hidden : self.n_beta] - self.hidden
+        self.kept = kept[self.n_time_columns : self.n_beta] - self.n_time_columns
         if self.nobs <= (count := len(self.kept) + len(self.parameters)):
             raise ModelError(
                 f"The data cannot identify the model: it has {self.nobs} observations for "
                 f"{count + 1} parameters. Drop some regressors."
             )
-        self.jacobian = float(np.log(self.scale) @ counts) + structure.effects.prior_determinant(
-            space
-        )
+        self.jacobian = float(
+            np.log(self.scale) @ counts
+        ) + structure.unit_effects.prior_determinant(W)
         # The contrasts that are free of time effects are orthonormal on the data's own scale.
         if levels := self.regression.effects.levels:
             plain = levels if scale is None else replace(levels, scale=np.ones(terms.n_units))
             self.jacobian += plain.logdet / 2
-        elif self.hidden and scale is not None:
+        elif self.n_time_columns and scale is not None:
             own, scaled = (
-                each.triangle.diagonal()[: self.hidden]
+                each.triangle.diagonal()[: self.n_time_columns]
                 for each in (self.regress(None), self.regression)
             )
             self.jacobian += float(np.log(np.abs(own / scaled)).sum())
@@ -118,13 +120,13 @@ class Problem:
         """Return the least squares regression, with each unit's rows multiplied by `scale`."""
         design, within = (
             self.raw if scale is None else self.raw.scaled(scale),
-            bool(self.structure.effects.lost),
+            bool(self.structure.unit_effects.periods_lost),
         )
         levels = None
         if self.structure.periods.latent:
             levels = Levels(self.gaps, np.ones(design.n_units) if scale is None else scale, within)
         return orthonormalise(
-            design, self.terms.names, Absorbing(within, self.hidden, levels), dummies
+            design, self.terms.names, Absorbing(within, self.n_time_columns, levels), dummies
         )
 
     @property
@@ -142,19 +144,17 @@ class Problem:
     @cached_property
     def likelihood(self) -> Likelihood:
         """The likelihood of the scaled data, after one pass over them."""
-        return Likelihood.build(self.regression, self.space, self.structure)
+        return Likelihood.build(self.regression, self.W, self.structure)
 
     @cached_property
-    def mirrors(self) -> list[Mirror]:
+    def unidentified_signs(self) -> list[Mirror]:
         """The signs that the gaps hide. The fit takes the first of each to be positive."""
-        return mirrors(self.gaps, self.space.matrix, self.structure)
+        return unidentified_signs(self.gaps, self.W.matrix, self.structure)
 
     @cached_property
     def _marginal(self) -> Marginal:
         latent, design = self.likelihood.latent, self.regression.design
-        return (
-            latent if isinstance(latent, Marginal) else self.structure.marginal(design, self.space)
-        )
+        return latent if isinstance(latent, Marginal) else self.structure.marginal(design, self.W)
 
     def posterior(self, point: Point) -> Posterior:
         """Return the distribution of the errors in the fitted gap values and effects."""
@@ -177,7 +177,7 @@ class Problem:
 
     def logdet(self, report: Callable[[], None] = lambda: None) -> LogDet:
         """Start learning the log-determinant afresh, so that no result depends on earlier calls."""
-        return self.structure.logdet(self.space, report)
+        return self.structure.logdet(self.W, report)
 
     def logdet_inside(self, free: np.ndarray, argument: str) -> LogDet:
         """Return `logdet`, after checking that the parameters in `argument` are in their region."""
@@ -193,7 +193,7 @@ class Problem:
     def evaluate(self, free: np.ndarray, axes: np.ndarray | None = None) -> Evaluation:
         """Evaluate the quadratic form at free parameters that are known to be in their region."""
         logdet = self.logdet()
-        logdet.widen(self.parameters.poles(free))
+        logdet.widen(self.parameters.spatial_coefficients(free))
         return self.likelihood.at(Jet.variables(free, axes), logdet.spectrum)
 
     def _search(
@@ -223,7 +223,7 @@ class Problem:
     ) -> tuple[Estimate, Evaluation]:
         """Maximise the likelihood, from the free parameters `start` if given."""
         logdet = self.logdet(report) if start is None else self.logdet_inside(start, "start_params")
-        if self.structure.start.lost and self.n_beta:
+        if self.structure.initial.periods_lost and self.n_beta:
             # Dropping the first period can cost the design its rank; any theta shows whether.
             anywhere = self.parameters.free(np.ones(len(self.parameters)), logdet.spectrum.ends)
             if (
@@ -236,9 +236,11 @@ class Problem:
                     "Drop some regressors."
                 )
         maximum = self._search(logdet, start, maxiter, report)
-        image = self.parameters.pick(upright(self.parameters.at(maximum.free), self.mirrors))
+        image = self.parameters.pick(
+            upright(self.parameters.at(maximum.free), self.unidentified_signs)
+        )
         if maxiter and (image != maximum.free).any():
-            logdet.widen(self.parameters.poles(image))
+            logdet.widen(self.parameters.spatial_coefficients(image))
             again = search.search(self.likelihood, logdet, image, maxiter, report)
             maximum = replace(again, iterations=maximum.iterations + again.iterations)
         try:
@@ -248,7 +250,7 @@ class Problem:
             raise search.degenerate(self.likelihood) from None
         information[:-1, :-1] += np.diag(resting)  # their axes are zero
         estimate = Estimate(
-            self.regression.beta(found.direction)[: self.n_beta],
+            self.regression.beta(found.residual_coef)[: self.n_beta],
             maximum.free,
             found.sigma2,
             found.profile + self.jacobian,
@@ -273,13 +275,15 @@ class Problem:
     def _direction(self, found: Evaluation, beta: np.ndarray) -> np.ndarray:
         """Return the residual's direction at `beta`, with the hidden coefficients at their best."""
         tied = [found.point[name].value for name in self.structure.lag.names]
-        given = self.regression.direction(np.concatenate([np.zeros(self.hidden), beta, tied]))
-        return found.completed(given[self.hidden :])
+        given = self.regression.residual_coef(
+            np.concatenate([np.zeros(self.n_time_columns), beta, tied])
+        )
+        return found.completed(given[self.n_time_columns :])
 
     def coefficients(self, params: np.ndarray) -> np.ndarray:
         """Return those of all the columns kept: time effects, beta and a lag."""
         beta, free, _ = self.split(params)
-        if not self.hidden:
+        if not self.n_time_columns:
             return np.append(beta, [self.parameters.at(free)[n] for n in self.structure.lag.names])
         return self.regression.beta(self._direction(self.evaluate(free), beta))
 
@@ -305,7 +309,7 @@ class Problem:
         free = free + 1e-6 * (resting & ~steep)
         found, axes = search.evaluate(self.likelihood, logdet, free, order)
         score, hessian = found.derivatives(self._direction(found, beta), sigma2)
-        p, n, triangle = self.hidden, self.n_beta, self.regression.triangle
+        p, n, triangle = self.n_time_columns, self.n_beta, self.regression.triangle
         hessian = hessian[p:, p:] - hessian[p:, :p] @ np.linalg.solve(
             hessian[:p, :p], hessian[:p, p:]
         )
@@ -320,4 +324,4 @@ class Problem:
 
     def process(self, theta: Theta, ends: Ends) -> Process:
         """Return the process of the scaled errors."""
-        return Process(self.space, self.dependence, theta, ends)
+        return Process(self.W, self.dependence, theta, ends)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from stqmle.core import survey
+from stqmle.core import multistart
 from stqmle.core.likelihood import Evaluation, Likelihood
 from stqmle.core.parameters import Parameters
 from stqmle.errors import ModelError
@@ -41,7 +41,7 @@ class Maximum:
 
 def degenerate(likelihood: Likelihood) -> ModelError:
     """Return the error for a design of full rank that leaves no innovations once it is whitened."""
-    periods = " after the first period" * likelihood.structure.start.lost
+    periods = " after the first period" * likelihood.structure.initial.periods_lost
     return ModelError(
         f"The regressors and the dependence fit the response exactly{periods}, so no error "
         "variance is left to estimate. Drop some regressors, or restrict dependence."
@@ -52,8 +52,8 @@ def is_inside(parameters: Parameters, free: np.ndarray, logdet: LogDet) -> bool:
     """Return whether the parameters lie inside their region."""
     if not parameters.allows(free):
         return False
-    logdet.widen(poles := parameters.poles(free))
-    return all(logdet.spectrum.margin(c) > 0 for c in poles)
+    logdet.widen(spatial_coefficients := parameters.spatial_coefficients(free))
+    return all(logdet.spectrum.margin(c) > 0 for c in spatial_coefficients)
 
 
 def evaluate(
@@ -77,8 +77,12 @@ class _Search:
     ) -> None:
         self.likelihood, self.parameters, self.logdet = likelihood, likelihood.parameters, logdet
         self.maxiter, self.report, self.steps = maxiter, report, 0
-        self.guide = likelihood.latent.guide() if maxiter else None
-        self.guided = replace(likelihood, others=(self.guide,)) if self.guide else likelihood
+        self.adaptive_surrogate = likelihood.latent.adaptive_surrogate() if maxiter else None
+        self.guided = (
+            replace(likelihood, latent_forms=(self.adaptive_surrogate,))
+            if self.adaptive_surrogate
+            else likelihood
+        )
 
     def free(self, logits: np.ndarray) -> np.ndarray:
         return self.parameters.free(logits, self.logdet.spectrum.ends)
@@ -90,7 +94,7 @@ class _Search:
             start = self.parameters.to_logits(free, spectrum.ends)
             ascent = maximise(target.in_logits(spectrum), start, self.maxiter, self.report)
             free, self.steps = self.free(ascent.point), self.steps + ascent.iterations
-            if not self.logdet.widen(self.parameters.poles(free)):
+            if not self.logdet.widen(self.parameters.spatial_coefficients(free)):
                 return ascent, free
 
     def away_from_boundary(self, logits: np.ndarray) -> np.ndarray:
@@ -99,15 +103,17 @@ class _Search:
 
     def show(self, free: np.ndarray) -> None:
         """Teach the guide, if there is one, the exact quadratic form at a point."""
-        if self.guide:
+        if self.adaptive_surrogate:
             with suppress(np.linalg.LinAlgError):
                 at = self.parameters.to_logits(free, self.logdet.spectrum.ends)
                 exact = self.likelihood.in_logits(self.logdet.spectrum)(at)
-                self.guide.learn_form(exact.point, exact.direction, exact.turning())
+                self.adaptive_surrogate.learn_form(
+                    exact.point, exact.residual_coef, exact.residual_coef_jacobian()
+                )
 
     def steer(self, free: np.ndarray) -> np.ndarray:
         """Climb on the guide, and correct it where the climb ends, until that is near the peak."""
-        if not self.guide:
+        if not self.adaptive_surrogate:
             return free
         stale = move = np.inf
         for _ in range(_MAX_ROUNDS):
@@ -121,7 +127,7 @@ class _Search:
             if tilted:
                 self.logdet.learn(self.likelihood.points(free), 1)
                 with suppress(np.linalg.LinAlgError):
-                    self.guide.learn_slope(self.parameters.at(self.free(start)))
+                    self.adaptive_surrogate.learn_slope(self.parameters.at(self.free(start)))
             ascent, end = self.climb(self.guided, self.away_from_boundary(start))
             if not ascent.converged:
                 break
@@ -136,15 +142,15 @@ class _Search:
         return free
 
     def peak(
-        self, free: np.ndarray, pilots: Sequence[Likelihood] = ()
+        self, free: np.ndarray, surrogates: Sequence[Likelihood] = ()
     ) -> tuple[Ascent, np.ndarray]:
         """Climb by way of the pilots, then until f is exact where the climb ends."""
-        if self.guide:
-            for pilot in pilots:
+        if self.adaptive_surrogate:
+            for pilot in surrogates:
                 free = self.away_from_boundary(self.climb(pilot, free)[0].point)
-            free, pilots = self.steer(free), ()
+            free, surrogates = self.steer(free), ()
             self.logdet.learn(self.likelihood.points(free), 1)
-        first, *later = [*pilots, self.likelihood]
+        first, *later = [*surrogates, self.likelihood]
         ascent, free = self.climb(first, free)
         for target in later:
             if target is not later[0]:  # the search is near its end, and each step is now dear
@@ -158,7 +164,7 @@ class _Search:
 
     def highest(self, ascent: Ascent, free: np.ndarray) -> tuple[Ascent, np.ndarray]:
         """Return the highest of a peak and its rivals."""
-        if ascent.direction is None or not self.maxiter:
+        if ascent.residual_coef is None or not self.maxiter:
             return ascent, free
         if self.parameters.names != self.likelihood.structure.dependence.names:
             return self._best_start(ascent, free)
@@ -166,27 +172,29 @@ class _Search:
 
         def challenge(rival: np.ndarray) -> None:
             nonlocal best
-            self.logdet.widen(self.parameters.poles(rival))
+            self.logdet.widen(self.parameters.spatial_coefficients(rival))
             other = self.peak(self.away_from_boundary(self.parameters.to_logits(rival, rough.ends)))
             best = other if other[0].value > best[0].value + 1e-6 else best
 
-        for rival in survey.rivals(self.likelihood, rough, free, ascent.direction, self.maxiter):
+        for rival in multistart.rivals(
+            self.likelihood, rough, free, ascent.residual_coef, self.maxiter
+        ):
             challenge(rival)
         # Few data that reach the boundary may be fitted almost exactly at some other corner.
         reach = self.parameters.reach(best[0].point)
-        if self.likelihood.nobs <= survey.FEW_OBSERVATIONS and reach > _STALLED_BY_BOUNDARY:
-            for logits in survey.corner_starts(len(free)):
+        if self.likelihood.nobs <= multistart.FEW_OBSERVATIONS and reach > _STALLED_BY_BOUNDARY:
+            for logits in multistart.corner_starts(len(free)):
                 challenge(self.parameters.free(logits, rough.ends))
         return best
 
     def _best_start(self, ascent: Ascent, free: np.ndarray) -> tuple[Ascent, np.ndarray]:
         """Climb from the blocks' other starting points, as a survey maps theta alone."""
         best, starts = (ascent, free), self.parameters.starts(self.logdet.rough.ends)
-        pilots = self.likelihood.pilots() or [self.guided] * bool(self.guide)
-        cheapest = (pilots or [self.likelihood])[0]
-        known = [self.climb(cheapest, free)[0] if pilots else ascent]
+        surrogates = self.likelihood.surrogates() or [self.guided] * bool(self.adaptive_surrogate)
+        cheapest = (surrogates or [self.likelihood])[0]
+        known = [self.climb(cheapest, free)[0] if surrogates else ascent]
         for start in starts:
-            self.logdet.widen(self.parameters.poles(start))
+            self.logdet.widen(self.parameters.spatial_coefficients(start))
             if cheapest is self.guided and start is not starts[0]:  # where the search began
                 self.show(start)
             found, top = self.climb(cheapest, start)
@@ -194,7 +202,7 @@ class _Search:
             # A pilot, or f where nothing has been factorised, is only roughly right.
             if not same and found.value > known[0].value - 5 - 0.1 * self.likelihood.nobs:
                 known.append(found)
-                other = self.peak(self.away_from_boundary(found.point) if pilots else top)
+                other = self.peak(self.away_from_boundary(found.point) if surrogates else top)
                 best = other if other[0].value > best[0].value + 1e-6 else best
         return best
 
@@ -226,7 +234,7 @@ def search(
     climbs = _Search(likelihood, logdet, maxiter, report)
     if start is None:
         first = likelihood.parameters.starts(logdet.spectrum.ends)[0]
-        ascent, free = climbs.peak(first, likelihood.pilots())
+        ascent, free = climbs.peak(first, likelihood.surrogates())
     else:
         ascent, free = climbs.peak(start)
     if not np.isfinite(ascent.value):

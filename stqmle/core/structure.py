@@ -11,33 +11,36 @@ from functools import cached_property
 
 import numpy as np
 
-from stqmle.core.dependence import Dependence
-from stqmle.core.latent.block import Latent
-from stqmle.core.latent.loadings import Loadings
+from stqmle.core.dependence import Dependence, Uneven
+from stqmle.core.latent.interface import Latent
+from stqmle.core.latent.latent_values import Loadings
 from stqmle.core.latent.marginal import Marginal
 from stqmle.core.latent.serial.block import Serial
-from stqmle.core.moments import Weighting
+from stqmle.core.moments import MomentWeights
 from stqmle.core.parameters import Parameters, Point
-from stqmle.core.variants.effects import Effects, FixedEffects
-from stqmle.core.variants.lag import LAGS, Lag
-from stqmle.core.variants.random_effects import RandomEffects, SpatialEffects
-from stqmle.core.variants.start import STARTS, Determinant, Start
+from stqmle.core.process import INITIAL_CONDITIONS, Determinant, InitialCondition
+from stqmle.core.variants.spatial_lag import LAGS, Lag
 from stqmle.core.variants.time_effects import (
     TIME_EFFECTS,
     LatentTimeEffects,
     NoTimeEffects,
     is_long,
 )
-from stqmle.core.variants.uneven import Uneven
+from stqmle.core.variants.unit_effects import (
+    FixedEffects,
+    RandomEffects,
+    SpatialEffects,
+    UnitEffects,
+)
 from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
 from stqmle.design.terms import Terms
 from stqmle.errors import ModelError
 from stqmle.linalg.logdet import LogDet, log_determinant
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import WeightMatrix
 
-EFFECTS: dict[bool | str, Effects] = {
-    each.option: each for each in (Effects(), FixedEffects(), RandomEffects(), SpatialEffects())
+UNIT_EFFECTS: dict[bool | str, UnitEffects] = {
+    each.option: each for each in (UnitEffects(), FixedEffects(), RandomEffects(), SpatialEffects())
 }
 
 
@@ -46,15 +49,15 @@ class Structure:
     """The parts of a model that its likelihood depends on. The defaults are the paper's."""
 
     dependence: Dependence
-    start: Start = STARTS["stationary"]
-    effects: Effects = EFFECTS[False]
+    initial: InitialCondition = INITIAL_CONDITIONS["stationary"]
+    unit_effects: UnitEffects = UNIT_EFFECTS[False]
     periods: NoTimeEffects = TIME_EFFECTS[False]
     lag: Lag = LAGS[False]
 
     @cached_property
     def parameters(self) -> Parameters:
         """The parameters that the search runs over."""
-        return Parameters((self.lag, self.dependence, *self.effects.blocks))
+        return Parameters((self.lag, self.dependence, *self.unit_effects.blocks))
 
     @property
     def uses_w(self) -> bool:
@@ -82,7 +85,7 @@ class Structure:
             return self
         if latent is None:  # the sparse equations assume even steps
             even = self.dependence.times is None
-            latent = even and is_long(terms, self.effects.per_unit, self.uses_w)
+            latent = even and is_long(terms, self.unit_effects.per_unit, self.uses_w)
         return replace(self, periods=LatentTimeEffects(scale) if latent else TIME_EFFECTS[True])
 
     @property
@@ -91,7 +94,7 @@ class Structure:
         used = {
             "spatial_lag=True": self.lag.option,
             "time_effects=True": self.periods.option,
-            f"unit_effects={self.effects.option!r}": self.effects.blocks,
+            f"unit_effects={self.unit_effects.option!r}": self.unit_effects.blocks,
             "dependence='temporal' on unevenly spaced dates": self.dependence.times is not None,
         }
         return [option for option in used if used[option]]
@@ -99,81 +102,87 @@ class Structure:
     @property
     def fixed_effects(self) -> str:
         """Which effects are fixed: "unit", "time", "unit and time" or ""."""
-        return " and ".join(["unit"] * self.effects.lost + ["time"] * self.periods.option)
+        return " and ".join(
+            ["unit"] * self.unit_effects.periods_lost + ["time"] * self.periods.option
+        )
 
-    def extend(self, terms: Terms, space: Space) -> tuple[Terms, int]:
+    def extend(self, terms: Terms, W: WeightMatrix) -> tuple[Terms, int]:
         """Return the design with the columns that the variants add, and how many come first."""
-        wider = self.periods.extend(terms, self.effects.lost)
-        return self.lag.extend(wider, space), len(wider.names) - len(terms.names)
+        wider = self.periods.extend(terms, self.unit_effects.periods_lost)
+        return self.lag.extend(wider, W), len(wider.names) - len(terms.names)
 
     @property
-    def lost(self) -> int:
+    def periods_lost(self) -> int:
         """How many of each unit's observations the likelihood gives up."""
-        return self.start.lost + self.effects.lost
+        return self.initial.periods_lost + self.unit_effects.periods_lost
 
     def counts(self, gaps: Gaps) -> np.ndarray:
         """Count each unit's observations, or contrasts, whose density the likelihood is."""
-        return gaps.n_periods - self.lost - gaps.per_unit()
+        return gaps.n_periods - self.periods_lost - gaps.per_unit()
 
-    def weighting(self, n_periods: int) -> Weighting:
+    def moment_weights(self, n_periods: int) -> MomentWeights:
         """Return the weights of the moments in the quadratic form."""
-        return Weighting(n_periods, 1 - self.start.lost)
+        return MomentWeights(n_periods, 1 - self.initial.periods_lost)
 
     def determinant(self, point: Point, n: int, t: int) -> Determinant:
         """Return the part of the determinant that has a closed form."""
-        lag = self.lag.determinant(point, t - self.lost, self.periods.option)
-        return lag + self.effects.determinant(self.start, self.dependence, point, n, t)
+        lag = self.lag.determinant(point, t - self.periods_lost, self.periods.option)
+        return lag + self.unit_effects.determinant(self.initial, self.dependence, point, n, t)
 
-    def logdet(self, space: Space, report: Callable[[], None] = lambda: None) -> LogDet:
+    def logdet(self, W: WeightMatrix, report: Callable[[], None] = lambda: None) -> LogDet:
         """Start learning f for a W, calling `report` after each factorisation."""
-        return log_determinant(space, self.uses_w, report, separable=self.dependence.separable)
+        return log_determinant(W, self.uses_w, report, separable=self.dependence.separable)
 
     def loadings(self, gaps: Gaps) -> Loadings:
         """Return the columns of the gaps and of the effects that are latent."""
-        return self.periods.loadings(gaps, self.effects.per_unit, self.effects.lost)
+        return self.periods.loadings(
+            gaps, self.unit_effects.per_unit, self.unit_effects.periods_lost
+        )
 
-    def marginal(self, design: Design, space: Space) -> Marginal:
+    def marginal(self, design: Design, W: WeightMatrix) -> Marginal:
         """Return the general treatment of the gaps and effects."""
         loadings = self.loadings(design.gaps)
-        prior, weighting = (
-            self.effects.prior(space, self.dependence),
-            self.weighting(design.n_periods),
+        prior, moment_weights = (
+            self.unit_effects.prior(W, self.dependence),
+            self.moment_weights(design.n_periods),
         )
-        return Marginal(design, space, self.dependence, weighting, loadings, prior)
+        return Marginal(design, W, self.dependence, moment_weights, loadings, prior)
 
-    def latent(self, design: Design, space: Space) -> Latent:
+    def latent(self, design: Design, W: WeightMatrix) -> Latent:
         """Return the treatment of the gaps and effects: in closed form, where there is one."""
         if self.periods.latent:
-            return self.marginal(design, space)
+            return self.marginal(design, W)
         closed, times = None, self.dependence.times
         if not len(design.gaps) and times is None:
-            closed = self.effects.closed_form(design, space, self.dependence)
+            closed = self.unit_effects.closed_form(design, W, self.dependence)
         elif not self.uses_w:
             loadings = self.loadings(design.gaps)
-            closed = Serial(design, loadings, self.effects.prior(space, self.dependence), times)
-        return closed or self.marginal(design, space)
+            closed = Serial(design, loadings, self.unit_effects.prior(W, self.dependence), times)
+        return closed or self.marginal(design, W)
 
-    def check(self, space: Space, gaps: Gaps) -> None:
+    def check(self, W: WeightMatrix, gaps: Gaps) -> None:
         """Raise `ModelError` unless an exact likelihood exists and identifies the model."""
-        self.effects.check(self.start)
-        if self.effects.lost and (never := gaps.n_units - len(gaps.units_seen())):
+        self.unit_effects.check(self.initial)
+        if self.unit_effects.periods_lost and (never := gaps.n_units - len(gaps.units_seen())):
             raise ModelError(
                 f"{never:,} units have no observation, so their fixed effects are not known. Use "
                 "unit_effects='random' or 'spatial', or unobserved='drop'."
             )
-        self.periods.check(self.start)
-        self.lag.check(space, gaps, self.periods.option)
-        others = [f"initial={name!r}" for name in self.effects.starts if name != self.start.name]
+        self.periods.check(self.initial)
+        self.lag.check(W, gaps, self.periods.option)
+        others = [
+            f"initial={name!r}" for name in self.unit_effects.starts if name != self.initial.name
+        ]
         others = [] if self.periods.option else others
         # Each of these uses up a period; beside it is what would not.
-        needs = dict(self.effects.needs)
+        needs = dict(self.unit_effects.needs)
         if self.dependence.temporal:
             needs = {
                 f"dependence={self.dependence.name!r}": "dependence='spatial' or 'none'"
             } | needs
-        elif self.start.lost:
-            needs[f"initial={self.start.name!r}"] = "initial='stationary'"
-        self.start.check(self.dependence, space, gaps, others)
+        elif self.initial.periods_lost:
+            needs[f"initial={self.initial.name!r}"] = "initial='stationary'"
+        self.initial.check(self.dependence, W, gaps, others)
         if (periods := len(gaps.periods_seen())) <= len(needs):
             raise ModelError(
                 f"The data cannot identify the model: {' with '.join(needs)} needs at least "

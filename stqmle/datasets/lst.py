@@ -13,7 +13,7 @@ from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.parameters import Theta
 from stqmle.core.process import Process
 from stqmle.errors import InputError
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import WeightMatrix
 from stqmle.weights import lattice_weights
 
 # The paper's estimates for its night-time panel.
@@ -92,7 +92,7 @@ def simulate_lst(
 
     matrix = lattice_weights(x, y).matrix
     theta = Theta(*_THETA.values())
-    process = Process(Space(matrix, matrix), DEPENDENCE["full"], theta, (-4.0, 4.0))
+    process = Process(WeightMatrix(matrix, matrix), DEPENDENCE["full"], theta, (-4.0, 4.0))
     errors = process.draw(n_years, lambda: generator.normal(0, math.sqrt(_SIGMA2), n_cells))
     lst = np.concatenate([level + trend[region] * t + u for t, u in enumerate(errors)])
     static: dict[str, Any] = {

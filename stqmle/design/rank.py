@@ -59,14 +59,14 @@ class Absorbing:
     ----------
     units : bool
         Whether each unit has one.
-    hidden : int
+    n_time_columns : int
         How many of the first columns stand for time effects.
     levels : Levels or None
         The time effects, if they are not columns.
     """
 
     units: bool = False
-    hidden: int = 0
+    n_time_columns: int = 0
     levels: Levels | None = None
 
 
@@ -168,13 +168,13 @@ def _partners(combination: np.ndarray, j: int, lengths: np.ndarray, share: float
 
 
 def _factor(design: Design, effects: Absorbing) -> Factors:
-    found, hidden = Condensed(design, effects), effects.hidden
+    found, n_time_columns = Condensed(design, effects), effects.n_time_columns
     lengths, whole = found.lengths()[:-1], found.raw_lengths()
     floor, kept, change = _DEPENDENT * lengths, np.arange(len(lengths)), None
     if effects != Absorbing():
-        levels = np.linalg.qr(found.short[:, :hidden])[0]
+        levels = np.linalg.qr(found.short[:, :n_time_columns])[0]
         left = np.linalg.norm(found.short - levels @ (levels.T @ found.short), axis=0)
-        kept = np.flatnonzero((left > floor) | (kept < hidden))
+        kept = np.flatnonzero((left > floor) | (kept < n_time_columns))
     replaced: list[int] = []
     for batch in _BATCHES:
         scaled, triangle, doubtful = found.factor(kept, floor[kept])
@@ -198,8 +198,8 @@ def _factor(design: Design, effects: Absorbing) -> Factors:
     if change is not None:
         triangle = solve_triangular(change[kept[:, None], kept], triangle.T, trans="T").T
         near = {j: _partners(change[:, j], j, lengths, 1e-2) for j in replaced}
-    shares = np.linalg.norm(triangle[hidden:], axis=0) / whole[kept]
-    at = np.flatnonzero((shares < _SINGLE_PRECISION) & (kept >= hidden))
+    shares = np.linalg.norm(triangle[n_time_columns:], axis=0) / whole[kept]
+    at = np.flatnonzero((shares < _SINGLE_PRECISION) & (kept >= n_time_columns))
     faint = dict(zip(kept[at].tolist(), shares[at].tolist(), strict=True))
     return Factors(found, coefficients, triangle, kept, near, faint)
 
@@ -240,7 +240,7 @@ def _blame(fault: _Dependent, raw: Design, names: Sequence[str], effects: Absorb
     """Word the cause, which is the effects if the column is sound without them."""
     levels, blamed = effects.levels, [names[i] for i in fault.partners]
     if effects.units:
-        fewer = Absorbing(False, effects.hidden, levels and replace(levels, within=False))
+        fewer = Absorbing(False, effects.n_time_columns, levels and replace(levels, within=False))
         if plain := _fault(raw, fewer, fault.j):
             return _blame(plain, raw, names, fewer)
     if levels and not _fault(raw, Absorbing(effects.units), fault.j):

@@ -47,11 +47,11 @@ class Regression:
     effects: rank.Absorbing
     faint: dict[int, float]
 
-    def beta(self, direction: np.ndarray) -> np.ndarray:
+    def beta(self, residual_coef: np.ndarray) -> np.ndarray:
         """Return the coefficients whose residual is ``[Q r] @ direction``."""
-        return self.to_beta(self.offset - direction[:-1])
+        return self.to_beta(self.offset - residual_coef[:-1])
 
-    def direction(self, beta: np.ndarray) -> np.ndarray:
+    def residual_coef(self, beta: np.ndarray) -> np.ndarray:
         """Invert `beta`."""
         return np.append(self.offset - self.triangle @ beta, 1.0)
 

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from stqmle.design.gaps import Gaps
 from stqmle.design.terms import Cells
 from stqmle.linalg.columns import Columns
-from stqmle.linalg.space import scale_rows
+from stqmle.linalg.weight_matrix import scale_rows
 
 Units = np.ndarray | slice
 EVERY = slice(None)

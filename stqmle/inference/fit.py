@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from stqmle.core.estimate import Estimate
+from stqmle.core.estimation import Estimate
 from stqmle.core.likelihood import Evaluation
 from stqmle.core.problem import Problem
 from stqmle.core.process import Process
@@ -35,7 +35,7 @@ class Fit:
     ----------
     coefficients : ndarray
         Those of every column: time effects unless they are latent, beta and a lag.
-    direction : ndarray
+    residual_coef : ndarray
         ``[Q r] @ direction`` is the residual.
     """
 
@@ -44,19 +44,19 @@ class Fit:
         self.structure, self.beta = problem.structure, estimate.beta
         tied = [self.point[name] for name in self.structure.lag.names]
         self.coefficients = np.append(self.beta, tied)
-        self.direction = (
-            found.direction if found else problem.regression.direction(self.coefficients)
+        self.residual_coef = (
+            found.residual_coef if found else problem.regression.residual_coef(self.coefficients)
         )
         self._known: dict[Any, Any] = {}
         if found:  # only these are kept, as an evaluation may hold a large factor
-            self.__dict__["_solved"] = found.root, found.drift
+            self.__dict__["_solved"] = found.root, found.lag_derivative
 
     def with_columns(self) -> Fit:
         """Return the same fit with any time effects as columns, so that they can be refitted."""
         if (problem := self.problem.recast(latent=False)) is self.problem:
             return self
         found = problem.evaluate(self.estimate.free)
-        beta = problem.regression.beta(found.direction)[: problem.n_beta]
+        beta = problem.regression.beta(found.residual_coef)[: problem.n_beta]
         return Fit(problem, replace(self.estimate, beta=beta), found)
 
     def remember(self, function: Callable[[Fit], R]) -> R:
@@ -68,23 +68,23 @@ class Fit:
     @cached_property
     def _solved(self) -> tuple[np.ndarray, np.ndarray]:
         found = self.problem.evaluate(self.estimate.free)
-        return found.root, found.drift
+        return found.root, found.lag_derivative
 
     @property
-    def drift(self) -> np.ndarray:
-        """The derivative of `direction` in delta, as a column; no column without a lag."""
+    def lag_derivative(self) -> np.ndarray:
+        """The derivative of `residual_coef` in delta, as a column; no column without a lag."""
         return self._solved[1]
 
     @cached_property
     def reduction(self) -> Callable[[np.ndarray], np.ndarray]:
         """The map from ``X_t beta + u_t`` to the response."""
-        return self.structure.lag.reduction(self.point, self.problem.space)
+        return self.structure.lag.reduction(self.point, self.problem.W)
 
     @property
     def columns(self) -> np.ndarray:
         """The combinations of ``[Q r]`` that are X made orthonormal, and the residual."""
-        spare = len(self.direction) - self.problem.n_beta
-        return np.column_stack([np.pad(self.whitener, ((0, spare), (0, 0))), self.direction])
+        spare = len(self.residual_coef) - self.problem.n_beta
+        return np.column_stack([np.pad(self.whitener, ((0, spare), (0, 0))), self.residual_coef])
 
     @cached_property
     def process(self) -> Process:
@@ -94,7 +94,7 @@ class Fit:
     @cached_property
     def errors(self) -> Design:
         """The scaled residuals, less any unit effects, with the gaps at their best fill."""
-        return self.problem.projected(self.point, self.direction)
+        return self.problem.projected(self.point, self.residual_coef)
 
     @cached_property
     def whitener(self) -> np.ndarray:
@@ -105,7 +105,7 @@ class Fit:
     @cached_property
     def standardised(self) -> Design:
         """``Q @ whitener`` and then the residuals, less any unit effects and with gaps filled."""
-        design = self.problem.projected(self.point, np.eye(len(self.direction)))
+        design = self.problem.projected(self.point, np.eye(len(self.residual_coef)))
         return design.times_matrix(self.columns)
 
     @property

@@ -28,7 +28,7 @@ def innovation_panel(fit: Fit) -> np.ndarray:
 
 def whitened(fit: Fit, column: Design) -> np.ndarray:
     """Return the T x N innovations of any scaled column."""
-    first = fit.structure.start.whiten(fit.process, column.period(0))
+    first = fit.structure.initial.whiten(fit.process, column.period(0))
     return np.array([first, *column.sweep(partial(_later, fit.process))])
 
 
@@ -69,7 +69,7 @@ def _clean(
 ) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
     """Yield runs of periods, with their innovations and whether each is untouched by gaps."""
     gaps, dependence = errors.gaps, process.dependence
-    links = abs(process.space.matrix) if len(gaps) and dependence.spatial else None
+    links = abs(process.W.matrix) if len(gaps) and dependence.spatial else None
 
     def untouched(some: range) -> np.ndarray:
         seen = gaps.observed_in(some)
@@ -93,7 +93,7 @@ def _unit_totals(process: Process, with_first: bool, errors: Design, periods: ra
 def _power_sums(
     process: Process, with_first: bool, means: np.ndarray, errors: Design, periods: range
 ) -> Sums:
-    matrix = process.space.matrix
+    matrix = process.W.matrix
     magnitude = abs(matrix)
     all_links = magnitude.sum()
     per_unit, scalars, before = np.zeros((3, errors.n_units)), np.zeros(5), None
@@ -121,10 +121,10 @@ def _power_sums(
 
 def innovation_moments(fit: Fit) -> InnovationMoments:
     """Return the moments of the fit's innovations; those that nothing identifies are NaN."""
-    structure, matrix = fit.structure, fit.problem.space.matrix
-    with_first = not (structure.start.lost or structure.dependence.temporal)
+    structure, matrix = fit.structure, fit.problem.W.matrix
+    with_first = not (structure.initial.periods_lost or structure.dependence.temporal)
     means = share = np.zeros(matrix.shape[0])
-    if demeaned := structure.effects.per_unit:
+    if demeaned := structure.unit_effects.per_unit:
         totals, counts = fit.errors.share(partial(_unit_totals, fit.process, with_first))
         share = 1 / np.maximum(counts, 1)
         means = totals * share

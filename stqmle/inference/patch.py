@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.filter import Filter
+from stqmle.core.process import Filter
 from stqmle.design.matrix import Design
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from stqmle.core.filter import Filter
 from stqmle.core.parameters import Theta
+from stqmle.core.process import Filter
 from stqmle.inference.fit import Fit
 
 
@@ -17,8 +17,11 @@ class Precision:
 
     def apply(self, panels: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Return ``Q(theta + shift) @ panels``: the paper's ``B' Omega^-1 B`` (Section 2.2)."""
-        theta, lost = np.array(self._fit.estimate.theta) + shift, self._fit.structure.start.lost
-        forward = Filter(Theta(*theta), self._fit.problem.space.matrix)
+        theta, lost = (
+            np.array(self._fit.estimate.theta) + shift,
+            self._fit.structure.initial.periods_lost,
+        )
+        forward = Filter(Theta(*theta), self._fit.problem.W.matrix)
         ahead, behind = np.zeros(panels.shape), np.zeros(panels.shape)
         ahead[:, 1:] = behind[:, :-1] = forward.innovation(panels[:, 1:], panels[:, :-1])
         ahead[:, lost:1] = forward.s(panels[:, lost:1])

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.filter import decay
 from stqmle.core.latent.serial.errors import SerialPosterior
 from stqmle.core.parameters import Point
 from stqmle.core.problem import Problem
+from stqmle.core.process import decay
 from stqmle.design.matrix import Design
 from stqmle.inference.fit import Fit
 from stqmle.linalg.fill_in import factorise
 from stqmle.linalg.inverse import inverse_diagonal
-from stqmle.linalg.space import scale_rows
+from stqmle.linalg.weight_matrix import scale_rows
 
 EXACT_SIZE = 4096
 """Forecast variances are exact up to this many inputs, and partly from random probes beyond."""
@@ -63,7 +63,11 @@ def with_levels(columns: Design, levels: np.ndarray | None) -> Design:
 
 def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Split:
     """Split `raw`, which is ``[Q r] @ right`` but for its scale and the effects taken from that."""
-    errors, kind, scale = problem.projected(point, right), problem.structure.effects, problem.scale
+    errors, kind, scale = (
+        problem.projected(point, right),
+        problem.structure.unit_effects,
+        problem.scale,
+    )
     # A unit without observations has a random effect too.
     random: Any = problem.likelihood.latent.fitted(point, right)[0] if kind.blocks else None
     levels = None
@@ -83,7 +87,7 @@ def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Sp
 
 def split_residuals(problem: Problem, point: Point, beta: np.ndarray) -> Split:
     """Split ``y - X beta``."""
-    right = problem.regression.direction(beta)
+    right = problem.regression.residual_coef(beta)
     return _split(problem, point, raw_columns(problem, -beta, 1.0), right)
 
 
@@ -96,13 +100,15 @@ def mean_response(
     """
     own = np.where(np.arange(len(coefficients)) < problem.n_beta, coefficients, 0.0)
     total = raw_columns(problem, own).to_array() + errors
-    if problem.structure.periods.latent or (effects is None and problem.structure.effects.per_unit):
+    if problem.structure.periods.latent or (
+        effects is None and problem.structure.unit_effects.per_unit
+    ):
         best = split_residuals(problem, point, coefficients)
         total += 0.0 if best.levels is None else best.levels[:, None]
         effects = best.effects if effects is None else effects
     if effects is not None:
         total += effects
-    return problem.structure.lag.reduction(point, problem.space)(total.T).T
+    return problem.structure.lag.reduction(point, problem.W)(total.T).T
 
 
 def split_regressors(fit: Fit, root: np.ndarray) -> Split:
@@ -140,7 +146,7 @@ def level_variances(fit: Fit) -> np.ndarray:
     """
     gain = 1 / (1 - fit.point.get("delta", 0.0))  # with a lag, every row of W sums to one
     found = gain**2 * fit.problem.level_variances(fit.point)[:, None]
-    if fit.structure.effects.per_unit:
+    if fit.structure.unit_effects.per_unit:
         found = found + 2 * gain * _outward(fit, fit.problem.posterior(fit.point).with_levels()).T
     return fit.estimate.sigma2 * found
 

@@ -46,15 +46,15 @@ class WholePeriods(RowByRow):
     """
 
     def __init__(self, fit: Fit, units: np.ndarray, periods: np.ndarray) -> None:
-        space, inside = fit.problem.space, np.flatnonzero(units >= 0)
-        self._solve, self._matrix = fit.reduction, space.unbalanced.matrix
+        W, inside = fit.problem.W, np.flatnonzero(units >= 0)
+        self._solve, self._matrix = fit.reduction, W.unbalanced.matrix
         labels, group = np.unique(periods[inside], return_inverse=True)
-        self._rows, self._size = np.full((len(labels), space.size), -1), len(units)
+        self._rows, self._size = np.full((len(labels), W.size), -1), len(units)
         self._rows[group, units[inside]] = inside
         if (self._rows < 0).any() or self._rows.size < len(inside):
             raise DataError(
                 "With a spatial lag each unit's mean depends on all the others, so the new data "
-                f"need one row for each of the {space.size:,} units in each period. They have "
+                f"need one row for each of the {W.size:,} units in each period. They have "
                 f"{len(inside):,} rows in {len(labels):,} periods."
             )
 
@@ -88,7 +88,7 @@ def multipliers(fit: Fit) -> np.ndarray:
     and under them their mean row sums. The traces follow from ``f'(delta) = -tr(B^-1 W)``.
     """
     problem, delta = fit.problem, fit.point.get("delta", 0.0)
-    matrix, n, logdet = problem.space.unbalanced.matrix, problem.space.size, problem.logdet()
+    matrix, n, logdet = problem.W.unbalanced.matrix, problem.W.size, problem.logdet()
     logdet.widen([delta])
     for order in (1, 2) if delta else ():
         logdet.learn([delta], order)

@@ -37,11 +37,11 @@ def simulate(
     def noise() -> np.ndarray:
         return rng.standard_normal(n) if sampler is None else _checked(sampler, rng, n)
 
-    first = problem.structure.start.given(raw_columns(problem, -beta, 1.0).period(0) / spread)
+    first = problem.structure.initial.given(raw_columns(problem, -beta, 1.0).period(0) / spread)
     process = problem.process(point.theta, ends)
     draws = process.draw(problem.gaps.n_periods, noise, sampler is None, first)
     errors = np.array([spread * each for each in draws])
-    effects = problem.structure.effects.prior(problem.space, problem.dependence).draw(point, noise)
+    effects = problem.structure.unit_effects.prior(problem.W, problem.dependence).draw(point, noise)
     return mean_response(
         problem, point, beta, errors, None if effects is None else spread * effects
     )

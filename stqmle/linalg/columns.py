@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.linalg.space import scale_rows
+from stqmle.linalg.weight_matrix import scale_rows
 
 
 class Sums(tuple[Any, ...]):

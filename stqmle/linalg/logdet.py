@@ -28,8 +28,8 @@ from scipy.special import expit, logit
 
 from stqmle.linalg import directed
 from stqmle.linalg import spectrum as rules
-from stqmle.linalg.space import Space
 from stqmle.linalg.spectrum import Spectrum, integrand
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 _OFFSETS = np.array([0.0, -0.004, 0.004, -0.025, 0.025, -0.08, 0.08, -0.25, 0.25])
 _NEAR_END = 1e-5
@@ -69,18 +69,21 @@ class SparseLogDet:
     """
 
     def __init__(
-        self, space: Space, report: Callable[[], None] = lambda: None, separable: bool = False
+        self,
+        W: WeightMatrix,
+        report: Callable[[], None] = lambda: None,
+        separable: bool = False,
     ) -> None:
-        self._space, self._report, self._separable = space, report, separable
-        self.method = space.factoriser.name
+        self._W, self._report, self._separable = W, report, separable
+        self.method = W.factoriser.name
         self._exact: dict[float, float] = {}
-        self._ends, self._settled = [-space.radius, space.radius], [False, False]
-        symmetric = space.symmetric is not None
-        self._traces = space.remember("traces", partial(rules.traces, space.similar, symmetric))
+        self._ends, self._settled = [-W.radius, W.radius], [False, False]
+        symmetric = W.symmetric is not None
+        self._traces = W.remember("traces", partial(rules.traces, W.similar, symmetric))
         self._rule = None
-        self.inner_ends = (-space.radius, space.radius)
+        self.inner_ends = (-W.radius, W.radius)
         if symmetric:
-            self._rule = space.remember("lanczos", partial(rules.lanczos_rule, space.similar))
+            self._rule = W.remember("lanczos", partial(rules.lanczos_rule, W.similar))
             self.inner_ends = (float(self._rule.nodes.min()), float(self._rule.nodes.max()))
         self._calibrate()
 
@@ -98,7 +101,7 @@ class SparseLogDet:
             end if settled or inner * end <= 0 else inner
             for end, inner, settled in zip(self._ends, self.inner_ends, self._settled, strict=True)
         )
-        rule, radius, powers = self._rule, self._space.radius, np.arange(len(self._traces))
+        rule, radius, powers = self._rule, self._W.radius, np.arange(len(self._traces))
         rows = (rule.nodes / radius) ** powers[:, None]
         missed = self._traces / radius**powers - rows @ rule.weights
         change = rule.spread * np.linalg.lstsq(rows * rule.spread, missed, rcond=1e-10)[0]
@@ -116,16 +119,16 @@ class SparseLogDet:
                 sides.add(int(c > 0))
         sides = {side for side in sides if not self._settled[side]}
         if sides and self._rule is None:
-            space = self._space
-            values = space.remember("outline", partial(directed.outline, space.matrix))
-            self._ends = list(directed.ends(values, space.radius, self._separable))
+            W = self._W
+            values = W.remember("outline", partial(directed.outline, W.matrix))
+            self._ends = list(directed.ends(values, W.radius, self._separable))
             self._settled = [True, True]
             self._calibrate()
             return True
         for side in sides:
             # Lanczos always finds both signs unless it stops at once, on a regular graph.
-            inner = (2 * side - 1) * max(abs(self.inner_ends[side]), 1e-3 * self._space.radius)
-            self._ends[side], self._settled[side] = self._space.extreme(inner), True
+            inner = (2 * side - 1) * max(abs(self.inner_ends[side]), 1e-3 * self._W.radius)
+            self._ends[side], self._settled[side] = self._W.extreme(inner), True
         if sides:
             self._calibrate()
         return bool(sides)
@@ -147,22 +150,22 @@ class SparseLogDet:
         return len(self._exact) > before
 
     def _observe(self, c: float) -> None:
-        self._exact[c] = self._space.logdet(c)
+        self._exact[c] = self._W.logdet(c)
         self._calibrate()
         self._report()
 
     def _rounding(self, c: float) -> float:
         """Return the likely rounding error of a computed f(c)."""
         margin = 1 - max(c * end for end in self._ends)
-        return 2e-16 * (self._space.size + 1 / margin)
+        return 2e-16 * (self._W.size + 1 / margin)
 
     def _calibrate(self) -> None:
         ends = (self._ends[0], self._ends[1])
         if self._rule is None:
-            guess = rules.circle_rule(self._space.size, ends)
+            guess = rules.circle_rule(self._W.size, ends)
         else:
             guess = rules.with_spare_nodes(self._rule, ends, (self._settled[0], self._settled[1]))
-        powers, radius = np.arange(len(self._traces)), self._space.radius
+        powers, radius = np.arange(len(self._traces)), self._W.radius
         rows = np.vstack(
             [((guess.nodes / radius) ** powers[:, None]).real]
             + [integrand(guess.nodes, c, 0) for c in self._exact]
@@ -186,7 +189,7 @@ class SparseLogDet:
 
     def _next_point(self, c: float, order: int) -> float | None:
         """Return where a factorisation best settles that derivative at `c`; None if settled."""
-        spectrum, radius = self.spectrum, self._space.radius
+        spectrum, radius = self.spectrum, self._W.radius
         curvature = abs(spectrum.weights @ integrand(spectrum.nodes, c, 2)) + radius**2
         # An error e in the slope moves the estimate by e / curvature, or e / sqrt(curvature)
         # standard errors. Standard errors inherit half the curvature's relative error.
@@ -221,7 +224,7 @@ LogDet = EigenLogDet | SparseLogDet
 
 
 def log_determinant(
-    space: Space,
+    W: WeightMatrix,
     needed: bool = True,
     report: Callable[[], None] = lambda: None,
     *,
@@ -233,7 +236,7 @@ def log_determinant(
     has a wider region on a directed graph.
     """
     if not needed:
-        return EigenLogDet(np.zeros(1), max(space.radius, 1.0), "not needed")
-    if space.uses_eigenvalues:
-        return EigenLogDet(space.eigenvalues(), space.radius, "eigenvalues", separable)
-    return SparseLogDet(space, report, separable)
+        return EigenLogDet(np.zeros(1), max(W.radius, 1.0), "not needed")
+    if W.uses_eigenvalues:
+        return EigenLogDet(W.eigenvalues(), W.radius, "eigenvalues", separable)
+    return SparseLogDet(W, report, separable)

@@ -25,7 +25,7 @@ class Candidate(Protocol):
         """Its value."""
 
     @property
-    def direction(self) -> np.ndarray:
+    def residual_coef(self) -> np.ndarray:
         """What was profiled out."""
 
     def profile_jet(self) -> Jet:
@@ -36,7 +36,7 @@ class Candidate(Protocol):
 class Ascent:
     """Where a search ended; it is `sharp` if that is a peak, and not a plateau or a failure.
 
-    `direction` is that of the last evaluation, if there was one.
+    `residual_coef` is that of the last evaluation, if there was one.
     """
 
     point: np.ndarray
@@ -44,7 +44,7 @@ class Ascent:
     converged: bool
     iterations: int
     sharp: bool = False
-    direction: np.ndarray | None = None
+    residual_coef: np.ndarray | None = None
 
 
 def _step(point: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
@@ -93,7 +93,7 @@ def maximise(
         try:
             jet = current.profile_jet()
         except np.linalg.LinAlgError:
-            return Ascent(point, value, False, iteration, False, current.direction)
+            return Ascent(point, value, False, iteration, False, current.residual_coef)
         report()
         step, is_newton = _step(point, jet)
         gain, length = float(jet.grad @ step), np.abs(step).max()
@@ -101,7 +101,7 @@ def maximise(
         arrived = is_newton and gain < _TRUSTED and length < 1e-5
         if arrived or gain < 1e-15 or (last_gain * 0.9 < gain < 1e-7 and is_newton):
             end = (point + step).clip(-EDGE, EDGE) if arrived else point
-            return Ascent(end, value, True, iteration, bool(length < 0.1), current.direction)
+            return Ascent(end, value, True, iteration, bool(length < 0.1), current.residual_coef)
         last_gain = gain
         for size in 0.5 ** np.arange(25):
             trial = (point + size * step).clip(-EDGE, EDGE)
@@ -110,7 +110,7 @@ def maximise(
             if candidate is not None and reached > value - slack:
                 break
         else:
-            return Ascent(point, value, False, iteration, False, current.direction)
+            return Ascent(point, value, False, iteration, False, current.residual_coef)
         # Towards the boundary the gain decays exponentially, and Newton's steps fall short.
         if size == 1 and reached - value > 0.6 * gain > _TRUSTED and length < 0.75 * _LONGEST_STEP:
             further = (point + 2 * step).clip(-EDGE, EDGE)
@@ -118,4 +118,4 @@ def maximise(
             if other is not None and beyond > reached:
                 trial, reached, candidate = further, beyond, other
         point, value, current = trial, reached, candidate
-    return Ascent(point, value, False, maxiter, False, current.direction)
+    return Ascent(point, value, False, maxiter, False, current.residual_coef)

@@ -40,7 +40,7 @@ def likelihood_ratio(larger: State, smaller: State) -> tuple[float, float, int]:
         warn("The likelihood ratio test ignores cov_type; wald_test uses it.")
     statistic = max(statistic, 0.0)
     pvalue = float(stats.chi2.sf(statistic, df))
-    if larger.data.structure.effects is not smaller.data.structure.effects:
+    if larger.data.structure.unit_effects is not smaller.data.structure.unit_effects:
         # Under phi = 0, half of all samples have their maximum there.
         pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < 1e-8)) / 2
     return statistic, float(pvalue), df
@@ -60,7 +60,7 @@ def _differences(first: State, second: State, options: list[str], uses_w: bool) 
 
 def _check_nested(larger: State, smaller: State) -> None:
     ours, theirs = larger.data.structure, smaller.data.structure
-    same = [] if ours.effects.blocks and not theirs.effects.per_unit else ["unit_effects"]
+    same = [] if ours.unit_effects.blocks and not theirs.unit_effects.per_unit else ["unit_effects"]
     same += ["initial", "time_effects", "variance", "nobs"]
     if differ := _differences(larger, smaller, same, theirs.uses_w):
         raise ModelError(
@@ -89,7 +89,7 @@ def _common_factor(durbin: State, errors: State) -> bool:
         and without_space in _NESTED[ours.dependence]
         and ours.transform == "row"
         and lagged >= set(errors.data.xnames)
-        and not (errors.data.structure.effects.blocks or errors.data.facts.get("unit_weights"))
+        and not (errors.data.structure.unit_effects.blocks or errors.data.facts.get("unit_weights"))
     )
 
 
@@ -103,8 +103,12 @@ class Hausman(NamedTuple):
 
 def hausman(first: State, second: State) -> Hausman:
     """Return the test of random against fixed unit effects."""
-    random, fixed = sorted((first, second), key=lambda each: each.data.structure.effects.lost)
-    if not (fixed.data.structure.effects.lost and random.data.structure.effects.blocks):
+    random, fixed = sorted(
+        (first, second), key=lambda each: each.data.structure.unit_effects.periods_lost
+    )
+    if not (
+        fixed.data.structure.unit_effects.periods_lost and random.data.structure.unit_effects.blocks
+    ):
         raise ModelError(
             "hausman compares one fit with unit_effects=True and one with 'random' or 'spatial'."
         )

@@ -50,7 +50,7 @@ def to_xarray(state: State) -> Any:
         "filled": (filled, f"{name}, with its gaps filled"),
         "filled_se": (se, "Standard error of a filled gap; 0 where observed"),
     }
-    if state.data.structure.effects.per_unit:
+    if state.data.structure.unit_effects.per_unit:
         layers["unit_effects"] = effects(state), "Unit effect"
     if state.data.structure.periods.option:
         levels = fitted.time_effects(state).to_numpy()

@@ -130,7 +130,7 @@ def hidden_signs(facts: dict[str, Any]) -> list[str]:
 
 def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
     """Return the facts about a panel and its weights."""
-    matrix, layout = problem.space.matrix, panel.layout
+    matrix, layout = problem.W.matrix, panel.layout
     neighbours = np.diff(matrix.indptr)
     first, last = layout.periods[[0, -1]].astype(str)
     response = problem.raw.sweep(_response_sums)
@@ -147,11 +147,11 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
         "keys": [layout.time_name, layout.unit_name, *(layout.coord_names or ())],
         "weights": panel.weights.description,
         "unit_weights": panel.weighting,
-        "scale_checksum": [float(np.log(problem.scale / problem.space.balance) @ response[2:])],
+        "scale_checksum": [float(np.log(problem.scale / problem.W.balance) @ response[2:])],
         "mean_neighbours": float(neighbours.mean()),
         "islands": int(np.count_nonzero(neighbours == 0)),
         "gaps": len(problem.gaps),
-        "hidden_signs": [list(each) for each in problem.mirrors],
+        "hidden_signs": [list(each) for each in problem.unidentified_signs],
         "nan_rows": panel.n_nan_rows,
         "absent_rows": panel.n_absent,
         "empty_periods": panel.n_empty_periods,

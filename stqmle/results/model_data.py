@@ -23,7 +23,7 @@ from stqmle.results.names import Labels
 def _warn_of_dynamics(panel: Panel, options: Options) -> None:
     structure = options.structure
     lasting = {
-        f"unit_effects={options.unit_effects!r}": structure.effects.per_unit,
+        f"unit_effects={options.unit_effects!r}": structure.unit_effects.per_unit,
         f"dependence={options.dependence!r}": structure.dependence.temporal,
     }
     if any(lasting.values()) and (name := earlier_response(panel.terms)):

@@ -17,7 +17,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_multi
 
-from stqmle.core.estimate import Estimate
+from stqmle.core.estimation import Estimate
 from stqmle.core.parameters import THETA_NAMES
 from stqmle.errors import InputError, SourceError
 from stqmle.inference.covariance.plugin import Covariance

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from stqmle.core.estimate import Estimate
+from stqmle.core.estimation import Estimate
 from stqmle.errors import DataError, InputError, ModelError, SourceError, examples, warn
 from stqmle.inference.covariance.plugin import Covariance
 from stqmle.inference.fit import Fit
@@ -65,8 +65,8 @@ class State:
             problem = self.data.problem.recast(self.latent_periods)
             found = problem.evaluate(self.estimate.free)
             # sigma2 alone is blind to a change of units in X, and to a shift or a sign in y.
-            moved = problem.regression.direction(self.coefficients) - found.direction
-            same = np.linalg.norm(moved) <= 1e-5 * np.linalg.norm(found.direction)
+            moved = problem.regression.residual_coef(self.coefficients) - found.residual_coef
+            same = np.linalg.norm(moved) <= 1e-5 * np.linalg.norm(found.residual_coef)
             if same and math.isclose(found.sigma2, self.estimate.sigma2, rel_tol=1e-6):
                 return Fit(problem, self.estimate, found)
         except SourceError:

@@ -60,7 +60,7 @@ def _facts(state: State, response: str) -> list[list[str]]:
         "Dependence": options.dependence,
         "Variance": options.variance,
         "First period": options.initial,
-        "Unit effects": structure.effects.label,
+        "Unit effects": structure.unit_effects.label,
         "Time effects": "yes" if options.time_effects else "no",
     }
     right = {
@@ -142,7 +142,7 @@ def _report(
             raise InputError(f"xname has {len(xname)} names; give {k}, one for each coefficient.")
         table.index = [*xname, *table.index[len(xname) :]]
     dependence = table.iloc[k:].drop(columns="P(FDR)").rename_axis("Dependence")
-    variances = 1 + len(state.data.structure.effects.blocks)
+    variances = 1 + len(state.data.structure.unit_effects.blocks)
     dependence.iloc[-variances:, 2:4] = math.nan  # no z test of a variance against zero holds
     tables = table.iloc[:k].rename_axis("Regression"), dependence
     facts = _facts(state, yname or state.data.ynames)

@@ -19,7 +19,7 @@ WEIGHTS = {
     "directed": {},
     "directed row": {"transform": "row"},
 }
-STARTS = {
+INITIAL_CONDITIONS = {
     "stationary": {},
     "conditional": {"initial": "conditional"},
     "effects": {"unit_effects": True},
@@ -31,12 +31,12 @@ def has_likelihood(weights, dependence, start):
     return not (asymmetric and dependence in ("full", "additive") and start != "conditional")
 
 
-COMBINATIONS = list(itertools.product(WEIGHTS, dense.FREE, STARTS))
+COMBINATIONS = list(itertools.product(WEIGHTS, dense.FREE, INITIAL_CONDITIONS))
 
 
 def variant(weights, dependence, start, gaps):
     case = make_case(n=10, t=7, seed=3, gaps=gaps, directed="directed" in weights)
-    return case, WEIGHTS[weights] | STARTS[start] | {"dependence": dependence}
+    return case, WEIGHTS[weights] | INITIAL_CONDITIONS[start] | {"dependence": dependence}
 
 
 @functools.cache

@@ -105,7 +105,7 @@ def test_the_fast_moments_equal_the_general_ones(regions, unit_effects):
     )
     results = model.fit()
     general = Problem(
-        as_general(model.panel.terms), model.data.problem.space, model.data.problem.structure
+        as_general(model.panel.terms), model.data.problem.W, model.data.problem.structure
     )
     estimate = general.fit(None, 100)[0]
     assert_allclose(estimate.theta, results.theta, atol=1e-9)
@@ -117,7 +117,9 @@ def test_what_w_remembers_changes_no_digit(regions, monkeypatch):
     first = on_lattice(regions)
     expected = first.fit()
     on_lattice(regions, "y ~ t + height", W=first.weights).fit()
-    monkeypatch.setattr("stqmle.linalg.space.Space._factor_similar", None)  # none is needed now
+    monkeypatch.setattr(
+        "stqmle.linalg.weight_matrix.WeightMatrix._factor_similar", None
+    )  # none is needed now
     assert_array_equal(on_lattice(regions, W=first.weights).fit().params, expected.params)
 
 
@@ -129,7 +131,7 @@ def test_backends_agree_on_a_mid_sized_lattice(monkeypatch, theta):
     found = [on_lattice(frame).fit()]
     monkeypatch.setenv("STQMLE_BACKEND", "superlu")
     found.append(on_lattice(frame).fit())
-    monkeypatch.setattr("stqmle.linalg.space.EIGENVALUE_SIZE", 1000)
+    monkeypatch.setattr("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", 1000)
     expected = on_lattice(frame).fit()
     assert (np.abs(expected.theta - theta) < 4 * expected.bse[2:5]).all()
     for results in found:

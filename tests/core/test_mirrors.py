@@ -44,7 +44,7 @@ def test_the_mirrors_are_those_of_the_likelihood(pattern, options):
         return model.loglike([0, 0, *(point[name] * signs.get(name, 1) for name in names), 1])
 
     equal = [x for x in IMAGES if set(x) <= set(names) and abs(height(x) - height(())) < 1e-9]
-    assert model.data.problem.mirrors == equal[:2]  # the third follows from two
+    assert model.data.problem.unidentified_signs == equal[:2]  # the third follows from two
 
 
 @pytest.mark.parametrize("dependence", ["temporal", "separable", "full"])

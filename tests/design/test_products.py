@@ -40,7 +40,7 @@ def test_rows_and_products_are_those_of_the_written_out_design(monkeypatch, form
     set_limits(monkeypatch, limits)
     case = make_case(N, T, directed=True)
     problem = case.model(formula, initial="conditional").data.problem
-    design, w = problem.raw, problem.space.matrix
+    design, w = problem.raw, problem.W.matrix
     ids = case.model("y ~ 1", initial="conditional").panel.layout.units
     place = case.ordered["id"][:N].tolist().index
     columns = case.design(formula)[: N * T].assign(y=case.ordered["y"])[[*problem.terms.names, "y"]]

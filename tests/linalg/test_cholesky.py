@@ -99,7 +99,7 @@ def test_factor_size_is_estimated_within_a_small_multiple(factoriser):
 
 
 def test_a_factor_beyond_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr("stqmle.linalg.space.EIGENVALUE_SIZE", 0)
+    monkeypatch.setattr("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", 0)
     monkeypatch.setattr(stqmle.limits, "MAX_FACTOR_ENTRIES", 10)
     with pytest.raises(stqmle.LimitError, match="MAX_FACTOR_ENTRIES"):
         make_case(n=40).model().fit()
@@ -156,7 +156,7 @@ def test_the_renamed_interface_gives_the_same_fit(fresh_choice, monkeypatch):
     filled = expected.fill_gaps()
     factor._cholmod_works.cache_clear()
     install(monkeypatch, FactorOfVersion5)
-    monkeypatch.setattr("stqmle.linalg.space.EIGENVALUE_SIZE", 0)
+    monkeypatch.setattr("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", 0)
     found = case.model().fit()
     assert found.backend == "CHOLMOD"
     assert_allclose(found.params, expected.params, atol=1e-7)

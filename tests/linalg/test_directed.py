@@ -39,7 +39,7 @@ def test_both_paths_have_one_region_and_nothing_in_it_explodes(name, monkeypatch
     thetas = np.column_stack([(total + difference) / 2, gamma, (total - difference) / 2])
     found = []
     for size in (400, 0):
-        monkeypatch.setattr("stqmle.linalg.space.EIGENVALUE_SIZE", size)
+        monkeypatch.setattr("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", size)
         weights = stqmle.Weights(w, range(n))
         model = stqmle.qmle("y ~ 1", frame, time="t", unit="id", W=weights, initial="conditional")
         found.append(np.array([model.loglike([0, *theta, 1]) for theta in thetas]))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial import KDTree
 
 from stqmle.linalg.logdet import SparseLogDet
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 
 def grid(rows, columns, queen=False):
@@ -18,7 +18,7 @@ def grid(rows, columns, queen=False):
         matrix, values = matrix + sp.kron(*paths), values + np.outer(a, b)
     matrix = sp.csr_array(matrix)
     matrix.eliminate_zeros()
-    return Space(matrix, matrix), values.ravel()
+    return WeightMatrix(matrix, matrix), values.ravel()
 
 
 def nearest(n, symmetric):
@@ -26,15 +26,15 @@ def nearest(n, symmetric):
     near = KDTree(points).query(points, 5)[1][:, 1:]
     matrix = sp.csr_array((np.ones(near.size), (np.arange(n).repeat(4), near.ravel())), (n, n))
     if not symmetric:
-        return Space(matrix, None), np.linalg.eigvals(matrix.toarray())
+        return WeightMatrix(matrix, None), np.linalg.eigvals(matrix.toarray())
     matrix = sp.csr_array(matrix + matrix.T)
-    return Space(matrix, matrix), np.linalg.eigvalsh(matrix.toarray())
+    return WeightMatrix(matrix, matrix), np.linalg.eigvalsh(matrix.toarray())
 
 
 def cliques():
     matrix = sp.csr_array(sp.block_diag([np.ones((n, n)) - np.eye(n) for n in (150, 200, 251)]))
     matrix.eliminate_zeros()
-    return Space(matrix, matrix), np.linalg.eigvalsh(matrix.toarray())
+    return WeightMatrix(matrix, matrix), np.linalg.eigvalsh(matrix.toarray())
 
 
 GRAPHS = {

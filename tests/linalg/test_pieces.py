@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from stqmle.linalg.cholesky import SuperLU, backend
-from stqmle.linalg.mixture import Mixture
-from stqmle.linalg.pieces import Pieces
+from stqmle.linalg.combination import LinearCombination
+from stqmle.linalg.components import Components
 
 
 @pytest.mark.parametrize("superlu", [False, True])
@@ -24,7 +24,7 @@ def test_a_solve_by_pieces(superlu, seed):
     a, h = a[np.ix_(order, order)], h[order]
     matrix, right = sp.csr_array(a), sp.csr_array(h)
     pieces, factor = (
-        Pieces(matrix, right),
+        Components(matrix, right),
         (SuperLU if superlu else backend())(matrix).factor(matrix),
     )
     assert pieces.width == 5
@@ -34,7 +34,7 @@ def test_a_solve_by_pieces(superlu, seed):
 
 def test_a_mixture_whose_weights_leave_a_diagonal():
     own, links = np.arange(1.0, 6), sp.diags([0.1, 0.1], [-1, 1], (5, 5))
-    mixture, right = Mixture([sp.diags(own), links]), np.arange(10.0).reshape(5, 2)
+    mixture, right = LinearCombination([sp.diags(own), links]), np.arange(10.0).reshape(5, 2)
     factor = mixture.factor(np.array([2.0, 0.0]))
     order, lower = factor.lower()
     assert_allclose(factor.logdet, np.log(2**5 * 120))

@@ -11,6 +11,8 @@ the within determinant. Only the rest is counted here, which stays smooth at the
 
 The time effects of a long record are further columns of A, between the gaps and the units. Their
 share of ``log det A'A`` is a constant, which `stqmle.core.problem` adds.
+
+The limits on the factor of the gaps and unit effects, checked before their moments exist.
 """
 
 from __future__ import annotations
@@ -23,28 +25,108 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
+from stqmle import limits
 from stqmle.core.dependence import Dependence
-from stqmle.core.forms import (
+from stqmle.core.latent.interface import Latent
+from stqmle.core.latent.latent_values import Loadings, Prior
+from stqmle.core.latent.logdet import LatentLogDet, SharedStencil
+from stqmle.core.latent.normal_equations import System
+from stqmle.core.latent.surrogate import AdaptiveSurrogate, on_a_patch
+from stqmle.core.moments import (
+    N_MOMENTS,
     Form,
     FormValue,
     MomentForm,
+    MomentWeights,
     WithoutDeterminant,
     independent,
     residual_direction,
 )
-from stqmle.core.latent.block import Latent
-from stqmle.core.latent.guide import Guide, on_a_patch
-from stqmle.core.latent.limit import check_factor, warn_of_memory
-from stqmle.core.latent.loadings import Loadings
-from stqmle.core.latent.prior import Prior
-from stqmle.core.latent.system import System
-from stqmle.core.latent.volume import SharedStencil, Volume
-from stqmle.core.moments import Weighting
 from stqmle.core.parameters import Parameters, Point, Theta
+from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
+from stqmle.errors import warn
+from stqmle.linalg import fill_in
 from stqmle.linalg.cholesky import backend
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import WeightMatrix
+
+_BYTES_A_VALUE, _MUCH_MEMORY = 250, 8e9
+
+
+def _reach(matrix: sp.csr_array, theta: Theta) -> tuple[sp.csr_array, sp.csr_array]:
+    """Return the patterns of S' and R': which innovations each unit's error enters."""
+    identity, links = sp.eye_array(matrix.shape[0], dtype=bool, format="csr"), matrix.T != 0
+    lam, gamma, rho = map(bool, theta)
+    return sp.csr_array(identity + lam * links), sp.csr_array(gamma * identity + rho * links)
+
+
+def precision_pattern(
+    gaps: Gaps, matrix: sp.csr_array, theta: Theta, effects: bool
+) -> sp.csr_array:
+    """Return which gaps, then which unit effects, the precision at `theta` can link."""
+    s, r = _reach(matrix, theta)
+    periods, units = np.divmod(gaps.cells, gaps.n_units)
+    # Two gaps are linked if they enter one innovation; only those that some gap enters are listed.
+    now, later = s[units].tocoo(), r[units].tocoo()
+    rows = np.concatenate([now.row, later.row])
+    cells = periods[rows] * gaps.n_units + np.concatenate([now.col, later.col + gaps.n_units])
+    cells, columns = np.unique(cells, return_inverse=True)
+    enters = sp.csr_array(
+        (np.ones(len(rows), dtype=bool), (rows, columns)), (len(gaps), len(cells))
+    )
+    pattern = enters @ enters.T
+    if effects:
+        reach = sp.csr_array((s + r) @ (s + r).T)
+        pattern = sp.block_array([[pattern, reach[units]], [reach[units].T, reach]])
+    return sp.csr_array(pattern, dtype=float)
+
+
+def _hub_entries(gaps: Gaps, matrix: sp.csr_array, effects: bool) -> tuple[float, int]:
+    """Count the links among the gaps and effects around the busiest unit, and its neighbours."""
+    hub = int(np.diff(matrix.indptr).argmax())
+    around = matrix.indices[matrix.indptr[hub] : matrix.indptr[hub + 1]]
+    periods, units = np.divmod(gaps.cells, gaps.n_units)
+    counts, shared = np.bincount(periods[np.isin(units, around)]), float(effects * len(around))
+    return float(counts @ (counts + 2 * shared) + shared**2) / 2, len(around)
+
+
+def check_factor(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None:
+    """Raise `LimitError` if the factor of the gaps' and effects' precision would be too large."""
+    gaps, effects = loadings.gaps, bool(loadings.per_unit)
+    what, name, remedy = "Factorising the unit effects", "MAX_FACTOR_ENTRIES", fill_in.LOCAL
+    if len(gaps):
+        what = f"Factorising the {len(gaps):,} gaps{' and the unit effects' * effects}"
+        name = "MAX_GAP_FACTOR_ENTRIES"
+        remedy = (
+            "dependence='temporal' without a spatial lag, and stqmle.trends, take any number of "
+            "gaps. Otherwise drop the units or periods with the most gaps, average to longer "
+            "periods"
+        )
+    limit = getattr(limits, name)
+    # Around a hub the pattern is dense, and so is each moment: it is too large even to look at.
+    entries, neighbours = _hub_entries(gaps, matrix, effects)
+    if theta.lam and N_MOMENTS * entries > limit:
+        remedy = f"One unit has {neighbours:,} neighbours, which links them all. Give it fewer"
+        raise fill_in.refusal(what, N_MOMENTS * entries, name, remedy)
+    if loadings.size**2 > limit:
+        fill_in.check(precision_pattern(gaps, matrix, theta, effects), what, name, remedy)
+
+
+def warn_of_memory(loadings: Loadings, design: Design) -> None:
+    """Warn if the moments of the gaps with the columns that vary over cells will be very large."""
+    each = _BYTES_A_VALUE * loadings.size
+    if each * (len(design.coefficients) - design.n_pairs) < _MUCH_MEMORY:
+        return
+    width = design.varying(0).dense.shape[1]  # a factor's dummies are sparse, and cost far less
+    if each * width >= _MUCH_MEMORY:
+        warn(
+            f"{len(loadings.gaps):,} gaps{' and the unit effects' * loadings.per_unit}, with "
+            f"{width:,} columns that vary over both units and periods, need about "
+            f"{each * width / 1e9:.0f} GB of memory. If that is too much, use fewer such "
+            "regressors, or dependence='temporal'."
+        )
+
 
 LARGE = 5000
 """The order of P from which its factorisations are worth saving."""
@@ -56,9 +138,9 @@ class Marginal(Latent):
     def __init__(
         self,
         design: Design,
-        space: Space,
+        W: WeightMatrix,
         dependence: Dependence,
-        weighting: Weighting,
+        moment_weights: MomentWeights,
         loadings: Loadings,
         prior: Prior,
     ) -> None:
@@ -70,15 +152,15 @@ class Marginal(Latent):
         # Moments that a restriction never weights would only add fill to the factor.
         theta = Parameters((dependence,)).at(dependence.pick(Theta(0.3, 0.5, 0.7))).theta
         if self._local.size:
-            check_factor(self._local, space.matrix, theta)
+            check_factor(self._local, W.matrix, theta)
         warn_of_memory(self._local, design)
-        backend(space.size)  # says so, if a faster one could be installed
-        active = weighting.values(theta) != 0
-        self._matrix = space.matrix if dependence.spatial else sp.csr_array(space.matrix.shape)
+        backend(W.size)  # says so, if a faster one could be installed
+        active = moment_weights.values(theta) != 0
+        self._matrix = W.matrix if dependence.spatial else sp.csr_array(W.matrix.shape)
         self._build = partial(
-            System.build, design, self._matrix, loadings, active, weighting, prior
+            System.build, design, self._matrix, loadings, active, moment_weights, prior
         )
-        self._radius = space.radius
+        self._radius = W.radius
 
     @cached_property
     def system(self) -> System:
@@ -86,10 +168,10 @@ class Marginal(Latent):
         return self._build()
 
     @cached_property
-    def volume(self) -> Volume:
+    def volume(self) -> LatentLogDet:
         """``log det P``."""
         system, n_units = self.system, self._loadings.gaps.n_units
-        return Volume(system, system.precision, self._first_unit, n_units, self._radius)
+        return LatentLogDet(system, system.precision, self._first_unit, n_units, self._radius)
 
     @cached_property
     def shared(self) -> SharedStencil | None:
@@ -110,20 +192,20 @@ class Marginal(Latent):
         return (self,)
 
     @property
-    def pilots(self) -> list[tuple[Form, ...]]:
+    def surrogates(self) -> list[tuple[Form, ...]]:
         """No term, then this one less its determinant; neither would say anything of a prior."""
         if self.prior.names:
             return []
         return [()] if self.shared else [(), (WithoutDeterminant(self),)]
 
-    def guide(self) -> Guide | None:
+    def adaptive_surrogate(self) -> AdaptiveSurrogate | None:
         """Return a new model of the term, if P is large."""
         if self.shared is None:
             return None
         self.shared.forget()
-        return Guide(self.volume, self.dependence, *self.rough_volume())
+        return AdaptiveSurrogate(self.volume, self.dependence, *self.rough_volume())
 
-    def rough_volume(self) -> tuple[Volume, float]:
+    def rough_volume(self) -> tuple[LatentLogDet, float]:
         """Return a cheap volume, and the multiple of it that is near the exact one."""
         gaps = self._loadings.gaps
         periods = np.full(self._first_unit - len(gaps), -1)
@@ -167,7 +249,7 @@ class Marginal(Latent):
         system = self.system
         columns, found = system.coefficients @ basis, []
         for point in anchors[::-1]:  # the first is the peak, whose factor is wanted next
-            weights = system.weighting.values(point.theta)
+            weights = system.moment_weights.values(point.theta)
             right = system.h(point) @ columns
             with suppress(np.linalg.LinAlgError):  # an anchor may be too near the boundary
                 solved = self.system.factor(point).solve(right)

@@ -15,25 +15,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from stqmle.core.dependence import Dependence
-from stqmle.core.forms import Form, FormValue
-from stqmle.core.latent.loadings import Loadings
+from stqmle.core.latent.latent_values import Loadings, Prior
+from stqmle.core.latent.logdet import LatentLogDet, SharedStencil
 from stqmle.core.latent.marginal import Marginal
-from stqmle.core.latent.prior import Prior
-from stqmle.core.latent.system import System
-from stqmle.core.latent.volume import SharedStencil, Volume
-from stqmle.core.moments import Weighting, moment_terms
+from stqmle.core.latent.normal_equations import System
+from stqmle.core.moments import Form, FormValue, MomentWeights, moment_terms
 from stqmle.core.parameters import Point
 from stqmle.design.matrix import Design
 from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, for_columns
 from stqmle.linalg.columns import diagonal
+from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.logdet import log_determinant
-from stqmle.linalg.mixture import Mixture
-from stqmle.linalg.space import Space
 from stqmle.linalg.spectrum import ritz_pairs
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 MOST_NODES = 1000
-PriorOf = Callable[[Space, Dependence], Prior]
+PriorOf = Callable[[WeightMatrix, Dependence], Prior]
 
 
 def spanning_width(design: Design) -> int:
@@ -41,7 +39,7 @@ def spanning_width(design: Design) -> int:
     return design.units.width + 2 * (len(design.coefficients) - design.n_pairs)
 
 
-def _folded(n_periods: int) -> Weighting:
+def _folded(n_periods: int) -> MomentWeights:
     """Return the weights of ``W^j`` times the sum of the end periods, then times that of the rest.
 
     The first and last periods have the same weight, so each may be taken as half of their sum.
@@ -49,7 +47,7 @@ def _folded(n_periods: int) -> Weighting:
     powers = [[np.eye(3)[a + b] for b in range(2)] for a in range(2)]
     sums = {FIRST: [0.5, 0], MIDDLE: [0, 1], LAST: [0.5, 0], LAG: [1, 2]}
     table = [np.kron(sums[kind], term) for kind in sums for _, term in moment_terms(kind, powers)]
-    return Weighting(n_periods, 1).combined(np.array(table))
+    return MomentWeights(n_periods, 1).combined(np.array(table))
 
 
 def _moments(matrix: sp.csr_array, *sums: sp.csr_array) -> list[sp.csr_array]:
@@ -91,7 +89,7 @@ class _Whole(System):
         return self.solved(point) @ (self.coefficients @ right)
 
 
-class _Model(Volume):
+class _Model(LatentLogDet):
     """A volume so cheap that it is always differentiated precisely."""
 
     def jet(self, point: Point, centre: float, precise: bool = True) -> Jet:
@@ -117,43 +115,45 @@ class Spectral(Marginal):
     """The general path's term, with a model of it that holds over the whole region."""
 
     def __init__(
-        self, design: Design, space: Space, dependence: Dependence, prior_of: PriorOf
+        self, design: Design, W: WeightMatrix, dependence: Dependence, prior_of: PriorOf
     ) -> None:
-        loadings, prior = Loadings(design.gaps, 1), prior_of(space, dependence)
-        super().__init__(design, space, dependence, Weighting(design.n_periods, 1), loadings, prior)
-        self._design, self._space, self._prior_of = design, space, prior_of
-        self._rule = log_determinant(space).rough
+        loadings, prior = Loadings(design.gaps, 1), prior_of(W, dependence)
+        super().__init__(design, W, dependence, MomentWeights(design.n_periods, 1), loadings, prior)
+        self._design, self._W, self._prior_of = design, W, prior_of
+        self._rule = log_determinant(W).rough
 
     @cached_property
     def _sums(self) -> _Sums:
         return _Sums(self._design)
 
-    def _precision(self, matrix: sp.csr_array) -> Mixture:
+    def _precision(self, matrix: sp.csr_array) -> LinearCombination:
         """Return P for any symmetric W."""
         counts = (
             diagonal(np.full(matrix.shape[0], n)) for n in (2.0, self._design.n_periods - 2.0)
         )
-        prior = self._prior_of(Space(matrix, matrix), self.dependence)
-        return Mixture([*_moments(matrix, *counts), *prior.matrices])
+        prior = self._prior_of(WeightMatrix(matrix, matrix), self.dependence)
+        return LinearCombination([*_moments(matrix, *counts), *prior.matrices])
 
     def _system_on(self, matrix: sp.csr_array, blocks: sp.csr_array) -> _Whole:
         """Return the equations, given W and the blocks of `_sums` in the same coordinates."""
-        right = Mixture(_moments(matrix, *(blocks @ sp.csr_array(mix) for mix in self._sums.mixes)))
-        weighting = _folded(self._design.n_periods)
+        right = LinearCombination(
+            _moments(matrix, *(blocks @ sp.csr_array(mix) for mix in self._sums.mixes))
+        )
+        moment_weights = _folded(self._design.n_periods)
         return _Whole(
-            self._precision(matrix), right, self._sums.coefficients, weighting, self.prior
+            self._precision(matrix), right, self._sums.coefficients, moment_weights, self.prior
         )
 
     @cached_property
     def system(self) -> _Whole:
         """The exact equations."""
         blocks = sp.hstack([each.to_sparse() for each in self._sums.blocks], format="csr")
-        return self._system_on(self._space.matrix, sp.csr_array(blocks))
+        return self._system_on(self._W.matrix, sp.csr_array(blocks))
 
     @cached_property
     def _model(self) -> _Model:
         """``log det P`` as a sum over the nodes that stand in for W's eigenvalues."""
-        precision, n = self._precision(diagonal(self._rule.nodes)), self._space.size
+        precision, n = self._precision(diagonal(self._rule.nodes)), self._W.size
         table = np.array([each.diagonal() for each in precision.matrices])
         shares = self._rule.weights * n / self._rule.weights.sum()
 
@@ -162,7 +162,7 @@ class Spectral(Marginal):
                 raise np.linalg.LinAlgError("the matrix is not positive definite")
             return float(shares @ np.log(entries))
 
-        return _Model(self.system, precision, 0, n, self._space.radius, logdet, n)
+        return _Model(self.system, precision, 0, n, self._W.radius, logdet, n)
 
     @cached_property
     def shared(self) -> SharedStencil:
@@ -172,18 +172,16 @@ class Spectral(Marginal):
         def missed(weights: np.ndarray) -> float:
             return exact.logdet(weights) - model.logdet(weights)
 
-        rest = Volume(self.system, model.precision, 0, exact.n_units, exact.radius, missed, 0)
+        rest = LatentLogDet(self.system, model.precision, 0, exact.n_units, exact.radius, missed, 0)
         return SharedStencil(rest, self.dependence.names + self.prior.names, small=True)
 
     @cached_property
     def _pilot(self) -> _Pilot:
-        nodes, loads = ritz_pairs(
-            self._space.matrix, self._rule.ends, self._sums.blocks, MOST_NODES
-        )
+        nodes, loads = ritz_pairs(self._W.matrix, self._rule.ends, self._sums.blocks, MOST_NODES)
         return _Pilot(self._system_on(diagonal(nodes), sp.csr_array(loads)), self._model)
 
     @property
-    def pilots(self) -> list[tuple[Form, ...]]:
+    def surrogates(self) -> list[tuple[Form, ...]]:
         """The model."""
         return [(self._pilot,)]
 
@@ -194,7 +192,7 @@ class Spectral(Marginal):
             return super().projected(design, point, right)
         return design.times_matrix(right).minus_patterns(solved, self._sums.coefficients @ right)
 
-    def rough_volume(self) -> tuple[Volume, float]:
+    def rough_volume(self) -> tuple[LatentLogDet, float]:
         """Return the model of the volume, which needs no scaling."""
         return self._model, 1.0
 

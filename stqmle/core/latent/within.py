@@ -12,22 +12,21 @@ from typing import Any
 import numpy as np
 
 from stqmle.core.dependence import Dependence
-from stqmle.core.filter import Filter
-from stqmle.core.forms import Form, FormValue, MomentForm, independent
-from stqmle.core.latent.block import Latent
-from stqmle.core.moments import N_MOMENTS, moment_terms
+from stqmle.core.latent.interface import Latent
+from stqmle.core.moments import N_MOMENTS, Form, FormValue, MomentForm, independent, moment_terms
 from stqmle.core.parameters import Point, Theta
+from stqmle.core.process import Filter
 from stqmle.design.matrix import Design
 from stqmle.design.products import FIRST, LAG, LAST, MIDDLE
 from stqmle.linalg.jet import Jet, jacobian, values
-from stqmle.linalg.space import Space
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 # The design is orthonormal, so a column of e this short is rounding: a linear trend has e = 0.
 _NEGLIGIBLE = 1e-11
 _POWERS = 3
 
 
-def within_pole(dependence: Dependence, theta: Theta, t: int) -> tuple[Any, Any]:
+def within_coefficients(dependence: Dependence, theta: Theta, t: int) -> tuple[Any, Any]:
     """Return kappa and c, for which ``T S - (T - 2) R = kappa (I - cW)``."""
     lam, gamma, rho = theta
     kappa = t - (t - 2) * gamma
@@ -41,8 +40,8 @@ def _in_itself(point: Point) -> Theta:
 class Within(Latent):
     """The correction for unit effects, for a symmetric W and any dependence."""
 
-    def __init__(self, design: Design, space: Space, dependence: Dependence) -> None:
-        self._space, self._dependence, self._n_periods = space, dependence, design.n_periods
+    def __init__(self, design: Design, W: WeightMatrix, dependence: Dependence) -> None:
+        self._W, self._dependence, self._n_periods = W, dependence, design.n_periods
         self._size = size = design.coefficients.shape[1]
         used, columns = [], []
         for block in np.array_split(np.arange(size), -(-size // 16)):
@@ -59,7 +58,7 @@ class Within(Latent):
         return (self,)
 
     @property
-    def pilots(self) -> list[tuple[Form, ...]]:
+    def surrogates(self) -> list[tuple[Form, ...]]:
         """No term at all, which saves a factorisation at each step."""
         return [()]
 
@@ -80,8 +79,8 @@ class Within(Latent):
     def at(self, point: Point) -> FormValue:
         """Evaluate the term, with one factorisation."""
         lam, gamma, rho = own = _in_itself(point)
-        kappa, c = within_pole(self._dependence, own, self._n_periods)
-        solve, matrix = self._space.factor(c.value).solve, self._space.matrix
+        kappa, c = within_coefficients(self._dependence, own, self._n_periods)
+        solve, matrix = self._W.factor(c.value).solve, self._W.matrix
         square = [gamma * gamma, 2 * gamma * rho, rho * rho, gamma * 0.0]
         # The coefficients of R^2 (S - R) / kappa on the powers of W.
         cubic = [((1 - gamma) * square[j] - (lam + rho) * square[j - 1]) / kappa for j in range(4)]
@@ -110,20 +109,20 @@ class Within(Latent):
 
     def fitted(self, point: Point, right: np.ndarray) -> tuple[np.ndarray, None]:
         """Return the effects of ``Z @ right``."""
-        kappa, c = within_pole(self._dependence, point.theta, self._n_periods)
-        solved = self._space.factor(c).solve(self._ends)
-        effects = Filter(point.theta, self._space.matrix).r(solved) / kappa
+        kappa, c = within_coefficients(self._dependence, point.theta, self._n_periods)
+        solved = self._W.factor(c).solve(self._ends)
+        effects = Filter(point.theta, self._W.matrix).r(solved) / kappa
         return effects @ right[self._used], None
 
     def as_regressors(
         self, form: MomentForm, basis: np.ndarray, anchors: list[Point]
     ) -> MomentForm:
         """Put effects before the columns of `form`: each e, and a series in W of the last."""
-        matrix, t = self._space.matrix, self._n_periods
+        matrix, t = self._W.matrix, self._n_periods
         ends = self._ends @ basis[self._used]
         series = [ends[:, -1]]
         for _ in range(0 if self._dependence.separable else _POWERS):
-            series.append(matrix @ series[-1] / self._space.radius)
+            series.append(matrix @ series[-1] / self._W.radius)
         effects = independent(np.column_stack([ends[:, :-1], *series]))
         left = effects, matrix @ effects
         # Only the sum of the first and last periods matters, so each may be taken as half of it.
@@ -146,21 +145,26 @@ class Within(Latent):
 class SeparableWithin(Within):
     """The correction when ``R = gamma S``: it needs no factorisation, and W may be asymmetric."""
 
-    def __init__(self, design: Design, space: Space, dependence: Dependence) -> None:
-        super().__init__(design, space, dependence)
-        lagged = space.matrix @ self._ends
+    def __init__(self, design: Design, W: WeightMatrix, dependence: Dependence) -> None:
+        super().__init__(design, W, dependence)
+        lagged = W.matrix @ self._ends
         mixed = self._ends.T @ lagged
         self._moments = np.array([self._ends.T @ self._ends, mixed + mixed.T, lagged.T @ lagged])
 
     @property
-    def pilots(self) -> list[tuple[Form, ...]]:
+    def surrogates(self) -> list[tuple[Form, ...]]:
         """None, as this term costs next to nothing."""
         return []
 
     def at(self, point: Point) -> FormValue:
         """Evaluate the term."""
         lam, gamma, _ = own = _in_itself(point)
-        share = gamma * gamma * (1 - gamma) / within_pole(self._dependence, own, self._n_periods)[0]
+        share = (
+            gamma
+            * gamma
+            * (1 - gamma)
+            / within_coefficients(self._dependence, own, self._n_periods)[0]
+        )
         weights = [share, -share * lam, share * lam * lam]
         return FormValue(
             self._embed(np.tensordot(values(weights), self._moments, 1)),
@@ -169,5 +173,5 @@ class SeparableWithin(Within):
 
     def fitted(self, point: Point, right: np.ndarray) -> tuple[np.ndarray, None]:
         """Return the effects of ``Z @ right``."""
-        kappa, _ = within_pole(self._dependence, point.theta, self._n_periods)
+        kappa, _ = within_coefficients(self._dependence, point.theta, self._n_periods)
         return point["gamma"] / kappa * (self._ends @ right[self._used]), None

@@ -18,8 +18,8 @@ from dataclasses import replace
 import numpy as np
 
 from stqmle import limits
-from stqmle.core.latent.loadings import Loadings
-from stqmle.core.variants.start import Start
+from stqmle.core.latent.latent_values import Loadings
+from stqmle.core.process import InitialCondition
 from stqmle.design.gaps import Gaps
 from stqmle.design.levels import contrasts, dummies
 from stqmle.design.terms import Factor, Subterm, Terms
@@ -37,7 +37,7 @@ class NoTimeEffects:
 
     option = latent = False
 
-    def check(self, start: Start) -> None:
+    def check(self, start: InitialCondition) -> None:
         """Raise `ModelError` unless they combine with a start."""
 
     def count(self, gaps: Gaps, lost: int) -> int:
@@ -65,9 +65,9 @@ class TimeEffects(NoTimeEffects):
 
     option = True
 
-    def check(self, start: Start) -> None:
+    def check(self, start: InitialCondition) -> None:
         """Raise `ModelError` for a first period that is conditioned on."""
-        if start.lost:
+        if start.periods_lost:
             raise ModelError(
                 f"time_effects=True does not combine with initial={start.name!r}: the first "
                 "period's effect is not known, so neither are its errors. Use "
@@ -96,9 +96,11 @@ class TimeEffects(NoTimeEffects):
             )
         seen = Gaps.of(terms).periods_seen()
         coding = self.coding(seen, n_periods, lost)
-        hidden = Subterm((Factor("time", np.arange(n_periods), n_periods, True),), (coding,))
+        n_time_columns = Subterm(
+            (Factor("time", np.arange(n_periods), n_periods, True),), (coding,)
+        )
         names = ("the time effects",) * coding.shape[1] + terms.names
-        return replace(terms, subterms=(hidden, *terms.subterms), names=names)
+        return replace(terms, subterms=(n_time_columns, *terms.subterms), names=names)
 
 
 class LatentTimeEffects(TimeEffects):

@@ -13,9 +13,8 @@ from functools import partial
 
 import numpy as np
 
-from stqmle.core.filter import Filter
 from stqmle.core.parameters import Theta
-from stqmle.core.process import Process
+from stqmle.core.process import Filter, Process
 from stqmle.design.matrix import Design
 from stqmle.design.products import times_before
 from stqmle.design.sources import NoColumns
@@ -60,7 +59,7 @@ class Concentration:
 
 def _first_squares(fit: Fit, patch: Patch, design: Design) -> np.ndarray:
     """Split the first period's ``z' (S^2 - R^2) z`` among the units."""
-    if fit.structure.start.lost:
+    if fit.structure.initial.periods_lost:
         return np.zeros(())
     # S^2 - R^2 = (1 - gamma^2) [(I - cW)^2 - (dW)^2], and d is 0 for a separable model.
     lam, gamma, rho = fit.estimate.theta
@@ -103,7 +102,7 @@ def _probed(process: Process, probes: np.ndarray, design: Design, periods: range
 
 def _weights(fit: Fit, rows: np.ndarray) -> Design:
     """Return the columns whose whitened rows are the estimates' weights, of unit length."""
-    to_beta = rows @ fit.problem.regression.to_beta(fit.whitener)[fit.problem.hidden :]
+    to_beta = rows @ fit.problem.regression.to_beta(fit.whitener)[fit.problem.n_time_columns :]
     right = np.pad(to_beta.T / np.linalg.norm(to_beta, axis=1), ((0, 1), (0, 0)))
     design = fit.standardised.times_matrix(right)
     if design.coefficients[design.n_pairs :].any():
@@ -121,7 +120,7 @@ def concentration(fit: Fit, contrasts: dict[str, np.ndarray]) -> Concentration:
     """Return how much of the information on each named combination of beta a few units carry."""
     if not contrasts or fit.problem.gaps.n_units == 1:
         return Concentration()
-    matrix, n = fit.problem.space.matrix, fit.problem.gaps.n_units
+    matrix, n = fit.problem.W.matrix, fit.problem.gaps.n_units
     few = _few(n, len(fit.problem.kept) + fit.problem.n_time_effects)
     islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
     if not matrix.nnz or len(islands) > max(1, _FEW_ISLANDS * n):

@@ -60,13 +60,15 @@ def boundary_distance(fit: Fit, exact: bool) -> float:
     Unless `exact`, W's extreme eigenvalues are not refined and this is an upper bound.
     """
     problem, estimate = fit.problem, fit.estimate
-    poles = problem.parameters.poles(estimate.free)
+    spatial_coefficients = problem.parameters.spatial_coefficients(estimate.free)
     ends = estimate.inner_ends
     if exact:
         logdet = problem.logdet()
-        logdet.widen([c for c in poles if c], within=1.0)
+        logdet.widen([c for c in spatial_coefficients if c], within=1.0)
         ends = logdet.spectrum.ends
-    return float(1 - max(abs(estimate.theta.gamma), *(c * end for c in poles for end in ends)))
+    return float(
+        1 - max(abs(estimate.theta.gamma), *(c * end for c in spatial_coefficients for end in ends))
+    )
 
 
 def _cluster_check(fit: Fit) -> tuple[np.ndarray, bool]:
@@ -77,9 +79,9 @@ def _cluster_check(fit: Fit) -> tuple[np.ndarray, bool]:
         return np.full(len(problem.kept), np.nan), False
     fit = fit.with_columns()
     problem, jackknife = fit.problem, period_clusters.jackknife(fit)
-    valid = jackknife.valid & (np.arange(problem.n_beta) >= problem.hidden)
+    valid = jackknife.valid & (np.arange(problem.n_beta) >= problem.n_time_columns)
     variances = np.where(valid, np.square(jackknife.changes).sum(axis=1), np.nan)
-    ratios = np.sqrt(variances / np.square(plugin_root(fit)).sum(axis=1))[problem.hidden :]
+    ratios = np.sqrt(variances / np.square(plugin_root(fit)).sum(axis=1))[problem.n_time_columns :]
     # A jackknife overshoots where one period has much leverage, so it is held against its own
     # expectation. Even with one effective degree of freedom, chance rarely gives such ratios.
     surprise = np.sqrt(variances[valid] / jackknife.expected[valid])
@@ -89,7 +91,7 @@ def _cluster_check(fit: Fit) -> tuple[np.ndarray, bool]:
 def run_checks(fit: Fit) -> Checks:
     """Compute the diagnostics of a fit."""
     shape = innovation_moments(fit)
-    neighbours, group = np.unique(np.diff(fit.problem.space.matrix.indptr), return_inverse=True)
+    neighbours, group = np.unique(np.diff(fit.problem.W.matrix.indptr), return_inverse=True)
     squares, counts = (
         np.bincount(group, each) for each in (shape.squares, shape.degrees_of_freedom)
     )

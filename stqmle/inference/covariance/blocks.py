@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from stqmle.errors import InputError
-from stqmle.linalg.space import EIGENVALUE_SIZE
+from stqmle.linalg.weight_matrix import EIGENVALUE_SIZE
 
 Blocks = list[np.ndarray]
 

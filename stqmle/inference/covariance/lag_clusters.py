@@ -37,15 +37,17 @@ def design_effect(fit: Fit, labels: np.ndarray, covariances: np.ndarray) -> floa
     """
 
     def rows(right: np.ndarray) -> np.ndarray:
-        cells = whitened(fit, fit.problem.projected(fit.point, right))[fit.structure.start.lost :]
+        cells = whitened(fit, fit.problem.projected(fit.point, right))[
+            fit.structure.initial.periods_lost :
+        ]
         prior = fit.problem.likelihood.latent.prior_rows(fit.point, right)
         return cells if prior is None else np.vstack([cells, prior])
 
-    v, space = rows(fit.direction), fit.problem.space
-    q = rows(-fit.drift[:, 0]) - _feedback(fit.reduction, space.unbalanced.matrix) * v
+    v, W = rows(fit.residual_coef), fit.problem.W
+    q = rows(-fit.lag_derivative[:, 0]) - _feedback(fit.reduction, W.unbalanced.matrix) * v
     if fit.structure.dependence.spatial:  # lambda follows delta, and takes the part they share
         solve = fit.process.factor.solve
-        shared = solve(space.matrix @ v.T).T - _feedback(solve, space.matrix) * v
+        shared = solve(W.matrix @ v.T).T - _feedback(solve, W.matrix) * v
         q += covariances[1] / covariances[0] * shared
     q -= np.sum(q * v) / np.sum(v * v) * v  # the determinant's and sigma2's part of the score
     sums = np.bincount(labels, np.sum(q * v, axis=0))

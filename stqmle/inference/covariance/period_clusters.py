@@ -16,10 +16,10 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.filter import Filter, decay_jets
 from stqmle.core.latent.serial.errors import SerialPosterior
 from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
+from stqmle.core.process import Filter, decay_jets
 from stqmle.design.matrix import Design
 from stqmle.design.period_grams import Grams, period_grams, summed
 from stqmle.errors import ModelError
@@ -53,7 +53,7 @@ class Jackknife:
 def cluster_starts(problem: Problem) -> np.ndarray:
     """Return the first period of each cluster; an empty period goes with the next."""
     starts = np.append(0, problem.gaps.periods_seen()[:-1] + 1)
-    return starts[problem.structure.start.lost :]
+    return starts[problem.structure.initial.periods_lost :]
 
 
 def require_clusters(problem: Problem) -> int:
@@ -68,12 +68,12 @@ def require_clusters(problem: Problem) -> int:
 
 
 def _inflation(fit: Fit) -> float:
-    effects = fit.structure.effects.per_unit * len(fit.problem.gaps.units_seen())
+    effects = fit.structure.unit_effects.per_unit * len(fit.problem.gaps.units_seen())
     return 1 + effects / fit.problem.nobs
 
 
 def _whitened_grams(fit: Fit, design: Design) -> Iterable[Grams]:
-    theta, matrix = fit.estimate.theta, fit.problem.space.matrix
+    theta, matrix = fit.estimate.theta, fit.problem.W.matrix
     if not fit.problem.dependence.spatial and design.recall(matrix) is None:
         matrix = sp.csr_array(matrix.shape)  # a new pass need not multiply by W
     r, multiples = theta.r, np.ones((design.n_periods, 2))
@@ -87,7 +87,7 @@ def _spread_over_periods(fit: Fit) -> np.ndarray:
     problem, k = fit.problem, fit.problem.n_beta
     plain = fit.point | dict.fromkeys(THETA_NAMES, 0.0)
     design, limit = (
-        problem.projected(plain, np.eye(len(fit.direction), k)),
+        problem.projected(plain, np.eye(len(fit.residual_coef), k)),
         ALONE_LEVERAGE / _inflation(fit),
     )
     influence = problem.regression.to_beta(np.eye(k))
@@ -111,7 +111,7 @@ def _jackknife(fit: Fit) -> Jackknife:
     stacks = summed(_whitened_grams(fit, fit.standardised), starts, problem.gaps.n_periods)
     to_beta = problem.regression.to_beta(fit.whitener)
     changes, expected, rest = [], np.zeros(k), np.eye(k)
-    has_prior = bool(fit.structure.effects.blocks)
+    has_prior = bool(fit.structure.unit_effects.blocks)
     for grams in stacks:
         leverage, directions = grams.eigh(k)
         if has_prior:
@@ -167,7 +167,7 @@ def _simulated_squares(fit: Fit) -> np.ndarray:
     width = max(1, min(100, 2_000_000 // (n * n_periods)))
     total, batches = np.zeros((n_periods - 1, 4)), math.ceil(10 / width)
     for _ in range(batches):
-        start = fit.structure.start.given(np.zeros((n, width)))
+        start = fit.structure.initial.given(np.zeros((n, width)))
         draws = process.draw(n_periods, lambda: rng.standard_normal((n, width)), first=start)
         u = precision.project(np.stack(list(draws), axis=1))
         total += [
@@ -179,7 +179,7 @@ def _simulated_squares(fit: Fit) -> np.ndarray:
 
 def _expected_squares(fit: Fit) -> np.ndarray:
     """Return what `_squares_and_slopes` averages in each period after the first, over sigma2."""
-    problem, estimate, effects = fit.problem, fit.estimate, fit.structure.effects
+    problem, estimate, effects = fit.problem, fit.estimate, fit.structure.unit_effects
     n, n_periods = problem.gaps.n_units, problem.gaps.n_periods
     if not len(problem.gaps) and problem.dependence.times is None:
         return effects.expected_squares(
@@ -188,7 +188,7 @@ def _expected_squares(fit: Fit) -> np.ndarray:
     if not isinstance(posterior := problem.posterior(fit.point), SerialPosterior):
         return _simulated_squares(fit)
     # The true errors are the fitted ones plus an independent rest, which differs by period.
-    whole = np.array([2 * estimate.slopes[-1 - effects.lost], 0, 0, n])
+    whole = np.array([2 * estimate.slopes[-1 - effects.periods_lost], 0, 0, n])
     mixed, own = posterior.innovations().T
     return whole - np.column_stack([0 * own, -2 * mixed, 0 * own, own])  # lambda and rho are fixed
 
@@ -209,9 +209,11 @@ def dependence_scores(fit: Fit) -> np.ndarray:
     scores = np.column_stack([-excess[:, :3] @ fit.theta_axes / 2, excess[:, 3] / (2 * sigma2)])
     scores[1:] += _time_effects_share(fit)
     scores[0] = -scores[1:].sum(axis=0)  # the scores cancel at the maximum
-    if tied := fit.drift.shape[1]:
+    if tied := fit.lag_derivative.shape[1]:
         # A lag's Jacobian is the same in every period, and goes with the centring below.
-        design = fit.problem.projected(fit.point, np.column_stack([fit.drift, fit.direction]))
+        design = fit.problem.projected(
+            fit.point, np.column_stack([fit.lag_derivative, fit.residual_coef])
+        )
         rows = np.vstack([grams.last_row() for grams in _whitened_grams(fit, design)])
         scores[:, :-1] -= rows[:, :-1] @ fit.estimate.axes[:tied] / sigma2
     scores = np.add.reduceat(scores, cluster_starts(fit.problem))
@@ -221,7 +223,7 @@ def dependence_scores(fit: Fit) -> np.ndarray:
 def _time_effects_share(fit: Fit) -> np.ndarray | float:
     """Return a period's share of what removing the time effects adds to the scores."""
     problem, estimate = fit.problem, fit.estimate
-    if not problem.hidden:
+    if not problem.n_time_columns:
         return 0.0
-    slope = problem.evaluate(estimate.free, estimate.axes).hidden_jet().grad
-    return np.append(slope, problem.hidden / (2 * estimate.sigma2)) / problem.gaps.n_periods
+    slope = problem.evaluate(estimate.free, estimate.axes).time_columns_logdet().grad
+    return np.append(slope, problem.n_time_columns / (2 * estimate.sigma2)) / problem.gaps.n_periods

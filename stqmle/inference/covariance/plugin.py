@@ -52,17 +52,20 @@ def _axes(fit: Fit) -> np.ndarray:
 
 def _beta_drift(fit: Fit) -> np.ndarray:
     """Return how beta moves with the first free parameters, those of a lag."""
-    return fit.problem.regression.to_beta(-fit.drift[:-1])[: fit.problem.n_beta]
+    return fit.problem.regression.to_beta(-fit.lag_derivative[:-1])[: fit.problem.n_beta]
 
 
 def _assembled(
     fit: Fit, matrix: np.ndarray, root: np.ndarray, description: str, df: int | None
 ) -> Covariance:
     """Leave out the time effects, and blank the parameters that rest at zero."""
-    hidden, resting = fit.problem.hidden, fit.problem.parameters.resting(fit.estimate.free)
+    n_time_columns, resting = (
+        fit.problem.n_time_columns,
+        fit.problem.parameters.resting(fit.estimate.free),
+    )
     at = fit.problem.n_beta + np.flatnonzero(resting)
     matrix[at] = matrix[:, at] = np.nan
-    return Covariance(matrix[hidden:, hidden:], root, description, df)
+    return Covariance(matrix[n_time_columns:, n_time_columns:], root, description, df)
 
 
 def joined(
@@ -73,12 +76,12 @@ def joined(
     That of the `others` is by default the inverse of the observed Gaussian information.
     """
     others = _inverse_information(fit) @ _axes(fit).T if others is None else others
-    k, drift = len(root), _beta_drift(fit)
-    tied = drift.shape[1]
+    k, lag_derivative = len(root), _beta_drift(fit)
+    tied = lag_derivative.shape[1]
     matrix = np.pad((others + others.T) / 2, (k, 0))
-    matrix[:k, k:] = drift @ matrix[k : k + tied, k:]
+    matrix[:k, k:] = lag_derivative @ matrix[k : k + tied, k:]
     matrix[k:, :k] = matrix[:k, k:].T
-    spread = np.vstack([drift, np.eye(tied)]) * np.sqrt(others.diagonal()[:tied])
+    spread = np.vstack([lag_derivative, np.eye(tied)]) * np.sqrt(others.diagonal()[:tied])
     root = np.hstack([np.pad(root, ((0, tied), (0, 0))), spread])
     matrix[:k, :k] = root[:k] @ root[:k].T
     return _assembled(fit, matrix, root, description, df)
@@ -147,15 +150,15 @@ def clustered(fit: Fit) -> Covariance:
         f"Standard errors are clustered by period (a jackknife over {count} periods), and "
         f"referred to t({count - 1})."
     )
-    if fit.structure.effects.blocks:  # every period's score of theta shares the same effects
+    if fit.structure.unit_effects.blocks:  # every period's score of theta shares the same effects
         description += (
             " The share of the random effects in them, and those of the dependence parameters, "
             "still assume the model."
         )
         return joined(fit, root, description, count - 1)
     scores = period_clusters.dependence_scores(fit) / np.sqrt(1 - 1 / count)
-    others, drift = _inverse_information(fit) @ scores, _beta_drift(fit)
-    changes = np.vstack([root + drift @ others[: drift.shape[1]], others])
+    others, lag_derivative = _inverse_information(fit) @ scores, _beta_drift(fit)
+    changes = np.vstack([root + lag_derivative @ others[: lag_derivative.shape[1]], others])
     return _assembled(
         fit, changes @ changes.T, changes[: len(fit.coefficients)], description, count - 1
     )

@@ -29,7 +29,7 @@ _PAST_TOLERANCE = 2e-4
 def _past_periods(fit: Fit) -> int:
     """Count the periods before the first whose innovations still matter."""
     phi = min(fit.process.persistence, 1 - 1e-9)
-    if fit.structure.start.lost or phi < 1e-3:
+    if fit.structure.initial.periods_lost or phi < 1e-3:
         return 0
     # Those older than J periods hold a share (1 - phi) phi^4J of the information.
     needed = math.log(_PAST_TOLERANCE / (1 - phi)) / (4 * math.log(phi))
@@ -71,7 +71,7 @@ def score_excess(fit: Fit, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         2, min(_PROBE_CELLS // (n * problem.gaps.n_periods), 4 * _PROBE_CELLS // (n * length))
     )
     z = np.random.default_rng(seed).integers(0, 2, (length, n, probes), dtype=np.int8) * 2 - 1
-    z[: fit.structure.start.lost] = 0
+    z[: fit.structure.initial.periods_lost] = 0
 
     precision = Precision(fit)
     u = precision.project(_run_forward(fit, z))

@@ -22,7 +22,7 @@ from scipy.linalg import eigh
 from tqdm import tqdm
 
 from stqmle.core import search
-from stqmle.core.estimate import Estimate
+from stqmle.core.estimation import Estimate
 from stqmle.core.likelihood import Likelihood
 from stqmle.core.moments import N_MOMENTS, moment_terms
 from stqmle.core.parameters import THETA_NAMES
@@ -34,8 +34,8 @@ from stqmle.errors import InputError, ModelError, warn
 from stqmle.inference.covariance.blocks import Blocks, default_size
 from stqmle.inference.fit import Fit
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.space import Space
 from stqmle.linalg.threads import one_thread
+from stqmle.linalg.weight_matrix import WeightMatrix
 from stqmle.panel.batches import ChunkedCells, run_jobs
 
 MIN_BLOCKS = 4
@@ -76,10 +76,10 @@ def free_positions(fit: Fit) -> list[int]:
     return [*map(THETA_NAMES.index, fit.problem.dependence.names), len(THETA_NAMES)]
 
 
-def _cut_errors(fit: Fit, units: np.ndarray, stacked: Space) -> Iterator[np.ndarray]:
+def _cut_errors(fit: Fit, units: np.ndarray, stacked: WeightMatrix) -> Iterator[np.ndarray]:
     """Yield each period's errors in all blocks, as they would be had the blocks stood alone."""
-    cut, u = replace(fit.process, space=stacked), fit.errors.period(0)
-    if (first := fit.structure.start.given(u[units])) is None:
+    cut, u = replace(fit.process, W=stacked), fit.errors.period(0)
+    if (first := fit.structure.initial.given(u[units])) is None:
         first = cut.colour_first(fit.process.whiten_first(u)[units])
     yield (u := first)
     for _, innovation in fit.process.filter.innovations(fit.errors, range(fit.errors.n_periods)):
@@ -102,37 +102,39 @@ def _block_moments(
     return found.T[:, :, None, None]
 
 
-def _likelihood_of(errors: np.ndarray, space: Space, structure: Structure) -> Likelihood:
+def _likelihood_of(errors: np.ndarray, W: WeightMatrix, structure: Structure) -> Likelihood:
     """Return the likelihood of a block's T x n residuals, which are NaN in the gaps."""
     gaps, cells = np.flatnonzero(np.isnan(errors)), ArrayCells((np.nan_to_num(errors),))
-    terms = Terms(space.size, len(errors), (), (), cells, gaps, gaps[:0])
-    return Problem(terms, space, structure).likelihood
+    terms = Terms(W.size, len(errors), (), (), cells, gaps, gaps[:0])
+    return Problem(terms, W, structure).likelihood
 
 
-def _builders(fit: Fit, blocks: Blocks, spaces: list[Space]) -> Iterator[Callable[[], Likelihood]]:
+def _builders(
+    fit: Fit, blocks: Blocks, spaces: list[WeightMatrix]
+) -> Iterator[Callable[[], Likelihood]]:
     structure, gaps = fit.structure, fit.problem.gaps
-    units, stacked = np.concatenate(blocks), Space.stack(spaces)
+    units, stacked = np.concatenate(blocks), WeightMatrix.stack(spaces)
     errors, starts = _cut_errors(fit, units, stacked), np.cumsum([0, *map(len, blocks[:-1])])
-    if fit.problem.likelihood.others:
+    if fit.problem.likelihood.latent_forms:
         panel = np.array(
             [np.where(gaps.observed(t)[units], u, np.nan) for t, u in enumerate(errors)]
         )
-        for part, space in zip(np.split(panel, starts[1:], axis=1), spaces, strict=True):
-            yield partial(_likelihood_of, part.copy(), space, structure)
+        for part, W in zip(np.split(panel, starts[1:], axis=1), spaces, strict=True):
+            yield partial(_likelihood_of, part.copy(), W, structure)
         return
     found = _block_moments(errors, starts, stacked.matrix, gaps.n_periods)
-    for moments, space in zip(found, spaces, strict=True):
-        yield partial(Likelihood.of_moments, moments.copy(), structure, space.size, gaps.n_periods)
+    for moments, W in zip(found, spaces, strict=True):
+        yield partial(Likelihood.of_moments, moments.copy(), structure, W.size, gaps.n_periods)
 
 
-def _fit_block(build: Callable[[], Likelihood], space: Space, whole: Estimate) -> Outcome:
+def _fit_block(build: Callable[[], Likelihood], W: WeightMatrix, whole: Estimate) -> Outcome:
     """Return a block's estimates, its information at the full fit, and its status."""
     start = whole.free
     try:
         likelihood = build()
-        if likelihood.structure.dependence.spatial and not space.matrix.nnz:
+        if likelihood.structure.dependence.spatial and not W.matrix.nnz:
             return np.nan, np.nan, FAILED
-        logdet = likelihood.structure.logdet(space)
+        logdet = likelihood.structure.logdet(W)
         inside = search.is_inside(likelihood.parameters, start, logdet)
         maximum = search.search(likelihood, logdet, start if inside else None)
         point = likelihood.at(Jet.variables(maximum.free), logdet.spectrum)
@@ -146,14 +148,14 @@ def _fit_block(build: Callable[[], Likelihood], space: Space, whole: Estimate) -
     return found, information, ON_BOUNDARY if maximum.on_boundary else USED
 
 
-def _fit_batch(tasks: list[tuple[Any, Space]], whole: Estimate) -> list[Outcome]:
+def _fit_batch(tasks: list[tuple[Any, WeightMatrix]], whole: Estimate) -> list[Outcome]:
     with one_thread():  # the same arithmetic, and so the same digits, for any n_jobs
-        return [_fit_block(build, space, whole) for build, space in tasks]
+        return [_fit_block(build, W, whole) for build, W in tasks]
 
 
 def _portions(problem: Problem, blocks: Blocks) -> list[Blocks]:
     """Split the blocks so that their residuals fit in memory; the data are read for each part."""
-    if problem.raw.cells.in_memory or not problem.likelihood.others:
+    if problem.raw.cells.in_memory or not problem.likelihood.latent_forms:
         return [blocks]
     part = np.cumsum([len(units) for units in blocks]) * problem.gaps.n_periods // _CELLS
     return [[blocks[at] for at in np.flatnonzero(part == each)] for each in np.unique(part)]
@@ -161,7 +163,7 @@ def _portions(problem: Problem, blocks: Blocks) -> list[Blocks]:
 
 def _fit_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, bar: tqdm) -> list[Outcome]:
     cache: dict[Any, Any] = {}  # full tiles of a lattice share their eigenvalues
-    spaces = [fit.problem.space.subset(units, cache) for units in blocks]
+    spaces = [fit.problem.W.subset(units, cache) for units in blocks]
     tasks, outcomes = list(zip(_builders(fit, blocks, spaces), spaces, strict=True)), []
     parts = (tasks[at : at + _BATCH] for at in range(0, len(tasks), _BATCH))
     jobs = [partial(_fit_batch, part, fit.estimate) for part in parts]

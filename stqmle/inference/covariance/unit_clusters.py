@@ -16,14 +16,13 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from stqmle.core.filter import Filter
-from stqmle.core.process import Process
+from stqmle.core.process import Filter, Process
 from stqmle.design.matrix import Design
 from stqmle.inference.covariance.period_clusters import ALONE_LEVERAGE, ALONE_SHARE
 from stqmle.inference.fit import Fit
 from stqmle.inference.patch import Patch
 from stqmle.linalg.columns import Sums
-from stqmle.linalg.space import chebyshev_series
+from stqmle.linalg.weight_matrix import chebyshev_series
 
 _NUMBERS = 4_000_000  # in one array of a pass over the data
 _COLUMNS = 16
@@ -63,7 +62,7 @@ def _passes(labels: np.ndarray, width: int, n_periods: int) -> Iterator[list[Run
 def _whitened_first(process: Process, design: Design) -> np.ndarray:
     """Return the first period's whitened rows; for a large W, to about a thousandth."""
     first, whiten = design.period(0), process.whiten_first
-    if not (process.dependence.separable or process.space.uses_eigenvalues):
+    if not (process.dependence.separable or process.W.uses_eigenvalues):
         # Near the boundary the exact series has hundreds of terms, and there are k columns.
         def root(d: np.ndarray) -> np.ndarray:
             return np.sqrt(np.abs(process.filter.first_precision(d)))
@@ -72,7 +71,7 @@ def _whitened_first(process: Process, design: Design) -> np.ndarray:
         allowed = max(1e-3 * root(np.array(process.ends)).min(), 1e-5 * series[0])
         length = np.count_nonzero(np.cumsum(np.abs(series[::-1])) > allowed)
         short = Chebyshev(series[:length], process.ends)
-        whiten = partial(process.space.apply_function, short, process.ends)  # type: ignore[assignment]
+        whiten = partial(process.W.apply_function, short, process.ends)  # type: ignore[assignment]
     for start in range(0, first.shape[1], _COLUMNS):
         part = slice(start, start + _COLUMNS)
         first[:, part] = whiten(np.ascontiguousarray(first[:, part]))
@@ -113,11 +112,11 @@ def _spectra(reduced: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _clusters(fit: Fit, labels: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield the `_spectra` of all clusters, some at a time."""
     design, problem = fit.standardised, fit.problem
-    first = None if fit.structure.start.lost else _whitened_first(fit.process, design)
+    first = None if fit.structure.initial.periods_lost else _whitened_first(fit.process, design)
     others = [rows for rows in (first, fit.prior_rows) if rows is not None]
     for runs in _passes(labels, problem.n_beta + 1, design.n_periods):
         units, shapes = np.concatenate([run.ravel() for run in runs]), [run.shape for run in runs]
-        patch = Patch.around(units, problem.space.matrix)
+        patch = Patch.around(units, problem.W.matrix)
         total = design.sweep(
             partial(_later_periods, patch, patch.filter(fit.process.filter), shapes)
         )

@@ -56,7 +56,7 @@ def departures(state: State, kinds: Kinds) -> Departures:
         return Departures()
     rows, root, df = (
         np.array([*named.values()]),
-        state.covariance.beta_root[fit.problem.hidden :],
+        state.covariance.beta_root[fit.problem.n_time_columns :],
         state.covariance.df,
     )
     kind = np.select([kinds.trend, kinds.constant], ["trend", "constant"], "other")
@@ -66,7 +66,7 @@ def departures(state: State, kinds: Kinds) -> Departures:
     estimates, plain = rows @ state.beta, rows @ unweighted.least_squares(fit)
     distance = np.abs(estimates - plain)
     rough = (~kinds.slow[column] & fit.problem.dependence.temporal) | bool(
-        fit.structure.effects.blocks
+        fit.structure.unit_effects.blocks
     )
     if rough.any():
         # For these least squares is inefficient by gamma or phi alone, which is no departure.

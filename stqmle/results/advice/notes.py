@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stqmle.core.variants.uneven import Uneven
+from stqmle.core.dependence import Uneven
 from stqmle.errors import examples
 from stqmle.inference.checks.error_model import NEAR_BOUNDARY
 from stqmle.inference.covariance.period_clusters import MIN_CLUSTERS
@@ -70,7 +70,7 @@ class Notes:
         )
         # Clustering by place is for the regressors that unit effects would absorb.
         wanted = by_place and (kinds.constant & ~kinds.intercept).any()
-        if self._structure.effects.per_unit or self._only_constants() or wanted:
+        if self._structure.unit_effects.per_unit or self._only_constants() or wanted:
             return _NOTHING
         return Refit({"unit_effects": True, "initial": "stationary"})
 
@@ -249,7 +249,7 @@ class Notes:
     def _serial(self) -> str:
         finding = f"The innovations are serially correlated ({self.findings.checks.serial:.2f})"
         cause = "; lasting differences between units can cause this."
-        finding += "." if self._structure.effects.per_unit else cause
+        finding += "." if self._structure.unit_effects.per_unit else cause
         finding = self._allowed_for(finding, "unit", "block", "group")
         with_time = "separable" if self._dependence.spatial else "temporal"
         dynamics = _NOTHING if self._dependence.temporal else Refit({"dependence": with_time})

@@ -45,7 +45,7 @@ def _recalled(state: State, key: str, work_out: Callable[[], str | None]) -> str
 def _relinks_gaps(structure: Structure, fitted: Problem) -> bool:
     """Return whether a refit would factorise the gaps in a pattern that this fit has not."""
     new, old = (
-        (each.uses_w, each.dependence, each.effects.per_unit)
+        (each.uses_w, each.dependence, each.unit_effects.per_unit)
         for each in (structure, fitted.structure)
     )
     return len(fitted.gaps) > 0 and structure.uses_w and new != old
@@ -70,7 +70,7 @@ def _accepts(
                     return False
                 problem = build_problem(panel, options)[0]
                 if relinks:  # the factor may be beyond the limits
-                    problem.structure.marginal(problem.regression.design, problem.space)
+                    problem.structure.marginal(problem.regression.design, problem.W)
             if cov_type == "cluster" and not problem.can_be_clustered:
                 return False
             keywords = {"groups": groups} if groups else {}
@@ -128,7 +128,7 @@ class DropIslands:
 
     @staticmethod
     def _wording(state: State) -> str | None:
-        linked = np.diff(state.fit.problem.space.matrix.indptr) > 0
+        linked = np.diff(state.fit.problem.W.matrix.indptr) > 0
         factors = {f for each in state.data.panel.terms.subterms for f in each.factors}
         numbers = [
             np.asarray(f.values) for f in factors if f.varies == "unit" and not f.categorical

@@ -111,7 +111,9 @@ def _statistics(state: State) -> list[float]:
         with quietly():  # the model has given its warnings already
             problem = build_problem(data.panel, options)[0]
     except ModelError as error:  # whose remedies are for options that the user did not choose
-        fixed = ", with the random effects taken as fixed" * bool(data.structure.effects.blocks)
+        fixed = ", with the random effects taken as fixed" * bool(
+            data.structure.unit_effects.blocks
+        )
         raise ModelError(
             f"specification_tests fits this formula by least squares{fixed}, and that model is "
             f"refused. {str(error).split('. ')[0]}. Test a fit with fewer regressors."
@@ -123,9 +125,9 @@ def _statistics(state: State) -> list[float]:
         prediction.with_levels(prediction.raw_columns(problem, fit.beta), levels),
         fit.standardised.times_matrix(np.eye(problem.n_beta + 1)[:, :-1]),
         Gaps(terms.unknown, terms.n_units, terms.n_periods),
-        bool(problem.structure.effects.lost),
+        bool(problem.structure.unit_effects.periods_lost),
         problem.nobs,
         centred,
     )
     cd = np.nan if centred else pesaran_cd(fitted.residual)
-    return [*lm_tests(fitted, problem.space.matrix), cd]
+    return [*lm_tests(fitted, problem.W.matrix), cd]

@@ -96,7 +96,8 @@ class ByUnits:
         has_error = ~np.isnan(found.root).any(axis=1)
         few = has_error & (found.effective < min(MIN_CLUSTERS, self.count / 2))
         exposed, few_at = (
-            np.flatnonzero(each).tolist() for each in (kinds.common, few[fit.problem.hidden :])
+            np.flatnonzero(each).tolist()
+            for each in (kinds.common, few[fit.problem.n_time_columns :])
         )
         return (
             covariance.joined(fit, found.root, description, self.count - 1, others),
@@ -139,9 +140,9 @@ def _block_labels(panel: Panel, problem: Problem, size: int | None) -> np.ndarra
     for points in (layout.grid, layout.coords):
         if points is not None and np.ptp(points, axis=0).any():
             return blocks.equal_parts(points, count)
-    if not problem.space.matrix.nnz:
+    if not problem.W.matrix.nnz:
         raise InputError(
             "groups='blocks' needs to know where the units are. Give the model coords= or W=, or "
             "use groups='unit'."
         )
-    return blocks.graph_parts(problem.space.matrix, count)
+    return blocks.graph_parts(problem.W.matrix, count)

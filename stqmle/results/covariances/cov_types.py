@@ -168,7 +168,7 @@ def fit_blocks(
     elif layout.coords is not None and np.ptp(layout.coords, axis=0).any():
         members = cuts.tiles(layout.coords, size, overlap, lattice=False)
     else:
-        members = cuts.graph_blocks(fit.problem.space.matrix, size, overlap)
+        members = cuts.graph_blocks(fit.problem.W.matrix, size, overlap)
     labels = pd.Index(range(len(members)) if names is None else names, name="block")
     return subsample(fit, members, n_jobs, progress), labels
 

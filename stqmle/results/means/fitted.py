@@ -30,7 +30,7 @@ class _NoEffects(InputError, AttributeError):
 
 
 def _unit_levels(state: State) -> np.ndarray | float:
-    return effects(state) if state.data.structure.effects.per_unit else 0.0
+    return effects(state) if state.data.structure.unit_effects.per_unit else 0.0
 
 
 def _with_response(state: State) -> Design:
@@ -161,7 +161,7 @@ def unit_effects(state: State) -> pd.Series:
     4  4    10.9
     Name: effect, dtype: float64
     """
-    if not state.data.structure.effects.per_unit:
+    if not state.data.structure.unit_effects.per_unit:
         raise _NoEffects("The model has no unit effects. Build it with unit_effects=True.")
     return pd.Series(effects(state), layout_of(state).units, name="effect", copy=True)
 
@@ -200,7 +200,9 @@ def _rows(state: State, exog: Any, transform: bool, unit: Any, time: Any) -> Row
 
 def _mean(rows: Rows) -> np.ndarray:
     state = rows.state
-    return rows.mean(rows.by_unit(effects(state)) if state.data.structure.effects.per_unit else 0.0)
+    return rows.mean(
+        rows.by_unit(effects(state)) if state.data.structure.unit_effects.per_unit else 0.0
+    )
 
 
 def predict(
@@ -284,7 +286,7 @@ def get_prediction(
     """
     rows = _rows(state, newdata if exog is None else exog, transform, unit, time)
     mean = _mean(rows)
-    if state.data.structure.effects.per_unit:
+    if state.data.structure.unit_effects.per_unit:
         loadings, variances = effect_errors(state)
         variance = rows.variance(mean, loadings, rows.units) + variances[rows.units]
     else:

@@ -53,7 +53,7 @@ def _period_coding(state: State) -> np.ndarray:
     def compute() -> np.ndarray:
         structure, gaps = state.data.structure, state.fit.problem.gaps
         seen = gaps.periods_seen()
-        coding = structure.periods.coding(seen, gaps.n_periods, structure.effects.lost)
+        coding = structure.periods.coding(seen, gaps.n_periods, structure.unit_effects.periods_lost)
         return np.where(np.isin(np.arange(len(coding)), seen)[:, None], coding, np.nan)
 
     return state.remember("period_coding", compute)
@@ -93,7 +93,7 @@ def level_variances(state: State) -> np.ndarray:
 def keep_effects(state: State) -> None:
     """Remember what prediction needs to know of any effects, before the data go."""
     structure = state.data.structure
-    if structure.effects.per_unit:
+    if structure.unit_effects.per_unit:
         effects(state)
         if not structure.lag.names:  # with a lag, no prediction outlives W
             effect_errors(state)
@@ -102,7 +102,7 @@ def keep_effects(state: State) -> None:
     if state.latent_periods and not structure.lag.names:
         _level_root(state)
         level_variances(state)
-    if structure.effects.per_unit or structure.periods.option:
+    if structure.unit_effects.per_unit or structure.periods.option:
         state.memo["layout"] = layout_of(state)
 
 
@@ -196,7 +196,7 @@ class Rows:
     def located(self, newdata: Any, unit: Any, time: Any) -> Rows:
         """Return them with their units and periods, as far as the model's mean needs those."""
         state, structure, rows = self.state, self.state.data.structure, self
-        if structure.effects.per_unit or structure.lag.names:
+        if structure.unit_effects.per_unit or structure.lag.names:
             rows = replace(rows, units=locate_units(state, newdata, unit))
         if structure.periods.option or structure.lag.names:
             rows = replace(rows, periods=locate_periods(state, newdata, time))

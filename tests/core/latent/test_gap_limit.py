@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from stqmle.core.latent.limit import precision_pattern
+from stqmle.core.latent.marginal import precision_pattern
 from stqmle.design.gaps import Gaps
 from tests.cases import graph
 

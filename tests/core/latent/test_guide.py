@@ -9,8 +9,8 @@ import stqmle
 from stqmle.core.latent import marginal
 from stqmle.design.matrix import Design
 from stqmle.linalg.cholesky import SuperLU, backend
+from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.inverse import inverse_form, solve_product
-from stqmle.linalg.mixture import Mixture
 
 KEYS = {"time": "year", "coords": ("x", "y")}
 
@@ -36,7 +36,7 @@ def panel(cloud, spread):
     ids=str,
 )
 def test_the_same_fit_from_fewer_factorisations(monkeypatch, cloud, spread, options):
-    frame, orders, factor = panel(cloud, spread), [], Mixture.factor
+    frame, orders, factor = panel(cloud, spread), [], LinearCombination.factor
 
     def counted(self, weights):
         orders.append(self.pattern.shape[0])
@@ -46,7 +46,7 @@ def test_the_same_fit_from_fewer_factorisations(monkeypatch, cloud, spread, opti
         orders.clear()
         return stqmle.qmle("lst ~ elevation", frame, **KEYS, **options).fit(), list(orders)
 
-    monkeypatch.setattr(Mixture, "factor", counted)
+    monkeypatch.setattr(LinearCombination, "factor", counted)
     plain, before = fit()
     monkeypatch.setattr(marginal, "LARGE", 1)
     guided, after = fit()

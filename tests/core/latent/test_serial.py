@@ -114,7 +114,7 @@ def test_the_projection_and_the_expected_scores_are_exact(options):
     posterior = fit.problem.posterior(fit.point)
     general = type(posterior).__mro__[1](posterior.loadings, posterior.factorise)
     assert_allclose(posterior.through(panels), general.through(panels), atol=1e-10)
-    if not fit.structure.effects.blocks:
+    if not fit.structure.unit_effects.blocks:
         u = Precision(fit).project(panels)
         v, found = u[:, 1:] - gamma * u[:, :-1], period_clusters._expected_squares(fit)
         assert_allclose(found[:, 3], np.square(v).sum(axis=(0, 2)), atol=1e-10)

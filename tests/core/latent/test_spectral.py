@@ -9,7 +9,7 @@ import stqmle
 from stqmle.core.latent import marginal
 from stqmle.core.latent.spectral import Spectral
 from stqmle.linalg.columns import Columns
-from stqmle.linalg.mixture import Mixture
+from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.spectrum import ritz_pairs
 from tests.cases import graph
 from tests.core.latent.test_guide import KEYS
@@ -32,7 +32,7 @@ def is_spectral(model):
 @pytest.mark.parametrize("options", ELIGIBLE[3::13], ids=name)
 def test_the_fit_is_the_dense_one(monkeypatch, options):
     monkeypatch.setattr(marginal, "LARGE", 1)
-    monkeypatch.setattr("stqmle.linalg.space.EIGENVALUE_SIZE", 0)
+    monkeypatch.setattr("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", 0)
     assert is_spectral(build(options)[0])
     assert_same_fit(options)
 
@@ -48,11 +48,17 @@ def test_the_fit_is_the_dense_one(monkeypatch, options):
     ids=str,
 )
 def test_inference_is_that_of_the_general_path(monkeypatch, periods, spread, options):
-    frame, counted, factor = stqmle.datasets.simulate_lst(450, periods, 4), [], Mixture.factor
+    frame, counted, factor = (
+        stqmle.datasets.simulate_lst(450, periods, 4),
+        [],
+        LinearCombination.factor,
+    )
     cell = frame.groupby(["x", "y"]).ngroup()
     frame["lst"] += spread * np.random.default_rng(0).normal(size=450)[cell]
     monkeypatch.setattr(
-        Mixture, "factor", lambda m, w: counted.append(m.pattern.nnz > 2000) or factor(m, w)
+        LinearCombination,
+        "factor",
+        lambda m, w: counted.append(m.pattern.nnz > 2000) or factor(m, w),
     )
 
     def figures(spectral):
@@ -67,7 +73,7 @@ def test_inference_is_that_of_the_general_path(monkeypatch, periods, spread, opt
         return np.concatenate([*found, results.fittedvalues]), results.llf, count
 
     with monkeypatch.context() as patch:  # on a flat peak the usual step leaves 1e-5 of an SE
-        patch.setattr("stqmle.core.latent.volume._SEARCH_STEP", 5e-5)
+        patch.setattr("stqmle.core.latent.logdet._SEARCH_STEP", 5e-5)
         expected, llf, many = figures(False)
     monkeypatch.setattr(marginal, "LARGE", 1)
     found, own, few = figures(True)

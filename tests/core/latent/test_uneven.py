@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stqmle
-from stqmle.core.filter import decay_jets, derivative_rows
 from stqmle.core.latent.serial import steps
+from stqmle.core.process import decay_jets, derivative_rows
 from stqmle.inference.covariance import period_clusters
 from stqmle.options import Options, weighted
 from stqmle.results.model_data import ModelData
@@ -195,7 +195,7 @@ def test_a_record_whose_intervals_all_differ(options):
     dates = np.cumsum(np.random.default_rng(1).exponential(size=90))
     case, times = simulated(dates, 0.3, n=5, later=dates[:0])
     results = build(case, **options).fit()
-    assert len(results._state.fit.problem.likelihood.others[0]._nodes) < 150
+    assert len(results._state.fit.problem.likelihood.latent_forms[0]._nodes) < 150
     free = results.params[["gamma"]].to_numpy()
     assert_allclose(results.llf, twin(case, times, **options).profile(free), rtol=1e-10)
 
@@ -278,7 +278,7 @@ def test_what_needs_even_periods_is_refused():
     plain = build(case).data.problem
     for options in (Options(), Options("additive"), Options("temporal", spatial_lag=True)):
         with pytest.raises(stqmle.ModelError, match="needs evenly spaced"):
-            type(plain)(plain.terms, plain.space, options.structure)
+            type(plain)(plain.terms, plain.W, options.structure)
     for cov_type in ("sandwich", "subsample"):
         with pytest.raises(stqmle.ModelError, match=r"unevenly spaced dates\. Use cov_type"):
             build(case).fit(cov_type)

@@ -5,17 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stqmle
-from stqmle.core.latent import system
+from stqmle.core.latent import normal_equations
 from stqmle.design import matrix, period_grams
 from stqmle.linalg.columns import Columns
-from stqmle.linalg.pieces import Pieces
+from stqmle.linalg.components import Components
 from tests.cases import lattice, make_case, on_lattice
 
 
 @pytest.fixture
 def solves(monkeypatch):
-    calls, form = [], Pieces.form
-    monkeypatch.setattr(Pieces, "form", lambda *a: calls.append(1) or form(*a))
+    calls, form = [], Components.form
+    monkeypatch.setattr(Components, "form", lambda *a: calls.append(1) or form(*a))
     return calls
 
 
@@ -57,7 +57,7 @@ def test_inference_is_that_of_solving_for_every_column(monkeypatch, solves, opti
     by_pieces = figures()
     assert solves
     solves.clear()
-    monkeypatch.setattr(system, "_WIDE", 10**6)
+    monkeypatch.setattr(normal_equations, "_WIDE", 10**6)
     assert_allclose(by_pieces, figures(), rtol=1e-6, atol=1e-7)
     assert not solves
 
@@ -79,7 +79,7 @@ def test_a_period_takes_only_the_dummies_that_fill_its_gaps(monkeypatch, depende
 def test_many_gaps_by_many_dense_columns_draw_a_warning(monkeypatch):
     frame = lattice(4, 4, 6).eval("level = (t * r + c) % 9")
     frame["y"] = frame["y"].mask(frame.index % 10 == 5)
-    monkeypatch.setattr("stqmle.core.latent.limit._MUCH_MEMORY", 250 * 10 * 5)
+    monkeypatch.setattr("stqmle.core.latent.marginal._MUCH_MEMORY", 250 * 10 * 5)
     on_lattice(frame, "y ~ z + C(level)").fit()
     with pytest.warns(stqmle.StqmleWarning, match="10 gaps, with 5 columns"):
         on_lattice(frame, "y ~ z + I(z**2) + I(z**3)").fit()

@@ -89,5 +89,5 @@ def assert_same_fit(options):
 @pytest.mark.parametrize("options", SUPPORTED[7::53], ids=name)
 def test_a_sample_of_fits(monkeypatch, options):
     if SUPPORTED.index(options) % 2:
-        monkeypatch.setattr("stqmle.linalg.space.EIGENVALUE_SIZE", 0)
+        monkeypatch.setattr("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", 0)
     assert_same_fit(options)

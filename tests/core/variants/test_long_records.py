@@ -42,7 +42,7 @@ def test_the_likelihood_is_the_dense_one(gaps, options, monkeypatch):
     make_latent(monkeypatch)
     case, options = panel(gaps), options | {"time_effects": True}
     model, dense = case.model(FORMULA, **options), twin(case, **options)
-    assert not model.data.problem.hidden and model.nobs == dense.nobs
+    assert not model.data.problem.n_time_columns and model.nobs == dense.nobs
     values = {"delta": 0.2, "lambda": 0.1, "gamma": 0.5, "rho": -0.03, "phi": 0.7}
     free = np.array([values[name] for name in model.data.problem.parameters.names])
     beta, _, squares, _ = dense.gls(free)

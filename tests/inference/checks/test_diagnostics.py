@@ -24,10 +24,10 @@ def test_the_figures_follow_their_definitions(backend):
     clustered = results.get_robustcov_results("cluster")
     assert_allclose(found.se_ratios, (clustered.bse / results.bse)[: len(results.beta)])
     lam, gamma, rho = results.theta
-    poles = np.outer(
+    spatial_coefficients = np.outer(
         [(lam + rho) / (1 - gamma), (lam - rho) / (1 + gamma)], np.linalg.eigvalsh(case.w)
     )
-    assert_allclose(found.boundary_distance, 1 - max(abs(gamma), poles.max()))
+    assert_allclose(found.boundary_distance, 1 - max(abs(gamma), spatial_coefficients.max()))
     assert "Moran" in repr(found) and "<table" in found._repr_html_()
 
 

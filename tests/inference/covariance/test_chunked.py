@@ -43,7 +43,7 @@ def test_the_expected_scores_are_those_of_the_projected_process(options):
         ._state.fit
     )
     inputs = iter(np.eye(n * periods).reshape(periods, n, -1))
-    first = fit.structure.start.given(np.zeros((n, n * periods)))
+    first = fit.structure.initial.given(np.zeros((n, n * periods)))
     draws = fit.process.draw(periods, lambda: next(inputs), first=first)
     u = Precision(fit).project(np.stack(list(draws), axis=1))
     squares = period_clusters._squares_and_slopes

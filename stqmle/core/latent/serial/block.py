@@ -10,15 +10,13 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.forms import Form, MomentForm, independent, residual_direction
-from stqmle.core.latent.block import Latent
-from stqmle.core.latent.loadings import Loadings
-from stqmle.core.latent.prior import Prior
+from stqmle.core.latent.interface import Latent
+from stqmle.core.latent.latent_values import Loadings, Prior
 from stqmle.core.latent.serial.errors import SerialPosterior
 from stqmle.core.latent.serial.rims import Rims, beside
 from stqmle.core.latent.serial.runs import Bridges
 from stqmle.core.latent.serial.terms import EffectTerm, GapTerm
-from stqmle.core.moments import N_MOMENTS
+from stqmle.core.moments import N_MOMENTS, Form, MomentForm, independent, residual_direction
 from stqmle.core.parameters import Point
 from stqmle.design.matrix import Design
 from stqmle.design.products import LAG, role
@@ -95,7 +93,7 @@ class Serial(Latent):
         return (self._gaps, self._effects) if self._effects else (self._gaps,)
 
     @property
-    def pilots(self) -> list[tuple[Form, ...]]:
+    def surrogates(self) -> list[tuple[Form, ...]]:
         """The gaps' term alone, if demeaning can stand in for the effects."""
         return [(self._gaps,)] if self._effects and not self._prior.names else []
 
@@ -157,8 +155,8 @@ class Serial(Latent):
             jets = Point(zip(point, Jet.variables([*point.values()]), strict=True))
             with suppress(np.linalg.LinAlgError):  # an anchor may be too near the boundary
                 gram = basis.T @ sum(term.at(jets).gram for term in self.forms) @ basis
-                direction = basis @ residual_direction(form.at(jets).gram + gram)
-                found.append(self.fitted(point, direction))
+                residual_coef = basis @ residual_direction(form.at(jets).gram + gram)
+                found.append(self.fitted(point, residual_coef))
         levels, values = zip(*found, strict=True)
         fill, effects = independent(np.column_stack(values)), np.zeros((self._design.n_units, 0))
         if self._effects:

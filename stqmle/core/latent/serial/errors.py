@@ -10,8 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stqmle.core.latent.loadings import Loadings
-from stqmle.core.latent.posterior import Posterior
+from stqmle.core.latent.latent_values import Loadings, Posterior
 from stqmle.core.latent.serial.runs import Bridges
 from stqmle.linalg.cholesky import Factorisation
 

@@ -2,7 +2,7 @@
 
 A run is a step from one observation of a unit to its next. On unevenly spaced dates, so is every
 step between adjacent periods whose interval is not 1: a run without gaps. The step from before a
-unit's first observation, or beyond its last, is infinite. `stqmle.core.filter` has the AR(1).
+unit's first observation, or beyond its last, is infinite. `stqmle.core.process` has the AR(1).
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stqmle.core.filter import decay
+from stqmle.core.process import decay
 from stqmle.design.gaps import Gaps
 
 

@@ -16,12 +16,12 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.filter import decay_jets, derivative_rows
-from stqmle.core.forms import FormValue
-from stqmle.core.latent.prior import TINY, Prior
+from stqmle.core.latent.latent_values import TINY, Prior
 from stqmle.core.latent.serial import steps
 from stqmle.core.latent.serial.rims import Rims, stacked
+from stqmle.core.moments import FormValue
 from stqmle.core.parameters import Point
+from stqmle.core.process import decay_jets, derivative_rows
 from stqmle.linalg.columns import Columns, cross
 from stqmle.linalg.jet import Jet
 

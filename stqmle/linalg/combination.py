@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from stqmle.linalg.cholesky import Factorisation, Factoriser, backend, of_diagonal
 
 
-class Mixture:
+class LinearCombination:
     """Sparse matrices laid on one pattern, so that every weighted sum has that pattern."""
 
     def __init__(self, matrices: Sequence[Any]) -> None:
@@ -64,6 +64,6 @@ class Mixture:
         matrix = sp.csc_array(self.at(weights) + rounding * sp.identity(self.pattern.shape[0]))
         return backend()(matrix).factor(matrix)
 
-    def among(self, index: np.ndarray | slice) -> Mixture:
+    def among(self, index: np.ndarray | slice) -> LinearCombination:
         """Return the same for some of the rows, and those columns."""
-        return Mixture([each[index][:, index] for each in self.matrices])
+        return LinearCombination([each[index][:, index] for each in self.matrices])

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from stqmle.core.forms import Form, MomentForm
-from stqmle.core.latent.guide import Guide
+from stqmle.core.latent.surrogate import AdaptiveSurrogate
+from stqmle.core.moments import Form, MomentForm
 from stqmle.core.parameters import Point
 from stqmle.design.matrix import Design
 
@@ -19,11 +19,11 @@ class Latent:
         return ()
 
     @property
-    def pilots(self) -> list[tuple[Form, ...]]:
+    def surrogates(self) -> list[tuple[Form, ...]]:
         """Cheaper stand-ins for `forms`, each nearer to them than the last."""
         return []
 
-    def guide(self) -> Guide | None:
+    def adaptive_surrogate(self) -> AdaptiveSurrogate | None:
         """Return a cheap model of `forms` that can learn from them, if they are dear."""
         return None
 

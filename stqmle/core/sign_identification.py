@@ -31,7 +31,7 @@ def _one_sign(links: sp.csr_array, changes: bool, signs: Iterable[np.ndarray]) -
     return not any(np.isin(group[each], group[::-1][each]).any() for each in signs)
 
 
-def mirrors(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -> list[Mirror]:
+def unidentified_signs(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -> list[Mirror]:
     """Return the changes of sign that leave the distribution of the observed errors as it is."""
     if not len(gaps) or structure.dependence.times is not None:
         return []
@@ -40,7 +40,7 @@ def mirrors(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -> list[Mirr
     missing = np.bincount(periods % 2 * n + units, minlength=2 * n).reshape(2, n)
     seen = missing < np.array([[t - t // 2], [t // 2]])  # in an even period, and in an odd one
     links = abs(matrix) if dependence.spatial else sp.csr_array((n, n))
-    fullest, lasting = gaps.observed(int(gaps.per_period().argmin())), structure.effects.linked
+    fullest, lasting = gaps.observed(int(gaps.per_period().argmin())), structure.unit_effects.linked
     found: list[Mirror] = []
     if dependence.spatial and not (links @ fullest)[fullest].any():
         apart = not (dependence.temporal or lasting)
@@ -55,9 +55,9 @@ def mirrors(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -> list[Mirr
     return found
 
 
-def upright(point: Point, hidden: list[Mirror]) -> Point:
+def upright(point: Point, signs: list[Mirror]) -> Point:
     """Return the image of a point in which the first parameter of each mirror is not negative."""
-    for mirror in hidden:
+    for mirror in signs:
         if point[mirror[0]] < 0:
             rho = point["rho"] * (-1) ** len(mirror)
             point = Point(point | {name: -point[name] for name in mirror} | {"rho": rho})

@@ -25,7 +25,7 @@ EIGENVALUE_SIZE = 400
 _MAX_DEGREE = 2**13
 
 
-class Space:
+class WeightMatrix:
     """The spatial weights of a model.
 
     Parameters
@@ -42,7 +42,7 @@ class Space:
     cache : dict, optional
         Holds what has been computed about any W, for later models. Entries only save time: no
         result depends on what is already there.
-    unbalanced : Space, optional
+    unbalanced : WeightMatrix, optional
         W as it acts on the data, if they were multiplied by ``D^1/2`` to make `matrix` symmetric.
     """
 
@@ -53,7 +53,7 @@ class Space:
         degree: np.ndarray | None = None,
         radius: float = np.inf,
         cache: dict[Any, Any] | None = None,
-        unbalanced: Space | None = None,
+        unbalanced: WeightMatrix | None = None,
     ) -> None:
         self._unbalanced = unbalanced
         self.matrix, self.symmetric, self.degree = matrix, symmetric, degree
@@ -66,7 +66,7 @@ class Space:
         self._cache = {} if cache is None else cache
 
     @property
-    def unbalanced(self) -> Space:
+    def unbalanced(self) -> WeightMatrix:
         """W as it acts on the data themselves."""
         return self._unbalanced or self
 
@@ -77,19 +77,19 @@ class Space:
         return np.ones(self.size) if degree is None else np.sqrt(degree)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Space, (self.matrix, self.symmetric, self.degree, self.radius)
+        return WeightMatrix, (self.matrix, self.symmetric, self.degree, self.radius)
 
-    def subset(self, units: np.ndarray, cache: dict[Any, Any] | None = None) -> Space:
+    def subset(self, units: np.ndarray, cache: dict[Any, Any] | None = None) -> WeightMatrix:
         """Return W cut to some units, with the remaining weights unchanged."""
         matrix = self.matrix[units][:, units]
         symmetric = matrix if self.is_symmetric else None
         if self.symmetric is not None and not self.is_symmetric:
             symmetric = self.symmetric[units][:, units]
         degree = None if self.degree is None else self.degree[units]
-        return Space(matrix, symmetric, degree, self.radius, cache)
+        return WeightMatrix(matrix, symmetric, degree, self.radius, cache)
 
     @classmethod
-    def stack(cls, spaces: Sequence[Space]) -> Space:
+    def stack(cls, spaces: Sequence[WeightMatrix]) -> WeightMatrix:
         """Return the block-diagonal W of some subsets of one W."""
 
         def joined(matrices: list[Any]) -> sp.csr_array:

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from stqmle.core.latent.system import System
+from stqmle.core.latent.normal_equations import System
 from stqmle.core.parameters import Point
+from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet, jacobian, values
-from stqmle.linalg.mixture import Mixture
 
 _SEARCH_STEP, _PRECISE_STEPS = 1e-3, (0.008, 0.016)
 _SERVES_SEARCH, _SERVES_INFORMATION = 1e-3, 1e-5  # how far from a stencil, in logits
@@ -27,14 +27,14 @@ def _in_terms_of(jet: Jet, inner: list[Jet]) -> Jet:
     return Jet(jet.value, grad, back.T @ hess @ back)
 
 
-class Volume:
+class LatentLogDet:
     """``log det P``, less that of fixed effects' block or the scale of a prior.
 
     Parameters
     ----------
     system : System
         Gives the weights and the prior.
-    precision : Mixture
+    precision : LinearCombination
         Its P, or a part of that on the diagonal.
     n_gaps : int
         How many of the first rows are gaps or time effects; the rest are unit effects.
@@ -51,7 +51,7 @@ class Volume:
     def __init__(
         self,
         system: System,
-        precision: Mixture,
+        precision: LinearCombination,
         n_gaps: int,
         n_units: int,
         radius: float,
@@ -65,7 +65,7 @@ class Volume:
         self.fixed = self.size > n_gaps and not system.prior.names
 
     @cached_property
-    def _effects(self) -> Mixture:
+    def _effects(self) -> LinearCombination:
         return self.precision.among(slice(self.n_gaps, None))
 
     def at(self, point: Point, whole: float | None = None) -> float:
@@ -106,10 +106,10 @@ class Volume:
         if self.n_gaps or self.fixed or not 1 < len(self._shape) <= len(point["phi"].grad):
             return self._on_stencil(point, centre, length)
         theta, priors = point.numbers().theta, system.prior.weights(point)
-        count = len(system.weighting)
+        count = len(system.moment_weights)
 
         def mix(row: np.ndarray) -> Jet:
-            moments = system.weighting.jet(theta, row[:count]).of(point.theta)
+            moments = system.moment_weights.jet(theta, row[:count]).of(point.theta)
             return sum((w * x for w, x in zip(priors, row[count:], strict=True)), moments)
 
         mean, *others = map(mix, self._shape)
@@ -165,12 +165,12 @@ class _Stencil:
 
 
 class SharedStencil:
-    """Derivatives of a large `Volume`: the search's last stencil also gives the information.
+    """Derivatives of a large `LatentLogDet`: the search's last stencil also gives the information.
 
     A volume that is only the `small` error of a model allows longer steps, and a wider reach.
     """
 
-    def __init__(self, volume: Volume, names: tuple[str, ...], small: bool = False) -> None:
+    def __init__(self, volume: LatentLogDet, names: tuple[str, ...], small: bool = False) -> None:
         self._volume, self._names = volume, names
         self._cancels = bool(volume.system.prior.names) and not small
         self._reach = np.array([_SERVES_SEARCH, _SERVES_INFORMATION]) * (10 if small else 1)

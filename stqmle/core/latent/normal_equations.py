@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.forms import FormValue
-from stqmle.core.latent.loadings import Loadings
-from stqmle.core.latent.prior import Prior
-from stqmle.core.moments import N_MOMENTS, Weighting, moment_terms
+from stqmle.core.latent.latent_values import Loadings, Prior
+from stqmle.core.moments import N_MOMENTS, FormValue, MomentWeights, moment_terms
 from stqmle.core.parameters import THETA_NAMES, Point
 from stqmle.design.levels import period_sums
 from stqmle.design.matrix import Design
 from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, for_columns, role
 from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import diagonal
+from stqmle.linalg.combination import LinearCombination
+from stqmle.linalg.components import Components
 from stqmle.linalg.inverse import inverse_form, solve_product
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.mixture import Mixture
-from stqmle.linalg.pieces import Pieces
 from stqmle.linalg.threads import side_by_side
 
 _EARLIER, _LATER = LAG, LAG + 1
@@ -153,14 +151,18 @@ class System:
 
     def __init__(
         self,
-        precision: Mixture,
-        right: Mixture,
+        precision: LinearCombination,
+        right: LinearCombination,
         coefficients: np.ndarray,
-        weighting: Weighting,
+        moment_weights: MomentWeights,
         prior: Prior,
     ) -> None:
         self.precision, self.right, self.coefficients = precision, right, coefficients
-        self.weighting, self.prior, self.reads = weighting, prior, (*THETA_NAMES, *prior.names)
+        self.moment_weights, self.prior, self.reads = (
+            moment_weights,
+            prior,
+            (*THETA_NAMES, *prior.names),
+        )
         self._last: tuple[bytes, dict[str, Any]] = b"", {}
 
     @classmethod
@@ -170,7 +172,7 @@ class System:
         matrix: sp.csr_array,
         loadings: Loadings,
         active: np.ndarray,
-        weighting: Weighting,
+        moment_weights: MomentWeights,
         prior: Prior,
     ) -> System:
         """Return the equations of a design, from the `active` moments, in one pass."""
@@ -192,12 +194,12 @@ class System:
         own, others = zip(*side_by_side(split, range(N_MOMENTS)), strict=True)
         flat = sp.csr_array((loadings.periods.stop,) * 2)
         priors = [sp.block_diag([flat, each]) for each in prior.matrices]
-        precision, right = side_by_side(Mixture, [[*own, *priors], others])
-        return cls(precision, right, design.coefficients, weighting, prior)
+        precision, right = side_by_side(LinearCombination, [[*own, *priors], others])
+        return cls(precision, right, design.coefficients, moment_weights, prior)
 
     def weights(self, point: Point) -> np.ndarray:
         """Return the weight of each of P's matrices."""
-        return np.append(self.weighting.values(point.theta), self.prior.weights(point))
+        return np.append(self.moment_weights.values(point.theta), self.prior.weights(point))
 
     def kept(self, point: Point, name: str, compute: Callable[[], Any]) -> Any:
         """Compute something once, for as long as the point stays the same."""
@@ -214,14 +216,14 @@ class System:
 
     def h(self, point: Point) -> sp.csr_array:
         """Return h for the columns of the sparse basis."""
-        return self.kept(point, "h", lambda: self.right.at(self.weighting.values(point.theta)))
+        return self.kept(point, "h", lambda: self.right.at(self.moment_weights.values(point.theta)))
 
     @cached_property
-    def _pieces(self) -> Pieces | None:
+    def _pieces(self) -> Components | None:
         """P's disconnected pieces, if each meets few of the columns."""
         if (columns := self.coefficients.shape[1]) < _WIDE:
             return None
-        pieces = Pieces(self.precision.pattern, self.right.pattern)
+        pieces = Components(self.precision.pattern, self.right.pattern)
         return pieces if 2 * pieces.width <= columns else None
 
     def for_basis(self, point: Point) -> sp.csr_array | None:
@@ -250,17 +252,17 @@ class System:
 
     def _pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
         x = self.solve(point, v)
-        size, count = len(self.reads), len(self.weighting)
+        size, count = len(self.reads), len(self.moment_weights)
         own = Point(zip(self.reads, Jet.variables([*map(point.get, self.reads)]), strict=True))
         priors, padded = self.prior.weights(own), np.eye(3, size)
         gradients = np.vstack(
-            [self.weighting.gradients(point.theta) @ padded, *(w.grad for w in priors)]
+            [self.moment_weights.gradients(point.theta) @ padded, *(w.grad for w in priors)]
         )
         rights = np.zeros((len(gradients), len(x)))
         rights[:count] = [each @ (self.coefficients @ v) for each in self.right.matrices]
         excess = rights - np.array([each @ x for each in self.precision.matrices])
         moments = (rights + excess) @ x
-        jet = self.weighting.jet(point.theta, moments[:count]).of(own.theta)
+        jet = self.moment_weights.jet(point.theta, moments[:count]).of(own.theta)
         for weight, moment in zip(priors, moments[count:], strict=True):
             jet += weight * moment
         pull = excess.T @ gradients
@@ -273,7 +275,7 @@ class System:
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
             x, jet, moved = self.pull(point, v)
-            gradients = self.weighting.gradients(point.theta) @ np.eye(3, len(self.reads))
+            gradients = self.moment_weights.gradients(point.theta) @ np.eye(3, len(self.reads))
             back = np.array([each.T @ x for each in self.right.matrices]).T @ gradients
             return -jet, -columns.T @ (back + h.T @ moved)
 

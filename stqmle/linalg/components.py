@@ -17,7 +17,7 @@ from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import cross
 
 
-class Pieces:
+class Components:
     """Solves ``A X = H`` for every symmetric A and every H with given patterns.
 
     Attributes

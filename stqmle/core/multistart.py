@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from stqmle.core.forms import MomentForm, residual_direction
 from stqmle.core.likelihood import Likelihood
+from stqmle.core.moments import MomentForm, residual_direction
 from stqmle.core.parameters import Parameters
 from stqmle.linalg.newton import maximise
 from stqmle.linalg.spectrum import Ends, Spectrum
@@ -64,7 +64,7 @@ def heights(sketch: Likelihood, spectrum: Spectrum, free: np.ndarray) -> np.ndar
     closed: Any = sketch.determinant(point)
     weights, points = zip(*closed.points, strict=True)
     with np.errstate(all="ignore"):
-        mix = form.weighting.at_many(np.array(point.theta).T)
+        mix = form.moment_weights.at_many(np.array(point.theta).T)
         gram = np.tensordot(form.moments, mix, (0, 0))
         gram[np.diag_indices(len(gram))] += form.rounding(mix)  # as in `Evaluation.height`
         while len(gram) > 1:  # eliminate the regressors, leaving the residual sum of squares
@@ -76,22 +76,22 @@ def heights(sketch: Likelihood, spectrum: Spectrum, free: np.ndarray) -> np.ndar
 
 
 def _sketch(likelihood: Likelihood, peak: np.ndarray, v: np.ndarray, ends: Ends) -> Likelihood:
-    """Return a small likelihood with nothing latent, given a peak and its `direction` v."""
+    """Return a small likelihood with nothing latent, given a peak and its `residual_coef` v."""
     parameters, form = likelihood.parameters, likelihood.complete
     anchors = _free(parameters, corners(len(peak), 4.0), ends)
     basis = np.eye(len(v))
     if len(v) > _MAX_COLUMNS:
         basis = np.zeros((len(v), len(anchors) + 1))
-        weights = (form.weighting.values(parameters.at(each).theta) for each in anchors)
+        weights = (form.moment_weights.values(parameters.at(each).theta) for each in anchors)
         grams = (np.tensordot(each, form.moments, 1) for each in weights)
         changes = np.array([residual_direction(gram) - v for gram in grams])
         basis[:-1, :-1] = np.linalg.qr(changes.T[:-1])[0]
     basis[:, -1] = v
-    form = MomentForm(basis.T @ form.moments @ basis, form.weighting)
-    if not likelihood.others:
+    form = MomentForm(basis.T @ form.moments @ basis, form.moment_weights)
+    if not likelihood.latent_forms:
         # Combinations of the columns no longer have the time effects first.
-        hidden = likelihood.hidden if len(v) <= _MAX_COLUMNS else 0
-        return replace(likelihood, complete=form, hidden=hidden)
+        n_time_columns = likelihood.n_time_columns if len(v) <= _MAX_COLUMNS else 0
+        return replace(likelihood, complete=form, n_time_columns=n_time_columns)
     few = np.vstack([peak, np.zeros_like(peak), likelihood.structure.dependence.strong(ends)])
     if likelihood.nobs <= FEW_OBSERVATIONS:  # then gaps can help to fit a corner almost exactly
         few = np.vstack([few, _free(parameters, corners(len(peak), 8.0), ends)])
@@ -126,12 +126,12 @@ def rivals(
     likelihood: Likelihood,
     spectrum: Spectrum,
     peak: np.ndarray,
-    direction: np.ndarray,
+    residual_coef: np.ndarray,
     maxiter: int,
 ) -> Iterator[np.ndarray]:
     """Yield the free parameters near other peaks that may be higher than `peak`."""
     parameters, ends = likelihood.parameters, spectrum.ends
-    sketch = _sketch(likelihood, peak, direction, ends)
+    sketch = _sketch(likelihood, peak, residual_coef, ends)
 
     def elsewhere(logits: np.ndarray, top: np.ndarray) -> np.ndarray:
         """Drop the grid's own points for a known peak, and put last those that may lead to it.

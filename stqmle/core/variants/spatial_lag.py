@@ -14,15 +14,15 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.dependence import between_poles, share_between_poles
-from stqmle.core.parameters import Block, Point
-from stqmle.core.variants.start import Determinant
+from stqmle.core.dependence import coefficient_at_share, share_of_coefficient
+from stqmle.core.parameters import ParameterBlock, Point
+from stqmle.core.process import Determinant
 from stqmle.design.gaps import Gaps
 from stqmle.design.terms import Cells, Factor, Subterm, Terms
 from stqmle.errors import ModelError
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.space import Space
 from stqmle.linalg.spectrum import Ends
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 R = TypeVar("R")
 
@@ -50,15 +50,15 @@ def _lagged(matrix: sp.csr_array, task: Callable[[Cells, range], R], cells: Cell
     return task(_WithLag(matrix, cells), at)
 
 
-class Lag(Block):
+class Lag(ParameterBlock):
     """No lag, and the interface of one. Each of its parameters is a last column's coefficient."""
 
     option = False
 
-    def check(self, space: Space, gaps: Gaps, time_effects: int) -> None:
+    def check(self, W: WeightMatrix, gaps: Gaps, time_effects: int) -> None:
         """Raise `ModelError` if there is no exact likelihood."""
 
-    def extend(self, terms: Terms, space: Space) -> Terms:
+    def extend(self, terms: Terms, W: WeightMatrix) -> Terms:
         """Return the design with a column for each parameter at its end."""
         return terms
 
@@ -66,7 +66,7 @@ class Lag(Block):
         """Return the Jacobian of some periods or contrasts, with or without time effects."""
         return Determinant(point["gamma"] * 0.0, [])
 
-    def reduction(self, point: Point, space: Space) -> Callable[[np.ndarray], np.ndarray]:
+    def reduction(self, point: Point, W: WeightMatrix) -> Callable[[np.ndarray], np.ndarray]:
         """Return the map from ``X_t beta + u_t`` to the response, on the data's scale."""
         return np.asarray
 
@@ -78,17 +78,17 @@ class SpatialLag(Lag):
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
         """Return delta at a point of the unit interval."""
-        return [between_poles(shares[0], ends)]
+        return [coefficient_at_share(shares[0], ends)]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
         """Invert `from_cube`."""
-        return np.array([share_between_poles(free[0], ends)])
+        return np.array([share_of_coefficient(free[0], ends)])
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
         """Return no lag, and a strong one of either sign: delta and lambda can change places."""
         return [np.array([c]) for c in (0.0, 0.8 / ends[1], 0.5 / ends[0])]
 
-    def poles(self, point: Point) -> Sequence[Any]:
+    def spatial_coefficients(self, point: Point) -> Sequence[Any]:
         """Return delta."""
         return [point["delta"]]
 
@@ -96,7 +96,7 @@ class SpatialLag(Lag):
         """Describe the region."""
         return f"delta between {1 / ends[0]:.6g} and {1 / ends[1]:.6g}"
 
-    def check(self, space: Space, gaps: Gaps, time_effects: int) -> None:
+    def check(self, W: WeightMatrix, gaps: Gaps, time_effects: int) -> None:
         """Raise `ModelError` if a neighbour's response is missing, or time effects remain."""
         if len(gaps):
             remedy = "Keep only the units that are complete"
@@ -107,20 +107,20 @@ class SpatialLag(Lag):
                 f"({len(gaps):,}). {remedy}. Or use an error model: every dependence, and unit "
                 "and time effects, work with gaps."
             )
-        if time_effects and not np.allclose(space.unbalanced.matrix.sum(axis=1), 1, 0, 1e-12):
+        if time_effects and not np.allclose(W.unbalanced.matrix.sum(axis=1), 1, 0, 1e-12):
             raise ModelError(
                 "spatial_lag=True with time_effects=True needs every row of W to sum to one, or "
                 "the lag does not carry a period's effect to all units alike. Use transform='row', "
                 "with islands='drop' if some units have no neighbours."
             )
 
-    def extend(self, terms: Terms, space: Space) -> Terms:
+    def extend(self, terms: Terms, W: WeightMatrix) -> Terms:
         """Return the design with Wy at its end."""
         return replace(
             terms,
             subterms=(*terms.subterms, Subterm((Factor("cell", -1, 1, False),), (None,))),
             names=(*terms.names, "the spatial lag of the response"),
-            cells=_WithLag(space.unbalanced.matrix, terms.cells),
+            cells=_WithLag(W.unbalanced.matrix, terms.cells),
         )
 
     def determinant(self, point: Point, periods: int, time_effects: int) -> Determinant:
@@ -129,9 +129,9 @@ class SpatialLag(Lag):
         rest = -periods * (1 - delta).log() if time_effects else delta * 0.0
         return Determinant(rest, [(periods, delta)])
 
-    def reduction(self, point: Point, space: Space) -> Callable[[np.ndarray], np.ndarray]:
+    def reduction(self, point: Point, W: WeightMatrix) -> Callable[[np.ndarray], np.ndarray]:
         """Return the product with ``(I - delta W)^-1``."""
-        return space.unbalanced.factor(point["delta"]).solve
+        return W.unbalanced.factor(point["delta"]).solve
 
 
 LAGS = {each.option: each for each in (Lag(), SpatialLag())}

@@ -15,12 +15,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from stqmle.core.dependence import Dependence
-from stqmle.core.forms import FormValue, independent
-from stqmle.core.latent.system import System
-from stqmle.core.latent.volume import Volume
+from stqmle.core.latent.logdet import LatentLogDet
+from stqmle.core.latent.normal_equations import System
+from stqmle.core.moments import FormValue, independent
 from stqmle.core.parameters import Parameters, Point
+from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet, jacobian
-from stqmle.linalg.mixture import Mixture
 
 _NUDGE = 1e-7
 
@@ -36,7 +36,9 @@ def _patch(owners: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
     return np.sort(np.argsort(rank[owners], kind="stable")[:size])
 
 
-def on_a_patch(volume: Volume, owners: np.ndarray, matrix: sp.csr_array) -> tuple[Volume, float]:
+def on_a_patch(
+    volume: LatentLogDet, owners: np.ndarray, matrix: sp.csr_array
+) -> tuple[LatentLogDet, float]:
     """Return the volume of a patch of the map, and how many such patches make the whole.
 
     `owners` has the unit of each row of P, and -1 for the time effects, which the patch leaves out.
@@ -45,13 +47,15 @@ def on_a_patch(volume: Volume, owners: np.ndarray, matrix: sp.csr_array) -> tupl
     rows, all_gaps = placed[_patch(owners[placed], matrix)], int(placed.searchsorted(volume.n_gaps))
     n_gaps, part = int(rows.searchsorted(volume.n_gaps)), volume.precision.among(rows)
     times = all_gaps / max(n_gaps, 1) if volume.fixed else len(placed) / len(rows)
-    return Volume(volume.system, part, n_gaps, volume.n_units, volume.radius), times
+    return LatentLogDet(volume.system, part, n_gaps, volume.n_units, volume.radius), times
 
 
-class Guide:
+class AdaptiveSurrogate:
     """A term that stands in for the exact one, near the points that it has been shown."""
 
-    def __init__(self, volume: Volume, dependence: Dependence, rough: Volume, times: float) -> None:
+    def __init__(
+        self, volume: LatentLogDet, dependence: Dependence, rough: LatentLogDet, times: float
+    ) -> None:
         self._exact, self._volume, self._dependence = volume.system, volume, dependence
         self._rough, self._times = rough, times
         self._tilt, self._level = np.zeros(len(dependence.names + self._exact.prior.names)), 0.0
@@ -60,12 +64,14 @@ class Guide:
         self._mixed = np.zeros((len(self._exact.right.matrices), 0, len(self._exact.coefficients)))
         self._small = self._exact
 
-    def learn_form(self, point: Point, v: np.ndarray, turning: np.ndarray) -> None:
+    def learn_form(self, point: Point, v: np.ndarray, residual_coef_jacobian: np.ndarray) -> None:
         """Add the patterns at a point, given the residual's direction and its derivatives."""
         exact, numbers, old = self._exact, point.numbers(), self._patterns
         x, _, moved = exact.pull(numbers, v)
         moved = moved @ jacobian([point[name] for name in exact.reads])
-        new = independent(np.column_stack([x, moved + exact.solve(numbers, turning)]))
+        new = independent(
+            np.column_stack([x, moved + exact.solve(numbers, residual_coef_jacobian)])
+        )
         new -= old @ (old.T @ new)
         roots, axes = np.linalg.eigh(new.T @ new)
         new = new @ (axes[:, roots > 1e-13] / np.sqrt(roots[roots > 1e-13]))
@@ -77,10 +83,10 @@ class Guide:
         mixed = np.array([(each.T @ new).T for each in exact.right.matrices])
         self._mixed = np.concatenate([self._mixed, mixed], axis=1)
         self._small = System(
-            Mixture(list(self._own)),
-            Mixture(list(self._mixed)),
+            LinearCombination(list(self._own)),
+            LinearCombination(list(self._mixed)),
             exact.coefficients,
-            exact.weighting,
+            exact.moment_weights,
             exact.prior,
         )
 

@@ -123,7 +123,7 @@ class PeriodBatches:
         names = {code: each.names_used() for code, each in self.expressions.items()}
         held = is_persisted(self.table.dataset)
         ours = PeriodBatches(self.table.keeping([]), self.steps, self.expressions) if held else self
-        job, parts = _delayed(_Sealed(partial(_on_slab, ours, names, task))), []
+        job, parts = _delayed(_Sealed(partial(_on_batch, ours, names, task))), []
         for periods in self.ranges():
             wanted = range(max(periods.start - overlap, 0), periods.stop)
             window = self.window(wanted) if held else None
@@ -137,7 +137,7 @@ class PeriodBatches:
         return _compute(parts[0], scheduler=None if lazy else "threads")[0]
 
 
-def _on_slab(
+def _on_batch(
     slabs: PeriodBatches,
     names: dict[str, dict[str, Any]],
     task: Callable[[PeriodBatches, dict[int, RasterTable], range], R],

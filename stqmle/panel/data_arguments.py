@@ -126,7 +126,11 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
     argument : str
         Who asks, for errors.
     """
-    layout, rows = (panel.layout, panel.rows) if isinstance(panel, Panel) else (panel, _own(panel))
+    layout, rows = (
+        (panel.layout, panel.rows)
+        if isinstance(panel, Panel)
+        else (panel, _one_row_per_unit(panel))
+    )
     column, static = labelled(layout, rows).read(given, argument)
     what = f"{argument}={given!r}" if isinstance(given, Hashable) else argument
     n = len(layout.units)
@@ -147,7 +151,7 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
     return values
 
 
-def _own(layout: Layout) -> Rows:
+def _one_row_per_unit(layout: Layout) -> Rows:
     """Return a row for each unit, with its label and coordinates."""
     columns = {} if layout.unit_name is None else {layout.unit_name: layout.units}
     if layout.coord_names is not None and layout.coords is not None:

@@ -89,7 +89,7 @@ class MemoryReader:
         self.found: dict[str, FactorValues] = {}
         for code, expression in self.expressions.items():
             expression.learn(lambda: [self.table], namespace)
-            self.found[code] = expression.settle(self.table)
+            self.found[code] = expression.evaluate_for_fit(self.table)
         self.found |= given
         self.n_dropped = count_dropped(self.found)
 
@@ -108,7 +108,7 @@ class MemoryReader:
         self._unknown = np.zeros(len(placement.gaps), dtype=bool)  # gaps without all regressors
         first, keys = self._inside.argmax(), {"unit": placement.unit, "time": placement.period}
         self._one_group = {name: np.flatnonzero(key == key[first]) for name, key in keys.items()}
-        self._slots: list[Any] = [self._spread(self.found[self._response])[..., 0]]
+        self._slots: list[Any] = [self._by_cell(self.found[self._response])[..., 0]]
         return placement.extent
 
     def categories(self, code: str) -> tuple[FactorValues, np.ndarray]:
@@ -140,17 +140,17 @@ class MemoryReader:
             if (few != few[:1]).any() or (found := _one_per_group(data, key[rows], size)) is None:
                 continue
             table, filled = found
-            table = _stored(values, table)
+            table = _as_stored(values, table)
             if varies == "time" and code in self.expressions and not filled.all():
                 every = self.expressions[code].on_periods(layout, self.table, values)
                 complete_periods(table, filled, every)
-            _fill(table, filled)
+            _fill_with_mean(table, filled)
             # An infinity or an unseen level in a gap's own row is not the group's value.
             contradicted = has_row & ~values.missing[placement.gap_rows]
             self._unknown |= ~known_in_gap & (contradicted | ~filled[gap_key])
             return Factor(varies, table, values.size, categorical)
         self._unknown |= ~known_in_gap
-        self._slots.append(self._spread(values))
+        self._slots.append(self._by_cell(values))
         return Factor("cell", len(self._slots) - 1, values.size, categorical)
 
     def _add_sparse(self, matrix: sparse.sparray) -> Factor:
@@ -164,7 +164,7 @@ class MemoryReader:
         self._unknown |= np.isin(placement.gap_rows, np.append(entries.row[~finite], -1))
         return Factor("cell", len(self._slots) - 1, matrix.shape[1], False)
 
-    def _spread(self, values: FactorValues) -> np.ndarray:
+    def _by_cell(self, values: FactorValues) -> np.ndarray:
         """Return the values as T x N codes or T x N x q numbers."""
         n_periods, n_units = self._placement.extent.shape
         used = self._inside & values.known
@@ -178,8 +178,8 @@ class MemoryReader:
             _scatter(table, cell, values.data[rows])
             if not complete:
                 filled[cell] = True
-        table = _stored(values, table)
-        _fill(table, filled)
+        table = _as_stored(values, table)
+        _fill_with_mean(table, filled)
         return table.reshape(n_periods, n_units, *table.shape[1:])
 
     def finish(self) -> tuple[Cells, np.ndarray, np.ndarray, Rows, int]:
@@ -222,7 +222,7 @@ def _one_per_group(
     return table, filled
 
 
-def _stored(values: FactorValues, table: np.ndarray) -> np.ndarray:
+def _as_stored(values: FactorValues, table: np.ndarray) -> np.ndarray:
     """Turn entries of ``values.data`` into what a `Factor` holds."""
     if values.levels is not None:
         return table.astype(np.intp, copy=False)
@@ -234,14 +234,14 @@ def complete_periods(table: np.ndarray, filled: np.ndarray, extra: FactorValues 
     if extra is None or not extra.known[filled].all():
         return
     # Code such as year - year.mean() depends on the other rows, and gives itself away here.
-    full = _stored(extra, extra.data)
+    full = _as_stored(extra, extra.data)
     if np.allclose(full[filled], table[filled], rtol=1e-12, atol=0):
         new = extra.known & ~filled
         table[new] = full[new]
         filled |= new
 
 
-def _fill(table: np.ndarray, filled: np.ndarray) -> None:
+def _fill_with_mean(table: np.ndarray, filled: np.ndarray) -> None:
     # Typical placeholders, unlike zeros, cost no precision when the likelihood cancels them.
     if table.dtype.kind == "f" and filled.any() and not filled.all():
         table[~filled] = table.mean(axis=0, where=filled[:, None])

@@ -22,7 +22,7 @@ from stqmle.errors import DataError, ModelError, examples, warn
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.factor_code import called, last_name, name_of, names_in, subject
-from stqmle.panel.formula.patsy_compat import MEANINGS
+from stqmle.panel.formula.patsy_compat import R_OPERATOR_HINTS
 from stqmle.panel.formula.values import FactorValues, check_finite
 from stqmle.panel.index.layout import Layout
 from stqmle.panel.index.placement import Extent
@@ -147,7 +147,7 @@ _CLOSE = 0.004  # as a share of the median interval: an hour in ten days
 _STRAY = 500  # the steps between a stray date and the others, if also ten times their span
 
 
-def about_factors(
+def factor_warnings(
     expressions: Mapping[str, Expression],
     found: Mapping[str, FactorValues],
     observed: np.ndarray,
@@ -157,10 +157,10 @@ def about_factors(
     """Yield the doubts about the factors `found` on some rows; the first is the response."""
     response = next(iter(expressions.values()))
     for code, expression in expressions.items():
-        yield from about_code(expression, table, observed)
-        yield from _about_levels(code, found[code], observed)
-        yield from _about_nan(expression, found[code], table)
-        yield from _about_scaling(expression, table)
+        yield from code_warnings(expression, table, observed)
+        yield from _level_warnings(code, found[code], observed)
+        yield from _nan_warnings(expression, found[code], table)
+        yield from _scaling_warnings(expression, table)
         if n_dropped.get(code):
             yield (
                 f"{code} rests on NaN in {n_dropped[code]:,} rows, which are left out although "
@@ -178,7 +178,7 @@ def about_factors(
             yield from fill_codes(name, np.asarray(values), observed)
 
 
-def about_code(expression: Expression, table: Table, observed: np.ndarray) -> Iterator[str]:
+def code_warnings(expression: Expression, table: Table, observed: np.ndarray) -> Iterator[str]:
     """Yield the doubts about the steps of a factor's code, which is run again if it has any."""
     code, nodes = expression.code, list[Any](ast.walk(expression.tree))
     telling = any(isinstance(n, _TELLING) or last_name(n) in _DOWN_THE_ROWS for n in nodes)
@@ -186,13 +186,16 @@ def about_code(expression: Expression, table: Table, observed: np.ndarray) -> It
     if trace is None:
         return
     if isinstance(getattr(expression.tree, "op", None), ast.BitOr):
-        yield f"{code} is read as one term, by Python's 'or'. {MEANINGS['|']}"
+        yield f"{code} is read as one term, by Python's 'or'. {R_OPERATOR_HINTS['|']}"
     for node in nodes:
         if isinstance(node, ast.BinOp):
             left, right = (np.asarray(trace.value(each)) for each in (node.left, node.right))
             truths = left.dtype == right.dtype == bool
             if isinstance(node.op, ast.BitXor) and not _are_flags(trace.value(node)):
-                yield f"{code} is read as the exclusive 'or' of the integers' bits. {MEANINGS['^']}"
+                yield (
+                    f"{code} is read as the exclusive 'or' of the integers' bits. "
+                    f"{R_OPERATOR_HINTS['^']}"
+                )
             if isinstance(node.op, ast.Add) and truths and (left & right).any():
                 yield f"In {code}, True + True is True. To count, write 1 * a + b; for 'or', a | b."
         moves = isinstance(node, ast.Call) and (name := last_name(node)) in _DOWN_THE_ROWS
@@ -201,7 +204,7 @@ def about_code(expression: Expression, table: Table, observed: np.ndarray) -> It
                 f"In {code}, {name} runs down the data's rows, whatever their units. To stay "
                 f"within each, write x.groupby(unit).{name}(...), on rows in time order."
             )
-    if (rows := observed & trace.doubtful_rows()).any():
+    if (rows := observed & trace.rows_possibly_filled()).any():
         yield (
             f"{code} has a value in rows {examples(table.row_labels()[rows])}, where its input is "
             "missing, and those rows are used. If that is meant, compute it as a column first; if "
@@ -213,7 +216,7 @@ def _are_flags(values: object) -> bool:
     return bool(pd.Series(values).dropna().isin([0, 1, False, True]).all())
 
 
-def _about_levels(code: str, values: FactorValues, observed: np.ndarray) -> Iterator[str]:
+def _level_warnings(code: str, values: FactorValues, observed: np.ndarray) -> Iterator[str]:
     if not values.levels:
         return
     if groups := variants(values.levels_in(observed)):
@@ -227,7 +230,7 @@ def _about_levels(code: str, values: FactorValues, observed: np.ndarray) -> Iter
         yield f"{sentence} Each value now gets a dummy; if they are labels, write C({code})."
 
 
-def _about_scaling(expression: Expression, table: Table) -> Iterator[str]:
+def _scaling_warnings(expression: Expression, table: Table) -> Iterator[str]:
     """Yield a doubt if code seems to apply a variable's scale_factor, as `packing` already has."""
     written = [node.value for node in ast.walk(expression.tree) if isinstance(node, ast.Constant)]
     numbers = [each for each in written if isinstance(each, int | float)]
@@ -240,7 +243,7 @@ def _about_scaling(expression: Expression, table: Table) -> Iterator[str]:
             )
 
 
-def _about_nan(expression: Expression, values: FactorValues, table: Table) -> Iterator[str]:
+def _nan_warnings(expression: Expression, values: FactorValues, table: Table) -> Iterator[str]:
     """Yield a doubt if the code itself made NaN. A neighbour's NaN is an ordinary gap."""
     if not expression.columns or expression.is_column or expression.uses_model_weights:
         return
@@ -255,11 +258,11 @@ def _about_nan(expression: Expression, values: FactorValues, table: Table) -> It
         )
 
 
-def about_placing(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
+def placement_warnings(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
     """Yield the doubts about how the rows were placed in units and periods."""
     layout = extent.layout
     if temporal:
-        yield from itertools.islice(_about_periods(layout, extent.period[extent.period >= 0]), 1)
+        yield from itertools.islice(_period_warnings(layout, extent.period[extent.period >= 0]), 1)
     apart = gaps.intervals(layout.times) if temporal and layout.times is not None else np.ones(3)
     if apart.min() < _CLOSE * apart[-1]:
         yield (
@@ -290,7 +293,7 @@ def about_placing(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
         )
 
 
-def _about_periods(layout: Layout, seen: np.ndarray) -> Iterator[str]:
+def _period_warnings(layout: Layout, seen: np.ndarray) -> Iterator[str]:
     """Yield the reasons to doubt the time between the periods `seen`, the likeliest first."""
     calendar, labels, what = layout.calendar, layout.periods[seen], f"time={layout.time_name!r}"
     if calendar is None or calendar.kind == "declared" or len(seen) < 2:
@@ -302,7 +305,7 @@ def _about_periods(layout: Layout, seen: np.ndarray) -> Iterator[str]:
                 f"In {what}, {labels[end]} lies far from all the others. Correct it, or drop its "
                 "rows, if it stands for a missing time."
             )
-    if labels.dtype.kind in "if" and np.ptp(jumps) and _spell_dates(labels.to_numpy()):
+    if labels.dtype.kind in "if" and np.ptp(jumps) and _look_like_dates(labels.to_numpy()):
         yield (
             f"{what} has unevenly spaced numbers that look like dates: {examples(labels)}. They "
             "are read as numbers, so a new year or month counts as a long gap. If they are dates, "
@@ -320,7 +323,7 @@ def _about_periods(layout: Layout, seen: np.ndarray) -> Iterator[str]:
         )
 
 
-def _spell_dates(values: np.ndarray) -> bool:
+def _look_like_dates(values: np.ndarray) -> bool:
     """Return whether sorted numbers look like 200112, 20011231, 122001, 154 or 2001.4."""
     for scale in (10, 100, 1000, 10**4, 10**6):
         digits = values if values.dtype.kind == "i" else values * scale

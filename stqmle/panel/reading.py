@@ -97,7 +97,7 @@ def from_formula(
     for doubt in patsy_compat.idle_operators(formula):
         warn(doubt)
     codes = list(dict.fromkeys([response, *(code for term in terms for code in term)]))
-    table, keys = _table(data, keys, left := Expression(response))
+    table, keys = _as_table(data, keys, left := Expression(response))
     n_given, chosen = len(table), None
     if subset is not None:
         rows = Labelled(table, keys.time, keys.unit, keys.coords, keys.grid)
@@ -112,8 +112,12 @@ def from_formula(
         namespace = ChainMap({"splag": splag}, namespace)
         # The islands that left have no lag, and the rest has been checked.
         keys = replace(keys, missing="drop") if before.counts["n_dropped_islands"] else keys
-    source = _source(table, keys, codes, namespace)
-    extent = placed(source) if before is None else _same_units(placed(source), before)
+    source = _reader(table, keys, codes, namespace)
+    extent = (
+        _check_and_place(source)
+        if before is None
+        else _same_units(_check_and_place(source), before)
+    )
 
     levels, contrasts, found = {}, {}, source.found
     for code in codes:
@@ -124,7 +128,7 @@ def from_formula(
     widths = {code: found[code].size for code in regressors if code not in levels}
     spec = FormulaSpec(formula, terms, regressors, widths, levels, contrasts)
     blocks = [(block.factors, block.contrasts) for block in spec.subterms if block.width]
-    panel = assemble(source, keys, extent, spec, blocks, levels)
+    panel = _assemble(source, keys, extent, spec, blocks, levels)
     if isinstance(panel.rows, Rows) and chosen is not None:
         return replace(panel, rows=replace(panel.rows, chosen=chosen, n_given=n_given))
     return panel
@@ -184,21 +188,21 @@ def from_arrays(
     factors = {name: values for each in products for name, (values, _) in each.items()}
     source = MemoryReader(table, keys, ["endog"], {}, factors)
     blocks = [(tuple(each), tuple(contrast for _, contrast in each.values())) for each in products]
-    panel = assemble(source, keys, placed(source), spec, blocks, {})
+    panel = _assemble(source, keys, _check_and_place(source), spec, blocks, {})
     name = getattr(endog, "name", None)
     return replace(panel, response_name="y" if name is None else str(name))
 
 
-def placed(source: Reader) -> Extent:
+def _check_and_place(source: Reader) -> Extent:
     """Check the factors' values, and find the model's units and periods."""
     evaluated = source.expressions, source.found, source.observed, source.table
     input_checks.check_values(*evaluated)
-    for doubt in input_checks.about_factors(*evaluated, source.n_dropped):
+    for doubt in input_checks.factor_warnings(*evaluated, source.n_dropped):
         warn(doubt)
     return source.place()
 
 
-def assemble(
+def _assemble(
     source: Reader, keys: Keys, extent: Extent, spec: Spec, blocks: Blocks, levels: dict[str, Any]
 ) -> Panel:
     """Store the design, given the `levels` of its categorical factors."""
@@ -210,7 +214,7 @@ def assemble(
     terms = Terms(n, t, tuple(subterms), spec.names, cells, gaps, unknown, layout.times)
     if keys.W is not UNLINKED:
         input_checks.check_no_lagged_column(factors, terms, extent)
-    for doubt in input_checks.about_placing(extent, Gaps(gaps, n, t), keys.temporal):
+    for doubt in input_checks.placement_warnings(extent, Gaps(gaps, n, t), keys.temporal):
         warn(doubt)
     response = next(iter(source.expressions.values()))
     counts: Any = dict(extent.counts, n_nan_rows=len(gaps) - n_absent, n_absent=n_absent)
@@ -238,9 +242,9 @@ def _before_lagging(
             "splag() needs a W, and trends has none: its regressors depend on the period alone. "
             "Use qmle for a model with the neighbours' values."
         )
-    source = _source(table, keys, list(dict.fromkeys(_unlagged(codes))), namespace)
+    source = _reader(table, keys, list(dict.fromkeys(_unlagged(codes))), namespace)
     with quietly():  # the second reading of the data gives the warnings
-        extent = placed(source)
+        extent = _check_and_place(source)
     if extent.weights.description == NO_W:
         raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
     lag = SpatialLag.of(extent, transform)
@@ -265,13 +269,13 @@ def _same_units(extent: Extent, before: Extent) -> Extent:
     return replace(extent, counts=extent.counts | counts)
 
 
-def _source(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Reader:
+def _reader(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Reader:
     if isinstance(table, RasterTable) and is_chunked(table, codes):
         return ChunkedReader(table, keys, codes, namespace)
     return MemoryReader(table, keys, codes, namespace)
 
 
-def _table(data: Any, keys: Keys, response: Expression) -> tuple[Table, Keys]:
+def _as_table(data: Any, keys: Keys, response: Expression) -> tuple[Table, Keys]:
     """Return the rows of the data, and the keys with its grid and a Dataset's default units."""
     if not is_raster(data):
         frame = FrameTable(as_frame(data))

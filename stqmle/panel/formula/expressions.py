@@ -32,10 +32,10 @@ from stqmle.panel.formula.factor_code import (
     HELPERS,
     RewrittenCode,
     Trace,
-    call,
+    call_node,
     called,
     compiled,
-    lagged,
+    lag_argument,
     name_of,
     names_in,
     split_arguments,
@@ -50,7 +50,7 @@ from stqmle.panel.formula.functions import (
     restore_transform,
     years,
 )
-from stqmle.panel.formula.values import FactorValues, agree, outcomes, read_values
+from stqmle.panel.formula.values import FactorValues, read_values, row_values, same_values
 from stqmle.panel.index.layout import Layout
 from stqmle.panel.index.spatial_lag import SpatialLag
 from stqmle.panel.sources.cleaning import factorize
@@ -82,7 +82,7 @@ class Expression:
         self._references: dict[str, Reference] = {}
         self._stateful: list[str] = []
         self._transforms: list[Transform] = []
-        # Numbers such as x.mean(), by their place in the code; see `settle`.
+        # Numbers such as x.mean(), by their place in the code; see `evaluate_for_fit`.
         self._summaries: dict[str, Any] = {}
         self._only_on: str | None = None
         self._caller: Any = None  # the caller's names, while learning
@@ -106,9 +106,9 @@ class Expression:
         self._stateful = sorted(n for n, f in functions.items() if patsy_compat.transform_class(f))
         for name, node in self._rewritten().calls:
             transform = new_transform(name, functions[name])
-            memorize = compiled(call("__learn", *node.args, keywords=node.keywords))
+            memorize = compiled(call_node("__learn", *node.args, keywords=node.keywords))
             for table in tables():
-                for slab in self._slabs(table):
+                for slab in self._batches(table):
                     self._run(memorize, slab, __learn=transform.memorize_chunk)
             self._run("__finish()", FrameTable(pd.DataFrame()), __finish=transform.memorize_finish)
             self._transforms.append(transform)
@@ -119,9 +119,11 @@ class Expression:
 
     def evaluate(self, table: Table, categorical: bool | None = None) -> FactorValues:
         """Evaluate on some rows; `categorical` is what the factor is known to be, if it is."""
-        return self._traced(table, categorical)[0]
+        return self._evaluate_with_trace(table, categorical)[0]
 
-    def _traced(self, table: Table, categorical: bool | None) -> tuple[FactorValues, Trace]:
+    def _evaluate_with_trace(
+        self, table: Table, categorical: bool | None
+    ) -> tuple[FactorValues, Trace]:
         program = compiled(self._rewritten().tree)
         if inputs := self._spline_inputs(table):
             codes, distinct = _distinct_rows(table, inputs)
@@ -132,31 +134,31 @@ class Expression:
         if isinstance(self.tree, ast.Name) and not self._inputs():
             raise DataError(f"The formula's {table.not_found(self.code)}")
         values = read_values(self.code, result, table.index, categorical)
-        if (lost := trace.lost_rows() & ~values.missing).any() or trace.has_masked:
+        if (lost := trace.rows_resting_on_nan() & ~values.missing).any() or trace.has_masked:
             values = values.without(lost)
             values = replace(values, dropped=values.missing if trace.has_masked else lost)
         return self._with_integer_levels(values, table), trace
 
-    def settle(self, table: Table) -> FactorValues:
+    def evaluate_for_fit(self, table: Table) -> FactorValues:
         """Evaluate on the rows of the fit, and keep what later rows need.
 
         Numbers such as ``x.mean()`` keep the value that they have here. If the code uses other
         rows in any other way, these rows are remembered, so that `predict` can warn on any others.
         """
-        values, trace = self._traced(table, None)
+        values, trace = self._evaluate_with_trace(table, None)
         self._summaries = trace.summaries()
         known = self.uses_other_rows
         if known or (known is None and self._fails_trial(table, values)):
-            self._only_on = "" if self.per_row else fingerprint(table, self.columns)
+            self._only_on = "" if self.per_row else _fingerprint(table, self.columns)
         return values
 
     def trace(self, table: Table) -> Trace | None:
         """Run the code again, and return the value of each step; None for a plain spline."""
-        return None if self._spline_inputs(table) else self._traced(table, None)[1]
+        return None if self._spline_inputs(table) else self._evaluate_with_trace(table, None)[1]
 
     def predict(self, table: Table, categorical: bool) -> FactorValues:
         """Evaluate on new rows, and warn if the code may mean something else there."""
-        if self.uses_other_rows and self._only_on != fingerprint(table, self.columns):
+        if self.uses_other_rows and self._only_on != _fingerprint(table, self.columns):
             warn(
                 f"{self.code} depends on other rows, and is computed here from the new rows alone. "
                 "That means what it did in the fit only if they include all the rows that it draws "
@@ -170,12 +172,12 @@ class Expression:
         """Whether a row's value depends on other rows; None if only a trial can tell."""
         if self._only_on is not None:
             return True
-        return by_syntax(self.tree, self._inputs(), self._summaries, self._references)
+        return _other_rows_by_syntax(self.tree, self._inputs(), self._summaries, self._references)
 
     @property
     def learns_from_whole_columns(self) -> bool:
         """Whether a transform or contrast is given something computed from all rows."""
-        in_options = options_read_rows(self.tree, self.columns, self._summaries)
+        in_options = _options_read_rows(self.tree, self.columns, self._summaries)
         return in_options or bool(self._stateful and self._summaries)
 
     def _fails_trial(self, table: Table, values: FactorValues) -> bool:
@@ -186,7 +188,7 @@ class Expression:
         vars(trial).update(vars(self), _caller=None, _skips_lags=True)
         evaluate = partial(trial.evaluate, categorical=values.levels is not None)
         values = evaluate(table) if self.lagged else values
-        return by_trial(table, self.columns, values, evaluate)
+        return _other_rows_by_trial(table, self.columns, values, evaluate)
 
     def _lag(self, table: Table, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         owner = getattr(function, "__self__", function)
@@ -200,7 +202,7 @@ class Expression:
     @property
     def lagged(self) -> list[ast.expr]:
         """What the code gives to ``splag()`` or ``W.lag()``."""
-        return [each for each in map(lagged, ast.walk(self.tree)) if each is not None]
+        return [each for each in map(lag_argument, ast.walk(self.tree)) if each is not None]
 
     @property
     def uses_model_weights(self) -> bool:
@@ -271,7 +273,7 @@ class Expression:
         read = {name for each in chain(*options) for name in names_in(each)} - {*inputs}
         return inputs if {*inputs} <= {*table.names} and read.isdisjoint(table.names) else []
 
-    def _slabs(self, table: Table) -> Iterator[Table]:
+    def _batches(self, table: Table) -> Iterator[Table]:
         inputs = self._spline_inputs(table)
         if not inputs or len(table) <= _BATCH_ROWS:
             yield table
@@ -283,7 +285,7 @@ class Expression:
     def _run(self, program: Any, table: Table, **extra: Any) -> tuple[Any, Trace]:
         transforms = {f"__transform{i}": each.transform for i, each in enumerate(self._transforms)}
         trace = Trace(self.tree, len(table), self._inputs, self._stateful)
-        tracing = {"__note": trace.note, "__masked": trace.masked}
+        tracing = {"__record": trace.record, "__masked": trace.masked}
         lags = {"__lag": lambda function: partial(self._lag, table, function)}
         scope = _Scope(self, table, {**HELPERS, **tracing, **transforms, **lags, **extra})
         try:
@@ -398,24 +400,24 @@ def _distinct_rows(table: Table, names: list[Hashable]) -> tuple[np.ndarray, Tab
     return codes, FrameTable(pd.DataFrame({n: each.array[rows] for n, each in columns.items()}))
 
 
-_CODERS = ("C", "scale", *KINDS)
-_BY_ROW = ("I", "Q", "abs", "years", "np.where", *_CODERS)
+_WITH_OPTIONS = ("C", "scale", *KINDS)
+_BY_ROW = ("I", "Q", "abs", "years", "np.where", *_WITH_OPTIONS)
 _OPERATIONS = ast.Name | ast.Constant | ast.BinOp | ast.UnaryOp | ast.Compare
 _TRIAL_ROWS = 5_000
 
 
-def _steps(node: ast.AST, settled: Collection[str]) -> Iterator[ast.AST]:
+def _row_nodes(node: ast.AST, settled: Collection[str]) -> Iterator[ast.AST]:
     """Yield the nodes that make a row's value."""
-    if isinstance(node, ast.expr) and factor_code.key(node) in settled:
+    if isinstance(node, ast.expr) and factor_code.position_of(node) in settled:
         return
     yield node
     children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Call) and factor_code.called(node) in _CODERS:
+    if isinstance(node, ast.Call) and factor_code.called(node) in _WITH_OPTIONS:
         children = list(factor_code.split_arguments(node)[0])
     elif isinstance(node, ast.Call) and _is_by_row(node, ()):
         children.remove(node.func)
     for child in children:
-        yield from _steps(child, settled)
+        yield from _row_nodes(child, settled)
 
 
 def _is_by_row(node: ast.AST, replaced: Collection[str]) -> bool:
@@ -430,17 +432,20 @@ def _is_by_row(node: ast.AST, replaced: Collection[str]) -> bool:
     return not isinstance(node, ast.MatMult | ast.In | ast.NotIn)
 
 
-def by_syntax(
+def _other_rows_by_syntax(
     tree: ast.expr, inputs: Sequence[Hashable], settled: Collection[str], replaced: Collection[str]
 ) -> bool | None:
     """Say whether code uses other rows; None if it has to be tried.
 
     `settled` are the nodes that have become constants, and `replaced` the caller's own names.
     """
-    steps = list(_steps(tree, settled))
+    steps = list(_row_nodes(tree, settled))
     for node in steps:
         is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
-        if is_method and factor_code.last_name(node) in factor_code.ORDERED | factor_code.SUMMARIES:
+        if (
+            is_method
+            and factor_code.last_name(node) in factor_code.ACROSS_ROWS | factor_code.REDUCTIONS
+        ):
             assert isinstance(node, ast.Call)
             across = any(each.arg == "axis" for each in node.keywords)
             if not across and factor_code.name_of(factor_code.subject(node) or node) in inputs:
@@ -448,18 +453,22 @@ def by_syntax(
     return False if all(_is_by_row(node, replaced) for node in steps) else None
 
 
-def options_read_rows(tree: ast.expr, inputs: Sequence[Hashable], settled: Collection[str]) -> bool:
+def _options_read_rows(
+    tree: ast.expr, inputs: Sequence[Hashable], settled: Collection[str]
+) -> bool:
     """Whether knots, levels or another option are computed from the data."""
     calls = (
-        n for n in ast.walk(tree) if isinstance(n, ast.Call) and factor_code.called(n) in _CODERS
+        n
+        for n in ast.walk(tree)
+        if isinstance(n, ast.Call) and factor_code.called(n) in _WITH_OPTIONS
     )
     options = (option for call in calls for option in factor_code.split_arguments(call)[1])
     return any(
-        factor_code.name_of(n) in inputs for option in options for n in _steps(option, settled)
+        factor_code.name_of(n) in inputs for option in options for n in _row_nodes(option, settled)
     )
 
 
-def fingerprint(table: Table, names: Sequence[Hashable]) -> str:
+def _fingerprint(table: Table, names: Sequence[Hashable]) -> str:
     """Return text that is the same only for the same values in the same order."""
     digest = hashlib.sha256()
     for name in names:
@@ -472,7 +481,7 @@ def fingerprint(table: Table, names: Sequence[Hashable]) -> str:
     return digest.hexdigest()
 
 
-def by_trial(
+def _other_rows_by_trial(
     table: Table,
     names: Sequence[Hashable],
     values: FactorValues,
@@ -491,6 +500,6 @@ def by_trial(
                 alone = evaluate(FrameTable(frame))
         except InputError:
             return True
-        if not agree(outcomes(alone), outcomes(values, rows)):
+        if not same_values(row_values(alone), row_values(values, rows)):
             return True
     return False

@@ -26,19 +26,19 @@ import pandas as pd
 
 from stqmle.panel.formula.functions import DateFields
 
-ORDERED = {
+ACROSS_ROWS = {
     "shift", "diff", "pct_change", "cumsum", "cumprod", "cummax", "cummin", "rank", "rolling",
     "expanding", "ewm", "groupby", "roll", "duplicated",
 }  # fmt: skip
 """Methods and functions that give each row a value from other rows."""
 
-SUMMARIES = {"mean", "median", "min", "max", "sum", "std", "var", "quantile"}
+REDUCTIONS = {"mean", "median", "min", "max", "sum", "std", "var", "quantile"}
 """Methods and functions that reduce a column to one number."""
 
 _MODULES = ("np", "pd", "numpy", "pandas")
 
 
-def key(node: ast.expr) -> str:
+def position_of(node: ast.expr) -> str:
     """Name a node by its place in the code, so that the name survives parsing again."""
     place = node.lineno, node.col_offset, node.end_lineno, node.end_col_offset
     return f"{type(node).__name__} {place}"
@@ -84,7 +84,7 @@ def split_arguments(call: ast.Call) -> tuple[list[ast.expr], list[ast.expr]]:
     return call.args[:count], [*call.args[count:], *(each.value for each in call.keywords)]
 
 
-def lagged(node: ast.AST) -> ast.expr | None:
+def lag_argument(node: ast.AST) -> ast.expr | None:
     """Return ``x`` if the node is ``splag(x)`` or ``W.lag(x, ...)``."""
     if not isinstance(node, ast.Call):
         return None
@@ -96,7 +96,7 @@ def lagged(node: ast.AST) -> ast.expr | None:
 
 def splag_arguments(tree: ast.AST) -> list[ast.expr]:
     """Return what each ``splag()`` in some code is given, the outermost first."""
-    found = (lagged(node) for node in ast.walk(tree) if called(node) == "splag")
+    found = (lag_argument(node) for node in ast.walk(tree) if called(node) == "splag")
     return [each for each in found if each is not None]
 
 
@@ -146,7 +146,7 @@ HELPERS = {
 """What rewritten code calls, besides the functions of its scope and of its `Trace`."""
 
 
-def call(name: str, *args: ast.expr, keywords: Iterable[ast.keyword] = ()) -> ast.Call:
+def call_node(name: str, *args: ast.expr, keywords: Iterable[ast.keyword] = ()) -> ast.Call:
     """Return the code that calls a name."""
     return ast.Call(ast.Name(name, ast.Load()), list(args), list(keywords))
 
@@ -188,44 +188,44 @@ class RewrittenCode(ast.NodeTransformer):
             return super().visit(node)
         if isinstance(getattr(node, "ctx", None), ast.Store):
             return node
-        place, new = key(node), super().visit(node)
+        place, new = position_of(node), super().visit(node)
         if place in self._summaries:
             value = ast.Constant(self._summaries[place])
-            return call("__timestamp", value) if isinstance(value.value, str) else value
-        return call("__note", ast.Constant(place), new)
+            return call_node("__timestamp", value) if isinstance(value.value, str) else value
+        return call_node("__record", ast.Constant(place), new)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         """Route a call."""
         func, name, acted_on = node.func, last_name(node), subject(node)
         stateful = isinstance(func, ast.Name) and name in self._stateful
         is_method = isinstance(func, ast.Attribute) and func.value is acted_on
-        is_lag = lagged(node) is not None
+        is_lag = lag_argument(node) is not None
         if is_lag and node.args:
             acted_on, is_method = node.args[0], False
         node.args = [self.visit(each) for each in node.args]
         node.keywords = [self.visit(each) for each in node.keywords]
         if isinstance(func, ast.Attribute):
             func.value = self.visit(func.value)
-        if acted_on and (stateful or name in ORDERED | SUMMARIES or (is_lag and node.args)):
+        if acted_on and (stateful or name in ACROSS_ROWS | REDUCTIONS or (is_lag and node.args)):
             # What a comparison made of NaN must not enter a mean, or move to another row.
-            place = ast.Constant(key(acted_on))
+            place = ast.Constant(position_of(acted_on))
             if isinstance(func, ast.Attribute) and is_method:
-                func.value = call("__masked", place, func.value, ast.Constant("boolean"))
+                func.value = call_node("__masked", place, func.value, ast.Constant("boolean"))
             elif not isinstance(acted_on, ast.Starred):
-                node.args[0] = call("__masked", place, node.args[0], ast.Constant("float64"))
+                node.args[0] = call_node("__masked", place, node.args[0], ast.Constant("float64"))
         if name == "where" and node.args and not is_method:
-            node.args[0] = call("__condition", node.args[0])
+            node.args[0] = call_node("__condition", node.args[0])
         if stateful:
             self.calls.append((name, node))
             node.func = ast.Name(f"__transform{len(self.calls) - 1}", ast.Load())
         elif isinstance(func, ast.Attribute) and name == "astype" and is_method:
-            return call("__astype", func.value, *node.args, keywords=node.keywords)
+            return call_node("__astype", func.value, *node.args, keywords=node.keywords)
         elif isinstance(func, ast.Name | ast.Attribute):
             # A column named C or years must not hide the function.
             by_name = isinstance(func, ast.Name) and name != "Q"
-            found = call("__function", ast.Constant(name)) if by_name else func
-            node.func = call("__note", ast.Constant(key(func)), found)
-            node.func = call("__lag", node.func) if is_lag else node.func
+            found = call_node("__function", ast.Constant(name)) if by_name else func
+            node.func = call_node("__record", ast.Constant(position_of(func)), found)
+            node.func = call_node("__lag", node.func) if is_lag else node.func
         else:
             node.func = self.visit(func)
         return node
@@ -233,22 +233,22 @@ class RewrittenCode(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         """Route ``.dt``."""
         self.generic_visit(node)
-        return call("__dt", node.value) if node.attr == "dt" else node
+        return call_node("__dt", node.value) if node.attr == "dt" else node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         """Route an operator."""
         name = f"__{type(node.op).__name__}"
         self.generic_visit(node)
-        return call(name, node.left, node.right) if name in HELPERS else node
+        return call_node(name, node.left, node.right) if name in HELPERS else node
 
 
-_TESTS = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
-_FILLS = {
+_NAN_TESTS = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
+_NAN_FILLS = {
     "fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first", "dropna", "fmax",
     "fmin", "nanmax", "nanmin", "nanmean", "nanmedian", "nansum", "nanprod", "nanstd", "nanvar",
     "masked_invalid",
 }  # fmt: skip
-_DELIBERATE = _TESTS | _FILLS | ORDERED
+_DELIBERATE = _NAN_TESTS | _NAN_FILLS | ACROSS_ROWS
 _NAN_OPTIONS = {"na", "fill_value", "na_value", "dummy_na", "skipna"}
 _NAN_TEXT = ("nan", "None", "<NA>", "NaT")
 _LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy", "stqmle")
@@ -257,18 +257,18 @@ _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.Exte
 
 # How firmly a row is lost. NaN that the code made can be guarded against, as in
 # (x > 0) & (np.log(x) > 1); NaN in the data cannot, except by a test for it.
-_KEPT, _MADE, _IN_DATA = np.int8(0), np.int8(1), np.int8(2)
+_VALID, _NAN_MADE, _NAN_IN_DATA = np.int8(0), np.int8(1), np.int8(2)
 
 
-def _worst(losses: Iterable[Any]) -> Any:
-    return functools.reduce(np.maximum, losses, _KEPT)
+def _highest(losses: Iterable[Any]) -> Any:
+    return functools.reduce(np.maximum, losses, _VALID)
 
 
 def _arguments(call: ast.Call) -> list[ast.expr]:
     return [*call.args, *(each.value for each in call.keywords)]
 
 
-def _is_own(function: Any) -> bool:
+def _is_user_function(function: Any) -> bool:
     """Whether something is a function from outside the libraries whose ways are known."""
     inner = getattr(function, "pyfunc", getattr(function, "func", function))
     if inspect.isfunction(inner):  # a lambda in the formula has no module
@@ -285,11 +285,11 @@ def _stands_for_nan(value: Any) -> bool:
     return value is not None and pd.api.types.is_scalar(value) and bool(pd.isna(value))
 
 
-def _tested(node: ast.AST) -> ast.AST | None:
+def _tested_for_nan(node: ast.AST) -> ast.AST | None:
     """Return ``x`` if the node is ``x.isna()``, ``x != x`` or the like."""
     if isinstance(node, ast.Compare) and ast.dump(node.left) == ast.dump(node.comparators[0]):
         return node.left
-    return subject(node) if isinstance(node, ast.Call) and last_name(node) in _TESTS else None
+    return subject(node) if isinstance(node, ast.Call) and last_name(node) in _NAN_TESTS else None
 
 
 class Trace:
@@ -316,13 +316,15 @@ class Trace:
         self, tree: ast.expr, n_rows: int, inputs: Callable[[], list[Hashable]], stateful: list[str]
     ) -> None:
         self._tree, self._n_rows, self._inputs, self._stateful = tree, n_rows, inputs, stateful
-        self._nodes = {key(node): node for node in ast.walk(tree) if isinstance(node, ast.expr)}
-        subjects = filter(None, map(_tested, self._nodes.values()))
+        self._nodes = {
+            position_of(node): node for node in ast.walk(tree) if isinstance(node, ast.expr)
+        }
+        subjects = filter(None, map(_tested_for_nan, self._nodes.values()))
         self._tested = {name for each in subjects for name in names_in(each)}
         self._values: dict[str, Any] = {}
         self._doubting = self.has_masked = False
 
-    def note(self, place: str, value: Any) -> Any:
+    def record(self, place: str, value: Any) -> Any:
         """Keep the value of a step, and pass it on."""
         self._values[place] = value
         return value
@@ -331,96 +333,98 @@ class Trace:
         """Return a step's value with NaN in its lost rows; booleans then take `truth_type`."""
         if not self._is_rows(value) or value.ndim > 1:
             return value
-        if not (lost := self._invented(self._nodes[place]) > _KEPT).any():
+        if not (lost := self._status_not_shown(self._nodes[place]) > _VALID).any():
             return value
         column = pd.Series(value)
         self.has_masked |= bool(column[lost].notna().any())
         column = (column.astype(truth_type) if column.dtype.kind == "b" else column).mask(lost)
         return column if isinstance(value, pd.Series) else column.to_numpy(na_value=np.nan)
 
-    def lost_rows(self) -> np.ndarray:
+    def rows_resting_on_nan(self) -> np.ndarray:
         """Return the rows whose value rests on NaN, although it may not be NaN itself."""
-        return np.broadcast_to(self._invented(self._tree) > _KEPT, self._n_rows)
+        return np.broadcast_to(self._status_not_shown(self._tree) > _VALID, self._n_rows)
 
-    def doubtful_rows(self) -> np.ndarray:
-        """Return `lost_rows`, and those that the user's function may have filled by accident."""
+    def rows_possibly_filled(self) -> np.ndarray:
+        """Return `rows_resting_on_nan`, and those that the user's function may have filled."""
         doubter = copy.copy(self)
         doubter._doubting = True
-        return doubter.lost_rows()
+        return doubter.rows_resting_on_nan()
 
     def summaries(self, node: ast.AST | None = None) -> dict[str, Any]:
         """Return the single numbers, and dates as text, that the code computed from the rows."""
         node = node or self._tree
-        if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp) or not self._reads(node):
+        if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp) or not self._inputs_read(
+            node
+        ):
             return {}
         if isinstance(node, ast.expr):
             value = self.value(node)
             if isinstance(value, pd.Timestamp):
-                return {key(node): value.isoformat()}
+                return {position_of(node): value.isoformat()}
             if isinstance(value, int | float | np.integer | np.floating):
-                return {key(node): np.asarray(value).item()}
+                return {position_of(node): np.asarray(value).item()}
         return dict(ChainMap(*map(self.summaries, ast.iter_child_nodes(node))))
 
     def value(self, node: ast.expr) -> Any:
         """Return the value of a step; None if it was not noted."""
-        return self._values.get(key(node))
+        return self._values.get(position_of(node))
 
-    def _reads(self, node: ast.AST) -> set[Hashable]:
+    def _inputs_read(self, node: ast.AST) -> set[Hashable]:
         return set(names_in(node)) & set(self._inputs())
 
     def _is_rows(self, value: Any) -> bool:
         return isinstance(value, _ARRAYS) and value.shape[:1] == (self._n_rows,)
 
-    def _invented(self, node: ast.expr) -> Any:
-        """Do as `_loss`, but skip the outer steps that keep NaN anyway: often all of them."""
+    def _status_not_shown(self, node: ast.expr) -> Any:
+        """Do as `_status`, but skip the outer steps that keep NaN anyway: often all of them."""
         if name_of(node) is not None:
-            return _KEPT
+            return _VALID
         if isinstance(node, ast.Call) and called(node) in ("I", "C") and node.args:
-            return self._invented(node.args[0])
+            return self._status_not_shown(node.args[0])
         if isinstance(node, ast.BinOp) and isinstance(node.op, _ARITHMETIC):
-            return _worst([self._invented(node.left), self._invented(node.right)])
-        return self._loss(node)
+            return _highest([self._status_not_shown(node.left), self._status_not_shown(node.right)])
+        return self._status(node)
 
-    def _loss(self, node: ast.AST) -> Any:
+    def _status(self, node: ast.AST) -> Any:
         """Return how firmly each row of a step is lost; one number stands for all rows."""
-        if isinstance(node, ast.Lambda) or self._reads(node) <= self._tested:
-            return _KEPT
+        if isinstance(node, ast.Lambda) or self._inputs_read(node) <= self._tested:
+            return _VALID
         value = self.value(node) if isinstance(node, ast.expr) else None
         if not self._is_rows(value):
             is_summary = value is not None and pd.api.types.is_scalar(value)
             is_table = isinstance(value, _ARRAYS) and value.ndim < 2
-            return _KEPT if is_summary or is_table else self._inherited(node)
+            return _VALID if is_summary or is_table else self._status_of_inputs(node)
         assert isinstance(node, ast.expr)
-        nan = self._nan(node)
+        nan = self._nan_rows(node)
         if name_of(node) is not None:
-            return nan * _IN_DATA
-        return np.maximum(nan * _MADE, self._inherited(node))
+            return nan * _NAN_IN_DATA
+        return np.maximum(nan * _NAN_MADE, self._status_of_inputs(node))
 
-    def _inherited(self, node: ast.AST) -> Any:
+    def _status_of_inputs(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Call):
             if self._is_deliberate(node):
-                return _KEPT
-            if (chosen := self._chosen(node)) is not None:
+                return _VALID
+            if (chosen := self._status_of_choice(node)) is not None:
                 return chosen
-            if (own := self._through_own(node)) is not None:
+            if (own := self._status_of_user_call(node)) is not None:
                 return own
-        losses = [self._loss(each) for each in ast.iter_child_nodes(node)]
-        loss = _worst(losses)
+        losses = [self._status(each) for each in ast.iter_child_nodes(node)]
+        loss = _highest(losses)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
             for side, own in ((node.left, losses[0]), (node.right, losses[-1])):
                 if (truth := self._truth(side)) is not None:
-                    decides = (truth == isinstance(node.op, ast.BitOr)) & (own == _KEPT)
-                    loss = np.where(decides & (loss == _MADE), _KEPT, loss)
+                    decides = (truth == isinstance(node.op, ast.BitOr)) & (own == _VALID)
+                    loss = np.where(decides & (loss == _NAN_MADE), _VALID, loss)
         return loss
 
     def _is_deliberate(self, call: ast.Call) -> bool:
         name = last_name(call)
-        if name in _DELIBERATE or called(call) in self._stateful or lagged(call):
+        if name in _DELIBERATE or called(call) in self._stateful or lag_argument(call):
             return True
         if any(each.arg in _NAN_OPTIONS for each in call.keywords):
             return True
         frame = self.value(subject(call) or call)
-        if name in SUMMARIES and isinstance(frame, pd.DataFrame):
+        if name in REDUCTIONS and isinstance(frame, pd.DataFrame):
             return bool(frame.isna().any(axis=None))  # pandas skips NaN across columns
         if name not in ("replace", "isin", "map") or not (given := _arguments(call)):
             return False
@@ -429,16 +433,18 @@ class Trace:
         values = ([e.value] if isinstance(e, ast.Constant) else self.value(e) for e in listed)
         return any(map(_stands_for_nan, values))
 
-    def _through_own(self, call: ast.Call) -> Any:
+    def _status_of_user_call(self, call: ast.Call) -> Any:
         """Return the loss of a call that runs the user's function; None for any other."""
         given = _arguments(call)
-        if self._doubting or not any(_is_own(self.value(each)) for each in (call.func, *given)):
+        if self._doubting or not any(
+            _is_user_function(self.value(each)) for each in (call.func, *given)
+        ):
             return None
         # It cannot answer for NaN that was gone before it was called.
         seen = [e for e in (subject(call), *given) if e and self._is_rows(self.value(e))]
-        return _worst(self._loss(each) * ~self._nan(each) for each in seen)
+        return _highest(self._status(each) * ~self._nan_rows(each) for each in seen)
 
-    def _nan(self, node: ast.expr) -> np.ndarray:
+    def _nan_rows(self, node: ast.expr) -> np.ndarray:
         cells = np.asarray(pd.isna(self.value(node)))
         return np.asarray(cells.any(axis=tuple(range(1, cells.ndim))))
 
@@ -448,7 +454,7 @@ class Trace:
             return pd.Series(value).to_numpy(bool, na_value=False)
         return None
 
-    def _chosen(self, call: ast.Call) -> Any:
+    def _status_of_choice(self, call: ast.Call) -> Any:
         """Return the loss of ``where``, ``mask`` or ``select``, which need one branch in a row."""
         name, first, given = last_name(call), subject(call), _arguments(call)
         if name not in ("where", "mask", "select") or first is None or not call.args:
@@ -460,10 +466,10 @@ class Trace:
             conditions, choices = (getattr(each, "elts", []) for each in given[:2])
         elif first is not given[0]:
             choices, otherwise = ([first], choices) if name == "where" else (choices, [first])
-        loss = _worst(map(self._loss, otherwise))
+        loss = _highest(map(self._status, otherwise))
         for at, condition in reversed(list(enumerate(conditions))):
             if (truth := self._truth(condition)) is None:
                 return None
-            branch = np.where(truth, _worst(map(self._loss, choices[at : at + 1])), loss)
-            loss = np.maximum(branch, self._loss(condition))
+            branch = np.where(truth, _highest(map(self._status, choices[at : at + 1])), loss)
+            loss = np.maximum(branch, self._status(condition))
         return loss

@@ -93,7 +93,7 @@ def _shaped_like(x: Any, values: np.ndarray) -> Any:
     return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=x.index, copy=False)
 
 
-class _Moments:
+class _Standardizer:
     """``center`` and ``standardize``."""
 
     def __init__(self, kind: str, count: int = 0, mean: Any = 0.0, squares: Any = 0.0) -> None:
@@ -178,7 +178,7 @@ class _Spline:
         return {"kind": self.kind, **patsy_compat.spline_state(self._spline)}
 
 
-class _Custom:
+class _UserTransform:
     """A transform that the user made with `patsy.stateful_transform`."""
 
     def __init__(self, instance: Reference) -> None:
@@ -198,7 +198,7 @@ class _Custom:
         return {"kind": "custom", "name": self._instance.name, "saved": self._instance.state()}
 
 
-Transform = _Moments | _Spline | _Custom
+Transform = _Standardizer | _Spline | _UserTransform
 """Each follows patsy's protocol for a stateful transform, and has a `state` to be saved."""
 
 
@@ -207,14 +207,14 @@ def new_transform(name: str, function: Any) -> Transform:
     for kind in KINDS:
         if function is patsy_compat.BUILTINS[kind]:
             return restore_transform({"kind": kind})
-    return _Custom(Reference(name, patsy_compat.transform_class(function)()))
+    return _UserTransform(Reference(name, patsy_compat.transform_class(function)()))
 
 
 def restore_transform(state: dict[str, Any]) -> Transform:
     """Return the transform that `state` was taken from."""
     if state["kind"] == "custom":
-        return _Custom(Reference(state["name"], saved=state["saved"]))
-    return _Spline(**state) if state["kind"] in SPLINES else _Moments(**state)
+        return _UserTransform(Reference(state["name"], saved=state["saved"]))
+    return _Spline(**state) if state["kind"] in SPLINES else _Standardizer(**state)
 
 
 _WHAT = "The argument of years()"

@@ -26,7 +26,7 @@ BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in pats
 _SPLINE_STATE = {"knots": "_all_knots", "degree": "_degree", "constraints": "_constraints"}
 
 
-MEANINGS = {
+R_OPERATOR_HINTS = {
     "^": (
         "In Python ^ is not a power: write I(x ** 2) for a square, (a + b) ** 2 for all pairs of "
         "terms, and C(a):C(b) for the combinations of two groupings."
@@ -41,7 +41,7 @@ MEANINGS = {
 
 def hints(code: str) -> str:
     """Return a line for each sign in some code that means something else in R."""
-    return "".join(f"\n{hint}" for sign, hint in MEANINGS.items() if sign in code)
+    return "".join(f"\n{hint}" for sign, hint in R_OPERATOR_HINTS.items() if sign in code)
 
 
 @dataclass(frozen=True, eq=False)

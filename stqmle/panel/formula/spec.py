@@ -16,7 +16,7 @@ from stqmle.errors import DataError, InputError, examples, suggest
 from stqmle.panel.formula import factor_code, patsy_compat
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.patsy_compat import SubtermCoding
-from stqmle.panel.formula.values import UNSEEN, FactorValues, check_finite, check_width, outcomes
+from stqmle.panel.formula.values import UNSEEN, FactorValues, check_finite, check_width, row_values
 from stqmle.panel.sources.tables import FrameTable, Table, as_frame
 
 _FORMAT = 1
@@ -71,7 +71,7 @@ class FormulaSpec:
         self.subterms, self.names = patsy_compat.code_terms(terms, widths, levels, contrasts)
         check_width(len(self.names), cause)
 
-    def _placed(self) -> list[tuple[SubtermCoding, slice]]:
+    def _subterm_columns(self) -> list[tuple[SubtermCoding, slice]]:
         edges = np.cumsum([0, *(block.width for block in self.subterms)]).tolist()
         return list(zip(self.subterms, map(slice, edges, edges[1:]), strict=True))
 
@@ -79,7 +79,7 @@ class FormulaSpec:
     def term_slices(self) -> dict[str, slice]:
         """The columns of each term, under patsy's name for it."""
         slices: dict[str, slice] = {}
-        for block, columns in self._placed():
+        for block, columns in self._subterm_columns():
             name = ":".join(block.term) or "Intercept"
             slices[name] = slice(slices.get(name, columns).start, columns.stop)
         return slices
@@ -97,7 +97,7 @@ class FormulaSpec:
 
     def _for_patsy(self, code: str, data: Any) -> Any:
         values = self._evaluate(code, FrameTable(as_frame(data)))
-        return values.numbers() if values.levels is None else outcomes(values)[:, 0]
+        return values.numbers() if values.levels is None else row_values(values)[:, 0]
 
     def _evaluate(self, code: str, table: Table) -> FactorValues:
         values = self._expressions[code].predict(table, code in self._levels)
@@ -165,7 +165,7 @@ class FormulaSpec:
         shape = (len(table), len(self.names))
         return sparse.csr_array((packed.data, packed.indices, starts), shape), valid, table.index
 
-    def _categorical(self, name: str, among: Sequence[str]) -> str | None:
+    def _find_categorical(self, name: str, among: Sequence[str]) -> str | None:
         """Find a factor by its code, or by the one column that it reads."""
         if (code := patsy_compat.normalize(name)) in among:
             return code
@@ -193,14 +193,14 @@ class FormulaSpec:
     def main_effect(self, term_name: str) -> str:
         """Return patsy's name for a categorical main effect, given that name or its column."""
         mains = self._main_effects()
-        if (code := self._categorical(term_name, list(mains))) is None:
+        if (code := self._find_categorical(term_name, list(mains))) is None:
             raise InputError(
                 f"term_name={term_name!r} is not a categorical main effect of the formula, which "
                 f"has {examples(mains) or 'none'}.{suggest(term_name, mains)}"
             )
         return code
 
-    def _numeric(self, variable: str) -> str:
+    def _find_numeric(self, variable: str) -> str:
         """Find the one-column factor whose slope is the slope of `variable`."""
         single = [code for code, width in self._widths.items() if width == 1]
         for spelling in (variable, f"Q({variable!r})", f'Q("{variable}")', f"center({variable})"):
@@ -228,11 +228,15 @@ class FormulaSpec:
         contrasts : ndarray
             groups x k.
         """
-        code = self._numeric(variable)
-        involved = [(b, columns) for b, columns in self._placed() if code in b.factors]
+        code = self._find_numeric(variable)
+        involved = [(b, columns) for b, columns in self._subterm_columns() if code in b.factors]
         partners = list(dict.fromkeys(f for b, _ in involved for f in b.factors if f != code))
         groupings = [each for each in partners if each in self._levels]
-        group = groupings[0] if by is None and groupings else self._categorical(by or "", groupings)
+        group = (
+            groupings[0]
+            if by is None and groupings
+            else self._find_categorical(by or "", groupings)
+        )
         if group is None:
             asked = "a categorical factor" if by is None else f"by={by!r}"
             known = f"It interacts with {examples(groupings)}." if groupings else ""
@@ -269,7 +273,7 @@ class FormulaSpec:
         stqmle.InputError
             If a lag is not a term by itself, or is not by the model's own W.
         """
-        placed = self._placed()
+        placed = self._subterm_columns()
         found: dict[str, str] = {}
         own = {
             factor_code.without_identity(self._expressions[block.term[0]].tree): self.names[columns]
@@ -281,7 +285,9 @@ class FormulaSpec:
             if not any(each.uses_model_weights or each.uses_other_weights for each in expressions):
                 continue
             first = expressions[0]
-            alone = len(expressions) == len(first.lagged) == 1 and factor_code.lagged(first.tree)
+            alone = len(expressions) == len(first.lagged) == 1 and factor_code.lag_argument(
+                first.tree
+            )
             if not (alone and first.uses_model_weights):
                 raise InputError(
                     f"The term {':'.join(block.term)} has a spatial lag inside an interaction or "
@@ -308,7 +314,7 @@ class FormulaSpec:
             "widths": self._widths,
             "levels": self._levels,
             "blocks": [
-                {**vars(block), "contrasts": [_pack(each) for each in block.contrasts]}
+                {**vars(block), "contrasts": [_pack_contrast(each) for each in block.contrasts]}
                 for block in self.subterms
             ],
         }
@@ -321,19 +327,22 @@ class FormulaSpec:
         self._widths, self._levels = state["widths"], state["levels"]
         self.subterms = [
             SubtermCoding(
-                **{**block, "contrasts": tuple(_unpack(each) for each in block["contrasts"])}
+                **{
+                    **block,
+                    "contrasts": tuple(_unpack_contrast(each) for each in block["contrasts"]),
+                }
             )
             for block in state["blocks"]
         ]
 
 
-def _pack(contrast: np.ndarray | None) -> Any:
+def _pack_contrast(contrast: np.ndarray | None) -> Any:
     if contrast is None:
         return None
     return contrast.shape, np.flatnonzero(contrast), contrast[contrast != 0]
 
 
-def _unpack(packed: Any) -> np.ndarray | None:
+def _unpack_contrast(packed: Any) -> np.ndarray | None:
     if packed is None:
         return None
     shape, positions, entries = packed

@@ -125,15 +125,15 @@ class FactorValues:
         return FactorValues(np.where(rows, np.nan, self.data.T).T)
 
 
-def outcomes(values: FactorValues, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+def row_values(values: FactorValues, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Return some rows of a factor with two axes: its numbers, or its labels as objects."""
     if values.levels is None:
         return values.numbers(rows)
     return pd.Series([*values.levels, None], dtype=object).to_numpy()[values.data[rows], None]
 
 
-def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether two results of `outcomes` are the same but for rounding."""
+def same_values(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether two results of `row_values` are the same but for rounding."""
     if ours.shape != theirs.shape or ours.dtype != theirs.dtype:
         return False
     if ours.dtype == object:

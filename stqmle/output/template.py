@@ -11,8 +11,7 @@ import pandas as pd
 
 from stqmle.panel.batches import ChunkedRows
 from stqmle.panel.record import Panel
-from stqmle.panel.sources.cf import library
-from stqmle.panel.sources.grid import Grid
+from stqmle.panel.sources.grid import Grid, library
 from stqmle.panel.sources.rasters import RasterTable
 
 _PLAIN = ("string", "integer", "floating", "mixed-integer-float")

@@ -8,9 +8,9 @@ Afterwards, `by_unit` and `series` answer questions about a panel. `files` opens
 
 from stqmle.design.terms import Terms
 from stqmle.panel.arrays import ArraySpec
-from stqmle.panel.files.opening import open_raster
 from stqmle.panel.formula.spec import FormulaSpec
 from stqmle.panel.index.layout import Layout, Rows
+from stqmle.panel.raster_files import open_raster
 from stqmle.panel.reading import from_arrays, from_formula
 from stqmle.panel.record import Panel, Spec
 from stqmle.panel.sources.tables import as_frame

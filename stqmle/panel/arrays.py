@@ -16,8 +16,7 @@ from scipy import sparse
 
 from stqmle.errors import DataError, InputError, examples
 from stqmle.panel.formula.values import FactorValues, check_width
-from stqmle.panel.sources.cleaning import clean
-from stqmle.panel.sources.tables import FrameTable, as_frame, is_instance, is_raster
+from stqmle.panel.sources.tables import FrameTable, as_frame, clean, is_instance, is_raster
 
 
 def numbers(column: Any, name: str) -> np.ndarray:

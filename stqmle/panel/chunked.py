@@ -25,12 +25,11 @@ from stqmle.panel.formula.values import (
 )
 from stqmle.panel.in_memory import complete_periods
 from stqmle.panel.index.calendars import Timeline, learn_timeline
-from stqmle.panel.index.placement import Extent, find_extent, name_cells
+from stqmle.panel.index.layout import Extent, find_extent, name_cells
 from stqmle.panel.index.units import Keys, learn_units
 from stqmle.panel.input_checks import code_warnings
-from stqmle.panel.sources.cleaning import may_have_fill_code
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import Table
+from stqmle.panel.sources.tables import Table, may_have_fill_code
 
 _FIRST = np.arange(1)
 _REPEATS = 64  # the cells over which a factor of time is repeated, to try it

@@ -14,17 +14,23 @@ import pandas as pd
 from stqmle.errors import DataError, InputError, examples, warn
 from stqmle.panel.batches import ChunkedRows
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.index.given_values import Labelled
+from stqmle.panel.index.given_values import LabelledRows
 from stqmle.panel.index.layout import Layout, Rows
 from stqmle.panel.record import Panel
 from stqmle.panel.sources import areas, packing
-from stqmle.panel.sources.cf import library
-from stqmle.panel.sources.cleaning import factorize
+from stqmle.panel.sources.grid import library
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import FrameTable, are_whole, filled_rows, is_instance, is_raster
+from stqmle.panel.sources.tables import (
+    FrameTable,
+    are_whole,
+    factorize,
+    is_instance,
+    is_raster,
+    nonempty_rows,
+)
 
 
-def _mask(rows: Labelled, subset: Any) -> np.ndarray:
+def _mask(rows: LabelledRows, subset: Any) -> np.ndarray:
     """Return whether each row is chosen; for a static mask of a raster, each cell."""
     if isinstance(subset, str) and subset not in rows.table.names:
         raise DataError(
@@ -44,7 +50,7 @@ def _mask(rows: Labelled, subset: Any) -> np.ndarray:
     return values.isin([1, True]).to_numpy()
 
 
-def chosen_rows(rows: Labelled, subset: Any) -> np.ndarray:
+def chosen_rows(rows: LabelledRows, subset: Any) -> np.ndarray:
     """Return the positions of a frame's rows that a mask, or labels of its index, choose."""
     index = rows.table.index
     is_mask = isinstance(subset, str | Mapping) or is_raster(subset)
@@ -68,7 +74,7 @@ def chosen_rows(rows: Labelled, subset: Any) -> np.ndarray:
     return chosen
 
 
-def chosen_raster(rows: Labelled, subset: Any, response: Expression, keep: bool) -> RasterTable:
+def chosen_raster(rows: LabelledRows, subset: Any, response: Expression, keep: bool) -> RasterTable:
     """Return the periods that a mask chooses, or else make the `response` missing outside it.
 
     If the model is to `keep` unobserved cells, those that are never chosen are left out here.
@@ -108,10 +114,12 @@ def chosen_raster(rows: Labelled, subset: Any, response: Expression, keep: bool)
     return RasterTable(masked, time, space, None, np.flatnonzero(ever) if keep else None)
 
 
-def labelled(layout: Layout, rows: Rows | ChunkedRows) -> Labelled:
+def labelled(layout: Layout, rows: Rows | ChunkedRows) -> LabelledRows:
     """Return some rows of a panel with the names of the columns that place them."""
     names = layout.time_name, layout.unit_name, layout.coord_names
-    return Labelled(rows.table, *names, layout.declared, rows if isinstance(rows, Rows) else None)
+    return LabelledRows(
+        rows.table, *names, layout.declared, rows if isinstance(rows, Rows) else None
+    )
 
 
 def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
@@ -122,7 +130,7 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
     panel : Panel or Layout
         The units, and the data that `given` may name. A layout has only the units' labels.
     given : hashable, Series, array, dict or DataArray
-        Values that are constant in time, in any form that `Labelled.read` takes.
+        Values that are constant in time, in any form that `LabelledRows.read` takes.
     argument : str
         Who asks, for errors.
     """
@@ -146,7 +154,7 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
         )
     values = column.iloc[row].set_axis(layout.units).where(row >= 0)
     frame = getattr(rows.table, "frame", None) if are_whole(values.dropna()) else None
-    if frame is not None and not static and filled_rows(frame, layout.names) is not None:
+    if frame is not None and not static and nonempty_rows(frame, layout.names) is not None:
         return values.astype("Int64")  # the empty rows had made them floats
     return values
 

@@ -20,11 +20,10 @@ from stqmle.errors import DataError
 from stqmle.linalg.threads import side_by_side
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.values import FactorValues, count_dropped
-from stqmle.panel.index.layout import Rows
-from stqmle.panel.index.placement import Extent, observed_rows, place
+from stqmle.panel.index.layout import Extent, Rows, observed_rows, place
 from stqmle.panel.index.units import Keys
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import FrameTable, Table, among_all, filled_rows
+from stqmle.panel.sources.tables import FrameTable, Table, nonempty_rows, spread_to_all_rows
 
 R = TypeVar("R")
 _CHUNK = 1 << 17
@@ -75,7 +74,7 @@ class MemoryReader:
         self._whole, self._keys, self._response, self._filled = whole, keys, codes[0], None
         self.table, given = whole, dict(given or {})
         if isinstance(whole, FrameTable):
-            self._filled = filled_rows(whole.frame, [keys.time, keys.unit, *(keys.coords or ())])
+            self._filled = nonempty_rows(whole.frame, [keys.time, keys.unit, *(keys.coords or ())])
             if self._filled is not None:
                 self.table = whole.only(self._filled)
                 rows = np.flatnonzero(self._filled)
@@ -186,7 +185,7 @@ class MemoryReader:
         """Return the cells, gaps and unknown of `Terms`, the rows, and how many gaps have none."""
         cell, gaps, slots = self._placement.cell, self._placement.gaps, tuple(self._slots)
         if not isinstance(self.table, RasterTable):
-            rows = Rows(self._whole, among_all(cell, self._filled))
+            rows = Rows(self._whole, spread_to_all_rows(cell, self._filled))
         elif self._inside.all():
             rows = Rows(self.table, cell)
         else:

@@ -24,15 +24,12 @@ from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.factor_code import called, last_name, name_of, names_in, subject
 from stqmle.panel.formula.patsy_compat import R_OPERATOR_HINTS
 from stqmle.panel.formula.values import FactorValues, check_finite
-from stqmle.panel.index.layout import Layout
-from stqmle.panel.index.placement import Extent
+from stqmle.panel.index.layout import Extent, Layout
 from stqmle.panel.index.time_labels import DECLARE, could_be_years
 from stqmle.panel.sources import packing
-from stqmle.panel.sources.cleaning import fill_codes, numbers_as_text
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import Table
-from stqmle.weights.matching import same_numbers
-from stqmle.weights.spelling import describe_variants, variants
+from stqmle.panel.sources.tables import Table, fill_codes, numbers_as_text
+from stqmle.weights.matching import describe_variants, same_numbers, variants
 
 USE_THE_OPTION = (
     "As a regressor it is correlated with the errors, and would bias every coefficient. Leave it "

@@ -23,10 +23,9 @@ from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.factor_code import splag_arguments
 from stqmle.panel.formula.spec import FormulaSpec
 from stqmle.panel.in_memory import MemoryReader
-from stqmle.panel.index.given_values import Labelled
-from stqmle.panel.index.layout import Rows
-from stqmle.panel.index.placement import Extent
-from stqmle.panel.index.spatial_lag import SpatialLag
+from stqmle.panel.index.given_values import LabelledRows
+from stqmle.panel.index.layout import Extent, Rows
+from stqmle.panel.index.splag import RegressorLag
 from stqmle.panel.index.units import NO_W, UNLINKED, Keys, coordinate_names
 from stqmle.panel.record import Panel, Spec
 from stqmle.panel.sources.grid import Grid
@@ -77,7 +76,7 @@ def from_formula(
     W : str, Weights or other form of weights, optional
         "rook" (the default with `coords`), "queen", or what `stqmle.weights.as_weights` takes.
     subset : optional
-        A mask, in any form that `Labelled.read` takes, or index labels of the rows to use.
+        A mask, in any form that `LabelledRows.read` takes, or index labels of the rows to use.
     transform : {None, "symmetric", "row"}
         The transform of W, for ``splag()``.
     eval_env : patsy.EvalEnvironment, optional
@@ -100,7 +99,7 @@ def from_formula(
     table, keys = _as_table(data, keys, left := Expression(response))
     n_given, chosen = len(table), None
     if subset is not None:
-        rows = Labelled(table, keys.time, keys.unit, keys.coords, keys.grid)
+        rows = LabelledRows(table, keys.time, keys.unit, keys.coords, keys.grid)
         if isinstance(table, FrameTable):
             chosen = chosen_rows(rows, subset(table.frame) if callable(subset) else subset)
             table = FrameTable(table.frame.iloc[chosen])
@@ -235,7 +234,7 @@ def _unlagged(codes: list[str]) -> list[str]:
 
 def _before_lagging(
     table: Table, keys: Keys, codes: list[str], namespace: Any, transform: str | None
-) -> tuple[Extent, SpatialLag]:
+) -> tuple[Extent, RegressorLag]:
     """Settle the units, and so W, by their own values: a lag cannot decide what it rests on."""
     if keys.W is UNLINKED:
         raise InputError(
@@ -247,7 +246,7 @@ def _before_lagging(
         extent = _check_and_place(source)
     if extent.weights.description == NO_W:
         raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
-    lag = SpatialLag.of(extent, transform)
+    lag = RegressorLag.of(extent, transform)
     return extent, lag.for_slabs(source.one_period) if isinstance(source, ChunkedReader) else lag
 
 

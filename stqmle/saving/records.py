@@ -30,7 +30,7 @@ CLASSES = {
     "rows": "stqmle.panel.index.layout:Rows",
     "chunked rows": "stqmle.panel.batches:ChunkedRows",
     "formula": "stqmle.panel.formula.spec:FormulaSpec",
-    "spatial lag": "stqmle.panel.index.spatial_lag:SpatialLag",
+    "spatial lag": "stqmle.panel.index.splag:RegressorLag",
     "array design": "stqmle.panel.arrays:ArraySpec",
     "terms": "stqmle.design.terms:Terms",
     "subterm": "stqmle.design.terms:Subterm",

@@ -21,7 +21,7 @@ from stqmle.saving import archive, disk
 from stqmle.trend import report
 from stqmle.trend.analysis import Analysis, check_same
 from stqmle.trend.estimates import GroupSums
-from stqmle.weights.spelling import warn_of_variants
+from stqmle.weights.matching import warn_of_variants
 
 _MAX_PAIRS = 2_000_000
 _SLOPES = ("coef", "std_err", "ci_lower", "ci_upper")

@@ -11,8 +11,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from stqmle.errors import WeightsError, examples, warn
-from stqmle.weights.builders.listings import is_libpysal
 from stqmle.weights.links import Links
+from stqmle.weights.listings import is_libpysal
 from stqmle.weights.matching import match_labels, near_misses
 from stqmle.weights.weights import Weights, from_links
 

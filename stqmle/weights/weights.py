@@ -1,4 +1,7 @@
-"""`Weights`: a sparse matrix with a label for each unit."""
+"""`Weights`: a sparse matrix with a label for each unit.
+
+Spatial lags of a variable, joined to W by label.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from stqmle.errors import WeightsError
-from stqmle.weights import lags
-from stqmle.weights.builders import files, lattice, listings, points, polygons
+from stqmle.errors import WeightsError, examples
+from stqmle.weights import geometry, listings
 from stqmle.weights.links import Links, as_ids, canonical, nearly_symmetric
+from stqmle.weights.matching import match_labels, near_misses
 
 
 def _places(values: Any, name: str, n: int) -> np.ndarray | None:
@@ -198,7 +201,7 @@ class Weights:
         >>> row.lag([1, 10, 100]).tolist()
         [10.0, 101.0, 10.0]
         """
-        return lags.lag(self.matrix, self.ids, values, unit, time)
+        return _lag(self.matrix, self.ids, values, unit, time)
 
     @classmethod
     def from_lattice(
@@ -222,7 +225,7 @@ class Weights:
         >>> stqmle.Weights.from_lattice(x=[0, 1, 0, 1], y=[0, 0, 1, 1], kind="queen")
         <Weights (queen): 4 units, 12 links, 0 without neighbours, symmetric>
         """
-        return cls._of(lattice.lattice(x, y, kind, ids, wrap))
+        return cls._of(geometry.lattice(x, y, kind, ids, wrap))
 
     @classmethod
     def from_distance_band(
@@ -252,7 +255,7 @@ class Weights:
         >>> stqmle.Weights.from_distance_band([0, 3, 9], [0, 4, 0], threshold=6).n_links
         2
         """
-        return cls._of(points.distance_band(x, y, threshold, ids, metric, power))
+        return cls._of(geometry.distance_band(x, y, threshold, ids, metric, power))
 
     @classmethod
     def from_knn(
@@ -274,7 +277,7 @@ class Weights:
         >>> stqmle.Weights.from_knn([0, 1, 5], [0, 0, 0], k=1).cardinalities.tolist()
         [1, 2, 1]
         """
-        return cls._of(points.nearest(x, y, k, ids, metric, symmetric))
+        return cls._of(geometry.nearest(x, y, k, ids, metric, symmetric))
 
     @classmethod
     def from_groups(cls, groups: Any, ids: Any = None) -> Weights:
@@ -314,7 +317,7 @@ class Weights:
         >>> stqmle.Weights.from_polygons(plots).cardinalities.tolist()
         [1, 2, 1]
         """
-        return cls._of(polygons.polygons(frame, kind, ids))
+        return cls._of(geometry.polygons(frame, kind, ids))
 
     @classmethod
     def from_edges(cls, edges: pd.DataFrame, ids: Any = None) -> Weights:
@@ -388,9 +391,66 @@ class Weights:
         >>> stqmle.Weights.from_file("example.gal").ids.tolist()
         ['a', 'b']
         """
-        return cls._of(files.read(path, encoding))
+        return cls._of(listings.read_file(path, encoding))
 
 
 def from_links(links: Links) -> Weights:
     """Check and wrap what one of the package's own builders returns."""
     return Weights._of(links)
+
+
+def _key(values: Any, given: Any, argument: str) -> pd.Index:
+    """Return a label for each row, from values, an index level's name, or a pair of either."""
+    if isinstance(given, tuple) and len(given) == 2:
+        return pd.MultiIndex.from_arrays([_key(values, each, argument) for each in given])
+    index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+    if isinstance(given, str):
+        if index is None or given not in index.names:
+            raise WeightsError(
+                f"{argument}={given!r} is not an index level; pass the column itself."
+            )
+        return index.get_level_values(given)
+    other_rows = (
+        index is not None and isinstance(given, pd.Series) and not index.equals(given.index)
+    )
+    if other_rows or np.shape(given)[:1] != (len(values),):
+        raise WeightsError(f"{argument} must have the same rows as the values. Align them.")
+    return pd.Index(given)
+
+
+def _lag(matrix: sp.csr_array, ids: pd.Index, values: Any, unit: Any, time: Any) -> Any:
+    """Return W times the values, within each period; see `Weights.lag`."""
+    labelled = isinstance(values, pd.Series | pd.DataFrame)
+    try:
+        numbers = values.to_numpy(float, na_value=np.nan) if labelled else np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise WeightsError(f"Only numbers can be lagged: {error}.") from None
+    if unit is None and not labelled:
+        if numbers.shape[:1] != (len(ids),) or time is not None:
+            raise WeightsError(
+                f"An array needs one row for each of the {len(ids):,} ids, and this one has shape "
+                f"{numbers.shape}. For a long panel, give unit= and time=."
+            )
+        return matrix @ numbers
+    codes, units = (values.index if unit is None else _key(values, unit, "unit")).factorize()
+    position = match_labels(ids, units := as_ids(units))
+    period = np.zeros(len(codes), dtype=int)
+    if time is not None:
+        period = _key(values, time, "time").factorize()[0]
+    if (position < 0).any() or min(codes.min(initial=0), period.min(initial=0)) < 0:
+        absent = units[position < 0]
+        raise WeightsError(
+            f"The values have units that W lacks: {examples(absent) or 'missing labels'}."
+            f"{near_misses(ids, absent)} Index them by unit, or give unit= and time=."
+        )
+    rows, width = position[codes], period.max(initial=0) + 1
+    if pd.Index(rows * width + period).has_duplicates:
+        raise WeightsError(
+            "A unit has several values in one period. Give time=, or drop duplicates."
+        )
+    panel = np.full((len(ids), width, *numbers.shape[1:]), np.nan)
+    panel[rows, period] = numbers
+    lagged = (matrix @ panel.reshape(len(ids), -1)).reshape(panel.shape)[rows, period]
+    if isinstance(values, pd.DataFrame):
+        return pd.DataFrame(lagged, values.index, values.columns)
+    return pd.Series(lagged, values.index, name=values.name) if labelled else lagged

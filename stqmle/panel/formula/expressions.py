@@ -52,9 +52,8 @@ from stqmle.panel.formula.functions import (
 )
 from stqmle.panel.formula.values import FactorValues, read_values, row_values, same_values
 from stqmle.panel.index.layout import Layout
-from stqmle.panel.index.spatial_lag import SpatialLag
-from stqmle.panel.sources.cleaning import factorize
-from stqmle.panel.sources.tables import FrameTable, Table
+from stqmle.panel.index.splag import RegressorLag
+from stqmle.panel.sources.tables import FrameTable, Table, factorize
 from stqmle.weights import Weights
 
 _DEFAULTS = {**patsy_compat.BUILTINS, "np": np}
@@ -192,10 +191,10 @@ class Expression:
 
     def _lag(self, table: Table, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         owner = getattr(function, "__self__", function)
-        by_label = isinstance(owner, SpatialLag) or len(args) > 1 or "unit" in kwargs
-        if self._skips_lags and by_label and isinstance(owner, SpatialLag | Weights):
+        by_label = isinstance(owner, RegressorLag) or len(args) > 1 or "unit" in kwargs
+        if self._skips_lags and by_label and isinstance(owner, RegressorLag | Weights):
             return (args[0] if args else kwargs["values"]) * 1.0
-        if isinstance(function, SpatialLag):
+        if isinstance(function, RegressorLag):
             return function(table, *args, **kwargs)
         return function(*args, **kwargs)
 
@@ -208,7 +207,7 @@ class Expression:
     def uses_model_weights(self) -> bool:
         """Whether the code calls ``splag()``, and that is not a function of the caller's."""
         calls = bool(factor_code.splag_arguments(self.tree))
-        return calls and isinstance(self.names_used().get("splag"), SpatialLag)
+        return calls and isinstance(self.names_used().get("splag"), RegressorLag)
 
     @property
     def uses_other_weights(self) -> bool:

@@ -25,9 +25,8 @@ import pandas as pd
 from stqmle.errors import DataError, examples, warn
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.values import check_width
-from stqmle.panel.index.model_dates import are_model_dates
-from stqmle.panel.index.time_labels import read_labels
-from stqmle.panel.sources.cleaning import clean, factorize
+from stqmle.panel.index.time_labels import are_model_dates, read_labels
+from stqmle.panel.sources.tables import clean, factorize
 from stqmle.saving import archive
 
 _ABSENT: Any = object()

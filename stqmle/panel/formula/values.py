@@ -15,8 +15,7 @@ from scipy import sparse
 from stqmle import limits
 from stqmle.errors import DataError, LimitError, examples
 from stqmle.panel.formula import patsy_compat
-from stqmle.panel.sources.cleaning import clean, factorize
-from stqmle.panel.sources.tables import Table
+from stqmle.panel.sources.tables import Table, clean, factorize
 
 MISSING, UNSEEN = -1, -2
 

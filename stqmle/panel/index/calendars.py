@@ -3,21 +3,28 @@
 Every calendar counts ticks (integers, months, dekads, microseconds), and period t is tick
 ``origin + t * step``. The step is the largest that fits all labels, so a period that the data
 skip keeps its number. Labels that fit no step still have an order, and a time between them.
+
+Half-months, dekads and pentads: periods of unequal length on the same dates in every year.
+
+A scheme is the sorted stamps of one year, each written as ``100 * month + day``. Day 31 stands for
+the end of any month.
 """
 
 from __future__ import annotations
 
+import contextlib
+import re
 from dataclasses import dataclass, replace
-from datetime import tzinfo
+from datetime import timedelta, tzinfo
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples
-from stqmle.panel.index import model_dates, year_parts
-from stqmle.panel.index.time_labels import read_labels
-from stqmle.panel.sources.cleaning import check_complete, factorize
+from stqmle.panel.index.time_labels import are_model_dates, as_real_dates, day_of_month, read_labels
+from stqmle.panel.sources.grid import library
+from stqmle.panel.sources.tables import check_complete, factorize
 from stqmle.saving.plain import frequency, readable
 
 _DAY = 86_400_000_000
@@ -97,7 +104,7 @@ class Calendar:
         if self.kind in ("integer", "decimal"):
             return pd.Index(ticks)
         if self.kind == "model":
-            return model_dates.dates(ticks, self.model)
+            return _model_dates(ticks, self.model)
         dates = pd.DatetimeIndex(self._stamps(ticks))
         if self.zone is None:
             return dates
@@ -115,7 +122,7 @@ class Calendar:
             ticks = self._categories(column).get_indexer(labels)
             fits = ticks >= 0
         elif self.kind == "model":
-            ticks, fits = model_dates.ticks(labels, self.model)
+            ticks, fits = _model_ticks(labels, self.model)
         else:
             ticks, fits = self._ticks(read_labels(labels, what))
         periods, rest = np.divmod(ticks - self.origin, self.step)
@@ -160,8 +167,8 @@ class Calendar:
                 return labels.asi8, every
         elif isinstance(labels, pd.DatetimeIndex):
             return self._date_ticks(labels)
-        elif self.kind in ("month", "part") and model_dates.are_model_dates(labels):
-            return self._date_ticks(model_dates.as_real_dates(labels))
+        elif self.kind in ("month", "part") and are_model_dates(labels):
+            return self._date_ticks(as_real_dates(labels))
         return np.zeros(len(labels), dtype=np.int64), ~every
 
     def _date_ticks(self, dates: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
@@ -178,7 +185,7 @@ class Calendar:
             slots = (days - years.astype("M8[D]")).astype(np.int64) // _SLOT_DAYS
             ticks = years.astype(np.int64) * _SLOTS + slots
         elif self.kind == "part":
-            ticks = year_parts.ticks(dates, self.marks, self.wander)
+            ticks = _part_ticks(dates, self.marks, self.wander)
         elif self.kind == "date":
             ticks = days.astype(np.int64)
         else:
@@ -188,9 +195,9 @@ class Calendar:
 
     def _stamps(self, ticks: np.ndarray) -> np.ndarray:
         if self.kind == "month":
-            days = year_parts.day_of_month(ticks.astype("M8[M]"), self.day)
+            days = day_of_month(ticks.astype("M8[M]"), self.day)
         elif self.kind == "part":
-            days = year_parts.days(ticks, self.marks)
+            days = _part_days(ticks, self.marks)
         elif self.kind == "composite":
             years, slots = np.divmod(ticks, _SLOTS)
             days = years.astype("M8[Y]").astype("M8[D]") + (slots * _SLOT_DAYS).astype("m8[D]")
@@ -248,8 +255,8 @@ def learn_timeline(column: pd.Series, what: str) -> Timeline:
         distinct = labels.unique().sort_values()
         regular = (found := _infer(distinct)) is not None
         calendar = found or _without_step(distinct)
-        if calendar.kind != "model" and model_dates.are_model_dates(labels):
-            labels = model_dates.as_real_dates(labels)
+        if calendar.kind != "model" and are_model_dates(labels):
+            labels = as_real_dates(labels)
         steps = calendar.locate(pd.Series(labels), what, whole=regular)
     steps, first, rank = np.unique(steps, return_index=True, return_inverse=True)
     return Timeline(calendar, regular, labels[first].rename(column.name), steps, rank[codes])
@@ -279,7 +286,7 @@ def _infer(labels: pd.Index) -> Calendar | None:
         return _fitted(Calendar("period", freq=labels.freqstr), labels.asi8)
     if isinstance(labels, pd.DatetimeIndex):
         return _infer_dates(labels)
-    if model_dates.are_model_dates(labels):
+    if are_model_dates(labels):
         return _infer_model_dates(labels)
     values = labels.to_numpy()
     if values.dtype.kind == "i":
@@ -298,8 +305,8 @@ def _without_step(labels: pd.Index) -> Calendar:
     if isinstance(labels, pd.DatetimeIndex):
         calendar = Calendar("instant", step=_DAY, zone=labels.tz)
         return replace(calendar, origin=int(calendar._date_ticks(labels[:1])[0][0]))
-    if model_dates.are_model_dates(labels):
-        origin = model_dates.ticks(labels[:1], labels[0].calendar)[0][0]
+    if are_model_dates(labels):
+        origin = _model_ticks(labels[:1], labels[0].calendar)[0][0]
         return Calendar("model", int(origin), _DAY, model=labels[0].calendar)
     return Calendar("decimal", float(labels[0]), 1.0)
 
@@ -320,11 +327,11 @@ def _infer_dates(dates: pd.DatetimeIndex) -> Calendar | None:
 
 
 def _infer_model_dates(labels: pd.Index) -> Calendar | None:
-    base, real = Calendar("month"), model_dates.as_real_dates(labels)
+    base, real = Calendar("month"), as_real_dates(labels)
     found = _months_or_composites(base, real)
     if found is None or found.kind != "month":
         fixed = Calendar("model", step=_DAY, model=labels[0].calendar)
-        return _believed(fixed, model_dates.ticks(labels, fixed.model)[0]) or _parts(base, real)
+        return _believed(fixed, _model_ticks(labels, fixed.model)[0]) or _parts(base, real)
     return found
 
 
@@ -349,7 +356,7 @@ def _months_or_composites(base: Calendar, dates: pd.DatetimeIndex) -> Calendar |
 
 
 def _parts(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | None:
-    for marks, wander in year_parts.SCHEMES:
+    for marks, wander in SCHEMES:
         candidate = replace(base, kind="part", marks=marks, wander=wander)
         ticks, fits = candidate._date_ticks(dates)
         if fits.all() and np.diff(ticks).min() == 1:
@@ -361,3 +368,76 @@ def _believed(candidate: Calendar, ticks: np.ndarray) -> Calendar | None:
     """Any dates fit some fine step; believe it only if two of them are one step apart."""
     calendar = _fitted(candidate, ticks)
     return calendar if len(ticks) == 1 or 0 < np.diff(ticks).min() <= calendar.step else None
+
+
+Marks = tuple[int, ...]
+
+
+def _monthly(*days: int) -> Marks:
+    return tuple(100 * month + day for month in range(1, 13) for day in days)
+
+
+def _pentads(first: int) -> Marks:
+    """Return the 73 pentads of GPCP and CMAP, whose twelfth takes in any 29 February."""
+    dates = pd.date_range(f"2001-01-{first:02}", periods=73, freq="5D")
+    return tuple((100 * dates.month + dates.day).tolist())
+
+
+# Each with the days by which a stamp may be off: middles, and February's end, are reckoned in
+# several ways. The first that fits is taken, so the longer periods come first.
+SCHEMES: tuple[tuple[Marks, int], ...] = (
+    (_monthly(1, 16), 0),
+    (_monthly(1, 15), 0),
+    (_monthly(8, 23), 1),
+    (_monthly(15, 31), 1),
+    (_monthly(1, 11, 21), 0),
+    (_monthly(5, 15, 25), 1),
+    (_monthly(10, 20, 31), 1),
+    (_monthly(1, 6, 11, 16, 21, 26), 0),
+    *((_pentads(first), 0) for first in (1, 3, 5)),
+    (_monthly(3, 8, 13, 18, 23, 28), 1),
+    (_monthly(5, 10, 15, 20, 25, 31), 1),
+)
+
+
+def _part_ticks(dates: pd.DatetimeIndex, marks: Marks, wander: int) -> np.ndarray:
+    """Count the stamps from 1970 to the first that each date could stand for."""
+    part = np.searchsorted(marks, 100 * dates.month + dates.day - wander)
+    return (dates.year.to_numpy(np.int64) - 1970) * len(marks) + part
+
+
+def _part_days(ticks: np.ndarray, marks: Marks) -> np.ndarray:
+    """Return the date of each stamp."""
+    year, part = np.divmod(ticks, len(marks))
+    month, day = np.divmod(np.array(marks)[part], 100)
+    return day_of_month((12 * year + month - 1).astype("M8[M]"), day)
+
+
+_TICK = timedelta(microseconds=1)
+_WRITTEN = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?):(\d\d)(?::(\d\d))?)?")
+
+
+def _date(calendar: str, *fields: int) -> Any:
+    return library("cftime").datetime(*fields, calendar=calendar)
+
+
+def _model_ticks(labels: pd.Index, calendar: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the microseconds since 1970 of each label, and whether the calendar has that date.
+
+    Text and real dates stand for the model's date of the same name.
+    """
+    origin = _date(calendar, 1970, 1, 1)
+    found, fits = np.zeros(len(labels), dtype=np.int64), np.zeros(len(labels), dtype=bool)
+    for at, label in enumerate(labels):
+        if not hasattr(label, "calendar") and (written := _WRITTEN.fullmatch(str(label).strip())):
+            with contextlib.suppress(ValueError):
+                label = _date(calendar, *map(int, written.groups("0")))
+        if getattr(label, "calendar", None) == calendar:
+            found[at], fits[at] = (label - origin) // _TICK, True
+    return found, fits
+
+
+def _model_dates(ticks: np.ndarray, calendar: str) -> pd.Index:
+    """Return the cftime date of each tick."""
+    found = library("cftime").num2date(ticks, "microseconds since 1970-01-01", calendar)
+    return pd.Index(found, dtype=object)

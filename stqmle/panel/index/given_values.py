@@ -17,15 +17,14 @@ import pandas as pd
 from stqmle.errors import DataError, examples, warn
 from stqmle.panel.index.layout import Rows
 from stqmle.panel.index.units import match_places
-from stqmle.panel.sources.cleaning import clean, factorize
 from stqmle.panel.sources.grid import Grid, axes_of
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import FrameTable, Table, as_frame, is_instance
+from stqmle.panel.sources.tables import FrameTable, Table, as_frame, clean, factorize, is_instance
 from stqmle.weights import match_labels
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class LabelledRows:
     """Some rows, and the names of the columns that say where and when each is.
 
     Attributes

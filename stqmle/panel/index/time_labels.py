@@ -1,4 +1,7 @@
-"""Reading time labels as numbers, dates or Periods, and refusing what would be a guess."""
+"""Reading time labels as numbers, dates or Periods, and refusing what would be a guess.
+
+The cftime dates of climate models, whose months are ours but whose days are not.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,25 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples
-from stqmle.panel.index.model_dates import are_model_dates, as_real_dates
+
+
+def day_of_month(months: np.ndarray, day: int | np.ndarray) -> np.ndarray:
+    """Return that day of each month, or the last of a shorter month."""
+    first, after = months.astype("M8[D]"), (months + np.timedelta64(1, "M")).astype("M8[D]")
+    return np.minimum(first + np.asarray(day, "m8[D]"), after) - np.timedelta64(1, "D")
+
+
+def are_model_dates(labels: pd.Index) -> bool:
+    """Return whether all the labels are cftime dates."""
+    return labels.dtype == object and all(hasattr(label, "calendar") for label in labels)
+
+
+def as_real_dates(labels: pd.Index) -> pd.DatetimeIndex:
+    """Return the real dates of the same name; 30 February becomes the end of that month."""
+    months = np.array([12 * (each.year - 1970) + each.month - 1 for each in labels], dtype="M8[M]")
+    days = day_of_month(months, np.array([each.day for each in labels]))
+    return pd.DatetimeIndex(days.astype("M8[us]"))
+
 
 DECLARE = (
     "To declare the order yourself, make the column an ordered categorical: "

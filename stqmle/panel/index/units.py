@@ -13,13 +13,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from stqmle.errors import DataError, InputError, WeightsError, check_choice, examples
-from stqmle.panel.sources.cleaning import check_complete, factorize
 from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.grid_lines import Lines
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import Table
+from stqmle.panel.sources.tables import Table, check_complete, factorize
 from stqmle.weights import Weights, align, as_weights, lattice_weights, match_labels, match_points
-from stqmle.weights.builders.lattice import lattice
+from stqmle.weights.geometry import lattice
 from stqmle.weights.links import Links
 from stqmle.weights.weights import from_links
 
@@ -75,7 +74,7 @@ class Keys:
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class UnitIndex:
     """The distinct units of the data, in the order of W.
 
     Attributes
@@ -226,7 +225,7 @@ def _lines(table: Table, keys: Keys, codes: np.ndarray, order: np.ndarray) -> li
     return table.lines(keys.coords, keys.grid, cell[order]) if len(units) == len(order) else None
 
 
-def learn_units(table: Table, keys: Keys, n_times: int) -> Units:
+def learn_units(table: Table, keys: Keys, n_times: int) -> UnitIndex:
     """Find the units of some rows that have `n_times` distinct times, and build or align W.
 
     If the model does not need W and none is given, a lattice's links are kept for the checks and
@@ -264,4 +263,4 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> Units:
     if (np.diff(order) < 0).any():
         codes = np.argsort(order)[codes]
     points = None if axes is None else np.column_stack(axes).astype(np.float64)[order]
-    return Units(labels[order], points, weights, position, codes)
+    return UnitIndex(labels[order], points, weights, position, codes)

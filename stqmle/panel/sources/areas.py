@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from stqmle.errors import DataError, examples, warn
-from stqmle.panel.sources.cf import library
-from stqmle.panel.sources.grid import Grid
+from stqmle.panel.sources.grid import Grid, library
 from stqmle.panel.sources.grid_lines import cell_widths
 
 Read = Callable[..., np.ndarray]

@@ -3,11 +3,14 @@
 This is read once, from the response's own metadata. Areas, the joining of layers, maps and export
 all ask the `Grid`. A Dataset's attributes are read by cf-xarray, and a CRS by pyproj. A table has
 only the names of its columns, and needs neither.
+
+What the CF conventions say about a Dataset's variables, apart from their `grid`.
 """
 
 from __future__ import annotations
 
 import contextlib
+import importlib
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,8 +20,71 @@ from typing import Any
 import numpy as np
 
 from stqmle.errors import DataError, warn
-from stqmle.panel.sources import cf
-from stqmle.panel.sources.cf import library
+
+_VERTICAL = re.compile(r"z|p?lev|(\w+_)?level|height|depth|altitude|(air_)?pressure|isobaric\w*")
+KNOWN_UNITS = {
+    "K": r"k|kelvins?|deg(ree)?s?k(elvin)?",
+    "degC": r"celsius|(°|deg(ree)?s?)(c|celsius|centigrade)",
+    "degF": r"fahrenheit|(°|deg(ree)?s?)(f|fahrenheit)",
+    "m": r"met(er|re)s?",
+    "mm": r"millimet(er|re)s?",
+    "km": r"kilomet(er|re)s?",
+    "ft": r"foot|feet",
+    "hPa": r"hpa|mb|mbar|millibars?",
+    "%": r"percent",
+    "1": r"unitless|dimensionless",
+}
+_DESCRIBING = ("axis", "standard_name", "_CoordinateAxisType")
+
+
+def library(name: str) -> Any:
+    """Import one of the libraries that only rasters need."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"Rasters need {name}: install stqmle's extra 'raster'") from error
+
+
+def holds_dates(variable: Any) -> bool:
+    """Whether a coordinate holds dates, on any calendar."""
+    if variable.dtype != object or not variable.size:
+        return variable.dtype.kind == "M"
+    return hasattr(variable.values.flat[0], "calendar")
+
+
+def vertical_level(layer: Any) -> str:
+    """Word the one height, depth or pressure that a layer is at; empty if it does not say."""
+
+    def is_vertical(name: Hashable, attrs: dict[str, Any]) -> bool:
+        words = (str(each).strip().lower() for each in (*map(attrs.get, _DESCRIBING), name))
+        return "positive" in attrs or any(map(_VERTICAL.fullmatch, words))
+
+    return ", ".join(
+        f"{float(each):g}"
+        for name, each in layer.coords.items()
+        if not each.ndim and each.dtype.kind in "iuf" and is_vertical(name, each.attrs)
+    )
+
+
+def canonical_units(units: str) -> str:
+    """Return one spelling for a unit of measurement."""
+    word = re.sub(r"[\s_]", "", units).lower()
+    known = (name for name, spelled in KNOWN_UNITS.items() if re.fullmatch(spelled, word))
+    return next(known, " ".join(re.sub(r"\*\*|\^", "", units).split()))
+
+
+def bounds_variables(data: Any) -> dict[Hashable, Hashable]:
+    """Return the variable that holds the edges of the cells, for each coordinate that has one."""
+    found: dict[Hashable, Hashable] = {}
+    for name, each in data.variables.items():
+        said = each.encoding | each.attrs
+        # Most operations on a coordinate drop the attribute, and leave the variable behind.
+        left = (f"{name}_bnds", f"{name}_bounds") if name in data.coords else ()
+        for edges in (str(said.get("bounds")), str(said.get("climatology")), *left):
+            if edges in data.variables and data[edges].ndim > each.ndim:
+                found.setdefault(name, edges)
+    return found
+
 
 CRS = "spatial_ref"
 """The coordinate that holds a CRS, under the name that rioxarray looks for."""
@@ -59,7 +125,7 @@ def _kinds(data: Any, names: Sequence[Hashable]) -> dict[Hashable, str]:
         named = _named(attrs[j].get("units"), name)
         # An attribute outranks a name, though only the name may say that x is a longitude.
         kind = named if said is None or _AXIS.get(str(named)) == said else said
-        if kind := "T" if cf.holds_dates(data[name]) else kind:
+        if kind := "T" if holds_dates(data[name]) else kind:
             kinds[name] = kind
     return kinds
 
@@ -138,7 +204,7 @@ class Grid:
         measure = re.findall(r"area:\s*(\S+)", str(said.get("cell_measures")))
         measure += [n for n in names if data[n].attrs.get("standard_name") == "cell_area"]
         area = next((name for name in measure if name in names), None)
-        bounds = {name: edges for name, edges in cf.bounds(data).items() if name in names}
+        bounds = {name: edges for name, edges in bounds_variables(data).items() if name in names}
         grid = replace(cls._of(kinds, units), dims=dims, bounds=bounds, cell_area=area)
         return replace(grid, mapping_name=mapping_name, mapping=mapping)
 
@@ -197,7 +263,7 @@ class Grid:
     def metres(self, name: Hashable) -> float | None:
         """Return the length of one unit of an axis, if it declares a length."""
         count, unit = re.findall(r"([\d.]*) ?(.*)", self.units.get(name, ""))[0]  # as in "100 km"
-        length = _METRES.get(cf.canonical_units(unit.replace("_", " ")))
+        length = _METRES.get(canonical_units(unit.replace("_", " ")))
         return length and float(count or 1) * length
 
     def to_crs_units(self, name: Hashable) -> float:
@@ -216,7 +282,7 @@ def _is_turned(axes: dict[Hashable, str], names: Sequence[Hashable]) -> bool:
 def _unit(written: Any) -> str:
     text = str(written or "").strip().lower()
     angle = "degrees" if text.startswith("deg") else "radians" if text.startswith("rad") else ""
-    return angle or cf.canonical_units(text)
+    return angle or canonical_units(text)
 
 
 def _mapping(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import WeightsError, examples, warn
-from stqmle.weights.builders.lattice import axis_positions
+from stqmle.weights.geometry import axis_positions
 
 # A gap this many times those beside it has room for another line.
 _JUMP = 1.8

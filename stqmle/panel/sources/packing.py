@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from stqmle.errors import examples, warn
-from stqmle.panel.sources import cf
+from stqmle.panel.sources.grid import canonical_units
 
 _FILLS = ("_FillValue", "missing_value")
 _RANGES = ("valid_range", "valid_min", "valid_max")
@@ -77,7 +77,7 @@ def pending_scale(variable: Any) -> float:
 def is_modis_quality(name: Hashable, variable: Any) -> bool:
     """Whether a layer holds MOD11's quality flags. Exports call 0, the best, their fill value."""
     says = any(_MODIS_FLAGS.search(str(each)) for each in (name, variable.attrs.get("long_name")))
-    units = cf.canonical_units(str(variable.attrs.get("units")))
+    units = canonical_units(str(variable.attrs.get("units")))
     return says and _is_unscaled(variable) and units not in ("K", "degC", "degF")
 
 

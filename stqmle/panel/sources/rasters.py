@@ -12,10 +12,9 @@ import pandas as pd
 
 from stqmle.errors import DataError, SourceError, examples
 from stqmle.panel.sources import packing
-from stqmle.panel.sources.cleaning import clean
 from stqmle.panel.sources.grid import Grid
 from stqmle.panel.sources.grid_lines import Lines
-from stqmle.panel.sources.tables import Table
+from stqmle.panel.sources.tables import Table, clean
 
 
 @contextmanager

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples
-from stqmle.panel.index.layout import Layout
-from stqmle.panel.index.placement import Extent
+from stqmle.panel.index.layout import Extent, Layout
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table
 from stqmle.weights import Weights
@@ -20,7 +19,7 @@ _ONE_GROUP = "For the neighbours in a group, write splag(group == 'a')."
 
 
 @dataclass(frozen=True, eq=False)
-class SpatialLag:
+class RegressorLag:
     """The function behind ``splag()``. It is saved with the formula, and holds no rows.
 
     Attributes
@@ -38,12 +37,12 @@ class SpatialLag:
     unit_of_cell: np.ndarray | None = None
 
     @classmethod
-    def of(cls, extent: Extent, transform: str | None) -> SpatialLag:
+    def of(cls, extent: Extent, transform: str | None) -> RegressorLag:
         """Return the lag among the units of a model."""
         matrix = standardise(extent.weights, extent.keep, transform).matrix
         return cls(extent.layout, Weights(matrix, pd.RangeIndex(matrix.shape[0])))
 
-    def for_slabs(self, one_period: RasterTable) -> SpatialLag:
+    def for_slabs(self, one_period: RasterTable) -> RegressorLag:
         """Return the lag that knows the cells of this Dataset by their position."""
         unit_of_cell = np.full(one_period.n_places, -1)
         unit_of_cell[one_period.cells] = self._locate(one_period)[0]

@@ -13,14 +13,23 @@ import numpy as np
 import pandas as pd
 
 from stqmle.errors import DataError, examples, quietly, suggest
-from stqmle.panel.files.alignment import LEVEL, TIME
-from stqmle.panel.index.year_parts import day_of_month
-from stqmle.panel.sources import cf, packing
+from stqmle.panel.index.time_labels import day_of_month
+from stqmle.panel.sources import packing
 from stqmle.panel.sources.areas import cell_areas, reader
-from stqmle.panel.sources.cf import library
-from stqmle.panel.sources.cleaning import clean
-from stqmle.panel.sources.grid import CRS, Grid, axes_of
-from stqmle.panel.sources.tables import is_raster
+from stqmle.panel.sources.grid import (
+    CRS,
+    Grid,
+    axes_of,
+    bounds_variables,
+    holds_dates,
+    library,
+    vertical_level,
+)
+from stqmle.panel.sources.tables import clean, is_raster
+
+TIME = "time"
+LEVEL = "vertical_level"
+"""The attribute that keeps a layer's one height, depth or pressure."""
 
 BAND = "band"
 """Stands in the place of time for the bands of a GeoTIFF, until they are given their times."""
@@ -102,7 +111,7 @@ def _gridded(data: Any, only: Hashable, wanted: Hashable) -> Layers:
     if only is not None or wanted in found:
         found = {(chosen := wanted if only is None else only): found[chosen]}
     source = data if hasattr(data, "data_vars") else data.to_dataset(name=_UNNAMED)
-    edges, kind = cf.bounds(source).values(), axes_of(source)
+    edges, kind = bounds_variables(source).values(), axes_of(source)
     axes = {name: _axes(each, kind) for name, each in found.items() if name not in edges}
     known = any({"X", "Y"} <= set(map(kind.get, found[name].dims)) for name in axes)
     layers, refused = {}, []
@@ -182,13 +191,13 @@ def _standard(name: Hashable, layer: Any, clock: Hashable, grid: Grid, source: A
     times = _other_dates(layer, () if clock is None else (clock,))
     if clock is not None and (clock != BAND or times):
         own = layer[clock].variable
-        times = [own] if cf.holds_dates(own) else [*filter(cf.holds_dates, times), *times, own]
+        times = [own] if holds_dates(own) else [*filter(holds_dates, times), *times, own]
     dims = () if clock is None else (TIME if times else BAND,)
     if times:
         values = clean(pd.Series(np.ravel(times[0].values))).to_numpy().reshape(times[0].shape)
         coords[TIME] = (dims, values, _true(times[0].attrs))
     attrs = _true(layer.attrs)
-    if level := cf.level(layer):
+    if level := vertical_level(layer):
         attrs[LEVEL] = level
     attrs.pop("crs_wkt", None)
     attrs |= {key: grid.mapping[key] for key in {"crs_wkt"} & set(grid.mapping)}

@@ -1,13 +1,26 @@
-"""One factor of a formula: Python code that learns from rows, then evaluates on any rows.
+"""One factor of a formula: Python code that learns from the fit's rows, then evaluates on any rows.
 
-Learning takes an iterable of tables, so the rows need not be in memory together. What is learned
-is plain state: which names are columns, which came from the caller, and the transforms' numbers.
+A factor is one piece of code in a formula, such as ``year``, ``C(region)`` or ``bs(elev, df=4)``.
+An `Expression` holds that `code`, its syntax `tree`, and what it has learned. It runs on a `Table`,
+named columns of n rows, and gives `FactorValues`: numbers, or the levels of a categorical factor.
+In a fit it goes through `learn`, `evaluate_for_fit` and `detach`; afterwards, `predict` or
+`evaluate` serve any other rows. What it learns is plain state, which is saved with the model:
 
-Whether a factor's value in one row depends on other rows.
+- which names are `columns` of the data; which came from the *caller*, the code that gave the
+  formula, with a value for each row (`per_row`); and the caller's other functions and constants
+  (references). `_Scope` is the namespace that finds each name as the running code asks for it;
+- its *stateful transforms*, such as the mean of ``center`` or the knots of a spline;
+- its *summaries*, steps such as ``x.mean()`` that reduce the rows to one number. They keep the
+  value that they had in the fit.
 
-If it does, as ``x.shift()`` and ``x.rank()`` do, it may mean something else on new data or on one
-chunk. Plain code is judged by its syntax. Any other, such as the user's own function, is tried: a
-part of the rows must keep their values without the rest.
+The code is rewritten before it runs (see `factor_code`), so that a `Trace` records the value of
+each step. The trace shows the rows that *rest on NaN*, as ``NaN > 0`` does, which are made missing.
+
+Code *uses other rows* if one row's value depends on other rows in any way that was not learned, as
+in ``x.shift()`` or ``x.rank()``. It may then mean something else on new data, or on one chunk of a
+Dask array. Plain code is judged by its syntax. Any other, such as the user's own function, is put
+to a trial: some of the rows must keep their values without the rest. The spatial lag ``splag(x)``,
+which is W x by the model's own W, finds its neighbours by their labels, and does not count.
 """
 
 from __future__ import annotations
@@ -20,7 +33,6 @@ import hashlib
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -29,13 +41,12 @@ import pandas as pd
 from stqmle.errors import DataError, InputError, StqmleError, quietly, warn
 from stqmle.panel.formula import factor_code, patsy_compat
 from stqmle.panel.formula.factor_code import (
-    HELPERS,
     RewrittenCode,
     Trace,
     call_node,
     called,
     compiled,
-    lag_argument,
+    last_name,
     name_of,
     names_in,
     split_arguments,
@@ -56,9 +67,15 @@ from stqmle.panel.index.splag import RegressorLag
 from stqmle.panel.sources.tables import FrameTable, Table, factorize
 from stqmle.weights import Weights
 
+# The names that a formula has without the caller's help, and those that it can call.
 _DEFAULTS = {**patsy_compat.BUILTINS, "np": np}
 _FUNCTIONS = {**_DEFAULTS, "years": years}
-_BATCH_ROWS = 250_000
+# The functions that take data and then options, and all that are known to work row by row.
+_WITH_OPTIONS = ("C", "scale", *KINDS)
+_BY_ROW = ("I", "Q", "abs", "years", "np.where", *_WITH_OPTIONS)
+_OPERATIONS = ast.Name | ast.Constant | ast.BinOp | ast.UnaryOp | ast.Compare
+_BATCH_ROWS = 250_000  # the most rows that a spline learns from at a time
+_TRIAL_ROWS = 5_000  # about the most rows in a trial for the use of other rows
 
 
 class Expression:
@@ -75,17 +92,17 @@ class Expression:
     """
 
     def __init__(self, code: str) -> None:
+        """Parse a factor's `code`, which has yet to learn anything. It must be valid Python."""
         self.code = code
         self.columns: list[Hashable] = []
         self.per_row: list[str] = []
         self._references: dict[str, Reference] = {}
-        self._stateful: list[str] = []
-        self._transforms: list[Transform] = []
-        # Numbers such as x.mean(), by their place in the code; see `evaluate_for_fit`.
-        self._summaries: dict[str, Any] = {}
-        self._only_on: str | None = None
+        self._stateful: list[str] = []  # the names of the functions that are stateful transforms
+        self._transforms: list[Transform] = []  # one for each call of those, innermost first
+        self._summaries: dict[str, Any] = {}  # by their position in the code
+        self._fit_fingerprint: str | None = None  # of the fit's rows, if the code uses other rows
         self._caller: Any = None  # the caller's names, while learning
-        self._skips_lags = False
+        self._skips_lags = False  # true only for the copy that is put to a trial
         try:
             self.tree = ast.parse(code, mode="eval").body
         except SyntaxError:
@@ -94,70 +111,94 @@ class Expression:
                 f"spaces or symbols, as in Q({code!r})."
             ) from None
 
-    def learn(self, tables: Callable[[], Iterable[Table]], namespace: Any) -> None:
-        """Learn the stateful transforms, innermost first, in one pass over `tables()` each.
+    @property
+    def is_column(self) -> bool:
+        """Whether the code is just the name of a column, as ``x`` and ``Q("x")`` are."""
+        return name_of(self.tree) is not None
 
-        The caller's `namespace` stays in use until `detach`, which must follow an `evaluate`.
+    def mentions(self) -> list[Hashable]:
+        """Return the names in the code that could be columns, before any data are seen."""
+        return names_in(self.tree)
+
+    @property
+    def lagged(self) -> list[ast.expr]:
+        """The ``x`` of each spatial lag in the code, ``splag(x)`` or ``W.lag(x)``."""
+        arguments = map(factor_code.lag_argument, ast.walk(self.tree))
+        return [argument for argument in arguments if argument is not None]
+
+    @property
+    def uses_model_weights(self) -> bool:
+        """Whether the code lags by the model's own W: it calls our ``splag()``, not the user's."""
+        calls_splag = bool(factor_code.splag_arguments(self.tree))
+        return calls_splag and isinstance(self.names_used().get("splag"), RegressorLag)
+
+    @property
+    def uses_other_weights(self) -> bool:
+        """Whether the code calls ``W.lag()``, a spatial lag by weights that the user supplies."""
+        return len(self.lagged) > len(factor_code.splag_arguments(self.tree))
+
+    # Learning and evaluating
+
+    def learn(self, tables: Callable[[], Iterable[Table]], namespace: Any) -> None:
+        """Learn the code's stateful transforms from the rows of the fit.
+
+        Each takes one pass over the data, the innermost first, since an outer one needs its values.
+
+        Parameters
+        ----------
+        tables : callable
+            Returns the rows, as one or more tables, which need not be in memory together.
+        namespace : mapping
+            The caller's names. It stays in use until `detach`, which must follow an `evaluate`:
+            only running the code shows which names it needs.
         """
         self._caller = namespace
         names = {called(node) for node in ast.walk(self.tree)}
         functions = {name: namespace.get(name, _DEFAULTS.get(name)) for name in names if name}
         self._stateful = sorted(n for n, f in functions.items() if patsy_compat.transform_class(f))
-        for name, node in self._rewritten().calls:
+        for name, call in self._rewritten().calls:
             transform = new_transform(name, functions[name])
-            memorize = compiled(call_node("__learn", *node.args, keywords=node.keywords))
+            memorize = compiled(call_node("__learn", *call.args, keywords=call.keywords))
             for table in tables():
-                for slab in self._batches(table):
-                    self._run(memorize, slab, __learn=transform.memorize_chunk)
+                for batch in self._batches(table):
+                    self._run(memorize, batch, __learn=transform.memorize_chunk)
+            # Through `_run`, so that a failure is reported as one of this factor.
             self._run("__finish()", FrameTable(pd.DataFrame()), __finish=transform.memorize_finish)
             self._transforms.append(transform)
 
-    def detach(self) -> None:
-        """Let go of the caller's namespace, keeping only the names that were used."""
-        self._caller = None
-
-    def evaluate(self, table: Table, categorical: bool | None = None) -> FactorValues:
-        """Evaluate on some rows; `categorical` is what the factor is known to be, if it is."""
-        return self._evaluate_with_trace(table, categorical)[0]
-
-    def _evaluate_with_trace(
-        self, table: Table, categorical: bool | None
-    ) -> tuple[FactorValues, Trace]:
-        program = compiled(self._rewritten().tree)
-        if inputs := self._spline_inputs(table):
-            codes, distinct = _distinct_rows(table, inputs)
-            result, trace = self._run(program, distinct)
-            basis = read_values(self.code, result, distinct.index).numbers()
-            return FactorValues(codes, basis=basis), trace
-        result, trace = self._run(program, table)
-        if isinstance(self.tree, ast.Name) and not self._inputs():
-            raise DataError(f"The formula's {table.not_found(self.code)}")
-        values = read_values(self.code, result, table.index, categorical)
-        if (lost := trace.rows_resting_on_nan() & ~values.missing).any() or trace.has_masked:
-            values = values.without(lost)
-            values = replace(values, dropped=values.missing if trace.has_masked else lost)
-        return self._with_integer_levels(values, table), trace
-
     def evaluate_for_fit(self, table: Table) -> FactorValues:
-        """Evaluate on the rows of the fit, and keep what later rows need.
+        """Return the factor's values on the rows of the fit, and keep what later rows will need.
 
-        Numbers such as ``x.mean()`` keep the value that they have here. If the code uses other
-        rows in any other way, these rows are remembered, so that `predict` can warn on any others.
+        Summaries such as ``x.mean()`` keep the value that they have here. If the code uses other
+        rows in any other way, a fingerprint of these rows is kept, so that `predict` can warn on
+        any others.
         """
         values, trace = self._evaluate_with_trace(table, None)
         self._summaries = trace.summaries()
-        known = self.uses_other_rows
-        if known or (known is None and self._fails_trial(table, values)):
-            self._only_on = "" if self.per_row else _fingerprint(table, self.columns)
+        uses_other_rows = self.uses_other_rows
+        if uses_other_rows is None:
+            uses_other_rows = self._fails_trial(table, values)
+        if uses_other_rows:
+            self._fit_fingerprint = "" if self.per_row else _fingerprint(table, self.columns)
         return values
 
-    def trace(self, table: Table) -> Trace | None:
-        """Run the code again, and return the value of each step; None for a plain spline."""
-        return None if self._spline_inputs(table) else self._evaluate_with_trace(table, None)[1]
+    def detach(self) -> None:
+        """End the learning: let go of the caller's namespace, but for the names that were used."""
+        self._caller = None
+
+    def evaluate(self, table: Table, categorical: bool | None = None) -> FactorValues:
+        """Return the factor's values on the rows of `table`, with what it has learned so far.
+
+        `categorical` says whether the factor was so in the fit. By default its type decides.
+        """
+        return self._evaluate_with_trace(table, categorical)[0]
 
     def predict(self, table: Table, categorical: bool) -> FactorValues:
-        """Evaluate on new rows, and warn if the code may mean something else there."""
-        if self.uses_other_rows and self._only_on != _fingerprint(table, self.columns):
+        """Return the factor's values on new rows, with a warning if they may mean something else.
+
+        They may if the code uses other rows, unless these are the very rows of the fit.
+        """
+        if self.uses_other_rows and self._fit_fingerprint != _fingerprint(table, self.columns):
             warn(
                 f"{self.code} depends on other rows, and is computed here from the new rows alone. "
                 "That means what it did in the fit only if they include all the rows that it draws "
@@ -166,77 +207,20 @@ class Expression:
             )
         return self.evaluate(table, categorical)
 
-    @property
-    def uses_other_rows(self) -> bool | None:
-        """Whether a row's value depends on other rows; None if only a trial can tell."""
-        if self._only_on is not None:
-            return True
-        return _other_rows_by_syntax(self.tree, self._inputs(), self._summaries, self._references)
-
-    @property
-    def learns_from_whole_columns(self) -> bool:
-        """Whether a transform or contrast is given something computed from all rows."""
-        in_options = _options_read_rows(self.tree, self.columns, self._summaries)
-        return in_options or bool(self._stateful and self._summaries)
-
-    def _fails_trial(self, table: Table, values: FactorValues) -> bool:
-        if self.per_row or not len(table):
-            return False
-        # A lag finds its rows by label, so it means the same on any whole period.
-        trial = Expression(self.code)
-        vars(trial).update(vars(self), _caller=None, _skips_lags=True)
-        evaluate = partial(trial.evaluate, categorical=values.levels is not None)
-        values = evaluate(table) if self.lagged else values
-        return _other_rows_by_trial(table, self.columns, values, evaluate)
-
-    def _lag(self, table: Table, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-        owner = getattr(function, "__self__", function)
-        by_label = isinstance(owner, RegressorLag) or len(args) > 1 or "unit" in kwargs
-        if self._skips_lags and by_label and isinstance(owner, RegressorLag | Weights):
-            return (args[0] if args else kwargs["values"]) * 1.0
-        if isinstance(function, RegressorLag):
-            return function(table, *args, **kwargs)
-        return function(*args, **kwargs)
-
-    @property
-    def lagged(self) -> list[ast.expr]:
-        """What the code gives to ``splag()`` or ``W.lag()``."""
-        return [each for each in map(lag_argument, ast.walk(self.tree)) if each is not None]
-
-    @property
-    def uses_model_weights(self) -> bool:
-        """Whether the code calls ``splag()``, and that is not a function of the caller's."""
-        calls = bool(factor_code.splag_arguments(self.tree))
-        return calls and isinstance(self.names_used().get("splag"), RegressorLag)
-
-    @property
-    def uses_other_weights(self) -> bool:
-        """Whether the code calls ``W.lag()``."""
-        return len(self.lagged) > len(factor_code.splag_arguments(self.tree))
-
-    def _with_integer_levels(self, values: FactorValues, table: Table) -> FactorValues:
-        """Undo the conversion to float that missing values forced on an integer column."""
-        levels = values.levels
-        if not levels or not all(isinstance(each, float) and each.is_integer() for each in levels):
-            return values
-        tree = self.tree
-        inner = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
-        as_read = name_of(inner) in self.columns and table.holds_integers(name_of(inner))
-        if as_read or ast.unparse(inner).endswith(".astype(int)"):
-            return replace(values, levels=tuple(int(level) for level in levels))
-        return values
-
     def on_periods(self, layout: Layout, table: Table, like: FactorValues) -> FactorValues | None:
-        """Evaluate a function of the time column alone on every period, skipped or not.
+        """Return a function of time alone, such as ``years(time)``, in all T periods of `layout`.
 
-        `like` is its value on the rows of `table`.
+        That includes periods for which the data have no rows, whose gaps can then be filled. `like`
+        is the factor on the rows of `table`, and the result has the same levels or width. Return
+        None if the code reads any other column, or cannot be evaluated on the periods' labels.
         """
-        if self.columns != [name := layout.time_name]:
+        time = layout.time_name
+        if self.columns != [time]:
             return None
-        periods = in_calendar_of(layout.periods, factorize(table.column(name), "time")[1])
-        every = FrameTable(pd.DataFrame({name: periods}))
+        data_dates = factorize(table.column(time), "time")[1]
+        every_period = FrameTable(pd.DataFrame({time: in_calendar_of(layout.periods, data_dates)}))
         try:
-            values = self.evaluate(every, like.levels is not None)
+            values = self.evaluate(every_period, like.levels is not None)
         except DataError:
             # The labels may differ in type from the column; those periods then stay unknown.
             return None
@@ -244,35 +228,80 @@ class Expression:
             return values.recode(like.levels)
         return values if values.size == like.size else None
 
-    @property
-    def is_column(self) -> bool:
-        """Whether the code is just the name of a column, quoted or not."""
-        return name_of(self.tree) is not None
+    def trace(self, table: Table) -> Trace | None:
+        """Run the code again and return the value of each step, for the warnings to examine.
 
-    def mentions(self) -> list[Hashable]:
-        """Return the names in the code that could be columns, before any data are seen."""
-        return names_in(self.tree)
+        Return None for a spline of plain columns, which is run on its distinct rows only.
+        """
+        return None if self._spline_inputs(table) else self._evaluate_with_trace(table, None)[1]
 
-    def _rewritten(self) -> RewrittenCode:
-        return RewrittenCode(self.code, self._stateful, self._summaries)
+    def _evaluate_with_trace(
+        self, table: Table, categorical: bool | None
+    ) -> tuple[FactorValues, Trace]:
+        """Run the code on `table`, and return the factor's values and the trace of its steps.
 
-    def _inputs(self) -> list[Hashable]:
-        return [*self.columns, *self.per_row]
+        Rows that rest on NaN are made missing, and are noted as `dropped` for a later warning. A
+        spline of plain columns is run once for each distinct row, to save time and memory.
+        """
+        program = compiled(self._rewritten().tree)
+        if spline_inputs := self._spline_inputs(table):
+            positions, distinct = _distinct_rows(table, spline_inputs)
+            result, trace = self._run(program, distinct)
+            basis = read_values(self.code, result, distinct.index).numbers()
+            return FactorValues(positions, basis=basis), trace
+        result, trace = self._run(program, table)
+        if isinstance(self.tree, ast.Name) and not self._inputs():
+            # The name was found, but as a function or constant, not as a column.
+            raise DataError(f"The formula's {table.not_found(self.code)}")
+        values = read_values(self.code, result, table.index, categorical)
+        on_nan = trace.rows_resting_on_nan() & ~values.missing
+        if on_nan.any() or trace.has_masked:
+            values = values.without(on_nan)
+            values = replace(values, dropped=values.missing if trace.has_masked else on_nan)
+        return self._with_integer_levels(values, table), trace
+
+    def _with_integer_levels(self, values: FactorValues, table: Table) -> FactorValues:
+        """Return `values` with levels 1, 2 for 1.0, 2.0, if only NaN had made the column float.
+
+        The design's columns are then named alike whether or not the data have missing values.
+        """
+        levels = values.levels
+        if not levels or not all(isinstance(x, float) and x.is_integer() for x in levels):
+            return values
+        tree = self.tree
+        argument = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
+        name = name_of(argument)
+        stored_as_integers = name in self.columns and table.holds_integers(name)
+        if stored_as_integers or ast.unparse(argument).endswith(".astype(int)"):
+            return replace(values, levels=tuple(int(level) for level in levels))
+        return values
 
     def _spline_inputs(self, table: Table) -> list[Hashable]:
-        """Return the columns of a spline in which no row depends on another; else nothing.
+        """Return the columns that the factor reads, if it is a spline of plain columns; else [].
 
-        Such a factor is wide and repetitive, so it is evaluated on its distinct rows only.
+        Examples are ``bs(x, df=4)`` and ``te(cr(x, 3), cr(z, 3))``, with no other column in their
+        options. A row's value then depends on that row of those columns alone, so the factor can
+        learn in batches and be evaluated on distinct rows only.
         """
         if called(self.tree) not in SPLINES or called(self.tree) not in self._stateful:
             return []
         calls = [n for n in ast.walk(self.tree) if isinstance(n, ast.Call) and called(n) in SPLINES]
-        data, options = zip(*map(split_arguments, calls), strict=True)
-        inputs = list(dict.fromkeys(name_of(each) for each in chain(*data) if each not in calls))
-        read = {name for each in chain(*options) for name in names_in(each)} - {*inputs}
-        return inputs if {*inputs} <= {*table.names} and read.isdisjoint(table.names) else []
+        inputs: list[Hashable] = []
+        in_options: set[Hashable] = set()
+        for call in calls:
+            data, options = split_arguments(call)
+            inputs += [name_of(argument) for argument in data if argument not in calls]
+            in_options.update(name for option in options for name in names_in(option))
+        are_columns = set(inputs) <= set(table.names)
+        if are_columns and (in_options - set(inputs)).isdisjoint(table.names):
+            return list(dict.fromkeys(inputs))
+        return []
 
     def _batches(self, table: Table) -> Iterator[Table]:
+        """Yield the rows for a transform to learn from: in batches for a spline, else all at once.
+
+        An outer spline learns from the rows x columns basis of an inner one, which batches bound.
+        """
         inputs = self._spline_inputs(table)
         if not inputs or len(table) <= _BATCH_ROWS:
             yield table
@@ -281,12 +310,33 @@ class Expression:
         for start in range(0, len(frame), _BATCH_ROWS):
             yield FrameTable(frame.iloc[start : start + _BATCH_ROWS])
 
+    # Running the code
+
+    def _rewritten(self) -> RewrittenCode:
+        """Return the code as it is run: with its steps recorded, and its summaries as constants."""
+        return RewrittenCode(self.code, self._stateful, self._summaries)
+
+    def _inputs(self) -> list[Hashable]:
+        """Return the names in the code with a value for each row, from the data or the caller."""
+        return [*self.columns, *self.per_row]
+
     def _run(self, program: Any, table: Table, **extra: Any) -> tuple[Any, Trace]:
-        transforms = {f"__transform{i}": each.transform for i, each in enumerate(self._transforms)}
+        """Run rewritten code on the rows of `table`, and return its raw result and its trace.
+
+        The code is given the helpers that the rewriting made it call, and any `extra` names. If it
+        fails, the error becomes a `DataError` that names the factor.
+        """
         trace = Trace(self.tree, len(table), self._inputs, self._stateful)
-        tracing = {"__record": trace.record, "__masked": trace.masked}
-        lags = {"__lag": lambda function: partial(self._lag, table, function)}
-        scope = _Scope(self, table, {**HELPERS, **tracing, **transforms, **lags, **extra})
+        helpers = {
+            **factor_code.HELPERS,
+            "__record": trace.record,
+            "__masked": trace.masked,
+            "__function": lambda name: self._look_up_function(name, table),
+            "__lag": lambda function: partial(self._lag, table, function),
+            **{f"__transform{j}": each.transform for j, each in enumerate(self._transforms)},
+            **extra,
+        }
+        scope = _Scope(helpers, lambda name: self._look_up_variable(name, table))
         try:
             # Values that turn out NaN or infinite are reported later, with their rows.
             with np.errstate(all="ignore"):
@@ -297,25 +347,61 @@ class Expression:
             cause = f"{type(error).__name__}: {error}{patsy_compat.hints(self.code)}"
             raise DataError(f"{self.code} in the formula cannot be evaluated: {cause}") from error
 
-    def _look_up(self, name: str, table: Table, is_function: bool = False) -> Any:
+    def _lag(self, table: Table, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Return the spatial lag ``function(*args, **kwargs)``, for ``splag()`` or ``W.lag()``.
+
+        ``splag()`` is also given the `table`, which says where each row lies. In a trial for the
+        use of other rows, a lag that finds its neighbours by label returns its argument unlagged,
+        so that only the rest of the code is tried.
+        """
+        owner = getattr(function, "__self__", function)
+        by_label = isinstance(owner, RegressorLag) or len(args) > 1 or "unit" in kwargs
+        if self._skips_lags and by_label and isinstance(owner, RegressorLag | Weights):
+            return (args[0] if args else kwargs["values"]) * 1.0
+        if isinstance(function, RegressorLag):
+            return function(table, *args, **kwargs)
+        return function(*args, **kwargs)
+
+    def _look_up_variable(self, name: str, table: Table) -> Any:
+        """Return the value of a name that the running code reads, and does not call.
+
+        While learning, a column of `table` comes first, then the caller's object, and the choice
+        is remembered. Afterwards each name keeps its source: a column of the fit must be in the new
+        data, and a new column cannot take the place of a constant.
+        """
         learning = self._caller is not None
-        defaults = _FUNCTIONS if is_function else _DEFAULTS
-        readable = learning or name in self.columns or name in self.per_row
-        if readable and name in table.names and not is_function:
-            if name not in self.columns and learning:
+        if name in table.names and (learning or name in self._inputs()):
+            if learning and name not in self.columns:
                 self.columns.append(name)
             return table.column(name)
-        if name in self.columns and not is_function:
+        if name in self.columns:
             raise DataError(f"The formula's {table.not_found(name)}")
         if learning and name in self._caller:
-            value = self._caller[name]
-            if not (is_function and name in defaults and not callable(value)):
-                return self._remember(name, value, len(table))
-        if name in self.per_row and not is_function:
+            return self._remember(name, self._caller[name], len(table))
+        if name in self.per_row:
             raise DataError(
                 f"The formula took {name!r} from outside the data, with a value for each row of "
                 f"the fit. To predict, give the new data a column {name!r}."
             )
+        return self._remembered_or_default(name, _DEFAULTS, table)
+
+    def _look_up_function(self, name: str, table: Table) -> Any:
+        """Return the function that the running code calls by `name`. It is never a column.
+
+        The caller's object comes first, unless it would hide one of the formula's own functions
+        without being callable, as a list named ``years`` would.
+        """
+        if self._caller is not None and name in self._caller:
+            value = self._caller[name]
+            if callable(value) or name not in _FUNCTIONS:
+                return self._remember(name, value, len(table))
+        return self._remembered_or_default(name, _FUNCTIONS, table)
+
+    def _remembered_or_default(self, name: str, defaults: dict[str, Any], table: Table) -> Any:
+        """Return the caller's object that was kept as `name`, or else a default or a builtin.
+
+        This is the last step in looking up a name. An unknown one is reported as a missing column.
+        """
         if name in self._references:
             return self._references[name].get()
         if name in defaults or hasattr(builtins, name):
@@ -323,152 +409,248 @@ class Expression:
         raise DataError(f"The formula's {table.not_found(name)}")
 
     def _remember(self, name: str, value: Any, n_rows: int) -> Any:
+        """Note that the code takes `name` from the caller, and return its `value`.
+
+        One with an entry for each of the `n_rows` rows is data, so only its name is kept, in
+        `per_row`. Any other is kept for prediction, unless every formula has it anyway.
+        """
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
         if isinstance(shape, tuple) and shape[:1] == (n_rows,):
             if name not in self.per_row:
                 self.per_row.append(name)
-        elif value is not _DEFAULTS.get(name, self):
+        elif name not in _DEFAULTS or value is not _DEFAULTS[name]:
             # Knots or a lookup table that the user later edits must not change predictions.
             editable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
             self._references[name] = Reference(name, copy.copy(value) if editable else value)
         return value
 
+    # The use of other rows
+
+    @property
+    def uses_other_rows(self) -> bool | None:
+        """Whether a row's value depends on other rows; None if only a trial can tell."""
+        if self._fit_fingerprint is not None:
+            return True
+        return _other_rows_by_syntax(self.tree, self._inputs(), self._summaries, self._references)
+
+    @property
+    def learns_from_whole_columns(self) -> bool:
+        """Whether a transform or ``C()`` may be given something that is computed from all rows.
+
+        Examples are ``bs(x, knots=x.quantile([0.5]))`` and ``center(x / x.max())``. Such a factor
+        cannot be learned one chunk at a time.
+        """
+        in_options = _options_read_rows(self.tree, self.columns, self._summaries)
+        return in_options or bool(self._stateful and self._summaries)
+
+    def _fails_trial(self, table: Table, values: FactorValues) -> bool:
+        """Return whether a trial shows that the code, with `values` on `table`, uses other rows.
+
+        The trial runs on a copy that skips spatial lags. Code with `per_row` values from the caller
+        cannot be run on fewer rows, and is not tried.
+        """
+        if self.per_row or not len(table):
+            return False
+        trial = Expression(self.code)
+        vars(trial).update(vars(self), _caller=None, _skips_lags=True)
+        evaluate = partial(trial.evaluate, categorical=values.levels is not None)
+        expected = evaluate(table) if self.lagged else values
+        return _other_rows_by_trial(table, self.columns, expected, evaluate)
+
+    # Saving, and sending to other processes
+
     def names_used(self) -> dict[str, Any]:
-        """Return the caller's functions and constants that the code uses, if at hand."""
-        found = {}
+        """Return, by name, the caller's functions and constants that the code uses.
+
+        Any that could not be restored after loading are left out.
+        """
+        objects = {}
         for name, reference in self._references.items():
             with contextlib.suppress(DataError):
-                found[name] = reference.get()
-        return found
+                objects[name] = reference.get()
+        return objects
 
-    def use_names(self, values: dict[str, Any]) -> None:
-        """Take what `names_used` returned, in another process."""
-        self._references |= {name: Reference(name, value) for name, value in values.items()}
+    def use_names(self, objects: dict[str, Any]) -> None:
+        """Take the caller's functions and constants, as `names_used` returned them.
+
+        A Dask worker needs this: Dask can send it a lambda, which the saved state cannot hold.
+        """
+        self._references |= {name: Reference(name, value) for name, value in objects.items()}
 
     def state(self) -> dict[str, Any]:
-        """Return the plain form that `restore` reads."""
+        """Return the code and all that it has learned, as plain values for `restore` to read."""
         return {
             "code": self.code,
             "columns": list(self.columns),
             "per_row": list(self.per_row),
             "references": {name: each.state() for name, each in self._references.items()},
             "stateful": list(self._stateful),
-            "transforms": [each.state() for each in self._transforms],
+            "transforms": [transform.state() for transform in self._transforms],
             "summaries": dict(self._summaries),
-            "only_on": self._only_on,
+            "only_on": self._fit_fingerprint,
         }
 
     __getstate__ = state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take back the code and all that it had learned, from what `state` returned."""
         Expression.__init__(self, state["code"])
-        self.columns, self.per_row = state["columns"], state["per_row"]
+        self.columns = state["columns"]
+        self.per_row = state["per_row"]
         self._references = {n: Reference(n, saved=s) for n, s in state["references"].items()}
         self._stateful = state["stateful"]
-        self._transforms = [restore_transform(each) for each in state["transforms"]]
-        self._summaries, self._only_on = state.get("summaries", {}), state.get("only_on")
+        self._transforms = [restore_transform(saved) for saved in state["transforms"]]
+        # Older files lack these two.
+        self._summaries = state.get("summaries", {})
+        self._fit_fingerprint = state.get("only_on")
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> Expression:
-        """Return the expression that `state` was taken from."""
-        (self := cls(state["code"])).__setstate__(state)
-        return self
+        """Return the expression that `state` was taken from, ready to evaluate on new rows."""
+        expression = cls(state["code"])
+        expression.__setstate__(state)
+        return expression
 
 
 class _Scope(dict[str, Any]):
     """The names that a factor's code sees, found as it asks for them."""
 
-    def __init__(self, expression: Expression, table: Table, fixed: dict[str, Any]) -> None:
-        super().__init__(fixed, Q=lambda name: expression._look_up(name, table))
-        self["__function"] = lambda name: expression._look_up(name, table, is_function=True)
-        self._find = self["Q"]
+    def __init__(self, helpers: dict[str, Any], look_up: Callable[[str], Any]) -> None:
+        """Start with the `helpers` of rewritten code; other names and ``Q()`` go to `look_up`."""
+        super().__init__(helpers, Q=look_up)
+        self._look_up = look_up
 
     def __missing__(self, name: str) -> Any:
-        return self._find(name)
+        """Find a name when the running code asks for it, so that only needed columns are read."""
+        return self._look_up(name)
 
 
 def _distinct_rows(table: Table, names: list[Hashable]) -> tuple[np.ndarray, Table]:
-    """Return each row's position among the distinct rows of some columns, and those rows."""
+    """Find the distinct combinations of the columns `names`, on which to evaluate a spline.
+
+    Return the (n,) position of each row's combination, and a table with one row for each.
+    """
     columns = {name: table.column(name) for name in names}
-    codes = np.zeros(len(table), dtype=np.intp)
+    positions = np.zeros(len(table), dtype=np.intp)
     for name, column in columns.items():
-        own, labels = factorize(column, repr(name))
-        codes = pd.factorize(codes * (len(labels) + 1) + own + 1)[0]
-    rows = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
-    rows[codes] = np.arange(len(table))
-    return codes, FrameTable(pd.DataFrame({n: each.array[rows] for n, each in columns.items()}))
+        in_column, labels = factorize(column, repr(name))  # -1 for NaN, which is one more value
+        positions = pd.factorize(positions * (len(labels) + 1) + in_column + 1)[0]
+    example_rows = np.empty(positions.max(initial=-1) + 1, dtype=np.intp)
+    example_rows[positions] = np.arange(len(table))
+    distinct = pd.DataFrame({name: column.array[example_rows] for name, column in columns.items()})
+    return positions, FrameTable(distinct)
 
 
-_WITH_OPTIONS = ("C", "scale", *KINDS)
-_BY_ROW = ("I", "Q", "abs", "years", "np.where", *_WITH_OPTIONS)
-_OPERATIONS = ast.Name | ast.Constant | ast.BinOp | ast.UnaryOp | ast.Compare
-_TRIAL_ROWS = 5_000
+def _row_nodes(node: ast.AST, summaries: Collection[str]) -> Iterator[ast.AST]:
+    """Yield the nodes of a syntax tree that are computed anew on new rows.
 
-
-def _row_nodes(node: ast.AST, settled: Collection[str]) -> Iterator[ast.AST]:
-    """Yield the nodes that make a row's value."""
-    if isinstance(node, ast.expr) and factor_code.position_of(node) in settled:
+    That leaves out the `summaries` (given by position), which are now constants; the options of
+    transforms and ``C()``, which were learned; and the names of functions that work row by row.
+    """
+    if isinstance(node, ast.expr) and factor_code.position_of(node) in summaries:
         return
     yield node
     children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Call) and factor_code.called(node) in _WITH_OPTIONS:
-        children = list(factor_code.split_arguments(node)[0])
+    if isinstance(node, ast.Call) and called(node) in _WITH_OPTIONS:
+        children = list(split_arguments(node)[0])
     elif isinstance(node, ast.Call) and _is_by_row(node, ()):
         children.remove(node.func)
     for child in children:
-        yield from _row_nodes(child, settled)
+        yield from _row_nodes(child, summaries)
 
 
-def _is_by_row(node: ast.AST, replaced: Collection[str]) -> bool:
-    if (name := factor_code.called(node)) is not None:
-        ufunc = getattr(np, name[3:], None) if name.startswith("np.") else None
-        known = name in _BY_ROW or (isinstance(ufunc, np.ufunc) and ufunc.signature is None)
-        return known and name.partition(".")[0] not in replaced
+def _is_by_row(node: ast.AST, callers_names: Collection[str]) -> bool:
+    """Return whether one node is known to compute each row from that row alone.
+
+    Arithmetic, comparisons, fields of dates, NumPy's elementwise functions and patsy's functions
+    are. A function among the `callers_names` is the user's own, whatever it is called, and is not.
+    """
+    name = called(node)
+    if name is not None:
+        in_numpy = getattr(np, name.removeprefix("np."), None) if name.startswith("np.") else None
+        elementwise = isinstance(in_numpy, np.ufunc) and in_numpy.signature is None
+        return (name in _BY_ROW or elementwise) and name.partition(".")[0] not in callers_names
     if isinstance(node, ast.Attribute):
-        return "dt" in (node.attr, factor_code.last_name(node.value))
+        return "dt" in (node.attr, last_name(node.value))
     if isinstance(node, ast.expr):
         return isinstance(node, _OPERATIONS)
     return not isinstance(node, ast.MatMult | ast.In | ast.NotIn)
 
 
 def _other_rows_by_syntax(
-    tree: ast.expr, inputs: Sequence[Hashable], settled: Collection[str], replaced: Collection[str]
+    tree: ast.expr,
+    inputs: Sequence[Hashable],
+    summaries: Collection[str],
+    callers_names: Collection[str],
 ) -> bool | None:
-    """Say whether code uses other rows; None if it has to be tried.
+    """Return whether code uses other rows, judged without running it; None if that cannot tell.
 
-    `settled` are the nodes that have become constants, and `replaced` the caller's own names.
+    It does if it calls a method such as ``shift`` or ``mean`` down one of the columns in `inputs`,
+    other than in the `summaries` that are now constants. It does not if every step is known to
+    work row by row, which no function among the `callers_names` is.
     """
-    steps = list(_row_nodes(tree, settled))
-    for node in steps:
-        is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
-        if (
-            is_method
-            and factor_code.last_name(node) in factor_code.ACROSS_ROWS | factor_code.REDUCTIONS
-        ):
-            assert isinstance(node, ast.Call)
-            across = any(each.arg == "axis" for each in node.keywords)
-            if not across and factor_code.name_of(factor_code.subject(node) or node) in inputs:
-                return True
-    return False if all(_is_by_row(node, replaced) for node in steps) else None
+    nodes = list(_row_nodes(tree, summaries))
+    for node in nodes:
+        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
+            continue
+        mixes_rows = last_name(node) in factor_code.ACROSS_ROWS | factor_code.REDUCTIONS
+        has_axis = any(keyword.arg == "axis" for keyword in node.keywords)
+        if mixes_rows and not has_axis and name_of(factor_code.subject(node) or node) in inputs:
+            return True
+    return False if all(_is_by_row(node, callers_names) for node in nodes) else None
 
 
 def _options_read_rows(
-    tree: ast.expr, inputs: Sequence[Hashable], settled: Collection[str]
+    tree: ast.expr, inputs: Sequence[Hashable], summaries: Collection[str]
 ) -> bool:
-    """Whether knots, levels or another option are computed from the data."""
-    calls = (
-        n
-        for n in ast.walk(tree)
-        if isinstance(n, ast.Call) and factor_code.called(n) in _WITH_OPTIONS
-    )
-    options = (option for call in calls for option in factor_code.split_arguments(call)[1])
-    return any(
-        factor_code.name_of(n) in inputs for option in options for n in _row_nodes(option, settled)
-    )
+    """Return whether knots, levels or another option of a transform or ``C()`` read a column.
+
+    `inputs` are the columns. The `summaries`, which are now constants, do not count.
+    """
+    for call in ast.walk(tree):
+        if isinstance(call, ast.Call) and called(call) in _WITH_OPTIONS:
+            for option in split_arguments(call)[1]:
+                if any(name_of(node) in inputs for node in _row_nodes(option, summaries)):
+                    return True
+    return False
+
+
+def _other_rows_by_trial(
+    table: Table,
+    names: Sequence[Hashable],
+    values: FactorValues,
+    evaluate: Callable[[Table], FactorValues],
+) -> bool:
+    """Return whether a factor's `values` on `table` change when some rows are evaluated alone.
+
+    If they do, or the code fails, it uses other rows. `names` are the columns that it reads. One
+    sample is spread evenly over the rows, in reverse order. Capping or rescaling may change nothing
+    but the extremes, so each numeric column's smallest and largest value gets a tiny sample too.
+    """
+    columns = {name: table.column(name) for name in names}
+    stride = max(2, len(table) // _TRIAL_ROWS)
+    spread = np.arange(len(table))[::-stride]
+    samples = [spread]
+    for column in columns.values():
+        if column.dtype.kind in "if" and column.notna().any():
+            samples += [np.array([i, i, spread[0]]) for i in (column.argmin(), column.argmax())]
+    for rows in samples:
+        sample = {name: column.array[rows] for name, column in columns.items()}
+        try:
+            with quietly():  # a warning would be about rows of our making
+                alone = evaluate(FrameTable(pd.DataFrame(sample, range(len(rows)))))
+        except InputError:
+            return True
+        if not same_values(row_values(alone), row_values(values, rows)):
+            return True
+    return False
 
 
 def _fingerprint(table: Table, names: Sequence[Hashable]) -> str:
-    """Return text that is the same only for the same values in the same order."""
+    """Return a hash of the columns `names`, by which to recognise the rows of the fit later.
+
+    It is the same only for the same values in the same order.
+    """
     digest = hashlib.sha256()
     for name in names:
         column = table.column(name)
@@ -478,27 +660,3 @@ def _fingerprint(table: Table, names: Sequence[Hashable]) -> str:
             hashes = pd.util.hash_pandas_object(column.astype(str), index=False)
         digest.update(hashes.to_numpy().tobytes())
     return digest.hexdigest()
-
-
-def _other_rows_by_trial(
-    table: Table,
-    names: Sequence[Hashable],
-    values: FactorValues,
-    evaluate: Callable[[Table], FactorValues],
-) -> bool:
-    """Say whether a factor's `values` change when some rows are evaluated alone, in reverse."""
-    columns = {name: table.column(name) for name in names}
-    spread = np.arange(len(table))[:: -max(2, len(table) // _TRIAL_ROWS)]
-    # Capping or rescaling may change nothing but the largest and smallest values.
-    numeric = [each for each in columns.values() if each.dtype.kind in "if" and each.notna().any()]
-    extremes = [np.array([end]) for each in numeric for end in (each.argmin(), each.argmax())]
-    for rows in (spread, *(np.r_[end, end, spread[:1]] for end in extremes)):
-        frame = pd.DataFrame({n: each.array[rows] for n, each in columns.items()}, range(len(rows)))
-        try:
-            with quietly():  # a warning would be about rows of our making
-                alone = evaluate(FrameTable(frame))
-        except InputError:
-            return True
-        if not same_values(row_values(alone), row_values(values, rows)):
-            return True
-    return False

@@ -1,13 +1,28 @@
-"""Reading the syntax tree of a factor's code.
+"""The Python code of one factor: read as a syntax tree, rewritten, and followed as it runs.
 
-A factor's code is rewritten before it runs, where plain Python would mislead.
+A factor is one piece of code in a formula, such as ``I(rain > 0)``, and a *node* or *step* is any
+part of its syntax tree (`ast`), such as ``rain`` or ``rain > 0``. Run as it stands, such code can
+silently give a wrong regressor. Above all, ``NaN > 0`` is False and ``isin`` finds no NaN, which
+puts a missing value in a real group. This module has three parts:
 
-Follows NaN through the steps of a factor's code.
+1. Small functions that read the tree: what a call is named, what it acts on, which columns it uses.
+   ``Q("a b")`` is patsy's way to quote a column name, ``I(x)`` is ``x``, and ``C(x)`` is ``x`` as
+   categories. ``splag(x)`` and ``W.lag(x)`` are spatial lags, W x. A *stateful transform*, such as
+   ``center`` or a spline, learns from the rows of the fit.
+2. `RewrittenCode` changes the tree so that the value of each step is recorded, and so that some
+   operations go through safer helpers, whose names start with two underscores.
+3. A `Trace` holds the values recorded in one run on n rows, and finds from them the rows whose
+   result *rests on NaN*. Those rows are then made missing.
 
-``NaN > 0`` is False and ``isin`` finds no NaN, which would put a missing value in a real group. So
-the value of each step is noted, and a row is lost if a step that it needs was NaN there, unless
-the code deals with NaN on purpose. What the user's own function makes of NaN stands, and is
-reported.
+The trace gives each row of each step a *status*: 0 (`_VALID`), 1 (`_NAN_MADE`) if it rests on a NaN
+that the code made, as ``np.log(-1)`` does, or 2 (`_NAN_IN_DATA`) if on a NaN in the data. A status
+is an (n,) array, or one number for all rows. A step has the highest status of the steps that it
+needs, unless it deals with NaN on purpose, as ``fillna`` does. The two kinds differ in that a
+condition can guard against the first, as in ``(x > 0) & (np.log(x) > 1)``. What the user's own
+function makes of NaN stands, and is reported.
+
+A *summary* is a step that reduces the rows to one number, such as ``x.mean()``. Its value in the
+fit is saved, and takes the step's place on new rows.
 """
 
 from __future__ import annotations
@@ -38,32 +53,39 @@ REDUCTIONS = {"mean", "median", "min", "max", "sum", "std", "var", "quantile"}
 _MODULES = ("np", "pd", "numpy", "pandas")
 
 
+# Reading the tree
+
+
 def position_of(node: ast.expr) -> str:
-    """Name a node by its place in the code, so that the name survives parsing again."""
-    place = node.lineno, node.col_offset, node.end_lineno, node.end_col_offset
-    return f"{type(node).__name__} {place}"
+    """Return a name for a node, made of its type and its position in the code's text.
+
+    It is the same whenever the code is parsed, so it serves as the key of a step's recorded value.
+    Saved models hold these keys for their summaries: the form must not change.
+    """
+    position = node.lineno, node.col_offset, node.end_lineno, node.end_col_offset
+    return f"{type(node).__name__} {position}"
 
 
 def called(node: ast.AST) -> str | None:
-    """Return the function of a call as it is written, such as ``np.log``."""
+    """Return the function that a node calls, as written: "np.log". None if it is not a call."""
     return ast.unparse(node.func) if isinstance(node, ast.Call) else None
 
 
 def last_name(node: ast.AST) -> str:
-    """Return ``log`` for ``log``, ``np.log`` or a call of either; else an empty string."""
+    """Return "log" for ``log``, ``np.log``, ``x.log`` or a call of one; else an empty string."""
     node = node.func if isinstance(node, ast.Call) else node
     return getattr(node, "attr", getattr(node, "id", ""))
 
 
 def name_of(node: ast.AST) -> Hashable | None:
-    """Return the column that a node could name, quoted or not."""
+    """Return "x" if a node is just ``x`` or ``Q("x")``, and so could be a column; else None."""
     if isinstance(node, ast.Call) and called(node) == "Q" and len(node.args) == 1:
         return node.args[0].value if isinstance(node.args[0], ast.Constant) else None
     return node.id if isinstance(node, ast.Name) else None
 
 
 def names_in(tree: ast.AST) -> list[Hashable]:
-    """Return the names in some code, other than those of the functions that it calls."""
+    """Return the distinct names in some code that could be columns: all but functions and np."""
     nodes = list(ast.walk(tree))
     functions = [node.func for node in nodes if isinstance(node, ast.Call)]
     names = (name_of(node) for node in nodes if node not in functions)
@@ -78,169 +100,210 @@ def subject(call: ast.Call) -> ast.expr | None:
     return call.args[0] if call.args else None
 
 
+def _arguments(call: ast.Call) -> list[ast.expr]:
+    """Return all the arguments of a call: the positional ones, then the values of its keywords."""
+    return [*call.args, *(keyword.value for keyword in call.keywords)]
+
+
 def split_arguments(call: ast.Call) -> tuple[list[ast.expr], list[ast.expr]]:
-    """Return the data of ``C()`` or a stateful transform, and its options, which are read once."""
-    count = len(call.args) if called(call) == "te" else 1
-    return call.args[:count], [*call.args[count:], *(each.value for each in call.keywords)]
+    """Split the arguments of ``C()`` or a stateful transform into its data and its options.
+
+    The data have a value for each row: ``x`` in ``bs(x, df=4)``, and every positional argument of
+    the tensor product ``te``. The options, such as knots or levels, hold for all rows.
+    """
+    n_data = len(call.args) if called(call) == "te" else 1
+    return call.args[:n_data], [*call.args[n_data:], *(keyword.value for keyword in call.keywords)]
 
 
 def lag_argument(node: ast.AST) -> ast.expr | None:
-    """Return ``x`` if the node is ``splag(x)`` or ``W.lag(x, ...)``."""
+    """Return ``x`` if the node is the spatial lag ``splag(x)`` or ``W.lag(x, ...)``; else None."""
     if not isinstance(node, ast.Call):
         return None
     if called(node) != "splag" and getattr(node.func, "attr", None) != "lag":
         return None
-    given = [*node.args, *(each.value for each in node.keywords if each.arg == "values")]
+    given = [*node.args, *(keyword.value for keyword in node.keywords if keyword.arg == "values")]
     return given[0] if given else None
 
 
 def splag_arguments(tree: ast.AST) -> list[ast.expr]:
-    """Return what each ``splag()`` in some code is given, the outermost first."""
-    found = (lag_argument(node) for node in ast.walk(tree) if called(node) == "splag")
-    return [each for each in found if each is not None]
+    """Return the ``x`` of each ``splag(x)`` in some code, the outermost first."""
+    arguments = (lag_argument(node) for node in ast.walk(tree) if called(node) == "splag")
+    return [argument for argument in arguments if argument is not None]
 
 
 def without_identity(node: ast.expr) -> str:
-    """Return one spelling for ``x``, ``I(x)`` and ``Q("x")``."""
+    """Return a node's text with one spelling for ``x``, ``I(x)`` and ``Q("x")``, to compare by."""
     if isinstance(node, ast.Call) and called(node) == "I" and len(node.args) == 1:
         return without_identity(node.args[0])
     return ast.unparse(node) if name_of(node) is None else str(name_of(node))
 
 
-def _widening(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Make an operator fall back on floats where integers would wrap round, as in year ** 6."""
+# Rewriting the tree
 
-    def apply(left: Any, right: Any) -> Any:
-        result = operation(left, right)
-        if getattr(getattr(result, "dtype", None), "kind", None) != "i":
-            return result
-        wide = operation(left * 1.0, right)
-        return wide if np.any(abs(wide) >= 2.0 ** (8 * result.dtype.itemsize - 1)) else result
 
-    return apply
+def _without_overflow(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    """Return ``operation(left, right)``, in floats if the result does not fit its integer type.
+
+    NumPy's integers wrap round silently, as they would in ``year ** 6``.
+    """
+    result = operation(left, right)
+    if getattr(getattr(result, "dtype", None), "kind", None) != "i":
+        return result
+    in_floats = operation(left * 1.0, right)
+    limit = 2.0 ** (8 * result.dtype.itemsize - 1)
+    return in_floats if np.any(abs(in_floats) >= limit) else result
 
 
 def _astype(value: Any, *args: Any, **kwargs: Any) -> Any:
-    """Convert, keeping NaN where integers are asked for."""
+    """Return ``value.astype(...)``, but let ``.astype(int)`` pass missing values.
+
+    pandas would raise. Here the other values are truncated as asked, and held as floats beside NaN.
+    """
     if isinstance(value, pd.Series) and value.dtype.kind in "fb" and value.hasnans and args:
         wanted = pd.api.types.pandas_dtype(args[0])
         if isinstance(wanted, np.dtype) and wanted.kind in "iu":
-            return value.fillna(value.dtype.type(0)).astype(wanted).astype(float).mask(value.isna())
+            integers = value.fillna(value.dtype.type(0)).astype(wanted)
+            return integers.astype(float).mask(value.isna())
     return value.astype(*args, **kwargs)
 
 
 def _condition(value: Any) -> Any:
-    """Spare np.where a pd.NA; such rows are missing whichever branch they take."""
+    """Return the condition of ``np.where`` with False for pd.NA, on which NumPy would raise.
+
+    The trace makes such rows missing afterwards, whichever branch they took.
+    """
     nullable = isinstance(getattr(value, "dtype", None), pd.BooleanDtype)
     return value.fillna(False) if nullable else value
 
 
 HELPERS = {
     "__condition": _condition,
-    "__Mult": _widening(operator.mul),
-    "__Pow": _widening(operator.pow),
+    "__Mult": functools.partial(_without_overflow, operator.mul),
+    "__Pow": functools.partial(_without_overflow, operator.pow),
     "__astype": _astype,
     "__dt": DateFields,
     "__timestamp": pd.Timestamp,
 }
-"""What rewritten code calls, besides the functions of its scope and of its `Trace`."""
+"""The helpers of rewritten code that are the same in every run.
+
+`Expression` supplies the others: ``__record`` and ``__masked`` from its `Trace`, ``__function``,
+``__lag``, and ``__transform0`` onwards.
+"""
+
+_RECORDED = (
+    ast.Name, ast.Call, ast.Attribute, ast.Subscript, ast.Lambda, ast.BinOp, ast.UnaryOp,
+    ast.Compare, ast.ListComp,
+)  # fmt: skip
 
 
 def call_node(name: str, *args: ast.expr, keywords: Iterable[ast.keyword] = ()) -> ast.Call:
-    """Return the code that calls a name."""
+    """Return the syntax tree of the call ``name(*args, **keywords)``."""
     return ast.Call(ast.Name(name, ast.Load()), list(args), list(keywords))
 
 
 def compiled(node: ast.expr) -> Any:
-    """Return code that `eval` can run."""
+    """Compile a syntax tree, which may have new nodes, into code that `eval` can run."""
     return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
 
 
 class RewrittenCode(ast.NodeTransformer):
-    """A factor's code with calls and some operators routed through the scope, and every step noted.
-
-    Parameters
-    ----------
-    code : str
-        The code.
-    stateful : iterable of str
-        The functions that are stateful transforms.
-    summaries : mapping
-        The numbers, or dates as text, that stand in for some nodes.
+    """A factor's code, changed to record each step and to call helpers where Python would mislead.
 
     Attributes
     ----------
     tree : ast.expr
         The new code.
     calls : list
-        The name and call of each stateful transform, innermost first.
+        The name and call of each stateful transform, innermost first. The j-th now calls
+        ``__transform<j>``.
     """
 
     def __init__(self, code: str, stateful: Iterable[str], summaries: Mapping[str, Any]) -> None:
-        self._stateful, self._summaries = set(stateful), summaries
+        """Parse a factor's `code` and rewrite it, leaving the result in `tree`.
+
+        `stateful` names the functions that are stateful transforms. `summaries` has the saved
+        number, or date as text, for each step that it replaces, by the step's `position_of`.
+        """
+        self._stateful = set(stateful)
+        self._summaries = summaries
         self.calls: list[tuple[str, ast.Call]] = []
         self.tree: ast.expr = self.visit(ast.parse(code, mode="eval").body)
 
     def visit(self, node: ast.AST) -> Any:
-        """Rewrite a node, and have its value noted."""
-        kinds = ast.Name | ast.Call | ast.Attribute | ast.Subscript | ast.Lambda
-        if not isinstance(node, kinds | ast.BinOp | ast.UnaryOp | ast.Compare | ast.ListComp):
+        """Rewrite a step as ``__record(position, step)``, so that the trace learns its value.
+
+        The steps inside it are rewritten first. A summary becomes its saved value instead.
+        """
+        if not isinstance(node, _RECORDED):
             return super().visit(node)
-        if isinstance(getattr(node, "ctx", None), ast.Store):
+        if isinstance(getattr(node, "ctx", None), ast.Store):  # the variable of a comprehension
             return node
-        place, new = position_of(node), super().visit(node)
-        if place in self._summaries:
-            value = ast.Constant(self._summaries[place])
-            return call_node("__timestamp", value) if isinstance(value.value, str) else value
-        return call_node("__record", ast.Constant(place), new)
+        position = position_of(node)
+        rewritten = super().visit(node)
+        if position in self._summaries:
+            saved = ast.Constant(self._summaries[position])
+            return call_node("__timestamp", saved) if isinstance(saved.value, str) else saved
+        return call_node("__record", ast.Constant(position), rewritten)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        """Route a call."""
-        func, name, acted_on = node.func, last_name(node), subject(node)
-        stateful = isinstance(func, ast.Name) and name in self._stateful
-        is_method = isinstance(func, ast.Attribute) and func.value is acted_on
+        """Rewrite a call: its arguments, and then the way that its function is found.
+
+        A stateful transform, a spatial lag, a reduction or a shift draws on other rows. What it
+        acts on is therefore wrapped in ``__masked``, which puts NaN back in the rows that rest on
+        NaN: the False of ``NaN > 0`` must not enter a mean, or move to another row.
+        """
+        func, name = node.func, last_name(node)
+        is_stateful = isinstance(func, ast.Name) and name in self._stateful
         is_lag = lag_argument(node) is not None
-        if is_lag and node.args:
-            acted_on, is_method = node.args[0], False
-        node.args = [self.visit(each) for each in node.args]
-        node.keywords = [self.visit(each) for each in node.keywords]
+        lags_first_argument = is_lag and bool(node.args)
+        acted_on = node.args[0] if lags_first_argument else subject(node)
+        is_method = isinstance(func, ast.Attribute) and func.value is acted_on
+
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if isinstance(func, ast.Attribute):
             func.value = self.visit(func.value)
-        if acted_on and (stateful or name in ACROSS_ROWS | REDUCTIONS or (is_lag and node.args)):
-            # What a comparison made of NaN must not enter a mean, or move to another row.
-            place = ast.Constant(position_of(acted_on))
+        if acted_on and (is_stateful or lags_first_argument or name in ACROSS_ROWS | REDUCTIONS):
+            position = ast.Constant(position_of(acted_on))
             if isinstance(func, ast.Attribute) and is_method:
-                func.value = call_node("__masked", place, func.value, ast.Constant("boolean"))
+                func.value = call_node("__masked", position, func.value, ast.Constant("boolean"))
             elif not isinstance(acted_on, ast.Starred):
-                node.args[0] = call_node("__masked", place, node.args[0], ast.Constant("float64"))
+                as_floats = ast.Constant("float64")
+                node.args[0] = call_node("__masked", position, node.args[0], as_floats)
         if name == "where" and node.args and not is_method:
             node.args[0] = call_node("__condition", node.args[0])
-        if stateful:
+
+        if is_stateful:
+            node.func = ast.Name(f"__transform{len(self.calls)}", ast.Load())
             self.calls.append((name, node))
-            node.func = ast.Name(f"__transform{len(self.calls) - 1}", ast.Load())
         elif isinstance(func, ast.Attribute) and name == "astype" and is_method:
             return call_node("__astype", func.value, *node.args, keywords=node.keywords)
         elif isinstance(func, ast.Name | ast.Attribute):
-            # A column named C or years must not hide the function.
-            by_name = isinstance(func, ast.Name) and name != "Q"
-            found = call_node("__function", ast.Constant(name)) if by_name else func
-            node.func = call_node("__record", ast.Constant(position_of(func)), found)
-            node.func = call_node("__lag", node.func) if is_lag else node.func
+            if isinstance(func, ast.Name) and name != "Q":
+                # A column named C or years must not hide the function.
+                node.func = call_node("__function", ast.Constant(name))
+            node.func = call_node("__record", ast.Constant(position_of(func)), node.func)
+            if is_lag:
+                node.func = call_node("__lag", node.func)
         else:
             node.func = self.visit(func)
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        """Route ``.dt``."""
+        """Rewrite ``x.dt`` as ``__dt(x)``, which gives the fields of dates in any calendar."""
         self.generic_visit(node)
         return call_node("__dt", node.value) if node.attr == "dt" else node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        """Route an operator."""
-        name = f"__{type(node.op).__name__}"
+        """Rewrite ``a * b`` and ``a ** b`` as calls of helpers whose integers cannot overflow."""
+        helper = f"__{type(node.op).__name__}"
         self.generic_visit(node)
-        return call_node(name, node.left, node.right) if name in HELPERS else node
+        return call_node(helper, node.left, node.right) if helper in HELPERS else node
 
+
+# Following NaN through a run
+
+_VALID, _NAN_MADE, _NAN_IN_DATA = np.int8(0), np.int8(1), np.int8(2)
 
 _NAN_TESTS = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
 _NAN_FILLS = {
@@ -248,28 +311,25 @@ _NAN_FILLS = {
     "fmin", "nanmax", "nanmin", "nanmean", "nanmedian", "nansum", "nanprod", "nanstd", "nanvar",
     "masked_invalid",
 }  # fmt: skip
-_DELIBERATE = _NAN_TESTS | _NAN_FILLS | ACROSS_ROWS
+_HANDLES_NAN = _NAN_TESTS | _NAN_FILLS | ACROSS_ROWS
 _NAN_OPTIONS = {"na", "fill_value", "na_value", "dummy_na", "skipna"}
 _NAN_TEXT = ("nan", "None", "<NA>", "NaT")
 _LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy", "stqmle")
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div)
 _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
 
-# How firmly a row is lost. NaN that the code made can be guarded against, as in
-# (x > 0) & (np.log(x) > 1); NaN in the data cannot, except by a test for it.
-_VALID, _NAN_MADE, _NAN_IN_DATA = np.int8(0), np.int8(1), np.int8(2)
 
-
-def _highest(losses: Iterable[Any]) -> Any:
-    return functools.reduce(np.maximum, losses, _VALID)
-
-
-def _arguments(call: ast.Call) -> list[ast.expr]:
-    return [*call.args, *(each.value for each in call.keywords)]
+def _highest(statuses: Iterable[Any]) -> Any:
+    """Return each row's highest status among several steps; valid if there are no steps."""
+    return functools.reduce(np.maximum, statuses, _VALID)
 
 
 def _is_user_function(function: Any) -> bool:
-    """Whether something is a function from outside the libraries whose ways are known."""
+    """Return whether a value is a function from outside NumPy, pandas and the like.
+
+    How such a function treats NaN is not known. ``np.vectorize`` and ``functools.partial`` are
+    judged by the function that they wrap.
+    """
     inner = getattr(function, "pyfunc", getattr(function, "func", function))
     if inspect.isfunction(inner):  # a lambda in the formula has no module
         return str(inner.__module__).partition(".")[0] not in _LIBRARIES
@@ -278,33 +338,48 @@ def _is_user_function(function: Any) -> bool:
 
 
 def _stands_for_nan(value: Any) -> bool:
+    """Return whether a value is NaN or its text, or a collection that holds one of them or None.
+
+    Code that names NaN, as ``x.replace(np.nan, 0)`` does, deals with it on purpose.
+    """
     if isinstance(value, list | tuple | set | dict):
-        return any(each is None or _stands_for_nan(each) for each in value)
+        return any(item is None or _stands_for_nan(item) for item in value)
     if isinstance(value, str):
         return value in _NAN_TEXT
     return value is not None and pd.api.types.is_scalar(value) and bool(pd.isna(value))
 
 
 def _tested_for_nan(node: ast.AST) -> ast.AST | None:
-    """Return ``x`` if the node is ``x.isna()``, ``x != x`` or the like."""
+    """Return ``x`` if the node tests it for NaN, as ``x.isna()`` and ``x != x`` do; else None."""
     if isinstance(node, ast.Compare) and ast.dump(node.left) == ast.dump(node.comparators[0]):
         return node.left
     return subject(node) if isinstance(node, ast.Call) and last_name(node) in _NAN_TESTS else None
 
 
+def _branches(call: ast.Call) -> tuple[list[ast.expr], list[ast.expr], list[ast.expr]] | None:
+    """Return the parts of a call that chooses between values row by row; None for any other call.
+
+    They are the conditions, the value chosen under each, and the value otherwise (a list of at
+    most one), for ``np.where(c, a, b)``, ``a.where(c, b)``, ``b.mask(c, a)`` and
+    ``np.select([c], [a], b)``.
+    """
+    name, acted_on, given = last_name(call), subject(call), _arguments(call)
+    if name not in ("where", "mask", "select") or acted_on is None or not call.args:
+        return None
+    if name == "select":
+        if not all(isinstance(argument, ast.List | ast.Tuple) for argument in given[:2]):
+            return None
+        conditions, choices = (getattr(argument, "elts", []) for argument in given[:2])
+        return conditions, choices, given[2:3]
+    if acted_on is given[0]:  # a function, not a method
+        return given[:1], given[1:2], given[2:3]
+    if name == "where":
+        return given[:1], [acted_on], given[1:2]
+    return given[:1], given[1:2], [acted_on]
+
+
 class Trace:
     """The values of the steps of one run of a factor's code.
-
-    Parameters
-    ----------
-    tree : ast.expr
-        The code.
-    n_rows : int
-        The number of rows that it runs on.
-    inputs : callable
-        Returns the names that have a value for each row, as far as they are known.
-    stateful : list of str
-        The stateful transforms, which are given NaN wherever their argument is lost.
 
     Attributes
     ----------
@@ -315,47 +390,77 @@ class Trace:
     def __init__(
         self, tree: ast.expr, n_rows: int, inputs: Callable[[], list[Hashable]], stateful: list[str]
     ) -> None:
-        self._tree, self._n_rows, self._inputs, self._stateful = tree, n_rows, inputs, stateful
-        self._nodes = {
-            position_of(node): node for node in ast.walk(tree) if isinstance(node, ast.expr)
-        }
-        subjects = filter(None, map(_tested_for_nan, self._nodes.values()))
-        self._tested = {name for each in subjects for name in names_in(each)}
-        self._values: dict[str, Any] = {}
-        self._doubting = self.has_masked = False
+        """Prepare to record one run of the code `tree` on `n_rows` rows.
 
-    def record(self, place: str, value: Any) -> Any:
-        """Keep the value of a step, and pass it on."""
-        self._values[place] = value
+        ``inputs()`` returns the names that have a value for each row, which become known as the
+        code runs. `stateful` names the stateful transforms. A column that the code tests for NaN
+        anywhere is noted here, and its NaN are left to the code.
+        """
+        self._tree = tree
+        self._n_rows = n_rows
+        self._inputs = inputs
+        self._stateful = stateful
+        steps = (node for node in ast.walk(tree) if isinstance(node, ast.expr))
+        self._nodes = {position_of(node): node for node in steps}
+        tested = filter(None, map(_tested_for_nan, self._nodes.values()))
+        self._tested_names = {name for node in tested for name in names_in(node)}
+        self._values: dict[str, Any] = {}
+        self._trusts_user_functions = True
+        self.has_masked = False
+
+    def record(self, position: str, value: Any) -> Any:
+        """Keep the value of the step at `position`, and return it so that the code runs on."""
+        self._values[position] = value
         return value
 
-    def masked(self, place: str, value: Any, truth_type: str) -> Any:
-        """Return a step's value with NaN in its lost rows; booleans then take `truth_type`."""
+    def value(self, node: ast.expr) -> Any:
+        """Return the value that a step had in this run; None if it was not recorded."""
+        return self._values.get(position_of(node))
+
+    def masked(self, position: str, value: Any, boolean_type: str) -> Any:
+        """Return the `value` of the step at `position`, with NaN in the rows that rest on NaN.
+
+        Rewritten code calls this before a mean, a shift or the like, which would carry the false
+        values into other rows. Booleans cannot hold NaN, so they take the dtype `boolean_type`.
+        """
         if not self._is_rows(value) or value.ndim > 1:
             return value
-        if not (lost := self._status_not_shown(self._nodes[place]) > _VALID).any():
+        on_nan = self._status_not_shown(self._nodes[position]) > _VALID
+        if not on_nan.any():
             return value
         column = pd.Series(value)
-        self.has_masked |= bool(column[lost].notna().any())
-        column = (column.astype(truth_type) if column.dtype.kind == "b" else column).mask(lost)
+        self.has_masked |= bool(column[on_nan].notna().any())
+        if column.dtype.kind == "b":
+            column = column.astype(boolean_type)
+        column = column.mask(on_nan)
         return column if isinstance(value, pd.Series) else column.to_numpy(na_value=np.nan)
 
     def rows_resting_on_nan(self) -> np.ndarray:
-        """Return the rows whose value rests on NaN, although it may not be NaN itself."""
+        """Return the (n,) mask of the rows to make missing, as their result rests on NaN.
+
+        Rows whose result is NaN anyway need not be in it.
+        """
         return np.broadcast_to(self._status_not_shown(self._tree) > _VALID, self._n_rows)
 
     def rows_possibly_filled(self) -> np.ndarray:
-        """Return `rows_resting_on_nan`, and those that the user's function may have filled."""
-        doubter = copy.copy(self)
-        doubter._doubting = True
-        return doubter.rows_resting_on_nan()
+        """Return the (n,) mask of the rows that rest on NaN if user functions are not trusted.
+
+        It adds the rows where such a function was given NaN. If they are still in the fit, the
+        function may have filled them by accident, which deserves a warning.
+        """
+        distrustful = copy.copy(self)
+        distrustful._trusts_user_functions = False
+        return distrustful.rows_resting_on_nan()
 
     def summaries(self, node: ast.AST | None = None) -> dict[str, Any]:
-        """Return the single numbers, and dates as text, that the code computed from the rows."""
+        """Return the summaries within a step, by default the whole code, by their `position_of`.
+
+        They are the outermost steps that read a column and gave one number or one date, which is
+        kept as text. With them, ``x - x.mean()`` subtracts the mean of the fit on new rows too.
+        """
         node = node or self._tree
-        if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp) or not self._inputs_read(
-            node
-        ):
+        runs_repeatedly = isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp)
+        if runs_repeatedly or not self._inputs_read(node):
             return {}
         if isinstance(node, ast.expr):
             value = self.value(node)
@@ -365,18 +470,32 @@ class Trace:
                 return {position_of(node): np.asarray(value).item()}
         return dict(ChainMap(*map(self.summaries, ast.iter_child_nodes(node))))
 
-    def value(self, node: ast.expr) -> Any:
-        """Return the value of a step; None if it was not noted."""
-        return self._values.get(position_of(node))
-
     def _inputs_read(self, node: ast.AST) -> set[Hashable]:
+        """Return the columns, and other names with a value for each row, that a step reads."""
         return set(names_in(node)) & set(self._inputs())
 
     def _is_rows(self, value: Any) -> bool:
+        """Return whether a step's value is an array with one entry for each of the n rows."""
         return isinstance(value, _ARRAYS) and value.shape[:1] == (self._n_rows,)
 
+    def _nan_rows(self, node: ast.expr) -> np.ndarray:
+        """Return the (n,) mask of the rows in which a step's recorded value has any NaN."""
+        is_nan = np.asarray(pd.isna(self.value(node)))
+        return np.asarray(is_nan.any(axis=tuple(range(1, is_nan.ndim))))
+
+    def _truth(self, node: ast.expr) -> np.ndarray | None:
+        """Return the (n,) booleans of a condition, with False for NA; None for any other step."""
+        value = self.value(node)
+        if self._is_rows(value) and value.ndim == 1 and value.dtype.kind == "b":
+            return pd.Series(value).to_numpy(bool, na_value=False)
+        return None
+
     def _status_not_shown(self, node: ast.expr) -> Any:
-        """Do as `_status`, but skip the outer steps that keep NaN anyway: often all of them."""
+        """Return a step's status as `_status` does, but ignoring NaN that its value shows anyway.
+
+        A plain column, ``I()``, ``C()`` and arithmetic all pass NaN on, so only the other steps
+        inside them can hide one. Most factors have no such step, and then no row is examined.
+        """
         if name_of(node) is not None:
             return _VALID
         if isinstance(node, ast.Call) and called(node) in ("I", "C") and node.args:
@@ -386,90 +505,109 @@ class Trace:
         return self._status(node)
 
     def _status(self, node: ast.AST) -> Any:
-        """Return how firmly each row of a step is lost; one number stands for all rows."""
-        if isinstance(node, ast.Lambda) or self._inputs_read(node) <= self._tested:
+        """Return 0 for a step's valid rows, 1 if the code made a NaN, and 2 if the data held one.
+
+        The NaN may be in the step's own value, or in any step that it needs. A step is valid
+        throughout if the code tests all its columns for NaN, or if its value is one number or a
+        lookup table, which belongs to no row.
+        """
+        if isinstance(node, ast.Lambda) or self._inputs_read(node) <= self._tested_names:
             return _VALID
         value = self.value(node) if isinstance(node, ast.expr) else None
         if not self._is_rows(value):
-            is_summary = value is not None and pd.api.types.is_scalar(value)
-            is_table = isinstance(value, _ARRAYS) and value.ndim < 2
-            return _VALID if is_summary or is_table else self._status_of_inputs(node)
+            is_scalar = value is not None and pd.api.types.is_scalar(value)
+            is_lookup_table = isinstance(value, _ARRAYS) and value.ndim < 2
+            return _VALID if is_scalar or is_lookup_table else self._status_of_inputs(node)
         assert isinstance(node, ast.expr)
-        nan = self._nan_rows(node)
+        is_nan = self._nan_rows(node)
         if name_of(node) is not None:
-            return nan * _NAN_IN_DATA
-        return np.maximum(nan * _NAN_MADE, self._status_of_inputs(node))
+            return np.where(is_nan, _NAN_IN_DATA, _VALID)
+        return np.maximum(np.where(is_nan, _NAN_MADE, _VALID), self._status_of_inputs(node))
 
     def _status_of_inputs(self, node: ast.AST) -> Any:
-        if isinstance(node, ast.Call):
-            if self._is_deliberate(node):
-                return _VALID
-            if (chosen := self._status_of_choice(node)) is not None:
-                return chosen
-            if (own := self._status_of_user_call(node)) is not None:
-                return own
-        losses = [self._status(each) for each in ast.iter_child_nodes(node)]
-        loss = _highest(losses)
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
-            for side, own in ((node.left, losses[0]), (node.right, losses[-1])):
-                if (truth := self._truth(side)) is not None:
-                    decides = (truth == isinstance(node.op, ast.BitOr)) & (own == _VALID)
-                    loss = np.where(decides & (loss == _NAN_MADE), _VALID, loss)
-        return loss
+        """Return the status that each row of a step takes over from the steps directly inside it.
 
-    def _is_deliberate(self, call: ast.Call) -> bool:
+        As a rule that is the highest of theirs. The exceptions are calls that deal with NaN on
+        purpose, that choose one branch or that run the user's function, and ``&`` and ``|``: where
+        a valid side decides the result alone, a NaN that the other side made does not count.
+        """
+        if isinstance(node, ast.Call):
+            if self._handles_nan(node):
+                return _VALID
+            if (status := self._status_of_choice(node)) is not None:
+                return status
+            if (status := self._status_of_user_call(node)) is not None:
+                return status
+        statuses = [self._status(child) for child in ast.iter_child_nodes(node)]
+        status = _highest(statuses)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            decisive_value = isinstance(node.op, ast.BitOr)  # True decides |, and False decides &
+            for side, side_status in ((node.left, statuses[0]), (node.right, statuses[-1])):
+                if (truth := self._truth(side)) is not None:
+                    decides = (truth == decisive_value) & (side_status == _VALID)
+                    status = np.where(decides & (status == _NAN_MADE), _VALID, status)
+        return status
+
+    def _handles_nan(self, call: ast.Call) -> bool:
+        """Return whether a call deals with NaN on purpose, so that its result can be believed.
+
+        It does if it tests for NaN or fills it, has an option such as ``na=``, or names NaN among
+        the values to replace or match. So do transforms, lags and shifts, which get `masked` input.
+        """
         name = last_name(call)
-        if name in _DELIBERATE or called(call) in self._stateful or lag_argument(call):
+        if name in _HANDLES_NAN or called(call) in self._stateful or lag_argument(call):
             return True
-        if any(each.arg in _NAN_OPTIONS for each in call.keywords):
+        if any(keyword.arg in _NAN_OPTIONS for keyword in call.keywords):
             return True
-        frame = self.value(subject(call) or call)
-        if name in REDUCTIONS and isinstance(frame, pd.DataFrame):
-            return bool(frame.isna().any(axis=None))  # pandas skips NaN across columns
-        if name not in ("replace", "isin", "map") or not (given := _arguments(call)):
+        acted_on = self.value(subject(call) or call)
+        if name in REDUCTIONS and isinstance(acted_on, pd.DataFrame):
+            return bool(acted_on.isna().any(axis=None))  # pandas skips NaN across columns
+        return name in ("replace", "isin", "map") and self._names_nan(call)
+
+    def _names_nan(self, call: ast.Call) -> bool:
+        """Return whether NaN is among the values that ``replace``, ``isin`` or ``map`` seeks."""
+        given = _arguments(call)
+        if not given:
             return False
-        wanted = given[-1 if called(call) == "np.isin" else 0]
-        listed = filter(None, getattr(wanted, "keys", getattr(wanted, "elts", [wanted])))
-        values = ([e.value] if isinstance(e, ast.Constant) else self.value(e) for e in listed)
+        sought = given[-1 if called(call) == "np.isin" else 0]
+        # The keys of a dict, the items of a list, or else the argument itself.
+        items = filter(None, getattr(sought, "keys", getattr(sought, "elts", [sought])))
+        # A constant is put in a list, in which None counts as NaN too.
+        values = ([i.value] if isinstance(i, ast.Constant) else self.value(i) for i in items)
         return any(map(_stands_for_nan, values))
 
     def _status_of_user_call(self, call: ast.Call) -> Any:
-        """Return the loss of a call that runs the user's function; None for any other."""
+        """Return the status of each row of a call that runs a user function; None for other calls.
+
+        The function is trusted with the NaN that it was shown, and those rows are valid. It cannot
+        answer for NaN that an earlier step hid, so other rows keep the status of its arguments.
+        """
         given = _arguments(call)
-        if self._doubting or not any(
-            _is_user_function(self.value(each)) for each in (call.func, *given)
-        ):
+        if not self._trusts_user_functions:
             return None
-        # It cannot answer for NaN that was gone before it was called.
-        seen = [e for e in (subject(call), *given) if e and self._is_rows(self.value(e))]
-        return _highest(self._status(each) * ~self._nan_rows(each) for each in seen)
-
-    def _nan_rows(self, node: ast.expr) -> np.ndarray:
-        cells = np.asarray(pd.isna(self.value(node)))
-        return np.asarray(cells.any(axis=tuple(range(1, cells.ndim))))
-
-    def _truth(self, node: ast.expr) -> np.ndarray | None:
-        value = self.value(node)
-        if self._is_rows(value) and value.ndim == 1 and value.dtype.kind == "b":
-            return pd.Series(value).to_numpy(bool, na_value=False)
-        return None
+        if not any(_is_user_function(self.value(node)) for node in (call.func, *given)):
+            return None
+        return _highest(
+            np.where(self._nan_rows(node), _VALID, self._status(node))
+            for node in (subject(call), *given)
+            if node and self._is_rows(self.value(node))
+        )
 
     def _status_of_choice(self, call: ast.Call) -> Any:
-        """Return the loss of ``where``, ``mask`` or ``select``, which need one branch in a row."""
-        name, first, given = last_name(call), subject(call), _arguments(call)
-        if name not in ("where", "mask", "select") or first is None or not call.args:
+        """Return the status of each row of ``where``, ``mask`` or ``select``; None for other calls.
+
+        A row needs only the conditions up to the first that holds, and the branch that it takes.
+        So ``np.where(x > 0, np.log(x), 0)`` is valid where x is negative, but not where x is NaN.
+        """
+        branches = _branches(call)
+        if branches is None:
             return None
-        conditions, choices, otherwise = given[:1], given[1:2], given[2:3]
-        if name == "select":
-            if not all(isinstance(each, ast.List | ast.Tuple) for each in given[:2]):
+        conditions, choices, otherwise = branches
+        status = _highest(map(self._status, otherwise))
+        for j, condition in reversed(list(enumerate(conditions))):
+            truth = self._truth(condition)
+            if truth is None:
                 return None
-            conditions, choices = (getattr(each, "elts", []) for each in given[:2])
-        elif first is not given[0]:
-            choices, otherwise = ([first], choices) if name == "where" else (choices, [first])
-        loss = _highest(map(self._status, otherwise))
-        for at, condition in reversed(list(enumerate(conditions))):
-            if (truth := self._truth(condition)) is None:
-                return None
-            branch = np.where(truth, _highest(map(self._status, choices[at : at + 1])), loss)
-            loss = np.maximum(branch, self._status(condition))
-        return loss
+            if_chosen = _highest(map(self._status, choices[j : j + 1]))
+            status = np.maximum(np.where(truth, if_chosen, status), self._status(condition))
+        return status

@@ -1,10 +1,22 @@
-"""Names that a formula takes from its caller, kept so that saving and loading never fail.
+"""The functions that a formula calls: stateful transforms, dates, and the user's own.
 
-patsy's stateful transforms, made fast, tolerant of missing values, and savable.
+A formula is evaluated for the fit, and again on new rows for prediction, perhaps after saving and
+loading. Its functions must mean the same each time, and must let NaN pass.
 
-They learn from the rows where their argument is finite. In patsy one NaN spoils every row.
+A *stateful transform* is patsy's name for a function that learns from the rows of the fit: a mean,
+or the knots of a spline. It is shown the data in one or more calls of ``memorize_chunk``, then
+``memorize_finish`` is called once, and from then on ``transform`` applies it to any rows. Here it
+also has a ``state`` to be saved. In patsy one NaN spoils every row, whereas these learn from the
+rows where their argument is finite. `_Standardizer` is ``center`` and ``standardize``; `_Spline`
+wraps patsy's ``bs`` (B-splines), ``cr`` and ``cc`` (natural and cyclic cubic splines) and ``te``
+(their tensor products); `_UserTransform` wraps one that the user wrote.
 
-Dates of any calendar in a formula: ``years(time)`` and ``time.dt``.
+A `Reference` holds an object that the formula takes from its caller by name, such as a function or
+a list of knots, in such a way that saving and loading a model never fail because of it.
+
+`years` turns dates into decimal years, and `DateFields` is what ``time.dt`` gives in a formula.
+Both also take *model dates*: the cftime objects of climate models, whose calendars may have 360 or
+365 days in every year, and which pandas holds as plain objects.
 """
 
 from __future__ import annotations
@@ -29,21 +41,37 @@ from stqmle.panel.index.time_labels import are_model_dates, read_labels
 from stqmle.panel.sources.tables import clean, factorize
 from stqmle.saving import archive
 
+SPLINES = ("bs", "cr", "cc", "te")
+KINDS = ("center", "standardize", *SPLINES)
+"""patsy's stateful transforms, which those of this module replace."""
+
 _ABSENT: Any = object()
+_YEARS_ARGUMENT = "The argument of years()"
+_EARLIEST_YEAR, _LATEST_YEAR = 1000, 3000
+_ENDS_IN_UTC_OFFSET = r".*:\d\d(?:\.\d+)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)\s*"
+# From pandas' name for a field of a date to cftime's, where they differ.
+_CFTIME_FIELDS = {"dayofyear": "dayofyr", "day_of_year": "dayofyr", "days_in_month": "daysinmonth"}
 
 
 class Reference:
-    """A function, module or constant that a formula names.
+    """A function, module or constant that a formula takes from its caller.
 
     It is saved as the name of a module or as a pickle of its own, and restored only when a
-    prediction needs it. If that fails, it is looked up by name in ``__main__``.
+    prediction needs it.
     """
 
     def __init__(self, name: str, value: Any = _ABSENT, saved: Any = None) -> None:
-        self.name, self._value, self._saved = name, value, saved or {}
+        """Hold what the formula calls `name`: its live `value`, or its `saved` form on loading."""
+        self.name = name
+        self._value = value
+        self._saved = saved or {}
 
     def get(self, look_in_main: bool = True) -> Any:
-        """Return the object, restoring it on first use after loading."""
+        """Return the caller's object, restoring it from its saved form on first use after loading.
+
+        If it cannot be restored, as a lambda cannot, take the object of the same name in the
+        running script or notebook, unless `look_in_main` is false. Failing that, raise `DataError`.
+        """
         if self._value is _ABSENT:
             # Importing and unpickling run foreign code, which can raise anything.
             with contextlib.suppress(Exception):
@@ -62,7 +90,10 @@ class Reference:
         )
 
     def state(self) -> dict[str, Any]:
-        """Return the plain form that is given back as `saved`."""
+        """Return the form in which the caller's object is saved: a module's name, or a pickle.
+
+        It is empty for an object that cannot be pickled, so that the rest of the model is saved.
+        """
         if self._value is _ABSENT:
             return self._saved
         if isinstance(self._value, ModuleType):
@@ -72,108 +103,144 @@ class Reference:
         return {}
 
 
-SPLINES = ("bs", "cr", "cc", "te")
-KINDS = ("center", "standardize", *SPLINES)
-
-
 def _floats(x: Any) -> np.ndarray:
+    """Return a transform's argument as floats. Dates are refused, as their unit is unclear."""
     if np.asarray(x).dtype.kind in "mM":
         raise TypeError("dates must be turned into numbers first, as years(time) does")
     return np.asarray(x, dtype=np.float64)
 
 
 def _finite_rows(x: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows of a vector or matrix that are finite, and fit to learn from."""
     return np.isfinite(x) if x.ndim == 1 else np.isfinite(x).all(axis=1)
 
 
-def _shaped_like(x: Any, values: np.ndarray) -> Any:
+def _labelled_like(x: Any, values: np.ndarray) -> Any:
+    """Return a transform's result with the index of its argument `x`, if that came from pandas."""
     if not isinstance(x, pd.Series | pd.DataFrame):
         return values
-    return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=x.index, copy=False)
+    container = pd.Series if values.ndim == 1 else pd.DataFrame
+    return container(values, index=x.index, copy=False)
 
 
 class _Standardizer:
     """``center`` and ``standardize``."""
 
     def __init__(self, kind: str, count: int = 0, mean: Any = 0.0, squares: Any = 0.0) -> None:
-        self.kind, self.count, self.mean, self.squares = kind, count, mean, squares
+        """Start "center" or "standardize" from no rows, or from what was saved of `count` rows.
+
+        `mean` is their mean, and `squares` their sum of squared deviations from it.
+        """
+        self.kind = kind
+        self.count = count
+        self.mean = mean
+        self.squares = squares
 
     def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
+        """Add the finite rows of `x` to the running count, mean and sum of squared deviations.
+
+        If m rows so far and n new rows have means that differ by d, their sums of squares add up
+        with the extra term ``d**2 * m * n / (m + n)``. No digits are lost to a large mean.
+        """
         values = _floats(x)
         finite = _finite_rows(values)
         values = values if finite.all() else values[finite]
-        if count := len(values):
-            mean, total = values.mean(axis=0), self.count + count
-            shift = mean - self.mean
-            self.squares += count * values.var(axis=0) + shift**2 * self.count * count / total
-            self.mean += shift * (count / total)
-            self.count = total
+        n_new = len(values)
+        if not n_new:
+            return
+        total = self.count + n_new
+        difference = values.mean(axis=0) - self.mean
+        self.squares += n_new * values.var(axis=0) + difference**2 * self.count * n_new / total
+        self.mean += difference * (n_new / total)
+        self.count = total
 
     def memorize_finish(self) -> None:
-        """Do nothing: the moments are always up to date."""
+        """End the learning. Nothing is left to do, as the mean and squares are kept up to date."""
 
     def transform(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
+        """Return `x` less the learned mean; for "standardize", over the learned standard deviation.
+
+        The options are those of patsy's ``standardize``.
+        """
         values = _floats(x) - (self.mean if center else 0.0)
         if rescale and self.kind == "standardize":
             if self.count and not np.all(self.squares):
                 raise ValueError("a constant cannot be standardized")
             values /= np.sqrt(np.divide(self.squares, self.count - ddof))
-        return _shaped_like(x, values)
+        return _labelled_like(x, values)
 
     def state(self) -> dict[str, Any]:
-        moments = {"mean": np.array(self.mean), "squares": np.array(self.squares)}
-        return {"kind": self.kind, "count": self.count, **moments}
+        """Return the learned count, mean and sum of squares, for `restore_transform`."""
+        learned = {"mean": np.array(self.mean), "squares": np.array(self.squares)}
+        return {"kind": self.kind, "count": self.count, **learned}
 
 
 class _Spline:
     """``bs``, ``cr``, ``cc`` and ``te``."""
 
     def __init__(self, kind: str, **state: Any) -> None:
+        """Wrap patsy's spline of this `kind`: a new one, or one with saved knots in `state`."""
         self.kind = kind
         self._spline = patsy_compat.new_spline(kind, state)
 
     def _split(self, args: tuple[Any, ...]) -> tuple[list[np.ndarray], tuple[Any, ...]]:
-        count = len(args) if self.kind == "te" else 1
-        return [_floats(each) for each in args[:count]], args[count:]
+        """Split a spline's positional arguments into its data, as floats, and its options.
+
+        All those of ``te`` are data. The other splines take one column, then options such as df.
+        """
+        n_data = len(args) if self.kind == "te" else 1
+        return [_floats(argument) for argument in args[:n_data]], args[n_data:]
 
     def _least_width(self, data: list[np.ndarray], options: tuple[Any, ...], named: Any) -> int:
-        """Count columns before the basis is built, which takes rows x columns numbers."""
+        """Return a lower bound on the spline's number of columns, from its arguments alone.
+
+        A spline that is too wide is thus refused before its rows x columns basis fills the memory.
+        `options` are the positional arguments after the `data`, and `named` the keywords.
+        """
         if self.kind == "te":
-            return math.prod(math.prod(each.shape[1:]) for each in data) - 1
+            return math.prod(math.prod(basis.shape[1:]) for basis in data) - 1
         given = dict(zip(("df", "knots"), options, strict=False)) | named
         return given.get("df") or np.size(given.get("knots"))
 
     def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
+        """Show patsy's spline the finite rows of its data, from which it will place the knots."""
         data, options = self._split(args)
         check_width(
             self._least_width(data, options, kwargs),
             f"Give {self.kind}() fewer knots or a smaller df.",
         )
-        finite = np.logical_and.reduce([_finite_rows(each) for each in data])
-        self._spline.memorize_chunk(*(each[finite] for each in data), *options, **kwargs)
+        finite = np.logical_and.reduce([_finite_rows(x) for x in data])
+        self._spline.memorize_chunk(*(x[finite] for x in data), *options, **kwargs)
 
     def memorize_finish(self) -> None:
+        """Let patsy's spline fix its knots and constraints, now that it has seen all rows."""
         self._spline.memorize_finish()
 
     def transform(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the rows x columns spline basis at the data, with the learned knots.
+
+        A row whose value is NaN or infinite has that value in every column, so that it is later
+        treated as any other such row. ``bs`` cannot extrapolate, and refuses to.
+        """
         data, options = self._split(args)
         if self.kind == "te":
-            return _shaped_like(args[0], np.asarray(self._spline.transform(*data, **kwargs)))
+            return _labelled_like(args[0], np.asarray(self._spline.transform(*data, **kwargs)))
         x = data[0].reshape(len(data[0]))
         finite = np.isfinite(x)
         knots = patsy_compat.spline_state(self._spline)["knots"]
-        inside = np.where(finite, x, knots[0])
-        if self.kind == "bs" and not knots[0] <= inside.min() <= inside.max() <= knots[-1]:
+        filled = np.where(finite, x, knots[0])
+        if self.kind == "bs" and not knots[0] <= filled.min() <= filled.max() <= knots[-1]:
             raise ValueError(
                 f"the values span {x[finite].min():g} to {x[finite].max():g}, beyond the outer "
                 f"knots {knots[0]:g} and {knots[-1]:g}; give bs() a wider lower_bound and "
                 "upper_bound, or use cr(), which extrapolates"
             )
-        basis = self._spline.transform(inside, *options, **kwargs)
+        basis = self._spline.transform(filled, *options, **kwargs)
         basis[~finite] = x[~finite, None]
-        return _shaped_like(args[0], basis)
+        return _labelled_like(args[0], basis)
 
     def state(self) -> dict[str, Any]:
+        """Return the kind of spline and its learned knots, for `restore_transform`."""
         return {"kind": self.kind, **patsy_compat.spline_state(self._spline)}
 
 
@@ -181,19 +248,24 @@ class _UserTransform:
     """A transform that the user made with `patsy.stateful_transform`."""
 
     def __init__(self, instance: Reference) -> None:
+        """Wrap the user's transform object in a `Reference`, since it may not survive saving."""
         self._instance = instance
 
     def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
+        """Show some rows to the user's transform, for it to learn from."""
         self._instance.get().memorize_chunk(*args, **kwargs)
 
     def memorize_finish(self) -> None:
+        """Tell the user's transform that it has seen all rows."""
         self._instance.get().memorize_finish()
 
     def transform(self, *args: Any, **kwargs: Any) -> Any:
-        # A namesake in __main__ would not have the learned state.
+        """Apply the user's transform, as it was learned, to some rows."""
+        # An object of the same name in __main__ would not have the learned state.
         return self._instance.get(look_in_main=False).transform(*args, **kwargs)
 
     def state(self) -> dict[str, Any]:
+        """Return the user's transform as its name and its own pickle, for `restore_transform`."""
         return {"kind": "custom", "name": self._instance.name, "saved": self._instance.state()}
 
 
@@ -202,25 +274,23 @@ Transform = _Standardizer | _Spline | _UserTransform
 
 
 def new_transform(name: str, function: Any) -> Transform:
-    """Return the transform, yet to learn, behind a stateful `function`."""
+    """Return a transform that has yet to learn, for one call of a stateful `function`.
+
+    It is our version if the function is one of patsy's, and otherwise the user's own class, which
+    the formula knows as `name`.
+    """
     for kind in KINDS:
         if function is patsy_compat.BUILTINS[kind]:
             return restore_transform({"kind": kind})
-    return _UserTransform(Reference(name, patsy_compat.transform_class(function)()))
+    user_class = patsy_compat.transform_class(function)
+    return _UserTransform(Reference(name, user_class()))
 
 
 def restore_transform(state: dict[str, Any]) -> Transform:
-    """Return the transform that `state` was taken from."""
+    """Return the transform whose ``state()`` this is, with all that it had learned."""
     if state["kind"] == "custom":
         return _UserTransform(Reference(state["name"], saved=state["saved"]))
     return _Spline(**state) if state["kind"] in SPLINES else _Standardizer(**state)
-
-
-_WHAT = "The argument of years()"
-_EARLIEST, _LATEST = 1000, 3000
-_WITH_OFFSET = r".*:\d\d(?:\.\d+)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)\s*"
-# pandas' names for the fields that cftime calls otherwise.
-_FIELDS = {"dayofyear": "dayofyr", "day_of_year": "dayofyr", "days_in_month": "daysinmonth"}
 
 
 def years(time: Any) -> Any:
@@ -239,44 +309,67 @@ def years(time: Any) -> Any:
     """
     if np.ndim(time) == 0:
         return float(years([time]).iloc[0])
-    return _by_label(clean(pd.Series(time)), _decimal_years)
+    return _convert_distinct(clean(pd.Series(time)), _decimal_years)
 
 
-def _by_label(column: pd.Series, convert: Callable[[pd.Index], Any]) -> pd.Series:
-    """Convert each distinct value once."""
-    codes, labels = factorize(column, "A column of dates")
-    values = pd.Series(convert(labels) if len(labels) else np.empty(0)).array
-    return pd.Series(values.take(codes, allow_fill=True), index=column.index, copy=False)
+def _convert_distinct(column: pd.Series, convert: Callable[[pd.Index], Any]) -> pd.Series:
+    """Return `convert` of each date in a column, with NaN where the date is missing.
+
+    `convert` is given only the distinct dates, since a panel repeats each for every unit.
+    """
+    positions, dates = factorize(column, "A column of dates")
+    converted = pd.Series(convert(dates) if len(dates) else np.empty(0)).array
+    return pd.Series(converted.take(positions, allow_fill=True), index=column.index, copy=False)
 
 
 def _decimal_years(labels: pd.Index) -> np.ndarray:
+    """Return ``year + (time since the year began) / (length of the year)`` for distinct times.
+
+    The `labels` may be model dates, text, Periods (taken at their start) or dates. Numbers are
+    returned as they are, with a warning if they are implausible as years.
+    """
     if are_model_dates(labels):
-        return np.array([_cftime_year(each) for each in labels])
-    if pd.api.types.infer_dtype(labels) == "string" and labels.str.fullmatch(_WITH_OFFSET).all():
+        return np.array([_cftime_year(date) for date in labels])
+    is_text = pd.api.types.infer_dtype(labels) == "string"
+    if is_text and labels.str.fullmatch(_ENDS_IN_UTC_OFFSET).all():
         # An offset does not say when its zone's year began.
         labels = pd.to_datetime(labels.str.strip(), format="ISO8601", utc=True)
-    labels = read_labels(labels, _WHAT)
+    labels = read_labels(labels, _YEARS_ARGUMENT)
     if isinstance(labels, pd.PeriodIndex):
-        days = labels.asfreq("D", "start").asi8.astype("M8[D]")
-        clock = (labels.hour * 3600 + labels.minute * 60 + labels.second).to_numpy()
-        within_a_day = labels.asfreq("D", "end").asi8 == days.astype(np.int64)
-        labels = pd.DatetimeIndex(days + (clock * within_a_day).astype("m8[s]"))
+        labels = _period_starts(labels)
     if isinstance(labels, pd.DatetimeIndex):
         year = labels.year.to_numpy(np.int64)
-        start, end = (
-            pd.DatetimeIndex((each - 1970).astype("M8[Y]").astype("M8[s]")).tz_localize(labels.tz)
-            for each in (year, year + 1)
-        )
+        start, end = _new_year(year, labels.tz), _new_year(year + 1, labels.tz)
         return year + ((labels - start) / (end - start)).to_numpy()
-    if len(odd := labels[(labels < _EARLIEST) | (labels > _LATEST)]):
+    implausible = labels[(labels < _EARLIEST_YEAR) | (labels > _LATEST_YEAR)]
+    if len(implausible):
         warn(
-            f"{_WHAT} holds numbers that are taken as years: {examples(odd)}. If they count other "
-            "steps, convert them to dates, or divide them by the steps in a year: I(month / 12)."
+            f"{_YEARS_ARGUMENT} holds numbers that are taken as years: {examples(implausible)}. If "
+            "they count other steps, convert them to dates, or divide them by the steps in a year: "
+            "I(month / 12)."
         )
     return labels.to_numpy(np.float64)
 
 
+def _period_starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
+    """Return the time at which each pandas Period starts.
+
+    It is counted in seconds, since pandas' nanoseconds reach only the years 1677 to 2262.
+    """
+    first_day = periods.asfreq("D", "start").asi8
+    within_a_day = periods.asfreq("D", "end").asi8 == first_day
+    clock = (periods.hour * 3600 + periods.minute * 60 + periods.second).to_numpy()
+    seconds = np.where(within_a_day, clock, 0)
+    return pd.DatetimeIndex(first_day.astype("M8[D]") + seconds.astype("m8[s]"))
+
+
+def _new_year(year: np.ndarray, zone: Any) -> pd.DatetimeIndex:
+    """Return the midnight at which each `year` begins, in a time `zone` or None."""
+    return pd.DatetimeIndex((year - 1970).astype("M8[Y]").astype("M8[s]")).tz_localize(zone)
+
+
 def _cftime_year(date: Any) -> float:
+    """Return one model date as a decimal year, by the length of the year in its own calendar."""
     start = date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     return date.year + (date - start) / (start.replace(year=date.year + 1) - start)
 
@@ -285,45 +378,57 @@ class DateFields:
     """``value.dt``, with xarray's ``season``, and also for dates that pandas holds as objects."""
 
     def __init__(self, value: Any) -> None:
-        self._column, self._fields = value, getattr(value, "dt", None)
-        if self._fields is None and isinstance(value, pd.Series):
-            labels = factorize(value, "A column of dates")[1]
-            if are_model_dates(labels) or not len(labels):
-                return
-            if pd.api.types.infer_dtype(labels) in ("date", "datetime"):
-                value = pd.to_datetime(value)
-        self._fields = value.dt
+        """Prepare ``value.dt`` for a column of dates, through pandas' own accessor if it can be.
 
-    def _each(self, read: Callable[[Any], Any]) -> pd.Series:
-        return _by_label(self._column, lambda dates: [read(each) for each in dates])
+        Python dates are converted so that it can. Model dates have no accessor, and their fields
+        are then read date by date.
+        """
+        self._column = value
+        self._accessor = getattr(value, "dt", None)
+        if self._accessor is None and isinstance(value, pd.Series):
+            dates = factorize(value, "A column of dates")[1]
+            if are_model_dates(dates) or not len(dates):
+                return
+            if pd.api.types.infer_dtype(dates) in ("date", "datetime"):
+                value = pd.to_datetime(value)
+        self._accessor = value.dt
+
+    def _date_by_date(self, read: Callable[[Any], Any]) -> pd.Series:
+        """Return ``read(date)`` for each model date in the column, such as its month."""
+        return _convert_distinct(self._column, lambda dates: [read(date) for date in dates])
 
     def __getattr__(self, name: str) -> Any:
+        """Return the field ``time.dt.<name>`` of each date, such as its month or its season."""
         if name == "season":
             return (self.month % 12 // 3).map(dict(enumerate(["DJF", "MAM", "JJA", "SON"])))
-        if self._fields is not None:
-            return getattr(self._fields, name)
+        if self._accessor is not None:
+            return getattr(self._accessor, name)
         if name == "quarter":
             return (self.month + 2) // 3
         if name == "strftime":
-            return lambda date_format: self._each(methodcaller("strftime", date_format))
-        return self._each(attrgetter(_FIELDS.get(name, name)))
+            return lambda date_format: self._date_by_date(methodcaller("strftime", date_format))
+        return self._date_by_date(attrgetter(_CFTIME_FIELDS.get(name, name)))
 
 
-def in_calendar_of(periods: pd.Index, own: pd.Index) -> pd.Index:
-    """Return the labels of a panel's periods in the calendar of the data's `own` distinct labels.
+def in_calendar_of(periods: pd.Index, data_dates: pd.Index) -> pd.Index:
+    """Return the labels of a panel's `periods` as model dates, if the data's own dates are such.
 
-    Months of a climate model are labelled with real dates, whose years have another length.
+    A panel labels the months of a climate model with real dates, whose years have another length.
+    To evaluate ``years(time)`` in a month that the data skip, as it was in the others, each label
+    is turned back into a model date. `data_dates` are the distinct dates of the data. Unless they
+    are model dates, at most one in a month, `periods` is returned as it is.
     """
-    if not isinstance(periods, pd.DatetimeIndex) or not are_model_dates(own):
+    if not isinstance(periods, pd.DatetimeIndex) or not are_model_dates(data_dates):
         return periods
-    by_month = {(each.year, each.month): each for each in own}
-    if len(by_month) < len(own):
+    by_month = {(date.year, date.month): date for date in data_dates}
+    if len(by_month) < len(data_dates):
         return periods
-    at_end = all(each.day == each.daysinmonth for each in own)
-
-    def skipped(label: pd.Timestamp) -> Any:
-        first = own[0].replace(year=label.year, month=label.month, day=1)
-        return first.replace(day=min(31 if at_end else label.day, first.daysinmonth))
-
-    dates = [by_month.get((each.year, each.month)) or skipped(each) for each in periods]
+    at_month_end = all(date.day == date.daysinmonth for date in data_dates)
+    dates = []
+    for label in periods:
+        date = by_month.get((label.year, label.month))
+        if date is None:
+            first = data_dates[0].replace(year=label.year, month=label.month, day=1)
+            date = first.replace(day=min(31 if at_month_end else label.day, first.daysinmonth))
+        dates.append(date)
     return pd.Index(dates, dtype=object)

@@ -1,10 +1,24 @@
-"""A formula as it was learned: enough to name, test and rebuild the design without the data."""
+"""The right side of a formula as it was learned: enough to name, test and rebuild the design.
+
+A formula is a sum of terms, and a term is a product of factors. A factor is a piece of Python code,
+such as ``year`` or ``C(region)``, and is known by that text, its `code`. A numeric factor has a
+width (its number of columns). A categorical one has L levels, which a contrast, an L x columns
+matrix, turns into columns. patsy codes each term as one or more *subterms*, runs of consecutive
+columns; together they are the k columns of the design X.
+
+A `FormulaSpec` is made at the end of reading the data, and holds no rows. It keeps each factor's
+`Expression` (its code, with learned knots and means), the widths and levels, the `subterms` and the
+column `names`. It is saved with the results, which ask it for the design on new rows (`matrix`),
+the columns of each term, the combinations of coefficients that are a group's effect or slope, and
+the columns that are spatial lags W x of others. `ArraySpec` does the same for a design that was
+given as a matrix.
+"""
 
 from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,7 +56,7 @@ class FormulaSpec:
     ----------
     names : tuple of str
         patsy's name for each column.
-    blocks : list of Block
+    subterms : list of SubtermCoding
         The runs of columns, in order.
     """
 
@@ -55,14 +69,20 @@ class FormulaSpec:
         levels: Mapping[str, tuple[Any, ...]],
         contrasts: Mapping[str, Any],
     ) -> None:
+        """Have patsy code the `terms` into subterms and column names, unless they are too many.
+
+        The columns are counted roughly before coding too, as a contrast for L levels takes L x L
+        numbers, and a factor with a level for each unit would exhaust the memory.
+        """
         self.formula: str | None = formula
-        self._expressions, self._widths, self._levels = {**expressions}, {**widths}, {**levels}
-        # Count before coding, as a contrast for L levels takes L x L numbers.
-        fewest = dict(widths)
-        for code, found in levels.items():
+        self._expressions = dict(expressions)
+        self._widths = dict(widths)
+        self._levels = dict(levels)
+        least_width = dict(widths)
+        for code in levels:
             shape = patsy_compat.contrast_shape(contrasts[code])
-            fewest[code] = shape[-1] if shape else max(len(found) - 1, 1)
-        counts = {":".join(term): math.prod(fewest[code] for code in term) for term in terms}
+            least_width[code] = shape[-1] if shape else max(len(levels[code]) - 1, 1)
+        counts = {":".join(term): math.prod(least_width[code] for code in term) for term in terms}
         cause = (
             f"Its widest term is {max(counts, key=counts.__getitem__, default='')}. Merge levels "
             "or drop interactions; for one effect per unit, use unit_effects=True."
@@ -71,35 +91,49 @@ class FormulaSpec:
         self.subterms, self.names = patsy_compat.code_terms(terms, widths, levels, contrasts)
         check_width(len(self.names), cause)
 
-    def _subterm_columns(self) -> list[tuple[SubtermCoding, slice]]:
-        edges = np.cumsum([0, *(block.width for block in self.subterms)]).tolist()
-        return list(zip(self.subterms, map(slice, edges, edges[1:]), strict=True))
+    def _subterm_columns(self) -> Iterator[tuple[SubtermCoding, slice]]:
+        """Yield each subterm with the slice of the design's k columns that it fills."""
+        start = 0
+        for subterm in self.subterms:
+            stop = start + int(subterm.width)
+            yield subterm, slice(start, stop)
+            start = stop
 
     @property
     def term_slices(self) -> dict[str, slice]:
-        """The columns of each term, under patsy's name for it."""
+        """The design columns of each term, over all its subterms, by patsy's name for the term."""
         slices: dict[str, slice] = {}
-        for block, columns in self._subterm_columns():
-            name = ":".join(block.term) or "Intercept"
-            slices[name] = slice(slices.get(name, columns).start, columns.stop)
+        for subterm, columns in self._subterm_columns():
+            name = ":".join(subterm.term) or "Intercept"
+            start = slices[name].start if name in slices else columns.start
+            slices[name] = slice(start, columns.stop)
         return slices
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
-        """The data columns that the right side reads."""
-        return tuple(dict.fromkeys(c for each in self._expressions.values() for c in each.columns))
+        """The data columns that the right side reads, and that new data must therefore have."""
+        columns = (name for each in self._expressions.values() for name in each.columns)
+        return tuple(dict.fromkeys(columns))
 
     @property
     def design_info(self) -> Any:
-        """A `patsy.DesignInfo` of this design, built anew at each use."""
-        coding = self.names, self.subterms, self._widths, self._levels
-        return patsy_compat.design_info(*coding, self._for_patsy)
+        """A `patsy.DesignInfo` of this design, for statsmodels. It is rebuilt, never saved."""
+        return patsy_compat.design_info(
+            self.names, self.subterms, self._widths, self._levels, self._for_patsy
+        )
+
+    # The design on new rows
 
     def _for_patsy(self, code: str, data: Any) -> Any:
-        values = self._evaluate(code, FrameTable(as_frame(data)))
+        """Return one factor on new `data` as patsy wants it: (n, q) numbers, or (n,) labels.
+
+        patsy calls this when it builds a design from `design_info`.
+        """
+        values = self._evaluate_factor(code, FrameTable(as_frame(data)))
         return values.numbers() if values.levels is None else row_values(values)[:, 0]
 
-    def _evaluate(self, code: str, table: Table) -> FactorValues:
+    def _evaluate_factor(self, code: str, table: Table) -> FactorValues:
+        """Return one factor on new rows, and check that it has the type and width of the fit."""
         values = self._expressions[code].predict(table, code in self._levels)
         if values.levels is None and values.size != self._widths[code]:
             raise DataError(
@@ -109,26 +143,31 @@ class FormulaSpec:
         return values
 
     def evaluate(self, table: Table) -> tuple[dict[str, FactorValues], np.ndarray]:
-        """Return every factor on some rows, coded as in the model, and the complete rows."""
-        found = {code: self._evaluate(code, table) for code in self._expressions}
-        valid = np.ones(len(table), dtype=bool)
-        for values in found.values():
-            valid &= ~values.missing
-        for code, values in found.items():
+        """Return every factor on n new rows, and the (n,) mask of the rows where none is missing.
+
+        Categorical factors are coded by the model's levels. In a complete row, infinity or a level
+        that the model was not fitted on is an error.
+        """
+        factors = {code: self._evaluate_factor(code, table) for code in self._expressions}
+        complete = np.ones(len(table), dtype=bool)
+        for values in factors.values():
+            complete &= ~values.missing
+        for code, values in factors.items():
             if values.levels is None:
-                check_finite(code, values, valid, table)
+                check_finite(code, values, complete, table)
                 continue
-            found[code] = values.recode(self._levels[code])
-            if (unseen := valid & (found[code].data == UNSEEN)).any():
+            factors[code] = values.recode(self._levels[code])
+            unseen = complete & (factors[code].data == UNSEEN)
+            if unseen.any():
                 raise DataError(
                     f"{code} has levels that the model was not fitted on: "
                     f"{examples(values.levels_in(unseen))}. It knows "
                     f"{examples(self._levels[code])}. Drop those rows or relabel them."
                 )
-        return found, valid
+        return factors, complete
 
     def matrix(self, newdata: Any) -> tuple[sparse.csr_array, np.ndarray, pd.Index]:
-        """Build the design on new rows.
+        """Build the design X on n new rows, for prediction.
 
         Parameters
         ----------
@@ -145,35 +184,80 @@ class FormulaSpec:
             The index of the rows.
         """
         table = FrameTable(as_frame(newdata))
+        shape = (len(table), len(self.names))
         valid = np.zeros(len(table), dtype=bool)
         if len(table):
-            found, valid = self.evaluate(table)
+            factors, valid = self.evaluate(table)
         if not valid.any() or not self.names:
-            return sparse.csr_array((len(table), len(self.names))), valid, table.index
+            return sparse.csr_array(shape), valid, table.index
         rows = np.flatnonzero(valid)
 
-        def in_rows(values: FactorValues) -> np.ndarray:
+        def in_valid_rows(code: str) -> np.ndarray:
+            """Return a factor's numbers, or its level codes, in the rows with all regressors."""
+            values = factors[code]
             return values.numbers(rows) if values.levels is None else values.data[rows]
 
         parts = [
-            sparse_block(len(rows), (in_rows(found[code]) for code in b.factors), b.contrasts)
-            for b in self.subterms
-            if b.width
+            sparse_block(len(rows), map(in_valid_rows, subterm.factors), subterm.contrasts)
+            for subterm in self.subterms
+            if subterm.width
         ]
-        packed = sparse.hstack(parts, format="csr")
-        starts = packed.indptr[np.r_[0, np.cumsum(valid)]]
-        shape = (len(table), len(self.names))
-        return sparse.csr_array((packed.data, packed.indices, starts), shape), valid, table.index
+        compact = sparse.hstack(parts, format="csr")
+        # Repeating a row's pointer inserts an empty row for each that is not valid.
+        indptr = compact.indptr[np.r_[0, np.cumsum(valid)]]
+        return sparse.csr_array((compact.data, compact.indices, indptr), shape), valid, table.index
+
+    # The effects and slopes of groups
 
     def _find_categorical(self, name: str, among: Sequence[str]) -> str | None:
-        """Find a factor by its code, or by the one column that it reads."""
-        if (code := patsy_compat.normalize(name)) in among:
+        """Return the code of the factor, `among` some, that a user means by `name`; else None.
+
+        `name` may be the code, such as "C(region)", or the column "region" if just one reads it.
+        """
+        code = patsy_compat.normalize(name)
+        if code in among:
             return code
         matches = [code for code in among if self._expressions[code].columns == [name]]
         return matches[0] if len(matches) == 1 else None
 
+    def _find_numeric(self, variable: str) -> str:
+        """Return the code of the one-column factor whose coefficient is the slope of `variable`.
+
+        That is the variable itself, quoted by ``Q()`` or not, or centred, which keeps the slope.
+        """
+        one_column = [code for code, width in self._widths.items() if width == 1]
+        for spelling in (variable, f"Q({variable!r})", f'Q("{variable}")', f"center({variable})"):
+            code = patsy_compat.normalize(spelling)
+            if code in one_column:
+                return code
+        raise InputError(
+            f"variable={variable!r} is not a one-column numeric factor of the formula, which has "
+            f"{examples(one_column) or 'none'}.{suggest(variable, one_column)}"
+        )
+
+    def _main_effects(self) -> dict[str, np.ndarray]:
+        """Return the contrast of each categorical factor that is a term by itself, by its code."""
+        return {
+            subterm.term[0]: subterm.contrasts[0]
+            for subterm in self.subterms
+            if len(subterm.term) == 1 and subterm.factors and subterm.contrasts[0] is not None
+        }
+
+    def main_effect(self, term_name: str) -> str:
+        """Return patsy's name for a categorical main effect, given that name or its column."""
+        main_effects = self._main_effects()
+        code = self._find_categorical(term_name, list(main_effects))
+        if code is None:
+            raise InputError(
+                f"term_name={term_name!r} is not a categorical main effect of the formula, which "
+                f"has {examples(main_effects) or 'none'}.{suggest(term_name, main_effects)}"
+            )
+        return code
+
     def levels(self, term_name: str) -> tuple[list[Any], np.ndarray]:
-        """Return the levels of a categorical main effect, and its levels x columns coding.
+        """Return the levels of a categorical main effect, and its levels x columns contrast.
+
+        Row l of the contrast, times the term's coefficients, is the effect of level l.
 
         Parameters
         ----------
@@ -183,36 +267,11 @@ class FormulaSpec:
         code = self.main_effect(term_name)
         return list(self._levels[code]), np.array(self._main_effects()[code])
 
-    def _main_effects(self) -> dict[str, np.ndarray]:
-        return {
-            block.term[0]: block.contrasts[0]
-            for block in self.subterms
-            if len(block.term) == 1 and block.factors and block.contrasts[0] is not None
-        }
-
-    def main_effect(self, term_name: str) -> str:
-        """Return patsy's name for a categorical main effect, given that name or its column."""
-        mains = self._main_effects()
-        if (code := self._find_categorical(term_name, list(mains))) is None:
-            raise InputError(
-                f"term_name={term_name!r} is not a categorical main effect of the formula, which "
-                f"has {examples(mains) or 'none'}.{suggest(term_name, mains)}"
-            )
-        return code
-
-    def _find_numeric(self, variable: str) -> str:
-        """Find the one-column factor whose slope is the slope of `variable`."""
-        single = [code for code, width in self._widths.items() if width == 1]
-        for spelling in (variable, f"Q({variable!r})", f'Q("{variable}")', f"center({variable})"):
-            if (code := patsy_compat.normalize(spelling)) in single:
-                return code
-        raise InputError(
-            f"variable={variable!r} is not a one-column numeric factor of the formula, which has "
-            f"{examples(single) or 'none'}.{suggest(variable, single)}"
-        )
-
     def slope_contrasts(self, variable: str, by: str | None = None) -> tuple[pd.Index, np.ndarray]:
         """Return the combinations of coefficients that are each group's own slope.
+
+        In ``y ~ year * C(region)``, a region's slope is the coefficient of ``year`` plus that of
+        its own interaction column, if it has one.
 
         Parameters
         ----------
@@ -226,17 +285,34 @@ class FormulaSpec:
         groups : pandas.Index
             The levels, named after the column.
         contrasts : ndarray
-            groups x k.
+            groups x k. Its product with beta is the slopes.
         """
         code = self._find_numeric(variable)
-        involved = [(b, columns) for b, columns in self._subterm_columns() if code in b.factors]
-        partners = list(dict.fromkeys(f for b, _ in involved for f in b.factors if f != code))
-        groupings = [each for each in partners if each in self._levels]
-        group = (
-            groupings[0]
-            if by is None and groupings
-            else self._find_categorical(by or "", groupings)
-        )
+        group = self._grouping_of(code, by)
+        contrasts = np.zeros((len(self._levels[group]), len(self.names)))
+        for subterm, columns in self._subterm_columns():
+            if code in subterm.factors and group in subterm.factors:
+                contrasts[:, columns] = subterm.contrasts[subterm.factors.index(group)]
+            elif code in subterm.factors:
+                contrasts[:, columns] = 1.0
+        group_columns = self._expressions[group].columns
+        name = group_columns[0] if len(group_columns) == 1 else group
+        return pd.Index(self._levels[group], name=name, tupleize_cols=False), contrasts
+
+    def _grouping_of(self, code: str, by: str | None) -> str:
+        """Return the categorical factor whose levels each have their own slope in factor `code`.
+
+        It is the one named `by` or, given None, the first that `code` interacts with. Raise if the
+        slope also depends on anything else: another interaction, or another factor that reads the
+        same column, as ``I(x ** 2)`` does beside ``x``.
+        """
+        products = [subterm.factors for subterm in self.subterms if code in subterm.factors]
+        partners = list(dict.fromkeys(f for factors in products for f in factors if f != code))
+        groupings = [partner for partner in partners if partner in self._levels]
+        if by is None and groupings:
+            group: str | None = groupings[0]
+        else:
+            group = self._find_categorical(by or "", groupings)
         if group is None:
             asked = "a categorical factor" if by is None else f"by={by!r}"
             known = f"It interacts with {examples(groupings)}." if groupings else ""
@@ -244,105 +320,118 @@ class FormulaSpec:
                 f"{code} does not interact with {asked}. "
                 + (known or f"Fit a formula such as 'y ~ {code} * C(group)'.")
             )
-        reads = set(self._expressions[code].columns)
-        tied = [c for c, e in self._expressions.items() if c in partners or reads & {*e.columns}]
-        if others := [other for other in tied if other not in (code, group)]:
+        columns = set(self._expressions[code].columns)
+        others = [
+            other
+            for other, expression in self._expressions.items()
+            if other not in (code, group) and (other in partners or columns & {*expression.columns})
+        ]
+        if others:
             raise InputError(
                 f"The slope of {code} depends on {examples(others)} as well as on {group}, so a "
                 "group has no single slope. Use t_test with the combination that you mean."
             )
-        rows = np.zeros((len(self._levels[group]), len(self.names)))
-        for block, columns in involved:
-            grouped = group in block.factors
-            rows[:, columns] = block.contrasts[block.factors.index(group)] if grouped else 1.0
-        read = self._expressions[group].columns
-        name = read[0] if len(read) == 1 else group
-        return pd.Index(self._levels[group], name=name, tupleize_cols=False), rows
+        return group
 
     def lagged_columns(self) -> dict[str, str]:
-        """Return what each column made by ``splag()`` is the spatial lag of.
+        """Return what each design column made by ``splag()`` is the spatial lag of.
+
+        The impact of a variable x combines the coefficients of x and of W x, so the two columns
+        must be paired.
 
         Returns
         -------
         dict
-            From the name of the column to that of another or, if the variable has no column of
-            its own, to its code.
+            From the name of the lag's column to that of the variable or, if the variable has no
+            column of its own, to its code.
 
         Raises
         ------
         stqmle.InputError
             If a lag is not a term by itself, or is not by the model's own W.
         """
-        placed = self._subterm_columns()
-        found: dict[str, str] = {}
-        own = {
-            factor_code.without_identity(self._expressions[block.term[0]].tree): self.names[columns]
-            for block, columns in placed
-            if len(block.term) == 1
+        names_of_variable = {
+            factor_code.without_identity(self._expressions[sub.term[0]].tree): self.names[columns]
+            for sub, columns in self._subterm_columns()
+            if len(sub.term) == 1
         }
-        for block, columns in placed:
-            expressions = [self._expressions[code] for code in block.term]
-            if not any(each.uses_model_weights or each.uses_other_weights for each in expressions):
+        lag_of: dict[str, str] = {}
+        for subterm, columns in self._subterm_columns():
+            lag = self._lag_factor(subterm.term)
+            if lag is None:
                 continue
-            first = expressions[0]
-            alone = len(expressions) == len(first.lagged) == 1 and factor_code.lag_argument(
-                first.tree
-            )
-            if not (alone and first.uses_model_weights):
-                raise InputError(
-                    f"The term {':'.join(block.term)} has a spatial lag inside an interaction or "
-                    "a function, or by other weights than the model's, so a change in its "
-                    "variable has no single impact. Write each lag as a term of its own, as in "
-                    "x + splag(x) or I(x * z) + splag(x * z)."
-                )
-            names, argument = self.names[columns], first.lagged[0]
-            partners = own.get(factor_code.without_identity(argument), ())
-            if len(partners) == len(names):
-                found |= dict(zip(names, partners, strict=True))
+            names, argument = self.names[columns], lag.lagged[0]
+            unlagged_names = names_of_variable.get(factor_code.without_identity(argument), ())
+            if len(unlagged_names) == len(names):
+                lag_of |= dict(zip(names, unlagged_names, strict=True))
             else:
-                code = ast.get_source_segment(first.code, argument)
-                found |= {name: f"{code}{name.removeprefix(first.code)}" for name in names}
-        return found
+                code = ast.get_source_segment(lag.code, argument)
+                lag_of |= {name: f"{code}{name.removeprefix(lag.code)}" for name in names}
+        return lag_of
+
+    def _lag_factor(self, term: tuple[str, ...]) -> Expression | None:
+        """Return the one factor of a term that is just ``splag(x)``; None if the term has no lag.
+
+        Raise `InputError` for a spatial lag in any other form, whose variable has no single impact.
+        """
+        factors = [self._expressions[code] for code in term]
+        if not any(each.uses_model_weights or each.uses_other_weights for each in factors):
+            return None
+        first = factors[0]
+        is_outermost = factor_code.lag_argument(first.tree) is not None
+        if len(factors) == len(first.lagged) == 1 and is_outermost and first.uses_model_weights:
+            return first
+        raise InputError(
+            f"The term {':'.join(term)} has a spatial lag inside an interaction or "
+            "a function, or by other weights than the model's, so a change in its "
+            "variable has no single impact. Write each lag as a term of its own, as in "
+            "x + splag(x) or I(x * z) + splag(x * z)."
+        )
+
+    # Saving
 
     def __getstate__(self) -> dict[str, Any]:
-        # Built-in types and arrays only, so that later releases can read it.
+        """Return the learned formula as built-in types and arrays, for later releases to read."""
         return {
             "format": _FORMAT,
             "formula": self.formula,
             "names": self.names,
-            "factors": [each.state() for each in self._expressions.values()],
+            "factors": [expression.state() for expression in self._expressions.values()],
             "widths": self._widths,
             "levels": self._levels,
             "blocks": [
-                {**vars(block), "contrasts": [_pack_contrast(each) for each in block.contrasts]}
-                for block in self.subterms
+                {**vars(subterm), "contrasts": [_pack_contrast(c) for c in subterm.contrasts]}
+                for subterm in self.subterms
             ],
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take back the learned formula from its saved form, without evaluating any of it."""
         if state["format"] > _FORMAT:
             raise InputError("This model was saved by a newer stqmle; upgrade to load it.")
-        self.formula, self.names = state["formula"], state["names"]
-        self._expressions = {each["code"]: Expression.restore(each) for each in state["factors"]}
-        self._widths, self._levels = state["widths"], state["levels"]
-        self.subterms = [
-            SubtermCoding(
-                **{
-                    **block,
-                    "contrasts": tuple(_unpack_contrast(each) for each in block["contrasts"]),
-                }
-            )
-            for block in state["blocks"]
-        ]
+        self.formula = state["formula"]
+        self.names = state["names"]
+        self._expressions = {saved["code"]: Expression.restore(saved) for saved in state["factors"]}
+        self._widths = state["widths"]
+        self._levels = state["levels"]
+        self.subterms = []
+        for saved in state["blocks"]:
+            contrasts = tuple(map(_unpack_contrast, saved["contrasts"]))
+            self.subterms.append(SubtermCoding(**{**saved, "contrasts": contrasts}))
 
 
 def _pack_contrast(contrast: np.ndarray | None) -> Any:
+    """Return a contrast's shape, and the flat positions and values of its nonzero entries.
+
+    It is saved so because an L x L contrast is mostly zeros. None, for a numeric factor, stays.
+    """
     if contrast is None:
         return None
     return contrast.shape, np.flatnonzero(contrast), contrast[contrast != 0]
 
 
 def _unpack_contrast(packed: Any) -> np.ndarray | None:
+    """Return the dense contrast matrix, or None, that `_pack_contrast` made ready for saving."""
     if packed is None:
         return None
     shape, positions, entries = packed

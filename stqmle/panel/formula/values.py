@@ -1,9 +1,28 @@
-"""What one factor evaluates to on some rows: numbers, or codes into a list of levels."""
+"""The values of one factor of a formula on n rows: numbers, or positions in a list of levels.
+
+A factor is one piece of Python code in a formula, such as ``np.log(rain)`` or ``C(region)``, and
+`code` is its text. That code may return nearly anything: a Series, a list, a matrix, or the wrapper
+made by ``C()``. `read_values` decides, by patsy's rules, whether the result is numeric or
+categorical, and turns it into `FactorValues`, the one form that the rest of the package reads.
+
+`FactorValues.data` takes one of three forms:
+
+- numbers, (n,) or (n, q), dense or sparse;
+- for a categorical factor, (n,) integer level codes: positions in `levels`, or `MISSING`, or
+  `UNSEEN` for a level that the model was not fitted on;
+- for a spline, whose q columns repeat over many rows, (n,) positions in `basis`, the matrix of its
+  distinct rows.
+
+A row is *known* if it is finite, or a valid level. It is *missing* if it is NaN or `MISSING`, and
+then becomes a gap of the panel. A row that is neither (infinite, or unseen) is an error if the
+model needs it. A row is *dropped* if it was made missing because the code's input was NaN, although
+Python gave it a value, as it does to ``NaN > 0``.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -27,8 +46,8 @@ class FactorValues:
     Attributes
     ----------
     data : ndarray
-        Numbers, (n,), (n, q) or sparse; or codes (n,) into `levels` or `basis`. A code is
-        `MISSING`, or `UNSEEN` for a level that the model does not have.
+        Numbers, (n,), (n, q) or sparse; or (n,) positions in `levels` or `basis`. A position in
+        `levels` may also be `MISSING` or `UNSEEN`.
     levels : tuple or None
         The levels of a categorical factor, in patsy's order.
     contrast : object
@@ -53,7 +72,7 @@ class FactorValues:
 
     @property
     def size(self) -> int:
-        """The number of levels, or of columns."""
+        """The number of levels of a categorical factor, or of columns q of a numeric one."""
         if self.levels is not None:
             return len(self.levels)
         numbers = self.data if self.basis is None else self.basis
@@ -61,117 +80,93 @@ class FactorValues:
 
     @cached_property
     def known(self) -> np.ndarray:
-        """Whether each row is finite, or a level of the model."""
+        """The (n,) mask of the rows that are finite in every column, or have a valid level."""
         if self.levels is not None:
             return self.data >= 0
         if self.basis is None and self.data.ndim == 1:
             return np.isfinite(self.data)
-        return ~self._any(lambda numbers: ~np.isfinite(numbers))
+        return ~self._in_any_column(lambda numbers: ~np.isfinite(numbers))
 
     @cached_property
     def missing(self) -> np.ndarray:
-        """Whether each row is NaN. A row that is infinite or unseen is not missing."""
+        """The (n,) mask of the rows that are NaN or have no level, and so become gaps.
+
+        A row that is infinite, or has an unseen level, is not missing: it is to be reported.
+        """
         if self.known.all():
             return np.zeros(len(self.known), dtype=bool)
         if self.levels is not None:
             return self.data == MISSING
-        return self._any(np.isnan) & ~self._any(np.isinf)
+        return self._in_any_column(np.isnan) & ~self._in_any_column(np.isinf)
 
-    def _any(self, test: Any) -> np.ndarray:
+    def _in_any_column(self, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the (n,) mask of a numeric factor's rows in which some number passes `test`.
+
+        `test` works entry by entry, as ``np.isnan`` does. It is applied only to the numbers that
+        are stored: the entries of a sparse matrix, or the distinct rows in `basis`.
+        """
         if sparse.issparse(self.data):
             entries = self.data.tocoo()
             return np.bincount(entries.row[test(entries.data)], minlength=entries.shape[0]) > 0
-        hits = test(self.data if self.basis is None else self.basis)
-        hits = hits if hits.ndim == 1 else hits.any(axis=1)
-        return hits if self.basis is None else hits[self.data]
+        passes = test(self.data if self.basis is None else self.basis)
+        by_row: Any = passes if passes.ndim == 1 else passes.any(axis=1)
+        return by_row if self.basis is None else by_row[self.data]
 
     def numbers(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return some rows of a numeric factor, as float64 with two axes."""
+        """Return some `rows` of a dense numeric factor, by default all, as rows x q floats."""
         chosen = self.data[rows] if self.basis is None else self.basis[self.data[rows]]
         return chosen.astype(np.float64, copy=False).reshape(len(chosen), self.size)
 
     def levels_in(self, rows: np.ndarray) -> tuple[Any, ...]:
-        """Return the levels that occur in the rows of a boolean mask."""
+        """Return, in their order, the levels that occur in the rows of a boolean mask."""
         assert self.levels is not None
-        used = np.zeros(len(self.levels), dtype=bool)
-        used[self.data if rows.all() else self.data[rows]] = True
-        return tuple(level for level, occurs in zip(self.levels, used, strict=True) if occurs)
+        occurs = np.zeros(len(self.levels), dtype=bool)
+        occurs[self.data if rows.all() else self.data[rows]] = True
+        return tuple(level for level, kept in zip(self.levels, occurs, strict=True) if kept)
 
     def recode(self, levels: Sequence[Any]) -> FactorValues:
-        """Return the codes for other levels, with `UNSEEN` where there is none."""
+        """Return the same categorical values as positions in other `levels`, such as the model's.
+
+        A row whose level is not among them becomes `UNSEEN`. Missing rows stay missing.
+        """
         assert self.levels is not None
         if tuple(levels) == self.levels:
             return self
-        position = {level: code for code, level in enumerate(levels)}
-        codes = [position.get(level, UNSEEN) for level in self.levels]
-        lookup = np.array([*codes, UNSEEN, MISSING], dtype=np.int32)
+        position = {level: j for j, level in enumerate(levels)}
+        new_codes = [position.get(level, UNSEEN) for level in self.levels]
+        # The last two entries are those that the codes UNSEEN = -2 and MISSING = -1 pick out.
+        lookup = np.array([*new_codes, UNSEEN, MISSING], dtype=np.int32)
         return replace(self, data=lookup[self.data], levels=tuple(levels))
 
     def stored(self, levels: Sequence[Any] | None) -> np.ndarray:
-        """Return codes into `levels`, or else numbers, with a placeholder for what is unknown."""
+        """Return the values as a design stores them, with a valid entry in every row.
+
+        That is (n,) positions in `levels` or, if `levels` is None, (n, q) numbers. A row that is
+        not known gets a placeholder: the first level, or the mean of the known rows. Such a row is
+        a gap, so its value does not affect the fit, but NaN would spoil the sums.
+        """
         if levels is not None:
             return self.recode(levels).data.clip(0)
         numbers = self.numbers()
         if self.known.all():
             return numbers
-        typical = numbers[self.known].mean(axis=0) if self.known.any() else 0.0
-        return np.where(self.known[:, None], numbers, typical)
+        placeholder = numbers[self.known].mean(axis=0) if self.known.any() else 0.0
+        return np.where(self.known[:, None], numbers, placeholder)
 
     def without(self, rows: np.ndarray) -> FactorValues:
-        """Return the values with the rows of a boolean mask made missing."""
+        """Return a copy of the values in which the rows of a boolean mask are missing."""
         if self.levels is not None:
             return replace(self, data=np.where(rows, MISSING, self.data))
         return FactorValues(np.where(rows, np.nan, self.data.T).T)
 
 
-def row_values(values: FactorValues, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """Return some rows of a factor with two axes: its numbers, or its labels as objects."""
-    if values.levels is None:
-        return values.numbers(rows)
-    return pd.Series([*values.levels, None], dtype=object).to_numpy()[values.data[rows], None]
-
-
-def same_values(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether two results of `row_values` are the same but for rounding."""
-    if ours.shape != theirs.shape or ours.dtype != theirs.dtype:
-        return False
-    if ours.dtype == object:
-        return bool((ours == theirs).all())
-    size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0.0)
-    return np.allclose(ours, theirs, rtol=1e-11, atol=1e-13 * size, equal_nan=True)
-
-
-def check_finite(code: str, values: FactorValues, rows: np.ndarray, table: Table) -> None:
-    """Raise `DataError` if a numeric factor is infinite in rows that have no missing value."""
-    if (infinite := rows & ~values.known).any():
-        raise DataError(
-            f"{code} is infinite in rows {examples(table.row_labels()[infinite])}. Correct the "
-            "values, or replace them with NaN to make them missing."
-        )
-
-
-def count_dropped(found: Mapping[str, FactorValues]) -> Counter[str]:
-    """Count, for each factor, the rows that it `dropped` and that nothing else makes missing."""
-    dropped = {code: each.dropped for code, each in found.items() if each.dropped is not None}
-    if not dropped:
-        return Counter()
-    gone = np.logical_or.reduce([e.missing & ~dropped.get(c, np.False_) for c, e in found.items()])
-    return Counter({code: int(np.count_nonzero(rows & ~gone)) for code, rows in dropped.items()})
-
-
-def check_width(count: int, cause: str) -> None:
-    """Raise `LimitError` for a design with too many columns."""
-    if count > limits.MAX_COLUMNS:
-        raise LimitError(
-            f"The design has at least {count:,} columns; the limit is {limits.MAX_COLUMNS:,} "
-            f"(stqmle.limits.MAX_COLUMNS). {cause}"
-        )
-
-
 def read_values(
     code: str, result: Any, index: pd.Index, categorical: bool | None = None
 ) -> FactorValues:
-    """Interpret what a factor's code returned.
+    """Return what a factor's code evaluated to, as numbers or as categories.
+
+    As in patsy, integers and floats are numeric unless they are inside ``C()``. Everything else,
+    booleans included, is categorical.
 
     Parameters
     ----------
@@ -184,17 +179,18 @@ def read_values(
     categorical : bool, optional
         What the factor was when the model was built. By default the type decides.
     """
-    boxed = patsy_compat.unbox(result)
-    data, contrast, declared = boxed or (result, getattr(result, "contrast", None), None)
+    arguments_of_c = patsy_compat.unbox(result)
+    inside_c = arguments_of_c is not None
+    data, contrast, declared = arguments_of_c or (result, getattr(result, "contrast", None), None)
     data = _one_per_row(code, data, index)
     if data.ndim == 2:
-        if boxed or categorical:
+        if inside_c or categorical:
             raise DataError(f"{code} has {data.shape[1]} columns; categories need exactly one.")
         return FactorValues(_matrix(code, data))
     column = clean(data)
     if column.dtype.kind == "c":
         raise DataError(f"{code} is complex; use its real part or its modulus.")
-    if not boxed and not categorical and column.dtype.kind in "iuf":
+    if not inside_c and not categorical and column.dtype.kind in "iuf":
         return FactorValues(column.to_numpy())
     if categorical is False:
         raise DataError(
@@ -202,11 +198,15 @@ def read_values(
             f"{examples(column.dropna().unique(), 3)}. Convert it with pd.to_numeric."
         )
     values = _categories(code, column, contrast, declared)
-    return replace(values, inferred=not (boxed or isinstance(column.dtype, pd.CategoricalDtype)))
+    return replace(values, inferred=not (inside_c or isinstance(column.dtype, pd.CategoricalDtype)))
 
 
 def _one_per_row(code: str, data: Any, index: pd.Index) -> Any:
-    """Return a Series, or a DataFrame or array of several columns."""
+    """Check that a factor's result has one entry for each row in `index`, in the same order.
+
+    Return a Series if it has one column, and a DataFrame or array if it has several. The masked
+    entries of a masked array become NaN.
+    """
     if isinstance(data, pd.Series | pd.DataFrame):
         if len(data) == len(index) and not data.index.equals(index):
             raise DataError(
@@ -230,6 +230,7 @@ def _one_per_row(code: str, data: Any, index: pd.Index) -> Any:
 
 
 def _matrix(code: str, data: Any) -> np.ndarray:
+    """Return a factor's result of several columns as (n, q) floats; refuse any but numbers."""
     try:
         if isinstance(data, pd.DataFrame):
             return data.to_numpy(np.float64, na_value=np.nan)
@@ -239,19 +240,90 @@ def _matrix(code: str, data: Any) -> np.ndarray:
 
 
 def _categories(code: str, column: pd.Series, contrast: Any, declared: Any) -> FactorValues:
+    """Return a column of labels as level codes, with the levels in the order that patsy would use.
+
+    That is the order `declared` in ``C(x, levels=...)``, which must then list every value; or else
+    that of a pandas Categorical; or else sorted order.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = FactorValues(column.cat.codes.to_numpy(), tuple(column.cat.categories), contrast)
     else:
-        codes, found = factorize(column, code)
-        levels = tuple(found.tolist())
-        values = FactorValues(codes, levels, contrast).recode(patsy_compat.sort_levels(levels))
+        level_codes, labels = factorize(column, code)
+        levels = tuple(labels.tolist())
+        values = FactorValues(level_codes, levels, contrast)
+        values = values.recode(patsy_compat.sort_levels(levels))
     if declared is None:
         return values
-    declared = [each.item() if isinstance(each, np.number) else each for each in declared]
-    listed = values.recode(declared)
-    if (listed.data == UNSEEN).any():
+    declared = [level.item() if isinstance(level, np.number) else level for level in declared]
+    recoded = values.recode(declared)
+    unlisted = recoded.data == UNSEEN
+    if unlisted.any():
         raise DataError(
             f"{code} has values that its levels= does not list: "
-            f"{examples(values.levels_in(listed.data == UNSEEN))}. List them, or drop their rows."
+            f"{examples(values.levels_in(unlisted))}. List them, or drop their rows."
         )
-    return listed
+    return recoded
+
+
+def row_values(values: FactorValues, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Return some `rows` of a factor in a form that does not depend on how levels are numbered.
+
+    That is rows x q numbers, or rows x 1 labels with None where one is missing. Two evaluations
+    that met different levels can then be compared, by `same_values`.
+    """
+    if values.levels is None:
+        return values.numbers(rows)
+    labels = pd.Series([*values.levels, None], dtype=object).to_numpy()  # MISSING picks the last
+    return labels[values.data[rows], None]
+
+
+def same_values(first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether two evaluations of a factor, as given by `row_values`, are the same.
+
+    Labels must be equal. Numbers may differ by rounding, and NaN equals NaN.
+    """
+    if first.shape != second.shape or first.dtype != second.dtype:
+        return False
+    if first.dtype == object:
+        return bool((first == second).all())
+    largest = np.abs(second[np.isfinite(second)]).max(initial=0.0)
+    return np.allclose(first, second, rtol=1e-11, atol=1e-13 * largest, equal_nan=True)
+
+
+def count_dropped(factors: Mapping[str, FactorValues]) -> Counter[str]:
+    """Count, for each factor, its dropped rows that plain Python would have let into the fit.
+
+    Those are the rows that it dropped, less those that are missing in any factor for an ordinary
+    reason. The user is warned of them, as the sample is smaller than patsy's would be.
+    """
+    dropped = {code: f.dropped for code, f in factors.items() if f.dropped is not None}
+    if not dropped:
+        return Counter()
+    missing_anyway = np.logical_or.reduce(
+        [values.missing & ~dropped.get(code, np.False_) for code, values in factors.items()]
+    )
+    return Counter(
+        {code: int(np.count_nonzero(rows & ~missing_anyway)) for code, rows in dropped.items()}
+    )
+
+
+def check_finite(code: str, values: FactorValues, rows: np.ndarray, table: Table) -> None:
+    """Raise `DataError` if a factor is infinite in a row that would be used.
+
+    `rows` is the mask of the rows of `table` in which no factor is missing.
+    """
+    infinite = rows & ~values.known
+    if infinite.any():
+        raise DataError(
+            f"{code} is infinite in rows {examples(table.row_labels()[infinite])}. Correct the "
+            "values, or replace them with NaN to make them missing."
+        )
+
+
+def check_width(count: int, cause: str) -> None:
+    """Raise `LimitError` if a design of at least `count` columns is too wide; `cause` says why."""
+    if count > limits.MAX_COLUMNS:
+        raise LimitError(
+            f"The design has at least {count:,} columns; the limit is {limits.MAX_COLUMNS:,} "
+            f"(stqmle.limits.MAX_COLUMNS). {cause}"
+        )

@@ -14,10 +14,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from stqmle import panel as panels
+from stqmle.core.estimation import estimate
+from stqmle.core.structure import OPTIONS, Structure
 from stqmle.errors import InputError, StqmleWarning, check_keywords, warn
 from stqmle.inference import prediction, simulation
 from stqmle.inference.fit import Fit
-from stqmle.options import Options, weighted
+from stqmle.options import weighted
 from stqmle.results import STQMLEResults, STQMLEResultsWrapper
 from stqmle.results.advice.notes import Notes
 from stqmle.results.covariances import cov_types
@@ -28,15 +30,14 @@ from stqmle.weights import Weights
 
 _KEYWORDS = (
     *("time", "unit", "coords", "W", "wrap", "missing", "islands", "unobserved", "weights"),
-    *Options().as_dict(),
+    *OPTIONS,
 )
 
 
-def _needs(options: Options) -> dict[str, Any]:
+def _needs(structure: Structure) -> dict[str, Any]:
     """Return what reading the data must know of the model."""
-    structure = options.structure
     temporal = structure.dependence.temporal
-    return {"spatial": structure.uses_w, "temporal": temporal, "lag": options.spatial_lag}
+    return {"spatial": structure.uses_w, "temporal": temporal, "lag": structure.spatial_lag}
 
 
 class FitWarning(StqmleWarning, ConvergenceWarning):
@@ -127,8 +128,14 @@ class STQMLE(LikelihoodModel):
     ) -> None:
         # The base constructor is not called: it would make the design dense.
         check_keywords("STQMLE", unknown, _KEYWORDS)
-        options = Options(
-            dependence, transform, variance, initial, unit_effects, time_effects, spatial_lag
+        structure = Structure.from_options(
+            dependence=dependence,
+            transform=transform,
+            variance=variance,
+            initial=initial,
+            unit_effects=unit_effects,
+            time_effects=time_effects,
+            spatial_lag=spatial_lag,
         )
         panel = panels.from_arrays(
             endog,
@@ -141,9 +148,9 @@ class STQMLE(LikelihoodModel):
             missing=missing,
             islands=islands,
             unobserved=unobserved,
-            **_needs(options),
+            **_needs(structure),
         )
-        self._take(ModelData.of(weighted(panel, weights), options))
+        self._take(ModelData.of(weighted(panel, weights), structure))
 
     @classmethod
     def from_formula(
@@ -252,8 +259,14 @@ class STQMLE(LikelihoodModel):
         {'year': 0.02, 'elevation': -3.96, 'lambda': 0.03, 'gamma': 0.73}
         """
         check_keywords("qmle", unknown, (*_KEYWORDS, "subset", "eval_env"))
-        options = Options(
-            dependence, transform, variance, initial, unit_effects, time_effects, spatial_lag
+        structure = Structure.from_options(
+            dependence=dependence,
+            transform=transform,
+            variance=variance,
+            initial=initial,
+            unit_effects=unit_effects,
+            time_effects=time_effects,
+            spatial_lag=spatial_lag,
         )
         panel = panels.from_formula(
             formula,
@@ -268,11 +281,11 @@ class STQMLE(LikelihoodModel):
             unobserved=unobserved,
             subset=subset,
             transform=transform,
-            **_needs(options),
+            **_needs(structure),
             eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
         )
         model = cls.__new__(cls)
-        model._take(ModelData.of(weighted(panel, weights), options))
+        model._take(ModelData.of(weighted(panel, weights), structure))
         return model
 
     def _take(self, data: ModelData) -> None:
@@ -304,7 +317,7 @@ class STQMLE(LikelihoodModel):
     @property
     def options(self) -> dict[str, Any]:
         """A copy of the options in effect."""
-        return self.data.options.as_dict()
+        return self.data.structure.options
 
     @property
     def panel(self) -> panels.Panel:
@@ -467,7 +480,7 @@ class STQMLE(LikelihoodModel):
             start = self.data.read_start(start_params)
         shown = "{desc}: {n} steps and factorisations [{elapsed}]"
         with tqdm(desc="Fitting", disable=not disp, bar_format=shown) as bar:
-            fit = Fit(problem, *problem.fit(start, maxiter, bar.update))
+            fit = Fit(problem, *estimate(problem, start, maxiter, bar.update))
         state = State.of(self.data, fit, cov_type, estimator, int(maxiter))
         for message in Notes(state).search_warnings():
             warn(message, FitWarning)

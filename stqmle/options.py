@@ -1,64 +1,21 @@
-"""A model's options: checked once, then turned into the objects that the core is given."""
+"""From a panel and a model's options to the problem that the core estimates."""
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.problem import Problem
-from stqmle.core.process import INITIAL_CONDITIONS
-from stqmle.core.structure import UNIT_EFFECTS, Structure
-from stqmle.core.variants.spatial_lag import LAGS
-from stqmle.core.variants.time_effects import TIME_EFFECTS
-from stqmle.errors import DataError, InputError, ModelError, check_choice, examples
+from stqmle.core.structure import Structure
+from stqmle.errors import DataError, InputError, ModelError, examples
 from stqmle.linalg.weight_matrix import WeightMatrix
 from stqmle.panel import Panel
 from stqmle.panel.data_arguments import unit_weights
 from stqmle.weights import Weights
 from stqmle.weights.standardising import Standardised, standardise
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `stqmle.qmle` that choose the likelihood."""
-
-    dependence: str = "full"
-    transform: str | None = None
-    variance: str = "constant"
-    initial: str = "stationary"
-    unit_effects: bool | str = False
-    time_effects: bool = False
-    spatial_lag: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("dependence", self.dependence, DEPENDENCE)
-        check_choice("transform", self.transform, (None, "symmetric", "row"))
-        check_choice("variance", self.variance, ("constant", "degree"))
-        check_choice("initial", self.initial, INITIAL_CONDITIONS)
-        switches = {"unit_effects": UNIT_EFFECTS, "time_effects": TIME_EFFECTS, "spatial_lag": LAGS}
-        for name, choices in switches.items():
-            if isinstance(value := getattr(self, name), np.bool_):
-                object.__setattr__(self, name, value := bool(value))
-            check_choice(name, value, choices)  # type: ignore[arg-type]
-
-    @property
-    def structure(self) -> Structure:
-        """The objects that the options stand for."""
-        return Structure(
-            DEPENDENCE[self.dependence],
-            INITIAL_CONDITIONS[self.initial],
-            UNIT_EFFECTS[self.unit_effects],
-            TIME_EFFECTS[self.time_effects],
-            LAGS[self.spatial_lag],
-        )
-
-    def as_dict(self) -> dict[str, Any]:
-        """Return the options by name."""
-        return asdict(self)
 
 
 def weighted(panel: Panel, given: Any) -> Panel:
@@ -79,19 +36,19 @@ def weighted(panel: Panel, given: Any) -> Panel:
     return replace(panel, unit_weights=values, weighting=weighting)
 
 
-def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
-    """Return the estimation problem, and the options in effect.
+def build_problem(panel: Panel, structure: Structure) -> Problem:
+    """Return the estimation problem.
 
-    They differ from those given when W arrives already row-standardised.
+    Its structure has the transform in effect, which is "row" if W arrives row-standardised.
     """
-    if panel.weights.matrix.nnz or options.structure.uses_w or options.variance == "degree":
-        weights = standardise(panel.weights, panel.keep, options.transform)
+    if panel.weights.matrix.nnz or structure.uses_w or structure.variance == "degree":
+        weights = standardise(panel.weights, panel.keep, structure.transform)
     else:
         no_links = sp.csr_array((panel.terms.n_units,) * 2)
         weights = Standardised(no_links, no_links, None, None)
     radius, cache = np.inf if weights.transform is None else 1.0, panel.weights.cache
     W = WeightMatrix(weights.matrix, weights.symmetric, weights.degree, radius, cache)
-    if options.variance == "degree":
+    if structure.variance == "degree":
         if weights.transform != "row":
             raise ModelError(
                 "variance='degree' belongs to a row-standardised W. Add transform='row', or use "
@@ -105,5 +62,5 @@ def build_problem(panel: Panel, options: Options) -> tuple[Problem, Options]:
             )
         W = WeightMatrix(weights.symmetric, weights.symmetric, None, radius, cache, unbalanced=W)
     scale = W.balance * np.sqrt(1.0 if panel.unit_weights is None else panel.unit_weights)
-    problem = Problem(panel.terms, W, options.structure, None if (scale == 1).all() else scale)
-    return problem, replace(options, transform=weights.transform)
+    structure = replace(structure, transform=weights.transform)
+    return Problem(panel.terms, W, structure, None if (scale == 1).all() else scale)

@@ -1,21 +1,135 @@
-"""The estimates, as plain values in the data's own coordinates."""
+"""The paper's estimator, from the data to the estimates. Start reading at `estimate`.
+
+The model is equations (1) and (2), for N units in T periods::
+
+    y_t = X_t beta + u_t
+    u_t = lambda W u_t + gamma u_{t-1} + rho W u_{t-1} + v_t,        v_t iid(0, sigma2 I)
+
+With ``theta = (lambda, gamma, rho)`` and ``cov(u) = sigma2 Sigma(theta)``, the estimator maximises
+the Gaussian quasi log-likelihood, equation (4)::
+
+    llf = -NT/2 log(2 pi sigma2) + log det(Sigma^-1)/2 - H / (2 sigma2)
+    H   = (y - X beta)' Sigma^-1 (y - X beta)
+
+beta and sigma2 have closed forms given theta, so the search runs over the *free* parameters alone:
+those of theta that are not restricted, and a lag's delta and the random effects' phi if the model
+has them. A `Problem` holds the data, W and the choice of model; an `Estimate` is the result.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stqmle.core import search
+from stqmle.core.dependence import DEPENDENCE
+from stqmle.core.likelihood import Evaluation
 from stqmle.core.parameters import Point, Theta
+from stqmle.core.problem import Problem
+from stqmle.core.search import Maximum
+from stqmle.core.sign_identification import upright
+from stqmle.errors import ModelError
+from stqmle.linalg.logdet import LogDet
 from stqmle.linalg.spectrum import Ends
+
+
+def estimate(
+    problem: Problem,
+    start: np.ndarray | None,
+    maxiter: int,
+    report: Callable[[], None] = lambda: None,
+) -> tuple[Estimate, Evaluation]:
+    """Compute the quasi maximum likelihood estimate, by the procedure of the paper's Section 4.
+
+    Parameters
+    ----------
+    problem : Problem
+        The data, W and the model.
+    start : ndarray or None
+        Free parameters to start from. Other peaks are looked for whether or not they are given.
+    maxiter : int
+        The most Newton steps in one climb.
+    report : callable
+        Called after each step and factorisation, for the progress bar.
+
+    Returns
+    -------
+    Estimate
+        The estimates and their information, as plain values.
+    Evaluation
+        The likelihood at the estimates, from which `stqmle.inference` takes beta's covariance,
+        ``sigma2 (X' Sigma^-1 X)^-1`` (Corollary 1).
+    """
+    # Step 1. The regression, equation (1).
+    # [X y] has been recast as [Q r]: an orthonormal basis of X, and the least squares residual.
+    # The estimates are the same, and cross-products of these columns lose no digits.
+    regression = problem.regression
+
+    # Step 2. The determinants of equation (4).
+    # With f(c) = log det(I - cW), a = (lambda + rho)/(1 - gamma), b = (lambda - rho)/(1 + gamma):
+    #     log det(Sigma^-1) = N log(1 - gamma^2) + f(a) + f(b) + 2 (T - 1) f(lambda).
+    # So one scalar function is all that is needed of W. It starts as a cheap approximation, which
+    # sparse Cholesky factorisations make exact wherever the search asks.
+    if start is None:
+        logdet = problem.logdet(report)
+    else:
+        logdet = problem.logdet_inside(start, "start_params")
+
+    # Step 3. The quadratic form, equation (10).
+    # G(theta) = [Q r]' Sigma^-1 [Q r] is a weighted sum of 13 small matrices of cross-products.
+    # One pass over the data gives those, and the search never reads the data again.
+    likelihood = problem.likelihood
+    if problem.structure.initial.periods_lost:
+        _check_rank_after_first_period(problem, logdet)
+
+    # Step 4. Maximise over the stationary region, equation (9).
+    # At each theta, beta is generalised least squares on G, and sigma2 = H / NT (Section 4.2).
+    # Newton's method climbs this profile likelihood, and a grid is scanned for higher peaks.
+    if problem.dependence.times is None:
+        maximum = search.search(likelihood, logdet, start, maxiter, report, everywhere=True)
+    else:
+        maximum = _search_at_uneven_dates(problem, logdet, start, maxiter, report)
+    if problem.unidentified_signs and maxiter:
+        maximum = _with_positive_signs(problem, logdet, maximum, maxiter, report)
+
+    # Step 5. Evaluate equation (4) exactly at the maximum, with two derivatives.
+    # Minus the Hessian is the information of theta and sigma2, which Theorem 2 needs.
+    try:
+        at_maximum, axes = search.evaluate(likelihood, logdet, maximum.free, order=2)
+        information = at_maximum.information()
+    except np.linalg.LinAlgError:
+        raise search.degenerate(likelihood) from None
+    # A parameter that is held at zero has a row of zeros. A one keeps the matrix invertible.
+    information[:-1, :-1] += np.diag(problem.parameters.resting(maximum.free))
+
+    # Step 6. Go back from [Q r] to the user's columns and scale.
+    result = Estimate(
+        beta=regression.beta(at_maximum.residual_coef)[: problem.n_beta],
+        free=maximum.free,
+        sigma2=at_maximum.sigma2,
+        llf=at_maximum.profile + problem.jacobian,
+        values=dict(at_maximum.point.numbers()),
+        axes=axes,
+        information=information,
+        slopes=at_maximum.slopes,
+        ends=logdet.spectrum.ends,
+        inner_ends=logdet.inner_ends,
+        converged=maximum.converged,
+        on_boundary=maximum.on_boundary,
+        iterations=maximum.iterations,
+        method=logdet.method,
+        factorisations=logdet.factorisations,
+    )
+    return result, at_maximum
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """The paper's QMLE (Section 2.2), and what inference needs to know of the search.
 
-    Nothing here depends on the basis in which the likelihood was computed, whose signs differ
-    between processors. So it can be saved.
+    Nothing here depends on the basis Q, whose signs differ between processors. So it can be saved.
 
     Attributes
     ----------
@@ -25,11 +139,12 @@ class Estimate:
     values : dict
         The free parameters by name, with those that they determine.
     axes : ndarray
-        Directions in the free parameters, scaled to their distance from the boundary.
+        p x p, for p free parameters. Each column is a direction in them, and is shorter the nearer
+        the boundary lies that way. Along these the information is well conditioned.
     information : ndarray
-        Minus the Hessian along `axes` and in sigma2, with beta profiled out.
+        (p + 1) x (p + 1): minus the Hessian along `axes` and in sigma2, with beta profiled out.
     slopes : ndarray
-        f' at the points where the determinant needs it, in the order that it lists them.
+        f' at the points where the determinant needs f, in the order that it lists them.
     ends, inner_ends : tuple of float
         Outer and inner bounds on W's extreme eigenvalues.
     converged, on_boundary, iterations
@@ -56,17 +171,87 @@ class Estimate:
 
     @property
     def point(self) -> Point:
-        """All the parameters but beta and sigma2."""
+        """The estimates of all parameters but beta and sigma2, by name, restricted ones too."""
         return Point(self.values)
 
     @property
     def theta(self) -> Theta:
-        """Lambda, gamma and rho."""
+        """The estimates of lambda, gamma and rho, restricted ones too."""
         return self.point.theta
 
     @property
     def identified(self) -> bool:
-        """Whether the information is positive definite."""
+        """Whether the information is positive definite, as standard errors need it to be.
+
+        It is scaled to a unit diagonal first, so that the test does not depend on units.
+        """
         size = np.sqrt(np.abs(self.information.diagonal())) + 1e-150
-        unit = self.information / size / size[:, None]
-        return bool(np.isfinite(unit).all() and np.linalg.eigvalsh(unit)[0] > 1e-10)
+        scaled = self.information / size / size[:, None]
+        return bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > 1e-10)
+
+
+def _check_rank_after_first_period(problem: Problem, logdet: LogDet) -> None:
+    """Raise `ModelError` if conditioning on the first period makes the regressors collinear.
+
+    The conditional likelihood sees only the T - 1 filtered periods, so a full set of period dummies
+    is one too many. ``X' Sigma^-1 X`` is then singular at every theta, and any one theta shows it.
+    """
+    k = problem.n_beta
+    if not k:
+        return
+    anywhere = problem.parameters.free(np.ones(len(problem.parameters)), logdet.spectrum.ends)
+    if np.linalg.eigvalsh(problem.evaluate(anywhere).gram[:k, :k])[0] < 1e-12:
+        raise ModelError(
+            "The regressors are collinear without the first period, which "
+            "initial='conditional' leaves out: there is room for one period dummy fewer. "
+            "Drop some regressors."
+        )
+
+
+def _search_at_uneven_dates(
+    problem: Problem,
+    logdet: LogDet,
+    start: np.ndarray | None,
+    maxiter: int,
+    report: Callable[[], None],
+) -> Maximum:
+    """Return the highest peak in gamma (and any phi) when the dates are unevenly spaced.
+
+    The grid scan for other peaks assumes even steps, so this climbs from each of several starting
+    values. Beside a very short interval d the correlation ``gamma**d``, and with it the likelihood,
+    all but jumps at gamma = 0. So that edge is searched on its own, and is preferred in a tie.
+    """
+    likelihood = problem.likelihood
+    starts = problem.parameters.starts(logdet.spectrum.ends)
+    if start is not None:
+        starts.insert(0, start)
+    if not maxiter:
+        return search.search(likelihood, logdet, starts[0], maxiter, report)
+
+    independent = replace(problem.structure, dependence=DEPENDENCE["none"])
+    edge = replace(likelihood, structure=independent)
+    best = search.search(edge, logdet, None if edge.parameters else np.zeros(0), maxiter)
+    best = replace(best, free=np.append(0.0, best.free))
+    for free in starts:
+        peak = search.search(likelihood, logdet, free, maxiter, report)
+        if problem.evaluate(peak.free).profile > problem.evaluate(best.free).profile + 1e-6:
+            best = peak
+    return best
+
+
+def _with_positive_signs(
+    problem: Problem, logdet: LogDet, maximum: Maximum, maxiter: int, report: Callable[[], None]
+) -> Maximum:
+    """Return, of peaks that the gaps make equally high, the one with positive dependence.
+
+    Some patterns of gaps leave the sign of gamma or lambda unidentified. The search may have ended
+    at either peak. If it is the negative one, the signs are changed and the climb is run again from
+    there, which also makes the log-determinants exact at the new point.
+    """
+    parameters = problem.parameters
+    reflected = parameters.pick(upright(parameters.at(maximum.free), problem.unidentified_signs))
+    if (reflected == maximum.free).all():
+        return maximum
+    logdet.widen(parameters.spatial_coefficients(reflected))
+    again = search.search(problem.likelihood, logdet, reflected, maxiter, report)
+    return replace(again, iterations=maximum.iterations + again.iterations)

@@ -1,30 +1,48 @@
-"""The quasi log-likelihood, equation (4): a determinant in closed form, and quadratic forms.
+"""The quasi log-likelihood, equation (4), with beta and sigma2 profiled out.
 
-    llf = -nobs/2 log(2 pi sigma2) + (half the log-determinant of the precision) - H / (2 sigma2)
+For errors with the covariance ``sigma2 Sigma`` and `nobs` observations::
 
-Given the other parameters, beta is generalised least squares and ``sigma2 = H / nobs`` (Section
-4.2), so both are profiled out by one Cholesky factorisation of the small matrix G.
+    llf = -nobs/2 log(2 pi sigma2) + log det(Sigma^-1)/2 - H / (2 sigma2)
+
+The columns are ``Z = [Q r]``: an orthonormal basis of the k regressors, and the least squares
+residual. The residual of any beta is ``Z v`` for a vector v, its `residual_coef`, whose last entry
+is 1. So the paper's H is ``v'Gv``, where ``G = Z' Sigma^-1 Z`` (`gram`) is only (k + 1) x (k + 1).
+One Cholesky factorisation of G gives the generalised least squares v, and ``sigma2 = H / nobs``
+(Section 4.2). What is left, the *profile*, is a function of the *free* parameters: theta =
+(lambda, gamma, rho) or what a restriction leaves of it, and any delta and phi.
+
+A `Likelihood` holds what one pass over the data gave. An `Evaluation` is its value at one *point*
+of the parameters. Each parameter there is a `Jet`, a number with its first and second derivatives
+in p variables of the caller's choice, so all derivatives are in those variables. The determinant
+is a sum of values of ``f(c) = log det(I - cW)``, which a `Spectrum` supplies.
+
+In the paper's case G is the one `MomentForm`. Three things may be added to that:
+
+- *Latent* values (gaps and unit effects) are integrated out. That adds further *forms*: terms of G,
+  each with a term of the determinant.
+- Time effects may be the first columns of Q. They are integrated out too, which takes half the
+  log-determinant of their block of G from the likelihood.
+- A spatial lag is the last column of Q. Its entry in v is not profiled out, but is a linear
+  function of the free parameter delta.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dpotrs, dtrtri
 
 from stqmle.core.latent.interface import Latent
-from stqmle.core.moments import Form, MomentForm, moments
+from stqmle.core.moments import Form, MomentForm
 from stqmle.core.parameters import Parameters, Point
 from stqmle.core.process import Determinant
 from stqmle.core.structure import Structure
-from stqmle.design.regression import Regression
-from stqmle.linalg.jet import Jet, jacobian, values
+from stqmle.linalg.jet import Jet, jacobian
 from stqmle.linalg.spectrum import Spectrum
-from stqmle.linalg.weight_matrix import WeightMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +52,21 @@ class Likelihood:
     Attributes
     ----------
     structure : Structure
-        Which likelihood it is.
+        Which model it is.
     n_units, n_periods, nobs : int
         N, T, and the number of observations or contrasts.
     complete : MomentForm
-        The quadratic form of a complete panel without effects.
-    latent : Latent
-        The gaps and unit effects.
-    others : tuple of Form
-        Their terms, or what a cheaper likelihood has in their place.
+        The quadratic form of a complete panel without effects: equation (10).
+    latent : Latent or None
+        The gaps and unit effects, if there are any.
+    latent_forms : tuple of Form
+        What integrating them out adds, or what a surrogate has in its place.
     share : float
-        How much of the closed-form determinant counts; less than all only in a sketch.
+        How much of the closed-form determinant counts; less than all only in `approximated`.
     n_time_columns : int
-        How many of the first columns are integrated out, and not merely profiled out.
-    ties : tuple
-        For each of the last columns of Q whose coefficient is a free parameter: that parameter's
-        name, and the intercept and slope of the column's entry in the `Evaluation.residual_coef`.
+        How many of the first columns are time effects.
+    lag_column : tuple of float or None
+        With a spatial lag, ``(c0, c1)`` for which its entry in v is ``c0 + c1 delta``.
     """
 
     structure: Structure
@@ -57,240 +74,305 @@ class Likelihood:
     n_periods: int
     nobs: int
     complete: MomentForm
-    latent: Latent = field(default_factory=Latent)
+    latent: Latent | None = None
     latent_forms: tuple[Form, ...] = ()
     share: float = 1.0
     n_time_columns: int = 0
-    ties: tuple[tuple[str, float, float], ...] = ()
+    lag_column: tuple[float, float] | None = None
 
     @classmethod
-    def of_moments(cls, found: np.ndarray, structure: Structure, n: int, t: int) -> Likelihood:
-        """Return the likelihood of `n` units and `t` periods, with nothing latent."""
-        form = MomentForm(found, structure.moment_weights(t))
+    def of_moments(cls, moments: np.ndarray, structure: Structure, n: int, t: int) -> Likelihood:
+        """Return the likelihood of a complete panel of `n` units and `t` periods.
+
+        `moments` is 13 x (k + 1) x (k + 1): the cross-products of which G is a weighted sum.
+        """
+        form = MomentForm(moments, structure.moment_weights(t))
         return cls(structure, n, t, n * (t - structure.periods_lost), form)
-
-    @classmethod
-    def build(cls, regression: Regression, W: WeightMatrix, structure: Structure) -> Likelihood:
-        """Return the likelihood of a regression, in one pass over the data."""
-        design, names = regression.design, structure.lag.names
-        found, latent = moments(design, W.matrix), structure.latent(design, W)
-        plain = cls.of_moments(found, structure, design.n_units, design.n_periods)
-        tied = slice(len(regression.kept) - len(names), None)
-        ties = zip(
-            names, regression.offset[tied], -regression.triangle.diagonal()[tied], strict=True
-        )
-        return replace(
-            plain,
-            nobs=plain.nobs
-            - len(design.gaps)
-            - structure.periods.count(design.gaps, structure.unit_effects.periods_lost),
-            latent=latent,
-            latent_forms=latent.forms,
-            n_time_columns=regression.effects.n_time_columns,
-            ties=tuple(ties),
-        )
 
     @property
     def parameters(self) -> Parameters:
-        """The parameters that are not profiled out."""
+        """The free parameters, which the profile is a function of, and their region."""
         return self.structure.parameters
 
-    @property
-    def _if_complete(self) -> int:
-        return self.n_units * (self.n_periods - self.structure.periods_lost)
-
-    def surrogates(self) -> list[Likelihood]:
-        """Return cheaper likelihoods, each with its maximum nearer to this one's."""
-        return [
-            replace(
-                self,
-                latent_forms=forms,
-                nobs=self.nobs if forms else self._if_complete - self.n_time_columns,
-            )
-            for forms in self.latent.surrogates
-        ]
-
-    def sketched(self, form: MomentForm) -> Likelihood:
-        """Return the likelihood in which regressors of `form` stand in for the latent block.
-
-        Each gap is taken to remove an equal share of the determinant.
-        """
-        share = self.nobs / self._if_complete
-        return replace(
-            self, complete=form, latent=Latent(), latent_forms=(), share=share, n_time_columns=0
-        )
-
     def determinant(self, point: Point) -> Determinant:
-        """Return the part of the determinant that has a closed form."""
+        """Return the part of ``log det(Sigma^-1) / 2`` that is a sum of values of f."""
         return self.structure.determinant(point, self.n_units, self.n_periods) * self.share
 
     def points(self, free: np.ndarray) -> list[float]:
-        """Return where f is needed."""
-        closed = self.determinant(self.parameters.point(Jet.variables(free)))
-        return [c.value for weight, c in closed.points if weight]
+        """Return each c at which these `free` parameters need f(c), so that it can be made exact.
+
+        In the paper's model they are lambda, ``(lambda + rho)/(1 - gamma)`` and
+        ``(lambda - rho)/(1 + gamma)``.
+        """
+        determinant = self.determinant(self.parameters.point(Jet.variables(free)))
+        return [c.value for weight, c in determinant.points if weight]
 
     def at(self, free: Sequence[Jet], spectrum: Spectrum) -> Evaluation:
-        """Evaluate at the free parameters; raise LinAlgError where that cannot be done."""
+        """Evaluate at the `free` parameters, with f from `spectrum`.
+
+        Raise LinAlgError if a precision matrix is not positive definite there.
+        """
         return Evaluation(self, self.parameters.point(free), spectrum)
 
     def in_logits(self, spectrum: Spectrum) -> Callable[[np.ndarray], Evaluation]:
-        """Return `at` as a function of the logits of a point of the unit cube."""
+        """Return the objective that Newton's method climbs: `at`, without constraints.
+
+        The stationary region is mapped onto the unit cube, and the argument is the logit of each
+        coordinate there. The derivatives are in those logits.
+        """
         return lambda logits: self.at(self.parameters.from_logits(logits, spectrum.ends), spectrum)
+
+    @property
+    def _nobs_if_complete(self) -> int:
+        """The number of observations or contrasts that there would be without gaps."""
+        return self.n_units * (self.n_periods - self.structure.periods_lost)
+
+    def surrogates(self) -> list[Likelihood]:
+        """Return cheaper likelihoods to climb first, each with its peak nearer to this one's.
+
+        Latent values can cost a factorisation at every step, so the early steps are taken with
+        their forms left out or approximated. Without those forms the gaps count as observations.
+        """
+        if self.latent is None:
+            return []
+        with_gaps = self._nobs_if_complete - self.n_time_columns
+        return [
+            replace(self, latent_forms=forms, nobs=self.nobs if forms else with_gaps)
+            for forms in self.latent.surrogates
+        ]
+
+    def approximated(self, form: MomentForm) -> Likelihood:
+        """Return a likelihood with nothing latent, cheap enough to scan a grid for other peaks.
+
+        In `form`, a few regressors stand in for the gap values and effects. The determinant is
+        the complete panel's, times the share of the observations that are there.
+        """
+        share = self.nobs / self._nobs_if_complete
+        return replace(
+            self, complete=form, latent=None, latent_forms=(), share=share, n_time_columns=0
+        )
 
 
 class Evaluation:
-    """The likelihood at one point. Derivatives are in the variables that the point was given in."""
+    """The likelihood at one point. Derivatives are in the variables that the point was given in.
+
+    Attributes
+    ----------
+    point : Point
+        The parameters, as jets.
+    gram : ndarray
+        G.
+    logdet : float
+        ``log det(Sigma^-1) / 2``, with all that latent values and time effects add.
+    slopes : ndarray
+        f' at each point where the determinant needs f.
+    n_beta : int
+        How many of the first entries of v are profiled out.
+    """
 
     def __init__(self, likelihood: Likelihood, point: Point, spectrum: Spectrum) -> None:
-        self.point, self.nobs, self._complete = point, likelihood.nobs, likelihood.complete
-        closed = likelihood.determinant(point)
-        self._closed = closed.rest
-        found = {c: spectrum.logdet(c) for c in {c.value for _, c in closed.points}}
-        for weight, c in closed.points:
-            self._closed += weight * c.through(*found[c.value])
-        self.slopes = np.array([found[c.value][1] for _, c in closed.points])
-        self._terms = [form.at(point) for form in (likelihood.complete, *likelihood.latent_forms)]
-        self.gram = np.sum([term.gram for term in self._terms], axis=0)
-        self._n_time_columns, self.n_beta = (
-            likelihood.n_time_columns,
-            len(self.gram) - 1 - len(likelihood.ties),
-        )
-        self._tied = [point[name] * slope + offset for name, offset, slope in likelihood.ties]
-        self._tie_slopes = np.array([slope for *_, slope in likelihood.ties])
-        self.logdet = self._closed.value + sum(term.logdet for term in self._terms)
+        self.point, self.nobs = point, likelihood.nobs
+        self._complete = likelihood.complete
+
+        # The determinant: rest + sum of weight * f(c). A separable model has one c three times.
+        determinant = likelihood.determinant(point)
+        f = {c: spectrum.logdet(c) for c in {c.value for _, c in determinant.points}}
+        self._closed_form = determinant.rest
+        for weight, c in determinant.points:
+            self._closed_form += weight * c.through(*f[c.value])
+        self.slopes = np.array([f[c.value][1] for _, c in determinant.points])
+
+        # The quadratic form: equation (10), and what any latent values add.
+        self._forms = [form.at(point) for form in (likelihood.complete, *likelihood.latent_forms)]
+        self.gram = np.sum([form.gram for form in self._forms], axis=0)
+        self.logdet = self._closed_form.value + sum(form.logdet for form in self._forms)
+
+        self.n_beta = len(self.gram) - 1
+        self._lag_entry: Jet | None = None
+        if likelihood.lag_column is not None:
+            intercept, self._lag_slope = likelihood.lag_column
+            self._lag_entry = point["delta"] * self._lag_slope + intercept
+            self.n_beta -= 1
+
+        self._n_time_columns = likelihood.n_time_columns
         if self._n_time_columns:
             self.logdet -= float(np.log(self.root.diagonal()[: self._n_time_columns]).sum())
 
-    def logdet_jet(self, precise: bool = True) -> Jet:
-        """Return half the log-determinant of the precision."""
-        latent_forms = (term.logdet_jet(precise) for term in self._terms if term.logdet_jet)
-        return sum(latent_forms, self._closed) + self.time_columns_logdet()
-
-    def time_columns_logdet(self) -> Jet:
-        """Return the derivatives of what the hidden columns add to `logdet`."""
-        size, total = self._n_time_columns, Jet.constant(0.0, len(self._closed.grad))
-        if not size:
-            return total
-        # With V'GV = I in their block, d log det G = tr(V' dG V), and so on.
-        columns = np.zeros((len(self.gram), size))
-        columns[:size] = dtrtri(self.root[:size, :size], lower=1)[0].T
-        moved = np.zeros(())
-        for term in self._terms:
-            (jet, slopes), inner = term.slopes_of(columns), [self.point[n] for n in term.reads]
-            total, moved = total + jet.of(inner), moved + np.tensordot(slopes, jacobian(inner), 1)
-        turned = np.tensordot(columns, moved, (0, 1)).reshape(size * size, len(total.grad))
-        return Jet(0.0, -total.grad / 2, (turned.T @ turned - total.hess) / 2)
-
-    def _at_fixed(self, v: np.ndarray) -> tuple[Jet, np.ndarray]:
-        total, moved = Jet.constant(0.0, len(self._closed.grad)), np.zeros(())
-        for term in self._terms:
-            (jet, slopes), inner = term.slopes(v), [self.point[name] for name in term.reads]
-            total, moved = total + jet.of(inner), moved + slopes @ jacobian(inner)
-        return total, moved
-
-    def quadratic(self, v: np.ndarray) -> tuple[Jet, np.ndarray]:
-        """Return ``v'Gv``, and the derivative of ``Gv``; v's tied entries follow the point."""
-        total, moved = self._at_fixed(v)
-        for j, tied in enumerate(self._tied, self.n_beta):
-            step, row = tied - tied.value, Jet(self.gram[j] @ v, moved[j], 0 * tied.hess)
-            total += step * (2 * row + step * self.gram[j, j])
-            moved = moved + np.outer(self.gram[j], tied.grad)
-        return total, moved
-
-    def loglike(self, squares: float, sigma2: float) -> float:
-        """Return the log-likelihood, given the quadratic form of the errors."""
-        return self.logdet - (self.nobs * math.log(2 * math.pi * sigma2) + squares / sigma2) / 2
+    # Profiling out beta and sigma2.
 
     @cached_property
     def root(self) -> np.ndarray:
-        """The lower Cholesky factor of G."""
+        """The lower Cholesky factor of G. Its leading block is that of ``Q' Sigma^-1 Q``."""
         return np.linalg.cholesky(self.gram)
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
-        size = len(right)
-        return dpotrs(self.root[:size, :size], right, lower=1)[0] if right.size else right
+        """Return ``G[:m, :m]^-1 right`` for a `right` with m rows: the normal equations of GLS."""
+        m = len(right)
+        return dpotrs(self.root[:m, :m], right, lower=1)[0] if right.size else right
 
     def completed(self, tail: np.ndarray) -> np.ndarray:
-        """Return the v that ends in `tail`, and before that minimises ``v'Gv``."""
-        size = len(self.gram) - len(tail)
-        return np.concatenate([-self._solve(self.gram[:size, size:] @ tail), tail])
+        """Return the v that minimises ``v'Gv`` among those whose last entries are `tail`.
+
+        This is generalised least squares for the first m coefficients, with the others held:
+        ``v[:m] = -G[:m, :m]^-1 G[:m, m:] tail``. `tail` may have several columns.
+        """
+        m = len(self.gram) - len(tail)
+        return np.concatenate([-self._solve(self.gram[:m, m:] @ tail), tail])
 
     @cached_property
     def residual_coef(self) -> np.ndarray:
-        """The v, ending in 1, that gives the generalised least squares residual."""
-        return self.completed(np.append(values(self._tied), 1.0))
-
-    def residual_coef_jacobian(self) -> np.ndarray:
-        """Return the derivatives of `residual_coef`."""
-        moved = self.quadratic(self.residual_coef)[1]
-        tied = [each.grad for each in self._tied]
-        return np.vstack([-self._solve(moved[: self.n_beta]), *tied, np.zeros(moved.shape[1])])
-
-    @property
-    def lag_derivative(self) -> np.ndarray:
-        """The derivative of `residual_coef` in each parameter that is tied to a column."""
-        return self.completed(np.eye(len(self._tied) + 1, len(self._tied)) * self._tie_slopes)
+        """The (k + 1,) v for which ``[Q r] @ v`` is the generalised least squares residual."""
+        held = [1.0] if self._lag_entry is None else [self._lag_entry.value, 1.0]
+        return self.completed(np.array(held))
 
     @cached_property
     def sigma2(self) -> float:
-        """The estimate of the innovation variance at this point."""
-        left = self.residual_coef[self.n_beta :] @ self.root[self.n_beta :, self.n_beta :]
-        return float(left @ left / self.nobs)
+        """The estimate ``H / nobs`` of the innovations' variance at this point.
+
+        ``H = |v' root|^2``, and the entries of ``v' root`` that were profiled out are zero. Leaving
+        them out avoids the cancellation in ``v'Gv``.
+        """
+        k = self.n_beta
+        whitened = self.residual_coef[k:] @ self.root[k:, k:]
+        return float(whitened @ whitened / self.nobs)
+
+    def loglike(self, squares: float, sigma2: float) -> float:
+        """Return equation (4) at this point, given the quadratic form H as `squares`."""
+        return self.logdet - (self.nobs * math.log(2 * math.pi * sigma2) + squares / sigma2) / 2
 
     @cached_property
     def profile(self) -> float:
-        """The log-likelihood, maximised over beta and sigma2."""
+        """The log-likelihood at this point, maximised over beta and sigma2."""
         return self.loglike(self.nobs * self.sigma2, self.sigma2)
 
     @property
     def height(self) -> float:
-        """`profile`, less what rounding may have added.
+        """The value that the search compares: `profile`, less what rounding in G may have added.
 
-        Near the boundary whitening can all but remove a regressor, and what is left of it would
-        fit the response by chance.
+        Near the boundary whitening can all but remove a regressor. What rounding leaves of it
+        would fit the response by chance, with a huge coefficient, and make a false peak.
         """
-        error = self._complete.rounding(
-            self._complete.moment_weights.values(self.point.numbers().theta)
-        )
-        return self.profile - float(error @ self.residual_coef**2) / (2 * self.sigma2)
+        weights = self._complete.moment_weights.values(self.point.numbers().theta)
+        error_in_squares = float(self._complete.rounding(weights) @ self.residual_coef**2)
+        return self.profile - error_in_squares / (2 * self.sigma2)
+
+    # Derivatives, in the p variables of the point.
+
+    def logdet_jet(self, precise: bool = True) -> Jet:
+        """Return ``log det(Sigma^-1) / 2`` with its derivatives; only they are meant to be used.
+
+        The latent values' part may come from finite differences. Unless they are to be `precise`,
+        as for standard errors, a cheaper set that is good enough for a Newton step is taken.
+        """
+        of_latent = (form.logdet_jet(precise) for form in self._forms if form.logdet_jet)
+        total = sum(of_latent, self._closed_form)
+        return total + self.time_columns_logdet() if self._n_time_columns else total
+
+    def time_columns_logdet(self) -> Jet:
+        """Return the derivatives of ``-log det(G_m) / 2``, where G_m is the m time columns' block.
+
+        With ``V = root_m^-T``, so that ``V' G_m V = I``, the derivatives of ``log det G_m`` are
+        ``tr(V' G_i V)`` and ``tr(V' G_ij V) - tr(V' G_i V V' G_j V)``, where subscripts are
+        derivatives of G. The jet's value is given as zero.
+        """
+        m, p = self._n_time_columns, len(self._closed_form.grad)
+        columns = np.zeros((len(self.gram), m))
+        columns[:m] = dtrtri(self.root[:m, :m], lower=1)[0].T
+        trace, products = Jet.constant(0.0, p), np.zeros(())  # tr(V'GV), and G_i V
+        for form in self._forms:
+            own_trace, own_products = form.slopes_of(columns)
+            arguments = [self.point[name] for name in form.reads]
+            trace = trace + own_trace.of(arguments)
+            products = products + np.tensordot(own_products, jacobian(arguments), 1)
+        first_order = np.tensordot(columns, products, (0, 1)).reshape(m * m, p)  # V' G_i V
+        return Jet(0.0, -trace.grad / 2, (first_order.T @ first_order - trace.hess) / 2)
+
+    def quadratic(self, v: np.ndarray) -> tuple[Jet, np.ndarray]:
+        """Return ``H = v'Gv`` with its derivatives, and the (k + 1) x p derivative of ``Gv``.
+
+        v is held fixed, but for a lag's entry, which moves with delta.
+        """
+        squares, gv_slopes = Jet.constant(0.0, len(self._closed_form.grad)), np.zeros(())
+        for form in self._forms:
+            own_squares, own_slopes = form.slopes(v)
+            arguments = [self.point[name] for name in form.reads]
+            squares = squares + own_squares.of(arguments)
+            gv_slopes = gv_slopes + own_slopes @ jacobian(arguments)
+        if (entry := self._lag_entry) is not None:
+            # Moving entry j of v by a step adds 2 step (Gv)_j + step^2 G_jj.
+            j, step = self.n_beta, entry - entry.value
+            gv = Jet(self.gram[j] @ v, gv_slopes[j], 0 * entry.hess)
+            squares += step * (2 * gv + step * self.gram[j, j])
+            gv_slopes = gv_slopes + np.outer(self.gram[j], entry.grad)
+        return squares, gv_slopes
 
     @cached_property
     def least_squares(self) -> Jet:
-        """The quadratic form, minimised over beta."""
-        jet, moved = self.quadratic(self.residual_coef)
-        hessian = jet.hess - 2 * moved[: self.n_beta].T @ self._solve(moved[: self.n_beta])
-        return Jet(self.nobs * self.sigma2, jet.grad, hessian)
+        """H minimised over beta, with its derivatives.
+
+        The gradient is that at fixed beta (the envelope theorem). The Hessian loses
+        ``2 M' G_kk^-1 M`` because beta adapts, where M is the derivative of the k normal equations.
+        """
+        squares, gv_slopes = self.quadratic(self.residual_coef)
+        normal_slopes = gv_slopes[: self.n_beta]
+        hessian = squares.hess - 2 * normal_slopes.T @ self._solve(normal_slopes)
+        return Jet(self.nobs * self.sigma2, squares.grad, hessian)
 
     def profile_jet(self) -> Jet:
-        """Return `profile` up to a constant, with its derivatives."""
+        """Return the profile's gradient and Hessian for a Newton step, as a jet.
+
+        Up to a constant the profile is ``log det(Sigma^-1)/2 - nobs/2 log H``.
+        """
         return self.logdet_jet(precise=False) - self.nobs / 2 * self.least_squares.log()
 
     def information(self) -> np.ndarray:
-        """Return minus the Hessian in (the point's variables, sigma2), with beta profiled out."""
+        """Return the (p + 1) x (p + 1) observed information of the p variables and sigma2.
+
+        It is minus the Hessian of equation (4), with beta profiled out, at the estimate of sigma2.
+        """
         squares, sigma2 = self.least_squares, self.sigma2
-        found = np.pad(squares.hess / (2 * sigma2) - self.logdet_jet().hess, (0, 1))
-        found[-1] = found[:, -1] = np.append(-squares.grad, self.nobs) / (2 * sigma2**2)
-        return found
+        information = np.pad(squares.hess / (2 * sigma2) - self.logdet_jet().hess, (0, 1))
+        with_sigma2 = np.append(-squares.grad, self.nobs) / (2 * sigma2**2)
+        information[-1] = information[:, -1] = with_sigma2
+        return information
 
     def derivatives(self, v: np.ndarray, sigma2: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the score and Hessian in (Q's coefficients, the point's variables, sigma2)."""
-        squares, moved = self.quadratic(v)
-        n = self.n_beta
-        pull, jet = (self.gram @ v)[:n] / sigma2, self.logdet_jet() - squares / (2 * sigma2)
-        last = np.concatenate(
-            [
-                -pull,
-                squares.grad / (2 * sigma2),
-                [(self.nobs / 2 - squares.value / sigma2) / sigma2],
-            ]
-        )
-        inner = np.block(
-            [
-                [-self.gram[:n, :n] / sigma2, moved[:n] / sigma2],
-                [moved[:n].T / sigma2, jet.hess],
-            ]
-        )
-        hessian = np.pad(inner, (0, 1))
-        hessian[-1] = hessian[:, -1] = last / sigma2
-        excess = (squares.value / sigma2 - self.nobs) / (2 * sigma2)
-        return np.concatenate([pull, jet.grad, [excess]]), hessian
+        """Return the score and the Hessian of equation (4), with nothing profiled out.
+
+        They are taken at the residual ``[Q r] @ v`` and at `sigma2`, in this order: Q's k
+        coefficients (which enter v with a minus sign), the point's p variables, and sigma2.
+        """
+        k = self.n_beta
+        squares, gv_slopes = self.quadratic(v)
+        in_point = self.logdet_jet() - squares / (2 * sigma2)
+        beta_score = (self.gram @ v)[:k] / sigma2
+        sigma2_score = (squares.value / sigma2 - self.nobs) / (2 * sigma2)
+
+        mixed = gv_slopes[:k] / sigma2
+        hessian = np.block([[-self.gram[:k, :k] / sigma2, mixed], [mixed.T, in_point.hess]])
+        hessian = np.pad(hessian, (0, 1))
+        corner = (self.nobs / 2 - squares.value / sigma2) / sigma2
+        with_sigma2 = np.concatenate([-beta_score, squares.grad / (2 * sigma2), [corner]]) / sigma2
+        hessian[-1] = hessian[:, -1] = with_sigma2
+        return np.concatenate([beta_score, in_point.grad, [sigma2_score]]), hessian
+
+    def residual_coef_jacobian(self) -> np.ndarray:
+        """Return the (k + 1) x p derivative of the generalised least squares v.
+
+        It comes from differentiating the normal equations. A surrogate for the latent values
+        uses it to stay accurate as the parameters move away from this point.
+        """
+        _, gv_slopes = self.quadratic(self.residual_coef)
+        of_lag = [] if self._lag_entry is None else [self._lag_entry.grad]
+        of_response = np.zeros(gv_slopes.shape[1])
+        return np.vstack([-self._solve(gv_slopes[: self.n_beta]), *of_lag, of_response])
+
+    @property
+    def lag_derivative(self) -> np.ndarray:
+        """The derivative of v in delta, as one column; no column if the model has no lag.
+
+        beta adapts to delta, so through this the error in delta enters beta's covariance.
+        """
+        if self._lag_entry is None:
+            return np.zeros((len(self.gram), 0))
+        return self.completed(np.array([[self._lag_slope], [0.0]]))

@@ -88,7 +88,7 @@ def _sketch(likelihood: Likelihood, peak: np.ndarray, v: np.ndarray, ends: Ends)
         basis[:-1, :-1] = np.linalg.qr(changes.T[:-1])[0]
     basis[:, -1] = v
     form = MomentForm(basis.T @ form.moments @ basis, form.moment_weights)
-    if not likelihood.latent_forms:
+    if likelihood.latent is None:
         # Combinations of the columns no longer have the time effects first.
         n_time_columns = likelihood.n_time_columns if len(v) <= _MAX_COLUMNS else 0
         return replace(likelihood, complete=form, n_time_columns=n_time_columns)
@@ -96,7 +96,7 @@ def _sketch(likelihood: Likelihood, peak: np.ndarray, v: np.ndarray, ends: Ends)
     if likelihood.nobs <= FEW_OBSERVATIONS:  # then gaps can help to fit a corner almost exactly
         few = np.vstack([few, _free(parameters, corners(len(peak), 8.0), ends)])
     form = likelihood.latent.as_regressors(form, basis, [*map(parameters.at, few)])
-    return likelihood.sketched(form)
+    return likelihood.approximated(form)
 
 
 def _grid_peaks(sketch: Likelihood, spectrum: Spectrum) -> np.ndarray:

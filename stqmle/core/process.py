@@ -293,11 +293,14 @@ class InitialCondition:
         rest = n / 2 * ((1 - gamma).log() + (1 + gamma).log())
         return Determinant(rest, [(0.5, a), (0.5, b), (t - 1, lam)])
 
-    def check(self, dependence: Dependence, W: WeightMatrix, gaps: Gaps, others: list[str]) -> None:
-        """Raise `ModelError` if there is no exact likelihood; `others` are further remedies."""
+    def check(
+        self, dependence: Dependence, W: WeightMatrix, gaps: Gaps, may_condition: bool
+    ) -> None:
+        """Raise `ModelError` if there is no exact likelihood."""
         if not W.is_symmetric and not dependence.separable:
             by_rows = W.degree is not None
-            remedies = ["dependence='separable' or 'spatial'", "dependence='none'", *others]
+            remedies = ["dependence='separable' or 'spatial'", "dependence='none'"]
+            remedies += ["initial='conditional'"] if may_condition else []
             remedies += ["variance='degree'", "transform='symmetric'"] if by_rows else []
             raise ModelError(
                 f"W is asymmetric{' (row-standardised)' if by_rows else ''}, so with dependence="
@@ -323,7 +326,9 @@ class ConditionalOnFirst(InitialCondition):
         """Return that of `n` units in `t` periods: ``(T - 1) log det S``."""
         return Determinant(point["gamma"] * 0.0, [(t - 1, point["lambda"])])
 
-    def check(self, dependence: Dependence, W: WeightMatrix, gaps: Gaps, others: list[str]) -> None:
+    def check(
+        self, dependence: Dependence, W: WeightMatrix, gaps: Gaps, may_condition: bool
+    ) -> None:
         """Raise `ModelError` if the period that is conditioned on has gaps."""
         if lost := len(gaps.units(0)):
             raise ModelError(

@@ -77,7 +77,9 @@ class _Search:
     ) -> None:
         self.likelihood, self.parameters, self.logdet = likelihood, likelihood.parameters, logdet
         self.maxiter, self.report, self.steps = maxiter, report, 0
-        self.adaptive_surrogate = likelihood.latent.adaptive_surrogate() if maxiter else None
+        self.adaptive_surrogate = (
+            likelihood.latent.adaptive_surrogate() if maxiter and likelihood.latent else None
+        )
         self.guided = (
             replace(likelihood, latent_forms=(self.adaptive_surrogate,))
             if self.adaptive_surrogate

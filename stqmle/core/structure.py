@@ -1,6 +1,15 @@
-"""Which likelihood is meant: a dependence, a start, unit and time effects, and a lag.
+"""Which model is meant: the options of `stqmle.qmle`, checked once and held in one object.
 
-Everything above the core asks a `Structure` or its parts, and tests no option.
+The paper's model is ``y_t = X_t beta + u_t`` with ``S u_t = R u_{t-1} + v_t``, where
+``S = I - lambda W``, ``R = gamma I + rho W`` and the first errors are stationary. It is the default
+`Structure`. The options change it in five ways: a restriction on theta = (lambda, gamma, rho),
+another treatment of the first period, unit effects, time effects, and a spatial lag
+``delta W y_t``. `stqmle.core.variants` has the last three.
+
+A structure holds no data. It says what the choices imply: which parameters there are, how many
+observations count, the part of the log-determinant that has a closed form, and which combinations
+have no exact likelihood. N is the number of units, T that of periods, and a gap is an unobserved
+cell.
 """
 
 from __future__ import annotations
@@ -8,183 +17,226 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from stqmle.core.dependence import Dependence, Uneven
-from stqmle.core.latent.interface import Latent
-from stqmle.core.latent.latent_values import Loadings
-from stqmle.core.latent.marginal import Marginal
-from stqmle.core.latent.serial.block import Serial
+from stqmle.core.dependence import DEPENDENCE, Dependence, Uneven
 from stqmle.core.moments import MomentWeights
 from stqmle.core.parameters import Parameters, Point
 from stqmle.core.process import INITIAL_CONDITIONS, Determinant, InitialCondition
-from stqmle.core.variants.spatial_lag import LAGS, Lag
-from stqmle.core.variants.time_effects import (
-    TIME_EFFECTS,
-    LatentTimeEffects,
-    NoTimeEffects,
-    is_long,
-)
-from stqmle.core.variants.unit_effects import (
-    FixedEffects,
-    RandomEffects,
-    SpatialEffects,
-    UnitEffects,
-)
+from stqmle.core.variants import spatial_lag as lag
+from stqmle.core.variants.unit_effects import UNIT_EFFECTS, UnitEffects
 from stqmle.design.gaps import Gaps
-from stqmle.design.matrix import Design
-from stqmle.design.terms import Terms
-from stqmle.errors import ModelError
+from stqmle.errors import ModelError, check_choice
 from stqmle.linalg.logdet import LogDet, log_determinant
 from stqmle.linalg.weight_matrix import WeightMatrix
 
-UNIT_EFFECTS: dict[bool | str, UnitEffects] = {
-    each.option: each for each in (UnitEffects(), FixedEffects(), RandomEffects(), SpatialEffects())
+OPTIONS: dict[str, Any] = {
+    "dependence": DEPENDENCE,
+    "transform": (None, "symmetric", "row"),
+    "variance": ("constant", "degree"),
+    "initial": INITIAL_CONDITIONS,
+    "unit_effects": UNIT_EFFECTS,
+    "time_effects": (False, True),
+    "spatial_lag": (False, True),
 }
+"""The arguments of `stqmle.qmle` that choose the likelihood, and the values that each may take."""
+
+_USE_STATIONARY = (
+    "Use initial='stationary', with a symmetric W, with transform='row' and variance='degree', or "
+    "with dependence='separable'."
+)
 
 
 @dataclass(frozen=True)
 class Structure:
-    """The parts of a model that its likelihood depends on. The defaults are the paper's."""
+    """The choices that a likelihood depends on. The defaults are the paper's.
 
-    dependence: Dependence
+    Attributes
+    ----------
+    dependence, initial, unit_effects
+        The object that stands for each of these options.
+    transform, variance, time_effects, spatial_lag
+        These options as `stqmle.qmle` takes them.
+    """
+
+    dependence: Dependence = DEPENDENCE["full"]
+    transform: str | None = None
+    variance: str = "constant"
     initial: InitialCondition = INITIAL_CONDITIONS["stationary"]
     unit_effects: UnitEffects = UNIT_EFFECTS[False]
-    periods: NoTimeEffects = TIME_EFFECTS[False]
-    lag: Lag = LAGS[False]
+    time_effects: bool = False
+    spatial_lag: bool = False
 
-    @cached_property
-    def parameters(self) -> Parameters:
-        """The parameters that the search runs over."""
-        return Parameters((self.lag, self.dependence, *self.unit_effects.blocks))
+    @classmethod
+    def from_options(cls, **options: Any) -> Structure:
+        """Return the model that some of `OPTIONS` ask for; raise `InputError` for a bad value."""
+        fields = {}
+        for name, value in options.items():
+            choices = OPTIONS[name]
+            if isinstance(value, np.bool_) and False in choices:
+                value = bool(value)
+            check_choice(name, value, choices)
+            fields[name] = choices[value] if isinstance(choices, dict) else value
+        return cls(**fields)
 
     @property
-    def uses_w(self) -> bool:
-        """Whether W enters the likelihood."""
-        return self.dependence.spatial or bool(self.lag.names)
+    def options(self) -> dict[str, Any]:
+        """The arguments of `stqmle.qmle` that give this model, as they are shown and saved."""
+        return {
+            "dependence": self.dependence.name,
+            "transform": self.transform,
+            "variance": self.variance,
+            "initial": self.initial.name,
+            "unit_effects": self.unit_effects.option,
+            "time_effects": self.time_effects,
+            "spatial_lag": self.spatial_lag,
+        }
+
+    def with_options(self, **changes: Any) -> Structure:
+        """Return the model with some options changed, for a refit or an auxiliary regression."""
+        return Structure.from_options(**self.options | changes)
 
     def at_times(self, times: np.ndarray | None) -> Structure:
-        """Return the model for periods at these `Terms.times`, which matter only to gamma."""
+        """Return the model for periods at the (T,) uneven `times`; None means even steps.
+
+        The spacing matters only if gamma links the periods. The errors are then an AR(1) in
+        continuous time, whose likelihood is built for independent units alone.
+        """
         dependence = self.dependence
         if times is None or not dependence.temporal:
             return self
         if self.uses_w:
-            lag = " with spatial_lag=True" * self.lag.option
+            with_lag = " with spatial_lag=True" if self.spatial_lag else ""
             raise ModelError(
-                f"The dates are unevenly spaced, and dependence={dependence.name!r}{lag} needs "
-                "evenly spaced ones, as it links both periods and neighbours. Use "
+                f"The dates are unevenly spaced, and dependence={dependence.name!r}{with_lag} "
+                "needs evenly spaced ones, as it links both periods and neighbours. Use "
                 "dependence='temporal' without a spatial lag, or 'spatial' or 'none'; or average "
                 "the data to regular periods."
             )
         return replace(self, dependence=Uneven(dependence.name, dependence.names, times))
 
-    def for_length(self, terms: Terms, scale: np.ndarray, latent: bool | None) -> Structure:
-        """Return the model with any time effects `latent` or as columns; by default the cheaper."""
-        if not self.periods.option:
-            return self
-        if latent is None:  # the sparse equations assume even steps
-            even = self.dependence.times is None
-            latent = even and is_long(terms, self.unit_effects.per_unit, self.uses_w)
-        return replace(self, periods=LatentTimeEffects(scale) if latent else TIME_EFFECTS[True])
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The parameters that the search runs over: any delta, the free part of theta, any phi."""
+        delta = (lag.LagCoefficient(),) if self.spatial_lag else ()
+        return Parameters((*delta, self.dependence, *self.unit_effects.blocks))
+
+    @property
+    def lag_names(self) -> tuple[str, ...]:
+        """The free parameters that are also coefficients of columns: ``("delta",)``, or none."""
+        return lag.LagCoefficient.names if self.spatial_lag else ()
+
+    @property
+    def uses_w(self) -> bool:
+        """Whether W enters the likelihood, through the errors or through a lag."""
+        return self.dependence.spatial or bool(self.spatial_lag)
 
     @property
     def additions(self) -> list[str]:
-        """The options in use that make this more than the paper's model of some contrasts."""
-        used = {
-            "spatial_lag=True": self.lag.option,
-            "time_effects=True": self.periods.option,
+        """The options in use that Theorem 2's covariance does not cover, worded for an error."""
+        in_use = {
+            "spatial_lag=True": self.spatial_lag,
+            "time_effects=True": self.time_effects,
             f"unit_effects={self.unit_effects.option!r}": self.unit_effects.blocks,
             "dependence='temporal' on unevenly spaced dates": self.dependence.times is not None,
         }
-        return [option for option in used if used[option]]
+        return [option for option in in_use if in_use[option]]
 
     @property
     def fixed_effects(self) -> str:
-        """Which effects are fixed: "unit", "time", "unit and time" or ""."""
-        return " and ".join(
-            ["unit"] * self.unit_effects.periods_lost + ["time"] * self.periods.option
-        )
-
-    def extend(self, terms: Terms, W: WeightMatrix) -> tuple[Terms, int]:
-        """Return the design with the columns that the variants add, and how many come first."""
-        wider = self.periods.extend(terms, self.unit_effects.periods_lost)
-        return self.lag.extend(wider, W), len(wider.names) - len(terms.names)
+        """Which effects are fixed, worded for a message: "unit", "time", "unit and time" or ""."""
+        fixed = {"unit": self.unit_effects.periods_lost, "time": self.time_effects}
+        return " and ".join(kind for kind in fixed if fixed[kind])
 
     @property
     def periods_lost(self) -> int:
-        """How many of each unit's observations the likelihood gives up."""
+        """The observations that each unit gives up: 1 to conditioning or a fixed effect, else 0."""
         return self.initial.periods_lost + self.unit_effects.periods_lost
 
     def counts(self, gaps: Gaps) -> np.ndarray:
-        """Count each unit's observations, or contrasts, whose density the likelihood is."""
+        """Return the (N,) number of each unit's observations, or contrasts, in the likelihood."""
         return gaps.n_periods - self.periods_lost - gaps.per_unit()
 
+    def n_time_effects(self, gaps: Gaps) -> int:
+        """Return how many observations the time effects use up.
+
+        That is one for each observed period, but for the overall level if fixed unit effects
+        already hold it.
+        """
+        if not self.time_effects:
+            return 0
+        return len(gaps.periods_seen()) - self.unit_effects.periods_lost
+
     def moment_weights(self, n_periods: int) -> MomentWeights:
-        """Return the weights of the moments in the quadratic form."""
-        return MomentWeights(n_periods, 1 - self.initial.periods_lost)
+        """Return the weights, as functions of theta, that turn the moments into equation (10)."""
+        return MomentWeights(n_periods, first=1 - self.initial.periods_lost)
 
     def determinant(self, point: Point, n: int, t: int) -> Determinant:
-        """Return the part of the determinant that has a closed form."""
-        lag = self.lag.determinant(point, t - self.periods_lost, self.periods.option)
-        return lag + self.unit_effects.determinant(self.initial, self.dependence, point, n, t)
+        """Return half the log-determinant of the precision of `n` units in `t` periods.
+
+        It is that of a complete panel at the parameters `point`, as a sum of values of
+        ``f(c) = log det(I - cW)``. What gaps, random effects and time effects add has no closed
+        form, and is counted with their quadratic forms.
+        """
+        if self.unit_effects.per_unit:
+            errors = self.unit_effects.determinant(self.initial, self.dependence, point, n, t)
+        else:
+            errors = self.initial.determinant(self.dependence, point, n, t)
+        if self.spatial_lag:
+            return lag.determinant(point, t - self.periods_lost, self.time_effects) + errors
+        return errors
 
     def logdet(self, W: WeightMatrix, report: Callable[[], None] = lambda: None) -> LogDet:
-        """Start learning f for a W, calling `report` after each factorisation."""
+        """Return a new approximation of ``f(c) = log det(I - cW)``, which the search will refine.
+
+        `report` is called after each factorisation, for the progress bar.
+        """
         return log_determinant(W, self.uses_w, report, separable=self.dependence.separable)
 
-    def loadings(self, gaps: Gaps) -> Loadings:
-        """Return the columns of the gaps and of the effects that are latent."""
-        return self.periods.loadings(
-            gaps, self.unit_effects.per_unit, self.unit_effects.periods_lost
-        )
-
-    def marginal(self, design: Design, W: WeightMatrix) -> Marginal:
-        """Return the general treatment of the gaps and effects."""
-        loadings = self.loadings(design.gaps)
-        prior, moment_weights = (
-            self.unit_effects.prior(W, self.dependence),
-            self.moment_weights(design.n_periods),
-        )
-        return Marginal(design, W, self.dependence, moment_weights, loadings, prior)
-
-    def latent(self, design: Design, W: WeightMatrix) -> Latent:
-        """Return the treatment of the gaps and effects: in closed form, where there is one."""
-        if self.periods.latent:
-            return self.marginal(design, W)
-        closed, times = None, self.dependence.times
-        if not len(design.gaps) and times is None:
-            closed = self.unit_effects.closed_form(design, W, self.dependence)
-        elif not self.uses_w:
-            loadings = self.loadings(design.gaps)
-            closed = Serial(design, loadings, self.unit_effects.prior(W, self.dependence), times)
-        return closed or self.marginal(design, W)
-
     def check(self, W: WeightMatrix, gaps: Gaps) -> None:
-        """Raise `ModelError` unless an exact likelihood exists and identifies the model."""
-        self.unit_effects.check(self.initial)
-        if self.unit_effects.periods_lost and (never := gaps.n_units - len(gaps.units_seen())):
+        """Raise `ModelError` unless this W and these gaps give an exact, identified likelihood."""
+        effects, initial = self.unit_effects, self.initial
+        if effects.per_unit and initial.periods_lost:
+            raise ModelError(
+                f"unit_effects={effects.option!r} does not combine with initial={initial.name!r}: "
+                "given the first period, the effects bias gamma by a term of order 1/T. "
+                + _USE_STATIONARY
+            )
+        if effects.periods_lost and (never := gaps.n_units - len(gaps.units_seen())):
             raise ModelError(
                 f"{never:,} units have no observation, so their fixed effects are not known. Use "
                 "unit_effects='random' or 'spatial', or unobserved='drop'."
             )
-        self.periods.check(self.initial)
-        self.lag.check(W, gaps, self.periods.option)
-        others = [
-            f"initial={name!r}" for name in self.unit_effects.starts if name != self.initial.name
-        ]
-        others = [] if self.periods.option else others
-        # Each of these uses up a period; beside it is what would not.
-        needs = dict(self.unit_effects.needs)
-        if self.dependence.temporal:
-            needs = {
-                f"dependence={self.dependence.name!r}": "dependence='spatial' or 'none'"
-            } | needs
-        elif self.initial.periods_lost:
-            needs[f"initial={self.initial.name!r}"] = "initial='stationary'"
-        self.initial.check(self.dependence, W, gaps, others)
-        if (periods := len(gaps.periods_seen())) <= len(needs):
+        if self.time_effects and initial.periods_lost:
             raise ModelError(
-                f"The data cannot identify the model: {' with '.join(needs)} needs at least "
-                f"{len(needs) + 1} periods, and T = {periods}. Use {' or '.join(needs.values())}."
+                f"time_effects=True does not combine with initial={initial.name!r}: the first "
+                "period's effect is not known, so neither are its errors. " + _USE_STATIONARY
+            )
+        if self.spatial_lag:
+            lag.check(W, gaps, self.time_effects)
+        may_condition = not (effects.per_unit or self.time_effects)
+        initial.check(self.dependence, W, gaps, may_condition)
+        self._check_periods(len(gaps.periods_seen()))
+
+    def _check_periods(self, n_observed: int) -> None:
+        """Raise `ModelError` if the options use up all of the `n_observed` periods.
+
+        Dependence in time (or conditioning on the first period) and unit effects each need one
+        period more than a cross-section has.
+        """
+        remedies = {}  # for each option that needs a period, one that does not
+        if self.dependence.temporal:
+            remedies[f"dependence={self.dependence.name!r}"] = "dependence='spatial' or 'none'"
+        elif self.initial.periods_lost:
+            remedies[f"initial={self.initial.name!r}"] = "initial='stationary'"
+        if self.unit_effects.per_unit:
+            option = "random effects" if self.unit_effects.blocks else "unit_effects=True"
+            remedies[option] = "unit_effects=False"
+        if n_observed <= len(remedies):
+            raise ModelError(
+                f"The data cannot identify the model: {' with '.join(remedies)} needs at least "
+                f"{len(remedies) + 1} periods, and T = {n_observed}. "
+                f"Use {' or '.join(remedies.values())}."
             )

@@ -42,7 +42,7 @@ class Fit:
     def __init__(self, problem: Problem, estimate: Estimate, found: Evaluation | None = None):
         self.problem, self.estimate, self.point = problem, estimate, estimate.point
         self.structure, self.beta = problem.structure, estimate.beta
-        tied = [self.point[name] for name in self.structure.lag.names]
+        tied = [self.point[name] for name in self.structure.lag_names]
         self.coefficients = np.append(self.beta, tied)
         self.residual_coef = (
             found.residual_coef if found else problem.regression.residual_coef(self.coefficients)
@@ -78,7 +78,7 @@ class Fit:
     @cached_property
     def reduction(self) -> Callable[[np.ndarray], np.ndarray]:
         """The map from ``X_t beta + u_t`` to the response."""
-        return self.structure.lag.reduction(self.point, self.problem.W)
+        return self.problem.reduced_form(self.point)
 
     @property
     def columns(self) -> np.ndarray:
@@ -111,7 +111,7 @@ class Fit:
     @property
     def prior_rows(self) -> np.ndarray | None:
         """The whitened rows of `standardised` that random effects add; None without them."""
-        return self.problem.likelihood.latent.prior_rows(self.point, self.columns)
+        return self.problem.prior_rows(self.point, self.columns)
 
     @cached_property
     def theta_axes(self) -> np.ndarray:

@@ -69,7 +69,8 @@ def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Sp
         problem.scale,
     )
     # A unit without observations has a random effect too.
-    random: Any = problem.likelihood.latent.fitted(point, right)[0] if kind.blocks else None
+    latent = problem.likelihood.latent
+    random: Any = latent.fitted(point, right)[0] if latent and kind.blocks else None
     levels = None
     if periods := problem.regression.effects.levels:
         rest = errors.minus(-random, None) if kind.blocks else errors
@@ -100,15 +101,13 @@ def mean_response(
     """
     own = np.where(np.arange(len(coefficients)) < problem.n_beta, coefficients, 0.0)
     total = raw_columns(problem, own).to_array() + errors
-    if problem.structure.periods.latent or (
-        effects is None and problem.structure.unit_effects.per_unit
-    ):
+    if problem.latent_time_effects or (effects is None and problem.structure.unit_effects.per_unit):
         best = split_residuals(problem, point, coefficients)
         total += 0.0 if best.levels is None else best.levels[:, None]
         effects = best.effects if effects is None else effects
     if effects is not None:
         total += effects
-    return problem.structure.lag.reduction(point, problem.W)(total.T).T
+    return problem.reduced_form(point)(total.T).T
 
 
 def split_regressors(fit: Fit, root: np.ndarray) -> Split:
@@ -132,7 +131,7 @@ def _outward(fit: Fit, scaled: np.ndarray) -> np.ndarray:
 
 def effect_variances(fit: Fit) -> np.ndarray:
     """Return the variance, given beta, that the unit effects give each unit's mean response."""
-    if not fit.structure.lag.names:
+    if not fit.structure.spatial_lag:
         return latent_variances(fit)[0]
     posterior = fit.problem.posterior(fit.point)
     draw, size = posterior.sampler(), posterior.loadings.size
@@ -190,7 +189,7 @@ def _innovation_variances(fit: Fit, ahead: np.ndarray) -> np.ndarray:
         for _ in range(steps - 1):
             yield _outward(fit, u := process.carry(u))
 
-    if n <= EXACT_SIZE or fit.structure.lag.names:
+    if n <= EXACT_SIZE or fit.structure.spatial_lag:
         terms = _row_squares(responses, n)
     else:
         s = process.filter.s(sp.identity(n, format="csr"))

@@ -48,7 +48,7 @@ def likelihood_ratio(larger: State, smaller: State) -> tuple[float, float, int]:
 
 def _differences(first: State, second: State, options: list[str], uses_w: bool) -> list[str]:
     """Return which of some options, and what of their data, two fits do not share."""
-    ours, theirs = (each.data.options.as_dict() | each.data.facts for each in (first, second))
+    ours, theirs = (each.data.structure.options | each.data.facts for each in (first, second))
     differ = [name for name in options if ours[name] != theirs[name]]
     spans = (each.get("span", each["n_periods"]) for each in (ours, theirs))
     if all(e.data.structure.dependence.temporal for e in (first, second)) and not isclose(*spans):
@@ -68,12 +68,12 @@ def _check_nested(larger: State, smaller: State) -> None:
             "rows, with the same options but for the formula, dependence, a spatial lag and "
             "whether there are random effects. hausman() compares fixed with random effects."
         )
-    larger_has = {"spatial_lag=True": ours.lag.option >= theirs.lag.option}
+    larger_has = {"spatial_lag=True": ours.spatial_lag >= theirs.spatial_lag}
     inner, outer = theirs.dependence.name, ours.dependence.name
     larger_has[f"dependence={inner!r}"] = inner in _NESTED[outer] or _common_factor(larger, smaller)
     for option in (option for option in larger_has if not larger_has[option]):
         raise ModelError(
-            f"{option} is not nested in {outer!r}{'' if ours.lag.option else ' without a lag'}. "
+            f"{option} is not nested in {outer!r}{'' if ours.spatial_lag else ' without a lag'}. "
             "Call compare_lr_test on the larger model, or compare the two by aic. Spatial errors "
             "are nested in a lag only with transform='row' and splag() of every regressor."
         )
@@ -81,12 +81,12 @@ def _check_nested(larger: State, smaller: State) -> None:
 
 def _common_factor(durbin: State, errors: State) -> bool:
     """Return whether a model with spatial errors is a Durbin model under restrictions."""
-    ours, theirs = durbin.data.options, errors.data.options
-    without_space = {"spatial": "none", "separable": "temporal"}.get(theirs.dependence)
+    ours, theirs = durbin.data.structure, errors.data.structure
+    without_space = {"spatial": "none", "separable": "temporal"}.get(theirs.dependence.name)
     lagged = {"Intercept", *durbin.data.spec.lagged_columns().values()}
     return (
         ours.spatial_lag > theirs.spatial_lag
-        and without_space in _NESTED[ours.dependence]
+        and without_space in _NESTED[ours.dependence.name]
         and ours.transform == "row"
         and lagged >= set(errors.data.xnames)
         and not (errors.data.structure.unit_effects.blocks or errors.data.facts.get("unit_weights"))
@@ -121,7 +121,7 @@ def hausman(first: State, second: State) -> Hausman:
             f"The fits differ in {', '.join(differ)}. Fit the same formula to the same rows, and "
             "change only unit_effects."
         )
-    names = [*fixed.data.param_names[: fixed.k], *fixed.data.structure.lag.names]
+    names = [*fixed.data.param_names[: fixed.k], *fixed.data.structure.lag_names]
     if not names:
         raise ModelError("No regressor varies within units, so there is nothing to compare.")
     if {first.cov_type, second.cov_type} != {"plugin"}:

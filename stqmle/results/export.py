@@ -52,7 +52,7 @@ def to_xarray(state: State) -> Any:
     }
     if state.data.structure.unit_effects.per_unit:
         layers["unit_effects"] = effects(state), "Unit effect"
-    if state.data.structure.periods.option:
+    if state.data.structure.time_effects:
         levels = fitted.time_effects(state).to_numpy()
         layers["time_effects"] = np.broadcast_to(levels[:, None], mean.shape), "Time effect"
     template = template_of(panel)

@@ -10,21 +10,21 @@ import pandas as pd
 import scipy.sparse as sp
 
 from stqmle.core.problem import Problem
+from stqmle.core.structure import Structure
 from stqmle.design.kinds import earlier_response
 from stqmle.design.sparse_rows import sparse_design
 from stqmle.errors import InputError, examples, warn
 from stqmle.inference import prediction
-from stqmle.options import Options, build_problem
+from stqmle.options import build_problem
 from stqmle.panel import Panel
 from stqmle.results.facts import describe, hidden_signs
 from stqmle.results.names import Labels
 
 
-def _warn_of_dynamics(panel: Panel, options: Options) -> None:
-    structure = options.structure
+def _warn_of_dynamics(panel: Panel, structure: Structure) -> None:
     lasting = {
-        f"unit_effects={options.unit_effects!r}": structure.unit_effects.per_unit,
-        f"dependence={options.dependence!r}": structure.dependence.temporal,
+        f"unit_effects={structure.unit_effects.option!r}": structure.unit_effects.per_unit,
+        f"dependence={structure.dependence.name!r}": structure.dependence.temporal,
     }
     if any(lasting.values()) and (name := earlier_response(panel.terms)):
         warn(
@@ -51,17 +51,17 @@ class ModelData(Labels):
     def __init__(
         self, spec: Any, options: dict[str, Any], facts: dict[str, Any], panel: Panel | None
     ) -> None:
-        self.options, self.facts, self._panel = Options(**options), facts, panel
-        self.structure, self.kept = self.options.structure, np.array(facts["kept"], dtype=int)
+        self.structure, self.facts, self._panel = Structure.from_options(**options), facts, panel
+        self.kept = np.array(facts["kept"], dtype=int)
         names = [spec.names[j] for j in self.kept]
         super().__init__(facts["response"], names, self.structure.parameters.names, spec)
 
     @classmethod
-    def of(cls, panel: Panel, options: Options) -> ModelData:
+    def of(cls, panel: Panel, structure: Structure) -> ModelData:
         """Set up the estimation problem, and describe it."""
-        problem, options = build_problem(panel, options)
-        _warn_of_dynamics(panel, options)
-        data = cls(panel.spec, options.as_dict(), describe(panel, problem), panel)
+        problem = build_problem(panel, structure)
+        _warn_of_dynamics(panel, structure)
+        data = cls(panel.spec, problem.structure.options, describe(panel, problem), panel)
         data.__dict__["problem"] = problem
         for message in hidden_signs(data.facts):
             warn(message)
@@ -69,12 +69,12 @@ class ModelData(Labels):
 
     def plain(self) -> dict[str, Any]:
         """Return the arguments that make this object again."""
-        described = {"spec": self.spec, "options": self.options.as_dict(), "facts": self.facts}
+        described = {"spec": self.spec, "options": self.structure.options, "facts": self.facts}
         return described | {"panel": self._panel}
 
     def without_panel(self) -> ModelData:
         """Return the description alone."""
-        return ModelData(self.spec, self.options.as_dict(), self.facts, None)
+        return ModelData(self.spec, self.structure.options, self.facts, None)
 
     @property
     def has_panel(self) -> bool:
@@ -94,7 +94,7 @@ class ModelData(Labels):
     @cached_property
     def problem(self) -> Problem:
         """The estimation problem, which after loading is set up at its first use."""
-        return build_problem(self.panel, self.options)[0]
+        return build_problem(self.panel, self.structure)
 
     @property
     def has_links(self) -> bool:

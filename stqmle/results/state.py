@@ -92,7 +92,7 @@ class State:
     @property
     def latent_periods(self) -> bool:
         """Whether there are time effects that are not among the estimate's coefficients."""
-        return self.data.structure.periods.option and len(self.estimate.beta) == self.k
+        return self.data.structure.time_effects and len(self.estimate.beta) == self.k
 
     @property
     def beta(self) -> np.ndarray:
@@ -102,7 +102,7 @@ class State:
     @property
     def coefficients(self) -> np.ndarray:
         """Those of every column of the design: time effects unless latent, beta and a lag."""
-        tied = [self.estimate.values[name] for name in self.data.structure.lag.names]
+        tied = [self.estimate.values[name] for name in self.data.structure.lag_names]
         return np.append(self.estimate.beta, tied)
 
     @property

@@ -45,7 +45,7 @@ def _rsquared(state: State) -> str:
 
 
 def _facts(state: State, response: str) -> list[list[str]]:
-    facts, options = state.data.facts, state.data.options
+    facts = state.data.facts
     structure = state.data.structure
     span = f" ({facts['first_period']} to {facts['last_period']})" if facts["n_periods"] > 1 else ""
     ended = "yes" if state.estimate.converged else "NO"
@@ -56,12 +56,12 @@ def _facts(state: State, response: str) -> list[list[str]]:
         "Units (N)": f"{facts['n_units']:,}",
         "Periods (T)": f"{facts['n_periods']:,}{span}",
         "Weights (W)": facts["weights"] + neighbours * state.data.has_links,
-        "Transform": _TRANSFORMS[options.transform],
-        "Dependence": options.dependence,
-        "Variance": options.variance,
-        "First period": options.initial,
+        "Transform": _TRANSFORMS[structure.transform],
+        "Dependence": structure.dependence.name,
+        "Variance": structure.variance,
+        "First period": structure.initial.name,
         "Unit effects": structure.unit_effects.label,
-        "Time effects": "yes" if options.time_effects else "no",
+        "Time effects": "yes" if structure.time_effects else "no",
     }
     right = {
         counted: f"{state.nobs:,}",
@@ -86,7 +86,7 @@ def _data_notes(state: State) -> list[str]:
         notes.append(f"rho = -lambda gamma = {number(state.estimate.theta.rho)}.")
     if absorbed:
         notes.append(f"Absorbed by the {structure.fixed_effects} effects: {_absorbed(state)}.")
-    if structure.lag.names:
+    if structure.spatial_lag:
         notes.append("With a spatial lag, coefficients are not marginal effects; see impacts().")
     if state.estimate.values.get("phi") == 0:
         notes.append("phi is 0: units differ no more than the errors explain. It has no std err.")

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import stqmle
+from stqmle.core import estimation
 from stqmle.core.problem import Problem
 from stqmle.design.terms import ArrayCells, Factor, Subterm
 from tests.cases import lattice, make_case, on_lattice, simulated_lattice
@@ -107,7 +108,7 @@ def test_the_fast_moments_equal_the_general_ones(regions, unit_effects):
     general = Problem(
         as_general(model.panel.terms), model.data.problem.W, model.data.problem.structure
     )
-    estimate = general.fit(None, 100)[0]
+    estimate = estimation.estimate(general, None, 100)[0]
     assert_allclose(estimate.theta, results.theta, atol=1e-9)
     assert_allclose(estimate.beta, results.beta, rtol=1e-7)
     assert_allclose(estimate.llf, results.llf, rtol=1e-12)

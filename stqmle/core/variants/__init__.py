@@ -1,6 +1,5 @@
-"""The choices that a `Structure` holds besides its dependence, each an object.
+"""Models beyond the paper's: `unit_effects`, `time_effects` and a `spatial_lag` of the response.
 
-`start` is the paper's treatment of the first period, or another. `effects`, `random_effects`,
-`time_effects` and `lag` go beyond the paper. In each module the first class is the paper's choice,
-and the interface of the others. `uneven` is the dependence for unevenly spaced dates.
+`stqmle.core.structure` calls on them when their option is set. The paper's own model runs none of
+this code. ``docs/derivations.md`` derives each likelihood.
 """

@@ -1,17 +1,23 @@
-"""The kinds of unit effects, which the paper's model does not have.
+"""The kinds of unit effect: ``y_t = X_t beta + b + u_t``, with a lasting level b_i for each unit.
 
-A kind says what it does to the count of observations and to the determinant. Its quadratic form is
-that of a latent block; see `stqmle.core.latent`.
+The paper's model has none (`UnitEffects`). The others are:
 
-Random unit effects: lasting differences between units that leave constant regressors in.
+- `FixedEffects`: b is free, and the likelihood is that of the T - 1 orthonormal contrasts within
+  each unit. Unlike estimating b, that leaves no incidental-parameter bias in theta.
+- `RandomEffects`: the b_i are independent, with variance ``phi * sigma2``.
+- `SpatialEffects`: ``S b`` is such noise, where ``S = I - lambda W`` is the errors' own filter.
 
-They are a latent block with a Gaussian prior, of variance ``phi * sigma2``.
+Each kind says how many observations it uses up, what it does to the log-determinant of the N x T
+errors' precision, and what its prior is. b itself is integrated out in `stqmle.core.latent`. As
+elsewhere ``R = gamma I + rho W``, ``f(c) = log det(I - cW)``, and a and b of the paper's region are
+``(lambda + rho)/(1 - gamma)`` and ``(lambda - rho)/(1 + gamma)``.
+
+`VarianceRatio` gives the search phi's region, which it sees as a share of the unit interval.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,9 +29,8 @@ from stqmle.core.latent.latent_values import GaussianPrior, Prior
 from stqmle.core.latent.spectral import MOST_NODES, Spectral, spanning_width
 from stqmle.core.latent.within import SeparableWithin, Within, within_coefficients
 from stqmle.core.parameters import ParameterBlock, Point, Theta
-from stqmle.core.process import INITIAL_CONDITIONS, Determinant, InitialCondition
+from stqmle.core.process import Determinant, InitialCondition
 from stqmle.design.matrix import Design
-from stqmle.errors import ModelError
 from stqmle.linalg.columns import diagonal
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.spectrum import Ends
@@ -33,7 +38,7 @@ from stqmle.linalg.weight_matrix import WeightMatrix
 
 
 class UnitEffects:
-    """No unit effects, and the interface of the other kinds.
+    """No unit effects, and the defaults of the other kinds.
 
     Attributes
     ----------
@@ -43,16 +48,12 @@ class UnitEffects:
         What the summary calls them.
     per_unit : int
         1 if each unit has a level of its own, else 0. Units' own slopes are not provided for.
-    lost : int
-        How many of its observations they use up. If any, they absorb what is constant in time.
+    periods_lost : int
+        How many of a unit's observations they use up. If any, they absorb what is constant in time.
     linked : bool
         Whether they are correlated through W.
-    blocks : tuple of Block
-        Their parameters.
-    starts : tuple of str
-        The values of ``initial=`` that they combine with.
-    needs : dict
-        If they need one more period: the option, and what to use if there is none.
+    blocks : tuple of ParameterBlock
+        Their parameters: phi, for random effects.
     """
 
     option: bool | str = False
@@ -60,81 +61,107 @@ class UnitEffects:
     per_unit = periods_lost = 0
     linked = False
     blocks: tuple[ParameterBlock, ...] = ()
-    starts: tuple[str, ...] = tuple(INITIAL_CONDITIONS)
-    needs: ClassVar[Mapping[str, str]] = {}
-
-    def check(self, start: InitialCondition) -> None:
-        """Raise `ModelError` unless the effects combine with a start."""
-        if start.name not in self.starts:
-            raise ModelError(
-                f"unit_effects={self.option!r} does not combine with initial={start.name!r}: given "
-                "the first period, the effects bias gamma by a term of order 1/T. Use "
-                "initial='stationary', with a symmetric W, with transform='row' and "
-                "variance='degree', or with dependence='separable'."
-            )
 
     def determinant(
-        self, start: InitialCondition, dependence: Dependence, point: Point, n: int, t: int
+        self, initial: InitialCondition, dependence: Dependence, point: Point, n: int, t: int
     ) -> Determinant:
-        """Return the part of a complete panel's determinant that has a closed form."""
-        return start.determinant(dependence, point, n, t)
+        """Return the closed-form part of half the log-determinant, for `n` units in `t` periods.
+
+        Unless a kind of effect changes it, this is that of the errors alone.
+        """
+        return initial.determinant(dependence, point, n, t)
 
     def prior(self, W: WeightMatrix, dependence: Dependence) -> Prior:
-        """Return what is assumed of the effects before the data."""
+        """Return the prior of the effects, which is flat unless they are random."""
         return Prior()
 
     def prior_determinant(self, W: WeightMatrix) -> float:
-        """Return half the part of the prior's log-determinant that no parameter enters."""
+        """Return the constant in half the log-determinant of the prior's precision, for `llf`."""
         return 0.0
 
     def closed_form(self, design: Design, W: WeightMatrix, dependence: Dependence) -> Latent | None:
-        """Return the effects' term in a complete panel; None if only the general path has it."""
-        return Latent()
+        """Return a quick way to integrate the effects out of a complete panel, if there is one.
+
+        None leaves them to the general path, which factorises their precision.
+        """
+        return None
 
     def expected_squares(
         self, dependence: Dependence, theta: Theta, slopes: np.ndarray, n: int, t: int
     ) -> np.ndarray:
-        """Return the mean, over sigma2, of a later period's sum of squared innovations.
+        """Return ``E[v_t'v_t] / sigma2`` and its derivatives, for a period after the first.
 
-        Its derivatives in theta come first. `slopes` ends with f' at the points of `determinant`.
+        Clustering by period centres each period's score of theta with these.
+
+        Parameters
+        ----------
+        dependence, theta
+            The fitted errors, whose innovations are ``v_t = S u_t - R u_{t-1}``.
+        slopes : ndarray
+            f' at the points of `determinant`; the last is ``f'(lambda)``.
+        n, t : int
+            N and T.
+
+        Returns
+        -------
+        ndarray
+            The expected derivatives in lambda, gamma and rho, and then the expected value:
+            ``(2 f'(lambda), 0, 0, N)``.
         """
         return np.array([2 * slopes[-1], 0, 0, n])
 
 
 class FixedEffects(UnitEffects):
-    """A free level for each unit, by the likelihood of the orthonormal within-unit contrasts.
-
-    Unlike estimating the levels, that leaves no incidental-parameter bias in theta.
-    """
+    """A free level for each unit, by the likelihood of the orthonormal within-unit contrasts."""
 
     option, label = True, "yes"
     per_unit = periods_lost = 1
-    starts = ("stationary",)
-    needs: ClassVar[Mapping[str, str]] = {"unit_effects=True": "unit_effects=False"}
 
     def determinant(
-        self, start: InitialCondition, dependence: Dependence, point: Point, n: int, t: int
+        self, initial: InitialCondition, dependence: Dependence, point: Point, n: int, t: int
     ) -> Determinant:
-        """Return that of the contrasts, in which the factor ``S - R`` cancels."""
-        (lam, gamma, _), (kappa, c) = point.theta, within_coefficients(dependence, point.theta, t)
+        """Return half the log-determinant of the precision of the ``N (T - 1)`` within contrasts.
+
+        With ``T S - (T - 2) R = kappa (I - cW)``, it is::
+
+            N/2 [log(1 + gamma) - log(kappa / T)] + f(b)/2 + (T - 1) f(lambda) - f(c)/2
+
+        The factor ``S - R`` of the first period's precision, and with it f(a), has cancelled
+        against that of the effects' own precision.
+        """
+        lam, gamma, _ = point.theta
+        kappa, c = within_coefficients(dependence, point.theta, t)
+        _, b = dependence.spatial_coefficients(point)
         rest = n / 2 * ((1 + gamma).log() - (kappa / t).log())
-        return Determinant(
-            rest, [(0.5, dependence.spatial_coefficients(point)[1]), (t - 1, lam), (-0.5, c)]
-        )
+        return Determinant(rest, [(0.5, b), (t - 1, lam), (-0.5, c)])
 
     def closed_form(self, design: Design, W: WeightMatrix, dependence: Dependence) -> Latent:
-        """Return the effects' term of the quadratic form in a complete panel."""
-        return (SeparableWithin if dependence.separable else Within)(design, W, dependence)
+        """Return what estimating the levels takes from a complete panel's quadratic form.
+
+        It costs one factorisation of ``I - cW`` at each theta, and none in a separable model.
+        """
+        within = SeparableWithin if dependence.separable else Within
+        return within(design, W, dependence)
 
     def expected_squares(
         self, dependence: Dependence, theta: Theta, slopes: np.ndarray, n: int, t: int
     ) -> np.ndarray:
-        """Return those without effects, less what fitting the effects takes from each period."""
-        (lam, gamma, rho), (kappa, c) = theta, within_coefficients(dependence, theta, t)
-        at_lambda, at_c = slopes[-2:]
-        trace = n - c * at_c
-        periods_lost = [2 * at_c, -2 * trace, 2 * at_c, (1 - gamma) * trace + (lam + rho) * at_c]
-        return np.array([2 * at_lambda, 0, 0, n]) - np.array(periods_lost) / kappa
+        """Return ``E[v_t'v_t] / sigma2`` of a later period's residuals, after its derivatives.
+
+        The four entries are the expected derivatives in lambda, gamma and rho, and the expected
+        value; clustering by period centres its scores with them. Without effects they are
+        ``(2 f'(lambda), 0, 0, N)``. Estimating the levels takes
+        ``tr[(S - R)(T S - (T - 2) R)^-1]`` from the value, and like traces from the derivatives.
+        All follow from f' at lambda and at c, the last two `slopes`, where
+        ``T S - (T - 2) R = kappa (I - cW)``.
+        """
+        lam, gamma, rho = theta
+        kappa, c = within_coefficients(dependence, theta, t)
+        slope_at_lambda, slope_at_c = slopes[-2:]
+        trace = n - c * slope_at_c  # of the inverse of I - cW
+        from_value = (1 - gamma) * trace + (lam + rho) * slope_at_c
+        taken = np.array([2 * slope_at_c, -2 * trace, 2 * slope_at_c, from_value]) / kappa
+        return np.array([2 * slope_at_lambda, 0, 0, n]) - taken
 
 
 class VarianceRatio(ParameterBlock):
@@ -143,23 +170,26 @@ class VarianceRatio(ParameterBlock):
     names = rests_at_zero = ("phi",)
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
-        """Return phi as the odds of a share, so that the search runs on its logarithm."""
+        """Return ``phi = share / (1 - share)``, so that the search on logits runs on log phi."""
         return [shares[0] / (1 - shares[0])]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
-        """Invert `from_cube`."""
+        """Return the share ``phi / (1 + phi)``, from which a search can start at a given phi."""
         return free / (1 + free)
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
-        """Return effects from small to huge: gamma near one can stand in for the large."""
+        """Return starting values of phi, from small to huge.
+
+        A gamma near one can mimic large effects, so a search from a small phi may miss their peak.
+        """
         return [np.array([phi]) for phi in (0.3, 10.0, 1e3)]
 
     def allows(self, point: Point) -> bool:
-        """Return whether phi is not negative."""
+        """Return whether phi, a ratio of variances, is not negative."""
         return point["phi"] >= 0
 
     def region(self, ends: Ends) -> str:
-        """Describe the region."""
+        """Describe phi's limit, for the error about a value outside it."""
         return "phi >= 0"
 
 
@@ -169,22 +199,31 @@ class RandomEffects(UnitEffects):
     option = label = "random"
     per_unit = 1
     blocks = (VarianceRatio(),)
-    starts = ("stationary",)
-    needs: ClassVar[Mapping[str, str]] = {"random effects": "unit_effects=False"}
 
     def prior(self, W: WeightMatrix, dependence: Dependence) -> Prior:
-        """Return the prior of the scaled effects; on the data's scale their variances are equal."""
+        """Return the prior of independent effects with one variance on the data's own scale.
+
+        With ``variance="degree"`` each unit's data were multiplied by `W.balance`, the root of its
+        degree. The scaled effects are divided by it again to give white noise.
+        """
         return GaussianPrior(diagonal(1 / W.balance), sp.csr_array(W.matrix.shape))
 
     def prior_determinant(self, W: WeightMatrix) -> float:
-        """Return half the part of the prior's log-determinant that no parameter enters."""
+        """Return ``-sum(log balance)``: the constant that `llf` gains from scaling the effects.
+
+        `W.balance` is what each unit's data were multiplied by; one unless ``variance="degree"``.
+        """
         return -float(np.log(W.balance).sum())
 
     def closed_form(self, design: Design, W: WeightMatrix, dependence: Dependence) -> Latent | None:
-        """Return a shorter path for a large panel whose P is a function of a symmetric W."""
-        large = W.size >= marginal.LARGE and 2 * spanning_width(design) <= MOST_NODES
-        alike = self.linked or (W.balance == 1).all()  # else the prior differs between units
-        if large and alike and dependence.spatial and W.is_symmetric:
+        """Return the quick path for the random effects of a large complete panel, if it applies.
+
+        It needs the effects' precision, given the data, to be a polynomial in a symmetric W, and
+        few enough columns to approximate on W's eigenvectors. None means the general path.
+        """
+        worthwhile = W.size >= marginal.LARGE and 2 * spanning_width(design) <= MOST_NODES
+        same_prior = self.linked or (W.balance == 1).all()  # else it differs between units
+        if worthwhile and same_prior and dependence.spatial and W.is_symmetric:
             return Spectral(design, W, dependence, self.prior)
         return None
 
@@ -196,17 +235,23 @@ class SpatialEffects(RandomEffects):
     linked = True
 
     def prior(self, W: WeightMatrix, dependence: Dependence) -> Prior:
-        """Return the prior under which ``S b`` is independent noise."""
+        """Return the prior under which ``(I - lambda W) b`` is white noise."""
         lagged = -W.matrix if dependence.spatial else sp.csr_array(W.matrix.shape)
         return GaussianPrior(diagonal(np.ones(W.size)), lagged)
 
     def prior_determinant(self, W: WeightMatrix) -> float:
-        """Return zero: all of that determinant is ``det S``."""
+        """Return 0: this prior's log-determinant has no constant, only phi and ``log det S``."""
         return 0.0
 
     def determinant(
-        self, start: InitialCondition, dependence: Dependence, point: Point, n: int, t: int
+        self, initial: InitialCondition, dependence: Dependence, point: Point, n: int, t: int
     ) -> Determinant:
-        """Return that of the errors, and one more ``det S`` for the effects."""
-        own = Determinant(point["lambda"] * 0.0, [(1.0, point["lambda"])])
-        return own + start.determinant(dependence, point, n, t)
+        """Return half the errors' log-determinant, plus ``f(lambda) = log det S`` for the prior."""
+        of_prior = Determinant(point["lambda"] * 0.0, [(1.0, point["lambda"])])
+        return of_prior + initial.determinant(dependence, point, n, t)
+
+
+UNIT_EFFECTS: dict[bool | str, UnitEffects] = {
+    kind.option: kind for kind in (UnitEffects(), FixedEffects(), RandomEffects(), SpatialEffects())
+}
+"""The kind that each value of ``unit_effects=`` stands for."""

@@ -40,7 +40,7 @@ def design_effect(fit: Fit, labels: np.ndarray, covariances: np.ndarray) -> floa
         cells = whitened(fit, fit.problem.projected(fit.point, right))[
             fit.structure.initial.periods_lost :
         ]
-        prior = fit.problem.likelihood.latent.prior_rows(fit.point, right)
+        prior = fit.problem.prior_rows(fit.point, right)
         return cells if prior is None else np.vstack([cells, prior])
 
     v, W = rows(fit.residual_coef), fit.problem.W

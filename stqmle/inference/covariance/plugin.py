@@ -89,7 +89,7 @@ def joined(
 
 def widened(fit: Fit, labels: np.ndarray) -> np.ndarray | None:
     """Return the `others` of `joined` for clusters of units; None unless there is a lag."""
-    if not fit.structure.lag.names:
+    if not fit.structure.spatial_lag:
         return None
     others = _inverse_information(fit) @ _axes(fit).T
     extra = lag_clusters.design_effect(fit, labels, others[0]) - 1

@@ -52,7 +52,7 @@ def departures(state: State, kinds: Kinds) -> Departures:
     fit, named = state.fit, quantities.coefficients(state) | quantities.group_slopes(state)
     named = {name: row for name, row in named.items() if not row[kinds.intercept].any()}
     # With a lag the coefficients mean something else, so least squares is no baseline for them.
-    if fit.structure.lag.names or not (fit.problem.dependence.spatial and named):
+    if fit.structure.spatial_lag or not (fit.problem.dependence.spatial and named):
         return Departures()
     rows, root, df = (
         np.array([*named.values()]),

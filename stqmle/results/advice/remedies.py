@@ -64,13 +64,13 @@ def _accepts(
         with quietly():
             problem = state.fit.problem
             if changes or panel is not data.panel:
-                options = replace(data.options, **changes)
-                relinks = _relinks_gaps(options.structure, problem)
+                structure = data.structure.with_options(**changes)
+                relinks = _relinks_gaps(structure, problem)
                 if relinks and len(problem.gaps) > min(_MANY_GAPS, limits.MAX_GAPS):
                     return False
-                problem = build_problem(panel, options)[0]
+                problem = build_problem(panel, structure)
                 if relinks:  # the factor may be beyond the limits
-                    problem.structure.marginal(problem.regression.design, problem.W)
+                    problem.marginal()
             if cov_type == "cluster" and not problem.can_be_clustered:
                 return False
             keywords = {"groups": groups} if groups else {}
@@ -90,7 +90,7 @@ class Refit:
 
     def wording(self, state: State) -> str | None:
         """Return the arguments that differ from the fit's, if the model accepts them."""
-        current = state.data.options.as_dict()
+        current = state.data.structure.options
         changes = {name: value for name, value in self.options.items() if current[name] != value}
         if self.options and not changes:
             return None
@@ -154,8 +154,8 @@ class AddTrend:
         """Return the term to add, if the periods are numbers."""
         kinds = regressor_kinds(state)
         # With variance by degree a trend would rest on the units that have fewest neighbours.
-        by_degree, options = state.data.options.variance == "degree", state.data.options
-        if kinds.trend.any() or kinds.common.any() or by_degree or options.time_effects:
+        by_degree, structure = state.data.structure.variance == "degree", state.data.structure
+        if kinds.trend.any() or kinds.common.any() or by_degree or structure.time_effects:
             return None
         term = _recalled(state, "trend", lambda: self._term(state))
         return f"adding {term} to the formula" if term else None

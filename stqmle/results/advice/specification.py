@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from stqmle.core.estimation import estimate
 from stqmle.design.gaps import Gaps
 from stqmle.errors import ModelError, quietly
 from stqmle.inference import prediction
@@ -92,24 +92,24 @@ def _statistics(state: State) -> list[float]:
             "specification_tests needs a W, and no unit of this model has a neighbour. Build the "
             "model with W=, or with coords= on a lattice."
         )
-    centred = data.options.time_effects
+    centred = data.structure.time_effects
     if data.panel.unit_weights is not None or (centred and data.facts["gaps"]):
         raise ModelError(
             "specification_tests is not built for weights=, or for time effects with gaps. Test a "
             "fit without those, or compare fits with compare_lr_test."
         )
     gaps = state.fit.problem.gaps
-    if data.options.unit_effects and (never := gaps.n_units - len(gaps.units_seen())):
+    if data.structure.unit_effects.per_unit and (never := gaps.n_units - len(gaps.units_seen())):
         raise ModelError(
             f"specification_tests takes random effects as fixed, and {never:,} units have no "
             "observation to fix theirs. Test a fit with unobserved='drop'."
         )
     plain: Any = {"dependence": "none", "variance": "constant", "initial": "stationary"}
-    within = bool(data.options.unit_effects)  # contrasts are free of random effects too
-    options = replace(data.options, **plain, spatial_lag=False, unit_effects=within)
+    within = bool(data.structure.unit_effects.per_unit)  # contrasts are free of random effects too
+    structure = data.structure.with_options(**plain, spatial_lag=False, unit_effects=within)
     try:
         with quietly():  # the model has given its warnings already
-            problem = build_problem(data.panel, options)[0]
+            problem = build_problem(data.panel, structure)
     except ModelError as error:  # whose remedies are for options that the user did not choose
         fixed = ", with the random effects taken as fixed" * bool(
             data.structure.unit_effects.blocks
@@ -118,7 +118,7 @@ def _statistics(state: State) -> list[float]:
             f"specification_tests fits this formula by least squares{fixed}, and that model is "
             f"refused. {str(error).split('. ')[0]}. Test a fit with fewer regressors."
         ) from error
-    fit, terms = Fit(problem, *problem.fit(None, 1)), data.panel.terms
+    fit, terms = Fit(problem, *estimate(problem, None, 1)), data.panel.terms
     levels = prediction.split_residuals(problem, fit.point, fit.beta).levels if centred else None
     fitted = LeastSquares(
         fit.errors,

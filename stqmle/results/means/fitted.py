@@ -186,7 +186,7 @@ def time_effects(state: State) -> pd.Series:
     2003    39.36
     Name: effect, dtype: float64
     """
-    if not state.data.structure.periods.option:
+    if not state.data.structure.time_effects:
         raise _NoEffects("The model has no time effects. Build it with time_effects=True.")
     return pd.Series(levels(state), layout_of(state).periods, name="effect", copy=True)
 
@@ -252,7 +252,7 @@ def predict(
     Name: predicted, dtype: float64
     """
     if (exog := newdata if exog is None else exog) is None:
-        if not state.data.structure.lag.names:
+        if not state.data.structure.spatial_lag:
             return fittedvalues(state)
         mean = prediction.mean_response(state.fit.problem, state.fit.point, state.coefficients)
         return state.data.by_row(mean, "predicted")

@@ -26,7 +26,7 @@ from stqmle.results.state import State
 
 def _future(state: State, newdata: Any, unit: Any, time: Any) -> tuple[Rows, np.ndarray]:
     """Return rows, and the increasing times after the last period that their `periods` index."""
-    if state.data.structure.periods.option:
+    if state.data.structure.time_effects:
         raise ModelError(
             "A model with time_effects=True cannot forecast, as future periods' effects are not "
             "known. Fit a trend or other regressors in their place."

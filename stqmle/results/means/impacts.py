@@ -58,7 +58,7 @@ def impacts(state: State) -> pd.DataFrame:
             own = pairs.setdefault(lagged.get(name, name), np.zeros((2, len(state.params))))
             own[int(name in lagged), j] = 1.0
     picks = np.array([*pairs.values()]).reshape(len(pairs), 2, len(state.params))
-    by_delta = np.array(data.param_names) == "delta" if data.structure.lag.names else 0.0
+    by_delta = np.array(data.param_names) == "delta" if data.structure.spatial_lag else 0.0
     columns: dict[str, pd.Series] = {}
     for kind, mix in {"direct": [1, 0], "indirect": [-1, 1], "total": [0, 1]}.items():
         linear = np.einsum("a,iap->ip", mix @ level, picks)

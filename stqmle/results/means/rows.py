@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from stqmle.core.variants.time_effects import column_coding
 from stqmle.errors import DataError, warn
 from stqmle.inference import prediction
 from stqmle.inference.reduced_form import RowByRow, WholePeriods
@@ -53,7 +54,9 @@ def _period_coding(state: State) -> np.ndarray:
     def compute() -> np.ndarray:
         structure, gaps = state.data.structure, state.fit.problem.gaps
         seen = gaps.periods_seen()
-        coding = structure.periods.coding(seen, gaps.n_periods, structure.unit_effects.periods_lost)
+        if not structure.time_effects:
+            return np.zeros((gaps.n_periods, 0))
+        coding = column_coding(seen, gaps.n_periods, structure.unit_effects.periods_lost)
         return np.where(np.isin(np.arange(len(coding)), seen)[:, None], coding, np.nan)
 
     return state.remember("period_coding", compute)
@@ -95,14 +98,14 @@ def keep_effects(state: State) -> None:
     structure = state.data.structure
     if structure.unit_effects.per_unit:
         effects(state)
-        if not structure.lag.names:  # with a lag, no prediction outlives W
+        if not structure.spatial_lag:  # with a lag, no prediction outlives W
             effect_errors(state)
-    if structure.periods.option:
+    if structure.time_effects:
         levels(state)
-    if state.latent_periods and not structure.lag.names:
+    if state.latent_periods and not structure.spatial_lag:
         _level_root(state)
         level_variances(state)
-    if structure.unit_effects.per_unit or structure.periods.option:
+    if structure.unit_effects.per_unit or structure.time_effects:
         state.memo["layout"] = layout_of(state)
 
 
@@ -196,11 +199,11 @@ class Rows:
     def located(self, newdata: Any, unit: Any, time: Any) -> Rows:
         """Return them with their units and periods, as far as the model's mean needs those."""
         state, structure, rows = self.state, self.state.data.structure, self
-        if structure.unit_effects.per_unit or structure.lag.names:
+        if structure.unit_effects.per_unit or structure.spatial_lag:
             rows = replace(rows, units=locate_units(state, newdata, unit))
-        if structure.periods.option or structure.lag.names:
+        if structure.time_effects or structure.spatial_lag:
             rows = replace(rows, periods=locate_periods(state, newdata, time))
-        if structure.periods.option:
+        if structure.time_effects:
             outside = (rows.periods < 0) | (rows.periods >= len(levels(state)))
             if count := np.count_nonzero(outside & (rows.unknown == 0)):
                 raise DataError(
@@ -218,21 +221,21 @@ class Rows:
     def _whole(self) -> sp.csr_array:
         """Return any period dummies, the design, and a column of zeros for any lag."""
         structure, blocks = self.state.data.structure, [self.design]
-        if structure.periods.option:
+        if structure.time_effects:
             blocks.insert(0, sp.eye_array(len(levels(self.state)), format="csr")[self.periods])
-        if structure.lag.names:
+        if structure.spatial_lag:
             blocks.append(sp.csr_array((len(self.index), 1)))
         return sp.csr_array(sp.hstack(blocks, "csr")) if len(blocks) > 1 else self.design
 
     def _for_whole(self, rows: np.ndarray, of_periods: Callable[[State], np.ndarray]) -> np.ndarray:
         """Turn a row for each of `State.coefficients` into one for each column of `_whole`."""
         state = self.state
-        if not state.data.structure.periods.option:
+        if not state.data.structure.time_effects:
             return rows
         return np.concatenate([of_periods(state), rows[len(state.estimate.beta) - state.k :]])
 
     def _reduction(self) -> RowByRow:
-        if self.state.data.structure.lag.names:
+        if self.state.data.structure.spatial_lag:
             return WholePeriods(self.state.fit, self.units, self.periods)
         return RowByRow()
 
@@ -250,7 +253,7 @@ class Rows:
         root, whole = self._for_whole(self.state.covariance.beta_root, _level_root), self._whole()
         variance = self._reduction().variance(whole, np.nan_to_num(root), loadings, at, mean)
         if (lacking := np.isnan(root).any(axis=1)).any():
-            spread = loadings is not None or bool(self.state.data.structure.lag.names)
+            spread = loadings is not None or self.state.data.structure.spatial_lag
             variance[spoilt := (abs(whole) @ lacking > 0) | spread] = np.nan
             if np.isfinite(mean[spoilt]).any():
                 warn(_no_intervals(self.state))
@@ -262,7 +265,7 @@ def _no_intervals(state: State) -> str:
     if (clusters := state.clusters) is None:
         return "The predictions have no standard errors, as the fit's covariance is incomplete."
     cause, remedy = "coefficients that rest on", "cov_type='plugin'"
-    if clusters.noun == "period" and state.data.structure.periods.option:
+    if clusters.noun == "period" and state.data.structure.time_effects:
         cause, remedy = "time effects, each of which rests on", f"{remedy}, or cluster by unit"
     return (
         f"Some predictions have no standard error or interval. They involve {cause} a single "

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import stqmle
 from stqmle.core.latent.serial.block import Serial
-from stqmle.core.structure import Structure
+from stqmle.core.problem import Problem
 from stqmle.inference.covariance import period_clusters, unit_clusters
 from stqmle.inference.precision import Precision
 from tests.cases import make_case
@@ -57,7 +57,7 @@ def build(options):
 
 @pytest.fixture
 def never_general(monkeypatch):
-    monkeypatch.setattr(Structure, "marginal", lambda *_: pytest.fail("The general path was built"))
+    monkeypatch.setattr(Problem, "marginal", lambda *_: pytest.fail("The general path was built"))
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=name)
@@ -96,9 +96,9 @@ def outputs(options):
 @pytest.mark.parametrize("options", [OPTIONS[j] for j in (1, 2, 3, 5, 7)], ids=name)
 def test_results_are_those_of_the_general_path(options, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Structure, "latent", Structure.marginal)
+        patch.setattr(Problem, "choose_latent", Problem.marginal)
         general = outputs(options)
-    monkeypatch.setattr(Structure, "marginal", lambda *_: pytest.fail("The general path was built"))
+    monkeypatch.setattr(Problem, "marginal", lambda *_: pytest.fail("The general path was built"))
     monkeypatch.setattr("stqmle.core.latent.serial.rims._NUMBERS", 600)
     for key, found in outputs(options).items():
         assert_allclose(found, general[key], rtol=1e-5, atol=1e-6, err_msg=key)

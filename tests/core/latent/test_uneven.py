@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 import stqmle
 from stqmle.core.latent.serial import steps
 from stqmle.core.process import decay_jets, derivative_rows
+from stqmle.core.structure import Structure
 from stqmle.inference.covariance import period_clusters
-from stqmle.options import Options, weighted
+from stqmle.options import weighted
 from stqmle.results.model_data import ModelData
 from tests.cases import Case, graph
 from tests.core.variants.cases import design
@@ -130,7 +131,7 @@ def test_fills_and_forecasts_are_the_dense_ones(effects, gaps):
 def at_times(model, times, weights=None):
     """Return a model of consecutive periods, moved to some times."""
     panel = replace(model.panel, terms=replace(model.panel.terms, times=times))
-    model._take(ModelData.of(weighted(panel, weights), Options(**model.options)))
+    model._take(ModelData.of(weighted(panel, weights), model.data.structure))
     return model
 
 
@@ -276,9 +277,13 @@ def test_models_that_link_no_periods_ignore_the_dates(options):
 def test_what_needs_even_periods_is_refused():
     case, _ = simulated()
     plain = build(case).data.problem
-    for options in (Options(), Options("additive"), Options("temporal", spatial_lag=True)):
+    for options in (
+        {},
+        {"dependence": "additive"},
+        {"dependence": "temporal", "spatial_lag": True},
+    ):
         with pytest.raises(stqmle.ModelError, match="needs evenly spaced"):
-            type(plain)(plain.terms, plain.W, options.structure)
+            type(plain)(plain.terms, plain.W, Structure.from_options(**options))
     for cov_type in ("sandwich", "subsample"):
         with pytest.raises(stqmle.ModelError, match=r"unevenly spaced dates\. Use cov_type"):
             build(case).fit(cov_type)

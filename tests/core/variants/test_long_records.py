@@ -34,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::stqmle.FitWarning")
 
 
 def make_latent(monkeypatch, latent=True):
-    monkeypatch.setattr("stqmle.core.structure.is_long", lambda *_: latent)
+    monkeypatch.setattr("stqmle.core.variants.time_effects.is_long", lambda *_: latent)
 
 
 @pytest.mark.parametrize(("gaps", "options"), CASES, ids=str)

@@ -3,6 +3,8 @@
 Nothing here uses the package. Cells are ordered by period, then by unit.
 """
 
+import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +30,62 @@ def gradient(f, x, step=1e-3):
 
 
 def hessian(f, x, step=1e-3):
-    return gradient(lambda z: gradient(f, z, step), x, step)
+    """Second differences of a scalar `f` at one step and two, combined to the fourth order."""
+    centre = f(x)
+
+    def second_differences(h):
+        e, second = h * np.eye(len(x)), np.zeros((len(x), len(x)))
+        for i in range(len(x)):
+            second[i, i] = f(x + e[i]) - 2 * centre + f(x - e[i])
+        for i, j in itertools.combinations(range(len(x)), 2):
+            along, across = e[i] + e[j], e[i] - e[j]
+            corners = f(x + along) + f(x - along) - f(x + across) - f(x - across)
+            second[i, j] = second[j, i] = corners / 4
+        return second / h**2
+
+    return (4 * second_differences(step) - second_differences(2 * step)) / 3
+
+
+def remembering(f):
+    """`f` of a vector, evaluated once at each point: finite differences return to many."""
+    at_point = functools.cache(lambda *point: f(np.array(point)))
+    return lambda point: at_point(*point)
+
+
+def climb(f, start):
+    """A point near the peak of `f` that lies uphill from `start`."""
+    first_step = 0.05  # BFGS begins with a step of length one, which would leave the region
+
+    def depth(z):
+        return -f(start + first_step * z)
+
+    search = optimize.minimize(depth, np.zeros(len(start)), method="BFGS", options={"gtol": 1e-4})
+    if np.abs(search.jac).max() > 1e-2:  # it ran into the region's edge, which a simplex can follow
+        simplex = search.x - 0.6 * np.vstack([np.zeros(len(start)), np.eye(len(start))])
+        options = {"initial_simplex": simplex, "xatol": 1e-2, "fatol": 1e-3}
+        search = optimize.minimize(depth, search.x, method="Nelder-Mead", options=options)
+    return start + first_step * search.x
+
+
+def polish(f, x):
+    """The peak of `f` that is near `x`, by Newton's steps."""
+    curvature = hessian(f, x)
+    for _ in range(5):
+        step = np.linalg.solve(curvature, gradient(f, x, 1e-4))
+        x = x - step
+        if np.abs(step).max() < 1e-9:
+            break
+    return x
+
+
+def stationary_variance(a, shocks):
+    """The sum over k >= 0 of A^k Q A'^k, for Q = `shocks`. Each round doubles its terms."""
+    total, power = shocks, a
+    for _ in range(60):
+        total, power = total + power @ total @ power.T, power @ power
+        if np.abs(power).max() < 1e-10:  # the terms that remain are of the order of its square
+            return total
+    raise ValueError("The process is not stationary.")
 
 
 @dataclass
@@ -74,72 +131,90 @@ class Dense:
     def covariance(self, free, periods=None):
         """The stationary covariance of the errors, over sigma2."""
         inverse, a = self.steps(free)
-        lags = [linalg.solve_discrete_lyapunov(a, inverse @ self.noise @ inverse.T, "direct")]
-        periods = range(periods or self.t)
-        for _ in periods:
+        lags = [stationary_variance(a, inverse @ self.noise @ inverse.T)]
+        periods = periods or self.t
+        for _ in range(periods - 1):
             lags.append(a @ lags[-1])
-        return np.block(
-            [[lags[s - t] if s >= t else lags[t - s].T for t in periods] for s in periods]
+        # Block (s, t) is cov(u_s, u_t): A^(s - t) var(u), or the transpose of block (t, s).
+        by_lag = np.array([each.T for each in lags[:0:-1]] + lags)
+        blocks = by_lag[np.subtract.outer(range(periods), range(periods)) + periods - 1]
+        return blocks.transpose(0, 2, 1, 3).reshape(periods * self.n, -1)
+
+    def contrasts_of(self, cells):
+        """`contrasts @ cells`, which without fixed effects only picks the observed rows."""
+        picks_rows = len(self.contrasts) == self.seen.sum()
+        return cells[self.seen] if picks_rows else self.contrasts @ cells
+
+    def whiten(self, free, columns):
+        """F `columns` and a log-determinant, for which the density is exp((logdet - |Fu|^2) / 2).
+
+        With LL' the covariance of the contrasts C u, F is L^-1 C. Each of its rows gives the
+        density of one contrast given those before it. So to condition on the first period is to
+        leave out the first N rows.
+        """
+        covariance = self.contrasts_of(self.contrasts_of(self.covariance(free)).T)
+        root = linalg.cholesky(covariance, lower=True, check_finite=False)
+        white = linalg.solve_triangular(
+            root, self.contrasts_of(columns), lower=True, check_finite=False
         )
+        given = self.n * (self.initial == "conditional")
+        return white[given:], -2 * np.log(root.diagonal()[given:]).sum()
 
     def precision(self, free):
         """P and a log-determinant, for which the density is exp((logdet - u'Pu) / 2)."""
-        full = self.covariance(free)
-        covariance = self.contrasts @ full @ self.contrasts.T
-        precision = self.contrasts.T @ np.linalg.solve(covariance, self.contrasts)
-        logdet = -np.linalg.slogdet(covariance)[1]
-        if self.initial == "conditional":  # the joint density over that of the first period
-            first = full[: self.n, : self.n]
-            precision[: self.n, : self.n] -= np.linalg.inv(first)
-            logdet += np.linalg.slogdet(first)[1]
-        return precision, logdet
+        white, logdet = self.whiten(free, np.eye(len(self.y)))
+        return white.T @ white, logdet
 
     def loglike(self, params):
         k, sigma2 = self.x.shape[1], params[-1]
-        precision, logdet = self.precision(params[k:-1])
-        u = np.nan_to_num(self.y - self.x @ params[:k])
-        return (logdet - self.nobs * np.log(2 * np.pi * sigma2) - u @ precision @ u / sigma2) / 2
+        u = np.where(self.seen, self.y - self.x @ params[:k], 0)
+        white, logdet = self.whiten(params[k:-1], u)
+        return (logdet - self.nobs * np.log(2 * np.pi * sigma2) - white @ white / sigma2) / 2
 
     def gls(self, free):
         """beta, its unscaled covariance, the sum of squares and the log-determinant."""
-        precision, logdet = self.precision(free)
-        y = np.nan_to_num(self.y)
-        unscaled = np.linalg.inv(self.x.T @ precision @ self.x)
-        beta = unscaled @ self.x.T @ precision @ y
-        return beta, unscaled, (y - self.x @ beta) @ precision @ (y - self.x @ beta), logdet
+        design = np.column_stack([self.x, np.where(self.seen, self.y, 0)])
+        white, logdet = self.whiten(free, design)
+        x, y = white[:, :-1], white[:, -1]
+        unscaled = np.linalg.inv(x.T @ x)
+        beta = unscaled @ (x.T @ y)
+        return beta, unscaled, np.square(y - x @ beta).sum(), logdet
+
+    @functools.cached_property
+    def eigenvalues(self):
+        return np.linalg.eigvals(self.w)
+
+    def is_stationary(self, free):
+        """Whether A's eigenvalues, (gamma + rho w) / (1 - lambda w) for W's, are all below 1."""
+        lam, gamma, rho = self.theta(free)
+        return (abs(gamma + rho * self.eigenvalues) < abs(1 - lam * self.eigenvalues)).all()
 
     def profile(self, free):
-        if np.abs(np.linalg.eigvals(self.steps(free)[1])).max() >= 1:
+        if not self.is_stationary(free):
             return -1e10
         *_, squares, logdet = self.gls(free)
         return (logdet - self.nobs * (np.log(2 * np.pi * squares / self.nobs) + 1)) / 2
+
+    def covariance_of_the_rest(self, free, sigma2):
+        """The covariance of `free` and sigma2: the inverse curvature, with beta maximised out."""
+        gls = remembering(self.gls)
+
+        def without_beta(z):
+            *_, squares, logdet = gls(z[:-1])
+            return (logdet - self.nobs * np.log(z[-1]) - squares / z[-1]) / 2
+
+        return np.linalg.inv(-hessian(without_beta, np.append(free, sigma2), 5e-4))
 
     def fit(self):
         """Return params, their standard errors and the log-likelihood, searching from zero."""
         free = np.zeros(len(FREE[self.dependence]))
         if len(free):
-            simplex = np.vstack([free, 0.03 * np.eye(len(free))])
-            options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-3}
-            free = optimize.minimize(
-                lambda z: -self.profile(z), free, method="Nelder-Mead", options=options
-            ).x
-            curvature = hessian(self.profile, free)
-            for _ in range(5):
-                free = free - np.linalg.solve(curvature, gradient(self.profile, free, 1e-4))
+            free = polish(self.profile, climb(self.profile, free))
         beta, unscaled, squares, _ = self.gls(free)
-        sigma2, known = squares / self.nobs, {}
-
-        def without_beta(z):
-            key = z[:-1].round(12).tobytes()
-            if key not in known:
-                known[key] = self.gls(z[:-1])[2:]
-            squares, logdet = known[key]
-            return (logdet - self.nobs * np.log(z[-1]) - squares / z[-1]) / 2
-
-        rest = np.append(free, sigma2)
-        variances = np.diag(np.linalg.inv(-hessian(without_beta, rest, 5e-4)))
+        sigma2 = squares / self.nobs
+        variances = self.covariance_of_the_rest(free, sigma2).diagonal()
         bse = np.sqrt(np.append(sigma2 * np.diag(unscaled), variances))
-        return np.append(beta, rest), bse, self.profile(free)
+        return np.concatenate([beta, free, [sigma2]]), bse, self.profile(free)
 
     def krige(self, free, sigma2, cells, x, periods=None):
         """The best linear unbiased prediction of y at `cells`, and its error variance."""

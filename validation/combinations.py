@@ -25,7 +25,7 @@ def compare(options):
         if results.on_boundary or results.params.get("phi") == 0:
             yield "on an edge", np.array([0, 0, abs(other.profile(free) - results.llf)])
             continue
-        params, covariance, llf = twin = twin or other.fit(free)
+        params, covariance, llf = twin = twin or other.fit(everywhere=True)
         scale = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
         apart = results.params - params, (results.cov_params() - covariance) / scale
         yield (

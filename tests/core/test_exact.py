@@ -34,15 +34,27 @@ def has_likelihood(weights, dependence, start):
 COMBINATIONS = list(itertools.product(WEIGHTS, dense.FREE, INITIAL_CONDITIONS))
 
 
+@functools.cache
+def small_case(gaps, directed):
+    return make_case(n=10, t=7, seed=3, gaps=gaps, directed=directed)
+
+
 def variant(weights, dependence, start, gaps):
-    case = make_case(n=10, t=7, seed=3, gaps=gaps, directed="directed" in weights)
+    case = small_case(gaps, "directed" in weights)
     return case, WEIGHTS[weights] | INITIAL_CONDITIONS[start] | {"dependence": dependence}
+
+
+@functools.cache
+def small_design(unit_effects, directed):
+    case = small_case(None, directed)
+    return case.design(FORMULA, unit_effects).to_numpy()[: len(case.ordered)]
 
 
 @functools.cache
 def dense_variant(*choice):
     case, options = variant(*choice)
-    return case.dense(**options).fit()
+    x = small_design("unit_effects" in options, "directed" in choice[0])
+    return dense.Dense(case.ordered["y"].to_numpy(), x, case.w, **options).fit()
 
 
 def assert_same_fit(results, expected):
@@ -53,12 +65,16 @@ def assert_same_fit(results, expected):
     assert_allclose(results.llf, llf, rtol=0, atol=1e-8)
 
 
+@functools.cache
+def dense_papers_model(n, t):
+    return make_case(n, t, seed=t).dense().fit()
+
+
 @pytest.mark.parametrize(("n", "t"), [(24, 2), (16, 3), (12, 4), (10, 9)])
 def test_the_papers_model(backend, n, t):
-    case = make_case(n, t, seed=t)
-    results = case.model().fit()
+    results = make_case(n, t, seed=t).model().fit()
     assert results.backend.lower() == backend
-    assert_same_fit(results, case.dense().fit())
+    assert_same_fit(results, dense_papers_model(n, t))
 
 
 @pytest.mark.parametrize("gaps", [None, "cells"])
@@ -96,15 +112,24 @@ def test_variants_on_each_backend(backend, choice):
     assert_same_fit(case.model(**options).fit(), dense_variant(*choice))
 
 
+@functools.cache
+def dense_derivatives(*choice):
+    """A point away from the maximum, and the log-likelihood, score and Hessian there."""
+    case, options = variant(*choice)
+    twin = case.dense("y ~ x", **options)
+    free = [[0.08, 0.3, -0.03][j] for j in dense.FREE[options["dependence"]]]
+    params = np.array([*[0.7] * twin.x.shape[1], *free, 1.4])
+    score, hessian = dense.gradient(twin.loglike, params), dense.hessian(twin.loglike, params)
+    return params, twin.loglike(params), score, hessian
+
+
 @pytest.mark.parametrize("choice", SAMPLE, ids=str)
 def test_loglike_and_derivatives_away_from_the_maximum(backend, choice):
     case, options = variant(*choice)
-    model, twin = case.model("y ~ x", **options), case.dense("y ~ x", **options)
-    free = [[0.08, 0.3, -0.03][j] for j in dense.FREE[options["dependence"]]]
-    params = np.array([*[0.7] * twin.x.shape[1], *free, 1.4])
-    assert_allclose(model.loglike(params), twin.loglike(params), rtol=1e-12)
-    assert_allclose(model.score(params), dense.gradient(twin.loglike, params), rtol=1e-6, atol=1e-5)
-    expected = dense.hessian(twin.loglike, params)
+    model = case.model("y ~ x", **options)
+    params, loglike, score, expected = dense_derivatives(*choice)
+    assert_allclose(model.loglike(params), loglike, rtol=1e-12)
+    assert_allclose(model.score(params), score, rtol=1e-6, atol=1e-5)
     assert_allclose(model.hessian(params), expected, rtol=1e-6, atol=1e-6 * np.abs(expected).max())
     assert_allclose(model.information(params), -model.hessian(params))
 

@@ -15,9 +15,9 @@ N, T = 12, 6
 
 
 @functools.cache
-def panel(gaps=None, seed=0):
+def panel(gaps=None):
     """`gaps` is None, "cells" or "period" (a whole period too). No unit is an island."""
-    rng, total = np.random.default_rng(seed), T + 2
+    rng, total = np.random.default_rng(0), T + 2
     w = np.roll(np.eye(N), 1, axis=1) * rng.uniform(0.5, 1.5, N)
     w[rng.integers(0, 5, 5), rng.integers(6, N, 5)] = 1.0
     w, ids = w + w.T, np.array([f"u{i}" for i in rng.permutation(N)], dtype=object)
@@ -39,7 +39,7 @@ def panel(gaps=None, seed=0):
         ordered.loc[[13, 17, 18, 40, N * T - 2, *range(2 * N, 3 * N * (gaps == "period"))], "y"] = (
             None
         )
-    frame = ordered.sample(frac=1, random_state=seed)
+    frame = ordered.sample(frac=1, random_state=0)
     return Case(ordered, future, frame, w, stqmle.Weights(w, ids))
 
 
@@ -53,8 +53,16 @@ def design(case, formula=FORMULA, **options):
     return x.to_numpy()
 
 
+@functools.cache
+def panel_design(formula, unit_effects, time_effects):
+    """The design of `panel`, whose gaps are in the response alone."""
+    return design(panel(), formula, unit_effects=unit_effects, time_effects=time_effects)[: N * T]
+
+
 def twin(case, formula=FORMULA, **options):
+    """The dense model of a case that has the regressors of `panel`."""
     if options.get("weights"):
         options["weights"] = case.ordered["size"].to_numpy()[:N]
-    x = design(case, formula, **options)[: N * T]
+    effects = [options.get(name) is True for name in ("unit_effects", "time_effects")]
+    x = panel_design(formula, *effects)
     return DensePanel(case.ordered["y"].to_numpy(), x, case.w, **options)

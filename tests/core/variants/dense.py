@@ -1,11 +1,12 @@
 """The lag, the effects and the weights from their definitions, on top of the dense model."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
-from tests.dense import FREE, Dense, gradient, hessian
+from tests.dense import FREE, Dense, climb, gradient, polish
 
 
 @dataclass
@@ -35,8 +36,10 @@ class DensePanel(Dense):
         if self.random:
             inverse = self.steps(free)[0]
             each = inverse @ self.noise @ inverse.T if self.random == "spatial" else np.eye(self.n)
-            total = total + free[-1] * np.kron(np.ones((t, t)), each)
-        root = np.tile(np.ones(self.n) if self.weights is None else self.weights, t) ** -0.5
+            total = total + np.tile(free[-1] * each, (t, t))
+        if self.weights is None:
+            return total
+        root = np.tile(self.weights, t) ** -0.5
         return total * np.outer(root, root)
 
     def lag(self, free, periods=None):
@@ -56,39 +59,33 @@ class DensePanel(Dense):
         return *found, logdet + 2 * np.linalg.slogdet(kept @ lag @ kept.T)[1]
 
     def profile(self, free):
-        outside = self.delta(free) * np.linalg.eigvals(self.w).real >= 1
+        outside = self.delta(free) * self.eigenvalues.real >= 1
         return -1e10 if outside.any() or (self.random and free[-1] < 0) else super().profile(free)
 
-    def fit(self, rival):
+    def starts(self):
+        """A coarse grid over the region, beginning with no dependence."""
+        limit = 1 / self.eigenvalues.real.max()
+        points = set()
+        for delta, lam, gamma, phi in itertools.product(
+            [0, limit / 2], [0, limit / 2], [0, 0.5], [1, 5]
+        ):
+            theta = np.array([lam, gamma, -lam * gamma])[list(FREE[self.dependence])]
+            points.add((*[delta] * self.spatial_lag, *theta, *[phi] * bool(self.random)))
+        return [np.array(point, dtype=float) for point in sorted(points, key=np.linalg.norm)]
+
+    def fit(self, everywhere=False):
         """Return params, their covariance and the log-likelihood.
 
-        The search is from no dependence. If it ends below `rival`, Newton's steps start there.
+        The search climbs from no dependence, or from `everywhere` on a grid.
         """
-        size = self.spatial_lag + len(FREE[self.dependence]) + bool(self.random)
-        free = np.zeros(size)
-        if size:
-            free[-1] = bool(self.random)
-            simplex = free + np.vstack([0 * free, 0.03 * np.eye(size)])
-            options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-3}
-            free = optimize.minimize(
-                lambda z: -self.profile(z), free, method="Nelder-Mead", options=options
-            ).x
-            free = max(free, rival.round(4), key=self.profile)
-            curvature = hessian(self.profile, free)
-            for _ in range(5):
-                free = free - np.linalg.solve(curvature, gradient(self.profile, free, 1e-4))
+        starts = self.starts() if everywhere else self.starts()[:1]
+        free = starts[0]
+        if len(free):
+            peaks = [climb(self.profile, start) for start in starts]
+            free = polish(self.profile, max(peaks, key=self.profile))
         beta, unscaled, squares, _ = self.gls(free)
-        sigma2, known = squares / self.nobs, {}
-
-        def without_beta(z):
-            key = z[:-1].round(12).tobytes()
-            if key not in known:
-                known[key] = self.gls(z[:-1])[2:]
-            squares, logdet = known[key]
-            return (logdet - self.nobs * np.log(z[-1]) - squares / z[-1]) / 2
-
-        rest = np.append(free, sigma2)
-        theirs = np.linalg.inv(-hessian(without_beta, rest, 5e-4))
+        sigma2 = squares / self.nobs
+        rest, theirs = np.append(free, sigma2), self.covariance_of_the_rest(free, sigma2)
         moves = np.zeros((len(beta), len(rest)))  # beta follows delta, and is free of the others
         if self.spatial_lag:
             moves[:, 0] = gradient(lambda z: self.gls(z)[0], free)[0]

@@ -70,14 +70,15 @@ def assert_same_likelihood(options):
 
 
 def test_a_sample_of_likelihoods(backend):
-    for options in SUPPORTED[len(backend) % 7 :: 7]:
+    first = {"cholmod": 0, "superlu": 2, "eigenvalues": 4}[backend]  # a sample of its own for each
+    for options in SUPPORTED[first::7]:
         assert_same_likelihood(options)
 
 
 def assert_same_fit(options):
     model, other = build(options)
     results = model.fit()
-    params, covariance, llf = other.fit(results.params.to_numpy()[len(results.beta) : -1])
+    params, covariance, llf = other.fit()
     assert results.converged
     assert_allclose(results.params, params, rtol=1e-6, atol=1e-6)
     scale = np.outer(*[np.sqrt(covariance.diagonal())] * 2)

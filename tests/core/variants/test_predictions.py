@@ -180,7 +180,7 @@ def test_units_that_are_never_observed_can_stay_and_be_filled(unit_effects):
     results = case.model(FORMULA, unobserved="keep", unit_effects=unit_effects).fit()
     other = twin(case, unit_effects=unit_effects)
     free, cells = results.params.to_numpy()[4:-1], np.flatnonzero(~other.seen)
-    assert_allclose(results.params, other.fit(free)[0], atol=1e-6)
+    assert_allclose(results.params, other.fit()[0], atol=1e-6)
     mean, variance = other.krige(free, results.sigma2, cells, other.x[cells])
     filled = results.fill_gaps(hidden.iloc[cells])
     assert_allclose(filled["mean"], mean, atol=1e-8)

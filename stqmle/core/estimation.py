@@ -29,7 +29,7 @@ from stqmle.core.likelihood import Evaluation
 from stqmle.core.parameters import Point, Theta
 from stqmle.core.problem import Problem
 from stqmle.core.search import Maximum
-from stqmle.core.sign_identification import upright
+from stqmle.core.sign_identification import with_positive_signs
 from stqmle.errors import ModelError
 from stqmle.linalg.logdet import LogDet
 from stqmle.linalg.spectrum import Ends
@@ -92,7 +92,7 @@ def estimate(
     else:
         maximum = _search_at_uneven_dates(problem, logdet, start, maxiter, report)
     if problem.unidentified_signs and maxiter:
-        maximum = _with_positive_signs(problem, logdet, maximum, maxiter, report)
+        maximum = _at_positive_peak(problem, logdet, maximum, maxiter, report)
 
     # Step 5. Evaluate equation (4) exactly at the maximum, with two derivatives.
     # Minus the Hessian is the information of theta and sigma2, which Theorem 2 needs.
@@ -239,7 +239,7 @@ def _search_at_uneven_dates(
     return best
 
 
-def _with_positive_signs(
+def _at_positive_peak(
     problem: Problem, logdet: LogDet, maximum: Maximum, maxiter: int, report: Callable[[], None]
 ) -> Maximum:
     """Return, of peaks that the gaps make equally high, the one with positive dependence.
@@ -249,7 +249,9 @@ def _with_positive_signs(
     there, which also makes the log-determinants exact at the new point.
     """
     parameters = problem.parameters
-    reflected = parameters.pick(upright(parameters.at(maximum.free), problem.unidentified_signs))
+    reflected = parameters.pick(
+        with_positive_signs(parameters.at(maximum.free), problem.unidentified_signs)
+    )
     if (reflected == maximum.free).all():
         return maximum
     logdet.widen(parameters.spatial_coefficients(reflected))

@@ -58,7 +58,7 @@ def corner_starts(size: int) -> np.ndarray:
     return np.vstack([corners(size, 1.0) * each for each in depths])
 
 
-def heights(sketch: Likelihood, spectrum: Spectrum, free: np.ndarray) -> np.ndarray:
+def profile_at_many(sketch: Likelihood, spectrum: Spectrum, free: np.ndarray) -> np.ndarray:
     """Return the profile, up to a constant, at each row of `free`; minus infinity if it fails."""
     point, form = sketch.parameters.point(_many(free.T)), sketch.complete
     closed: Any = sketch.determinant(point)
@@ -75,7 +75,9 @@ def heights(sketch: Likelihood, spectrum: Spectrum, free: np.ndarray) -> np.ndar
     return np.where(np.isfinite(found), found, -np.inf)
 
 
-def _sketch(likelihood: Likelihood, peak: np.ndarray, v: np.ndarray, ends: Ends) -> Likelihood:
+def small_likelihood(
+    likelihood: Likelihood, peak: np.ndarray, v: np.ndarray, ends: Ends
+) -> Likelihood:
     """Return a small likelihood with nothing latent, given a peak and its `residual_coef` v."""
     parameters, form = likelihood.parameters, likelihood.complete
     anchors = _free(parameters, corners(len(peak), 4.0), ends)
@@ -104,7 +106,7 @@ def _grid_peaks(sketch: Likelihood, spectrum: Spectrum) -> np.ndarray:
     size = len(sketch.parameters)
     grid = np.stack(np.meshgrid(*[_LOGITS[size]] * size, indexing="ij"), axis=-1)
     free = _free(sketch.parameters, grid.reshape(-1, size), spectrum.ends)
-    found = heights(sketch, spectrum, free).reshape(grid.shape[:-1])
+    found = profile_at_many(sketch, spectrum, free).reshape(grid.shape[:-1])
     top = np.isfinite(found)
     for axis in range(size):
         line, kept = found.swapaxes(0, axis), top.swapaxes(0, axis)
@@ -118,11 +120,11 @@ def _on_slope(
 ) -> np.ndarray:
     """Return whether the straight line from each row of `free` to `peak` rises all the way."""
     lines = free[:, None] + _ALONG[:, None] * (peak - free)[:, None]
-    found = heights(sketch, spectrum, lines.reshape(-1, len(peak))).reshape(len(free), -1)
+    found = profile_at_many(sketch, spectrum, lines.reshape(-1, len(peak))).reshape(len(free), -1)
     return np.asarray((found[:, 1:] >= found[:, :-1] - 1e-6).all(axis=1))
 
 
-def rivals(
+def other_peaks(
     likelihood: Likelihood,
     spectrum: Spectrum,
     peak: np.ndarray,
@@ -131,7 +133,7 @@ def rivals(
 ) -> Iterator[np.ndarray]:
     """Yield the free parameters near other peaks that may be higher than `peak`."""
     parameters, ends = likelihood.parameters, spectrum.ends
-    sketch = _sketch(likelihood, peak, residual_coef, ends)
+    sketch = small_likelihood(likelihood, peak, residual_coef, ends)
 
     def elsewhere(logits: np.ndarray, top: np.ndarray) -> np.ndarray:
         """Drop the grid's own points for a known peak, and put last those that may lead to it.
@@ -149,14 +151,14 @@ def rivals(
 
     starts, known = elsewhere(_grid_peaks(sketch, spectrum), peak), [peak]
     # The sketch's error grows with the share of the data that it only approximates.
-    floor = heights(sketch, spectrum, peak[None])[0] - 5 - 0.1 * likelihood.nobs
+    floor = profile_at_many(sketch, spectrum, peak[None])[0] - 5 - 0.1 * likelihood.nobs
     for _ in range(_MAX_CLIMBS):
         if not len(starts):
             return
         ascent = maximise(sketch.in_logits(spectrum), starts[0], min(maxiter, _MAX_STEPS))
         top = _free(parameters, ascent.point[None], ends)[0]
         is_new = not any(_on_slope(sketch, spectrum, top[None], each)[0] for each in known)
-        if is_new and heights(sketch, spectrum, top[None])[0] > floor:
+        if is_new and profile_at_many(sketch, spectrum, top[None])[0] > floor:
             yield top
         known.append(top)
         starts = elsewhere(starts[1:], top)

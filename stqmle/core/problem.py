@@ -37,7 +37,7 @@ from stqmle.core.likelihood import Evaluation, Likelihood
 from stqmle.core.moments import moments
 from stqmle.core.parameters import Point, Theta
 from stqmle.core.process import Process
-from stqmle.core.sign_identification import Mirror, unidentified_signs
+from stqmle.core.sign_identification import SignChange, unidentified_signs
 from stqmle.core.structure import Structure
 from stqmle.core.variants import spatial_lag, time_effects
 from stqmle.design.gaps import Gaps
@@ -397,7 +397,7 @@ class Problem:
         return latent if isinstance(latent, Marginal) else self.marginal()
 
     @cached_property
-    def unidentified_signs(self) -> list[Mirror]:
+    def unidentified_signs(self) -> list[SignChange]:
         """The sets of parameters whose joint change of sign the gaps leave undetectable.
 
         If only every other period is observed, for example, gamma and -gamma fit equally well.

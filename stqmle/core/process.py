@@ -39,7 +39,7 @@ from stqmle.linalg.spectrum import Ends
 from stqmle.linalg.weight_matrix import WeightMatrix, chebyshev_series
 
 
-def _forgotten(gamma: float, intervals: Any) -> Any:
+def _one_minus_r_squared(gamma: float, intervals: Any) -> Any:
     """Return ``1 - gamma**(2d)``, without cancellation for a short interval or a gamma near 1."""
     with np.errstate(divide="ignore"):
         return -np.expm1(2 * intervals * np.log(abs(gamma)))
@@ -47,7 +47,9 @@ def _forgotten(gamma: float, intervals: Any) -> Any:
 
 def decay(gamma: float, intervals: Any) -> tuple[Any, Any]:
     """Return r and v for each of some positive intervals."""
-    return np.power(gamma, intervals), _forgotten(gamma, intervals) / _forgotten(gamma, 1.0)
+    return np.power(gamma, intervals), _one_minus_r_squared(
+        gamma, intervals
+    ) / _one_minus_r_squared(gamma, 1.0)
 
 
 def decay_jets(gamma: float, intervals: np.ndarray) -> tuple[Jet, Jet]:
@@ -66,7 +68,7 @@ def decay_jets(gamma: float, intervals: np.ndarray) -> tuple[Jet, Jet]:
 
     def forgotten(d: np.ndarray) -> Jet:
         square = power(2 * d)
-        return Jet(_forgotten(gamma, d), -square.grad, -square.hess)
+        return Jet(_one_minus_r_squared(gamma, d), -square.grad, -square.hess)
 
     return power(intervals), forgotten(np.ones(1)) / forgotten(intervals)
 

@@ -178,7 +178,7 @@ class _Search:
             other = self.peak(self.away_from_boundary(self.parameters.to_logits(rival, rough.ends)))
             best = other if other[0].value > best[0].value + 1e-6 else best
 
-        for rival in multistart.rivals(
+        for rival in multistart.other_peaks(
             self.likelihood, rough, free, ascent.residual_coef, self.maxiter
         ):
             challenge(rival)

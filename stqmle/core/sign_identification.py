@@ -17,7 +17,7 @@ from stqmle.core.parameters import Point
 from stqmle.core.structure import Structure
 from stqmle.design.gaps import Gaps
 
-Mirror = tuple[str, ...]
+SignChange = tuple[str, ...]
 """The parameters whose signs can be changed together."""
 
 
@@ -31,7 +31,7 @@ def _one_sign(links: sp.csr_array, changes: bool, signs: Iterable[np.ndarray]) -
     return not any(np.isin(group[each], group[::-1][each]).any() for each in signs)
 
 
-def unidentified_signs(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -> list[Mirror]:
+def unidentified_signs(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -> list[SignChange]:
     """Return the changes of sign that leave the distribution of the observed errors as it is."""
     if not len(gaps) or structure.dependence.times is not None:
         return []
@@ -41,7 +41,7 @@ def unidentified_signs(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -
     seen = missing < np.array([[t - t // 2], [t // 2]])  # in an even period, and in an odd one
     links = abs(matrix) if dependence.spatial else sp.csr_array((n, n))
     fullest, lasting = gaps.observed(int(gaps.per_period().argmin())), structure.unit_effects.linked
-    found: list[Mirror] = []
+    found: list[SignChange] = []
     if dependence.spatial and not (links @ fullest)[fullest].any():
         apart = not (dependence.temporal or lasting)
         masks = map(gaps.observed, range(t)) if apart else [seen.any(axis=0)]
@@ -55,7 +55,7 @@ def unidentified_signs(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -
     return found
 
 
-def upright(point: Point, signs: list[Mirror]) -> Point:
+def with_positive_signs(point: Point, signs: list[SignChange]) -> Point:
     """Return the image of a point in which the first parameter of each mirror is not negative."""
     for mirror in signs:
         if point[mirror[0]] < 0:

@@ -1,6 +1,18 @@
-"""NetCDF and GeoTIFF files become one Dataset, on one grid.
+"""`open_raster`: NetCDF files and GeoTIFFs become one Dataset, on one grid and set of times.
 
-Layers on (time, y, x) are put on the grid and the times of the first.
+A model needs its response and regressors at the same places and times, and they often come in
+separate files, on different grids. `raster_layers` reads each source into *layers*: DataArrays of
+one variable, on (time, y, x), on (y, x) if they are *static*, or on (band, y, x) if they come from
+a GeoTIFF whose bands have no times yet. This module then
+
+1. gives bands their times, from the user's ``time=`` or from their descriptions;
+2. joins along time the parts of a variable that is spread over several files;
+3. samples every layer at the cells of the `first`, taking the nearest cell;
+4. puts every layer at the times of the first that has any.
+
+A `Grid` is what a layer declares about its coordinates: their units, its longitude and latitude,
+and its CRS (coordinate reference system, or projection). `target` is the first layer's, and `grid`
+that of the layer being moved. `name` is the variable's name, for messages.
 """
 
 from __future__ import annotations
@@ -48,25 +60,28 @@ def open_raster(*files: Any, time: Sequence[Any] | None = None, **variables: Any
     --------
     >>> open_raster(lst="lst_2001_2019.tif", elevation="dem.tif")  # doctest: +SKIP
     """
-    found: dict[Hashable, list[Any]] = {}
+    parts_by_name: dict[Hashable, list[Any]] = {}
     refused: list[str] = []
     for layers, reasons in map(read_layers, files):
         refused += reasons
         for name, layer in layers.items():
-            found.setdefault(name, []).append(layer)
-    if refused and not (found or variables):
+            parts_by_name.setdefault(name, []).append(layer)
+    if refused and not (parts_by_name or variables):
         raise DataError(refused[0])
     for why in refused:
         warn(f"{why} It is left out; name the variables that you want as (path, 'variable').")
     named = []
-    for name, parts in found.items():
+    for name, parts in parts_by_name.items():
         if name in variables or (len(parts) > 1 and not all(TIME in p.coords for p in parts)):
             raise DataError(f"Two sources have a variable {name!r}; name one by a keyword.")
-        named.append((name, stacked(name, parts) if parts[1:] else _timed(name, parts[0], time)))
+        if len(parts) > 1:
+            named.append((name, _join_along_time(name, parts)))
+        else:
+            named.append((name, _with_times(name, parts[0], time)))
     named += [(name, _one_variable(name, source, time)) for name, source in variables.items()]
     if not named:
         raise InputError("open_raster needs a file with a variable on two spatial dimensions.")
-    layers = dict(zip(dict(named), on_one_grid(named), strict=True))
+    layers = dict(zip(dict(named), _on_one_grid(named), strict=True))
     timed = [layer for layer in layers.values() if TIME in layer.dims]
     if time is not None and not any(each.get_index(TIME).equals(pd.Index(time)) for each in timed):
         warn(
@@ -75,44 +90,61 @@ def open_raster(*files: Any, time: Sequence[Any] | None = None, **variables: Any
         )
     for name, layer in layers.items():
         layer = layer.drop_vars(set(layers) - {"x", "y", TIME}, errors="ignore")
-        layers[name] = layer = at_times_of(name, layer, timed[0]) if TIME in layer.dims else layer
+        if TIME in layer.dims:
+            layer = _at_times_of(name, layer, timed[0])
+        layers[name] = layer
         if CRS in layer.coords:
             layer.encoding = layer.encoding | {"grid_mapping": CRS}
     return library("xarray").Dataset(layers)
 
 
 def _one_variable(name: str, source: Any, time: Sequence[Any] | None, only: Hashable = None) -> Any:
+    """Return the layer for one keyword argument of `open_raster`, ``name=source``.
+
+    `source` is one source, a list of them, or either in a pair with the variable to read from it
+    (`only`). A list is joined along time. Its parts keep their own times if they all have some,
+    unless `time` gives one for each part and each is a single map. Otherwise the times are `time`,
+    or the bands' descriptions.
+    """
     if isinstance(source, tuple) and isinstance(source[0], list):
         return _one_variable(name, source[0], time, source[1])
     if not isinstance(source, list):
-        return _timed(name, _chosen(name, source), time)
-    parts = [_chosen(name, each if only is None else (each, only)) for each in source]
+        return _with_times(name, _single_layer(name, source), time)
+    parts = [_single_layer(name, each if only is None else (each, only)) for each in source]
     if not parts:
         raise DataError(f"{name}= is an empty list. Check the pattern that found its files.")
     sizes = [part.shape[0] if part.ndim == 3 else 1 for part in parts]
     dated = all(TIME in part.coords for part in parts)
     if dated and (time is None or len(time) != len(parts) or max(sizes) > 1):
-        return stacked(name, parts)
+        return _join_along_time(name, parts)
     if time is None and min(sizes) > 1:
-        return stacked(name, [_timed(name, part, None) for part in parts])
-    parts = [_without_bands(part) for part in parts]
-    return stacked(name, parts, _band_times(name, [None] * sum(sizes), time))
+        return _join_along_time(name, [_with_times(name, part, None) for part in parts])
+    parts = [_bands_as_time(part) for part in parts]
+    return _join_along_time(name, parts, _band_times(name, [None] * sum(sizes), time))
 
 
-def _chosen(name: str, source: Any) -> Any:
+def _single_layer(name: str, source: Any) -> Any:
+    """Return the one layer of a source, or of a pair (source, variable); raise if it is not one.
+
+    Among several variables, one that is called `name` is taken.
+    """
     source, only = source if isinstance(source, tuple) else (source, None)
-    found, refused = read_layers(source, only, name)
-    if refused and not found:
+    layers, refused = read_layers(source, only, name)
+    if refused and not layers:
         raise DataError(refused[0])
-    if len(found) != 1:
+    if len(layers) != 1:
         raise DataError(
             f"The source of {name}= must have one gridded variable, but has "
-            f"{examples(found) or 'none'}. Choose one, as in {name}=(path, 'variable')."
+            f"{examples(layers) or 'none'}. Choose one, as in {name}=(path, 'variable')."
         )
-    return next(iter(found.values()))
+    return next(iter(layers.values()))
 
 
-def _without_bands(layer: Any) -> Any:
+def _bands_as_time(layer: Any) -> Any:
+    """Return a layer with its dimension of bands, if any, renamed to time but not yet labelled.
+
+    The list of the bands' descriptions is dropped from its attributes.
+    """
     if BAND not in layer.dims:
         return layer
     layer = layer.rename({BAND: TIME})
@@ -120,18 +152,26 @@ def _without_bands(layer: Any) -> Any:
     return layer
 
 
-def _timed(name: Hashable, layer: Any, time: Sequence[Any] | None) -> Any:
-    """Return a layer with its bands as periods. One without periods is static, and has no date."""
+def _with_times(name: Hashable, layer: Any, time: Sequence[Any] | None) -> Any:
+    """Return a layer with any bands as periods, labelled by `time` or by their descriptions.
+
+    A layer that has a dimension of time is unchanged. One with neither is static, and loses any
+    single date that it has.
+    """
     if BAND not in layer.dims:
         return layer if TIME in layer.dims else layer.drop_vars(TIME, errors="ignore")
     # rioxarray keeps the descriptions here too, and all of them when only some bands are selected.
     described = layer.attrs.get("long_name")
     if not isinstance(described, tuple | list) or len(described) != layer.sizes[BAND]:
         described = [None] * layer.sizes[BAND]
-    return _without_bands(layer).assign_coords({TIME: _band_times(name, described, time)})
+    return _bands_as_time(layer).assign_coords({TIME: _band_times(name, described, time)})
 
 
 def _band_times(name: Hashable, descriptions: Sequence[Any], time: Sequence[Any] | None) -> Any:
+    """Return the time of each band: the user's `time` if given, or else its parsed description.
+
+    It is an error if `time` has another length, or the descriptions are not numbers or dates.
+    """
     if time is None:
         try:
             # R writes 2000-02-18 as X2000.02.18, and 2000 as X2000.
@@ -152,20 +192,28 @@ def _band_times(name: Hashable, descriptions: Sequence[Any], time: Sequence[Any]
 _SAME_PLACE = 0.05  # of a cell
 
 
-def _grid(layer: Any) -> Grid:
+def _layer_grid(layer: Any) -> Grid:
+    """Return the `Grid` that a layer's own coordinates and attributes declare."""
     return Grid.of_raster(layer.to_dataset(name="the layer"), ("y", "x"), "the layer")
 
 
-def _placed(grid: Grid) -> bool:
-    """Whether the two axes alone say where on Earth the cells are."""
+def _is_georeferenced(grid: Grid) -> bool:
+    """Return whether x and y alone say where on Earth the cells are.
+
+    They do if there is a CRS, or if they are themselves the longitude and latitude.
+    """
     return bool(grid.mapping) or grid.lon_lat == ("x", "y")
 
 
-def on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
-    """Return the layers on the grid of the first, each with its CRS and coordinates."""
-    first, grids = named[0][1], [_grid(layer) for _, layer in named]
-    rotated = [grid.units.get("y") == "degrees" and not _placed(grid) for grid in grids]
-    if any(rotated) and any(map(_placed, grids)):
+def _on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
+    """Return the layers of some (name, layer) pairs, all sampled at the cells of the first.
+
+    The results share one set of spatial coordinates and one CRS, so that they can form a Dataset.
+    Layers that can only be lined up by row and column are checked to be at the same places.
+    """
+    first, grids = named[0][1], [_layer_grid(layer) for _, layer in named]
+    rotated = [grid.units.get("y") == "degrees" and not _is_georeferenced(grid) for grid in grids]
+    if any(rotated) and any(map(_is_georeferenced, grids)):
         warn(
             f"The axes of {named[rotated.index(True)][0]!r} may be about a rotated pole, but it "
             "has no CRS, and is joined as if they were not. Pass its whole Dataset, or its file."
@@ -175,12 +223,16 @@ def on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
     for (_, layer), degrees in zip(named, in_degrees, strict=True):
         if CRS not in first.coords and CRS in layer.coords and (degrees or not in_degrees[0]):
             first = first.assign_coords({CRS: layer[CRS].variable})
-    target, layers = _grid(first), []
+    target, layers = _layer_grid(first), []
     coords: dict[Hashable, Any] = {}
     for (name, layer), grid in zip(named, grids, strict=True):
-        moved = not all(np.array_equal(layer[dim], first[dim]) for dim in ("x", "y"))
-        layer = _on_grid_of(name, layer, grid, first, target)
-        if grid.lon_lat and target.lon_lat and not (moved and _placed(grid) and _placed(target)):
+        axes_differ = not all(np.array_equal(layer[dim], first[dim]) for dim in ("x", "y"))
+        layer = _resample(name, layer, grid, first, target)
+        if (
+            grid.lon_lat
+            and target.lon_lat
+            and not (axes_differ and _is_georeferenced(grid) and _is_georeferenced(target))
+        ):
             _check_same_places(name, layer, grid, first, target)
         coords = {n: each.variable for n, each in layer.coords.items() if each.ndim} | coords
         layers.append(layer.drop_vars(CRS, errors="ignore"))
@@ -189,8 +241,13 @@ def on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
     return [layer.assign_coords(coords) for layer in layers]
 
 
-def _centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> list[Any]:
-    """Return x and y of the first layer's cells in the CRS and the units of another's `grid`."""
+def _target_centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> list[Any]:
+    """Return x and y of the first layer's cell centres, in the CRS and units of another layer.
+
+    These are the points at which that layer, whose `Grid` is `grid`, is to be sampled. They are two
+    xarray variables: the axes if both layers have one CRS, and arrays on (y, x) if the centres had
+    to be reprojected. CRSs that cannot be compared are taken as equal, with a warning.
+    """
     x, y = (first[dim].variable.to_base_variable().astype(np.float64) for dim in ("x", "y"))
     if "index" in (grid.units.get("x"), target.units.get("x")):
         return [x, y]
@@ -201,9 +258,10 @@ def _centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> list[Any]:
             old = np.meshgrid(x * target.to_crs_units("x"), y * target.to_crs_units("y"))
             new = np.array(change.transform(*old))
             # One CRS has many spellings, so the test is whether the cells would move.
-            moved, cell = np.abs(new - old)[np.isfinite(new)], np.ptp(old[0]) / x.size
-            if not moved.size or moved.max() > _SAME_PLACE * cell:
-                x, y = (library("xarray").Variable(("y", "x"), each) for each in new)
+            moved = np.abs(new - old)[np.isfinite(new)]
+            cell_width = np.ptp(old[0]) / x.size
+            if not moved.size or moved.max() > _SAME_PLACE * cell_width:
+                x, y = (library("xarray").Variable(("y", "x"), values) for values in new)
                 return [x / grid.to_crs_units("x"), y / grid.to_crs_units("y")]
     except (DataError, RuntimeError) as error:
         warn(
@@ -211,14 +269,21 @@ def _centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> list[Any]:
             f"({error}), and is taken to be the same. Set both with .rio.write_crs."
         )
     # In one CRS, an axis that declares kilometres meets one that is in metres.
-    ours, theirs = (each.metres("x") or (1.0 if each.mapping else None) for each in (target, grid))
-    return [x * ours / theirs, y * ours / theirs] if ours and theirs else [x, y]
+    target_unit = target.metres("x") or (1.0 if target.mapping else None)
+    layer_unit = grid.metres("x") or (1.0 if grid.mapping else None)
+    if target_unit and layer_unit:
+        return [x * target_unit / layer_unit, y * target_unit / layer_unit]
+    return [x, y]
 
 
-def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> Any:
-    """Return a layer's nearest cell to each of the first's; NaN beyond its own cells."""
+def _resample(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> Any:
+    """Return a layer on the grid of `first`: each cell takes the value of the cell that holds it.
+
+    Cells beyond the layer's extent are NaN. It is an error if the two do not overlap along an axis,
+    and gives a warning if the layer covers at most half of the cells where `first` has data.
+    """
     nearest_cells, inside = {}, library("xarray").Variable((), True)
-    for dim, want in zip(("x", "y"), _centres(name, first, target, grid), strict=True):
+    for dim, want in zip(("x", "y"), _target_centres(name, first, target, grid), strict=True):
         have = layer[dim].values
         if np.array_equal(have, want.values):
             continue
@@ -227,25 +292,27 @@ def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid
                 f"{name!r} and the first source cannot be lined up, as one has no {dim} "
                 "coordinates. Give it some with .assign_coords, or regrid it if it is curvilinear."
             )
-        around = grid.is_longitude(dim) or (not grid.mapping and target.is_longitude(dim))
-        around = around and np.abs(have).max() < 720
+        is_longitude = grid.is_longitude(dim) or (not grid.mapping and target.is_longitude(dim))
+        is_longitude = is_longitude and np.abs(have).max() < 720
         places = np.nan_to_num(want.values.ravel(), nan=1e30, posinf=1e30)  # off the map
-        at = want.copy(data=nearest(have, places, around).reshape(want.shape))
-        if (at < 0).all():
+        position = want.copy(data=nearest(have, places, is_longitude).reshape(want.shape))
+        if (position < 0).all():
             raise DataError(
                 f"{name!r} spans {dim} = {have.min():g} to {have.max():g}, and the first source "
                 f"{want.values.min():g} to {want.values.max():g}. Check that they cover the same "
                 "place, and that each has its CRS."
             )
-        nearest_cells[dim], inside = at, inside & (at >= 0)
+        nearest_cells[dim], inside = position, inside & (position >= 0)
     axes = {dim: first[dim].variable for dim in ("y", "x") if dim in first.coords}
     sampled = layer.drop_vars(list(axes), errors="ignore").isel(nearest_cells).assign_coords(axes)
     if nearest_cells:  # its areas are those of other cells
         sampled = sampled.drop_vars([grid.cell_area], errors="ignore")
     if inside.all():
         return sampled
-    wanted = first.notnull().any([dim for dim in first.dims if dim == TIME]).variable
-    if 2 * (covered := int((wanted & inside).sum())) <= (total := int(wanted.sum())):
+    has_data = first.notnull().any([dim for dim in first.dims if dim == TIME]).variable
+    covered = int((has_data & inside).sum())
+    total = int(has_data.sum())
+    if 2 * covered <= total:
         warn(
             f"{name!r} covers only {covered:,} of the {total:,} cells that have data in the first "
             "source, and is NaN in the others, which a model that uses it leaves out. Check its "
@@ -257,13 +324,22 @@ def _on_grid_of(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid
 
 
 def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> None:
-    """Refuse a layer that was lined up by row and column, if it declares other places."""
+    """Raise if a layer that was lined up by row and column is elsewhere on Earth than the first.
+
+    Two curvilinear grids of one shape may cover different regions. They are taken to differ if, by
+    their longitudes and latitudes, most pairs of cells are over half a usual cell apart.
+    """
     if grid.lon_lat == target.lon_lat == ("x", "y") or not set(grid.lon_lat) <= set(layer.coords):
         return
-    ours = sphere_points(*map(reader(layer, ("y", "x")), grid.lon_lat))
-    theirs = sphere_points(*map(reader(first, ("y", "x")), target.lon_lat))
-    steps = np.vstack([np.diff(e, axis=j).reshape(-1, 3) for e in (ours, theirs) for j in (0, 1)])
-    apart = np.linalg.norm(ours - theirs, axis=-1) > np.nanmedian(np.linalg.norm(steps, axis=1)) / 2
+    layer_points = sphere_points(*map(reader(layer, ("y", "x")), grid.lon_lat))
+    first_points = sphere_points(*map(reader(first, ("y", "x")), target.lon_lat))
+    steps = np.vstack(
+        [np.diff(e, axis=j).reshape(-1, 3) for e in (layer_points, first_points) for j in (0, 1)]
+    )
+    apart = (
+        np.linalg.norm(layer_points - first_points, axis=-1)
+        > np.nanmedian(np.linalg.norm(steps, axis=1)) / 2
+    )
     if apart.mean() > 0.5:
         raise DataError(
             f"{name!r} is on a grid of other places than the first source: their longitudes and "
@@ -272,6 +348,11 @@ def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, targe
 
 
 def _check_same_units(name: Hashable, what: str, variables: Sequence[Any]) -> None:
+    """Raise or warn if variables that are to be joined have different "units" attributes.
+
+    `what` is "values" or "times". Different origins of time, and units that are known to differ,
+    such as K and degC, are errors. Unknown spellings may be one unit, and only give a warning.
+    """
     given = (str(each.attrs["units"]) for each in variables if "units" in each.attrs)
     units = dict.fromkeys(each for each in given if what != "times" or " since " in each)
     if len(spellings := {canonical_units(each) for each in units}) < 2:
@@ -283,6 +364,7 @@ def _check_same_units(name: Hashable, what: str, variables: Sequence[Any]) -> No
 
 
 def _check_distinct_times(name: Hashable, layer: Any) -> None:
+    """Raise `DataError` if a layer has a time twice, as happens when its files overlap."""
     times = layer.get_index(TIME)
     if times.has_duplicates:
         raise DataError(
@@ -291,8 +373,13 @@ def _check_distinct_times(name: Hashable, layer: Any) -> None:
         )
 
 
-def stacked(name: Hashable, layers: Sequence[Any], times: Any = None) -> Any:
-    """Join the parts of one variable along time: their own, in order, or else `times`."""
+def _join_along_time(name: Hashable, layers: Sequence[Any], times: Any = None) -> Any:
+    """Return the parts of one variable as one layer, on the grid of the first part.
+
+    The parts are sorted by their own times, or else stay in order and are labelled by `times`.
+    Their units, vertical levels and kinds of time are checked first, since a mismatch would look
+    like a jump in the series.
+    """
     _check_same_units(name, "values", layers)
     if len(levels := dict.fromkeys(e.attrs[LEVEL] for e in layers if LEVEL in e.attrs)) > 1:
         warn(
@@ -301,7 +388,7 @@ def stacked(name: Hashable, layers: Sequence[Any], times: Any = None) -> Any:
         )
     if times is not None:
         layers = [layer.drop_vars(TIME, errors="ignore") for layer in layers]
-    parts = on_one_grid([(name, e if TIME in e.dims else e.expand_dims(TIME)) for e in layers])
+    parts = _on_one_grid([(name, e if TIME in e.dims else e.expand_dims(TIME)) for e in layers])
     if times is None:
         _check_same_units(name, "times", [part[TIME] for part in parts])
         kinds = {type(part.get_index(TIME)[0]).__name__ for part in parts}
@@ -317,13 +404,17 @@ def stacked(name: Hashable, layers: Sequence[Any], times: Any = None) -> Any:
     joined = joined.sortby(TIME) if times is None else joined.assign_coords({TIME: times})
     if units := [layer.attrs["units"] for layer in layers if "units" in layer.attrs]:
         joined.attrs["units"] = units[0]
-    same = all(layer.encoding == layers[0].encoding for layer in layers)
-    joined.encoding = layers[0].encoding if same else {}
+    same_encoding = all(layer.encoding == layers[0].encoding for layer in layers)
+    joined.encoding = layers[0].encoding if same_encoding else {}
     return joined
 
 
-def at_times_of(name: Hashable, layer: Any, first: Any) -> Any:
-    """Return a layer at the times of the first; it becomes static if it has one other time."""
+def _at_times_of(name: Hashable, layer: Any, first: Any) -> Any:
+    """Return a layer at the times of `first`, with NaN at those that it lacks.
+
+    A layer with a single time of its own, such as one map of elevation, becomes static. It is an
+    error if any other has fewer than half of the times.
+    """
     have, want = layer.get_index(TIME), first.get_index(TIME)
     if layer.sizes[TIME] == 1 and not have.equals(want):
         return layer.squeeze(TIME, drop=True)

@@ -1,4 +1,17 @@
-"""One NetCDF file, GeoTIFF or xarray object becomes layers of measurements on (time, y, x)."""
+"""Reading one NetCDF file, GeoTIFF or xarray object into layers of a standard form.
+
+This is the first half of `open_raster`; `raster_files` then joins the layers of several sources.
+Sources name and order their dimensions in many ways, and often store *packed* numbers, which need a
+scale, an offset and no-data codes applied. A *layer* is one variable with all that settled: a
+DataArray of measurements in memory, NaN where there are none, on the dimensions (time, y, x). It is
+on (y, x) if it is static, and on (band, y, x) if it comes from a GeoTIFF whose bands have no times
+yet. Start at `read_layers`.
+
+A layer keeps what its source declares about its place on Earth, which a `Grid` has read: the axes,
+any longitude and latitude, the CRS (projection), and the cells' areas. Attributes follow the CF
+(Climate and Forecast) conventions, in which a *bounds* variable gives the edges of a coordinate's
+cells.
+"""
 
 from __future__ import annotations
 
@@ -40,19 +53,42 @@ Layers = tuple[dict[Hashable, Any], list[str]]
 _UNNAMED = "the layer"
 _MONTHS = re.compile(r"\s*(month|year)s?\s+since\s+(\d+)(?:-(\d+))?(?:-(\d+))?", re.IGNORECASE)
 # These point to variables that are not kept, or describe all the cells of the source.
-_UNTRUE = ("grid_mapping", "coordinates", "bounds", "climatology", "cell_measures", "actual_range")
+_STALE_ATTRS = (
+    "grid_mapping",
+    "coordinates",
+    "bounds",
+    "climatology",
+    "cell_measures",
+    "actual_range",
+)
 
 
 def read_layers(source: Any, only: Hashable = None, wanted: Hashable = None) -> Layers:
-    """Return the gridded variables of a source; `only` that one, or `wanted` if it has it."""
+    """Return the gridded variables of a path or an xarray object as layers, by name.
+
+    Parameters
+    ----------
+    source : path, Dataset or DataArray
+        A path is read as a GeoTIFF if its suffix says so, and otherwise as NetCDF.
+    only : hashable, optional
+        The one variable to read; it is an error if the source lacks it.
+    wanted : hashable, optional
+        The one variable to read if the source has it; otherwise all are read.
+
+    Returns
+    -------
+    layers : dict
+    refused : list of str
+        Why each variable with too many dimensions was left out, for the caller to raise or warn.
+    """
     if is_raster(source):
-        return _gridded(source, only, wanted)
+        return _gridded_layers(source, only, wanted)
     if not isinstance(source, str | os.PathLike) or not Path(source).exists():
         raise DataError(f"The raster file {source!r} does not exist.")
     try:
         if Path(source).suffix.lower() in (".tif", ".tiff"):
-            return _gridded(_geotiff(source), None, None)
-        dataset = _netcdf(source)
+            return _gridded_layers(_open_geotiff(source), None, None)
+        dataset = _open_netcdf(source)
     except DataError:
         raise
     except (OSError, ValueError) as error:
@@ -61,10 +97,15 @@ def read_layers(source: Any, only: Hashable = None, wanted: Hashable = None) -> 
             "Check that the file is whole, or open it yourself and pass the Dataset."
         ) from error
     with dataset:
-        return _gridded(dataset, only, wanted)
+        return _gridded_layers(dataset, only, wanted)
 
 
-def _netcdf(path: Any) -> Any:
+def _open_netcdf(path: Any) -> Any:
+    """Open a NetCDF file as a lazy, decoded Dataset, mending two things that xarray cannot read.
+
+    They are packing attributes that are written as text, and times in "months since" or "years
+    since" a date.
+    """
     xarray = library("xarray")
     stored = xarray.open_dataset(path, decode_cf=False)
     for variable in stored.variables.values():
@@ -78,16 +119,21 @@ def _netcdf(path: Any) -> Any:
     dataset = xarray.decode_cf(stored, decode_coords="all", decode_times=False)
     for name, variable in dict(dataset.coords.variables).items():
         if variable.ndim < 2 and " since " in str(variable.attrs.get("units")):
-            dataset.coords[name] = _dates(name, variable)
+            dataset.coords[name] = _decode_times(name, variable)
     return dataset
 
 
-def _dates(name: Hashable, variable: Any) -> Any:
-    """Decode times. Months and years have no fixed length, and are counted on the calendar."""
+def _decode_times(name: Hashable, variable: Any) -> Any:
+    """Return a time coordinate, in units such as "days since 2000-01-01", as dates.
+
+    Months and years have no fixed length, and are counted on the calendar from the date given. The
+    values must then be whole months apart. Other units are left to xarray.
+    """
     xarray, units = library("xarray"), variable.attrs["units"]
-    if not (found := _MONTHS.match(units)):
+    match = _MONTHS.match(units)
+    if not match:
         return xarray.decode_cf(xarray.Dataset({"dates": variable}))["dates"].variable
-    months = np.ravel(variable.values) * (12.0 if found[1].lower() == "year" else 1.0)
+    months = np.ravel(variable.values) * (12.0 if match[1].lower() == "year" else 1.0)
     # The middle of each month is often given, as 0.5, 1.5 and so on.
     whole = np.floor(months + 0.01)
     if not np.ptp(months - whole) < 0.02:
@@ -96,54 +142,77 @@ def _dates(name: Hashable, variable: Any) -> Any:
             "not whole months apart. Open the file with xarray.open_dataset(path, "
             "decode_times=False), assign the dates, and pass the Dataset."
         )
-    year, month, day = (int(each or 1) for each in found.groups()[1:])
+    year, month, day = (int(each or 1) for each in match.groups()[1:])
     starts = (12 * (year - 1970) + month - 1 + whole.astype(int)).astype("M8[M]")
     days = day_of_month(starts, day)
     return xarray.Variable(variable.dims, days.astype("M8[us]").reshape(variable.shape))
 
 
-def _gridded(data: Any, only: Hashable, wanted: Hashable) -> Layers:
-    found = dict(data.data_vars) if hasattr(data, "data_vars") else {data.name: data}
-    if only is not None and only not in found:
+def _gridded_layers(data: Any, only: Hashable, wanted: Hashable) -> Layers:
+    """Return the layers of a Dataset or DataArray, and why any variable was refused.
+
+    A variable with two dimensions besides time becomes a layer, and one with more is refused.
+    Bounds are skipped, as are variables with fewer dimensions, and those on other dimensions than x
+    and y if some variable is known to be on those. Just one variable is read if `only` names it (it
+    must exist) or `wanted` does (if it exists).
+    """
+    is_dataset = hasattr(data, "data_vars")
+    variables = dict(data.data_vars) if is_dataset else {data.name: data}
+    if only is not None and only not in variables:
         raise DataError(
-            f"The source has no variable {only!r}.{suggest(only, found)} It has {examples(found)}."
+            f"The source has no variable {only!r}.{suggest(only, variables)} It has "
+            f"{examples(variables)}."
         )
-    if only is not None or wanted in found:
-        found = {(chosen := wanted if only is None else only): found[chosen]}
-    source = data if hasattr(data, "data_vars") else data.to_dataset(name=_UNNAMED)
-    edges, kind = bounds_variables(source).values(), axes_of(source)
-    axes = {name: _axes(each, kind) for name, each in found.items() if name not in edges}
-    known = any({"X", "Y"} <= set(map(kind.get, found[name].dims)) for name in axes)
+    if only is not None or wanted in variables:
+        chosen = wanted if only is None else only
+        variables = {chosen: variables[chosen]}
+    source = data if is_dataset else data.to_dataset(name=_UNNAMED)
+    bounds = bounds_variables(source).values()
+    axes = axes_of(source)
+    variables = {name: variable for name, variable in variables.items() if name not in bounds}
+    has_xy = any({"X", "Y"} <= set(map(axes.get, each.dims)) for each in variables.values())
     layers, refused = {}, []
-    for name, (clock, space) in axes.items():
-        others = [dim for dim in space if kind.get(dim) not in ("X", "Y")]
+    for name, variable in variables.items():
+        time_dim, space = _time_and_space(variable, axes)
+        others = [dim for dim in space if axes.get(dim) not in ("X", "Y")]
         if len(space) > 2:
             refused.append(
-                f"{name or 'The DataArray'!r} has the dimensions {examples(found[name].dims)}, but "
+                f"{name or 'The DataArray'!r} has the dimensions {examples(variable.dims)}, but "
                 f"a layer has only time, y and x. Select one value of {examples(others or space)} "
                 "with .sel or .isel, or rename it to 'time' if it holds the periods."
             )
-        elif len(space) == 2 and not (known and others):
-            grid = Grid.of_raster(source, space, name if source is data else _UNNAMED)
-            layers[name] = _standard(name or wanted or _UNNAMED, found[name], clock, grid, source)
+        elif len(space) == 2 and not (has_xy and others):
+            grid = Grid.of_raster(source, space, name if is_dataset else _UNNAMED)
+            label = name or wanted or _UNNAMED
+            layers[name] = _standard_layer(label, variable, time_dim, grid, source)
     return layers, refused
 
 
-def _axes(layer: Any, axes: dict[Hashable, str]) -> tuple[Hashable | None, list[Hashable]]:
-    """Return the dimension of the periods, if any, and the others that are not to be squeezed."""
+def _time_and_space(
+    layer: Any, axes: dict[Hashable, str]
+) -> tuple[Hashable | None, list[Hashable]]:
+    """Return a variable's dimension of time (or None), and the list of its other dimensions.
+
+    `axes` marks the dimensions known to be "X", "Y" or "T". Failing a time, several bands stand for
+    it. Among several candidates, one longer than 1 is preferred, and then one called "time". If
+    more than two others remain, those of length 1 that are not x or y are left off the list.
+    """
     kind = {dim: axes.get(dim) for dim in layer.dims}
-    clocks = [dim for dim in layer.dims if kind[dim] == "T" or _other_dates(layer, (dim,))]
-    clocks = [dim for dim in clocks if kind[dim] not in ("X", "Y")]
-    clocks = clocks or [dim for dim in layer.dims if dim == BAND and layer.sizes[dim] > 1]
-    clock = max(clocks, key=lambda dim: (layer.sizes[dim] > 1, dim == TIME), default=None)
-    space = [dim for dim in layer.dims if dim != clock]
+    time_dims = [dim for dim in layer.dims if kind[dim] == "T" or _time_coordinates(layer, (dim,))]
+    time_dims = [dim for dim in time_dims if kind[dim] not in ("X", "Y")]
+    time_dims = time_dims or [dim for dim in layer.dims if dim == BAND and layer.sizes[dim] > 1]
+    time_dim = max(time_dims, key=lambda dim: (layer.sizes[dim] > 1, dim == TIME), default=None)
+    space = [dim for dim in layer.dims if dim != time_dim]
     if len(space) > 2:
         space = [dim for dim in space if layer.sizes[dim] > 1 or kind[dim] in ("X", "Y")]
-    return clock, space
+    return time_dim, space
 
 
-def _other_dates(layer: Any, dims: tuple[Hashable, ...]) -> list[Any]:
-    """Return the coordinates on `dims` that give the time of the measurements."""
+def _time_coordinates(layer: Any, dims: tuple[Hashable, ...]) -> list[Any]:
+    """Return the coordinates on exactly `dims` whose name or standard name is "time".
+
+    The dates may be in such a coordinate while the dimension itself counts steps or bands.
+    """
     return [
         each.variable
         for name, each in layer.coords.items()
@@ -151,12 +220,20 @@ def _other_dates(layer: Any, dims: tuple[Hashable, ...]) -> list[Any]:
     ]
 
 
-def _true(attrs: Any) -> dict[str, Any]:
-    return {key: value for key, value in attrs.items() if key not in (*packing.PACKING, *_UNTRUE)}
+def _attrs_to_keep(attrs: Any) -> dict[str, Any]:
+    """Return the attributes that stay true once a variable is unpacked and out of its source."""
+    return {
+        key: value for key, value in attrs.items() if key not in (*packing.PACKING, *_STALE_ATTRS)
+    }
 
 
-def _placing(grid: Grid, source: Any) -> dict[Hashable, Any]:
-    """Return the coordinates that keep what a source declares about its grid, on (y, x)."""
+def _grid_coordinates(grid: Grid, source: Any) -> dict[Hashable, Any]:
+    """Return the coordinates that place a layer on Earth, as arguments for a DataArray.
+
+    They are the two axes, renamed "x" and "y", any longitude and latitude, and the CRS. If the
+    source has bounds or areas of cells, "relative_area" holds each cell's area over the mean. So
+    all that `grid` knew can be read again from the layer alone.
+    """
     x, y = grid.dims
     coords: dict[Hashable, Any] = {}
     names = {x: "x", y: "y"}
@@ -165,12 +242,12 @@ def _placing(grid: Grid, source: Any) -> dict[Hashable, Any]:
             variable = source[name].variable
             variable = variable.isel({dim: 0 for dim in variable.dims if dim not in names})
             variable = variable.transpose(y, x, missing_dims="ignore")
-            attrs = _true(variable.attrs)
+            attrs = _attrs_to_keep(variable.attrs)
             if grid.units.get(name) == "degrees":  # which only its name may have told
-                towards = dict(zip(grid.lon_lat, ("_east", "_north"), strict=False)).get(name, "")
-                attrs["units"] = f"degrees{towards}"
+                direction = dict(zip(grid.lon_lat, ("_east", "_north"), strict=False)).get(name, "")
+                attrs["units"] = f"degrees{direction}"
             dims = [names[dim] for dim in variable.dims]
-            coords[names.get(name, name)] = dims, _measured(name, variable), attrs
+            coords[names.get(name, name)] = dims, _unpacked_axis(name, variable), attrs
     if grid.mapping:
         coords[CRS] = (), 0, {k: v for k, v in grid.mapping.items() if k != "GeoTransform"}
     # The bounds would add a dimension to the result, so the areas that they give are kept.
@@ -183,24 +260,34 @@ def _placing(grid: Grid, source: Any) -> dict[Hashable, Any]:
     return coords
 
 
-def _standard(name: Hashable, layer: Any, clock: Hashable, grid: Grid, source: Any) -> Any:
-    """Return a variable as measurements on (time, y, x), (band, y, x) or (y, x)."""
-    (x, y), coords = grid.dims, _placing(grid, source)
-    layer = layer.squeeze([dim for dim in layer.dims if dim not in (clock, x, y)])
+def _standard_layer(name: Hashable, layer: Any, time_dim: Hashable, grid: Grid, source: Any) -> Any:
+    """Return one variable of `source` as a layer: unpacked, and with the standard dimensions.
+
+    `time_dim` is its dimension of time or bands, or None, and `grid` says which are x and y. The
+    times are taken from a coordinate that holds dates, if there is one. `name` is for warnings.
+    """
+    x, y = grid.dims
+    coords = _grid_coordinates(grid, source)
+    layer = layer.squeeze([dim for dim in layer.dims if dim not in (time_dim, x, y)])
     layer = layer.transpose(..., y, x)
-    times = _other_dates(layer, () if clock is None else (clock,))
-    if clock is not None and (clock != BAND or times):
-        own = layer[clock].variable
-        times = [own] if holds_dates(own) else [*filter(holds_dates, times), *times, own]
-    dims = () if clock is None else (TIME if times else BAND,)
+    times = _time_coordinates(layer, () if time_dim is None else (time_dim,))
+    if time_dim is not None and (time_dim != BAND or times):
+        dim_values = layer[time_dim].variable
+        times = (
+            [dim_values]
+            if holds_dates(dim_values)
+            else [*filter(holds_dates, times), *times, dim_values]
+        )
+    dims = () if time_dim is None else (TIME if times else BAND,)
     if times:
         values = clean(pd.Series(np.ravel(times[0].values))).to_numpy().reshape(times[0].shape)
-        coords[TIME] = (dims, values, _true(times[0].attrs))
-    attrs = _true(layer.attrs)
+        coords[TIME] = (dims, values, _attrs_to_keep(times[0].attrs))
+    attrs = _attrs_to_keep(layer.attrs)
     if level := vertical_level(layer):
         attrs[LEVEL] = level
     attrs.pop("crs_wkt", None)
-    attrs |= {key: grid.mapping[key] for key in {"crs_wkt"} & set(grid.mapping)}
+    if "crs_wkt" in grid.mapping:
+        attrs["crs_wkt"] = grid.mapping["crs_wkt"]
     values = packing.unpack(name, layer.values, layer)
     result = library("xarray").DataArray(values, coords, (*dims, "y", "x"), attrs=attrs)
     # This lets class codes keep integer names, although masking makes them float. The source's own
@@ -211,21 +298,32 @@ def _standard(name: Hashable, layer: Any, clock: Hashable, grid: Grid, source: A
     return result
 
 
-def _measured(name: Hashable, coordinate: Any) -> np.ndarray:
-    """Return an axis, unpacked if it is still packed. Its valid range is not applied."""
+def _unpacked_axis(name: Hashable, coordinate: Any) -> np.ndarray:
+    """Return a coordinate's values, with any scale and offset that are still to be applied.
+
+    Its fill value and valid range are ignored, since every cell must keep its place.
+    """
     scaling = {k: v for k, v in coordinate.attrs.items() if k in ("scale_factor", "add_offset")}
     as_read = library("xarray").Variable((), 0.0, scaling, {"dtype": coordinate.dtype})
     return packing.unpack(name, coordinate.values, as_read)
 
 
-def _geotiff(path: Any) -> Any:
-    xarray, name, dims = library("xarray"), Path(path).stem, (BAND, "y", "x")
+def _open_geotiff(path: Any) -> Any:
+    """Read a GeoTIFF as a DataArray of measurements on (band, y, x), named after the file.
+
+    No-data cells become NaN, as do those that an alpha band marks or the valid range excludes. Each
+    band's own scale and offset are applied. x and y are the cells' centres. The bands'
+    descriptions, which may be their dates, are kept in the attribute "long_name".
+    """
+    xarray = library("xarray")
+    name = Path(path).stem
+    dims = (BAND, "y", "x")
     with library("rasterio").open(path) as file:
-        grid, tags = file.transform, file.tags() | file.tags(1)
-        if grid.b or grid.d:
+        transform, tags = file.transform, file.tags() | file.tags(1)
+        if transform.b or transform.d:
             raise DataError(f"The grid of {path} is rotated; warp it to north-up first.")
-        masks = [band for band in file.indexes if _is_alpha(file, band)]
-        bands = np.array([band for band in file.indexes if band not in masks])
+        alpha_bands = [band for band in file.indexes if _is_alpha(file, band)]
+        bands = np.array([band for band in file.indexes if band not in alpha_bands])
         scales, offsets = (np.array(each)[bands - 1] for each in (file.scales, file.offsets))
         attrs = {key: value for key, value in tags.items() if key.startswith("valid_")}
         attrs |= {"long_name": tags.get("long_name"), "units": file.units[0]}
@@ -233,16 +331,16 @@ def _geotiff(path: Any) -> Any:
         values = stored.data.astype(np.float64)
         variable = xarray.Variable(dims, values, attrs, {"rasterio_dtype": file.dtypes[0]})
         unscaled = set(scales) == {1} and set(offsets) == {0}
-        flags = file.nodata == 0 and unscaled and packing.is_modis_quality(name, variable)
-        if not flags and "alpha" not in [each.name for each in file.mask_flag_enums[0]]:
+        zero_is_data = file.nodata == 0 and unscaled and packing.is_modis_quality(name, variable)
+        if not zero_is_data and "alpha" not in [each.name for each in file.mask_flag_enums[0]]:
             values[np.ma.getmaskarray(stored)] = np.nan
-        for band in masks:
+        for band in alpha_bands:
             values[:, file.read(band) == 0] = np.nan
         values = packing.unpack(name, values, variable)
         values *= scales[:, None, None]
         values += offsets[:, None, None]
-        y = grid.f + grid.e * (np.arange(file.height) + 0.5)
-        x = grid.c + grid.a * (np.arange(file.width) + 0.5)
+        y = transform.f + transform.e * (np.arange(file.height) + 0.5)
+        x = transform.c + transform.a * (np.arange(file.width) + 0.5)
         described = tuple(file.descriptions[band - 1] for band in bands)
         attrs = {"long_name": described if len(bands) > 1 else None, "units": file.units[0]}
         attrs["crs_wkt"] = file.crs and file.crs.to_wkt()
@@ -254,7 +352,11 @@ def _geotiff(path: Any) -> Any:
 
 
 def _is_alpha(file: Any, band: int) -> bool:
-    """Whether a band says where the others have data. GDAL marks any fourth band of bytes so."""
+    """Return whether a band of an open GeoTIFF is a transparency mask, and not data.
+
+    GDAL marks the fourth of any four bands of bytes as alpha, even if they are four years of data.
+    Such a band is a mask only if it has no description and holds nothing but 0 and 255.
+    """
     if file.count == 1 or file.colorinterp[band - 1].name != "alpha":
         return False
     if file.count != 4 or file.dtypes[0] != "uint8":

@@ -1,13 +1,31 @@
-"""The calendar behind a set of time labels.
+"""Numbering the periods of a panel: finding the calendar that its time labels follow.
 
-Every calendar counts ticks (integers, months, dekads, microseconds), and period t is tick
-``origin + t * step``. The step is the largest that fits all labels, so a period that the data
-skip keeps its number. Labels that fit no step still have an order, and a time between them.
+The model links period t to period t - 1, so it must know that 2004 is two steps after 2002 even if
+the data skip 2003, and that 1 February and 1 March are one step apart as 1 March and 1 April are.
+`learn_timeline` finds that numbering when the data are read, and `Calendar.locate` applies it to
+new rows in prediction.
 
-Half-months, dekads and pentads: periods of unequal length on the same dates in every year.
+Every label is converted to a count of *ticks*, and period t is at tick ``origin + t * step``. The
+step is the largest that fits all the labels. What a tick is depends on the calendar's `kind`:
 
-A scheme is the sorted stamps of one year, each written as ``100 * month + day``. Day 31 stands for
-the end of any month.
+- "integer", "decimal": the number itself. Decimal years may be off their step by rounding.
+- "period": the ordinal of a pandas Period.
+- "declared": the position in an ordered categorical.
+- "month": months since 1970.
+- "composite": 4-day slots since 1970, restarting each 1 January, as MODIS satellite composites do.
+- "part": parts of a year since 1970: half-months, dekads (thirds of a month) or pentads (5 days).
+- "date": days since 1970, whatever the time of day.
+- "day", "instant": microseconds since 1970, on the local wall clock and in UTC.
+- "model": microseconds since 1970 on a climate model's calendar, whose cftime dates (*model dates*)
+  may have years of 360 or 365 days.
+
+The parts of a year are given by their *marks*: the sorted dates that label them in every year, each
+written as ``100 * month + day``, with day 31 for the end of any month. `wander` is the number of
+days by which a label may miss the date of its tick.
+
+A `Calendar` is such a rule. A `Timeline` is a calendar with the distinct times of some data, and
+each row's position among them. Labels that fit no step get a calendar too, which measures the time
+between them in fractional steps. `what` names the time column in error messages.
 """
 
 from __future__ import annotations
@@ -35,7 +53,7 @@ _WANDER = 3
 # Decimal years are rounded; this is the share of a step by which they may be off.
 _ROUNDING = 0.01
 # A satellite's overpass, or midnight when the clocks change, moves by up to this time of day.
-_SAME_HOUR = _DAY // 12
+_CLOCK_DRIFT = _DAY // 12
 
 Kind = Literal[
     "integer", "decimal", "period", "month", "composite", "part", "day", "date", "instant",
@@ -66,7 +84,7 @@ class Calendar:
     declared : tuple
         The categories of an ordered categorical.
     marks : tuple of int
-        For parts: the stamps of one year, as `year_parts` writes them.
+        For parts: the stamps of one year, each as ``100 * month + day``.
     model : str
         The name of a climate model's calendar.
     """
@@ -84,17 +102,22 @@ class Calendar:
     model: str = ""
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the fields to save, with a Period frequency in a form that any pandas can read."""
         return vars(self) | {"freq": self.freq and frequency(self.freq)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore saved fields, spelling a Period frequency as the installed pandas does."""
         vars(self).update(state, freq=state["freq"] and readable(state["freq"]))
 
     def starting_at(self, period: int) -> Calendar:
-        """Return the same calendar with `period` as its period 0."""
+        """Return the same calendar with `period` as its period 0, for when earlier ones are cut."""
         return replace(self, origin=self.origin + period * self.step)
 
     def labels(self, periods: np.ndarray) -> pd.Index:
-        """Return the label of each period number."""
+        """Return the time label of each period number; the inverse of `locate`.
+
+        This names the periods that have no row in the data, and so no label of their own.
+        """
         ticks = self.origin + periods * self.step
         if self.kind == "declared":
             return pd.Index(self.declared, tupleize_cols=False)[ticks]
@@ -105,7 +128,7 @@ class Calendar:
             return pd.Index(ticks)
         if self.kind == "model":
             return _model_dates(ticks, self.model)
-        dates = pd.DatetimeIndex(self._stamps(ticks))
+        dates = pd.DatetimeIndex(self._tick_dates(ticks))
         if self.zone is None:
             return dates
         if self.kind == "instant":
@@ -113,7 +136,18 @@ class Calendar:
         return _localize(dates, self.zone)
 
     def locate(self, column: pd.Series, what: str, whole: bool = True) -> np.ndarray:
-        """Return the steps from period 0 to each row; raise if they are not `whole`, as asked."""
+        """Return ``(tick - origin) / step``, the steps from period 0, for each row's time label.
+
+        Parameters
+        ----------
+        column : Series
+            The time labels, none of them missing.
+        what : str
+            The column's name in errors.
+        whole : bool
+            If True, the result is int64, and a label between two periods raises `DataError`. If
+            False, it is fractional, as unevenly spaced dates need.
+        """
         codes, labels = factorize(column, what)
         check_complete(codes, column.index, what)
         if not len(codes):
@@ -125,19 +159,23 @@ class Calendar:
             ticks, fits = _model_ticks(labels, self.model)
         else:
             ticks, fits = self._ticks(read_labels(labels, what))
-        periods, rest = np.divmod(ticks - self.origin, self.step)
+        periods, remainder = np.divmod(ticks - self.origin, self.step)
         if whole and self.kind == "decimal":
-            periods += rest > self.step / 2
-            rest = np.minimum(rest, self.step - rest) > _ROUNDING * self.step
-        if not (fits := fits & (rest == 0) if whole else fits).all():
+            periods += remainder > self.step / 2  # to the nearest period
+            between_periods = np.minimum(remainder, self.step - remainder) > _ROUNDING * self.step
+            fits = fits & ~between_periods
+        elif whole:
+            fits = fits & (remainder == 0)
+        if not fits.all():
             raise DataError(
                 f"{what} has labels that are not on the model's calendar: "
                 f"{examples(labels[~fits])}. {self.describe()}"
             )
-        return (periods.astype(np.int64) if whole else periods + rest / self.step)[codes]
+        steps = periods.astype(np.int64) if whole else periods + remainder / self.step
+        return steps[codes]
 
     def describe(self) -> str:
-        """Return a sentence that lists the first periods."""
+        """Return a sentence that lists the first periods, for errors about labels that fit none."""
         if self.kind == "declared":
             return (
                 f"Its periods are {examples(self.declared)}. For later ones, pass an ordered "
@@ -148,6 +186,11 @@ class Calendar:
         return f"Its periods run {first} and so on{on}."
 
     def _categories(self, column: pd.Series) -> pd.Index:
+        """Return the ordered categories by which a "declared" calendar numbers a column.
+
+        They are the declared ones, or the column's own if those begin with the declared ones. That
+        is how new data name periods after the last, for a forecast.
+        """
         if _is_ordered(column):
             longer = column.cat.categories
             if tuple(longer[: len(self.declared)]) == self.declared:
@@ -155,7 +198,11 @@ class Calendar:
         return pd.Index(self.declared, tupleize_cols=False)
 
     def _ticks(self, labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-        """Return the tick of each label, and whether the label falls on one."""
+        """Return the tick of each parsed label, and whether the label falls on a tick.
+
+        Dates are accepted for a calendar of Periods, and model dates for one of months or their
+        parts. Any other mismatch of type, such as numbers on a calendar of dates, fits nowhere.
+        """
         every = np.ones(len(labels), dtype=bool)
         if self.kind in ("integer", "decimal"):
             if labels.dtype.kind in "if":
@@ -172,6 +219,11 @@ class Calendar:
         return np.zeros(len(labels), dtype=np.int64), ~every
 
     def _date_ticks(self, dates: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tick of each date, and whether it is within `wander` days of that tick's date.
+
+        Dates are first put in the calendar's time zone. Where ticks are microseconds, every date
+        fits.
+        """
         if self.zone is not None:
             dates = dates.tz_convert(self.zone) if dates.tz else _localize(dates, self.zone)
             if self.kind == "instant":
@@ -190,10 +242,14 @@ class Calendar:
             ticks = days.astype(np.int64)
         else:
             return stamps.astype(np.int64), np.ones(len(dates), dtype=bool)
-        off = (days - self._stamps(ticks).astype("M8[D]")).astype(np.int64)
-        return ticks, np.abs(off) <= self.wander
+        days_off = (days - self._tick_dates(ticks).astype("M8[D]")).astype(np.int64)
+        return ticks, np.abs(days_off) <= self.wander
 
-    def _stamps(self, ticks: np.ndarray) -> np.ndarray:
+    def _tick_dates(self, ticks: np.ndarray) -> np.ndarray:
+        """Return the ``datetime64[us]`` that each tick stands for, without a time zone.
+
+        Ticks of a day or longer are given the calendar's usual time of day, `clock`.
+        """
         if self.kind == "month":
             days = day_of_month(ticks.astype("M8[M]"), self.day)
         elif self.kind == "part":
@@ -233,28 +289,39 @@ class Timeline:
     time: np.ndarray
 
     def every_label(self, first: int, last: int) -> pd.Index:
-        """Return the labels of the steps `first` to `last`, with those that the data skip."""
+        """Return a label for each of the steps `first` to `last`, to name a model's T periods.
+
+        A step that the data have keeps their label, which may be rounded or a few days off the
+        calendar. A step that they skip gets the calendar's.
+        """
         steps = np.arange(first, last + 1)
-        # The data's own labels stand where there are any: they may wander or be rounded.
-        own = pd.Index(self.steps).get_indexer(steps)
-        order = np.where(own >= 0, own, len(self.labels) + np.arange(len(steps)))
-        return self.labels.append(self.calendar.labels(steps))[order].rename(self.labels.name)
+        in_data = pd.Index(self.steps).get_indexer(steps)
+        candidates = self.labels.append(self.calendar.labels(steps))
+        chosen = np.where(in_data >= 0, in_data, len(self.labels) + np.arange(len(steps)))
+        return candidates[chosen].rename(self.labels.name)
 
 
 def learn_timeline(column: pd.Series, what: str) -> Timeline:
-    """Find the calendar of a time column, and put its rows in order."""
+    """Find the calendar of a time column, its distinct times in order, and each row's time.
+
+    An ordered categorical is taken at its word. For other labels the calendar is inferred; if they
+    have no regular step, the result is not `regular` and its steps are fractional. Labels that fall
+    on the same step, such as "7" and "07", become one time.
+    """
     codes, labels = factorize(column, what)
     check_complete(codes, column.index, what)
     if _is_ordered(column):
         categories = column.cat.categories
-        steps = categories.get_indexer(labels)
-        calendar = Calendar("declared", int(steps.min()), declared=tuple(categories))
-        steps, regular = steps - steps.min(), True
+        ticks = categories.get_indexer(labels)
+        calendar = Calendar("declared", int(ticks.min()), declared=tuple(categories))
+        steps = ticks - ticks.min()
+        regular = True
     else:
         labels = read_labels(labels, what)
         distinct = labels.unique().sort_values()
-        regular = (found := _infer(distinct)) is not None
-        calendar = found or _without_step(distinct)
+        inferred = _infer_calendar(distinct)
+        regular = inferred is not None
+        calendar = inferred or _uneven_calendar(distinct)
         if calendar.kind != "model" and are_model_dates(labels):
             labels = as_real_dates(labels)
         steps = calendar.locate(pd.Series(labels), what, whole=regular)
@@ -263,34 +330,53 @@ def learn_timeline(column: pd.Series, what: str) -> Timeline:
 
 
 def _is_ordered(column: pd.Series) -> bool:
+    """Return whether a column is an ordered categorical, by which a user declares the periods."""
     return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
 
 
 def _wall_clock(dates: pd.DatetimeIndex) -> np.ndarray:
+    """Return dates as a local clock shows them, in ``datetime64[us]`` without a time zone.
+
+    On that scale every day has 24 hours, even when daylight saving begins or ends.
+    """
     return dates.tz_localize(None).to_numpy().astype("M8[us]")
 
 
 def _localize(dates: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:
+    """Attach a time zone to wall-clock dates, without failing when the clocks change.
+
+    An hour that occurs twice is taken as summer time, and one that is skipped moves forward.
+    """
     summer = np.ones(len(dates), dtype=bool)
     return dates.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
 
 
-def _fitted(calendar: Calendar, ticks: np.ndarray) -> Calendar:
+def _fit_step(calendar: Calendar, ticks: np.ndarray) -> Calendar:
+    """Return the calendar with its origin at the first of some sorted ticks, and their step.
+
+    The step is the greatest common divisor of their differences: the largest that puts every tick
+    on a period. A single tick leaves the calendar's step as it is.
+    """
     step = int(np.gcd.reduce(np.diff(ticks))) or calendar.step
     return replace(calendar, origin=int(ticks[0]), step=step)
 
 
-def _infer(labels: pd.Index) -> Calendar | None:
-    """Return the calendar of sorted, distinct labels; None if they have no regular step."""
+def _infer_calendar(labels: pd.Index) -> Calendar | None:
+    """Return the calendar of sorted, distinct labels; None if they have no regular step.
+
+    Integers and Periods always have one. For decimal numbers, such as 2001.083 for a month, each
+    difference is rounded to a multiple of the smallest, and the step is the range over the number
+    of steps. It is accepted if no label is off by more than 1% of a step.
+    """
     if isinstance(labels, pd.PeriodIndex):
-        return _fitted(Calendar("period", freq=labels.freqstr), labels.asi8)
+        return _fit_step(Calendar("period", freq=labels.freqstr), labels.asi8)
     if isinstance(labels, pd.DatetimeIndex):
         return _infer_dates(labels)
     if are_model_dates(labels):
         return _infer_model_dates(labels)
     values = labels.to_numpy()
     if values.dtype.kind == "i":
-        return _fitted(Calendar("integer"), values)
+        return _fit_step(Calendar("integer"), values)
     if len(values) == 1:
         return Calendar("decimal", float(values[0]), 1.0)
     jumps = np.diff(values)
@@ -300,8 +386,11 @@ def _infer(labels: pd.Index) -> Calendar | None:
     return Calendar("decimal", float(values[0]), step) if fits else None
 
 
-def _without_step(labels: pd.Index) -> Calendar:
-    """Return a calendar that measures the time from the first label, in days if it is a date."""
+def _uneven_calendar(labels: pd.Index) -> Calendar:
+    """Return a calendar for sorted labels without a regular step, to measure the time between them.
+
+    Its origin is the first label, and its step is one day for dates and 1 for numbers.
+    """
     if isinstance(labels, pd.DatetimeIndex):
         calendar = Calendar("instant", step=_DAY, zone=labels.tz)
         return replace(calendar, origin=int(calendar._date_ticks(labels[:1])[0][0]))
@@ -312,42 +401,63 @@ def _without_step(labels: pd.Index) -> Calendar:
 
 
 def _infer_dates(dates: pd.DatetimeIndex) -> Calendar | None:
-    clocks = _wall_clock(dates).astype(np.int64) % _DAY
-    base = Calendar("month", clock=int(clocks[0]), zone=dates.tz)
-    fixed = Calendar("instant" if np.ptp(clocks) else "day", step=_DAY, zone=dates.tz)
-    found = (
-        _months_or_composites(base, dates)
-        or _believed(fixed, fixed._date_ticks(dates)[0])
-        or _parts(base, dates)
+    """Return the calendar of sorted, distinct dates; None if they have no regular step.
+
+    The first of these that fits is taken: months or MODIS composites; a fixed length of time; parts
+    of a year; whole days, if the time of day varies by at most two hours. Months come before fixed
+    lengths, which would take them for days of which most are skipped.
+    """
+    time_of_day = _wall_clock(dates).astype(np.int64) % _DAY
+    base = Calendar("month", clock=int(time_of_day[0]), zone=dates.tz)
+    fixed = Calendar("instant" if np.ptp(time_of_day) else "day", step=_DAY, zone=dates.tz)
+    calendar = (
+        _infer_months_or_composites(base, dates)
+        or _fit_if_step_occurs(fixed, fixed._date_ticks(dates)[0])
+        or _infer_year_parts(base, dates)
     )
-    if found is None and np.ptp(clocks) <= _SAME_HOUR:
+    if calendar is None and np.ptp(time_of_day) <= _CLOCK_DRIFT:
         daily = replace(base, kind="date")
-        return _believed(daily, daily._date_ticks(dates)[0])
-    return found
+        return _fit_if_step_occurs(daily, daily._date_ticks(dates)[0])
+    return calendar
 
 
 def _infer_model_dates(labels: pd.Index) -> Calendar | None:
-    base, real = Calendar("month"), as_real_dates(labels)
-    found = _months_or_composites(base, real)
-    if found is None or found.kind != "month":
-        fixed = Calendar("model", step=_DAY, model=labels[0].calendar)
-        return _believed(fixed, _model_ticks(labels, fixed.model)[0]) or _parts(base, real)
-    return found
+    """Return the calendar of sorted, distinct model dates; None if they have no regular step.
+
+    Months, and parts of a year, are the same in a climate model as outside it, and are found from
+    the ordinary dates of the same name. A fixed length of time is counted on the model's calendar,
+    where 28 February may always be followed by 1 March.
+    """
+    base = Calendar("month")
+    real_dates = as_real_dates(labels)
+    calendar = _infer_months_or_composites(base, real_dates)
+    if calendar is not None and calendar.kind == "month":
+        return calendar
+    fixed = Calendar("model", step=_DAY, model=labels[0].calendar)
+    ticks, _ = _model_ticks(labels, fixed.model)
+    return _fit_if_step_occurs(fixed, ticks) or _infer_year_parts(base, real_dates)
 
 
-def _months_or_composites(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | None:
-    usual = int(np.median(dates.day))
+def _infer_months_or_composites(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | None:
+    """Return a calendar of months or of MODIS composites that fits sorted dates, or None.
+
+    Quarters and years are months with a step of 3 or 12. Exact fits are tried first: the ends of
+    months, one day of the month, and composites of 4, 8 or 16 days. Then a date may be up to three
+    days from the usual day or the month's end. No two dates may share a tick. `base` is a calendar
+    of months that has the dates' time zone and time of day.
+    """
+    usual_day = int(np.median(dates.day))
     candidates = [
         replace(base, day=31),
         replace(base, day=int(dates.day.max())),
         replace(base, kind="composite"),
-        replace(base, day=usual, wander=_WANDER),
+        replace(base, day=usual_day, wander=_WANDER),
         replace(base, day=31, wander=_WANDER),
     ]
     for candidate in candidates:
         ticks, fits = candidate._date_ticks(dates)
         if fits.all() and np.diff(ticks).all():
-            calendar = _fitted(candidate, ticks)
+            calendar = _fit_step(candidate, ticks)
             if calendar.kind == "month" and 1 < calendar.day < 28:
                 return replace(calendar, wander=_WANDER)  # later labels may, if these do not
             if calendar.kind == "month" or calendar.step in (1, 2, 4):
@@ -355,18 +465,28 @@ def _months_or_composites(base: Calendar, dates: pd.DatetimeIndex) -> Calendar |
     return None
 
 
-def _parts(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | None:
-    for marks, wander in SCHEMES:
+def _infer_year_parts(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | None:
+    """Return a calendar of half-months, dekads or pentads that fits sorted dates, or None.
+
+    These periods differ in length, so no fixed step fits them. A scheme of marks is accepted if
+    every date is on a mark, no two on the same one, and some two on consecutive ones. `base` gives
+    the dates' time zone and time of day.
+    """
+    for marks, wander in _SCHEMES:
         candidate = replace(base, kind="part", marks=marks, wander=wander)
         ticks, fits = candidate._date_ticks(dates)
         if fits.all() and np.diff(ticks).min() == 1:
-            return _fitted(candidate, ticks)
+            return _fit_step(candidate, ticks)
     return None
 
 
-def _believed(candidate: Calendar, ticks: np.ndarray) -> Calendar | None:
-    """Any dates fit some fine step; believe it only if two of them are one step apart."""
-    calendar = _fitted(candidate, ticks)
+def _fit_if_step_occurs(candidate: Calendar, ticks: np.ndarray) -> Calendar | None:
+    """Return the candidate fitted to sorted ticks, if some two are one step apart; otherwise None.
+
+    Any dates are multiples of some fine step, if only a microsecond. That step is no evidence of
+    regular sampling unless it occurs between two of the dates. A single tick is always accepted.
+    """
+    calendar = _fit_step(candidate, ticks)
     return calendar if len(ticks) == 1 or 0 < np.diff(ticks).min() <= calendar.step else None
 
 
@@ -374,18 +494,23 @@ Marks = tuple[int, ...]
 
 
 def _monthly(*days: int) -> Marks:
+    """Return the marks, ``100 * month + day``, of the given days in each of the twelve months."""
     return tuple(100 * month + day for month in range(1, 13) for day in days)
 
 
 def _pentads(first: int) -> Marks:
-    """Return the 73 pentads of GPCP and CMAP, whose twelfth takes in any 29 February."""
+    """Return the marks of the year's 73 five-day periods, the first labelled January `first`.
+
+    The precipitation records GPCP and CMAP use these. They are the same in every year, as the
+    twelfth takes in any 29 February.
+    """
     dates = pd.date_range(f"2001-01-{first:02}", periods=73, freq="5D")
     return tuple((100 * dates.month + dates.day).tolist())
 
 
-# Each with the days by which a stamp may be off: middles, and February's end, are reckoned in
-# several ways. The first that fits is taken, so the longer periods come first.
-SCHEMES: tuple[tuple[Marks, int], ...] = (
+# The known sets of marks, each with its `wander`: the middle of a period, and February's end, are
+# reckoned in several ways. The first that fits is taken, so the longer periods come first.
+_SCHEMES: tuple[tuple[Marks, int], ...] = (
     (_monthly(1, 16), 0),
     (_monthly(1, 15), 0),
     (_monthly(8, 23), 1),
@@ -401,43 +526,49 @@ SCHEMES: tuple[tuple[Marks, int], ...] = (
 
 
 def _part_ticks(dates: pd.DatetimeIndex, marks: Marks, wander: int) -> np.ndarray:
-    """Count the stamps from 1970 to the first that each date could stand for."""
+    """Return the tick of each date on a calendar of year parts: the number of marks since 1970.
+
+    A date goes to the first mark that is not more than `wander` days before it. The caller checks
+    that it is near enough to that mark.
+    """
     part = np.searchsorted(marks, 100 * dates.month + dates.day - wander)
     return (dates.year.to_numpy(np.int64) - 1970) * len(marks) + part
 
 
 def _part_days(ticks: np.ndarray, marks: Marks) -> np.ndarray:
-    """Return the date of each stamp."""
+    """Return the date of each tick on a calendar of year parts, counted from the start of 1970."""
     year, part = np.divmod(ticks, len(marks))
     month, day = np.divmod(np.array(marks)[part], 100)
     return day_of_month((12 * year + month - 1).astype("M8[M]"), day)
 
 
-_TICK = timedelta(microseconds=1)
-_WRITTEN = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?):(\d\d)(?::(\d\d))?)?")
+_MICROSECOND = timedelta(microseconds=1)
+_DATE_TEXT = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?):(\d\d)(?::(\d\d))?)?")
 
 
-def _date(calendar: str, *fields: int) -> Any:
+def _model_date(calendar: str, *fields: int) -> Any:
+    """Return the model date with the given year, month, day and so on, on a named calendar."""
     return library("cftime").datetime(*fields, calendar=calendar)
 
 
 def _model_ticks(labels: pd.Index, calendar: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the microseconds since 1970 of each label, and whether the calendar has that date.
+    """Return each label's microseconds since 1970 on a model's calendar, and whether it fits.
 
-    Text and real dates stand for the model's date of the same name.
+    Text and ordinary dates stand for the model date of the same name, so that a user can ask for a
+    period without cftime. A date that the calendar lacks, or one of another calendar, does not fit.
     """
-    origin = _date(calendar, 1970, 1, 1)
-    found, fits = np.zeros(len(labels), dtype=np.int64), np.zeros(len(labels), dtype=bool)
-    for at, label in enumerate(labels):
-        if not hasattr(label, "calendar") and (written := _WRITTEN.fullmatch(str(label).strip())):
+    origin = _model_date(calendar, 1970, 1, 1)
+    ticks, fits = np.zeros(len(labels), dtype=np.int64), np.zeros(len(labels), dtype=bool)
+    for position, label in enumerate(labels):
+        if not hasattr(label, "calendar") and (written := _DATE_TEXT.fullmatch(str(label).strip())):
             with contextlib.suppress(ValueError):
-                label = _date(calendar, *map(int, written.groups("0")))
+                label = _model_date(calendar, *map(int, written.groups("0")))
         if getattr(label, "calendar", None) == calendar:
-            found[at], fits[at] = (label - origin) // _TICK, True
-    return found, fits
+            ticks[position], fits[position] = (label - origin) // _MICROSECOND, True
+    return ticks, fits
 
 
 def _model_dates(ticks: np.ndarray, calendar: str) -> pd.Index:
-    """Return the cftime date of each tick."""
-    found = library("cftime").num2date(ticks, "microseconds since 1970-01-01", calendar)
-    return pd.Index(found, dtype=object)
+    """Return the model date of each tick, in microseconds since 1970 on the named calendar."""
+    dates = library("cftime").num2date(ticks, "microseconds since 1970-01-01", calendar)
+    return pd.Index(dates, dtype=object)

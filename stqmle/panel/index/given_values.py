@@ -1,8 +1,17 @@
-"""Values that a user gives for the rows or the units, in any form.
+"""Matching values that a user gives for rows or units to the rows of the data.
 
 ``by=``, ``weights=``, ``subset=``, ``groups=`` and ``plot_map`` are all read here, so each takes
-whatever the others take: a column's name, an array by row, a Series by row, a Series or dict by
-unit, or a DataArray with the data's coordinates.
+whatever the others take: a column's name, an array or a Series with a value for each row, a Series
+or dict by unit, or an xarray DataArray with the data's coordinates. The aim is that no value is
+silently paired with the wrong row.
+
+`LabelledRows` holds the data as a `Table` of named columns, the names of its `time`, `unit` and
+`coords` columns, the `Grid` that says which coordinate is x, y or a longitude, and in `rows` any
+record of which of the caller's rows ``subset=`` chose. Start at its `read`.
+
+A raster is a table made from an xarray Dataset, with a row for each period and grid cell. Values
+are *static* if they do not depend on time, and a raster's are then matched to one period only.
+Throughout, `given` is what the user passed and `argument` is its name, for messages.
 """
 
 from __future__ import annotations
@@ -46,37 +55,53 @@ class LabelledRows:
     rows: Rows | None = None
 
     def read(self, given: Any, argument: str) -> tuple[pd.Series, bool]:
-        """Return each row's value, NaN where it has none, and whether time played no part.
+        """Return the value that `given` has for each row of the data, whatever its form.
 
-        A raster's values are then those of its first period alone.
+        Returns
+        -------
+        values : Series
+            In the order of the rows, and NaN where a row has none.
+        static : bool
+            Whether the values were found without regard to time. For a raster, `values` then covers
+            only the rows of the first period.
         """
         table = self.table
         if is_instance(given, "xarray", "DataArray"):
-            return self._by_label(*self._layer(given), given.name, argument)
-        if isinstance(given, Hashable):
+            return self._by_label(*self._read_layer(given), given.name, argument)
+        if isinstance(given, Hashable):  # the name of a column
             static = isinstance(table, RasterTable) and table.is_static(given)
-            values = self._rows(static).column(given, argument)
-            floats = values.dtype.kind == "f" and table.holds_integers(given)
-            return values.astype("Int64") if floats else values, static
+            values = self._rows_to_match(static).column(given, argument)
+            if values.dtype.kind == "f" and table.holds_integers(given):
+                values = values.astype("Int64")  # class codes that missing values had made float
+            return values, static
         if isinstance(given, Mapping):
             given = pd.Series(given)
-        elif (at := self._row_positions(given, argument)) is not None:
-            return _taken(clean(pd.Series(given)), at), False
-        return self._by_label(clean(given), self._index(given.index), given.name, argument)
+        else:
+            positions = self._row_positions(given, argument)
+            if positions is not None:
+                return _take(clean(pd.Series(given)), positions), False
+        return self._by_label(clean(given), self._index_as_table(given.index), given.name, argument)
 
-    def _rows(self, static: bool) -> Table:
+    def _rows_to_match(self, static: bool) -> Table:
+        """Return the data's rows, or only the first period of a raster if the values are `static`.
+
+        That spares repeating the same values for every period of a large grid.
+        """
         if static and isinstance(table := self.table, RasterTable):
             return table.with_cells(table.cells, table.steps[:1])
         return self.table
 
     def _row_positions(self, given: Any, argument: str) -> np.ndarray | None:
-        """Return where each row is in an array or a Series; None for a Series by unit.
+        """Return the position in an array or Series of each row's value, or -1 if it has none.
 
-        An index that is named after the unit, time or coordinates holds those. Any other holds
-        the rows if it is the data's own index, or else the units if it has all their labels, or
-        else the rows if it has all theirs.
+        An array is taken in order. It may be as long as the data before ``subset=`` cut them.
+
+        For a Series the result is None if its index holds units, times or coordinates, by which it
+        must then be matched. An index that is named after those columns holds them. One that shares
+        labels with the data's own index may hold either, and `_index_means_rows` decides.
         """
-        n_rows, n_given = len(self.table), len(given) if np.ndim(given) == 1 else -1
+        n_rows = len(self.table)
+        n_given = len(given) if np.ndim(given) == 1 else -1
         in_order = np.arange(n_rows) if n_given == n_rows else None
         if in_order is None and self.rows is not None and n_given == self.rows.n_given:
             in_order = self.rows.chosen
@@ -88,111 +113,182 @@ class LabelledRows:
                     f"grid. It has the shape {np.shape(given)}."
                 )
             return in_order
-        index, keys = given.index, {self.time, self.unit, *(self.coords or ())}
-        same = in_order is not None and index[in_order].equals(rows := self.table.row_labels())
-        if None not in index.names and set(index.names) <= keys:
-            return in_order if same and index.names == rows.names else None
-        alike = index.is_unique and index.nlevels == self.table.index.nlevels
-        if not same and (not alike or isinstance(self.table, RasterTable)):
+        index = given.index
+        same_index = False
+        if in_order is not None:
+            row_labels = self.table.row_labels()
+            same_index = index[in_order].equals(row_labels)
+        placing = {self.time, self.unit, *(self.coords or ())}
+        if None not in index.names and set(index.names) <= placing:
+            return in_order if same_index and index.names == row_labels.names else None
+        comparable = index.is_unique and index.nlevels == self.table.index.nlevels
+        if not same_index and (not comparable or isinstance(self.table, RasterTable)):
             return None
-        at: Any = in_order if same else index.get_indexer(self.table.index)
-        return at if (at >= 0).any() and self._means_rows(given, at, same, argument) else None
+        positions: Any = in_order if same_index else index.get_indexer(self.table.index)
+        if (positions >= 0).any() and self._index_means_rows(
+            given, positions, same_index, argument
+        ):
+            return positions
+        return None
 
-    def _means_rows(self, given: pd.Series, at: np.ndarray, same: bool, argument: str) -> bool:
-        """Return whether an index that holds labels of rows does not rather hold the units'."""
-        values, has = _taken(clean(given), at), at >= 0
-        own = given.name in self.table.names
-        cut = own and _equal(values[has], self.table.column(given.name)[has])  # from that column
+    def _index_means_rows(
+        self, given: pd.Series, positions: np.ndarray, same_index: bool, argument: str
+    ) -> bool:
+        """Return whether the index of a Series labels the data's rows, and not their units.
+
+        Both are often 0, 1, 2 and so on. If the index lacks some unit, it means rows provided that
+        it covers them all or the Series is a part of the data's column of its name. If it has every
+        unit, it means units unless it is the data's own index or the Series evidently comes from
+        the data. A warning is given where both readings are possible and differ.
+
+        Parameters
+        ----------
+        positions : ndarray
+            Where each row's label is in the index, or -1.
+        same_index : bool
+            Whether the index equals that of the data.
+        """
+        by_row = _take(clean(given), positions)
+        matched = positions >= 0
+        covers_rows = bool(matched.all())
+        names_column = given.name in self.table.names
+        from_column = names_column and _equal(
+            by_row[matched], self.table.column(given.name)[matched]
+        )
         if self.unit is None or not given.index.is_unique or given.index.nlevels > 1:
-            return bool(cut or has.all())
+            return from_column or covers_rows
         unit, labels = factorize(self.table.column(self.unit), "unit")
-        position = match_labels(given.index, labels)
-        long = cut or (len(unit) > len(labels) and (same or own))
-        if (position < 0).any() or (long and has.all()) or (cut and len(given) > len(labels)):
-            return bool(cut or has.all())
-        by_unit = _taken(clean(given), np.append(position, -1)[unit])
-        constant = (values[has].groupby(unit[has]).nunique() == 1).sum() == len(labels)
-        could_be_rows = has.all() or (len(given) > len(labels) and constant)
-        if could_be_rows and not _equal(values[has], by_unit[has]):
+        unit_positions = match_labels(given.index, labels)
+        if (unit_positions < 0).any():
+            return from_column or covers_rows
+
+        longer_than_units = len(given) > len(labels)
+        from_data = from_column or (len(unit) > len(labels) and (same_index or names_column))
+        if (from_data and covers_rows) or (from_column and longer_than_units):
+            return True
+        by_unit = _take(clean(given), np.append(unit_positions, -1)[unit])
+        n_constant_units = (by_row[matched].groupby(unit[matched]).nunique() == 1).sum()
+        could_be_rows = covers_rows or (longer_than_units and n_constant_units == len(labels))
+        if could_be_rows and not _equal(by_row[matched], by_unit[matched]):
+            reading = "rows" if same_index else "units"
             warn(
                 f"The index of {argument}, {examples(given.index, 3)}, could be the data's rows or "
-                f"its units, and is read as the {'rows' if same else 'units'}. To be sure of rows, "
+                f"its units, and is read as the {reading}. To be sure of rows, "
                 f"give a column's name; of units, name the index {self.unit!r}."
             )
-        return same
+        return same_index
 
-    def _index(self, index: pd.Index) -> Table:
-        """Return the index of a Series as columns. Levels without a known name are the units."""
+    def _index_as_table(self, index: pd.Index) -> Table:
+        """Return the index of a Series as columns under the data's names, to be matched by label.
+
+        Levels that are all named after the time, unit or coordinate columns keep their names.
+        Otherwise two levels are the two coordinates, swapped if their names say so (lat, lon for x,
+        y), and any other index is the units.
+        """
         names = [self.unit] if index.nlevels == 1 else list(self.coords or ())
         if set(index.names) <= {self.time, self.unit, *(self.coords or ())} - {None}:
             names = list(index.names)
-        elif len(names) == index.nlevels == 2 and (theirs := Grid.of_table(index.names)).axes:
-            turned = theirs.order(index.names) != self.grid.order(names)
-            names = names[::-1] if turned else names
+        elif len(names) == index.nlevels == 2 and (given_grid := Grid.of_table(index.names)).axes:
+            swapped = given_grid.order(index.names) != self.grid.order(names)
+            names = names[::-1] if swapped else names
         elif len(names) != index.nlevels:
             index, names = index.to_flat_index(), [self.unit]
         return FrameTable(pd.DataFrame({n: index.get_level_values(j) for j, n in enumerate(names)}))
 
-    def _layer(self, layer: Any) -> tuple[pd.Series, Table]:
-        """Return a DataArray's values and coordinates. Its axes may have other names."""
-        ours = {self.grid.axes.get(name): name for name in (*self.grid.dims, *(self.coords or ()))}
-        if foreign := [dim for dim in layer.indexes if dim not in self.table.names]:
-            names = {d: ours.get(axis) for d, axis in axes_of(layer).items() if d in foreign}
-            layer = layer.rename({d: n for d, n in names.items() if n not in (None, *layer.coords)})
+    def _read_layer(self, layer: Any) -> tuple[pd.Series, Table]:
+        """Return a DataArray's values as a column, and a table of their coordinates.
+
+        An axis that the data call by another name ("longitude" for "x") is renamed to theirs. A
+        single time and any scalar coordinates are dropped, so one map serves for every period.
+        """
+        data_coords = (*self.grid.dims, *(self.coords or ()))
+        name_of_axis = {self.grid.axes.get(name): name for name in data_coords}
+        foreign = [dim for dim in layer.indexes if dim not in self.table.names]
+        if foreign:
+            renamed = {}
+            for dim, axis in axes_of(layer).items():
+                name = name_of_axis.get(axis)
+                if dim in foreign and name not in (None, *layer.coords):
+                    renamed[dim] = name
+            layer = layer.rename(renamed)
         if self.time in layer.coords and layer[self.time].size == 1:
             layer = layer.squeeze(layer[self.time].dims).drop_vars(self.time)
         layer = layer.drop_vars([name for name in layer.coords if not layer[name].ndim])
         table = FrameTable(as_frame(layer.rename("the values")))
         return table.column("the values"), table
 
-    def _places(self) -> Iterator[tuple[Hashable, ...]]:
-        """Yield the sets of columns that can say where a row is, the most telling first."""
+    def _location_columns(self) -> Iterator[tuple[Hashable, ...]]:
+        """Yield the sets of columns by which values can be matched to a place, the best first.
+
+        First comes the unit, then the pairs of coordinates, and last each coordinate alone, for
+        values such as a weight for each latitude.
+        """
         dims = tuple(self.table.space_dims) if isinstance(self.table, RasterTable) else ()
         # Rows and columns alone do not tell the places of a curvilinear grid.
-        curved = dims and set(self.grid.lon_lat).isdisjoint(dims)
-        pairs = [self.grid.lon_lat if curved else (), self.coords or (), dims]
+        curvilinear = dims and set(self.grid.lon_lat).isdisjoint(dims)
+        pairs = [self.grid.lon_lat if curvilinear else (), self.coords or (), dims]
         yield from [(self.unit,), *filter(None, pairs)]
         yield from ((name,) for pair in pairs for name in pair)
 
     def _by_label(
         self, values: pd.Series, labels: Table, name: Hashable, argument: str
     ) -> tuple[pd.Series, bool]:
+        """Look up each row's value by its place and its time, as in a left join.
+
+        `labels` has a row for each of the `values`. The join is on the best location columns that
+        it shares with the data, and on time if it has that. Returns the value for each row (NaN if
+        none) as a Series called `name`, and whether the values are static. It is an error if
+        nothing matches, or if a row matches several values.
+        """
         shared = set(labels.names) & set(self.table.names)
-        keys = [each for each in self._places() if set(each) <= shared][:1]
-        keys += [(self.time,)] if self.time in shared else []
+        static = self.time not in shared
+        keys = [names for names in self._location_columns() if set(names) <= shared][:1]
+        if not static:
+            keys.append((self.time,))
         if not keys:
             placing = [name for name in (self.unit, *(self.coords or ())) if name is not None]
             raise DataError(
                 f"{argument} has neither the data's rows nor the labels of its units, which are "
                 f"placed by {examples(placing)}. Give it those as its index or coordinates."
             )
-        table = self._rows(static := self.time not in shared)
-        theirs, ours = np.zeros(len(labels), dtype=np.int64), np.zeros(len(table), dtype=np.int64)
+        table = self._rows_to_match(static)
+        # Place and time are combined into one integer. A value without one gets -1 and a row
+        # without one -2, so that the two never match.
+        value_key = np.zeros(len(labels), dtype=np.int64)
+        row_key = np.zeros(len(table), dtype=np.int64)
         for names in keys:
-            (known, distinct), (wanted, asked) = (_distinct(t, names) for t in (labels, table))
+            value_codes, known = _distinct(labels, names)
+            row_codes, wanted = _distinct(table, names)
             if names[0] in (self.unit, self.time):
-                at = match_labels(distinct, asked)
+                position = match_labels(known, wanted)
             else:
-                at = match_places(distinct, asked, [self.grid.is_longitude(n) for n in names])
-            at, size = np.append(at, -1)[wanted], len(distinct)
-            theirs = np.where((theirs < 0) | (known < 0), -1, theirs * size + known)
-            ours = np.where((ours < 0) | (at < 0), -2, ours * size + at)
-        kept = np.flatnonzero(np.isin(theirs, ours))
-        if not len(kept):
+                position = match_places(known, wanted, [self.grid.is_longitude(n) for n in names])
+            row_codes = np.append(position, -1)[row_codes]
+            size = len(known)
+            value_key = np.where(
+                (value_key < 0) | (value_codes < 0), -1, value_key * size + value_codes
+            )
+            row_key = np.where((row_key < 0) | (row_codes < 0), -2, row_key * size + row_codes)
+        used = np.flatnonzero(np.isin(value_key, row_key))
+        if not len(used):
             raise DataError(
                 f"{argument} has no value at the data's {examples(sum(keys, ()))}. Check its "
                 "labels, or put it on the data's grid with stqmle.panel.open_raster."
             )
-        if not (index := pd.Index(theirs[kept])).is_unique:
+        index = pd.Index(value_key[used])
+        if not index.is_unique:
             raise DataError(
                 f"{argument} has several values for one {examples(sum(keys, ()))}. Give each "
                 "once; select one layer of any other dimension with .sel or .isel."
             )
-        return _taken(values.iloc[kept], index.get_indexer(ours)).rename(name), static
+        return _take(values.iloc[used], index.get_indexer(row_key)).rename(name), static
 
 
 def _distinct(table: Table, names: tuple[Hashable, ...]) -> tuple[np.ndarray, pd.Index]:
-    """Return each row's code, or -1, among the distinct values of one column or of two."""
+    """Return each row's code (-1 if missing) and the distinct values of one column, or of a pair.
+
+    A pair is two numeric coordinates. Only the distinct values then need to be matched.
+    """
     if len(names) == 1:
         return factorize(table.column(names[0]), repr(names[0]))
     x, y = (pd.to_numeric(table.column(name), "coerce").to_numpy(float) for name in names)
@@ -200,11 +296,14 @@ def _distinct(table: Table, names: tuple[Hashable, ...]) -> tuple[np.ndarray, pd
     return codes, pd.MultiIndex.from_arrays([points.real, points.imag])
 
 
-def _taken(values: pd.Series, at: np.ndarray) -> pd.Series:
-    """Return the values at some positions, with NaN for -1."""
-    found = values.iloc[at].reset_index(drop=True)
-    return found if (at >= 0).all() else found.where(at >= 0)
+def _take(values: pd.Series, positions: np.ndarray) -> pd.Series:
+    """Return the values at some positions, under a fresh index, with NaN for the position -1."""
+    taken = values.iloc[positions].reset_index(drop=True)
+    return taken if (positions >= 0).all() else taken.where(positions >= 0)
 
 
 def _equal(left: pd.Series, right: pd.Series) -> bool:
-    return np.array_equal(*(e.astype(object).where(e.notna(), None) for e in (left, right)))
+    """Return whether two Series hold the same values in order, all missing values being equal."""
+    left_values = left.astype(object).where(left.notna(), None)
+    right_values = right.astype(object).where(right.notna(), None)
+    return np.array_equal(left_values, right_values)

@@ -1,6 +1,26 @@
-"""Where things are in a panel: its units and periods, and the caller's rows.
+"""Placing rows in the panel: which N units and T periods the model has, and each row's cell.
 
-Rows become cells: empty units and outer periods leave, and what else is missing is a gap.
+The likelihood is written for T periods of N units, stacked by period, so unit i in period t is
+*cell* ``t * N + i``. When the data are read, `place` numbers their times (by `calendars`) and their
+units (by `units`), and `find_extent` decides which of them stay. By default a unit without any
+observation is dropped, as are the empty periods at either end. Every other cell without an
+observation is a *gap*, which the likelihood integrates out. An *island* is a unit without
+neighbours in W, the spatial weights matrix.
+
+The periods are usually *even*: every step of a calendar, including those that the data skip. A
+model without dependence in both space and time may use *uneven* periods instead: the data's own
+dates, with the calendar's steps to each kept in `Layout.elapsed`.
+
+- `Layout` holds the labels of the N units and T periods. It stays with the results, and finds the
+  unit and period of new rows in prediction.
+- `Rows` holds the caller's rows and the cell of each, so that residuals go back in their order.
+- `Extent` holds a layout, W, and which of the data's units and times were kept.
+- `Placement` holds an extent, each row's unit, period and cell, and the gaps.
+
+`Keys` are the user's arguments that place rows: the columns' names, W, the treatment of missing
+data, and whether the model is `spatial`, is `temporal`, and has a spatial `lag` of the response. A
+`Timeline` is the data's distinct times with their calendar, and a `UnitIndex` their distinct units
+with W. A row is *empty* if all its columns are missing, as a spreadsheet's last rows can be.
 """
 
 from __future__ import annotations
@@ -38,7 +58,7 @@ from stqmle.panel.sources.tables import (
 )
 from stqmle.weights import Weights, match_labels
 
-_IMAGE = 20_000_000
+_MAX_IMAGE_CELLS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,36 +98,52 @@ class Layout:
 
     @property
     def declared(self) -> Grid:
-        """`source_grid`, or else what the names of the coordinates say."""
+        """What the coordinates mean (axes, units, projection), for maps, areas and export.
+
+        Results saved by early releases lack `source_grid`, and have only the columns' names to go
+        by.
+        """
         return self.source_grid or Grid.of_table(self.coord_names or ())
 
     @property
     def names(self) -> tuple[Hashable | None, ...]:
-        """The columns that place a row."""
+        """The names of the time, coordinate and unit columns; None for a time or unit not given."""
         return self.time_name, *(self.coord_names or ()), self.unit_name
 
     @property
     def image_cells(self) -> np.ndarray | None:
-        """`grid` counted from 0; None without a lattice, or if it is vast and all but empty."""
+        """Each unit's (column, row) on the lattice, counted from 0, for drawing it as a pixel.
+
+        None if there is no lattice, or if the image would be too large for what it shows: over 20
+        million pixels, and over 100 for each unit.
+        """
         if self.grid is None:
             return None
         cells = self.grid - self.grid.min(axis=0)
-        return cells if np.prod(cells.max(axis=0) + 1.0) <= max(_IMAGE, 100 * len(cells)) else None
+        n_pixels = np.prod(cells.max(axis=0) + 1.0)
+        return cells if n_pixels <= max(_MAX_IMAGE_CELLS, 100 * len(cells)) else None
 
     @property
     def times(self) -> np.ndarray | None:
-        """The time of each uneven period from the first, in median intervals; None if even."""
+        """The (T,) times of uneven periods since the first, in median intervals; None if even.
+
+        The serial correlation gamma of uneven periods is per unit of this time.
+        """
         return None if self.elapsed is None else (self.elapsed - self.elapsed[0]) / self._interval
 
     @property
     def _interval(self) -> float:
+        """The median number of calendar steps between consecutive periods; 1 if they are even."""
         return 1.0 if self.elapsed is None else float(np.median(np.diff(self.elapsed)))
 
-    def _filled(self, newdata: Any) -> tuple[FrameTable, np.ndarray | None]:
-        """Return the rows that are not wholly empty, and their mask; None if they are all."""
+    def _nonempty_table(self, newdata: Any) -> tuple[FrameTable, np.ndarray | None]:
+        """Return new data without their empty rows, and the mask of the rows kept (None if all).
+
+        Empty rows have no unit or period to look up. The mask lets the caller put them back.
+        """
         frame = as_frame(newdata)
-        filled = nonempty_rows(frame, self.names)
-        return FrameTable(frame if filled is None else frame[filled]), filled
+        nonempty = nonempty_rows(frame, self.names)
+        return FrameTable(frame if nonempty is None else frame[nonempty]), nonempty
 
     def locate_units(self, newdata: Any, *, strict: bool = True) -> np.ndarray:
         """Return the position in `units` of each row; -1 for a wholly empty one.
@@ -119,11 +155,13 @@ class Layout:
         strict : bool
             Whether a unit that the model does not have is an error. If not, it gets -1.
         """
-        table, filled = self._filled(newdata)
+        table, nonempty = self._nonempty_table(newdata)
         if self.unit_name is None and self.coord_names is None:  # a single series
-            return spread_to_all_rows(np.zeros(len(table), dtype=np.int64), filled)
-        pair, has = self.coord_names, set(table.names)
-        if pair and (self.unit_name is None or (self.unit_name not in has and set(pair) <= has)):
+            return spread_to_all_rows(np.zeros(len(table), dtype=np.int64), nonempty)
+        pair = self.coord_names
+        columns = set(table.names)
+        only_coordinates = self.unit_name not in columns and set(pair or ()) <= columns
+        if pair and (self.unit_name is None or only_coordinates):
             codes, labels, position = self._by_coordinates(table, pair)
         else:
             what = f"unit={self.unit_name!r}"
@@ -137,27 +175,41 @@ class Layout:
                 f"{examples(labels[position < 0])}. Its units are {examples(self.units, 3)}. "
                 "Drop the other rows."
             )
-        return spread_to_all_rows(np.append(position, -1)[codes], filled)
+        return spread_to_all_rows(np.append(position, -1)[codes], nonempty)
 
     def _by_coordinates(
         self, table: Table, names: tuple[Hashable, Hashable]
     ) -> tuple[np.ndarray, pd.Index, np.ndarray]:
-        (in_x, xs), (in_y, ys) = (read_coordinate(table, name) for name in names)
-        codes, pairs = pd.factorize(in_x * len(ys) + in_y)
-        x, y = xs[pairs // len(ys)], ys[pairs % len(ys)]
+        """Match new rows to the model's units by the coordinate columns `names`, up to rounding.
+
+        Returns
+        -------
+        codes : ndarray
+            Each row's position in `labels`.
+        labels : pandas.MultiIndex
+            The distinct (x, y) of the rows.
+        position : ndarray
+            The model's unit at each of `labels`, or -1.
+        """
+        x_rank, xs = read_coordinate(table, names[0])
+        y_rank, ys = read_coordinate(table, names[1])
+        codes, pairs = pd.factorize(x_rank * len(ys) + y_rank)
+        labels = pd.MultiIndex.from_arrays([xs[pairs // len(ys)], ys[pairs % len(ys)]])
         assert self.coords is not None
-        known, labels = (pd.MultiIndex.from_arrays(each) for each in (self.coords.T, [x, y]))
+        known = pd.MultiIndex.from_arrays(self.coords.T)
         if not known.is_unique:
             raise DataError(f"Units share coordinates, so the new data need {self.unit_name!r}.")
         position = match_places(known, labels)
-        # They are not taken as the model's places, since a formula may read the longitude.
-        around = [self.declared.is_longitude(name) for name in names]
-        unknown = labels[position < 0]
-        if any(around) and len(turned := unknown[match_places(known, unknown, around) >= 0]):
-            warn(
-                f"The new data have the places {examples(turned, 3)}, which the model knows under "
-                "longitudes that differ by 360. Add or subtract 360 to make them agree."
-            )
+        # Longitudes that are 360 off are reported but not matched, since a formula may read them.
+        is_longitude = [self.declared.is_longitude(name) for name in names]
+        if any(is_longitude):
+            unknown = labels[position < 0]
+            shifted = unknown[match_places(known, unknown, is_longitude) >= 0]
+            if len(shifted):
+                warn(
+                    f"The new data have the places {examples(shifted, 3)}, which the model knows "
+                    "under longitudes that differ by 360. Add or subtract 360 to make them agree."
+                )
         return codes, labels, position
 
     def locate_periods(self, newdata: Any) -> np.ndarray:
@@ -172,30 +224,42 @@ class Layout:
         newdata : DataFrame, polars frame, dict or xarray.Dataset
             Rows with the time column.
         """
-        steps, filled = self._steps(newdata)
+        steps, nonempty = self._steps(newdata)
         if self.elapsed is not None:
             known = pd.Index(self.elapsed).get_indexer(steps)
-            later, new = steps > self.elapsed[-1], np.unique(steps[known < 0])
+            new = np.unique(steps[known < 0])
+            # Counted from the first new date after the last period, so earlier ones are negative.
             rank = new.searchsorted(steps) - new.searchsorted(self.elapsed[-1])
-            steps = np.where(known >= 0, known, rank + later * len(self.periods))
-        return spread_to_all_rows(steps, filled, empty=len(self.periods) + 1)
+            number = np.where(steps > self.elapsed[-1], rank + len(self.periods), rank)
+            steps = np.where(known >= 0, known, number)
+        return spread_to_all_rows(steps, nonempty, empty=len(self.periods) + 1)
 
     def steps_ahead(self, newdata: Any, whole: bool = True) -> np.ndarray:
-        """Return the time after the last period, in the unit of `times` or `whole` even steps."""
-        steps, filled = self._steps(newdata, whole)
+        """Return how far each new row lies after the last period: the horizon of its forecast.
+
+        Even periods count calendar steps, and a label between two steps is an error if `whole`.
+        Uneven periods count median intervals, as `times` does. An empty row gets 2, to agree with
+        the period T + 1 that `locate_periods` gives it.
+        """
+        steps, nonempty = self._steps(newdata, whole)
         last = len(self.periods) - 1 if self.elapsed is None else self.elapsed[-1]
-        return spread_to_all_rows((steps - last) / self._interval, filled, empty=2)
+        return spread_to_all_rows((steps - last) / self._interval, nonempty, empty=2)
 
     def _steps(self, newdata: Any, whole: bool = True) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the calendar's steps to the rows that are not wholly empty, and their mask."""
-        table, filled = self._filled(newdata)
+        """Return the calendar steps from the origin to each nonempty new row, and those rows' mask.
+
+        The mask is None if no row is empty. Steps must be integers if `whole` and the periods are
+        even. In a cross-section, which has no calendar, they are all 0.
+        """
+        table, nonempty = self._nonempty_table(newdata)
         if self.calendar is None:
-            return np.zeros(len(table), dtype=np.int64), filled
-        column, what = table.column(self.time_name, "time"), f"time={self.time_name!r}"
-        return self.calendar.locate(column, what, whole and self.elapsed is None), filled
+            return np.zeros(len(table), dtype=np.int64), nonempty
+        column = table.column(self.time_name, "time")
+        what = f"time={self.time_name!r}"
+        return self.calendar.locate(column, what, whole and self.elapsed is None), nonempty
 
     def period_position(self, label: Any) -> int:
-        """Return the period of one time label, as `locate_periods` does."""
+        """Return the period number of one time label: 0 to T - 1 if it is one of the model's."""
         return int(self.locate_periods({self.time_name: [label]})[0])
 
 
@@ -257,7 +321,7 @@ class Extent:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """T and N."""
+        """(T, N), the numbers of periods and of units in the model."""
         return len(self.layout.periods), len(self.layout.units)
 
 
@@ -292,29 +356,51 @@ def find_extent(
     seen: np.ndarray,
     count: Callable[[np.ndarray | None], np.ndarray],
 ) -> Extent:
-    """Leave out the empty units, any islands, and the empty periods at either end.
+    """Decide which of the data's units and times are the model's N units and T periods.
 
-    `seen` marks the units with an observation. ``count(wanted)`` is the number of observations
-    at each distinct time, of the units in a mask or, given None, of all.
+    Unobserved units and islands leave as `keys` ask, and so do the empty periods at either end.
+    Only counts of observations are needed, so this also serves data that are not in memory. Too
+    many periods or gaps raise `LimitError`.
+
+    Parameters
+    ----------
+    units, timeline
+        The distinct units and times of the data. `timeline` is None for a cross-section.
+    keys : Keys
+        The user's arguments.
+    seen : ndarray of bool
+        Whether each unit has an observation.
+    count : callable
+        ``count(mask)`` is the number of observations at each distinct time, of the units in the
+        mask or, given None, of all.
     """
     alive = _kept_units(units, keys, seen)
     n_islands = int(np.count_nonzero((seen | (keys.unobserved == "keep")) & ~alive))
     counts = count(alive if n_islands else None)
-    weights, keep = units.weights, units.position[alive]
-    active = np.flatnonzero(counts)
-    period, labels, calendar, elapsed, n_trimmed = np.arange(1), pd.RangeIndex(1), None, None, 0
-    if timeline is not None and _keeps_calendar(timeline, counts, len(keep), keys):
-        first, last = timeline.steps[active[[0, -1]]].tolist()
+    weights = units.weights
+    keep = units.position[alive]
+    observed_times = np.flatnonzero(counts)
+    calendar = elapsed = None
+    if timeline is None:
+        period = np.arange(1)
+        labels = pd.RangeIndex(1)
+        n_trimmed = 0
+    elif _uses_even_steps(timeline, counts, len(keep), keys):
+        first, last = timeline.steps[observed_times[[0, -1]]].tolist()
         _check_period_count(last - first + 1, timeline, keys)
         period = np.where(timeline.steps <= last, (timeline.steps - first).clip(-1), -1)
-        labels, calendar = timeline.every_label(first, last), timeline.calendar.starting_at(first)
+        labels = timeline.every_label(first, last)
+        calendar = timeline.calendar.starting_at(first)
         n_trimmed = int(timeline.steps[-1]) + 1 - len(labels)
-    elif timeline is not None:
-        kept = active if keys.lag else np.arange(active[0], active[-1] + 1)
+    else:
+        span = np.arange(observed_times[0], observed_times[-1] + 1)
+        kept = observed_times if keys.lag else span  # a spatial lag takes no gaps
         _check_period_count(len(kept), timeline, keys)
         period = pd.Index(kept).get_indexer(np.arange(len(counts)))
-        labels, calendar, elapsed = timeline.labels[kept], timeline.calendar, timeline.steps[kept]
-        n_trimmed = len(counts) - int(active[-1] - active[0] + 1)
+        labels = timeline.labels[kept]
+        calendar = timeline.calendar
+        elapsed = timeline.steps[kept]
+        n_trimmed = len(counts) - len(span)
     _check_gap_count(len(labels), len(keep), int(counts.sum()), keys)
     coords = None if weights.coords is None else weights.coords[keep]
     layout = Layout(
@@ -330,7 +416,7 @@ def find_extent(
         source_grid=keys.grid,
     )
     left_out = {
-        "n_empty_periods": len(labels) - len(active),
+        "n_empty_periods": len(labels) - len(observed_times),
         "n_trimmed_periods": n_trimmed,
         "n_dropped_units": len(alive) - len(keep) - n_islands,
         "n_dropped_islands": n_islands,
@@ -339,11 +425,19 @@ def find_extent(
     return Extent(layout, weights, kept_units, alive, period, left_out)
 
 
-def _keeps_calendar(timeline: Timeline, counts: np.ndarray, n_units: int, keys: Keys) -> bool:
-    """Return whether the periods are a calendar's steps, and not the data's own uneven dates.
+def _uses_even_steps(timeline: Timeline, counts: np.ndarray, n_units: int, keys: Keys) -> bool:
+    """Return whether the periods are every step of the calendar, and not the data's own dates.
 
-    On a calendar a skipped period is a gap, which can be filled. So the calendar is kept wherever
-    the model can hold those gaps. Dependence in both space and time has no other form.
+    On the calendar a skipped period is N gaps, which can be filled in, so that form is preferred. A
+    model with both W and serial dependence has no other, and refuses times without a regular step.
+    Other models use the data's own dates if there is no step, or if periods are skipped and
+
+    - the model has a spatial lag, which takes no gaps;
+    - the periods or the gaps would exceed their limits; or
+    - the calendar would be mostly empty, as with a few dates a year on a calendar of days. `qmle`
+      keeps even that calendar if the labels state their step, or it can estimate gamma per step.
+
+    `counts` is the number of observations at each distinct time, and `n_units` is N.
     """
     steps, calendar = timeline.steps[counts > 0], timeline.calendar
     if keys.uses_w and keys.temporal:
@@ -362,47 +456,61 @@ def _keeps_calendar(timeline: Timeline, counts: np.ndarray, n_units: int, keys: 
         return n_periods == len(steps)
     n_gaps = n_periods * n_units - int(counts.sum())
     # Periods, ordered categories and whole years state their step.
-    stated = calendar.kind in ("period", "declared") or could_be_years(timeline.labels)
+    step_is_stated = calendar.kind in ("period", "declared") or could_be_years(timeline.labels)
     mostly_empty = np.median(np.diff(steps)) >= _FAR_APART and n_periods - len(steps) >= _MANY_EMPTY
-    per_step = keys.temporal and n_gaps <= limits.MAX_GAPS  # qmle's gamma is, where it can be
-    if mostly_empty and (keys.W is UNLINKED or not (stated or per_step)):
+    gamma_is_per_step = keys.temporal and n_gaps <= limits.MAX_GAPS
+    if mostly_empty and (keys.W is UNLINKED or not (step_is_stated or gamma_is_per_step)):
         return False
     return n_periods <= limits.MAX_PERIODS and n_gaps <= getattr(limits, keys.gap_limit)
 
 
 def observed_rows(missing: dict[str, np.ndarray], table: Table, policy: str) -> np.ndarray:
-    """Return the rows in which no variable is missing, given each variable's missing rows."""
+    """Return the mask of the rows in which no variable is missing: the model's observations.
+
+    `missing` has a mask of rows for each variable of the formula. It is an error if no row is
+    complete, or if any is incomplete and `policy`, the user's ``missing=``, is "raise".
+    """
     for name, rows in missing.items():
         if policy == "raise" and rows.any():
             raise DataError(
                 f"{name} is missing in rows {examples(table.row_labels()[rows])}, and "
                 "missing='raise'. Fill them in, or use missing='drop' to treat them as gaps."
             )
-    if (lost := functools.reduce(np.logical_or, missing.values())).all():
+    incomplete = functools.reduce(np.logical_or, missing.values())
+    if incomplete.all():
         worst = max(missing, key=lambda name: int(missing[name].sum()))
         raise DataError(
             f"No row is complete: {worst} is missing in {missing[worst].sum():,} of the "
             f"{len(table):,} rows. Check the variables, or leave that one out."
         )
-    return ~lost
+    return ~incomplete
 
 
 def place(table: Table, keys: Keys, observed: np.ndarray) -> Placement:
-    """Lay the rows out as T periods of N units."""
+    """Give each row in memory its unit i, period t and cell ``t * N + i``, and find the gaps.
+
+    `observed` marks the rows in which no variable is missing. A row whose unit or period is not in
+    the model gets the cell -1. Two rows in one cell are an error, as is a gap if
+    ``missing="raise"``.
+    """
     timeline = None
     if keys.time is not None:
         timeline = learn_timeline(table.column(keys.time, "time"), f"time={keys.time!r}")
     time = timeline.time if timeline else np.zeros(len(table), dtype=np.int64)
     n_times = len(timeline.labels) if timeline else 1
-    unit = (units := learn_units(table, keys, n_times)).unit
+    units = learn_units(table, keys, n_times)
+    unit = units.unit
 
     def count(wanted: np.ndarray | None) -> np.ndarray:
+        """Return the number of observations at each time, of the `wanted` units or of all."""
         rows = observed if wanted is None else observed & wanted[unit]
         return np.bincount(time if rows.all() else time[rows], minlength=n_times)
 
     seen = _occurs(unit if observed.all() else unit[observed], len(units.labels))
     extent = find_extent(units, timeline, keys, seen, count)
-    layout, alive, n_units = extent.layout, extent.alive, extent.shape[1]
+    layout, alive = extent.layout, extent.alive
+    n_units = len(layout.units)
+    # These arrays have an entry for each row, so they are not copied if nothing was left out.
     period = time if np.array_equal(extent.period, np.arange(n_times)) else extent.period[time]
     if alive.all() and extent.period.min() >= 0:
         cell = period * n_units
@@ -421,25 +529,35 @@ def place(table: Table, keys: Keys, observed: np.ndarray) -> Placement:
 
 
 def _kept_units(units: UnitIndex, keys: Keys, seen: np.ndarray) -> np.ndarray:
-    """Return which units the model keeps. Only W has reason to lose those not `seen`."""
+    """Return the mask of the data's units that stay in the model.
+
+    A unit that is not `seen` (has no observation) would be a gap in every period, and leaves unless
+    ``unobserved="keep"`` or the analysis has no W. With ``islands="drop"``, units without a
+    neighbour among those that stay leave too, repeatedly until there are none.
+    """
     alive = seen | (keys.W is UNLINKED or keys.unobserved == "keep")
     if keys.islands == "drop":
         links = abs(units.weights.matrix)[units.position][:, units.position]
         # In a directed W, a unit may lose its last neighbour when an island goes.
-        while (lonely := alive & (links @ alive == 0)).any():
-            alive = alive & ~lonely
+        while (islands := alive & (links @ alive == 0)).any():
+            alive = alive & ~islands
         if not alive.any():
             raise WeightsError("No unit has a neighbour, so islands='drop' leaves none. Check W.")
     return alive
 
 
 def _occurs(codes: np.ndarray, size: int) -> np.ndarray:
-    found = np.zeros(size, dtype=bool)
-    found[codes] = True
-    return found
+    """Return a mask of length `size` that is True at each number that occurs in `codes`."""
+    present = np.zeros(size, dtype=bool)
+    present[codes] = True
+    return present
 
 
 def _check_period_count(count: int, timeline: Timeline, keys: Keys) -> None:
+    """Raise `LimitError` if the model would have too many periods, `count`.
+
+    One stray time label can imply a vast calendar, so this runs before any of it is allocated.
+    """
     if count > limits.MAX_PERIODS:
         labels = timeline.labels
         raise LimitError(
@@ -451,6 +569,10 @@ def _check_period_count(count: int, timeline: Timeline, keys: Keys) -> None:
 
 
 def _check_gap_count(n_periods: int, n_units: int, n_observed: int, keys: Keys) -> None:
+    """Raise `LimitError` if the gaps, ``N * T - n_observed``, are more than the model can take.
+
+    Each gap is an unknown that the likelihood integrates out, at a cost in time and memory.
+    """
     n_cells = n_periods * n_units
     if n_cells - n_observed > (limit := getattr(limits, keys.gap_limit)):
         raise LimitError(
@@ -463,9 +585,15 @@ def _check_gap_count(n_periods: int, n_units: int, n_observed: int, keys: Keys) 
 
 
 def _find_gaps(cell: np.ndarray, observed: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...]:
+    """Return the sorted cells without an observation, and the row of each (-1 if it has none).
+
+    `cell` is each row's cell, or -1 if it is not in the model, and `observed` marks the rows
+    without missing values. A gap is thus a cell with an incomplete row, or with no row. Two rows in
+    one cell raise `DataError`.
+    """
     # The spare last entry takes the rows that left, whose cell is -1.
-    filled = _occurs(cell, len(layout.periods) * len(layout.units) + 1)[:-1]
-    if np.count_nonzero(filled) < np.count_nonzero(cell >= 0):
+    occupied = _occurs(cell, len(layout.periods) * len(layout.units) + 1)[:-1]
+    if np.count_nonzero(occupied) < np.count_nonzero(cell >= 0):
         repeated = np.flatnonzero(np.bincount(cell[cell >= 0]) > 1)
         hint = "give time= if the rows are periods" if layout.calendar is None else "check time="
         raise DataError(
@@ -473,15 +601,15 @@ def _find_gaps(cell: np.ndarray, observed: np.ndarray, layout: Layout) -> tuple[
             f"one row in each period: drop or average the duplicates, or {hint}."
         )
     nan_rows = np.flatnonzero(~observed & (cell >= 0))
-    filled[cell[nan_rows]] = False
-    gaps = np.flatnonzero(~filled).astype(np.int64)
+    occupied[cell[nan_rows]] = False
+    gaps = np.flatnonzero(~occupied).astype(np.int64)
     gap_rows = np.full(len(gaps), -1)
     gap_rows[np.searchsorted(gaps, cell[nan_rows])] = nan_rows
     return gaps, gap_rows
 
 
 def name_cells(cells: np.ndarray, layout: Layout) -> str:
-    """Name the unit and period of the first few cells."""
+    """Return text such as "unit 'a' in 2003" for the first three of some cells, for an error."""
     period, unit = np.divmod(cells[:3], len(layout.units))
     pairs = zip(layout.units[unit], layout.periods[period].astype(str), strict=True)
     when = "" if layout.calendar is None else " in {}"

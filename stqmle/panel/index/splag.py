@@ -1,4 +1,14 @@
-"""``splag()``: a model's own W, applied within each period of any rows."""
+"""``splag(x)`` in a formula: the regressor W x_t, a weighted sum of neighbours' x in period t.
+
+W is the model's own N x N spatial weights matrix, cut to its units and transformed as for the
+errors. This is a lag of a regressor; the lag of the response is a part of the likelihood, in
+`core`.
+
+A formula is evaluated on a `Table` of rows in any order, which may be the data, a few periods of a
+Dask Dataset, or new data in prediction. `RegressorLag` is the function that the name ``splag`` is
+bound to. It holds W and the model's `Layout` (the labels of its units and periods), by which it
+finds each row's unit and period before it applies W.
+"""
 
 from __future__ import annotations
 
@@ -38,21 +48,32 @@ class RegressorLag:
 
     @classmethod
     def of(cls, extent: Extent, transform: str | None) -> RegressorLag:
-        """Return the lag among the units of a model."""
+        """Return the lag whose W is that of a model: cut to the units kept, then transformed.
+
+        `extent` holds W as given and the units kept. `transform` is None, "row" or "symmetric".
+        """
         matrix = standardise(extent.weights, extent.keep, transform).matrix
         return cls(extent.layout, Weights(matrix, pd.RangeIndex(matrix.shape[0])))
 
     def for_slabs(self, one_period: RasterTable) -> RegressorLag:
-        """Return the lag that knows the cells of this Dataset by their position."""
+        """Return a copy that knows the unit at each position of a Dask Dataset's grid.
+
+        Such a Dataset is evaluated in batches of periods that come without their coordinates. So
+        the units are looked up once, in `one_period`, which has them.
+        """
         unit_of_cell = np.full(one_period.n_places, -1)
         unit_of_cell[one_period.cells] = self._locate(one_period)[0]
         return replace(self, unit_of_cell=unit_of_cell)
 
     def _locate(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's unit, or -1, and a number for its period."""
+        """Return each row's unit (-1 if it is not in the model), and a number for its period.
+
+        Rows are found by their labels, or in a batch of a Dask Dataset by their position. The
+        period's number serves only to group the rows that are lagged together.
+        """
         if self.unit_of_cell is not None and isinstance(table, RasterTable):
-            period, at = np.divmod(np.arange(len(table)), len(table.cells))
-            return self.unit_of_cell[table.cells][at], period
+            period, cell = np.divmod(np.arange(len(table)), len(table.cells))
+            return self.unit_of_cell[table.cells][cell], period
         layout = self.layout
         keys = {name: table.stored(name).array for name in layout.names if name in table.names}
         frame = pd.DataFrame(keys, index=pd.RangeIndex(len(table)), copy=False)
@@ -62,7 +83,12 @@ class RegressorLag:
             raise DataError(f"splag() needs the unit and period of every row: {error}") from None
 
     def __call__(self, table: Table, values: Any) -> Any:
-        """Return W times the `values` of a table's rows; NaN where a neighbour has none."""
+        """Return ``sum_j w_ij x_jt`` for each row of `table`, where the row is unit i in period t.
+
+        `values` is x: one or several numeric columns, in the order of the rows. The result is a
+        Series for one column and an array for several. It is NaN where a neighbour's value is
+        missing or has no row, and for a unit that is not in the model.
+        """
         labelled = isinstance(values, pd.Series | pd.DataFrame)
         shuffled = labelled and not values.index.equals(table.index)
         if hasattr(values, "contrast"):
@@ -79,7 +105,8 @@ class RegressorLag:
         unit, period = self._locate(table)
         inside = np.flatnonzero(unit >= 0)
         unit, period = unit[inside], period[inside]
-        if (twice := pd.Index(period * self.weights.n + unit).duplicated()).any():
+        twice = pd.Index(period * self.weights.n + unit).duplicated()
+        if twice.any():
             raise DataError(
                 f"splag() needs one row for each unit and period, but rows "
                 f"{examples(table.row_labels()[inside[twice]])} repeat others. Predict one "

@@ -1,6 +1,15 @@
-"""Reading time labels as numbers, dates or Periods, and refusing what would be a guess.
+"""Parsing the labels of a time column into values that have an order.
 
-The cftime dates of climate models, whose months are ours but whose days are not.
+This is the first step in numbering a panel's periods; `calendars` then finds the step between them.
+`read_labels` turns the distinct labels into numbers, dates, pandas Periods or model dates. Labels
+whose order would be a guess, such as "03/04/2001" or "spring", are refused, because serial
+dependence estimated in the wrong order is wrong without any sign of it.
+
+A *model date* is a date of the cftime library, on the calendar of a climate model. Such a calendar
+has the usual twelve months, but may have no leap days, or 30 days in every month, so pandas cannot
+hold its dates.
+
+Throughout, `what` names the column in error messages, as in "time='year'".
 """
 
 from __future__ import annotations
@@ -12,20 +21,28 @@ from stqmle.errors import DataError, examples
 
 
 def day_of_month(months: np.ndarray, day: int | np.ndarray) -> np.ndarray:
-    """Return that day of each month, or the last of a shorter month."""
-    first, after = months.astype("M8[D]"), (months + np.timedelta64(1, "M")).astype("M8[D]")
-    return np.minimum(first + np.asarray(day, "m8[D]"), after) - np.timedelta64(1, "D")
+    """Return the date of day number `day` in each of some ``datetime64[M]`` months.
+
+    A month that is too short gives its last day, so ``day=31`` means the end of any month.
+    """
+    first_day = months.astype("M8[D]")
+    next_month = (months + np.timedelta64(1, "M")).astype("M8[D]")
+    return np.minimum(first_day + np.asarray(day, "m8[D]"), next_month) - np.timedelta64(1, "D")
 
 
 def are_model_dates(labels: pd.Index) -> bool:
-    """Return whether all the labels are cftime dates."""
+    """Return whether all the labels are cftime dates, without importing that optional library."""
     return labels.dtype == object and all(hasattr(label, "calendar") for label in labels)
 
 
 def as_real_dates(labels: pd.Index) -> pd.DatetimeIndex:
-    """Return the real dates of the same name; 30 February becomes the end of that month."""
-    months = np.array([12 * (each.year - 1970) + each.month - 1 for each in labels], dtype="M8[M]")
-    days = day_of_month(months, np.array([each.day for each in labels]))
+    """Return the ordinary dates with the same year, month and day as some model dates.
+
+    A day that does not exist, such as 30 February, becomes the last of its month, and the time of
+    day is dropped. This lets monthly output of climate models be numbered like any other months.
+    """
+    months = np.array([12 * (date.year - 1970) + date.month - 1 for date in labels], dtype="M8[M]")
+    days = day_of_month(months, np.array([date.day for date in labels]))
     return pd.DatetimeIndex(days.astype("M8[us]"))
 
 
@@ -39,12 +56,20 @@ _DAY_MONTH = r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}.*"
 
 
 def could_be_years(labels: pd.Index | np.ndarray) -> bool:
-    """Return whether sorted labels are whole numbers among the years of data and projections."""
+    """Return whether sorted labels are integers from 1500 to 2300, and so are probably years.
+
+    Years have a natural step of one, which arbitrary integers do not.
+    """
     return bool(labels.dtype.kind == "i" and labels[0] >= 1500 and labels[-1] <= 2300)
 
 
 def read_labels(labels: pd.Index, what: str) -> pd.Index:
-    """Return distinct time labels as numbers, dates, Periods or cftime dates."""
+    """Return time labels as values that can be sorted and subtracted, in the order given.
+
+    The result holds int64 or float64 numbers, dates, Periods, or model dates of one calendar. Text
+    is parsed. Model dates of several calendars become ordinary dates if no two are in one month.
+    Durations, and anything without an evident order, raise `DataError`.
+    """
     if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):
         return labels
     if labels.dtype.kind in "iuf":
@@ -79,6 +104,7 @@ def read_labels(labels: pd.Index, what: str) -> pd.Index:
 
 
 def _unordered(labels: pd.Index, what: str) -> DataError:
+    """Return the error for labels that cannot be put in order, with the way to declare one."""
     return DataError(
         f"{what} has labels with no evident order: {examples(labels)}. Use all numbers or all "
         f"dates. {DECLARE}"
@@ -86,6 +112,10 @@ def _unordered(labels: pd.Index, what: str) -> DataError:
 
 
 def _numbers(labels: pd.Index, what: str) -> pd.Index:
+    """Return numeric time labels as int64 if all are whole, and otherwise as float64.
+
+    A year stored as 2001.0 can then be counted exactly, and not as a rounded decimal year.
+    """
     values = labels.to_numpy()
     if not np.isfinite(values).all():
         raise DataError(f"{what} holds infinity; drop those rows or correct them.")
@@ -94,6 +124,11 @@ def _numbers(labels: pd.Index, what: str) -> pd.Index:
 
 
 def _from_text(text: pd.Index, what: str) -> pd.Index:
+    """Parse time labels that are text: all numbers, all quarters ("2001Q3") or all ISO dates.
+
+    Dates that start with the day or the month are refused, since the two could be swapped. Offsets
+    from UTC are dropped if every label has the same local time of day, and are otherwise applied.
+    """
     numeric = text.str.fullmatch(r"[-+]?\d+(?:\.\d*)?")
     if numeric.all():
         return _numbers(pd.to_numeric(text), what)

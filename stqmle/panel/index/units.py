@@ -1,4 +1,20 @@
-"""The units of some rows, joined to W by label."""
+"""Numbering the units of a panel, and giving them a W.
+
+A unit is a location. The data name it by a label (``unit=``) or by a pair of coordinates
+(``coords=``). When the data are read, `learn_units` finds the distinct units and puts them in the
+order of the rows of W, the spatial weights matrix. A W that the user gave is matched to them by
+label. For ``W="rook"`` or ``"queen"`` it is built from their positions on a lattice, linking cells
+that share a side, or a corner too. `layout` then decides which of the units stay in the model.
+
+`Keys` holds the user's arguments that say how rows are placed in the panel: the names of the time,
+unit and coordinate columns, W, what to do about missing data, and whether the model has `spatial`
+dependence, `temporal` dependence and a spatial `lag` of the response. `UnitIndex` is the result:
+the units' labels and coordinates, W, and each row's unit. W is `UNLINKED` in `stqmle.trends`, which
+never uses neighbours.
+
+A `Table` is the data as named columns. A raster is a table that comes from an xarray Dataset, with
+a row for each period and grid cell. A gap is a unit in a period without an observation.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +30,6 @@ import scipy.sparse as sp
 
 from stqmle.errors import DataError, InputError, WeightsError, check_choice, examples
 from stqmle.panel.sources.grid import Grid
-from stqmle.panel.sources.grid_lines import Lines
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table, check_complete, factorize
 from stqmle.weights import Weights, align, as_weights, lattice_weights, match_labels, match_points
@@ -50,24 +65,32 @@ class Keys:
 
     @property
     def uses_w(self) -> bool:
-        """Whether neighbours enter the model."""
+        """Whether W enters the likelihood, by spatial dependence or a spatial lag."""
         return self.spatial and self.W is not UNLINKED
 
     @property
     def needs_w(self) -> bool:
-        """Whether neighbours enter the model, or were given all the same."""
+        """Whether failing to get a W is an error: the model uses one, or the user asked for one."""
         return self.W is not UNLINKED and (self.spatial or self.wrap or self.W is not None)
 
     @property
     def gap_limit(self) -> str:
-        """The name of the limit on the number of gaps."""
+        """The name, in `stqmle.limits`, of the most gaps that the model can take.
+
+        A model without W treats each unit's series separately, and can take far more.
+        """
         return "MAX_GAPS" if self.uses_w else "MAX_TREND_GAPS"
 
     def masks(self, raster: RasterTable) -> bool:
-        """Return whether a raster's cells that are always missing can go before it is read."""
+        """Return whether a raster's cells that are missing in every period are dropped at once.
+
+        On a two-dimensional grid such cells, like the sea in a map of land, are a mask and not
+        units, unless the user asks to keep them by ``unobserved="keep"``.
+        """
         return len(raster.space_dims) == 2 and self.unobserved == "drop"
 
     def __post_init__(self) -> None:
+        """Refuse an unknown choice for `missing`, `islands` or `unobserved`."""
         check_choice("missing", self.missing, ("drop", "raise"))
         check_choice("islands", self.islands, ("keep", "drop"))
         check_choice("unobserved", self.unobserved, ("drop", "keep"))
@@ -99,7 +122,7 @@ class UnitIndex:
 
 
 def coordinate_names(coords: Any) -> tuple[Hashable, Hashable] | None:
-    """Check that `coords` is None or two different names."""
+    """Return the argument ``coords=`` as a pair of different column names, or None; else raise."""
     if coords is None:
         return None
     if isinstance(coords, tuple | list | pd.Index) and len(coords) == 2:
@@ -110,46 +133,67 @@ def coordinate_names(coords: Any) -> tuple[Hashable, Hashable] | None:
 
 
 def read_coordinate(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's rank among the distinct values of a coordinate, and those values."""
+    """Read a coordinate column as ``(rank, distinct)``, so that its values are ``distinct[rank]``.
+
+    `distinct` is sorted. The integer ranks let pairs of coordinates be numbered without comparing
+    floats row by row. A value that is missing, infinite or not a number raises `DataError`.
+    """
     what = f"The coordinate {name!r}"
     codes, labels = factorize(table.stored(name, "coords"), what)
     check_complete(codes, table.index, what)
-    dates = labels.dtype.kind in "mM"
-    numbers = pd.to_numeric(labels.astype(object) if dates else labels, "coerce")
+    are_dates = labels.dtype.kind in "mM"  # as objects they are refused, and not counted
+    numbers = pd.to_numeric(labels.astype(object) if are_dates else labels, "coerce")
     # float32 is kept, as it tells the lattice builder how much rounding to expect.
-    plain = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
-    values = np.asarray(numbers.astype(float if numbers.hasnans else plain))
-    if not (finite := np.isfinite(values)).all():
+    dtype = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
+    values = np.asarray(numbers.astype(float if numbers.hasnans else dtype))
+    finite = np.isfinite(values)
+    if not finite.all():
         raise DataError(f"{what} must hold finite numbers, but has {examples(labels[~finite])}.")
     distinct, rank = np.unique(values, return_inverse=True)
     return rank[codes], distinct
 
 
 def match_places(known: pd.Index, wanted: pd.Index, around: Sequence[bool] = ()) -> np.ndarray:
-    """Return the position in `known` of each distinct place, or -1.
+    """Return the position in `known` of each place in `wanted`, or -1 if it is not there.
 
-    A place has one coordinate or two, which may have been rounded. Those that are `around` the
-    globe may differ by 360.
+    Exact matches are taken first. The rest go to the nearest known place if they are very close to
+    it, since coordinates are often rounded on their way through float32 or a text file.
+
+    Parameters
+    ----------
+    known, wanted : pandas.Index
+        Distinct places, with a level for each of one or two coordinates. A single coordinate that
+        is not numeric is matched as a label.
+    around : sequence of bool
+        Whether each coordinate is a longitude, so that values 360 apart are the same place.
     """
     if known.nlevels == 1 and not {known.dtype.kind, wanted.dtype.kind} <= set("iuf"):
         return match_labels(known, wanted)
-    places, points = (each.to_frame().to_numpy(np.float64) for each in (known, wanted))
-    parts = np.array([1, 1j])[: known.nlevels]
-    position = pd.Index(places @ parts).get_indexer(points @ parts)
-    for turn in (0, 360, -360) if any(around) else (0,):
-        if len(loose := np.flatnonzero(position < 0)) and len(known) > 1:
-            position[loose] = match_points(places, points[loose] + turn * np.array(around or 0))
+    places = known.to_frame().to_numpy(np.float64)
+    points = wanted.to_frame().to_numpy(np.float64)
+    to_complex = np.array([1, 1j])[: known.nlevels]  # x + iy is one value that can be hashed
+    position = pd.Index(places @ to_complex).get_indexer(points @ to_complex)
+    for shift in (0, 360, -360) if any(around) else (0,):
+        unmatched = np.flatnonzero(position < 0)
+        if len(unmatched) and len(known) > 1:
+            shifted = points[unmatched] + shift * np.array(around or 0)
+            position[unmatched] = match_points(places, shifted)
     return position
 
 
-def _by_pair(table: Table, names: tuple[Hashable, Hashable]) -> tuple[np.ndarray, pd.MultiIndex]:
-    """Number the coordinate pairs in sorted order, which does not depend on the rows' order."""
+def _units_by_coordinates(
+    table: Table, names: tuple[Hashable, Hashable]
+) -> tuple[np.ndarray, pd.MultiIndex]:
+    """Take each distinct pair of coordinates as a unit; return each row's unit, and the pairs.
+
+    The pairs are sorted by x and then y, so the numbering does not depend on the order of the rows.
+    """
     key, xs = read_coordinate(table, names[0])
     rank, ys = read_coordinate(table, names[1])
-    key *= len(ys)
+    key *= len(ys)  # in place, as there is one entry for each row
     key += rank
     del rank
-    if len(xs) * len(ys) <= 4 * len(key):
+    if len(xs) * len(ys) <= 4 * len(key):  # a table of all possible pairs is small: no hashing
         present = np.zeros(len(xs) * len(ys), dtype=bool)
         present[key] = True
         unit, pairs = (np.cumsum(present) - 1)[key], np.flatnonzero(present)
@@ -159,9 +203,20 @@ def _by_pair(table: Table, names: tuple[Hashable, Hashable]) -> tuple[np.ndarray
     return unit, pd.MultiIndex([xs, ys], list(codes), names=names, verify_integrity=False)
 
 
-def _by_label(
+def _units_by_label(
     table: Table, name: Hashable, coords: tuple[Hashable, Hashable] | None
 ) -> tuple[np.ndarray, pd.Index, list[np.ndarray] | None]:
+    """Take each distinct value of the column `name` as a unit.
+
+    Returns
+    -------
+    unit : ndarray
+        Each row's position in `labels`.
+    labels : pandas.Index
+        The units, in order of first appearance.
+    axes : list of two ndarrays, or None
+        Each unit's x and y, if there are `coords`. A unit with two locations raises `DataError`.
+    """
     unit, labels = factorize(table.column(name, "unit"), f"unit={name!r}")
     check_complete(unit, table.index, f"unit={name!r}")
     labels = labels.rename(name)
@@ -170,19 +225,24 @@ def _by_label(
     axes = []
     for axis in coords:
         rank, values = read_coordinate(table, axis)
-        own = np.empty(len(labels), dtype=rank.dtype)
-        own[unit] = rank
-        if (moved := own[unit] != rank).any():
+        unit_rank = np.empty(len(labels), dtype=rank.dtype)
+        unit_rank[unit] = rank
+        if (moved := unit_rank[unit] != rank).any():
             raise DataError(
                 f"The coordinate {axis!r} changes between the rows of units "
                 f"{examples(labels[np.unique(unit[moved])])}. Give each unit one location."
             )
-        axes.append(values[own])
+        axes.append(values[unit_rank])
     return unit, labels, axes
 
 
 def _lattice_kind(W: Any, has_coords: bool, wrap: bool) -> str | None:
-    """Return "rook" or "queen" if W is to be built from the coordinates."""
+    """Return "rook" or "queen" if W is to be built from the coordinates; None if it was given.
+
+    ``W=None`` means "rook". A string is otherwise the path of a file, but a bare word that names no
+    file is reported as a misspelt choice. A lattice without coordinates, and `wrap` (joining the
+    ends of the longitudes) without a lattice, are errors.
+    """
     if isinstance(W, str) and W.isalpha() and not os.path.exists(W):
         check_choice("W", W, _LATTICES)
     if W is not None and not (isinstance(W, str) and W in _LATTICES):
@@ -197,69 +257,109 @@ def _lattice_kind(W: Any, has_coords: bool, wrap: bool) -> str | None:
     return W or "rook"
 
 
-def _sorted(labels: pd.Index) -> np.ndarray:
+def _sorting_order(labels: pd.Index) -> np.ndarray:
+    """Return the permutation that sorts unit labels, as text if their types cannot be compared."""
     with contextlib.suppress(TypeError):  # labels of mixed types
         return labels.argsort()
     return labels.astype(str).argsort()
 
 
-def _on_lattice(
-    axes: list[np.ndarray], lines: list[Lines] | None, kind: str, ids: pd.Index, keys: Keys
+def _lattice_weights(
+    table: Table,
+    keys: Keys,
+    kind: str,
+    ids: pd.Index,
+    axes: list[np.ndarray],
+    positions: list[np.ndarray] | None,
 ) -> Weights:
-    """Link the units by their coordinates or, where a raster has them, by its `lines`."""
-    if lines is None or lines[0].values is None:
+    """Return the rook or queen W of the units `ids`, whose x and y are in `axes`.
+
+    A raster's own columns and rows, in `positions`, say which cells are adjacent even if they are
+    unevenly spaced. Without them the lattice is found from the coordinates. That is also tried
+    first for a raster whose coordinates are two-dimensional, since they may be a regular lattice.
+    """
+    x, y = axes
+    curvilinear = isinstance(table, RasterTable) and table.is_curvilinear(keys.coords or ())
+    if positions is None or curvilinear:
         try:
-            return lattice_weights(axes[0], axes[1], kind=kind, ids=ids, wrap=keys.wrap)
+            return lattice_weights(x, y, kind=kind, ids=ids, wrap=keys.wrap)
         except WeightsError:
-            if lines is None or keys.wrap:
+            if positions is None or keys.wrap:
                 raise
-    cells = [each.positions(quiet=not keys.needs_w) for each in lines]
-    return from_links(lattice(axes[0], axes[1], kind, ids, keys.wrap, cells))
+    return from_links(lattice(x, y, kind, ids, keys.wrap, positions))
 
 
-def _lines(table: Table, keys: Keys, codes: np.ndarray, order: np.ndarray) -> list[Lines] | None:
-    """Return a raster's lines with one entry for each unit, in `order`."""
+def _raster_positions(
+    table: Table, keys: Keys, codes: np.ndarray, order: np.ndarray
+) -> list[np.ndarray] | None:
+    """Return the column and the row of each unit on a raster's grid, with the units in `order`.
+
+    `codes` is each row's unit. The result is None if the table is not a raster, or its grid does
+    not place the units; they are then placed by their coordinates alone.
+    """
     if not (isinstance(table, RasterTable) and keys.coords):
         return None
-    units, cell = np.unique(codes[: len(table.cells)], return_index=True)
-    return table.lines(keys.coords, keys.grid, cell[order]) if len(units) == len(order) else None
+    units, first_cell = np.unique(codes[: len(table.cells)], return_index=True)
+    if len(units) != len(order):
+        return None
+    return table.lattice_positions(keys.coords, keys.grid, first_cell[order], warns=keys.needs_w)
+
+
+def _distinct_units(
+    table: Table, keys: Keys, n_times: int
+) -> tuple[np.ndarray, pd.Index, list[np.ndarray] | None]:
+    """Return each row's unit, the units' labels, and their x and y if the data have coordinates.
+
+    Units are named by ``unit=``, or else by ``coords=``. With neither, rows that are all at
+    different times (there are `n_times`) are a single series, if the model needs no W.
+    """
+    if keys.unit is not None:
+        return _units_by_label(table, keys.unit, keys.coords)
+    if keys.coords is not None:
+        codes, pairs = _units_by_coordinates(table, keys.coords)
+        return codes, pairs, [pairs.get_level_values(level).to_numpy() for level in range(2)]
+    if not keys.needs_w and len(table) == n_times > 1:
+        return np.zeros(len(table), dtype=np.int64), pd.Index([0]), None
+    raise InputError(
+        "Say which unit each row belongs to: give unit= (the labels that W uses), or "
+        "coords=('x', 'y'). A single series needs dependence='temporal' or 'none'."
+    )
 
 
 def learn_units(table: Table, keys: Keys, n_times: int) -> UnitIndex:
-    """Find the units of some rows that have `n_times` distinct times, and build or align W.
+    """Find the units of some rows that have `n_times` distinct times, and build or match W.
 
-    If the model does not need W and none is given, a lattice's links are kept for the checks and
-    its cells for maps. Units that lie on no lattice then get a W without links.
+    The units take the order of a W that was given. Otherwise they are sorted, so that results do
+    not depend on the order of the rows.
+
+    If the model does not need W and none is given, a lattice is still built where the coordinates
+    allow it: the residual checks use its links, and maps its cells. Units that lie on no lattice
+    then get a W without links.
     """
-    unit, coords, W, optional = keys.unit, keys.coords, keys.W, not keys.needs_w
-    axes: list[np.ndarray] | None
-    if unit is not None:
-        codes, labels, axes = _by_label(table, unit, coords)
-    elif coords is not None:
-        codes, labels = _by_pair(table, coords)
-        axes = [labels.get_level_values(level).to_numpy() for level in range(2)]
-    elif optional and len(table) == n_times > 1:  # a single series
-        codes, labels, axes = np.zeros(len(table), dtype=np.int64), pd.Index([0]), None
-    else:
-        raise InputError(
-            "Say which unit each row belongs to: give unit= (the labels that W uses), or "
-            "coords=('x', 'y'). A single series needs dependence='temporal' or 'none'."
-        )
-    kind = "rook" if optional else _lattice_kind(W, axes is not None, keys.wrap)
+    codes, labels, axes = _distinct_units(table, keys, n_times)
+    kind = _lattice_kind(keys.W, axes is not None, keys.wrap) if keys.needs_w else "rook"
     if kind is None:
-        weights, position = align(as_weights(W), labels)
+        weights, position = align(as_weights(keys.W), labels)
         order = np.argsort(position)
         position = position[order]
     else:
-        order = position = np.arange(len(labels))
-        if unit is not None:
-            order = _sorted(labels) if axes is None or W is UNLINKED else np.lexsort(axes[::-1])
-        weights = from_links(Links(sp.csr_array((len(labels),) * 2), labels[order], NO_W))
+        position = np.arange(len(labels))
+        if keys.unit is None:
+            order = position  # pairs of coordinates are sorted already
+        elif axes is None or keys.W is UNLINKED:
+            order = _sorting_order(labels)
+        else:
+            order = np.lexsort(axes[::-1])
+        ids = labels[order]
+        weights = from_links(Links(sp.csr_array((len(ids), len(ids))), ids, NO_W))
         if axes is not None:
-            places = [axis[order] for axis in axes]
-            lines = _lines(table, keys, codes, order)
-            with contextlib.suppress(*[WeightsError] * optional):
-                weights = _on_lattice(places, lines, kind, labels[order], keys)
+            sorted_axes = [axis[order] for axis in axes]
+            on_raster = _raster_positions(table, keys, codes, order)
+            try:
+                weights = _lattice_weights(table, keys, kind, ids, sorted_axes, on_raster)
+            except WeightsError:
+                if keys.needs_w:
+                    raise
     if (np.diff(order) < 0).any():
         codes = np.argsort(order)[codes]
     points = None if axes is None else np.column_stack(axes).astype(np.float64)[order]

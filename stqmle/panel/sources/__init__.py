@@ -1,6 +1,7 @@
-"""Frames and rasters as tables of named columns.
+"""The user's data, from whatever library, as tables of named columns.
 
-Read `tables` and `cleaning`, then `rasters`, which follows the CF conventions through `cf` and
-`packing`. `grid` records what the data declare about their coordinates; `grid_lines` and `areas`
-measure its cells.
+The rest of `panel` sees only a `Table`. Start with `tables`, which defines it and reads data
+frames. `rasters` presents an xarray Dataset in the same way, with its stored numbers decoded by
+`packing`. `grid` records what the data declare about their coordinates, from which `grid_lines`
+finds the adjacent cells and `areas` their sizes.
 """

@@ -1,10 +1,20 @@
-"""What the data declare about their grid: axes, units, bounds, longitude and latitude, and CRS.
+"""What the data declare about their coordinates: which is x or y, in what unit and projection.
 
-This is read once, from the response's own metadata. Areas, the joining of layers, maps and export
-all ask the `Grid`. A Dataset's attributes are read by cf-xarray, and a CRS by pyproj. A table has
-only the names of its columns, and needs neither.
+The estimator needs none of this, but lattice neighbours, weights by area, the joining of layers,
+maps and export do. It is read once, into a `Grid`, which they all ask, so that they cannot
+disagree. A `Grid` holds names and no arrays, and whatever the data do not declare is absent from
+it. Its fields are `axes` ("X" or "Y" for each coordinate), `units`, `dims` (a raster's two
+dimensions, x first), `lon_lat` (the names of the longitude and latitude), `bounds`, `cell_area`,
+and `mapping` with its `mapping_name`.
 
-What the CF conventions say about a Dataset's variables, apart from their `grid`.
+A raster is an xarray Dataset. Its attributes follow the CF (Climate and Forecast) conventions, and
+are read with the help of cf-xarray. A table has only the names of its columns to go by. Terms:
+
+- A coordinate's *kind* is "longitude", "latitude", another axis "X" or "Y", or time, "T".
+- A *CRS* is a coordinate reference system, or map projection. CF keeps it in the attributes of a
+  scalar variable, the grid *mapping*, which pyproj reads.
+- A *bounds* variable gives the edges or corners of a coordinate's cells.
+- A variable's *metadata* are its attributes and its encoding, to which xarray moves some of them.
 """
 
 from __future__ import annotations
@@ -38,7 +48,7 @@ _DESCRIBING = ("axis", "standard_name", "_CoordinateAxisType")
 
 
 def library(name: str) -> Any:
-    """Import one of the libraries that only rasters need."""
+    """Import and return an optional library that only rasters need, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -46,44 +56,56 @@ def library(name: str) -> Any:
 
 
 def holds_dates(variable: Any) -> bool:
-    """Whether a coordinate holds dates, on any calendar."""
+    """Return whether an xarray variable holds dates, as datetime64 or on any cftime calendar."""
     if variable.dtype != object or not variable.size:
         return variable.dtype.kind == "M"
     return hasattr(variable.values.flat[0], "calendar")
 
 
 def vertical_level(layer: Any) -> str:
-    """Word the one height, depth or pressure that a layer is at; empty if it does not say."""
+    """Return as text the one height, depth or pressure that a DataArray is at; "" if it has none.
+
+    It is read from the scalar coordinates. Files at different levels can then be told apart before
+    they are joined as one series.
+    """
 
     def is_vertical(name: Hashable, attrs: dict[str, Any]) -> bool:
-        words = (str(each).strip().lower() for each in (*map(attrs.get, _DESCRIBING), name))
+        """Return whether a coordinate's name or attributes mark it as a vertical axis."""
+        words = (str(word).strip().lower() for word in (*map(attrs.get, _DESCRIBING), name))
         return "positive" in attrs or any(map(_VERTICAL.fullmatch, words))
 
     return ", ".join(
-        f"{float(each):g}"
-        for name, each in layer.coords.items()
-        if not each.ndim and each.dtype.kind in "iuf" and is_vertical(name, each.attrs)
+        f"{float(coord):g}"
+        for name, coord in layer.coords.items()
+        if not coord.ndim and coord.dtype.kind in "iuf" and is_vertical(name, coord.attrs)
     )
 
 
 def canonical_units(units: str) -> str:
-    """Return one spelling for a unit of measurement."""
+    """Return one spelling for a unit of measurement ("K" for "Kelvin"), to compare units by.
+
+    A unit that is not in `KNOWN_UNITS` only loses extra spaces and its signs of a power.
+    """
     word = re.sub(r"[\s_]", "", units).lower()
     known = (name for name, spelled in KNOWN_UNITS.items() if re.fullmatch(spelled, word))
     return next(known, " ".join(re.sub(r"\*\*|\^", "", units).split()))
 
 
 def bounds_variables(data: Any) -> dict[Hashable, Hashable]:
-    """Return the variable that holds the edges of the cells, for each coordinate that has one."""
-    found: dict[Hashable, Hashable] = {}
-    for name, each in data.variables.items():
-        said = each.encoding | each.attrs
+    """Return the name of the bounds variable of each coordinate of a Dataset that has one.
+
+    It is named by the attribute "bounds" or "climatology", or else is called as ``lat_bnds`` or
+    ``lat_bounds`` is for ``lat``. It must have more dimensions than its coordinate.
+    """
+    bounds: dict[Hashable, Hashable] = {}
+    for name, variable in data.variables.items():
+        metadata = variable.encoding | variable.attrs
         # Most operations on a coordinate drop the attribute, and leave the variable behind.
-        left = (f"{name}_bnds", f"{name}_bounds") if name in data.coords else ()
-        for edges in (str(said.get("bounds")), str(said.get("climatology")), *left):
-            if edges in data.variables and data[edges].ndim > each.ndim:
-                found.setdefault(name, edges)
-    return found
+        by_name = (f"{name}_bnds", f"{name}_bounds") if name in data.coords else ()
+        for edges in (str(metadata.get("bounds")), str(metadata.get("climatology")), *by_name):
+            if edges in data.variables and data[edges].ndim > variable.ndim:
+                bounds.setdefault(name, edges)
+    return bounds
 
 
 CRS = "spatial_ref"
@@ -103,15 +125,26 @@ _AXIS = {"longitude": "X", "latitude": "Y"}
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "us survey foot": 1200 / 3937}
 
 
-def _named(*words: Any) -> str | None:
-    """Return the kind of coordinate that the first telling name or unit stands for."""
-    texts = [str(word).strip().lower() for word in words]
-    return next((k for text in texts for k in _NAMES if re.fullmatch(_NAMES[k], text)), None)
+def _kind_from_names(*words: Any) -> str | None:
+    """Return the kind of coordinate that a name or unit suggests, as "lon" does; None if none.
+
+    The first of `words` that is recognised decides.
+    """
+    for word in words:
+        for kind, pattern in _NAMES.items():
+            if re.fullmatch(pattern, str(word).strip().lower()):
+                return kind
+    return None
 
 
-def _kinds(data: Any, names: Sequence[Hashable]) -> dict[Hashable, str]:
-    """Return which of some variables are a "longitude", a "latitude", or an axis X, Y or T."""
+def _coordinate_kinds(data: Any, names: Sequence[Hashable]) -> dict[Hashable, str]:
+    """Return the kind of each of some variables of a Dataset, leaving out those that have none.
+
+    Dates are always time. Otherwise the CF attributes decide, and failing those the unit and the
+    name. A unit or name may also refine a declared axis: X to longitude, or Y to latitude.
+    """
     attrs = [{k: v for k, v in data[name].attrs.items() if isinstance(v, str)} for name in names]
+    # cf-xarray looks only at coordinates, so it is given scalar ones with the same attributes.
     probe = library("xarray").Dataset(coords={str(j): ((), 0, a) for j, a in enumerate(attrs)})
     try:
         library("cf_xarray")
@@ -121,18 +154,22 @@ def _kinds(data: Any, names: Sequence[Hashable]) -> dict[Hashable, str]:
         declared = {}
     kinds = {}
     for j, name in enumerate(names):
-        said = next((kind for kind in _NAMES if str(j) in declared.get(kind, ())), None)
-        named = _named(attrs[j].get("units"), name)
-        # An attribute outranks a name, though only the name may say that x is a longitude.
-        kind = named if said is None or _AXIS.get(str(named)) == said else said
-        if kind := "T" if holds_dates(data[name]) else kind:
+        by_attributes = next((kind for kind in _NAMES if str(j) in declared.get(kind, ())), None)
+        by_name = _kind_from_names(attrs[j].get("units"), name)
+        refines = _AXIS.get(str(by_name)) == by_attributes
+        kind = by_name if by_attributes is None or refines else by_attributes
+        if holds_dates(data[name]):
+            kind = "T"
+        if kind:
             kinds[name] = kind
     return kinds
 
 
 def axes_of(data: Any) -> dict[Hashable, str]:
     """Return "X", "Y" or "T" for each dimension of an xarray object that says which it is."""
-    return {dim: _AXIS.get(kind, kind) for dim, kind in _kinds(data, list(data.dims)).items()}
+    return {
+        dim: _AXIS.get(kind, kind) for dim, kind in _coordinate_kinds(data, list(data.dims)).items()
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,28 +207,32 @@ class Grid:
 
     @classmethod
     def of_table(cls, names: Iterable[Hashable]) -> Grid:
-        """Return what the names of a table's columns say; an earlier one outranks a later."""
-        return cls._of({name: kind for name in names if (kind := _named(name))}, {})
+        """Return the `Grid` that the names of a table's columns imply, as "lon" and "lat" do.
+
+        If several could be the longitude or the latitude, the first is taken.
+        """
+        return cls._from_kinds(
+            {name: kind for name in names if (kind := _kind_from_names(name))}, {}
+        )
 
     @classmethod
     def of_raster(cls, data: Any, space: Sequence[Hashable], response: Hashable = None) -> Grid:
-        """Return what a Dataset says of the dimensions `space`, and of its variable `response`."""
-        own = data.variables.get(response)
-        said = {} if own is None else own.encoding | own.attrs
-        listed = str(said.get("coordinates")).split()
-        names = [
-            name
-            for name in dict.fromkeys([*space, *listed, *data.coords, *data.data_vars])
-            if name in space or (name in data.variables and name != response)
-            if (on := set(data[name].dims)) & set(space)
-            if on <= set(space) or name in data.coords  # WRF repeats its latitudes at every time
-        ]
-        kinds, (mapping_name, mapping) = _kinds(data, names), _mapping(data, space, said)
+        """Return the `Grid` that a Dataset declares for its dimensions of `space`.
+
+        A Dataset may hold several grids, so the metadata of the variable `response` say which
+        coordinates, CRS and cell areas apply. The CRS settles the kinds of axes that do not say.
+        """
+        variable = data.variables.get(response)
+        metadata = {} if variable is None else variable.encoding | variable.attrs
+        names = _spatial_variables(data, space, response, metadata)
+        kinds = _coordinate_kinds(data, names)
+        mapping_name, mapping = _find_crs(data, space, metadata)
         dims = tuple(space[::-1]) if len(space) == 2 else ()
-        if dims and _is_turned({name: _AXIS.get(k, k) for name, k in kinds.items()}, dims):
+        if dims and _is_y_first({name: _AXIS.get(k, k) for name, k in kinds.items()}, dims):
             dims = dims[::-1]
-        units = {name: _unit(data[name].attrs.get("units")) for name in names}
+        units = {name: _axis_unit(data[name].attrs.get("units")) for name in names}
         units |= {name: "index" for name in space if name not in data.coords}
+
         projection = str(mapping.get("grid_mapping_name") or mapping.get("crs_wkt") or "")
         angular = "latitude_longitude" in projection or projection.startswith("GEOG")
         if angular and "rotated" not in projection and "latitude" not in kinds.values():
@@ -201,15 +242,25 @@ class Grid:
             kinds |= dict(zip(dims, "XY", strict=False))
         elif projection and not angular:  # its axes are lengths, whatever they are called
             kinds |= {d: a for d, a in zip(dims, "XY", strict=False) if units[d] != "degrees"}
-        measure = re.findall(r"area:\s*(\S+)", str(said.get("cell_measures")))
-        measure += [n for n in names if data[n].attrs.get("standard_name") == "cell_area"]
-        area = next((name for name in measure if name in names), None)
-        bounds = {name: edges for name, edges in bounds_variables(data).items() if name in names}
-        grid = replace(cls._of(kinds, units), dims=dims, bounds=bounds, cell_area=area)
-        return replace(grid, mapping_name=mapping_name, mapping=mapping)
+
+        areas = re.findall(r"area:\s*(\S+)", str(metadata.get("cell_measures")))
+        areas += [name for name in names if data[name].attrs.get("standard_name") == "cell_area"]
+        return replace(
+            cls._from_kinds(kinds, units),
+            dims=dims,
+            bounds={name: edges for name, edges in bounds_variables(data).items() if name in names},
+            cell_area=next((name for name in areas if name in names), None),
+            mapping_name=mapping_name,
+            mapping=mapping,
+        )
 
     @classmethod
-    def _of(cls, kinds: dict[Hashable, str], units: dict[Hashable, str]) -> Grid:
+    def _from_kinds(cls, kinds: dict[Hashable, str], units: dict[Hashable, str]) -> Grid:
+        """Return a `Grid` with the axes, units and `lon_lat` that follow from coordinates' kinds.
+
+        A longitude or latitude without a unit, even about a rotated pole, is taken to be in
+        degrees. `lon_lat` is the first longitude and the first latitude that are angles.
+        """
         for name, kind in kinds.items():
             if not units.get(name) and (kind in _AXIS or str(name).lower() in _ROTATED):
                 units[name] = "degrees"
@@ -220,25 +271,39 @@ class Grid:
         return cls(axes, known, lon_lat=(lon[0], lat[0]) if lon and lat else ())
 
     def order(self, names: Sequence[Hashable] | None) -> list[int]:
-        """Return which of two coordinates runs across a map, and which up; by default, in turn."""
-        return [1, 0] if names and _is_turned(self.axes, names) else [0, 1]
+        """Return the positions of x and of y in a pair of coordinates: [0, 1], or [1, 0].
+
+        Users give coordinates in either order, and a map must have x across. If the axes are not
+        known, the order given is kept.
+        """
+        return [1, 0] if names and _is_y_first(self.axes, names) else [0, 1]
 
     @property
     def xy(self) -> tuple[Hashable, ...]:
-        """The coordinates that the CRS describes: `dims` or, if those are stacked, x and y."""
+        """The names of the x and y that the CRS describes.
+
+        They are a raster's two dimensions. Without those they are the first x and y that are not
+        the longitude and latitude, or else those two.
+        """
         first = {axis: n for n, axis in reversed(self.axes.items()) if n not in self.lon_lat}
         return self.dims or ((first["X"], first["Y"]) if len(first) == 2 else self.lon_lat)
 
     def is_longitude(self, name: Hashable) -> bool:
-        """Whether a coordinate is in degrees east, so that values 360 apart are one place."""
+        """Return whether a coordinate is in degrees east, so values 360 apart are one place."""
         return self.axes.get(name) == "X" and self.units.get(name) == "degrees"
 
     def runs_down(self, name: Hashable) -> bool:
-        """Whether a coordinate counts the rows of an image from its top."""
+        """Return whether a coordinate's name says that it counts an image's rows from the top.
+
+        A map must then reverse that axis, or it would be upside down.
+        """
         return bool(re.fullmatch(_ROW, str(name).lower()))
 
     def mapping_of(self, names: Sequence[Hashable]) -> dict[str, Any]:
-        """Return the CRS of the coordinates (x, y): WGS 84 for plain longitude and latitude."""
+        """Return the CF attributes of the CRS of the coordinates `names`, (x, y); empty if unknown.
+
+        Longitude and latitude in degrees that declare no CRS are taken to be WGS 84.
+        """
         plain = names and tuple(names) == self.lon_lat and self.is_longitude(names[0])
         if self.mapping or not plain:
             return self.mapping
@@ -248,7 +313,7 @@ class Grid:
 
     @cached_property
     def crs(self) -> Any:
-        """The CRS of a raster's axes as pyproj holds it; None if it is not known."""
+        """The CRS of the coordinates `xy` as a ``pyproj.CRS``; None if it is not known."""
         if not (mapping := self.mapping_of(self.xy)):
             return None
         pyproj = library("pyproj")
@@ -258,16 +323,21 @@ class Grid:
             raise DataError(f"The CRS in {self.mapping_name!r} cannot be read ({error}).") from None
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the fields to pickle, without the cached `crs`, so loading needs no pyproj."""
         return {name: value for name, value in vars(self).items() if name != "crs"}
 
     def metres(self, name: Hashable) -> float | None:
-        """Return the length of one unit of an axis, if it declares a length."""
+        """Return the metres in one unit of an axis; None unless it declares a known length."""
         count, unit = re.findall(r"([\d.]*) ?(.*)", self.units.get(name, ""))[0]  # as in "100 km"
         length = _METRES.get(canonical_units(unit.replace("_", " ")))
         return length and float(count or 1) * length
 
     def to_crs_units(self, name: Hashable) -> float:
-        """Return the factor that takes an axis from its own unit to that of the CRS."""
+        """Return the factor that takes an axis from its own unit to that of the CRS.
+
+        pyproj needs the latter, and files often give kilometres for a CRS in metres. Radians become
+        degrees or, for a geostationary satellite's scan angle, are multiplied by its height.
+        """
         if self.units.get(name) == "radians":  # on a projection, a satellite's scan angle
             return float(self.crs.to_cf().get("perspective_point_height", 180 / np.pi))
         if (metres := self.metres(name)) is None or not self.crs.is_projected:
@@ -275,37 +345,70 @@ class Grid:
         return float(metres / self.crs.axis_info[0].unit_conversion_factor)
 
 
-def _is_turned(axes: dict[Hashable, str], names: Sequence[Hashable]) -> bool:
+def _spatial_variables(
+    data: Any, space: Sequence[Hashable], response: Hashable, metadata: dict[str, Any]
+) -> list[Hashable]:
+    """Return the variables of a Dataset that could be coordinates or areas of the cells.
+
+    They lie on the dimensions of `space`. The most likely come first: those dimensions, then the
+    coordinates that the `metadata` of the `response` list, then all others.
+    """
+    listed = str(metadata.get("coordinates")).split()
+    names = []
+    for name in dict.fromkeys([*space, *listed, *data.coords, *data.data_vars]):
+        if name in space or (name in data.variables and name != response):
+            dims = set(data[name].dims)
+            # A coordinate may have other dimensions too: WRF repeats its latitudes at every time.
+            if dims & set(space) and (dims <= set(space) or name in data.coords):
+                names.append(name)
+    return names
+
+
+def _is_y_first(axes: dict[Hashable, str], names: Sequence[Hashable]) -> bool:
+    """Return whether a pair of coordinates is in the order (y, x), as far as `axes` tells."""
     return axes.get(names[0]) == "Y" or axes.get(names[1]) == "X"
 
 
-def _unit(written: Any) -> str:
+def _axis_unit(written: Any) -> str:
+    """Return an axis' "units" attribute in one spelling: "degrees", "radians", "m" and so on.
+
+    It is "" if the attribute is absent.
+    """
     text = str(written or "").strip().lower()
     angle = "degrees" if text.startswith("deg") else "radians" if text.startswith("rad") else ""
     return angle or canonical_units(text)
 
 
-def _mapping(
-    data: Any, space: Sequence[Hashable], said: dict[str, Any]
+def _find_crs(
+    data: Any, space: Sequence[Hashable], metadata: dict[str, Any]
 ) -> tuple[Hashable, dict[str, Any]]:
-    """Return the name and attributes of the CRS of a variable that has the attributes `said`."""
+    """Return the name and the CF attributes of the CRS of a variable on the dimensions `space`.
+
+    The variable's `metadata` should name its grid mapping, but arithmetic can drop that attribute.
+    The next best are the mapping of another variable on this grid, one that no variable names, and
+    a CRS written as text in the attributes. With none, the attributes are empty.
+    """
 
     def named_by(attrs: dict[str, Any]) -> list[str]:
+        """Return the names of the mappings that a "grid_mapping" attribute gives for `space`."""
         text = str(attrs.get("grid_mapping"))
         # The long form, "crs_a: x y crs_b: lat lon", gives a mapping for each set of coordinates.
         return [name for name, on in re.findall(r"(\S+):\s*(\S+)", text) if on in space] or [text]
 
-    # Arithmetic can drop the attribute. The mapping of another variable on this grid then serves.
-    mappings = [n for n, e in data.variables.items() if e.size == 1 and _MAPPING & {*e.attrs}]
-    others = [(named_by(each.encoding | each.attrs)[0], each.dims) for each in data.values()]
-    here = [name for name, dims in others if set(space) <= set(dims)]
-    for name in (*named_by(said), *here, *(name for name in mappings if name not in dict(others))):
+    mappings = [n for n, v in data.variables.items() if v.size == 1 and _MAPPING & {*v.attrs}]
+    uses = [(named_by(other.encoding | other.attrs)[0], other.dims) for other in data.values()]
+    on_this_grid = [name for name, dims in uses if set(space) <= set(dims)]
+    unused = [name for name in mappings if name not in dict(uses)]
+    for name in (*named_by(metadata), *on_this_grid, *unused):
         if name in mappings:
             attrs = dict(data[name].attrs)
-            return name, {"crs_wkt": attrs[CRS], **attrs} if CRS in attrs else attrs
-    if "crs_wkt" in said:
-        return CRS, {"crs_wkt": said["crs_wkt"]}
-    for text in (each[key] for each in (said, data.attrs) for key in ("crs", CRS) if key in each):
+            if CRS in attrs:  # GDAL's name for the same text
+                attrs = {"crs_wkt": attrs[CRS], **attrs}
+            return name, attrs
+    if "crs_wkt" in metadata:
+        return CRS, {"crs_wkt": metadata["crs_wkt"]}
+    texts = [each[key] for each in (metadata, data.attrs) for key in ("crs", CRS) if key in each]
+    for text in texts:
         with contextlib.suppress(ImportError, RuntimeError):  # it may be no CRS at all
             return CRS, dict(library("pyproj").CRS(text).to_cf())
     return CRS, {}

@@ -1,13 +1,23 @@
-"""Stored numbers become measurements: fill values, valid ranges, scale and offset.
+"""Decoding the numbers stored in a raster into measurements, with NaN where there are none.
 
-xarray applies fill values and scale when it opens a NetCDF file, and moves them from a variable's
-attributes to its encoding. It never applies valid ranges, and rioxarray applies nothing unless
-asked. What is left in the attributes is therefore applied here, to the values as they are read.
+NetCDF files and GeoTIFFs often hold *packed* data: small integers, from which ``measurement =
+stored * scale_factor + add_offset``. That pair is the *scaling*. A *fill value* is a stored number
+that means "no data", and so is any number outside the *valid range*. Used as they are, such numbers
+would ruin a regression without any error. `unpack` is applied to each variable of an xarray Dataset
+as it is read.
+
+xarray applies fill values and scaling when it opens a NetCDF file, and moves them from a variable's
+attributes to its `encoding`, where it also notes the *stored type*. It never applies valid ranges,
+and rioxarray applies nothing unless asked. So the encoding says what has been applied, and what is
+left in the attributes is applied here.
 
 Arithmetic keeps the attributes but drops the encoding, and joining files keeps those of the first.
-Such attributes may be stale. They are applied unless the values contradict them, and a warning
-counts the values that they change. This is decided once for a whole variable, so that it does not
-depend on how Dask has cut it.
+So a variable that is not *as read* from a file may have stale attributes. They are applied unless
+the values contradict them, and a warning counts the values that they change. This is decided once
+for a whole variable, so that it does not depend on how Dask has cut it.
+
+Throughout, `variable` is the whole xarray variable, `values` are some or all of its numbers, and
+`name` is for messages.
 """
 
 from __future__ import annotations
@@ -38,110 +48,150 @@ _REMEDY = "If the attributes are left over from arithmetic, remove them with .dr
 
 
 def _numbers(value: Any) -> np.ndarray:
-    """Return the numbers of an attribute. GDAL gives them as text, and some files hold "n/a"."""
+    """Return the numbers in an attribute as a flat array, which is empty if it has none.
+
+    GDAL gives them as text, and some files hold "n/a".
+    """
     if isinstance(value, str):
-        found = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", value)
-        return np.array([int(e) if e.lstrip("+-").isdigit() else float(e) for e in found])
+        texts = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", value)
+        return np.array([int(e) if e.lstrip("+-").isdigit() else float(e) for e in texts])
     array = np.ravel(value)
     return array if array.dtype.kind in "iuf" else np.empty(0)
 
 
-def _scaling(where: Mapping[Any, Any]) -> tuple[float, float]:
-    scale, offset = (_numbers(where.get(key)) for key in ("scale_factor", "add_offset"))
+def _scaling(metadata: Mapping[Any, Any]) -> tuple[float, float]:
+    """Return (scale, offset) from a variable's attributes or encoding; (1, 0) where not given."""
+    scale, offset = (_numbers(metadata.get(key)) for key in ("scale_factor", "add_offset"))
     return float(scale[0]) if len(scale) else 1.0, float(offset[0]) if len(offset) else 0.0
 
 
 def _stored_type(variable: Any) -> np.dtype:
+    """Return the type that a variable has in its file or, if that is not recorded, in memory."""
     return np.dtype(variable.encoding.get("dtype", variable.dtype))
 
 
-def _as_read(variable: Any) -> bool:
+def _is_as_read(variable: Any) -> bool:
+    """Return whether a variable still has a file's encoding, so that its attributes are sound."""
     return "dtype" in variable.encoding or "rasterio_dtype" in variable.encoding
 
 
 def holds_integers(variable: Any) -> bool:
-    """Whether a variable is stored as unscaled integers, even if masking made it float."""
+    """Return whether a variable is stored as unscaled integers, even if masking made it float.
+
+    Such a variable may hold class codes, which should keep their integer names.
+    """
     plain = _holds_numbers(variable) and _is_unscaled(variable)
     return plain and _stored_type(variable).kind in "iu"
 
 
 def _is_unscaled(variable: Any) -> bool:
+    """Return whether a variable has no scale or offset, whether applied or still to apply."""
     return _scaling(variable.encoding) == _scaling(variable.attrs) == (1, 0)
 
 
 def pending_scale(variable: Any) -> float:
-    """Return the scale that `unpack` applies to a variable that it has been asked to `remember`."""
-    return float(variable.encoding.get(_DECIDED, ((), (1,)))[1][0])
+    """Return the scale factor that `unpack` applies to a variable, as `remember` recorded it.
+
+    It is 1 if nothing was recorded. The check for a formula that scales the values again uses it.
+    """
+    if _DECIDED not in variable.encoding:
+        return 1.0
+    _, (scale, _), _ = variable.encoding[_DECIDED]
+    return float(scale)
 
 
 def is_modis_quality(name: Hashable, variable: Any) -> bool:
-    """Whether a layer holds MOD11's quality flags. Exports call 0, the best, their fill value."""
-    says = any(_MODIS_FLAGS.search(str(each)) for each in (name, variable.attrs.get("long_name")))
+    """Return whether a variable holds the quality flags of MODIS land surface temperature (MOD11).
+
+    Exports of those flags declare 0 as their fill value, though 0 means the best quality. Applying
+    it would discard just the good observations.
+    """
+    named_so = any(
+        _MODIS_FLAGS.search(str(each)) for each in (name, variable.attrs.get("long_name"))
+    )
     units = canonical_units(str(variable.attrs.get("units")))
-    return says and _is_unscaled(variable) and units not in ("K", "degC", "degF")
+    return named_so and _is_unscaled(variable) and units not in ("K", "degC", "degF")
 
 
 def remember(name: Hashable, variable: Any) -> None:
-    """Decide how a variable is packed, and note that in the encoding that its parts inherit."""
+    """Decide how to unpack a whole variable, and record that in its encoding for `unpack`.
+
+    Slices inherit the encoding, so they are all decoded alike, and any warning is given once.
+    """
     if _DECIDED not in variable.encoding and _holds_numbers(variable):
-        variable.encoding[_DECIDED] = _decide(name, variable)
+        variable.encoding[_DECIDED] = _decide_packing(name, variable)
 
 
 def unpack(name: Hashable, values: np.ndarray, variable: Any) -> np.ndarray:
     """Return some or all `values` of an xarray variable as measurements, NaN where it has none.
 
-    `values` is not modified, and is itself returned if there is nothing to apply.
+    Fill values and values outside the valid range become NaN, and the rest ``values * scale +
+    offset``, as far as each was judged to apply to the variable. `values` is not modified, and is
+    itself returned if there is nothing to apply.
     """
     if not _holds_numbers(variable):
         return values
-    fills, scaling, ranged = variable.encoding.get(_DECIDED) or _decide(name, variable)
+    fills, scaling, range_applies = variable.encoding.get(_DECIDED) or _decide_packing(
+        name, variable
+    )
     if variable.encoding.get("_FillValue") == 0 and is_modis_quality(name, variable):
         values = np.nan_to_num(values)
-    missing = _filled(values, fills, variable)
+    missing = _is_fill(values, fills, variable)
     values = _as_unsigned(values, variable)
-    if ranged:
-        missing |= _outside(values, variable, scaling)
+    if range_applies:
+        missing |= _outside_range(values, variable, scaling)
     if scaling != (1, 0):
         values = values.astype(np.float64) * scaling[0] + scaling[1]
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
 def _holds_numbers(variable: Any) -> bool:
+    """Return whether a variable is a non-empty array of integers or floats, as packed data are."""
     dtype = variable.dtype
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf" and variable.size > 0
 
 
-def _counts(*masks: Any) -> list[int]:
-    """Count what is true in each of some arrays, in one pass if they are Dask's."""
+def _count_true(*masks: Any) -> list[int]:
+    """Return the number of True entries in each mask; Dask computes them all in one pass."""
     return np.asarray(np.stack([each.sum() for each in masks])).tolist()
 
 
-def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, float], bool]:
-    """Return the fill values and the (scale, offset) to apply, and whether the valid range is."""
+def _decide_packing(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, float], bool]:
+    """Return the fill values to apply, the (scale, offset), and whether the valid range applies.
+
+    The attributes of a variable as read are trusted, unless its stored integers have become floats
+    and a scaling is left. Otherwise they are tested against the values. Flags of 0 and 1, or
+    counts, were computed from a packed variable, and nothing is applied to them. Fractions cannot
+    be packed integers, and are not scaled again. Each such judgement gives a warning.
+    """
     attrs = variable.attrs
-    fills = [each for key in _FILLS for each in _numbers(attrs.get(key)) if not np.isnan(each)]
+    fills = [fill for key in _FILLS for fill in _numbers(attrs.get(key)) if not np.isnan(fill)]
     if is_modis_quality(name, variable):
-        fills = [each for each in fills if each != 0]
-    if uneven := [key for key in ("scales", "offsets") if len(set(_numbers(attrs.get(key)))) > 1]:
+        fills = [fill for fill in fills if fill != 0]
+    by_band = [key for key in ("scales", "offsets") if len(set(_numbers(attrs.get(key)))) > 1]
+    if by_band:
         warn(
-            f"{name!r} has {uneven[0]} that differ between bands, and they are not applied. Give "
+            f"{name!r} has {by_band[0]} that differ between bands, and they are not applied. Give "
             "open_raster the file's path, or apply them and delete the attribute."
         )
     scaling = _scaling(attrs) if _scaling(variable.encoding) == (1, 0) else (1.0, 0.0)
     widened = variable.dtype.kind == "f" and _stored_type(variable).kind in "iu"
     scaled = scaling != (1, 0)
-    if (fills or scaled) and (not _as_read(variable) or (widened and scaled)):
-        values, said = variable.data, examples([key for key in PACKING if key in attrs])
-        filled = _filled(values, fills, variable)
+    if (fills or scaled) and (not _is_as_read(variable) or (widened and scaled)):
+        values = variable.data
+        listed = examples([key for key in PACKING if key in attrs])
+        filled = _is_fill(values, fills, variable)
         known = ~filled & ~np.isnan(values)
         masks = filled, known, known & (values != np.round(values)), values == 0, values == 1
-        n_filled, n_known, n_fractions, n_zeros, n_ones = _counts(*masks)
-        flags = n_zeros and n_ones and n_known == n_ones + n_zeros * (0 not in fills)
-        if (flags and (0 in fills or scaled)) or _are_counts(variable, scaled):
+        n_filled, n_known, n_fractions, n_zeros, n_ones = _count_true(*masks)
+        n_known_zeros = 0 if 0 in fills else n_zeros
+        are_flags = n_zeros and n_ones and n_known == n_ones + n_known_zeros
+        if (are_flags and (0 in fills or scaled)) or _are_counts(variable, scaled):
             warn(
-                f"{name!r} seems to hold counts, and to have the attributes {said} from the layer "
-                "that it was computed from. Its values are used as they are. To confirm that, call "
-                ".drop_attrs() on it; to have them applied, give it its stored type again."
+                f"{name!r} seems to hold counts, and to have the attributes {listed} from the "
+                "layer that it was computed from. Its values are used as they are. To confirm "
+                "that, call .drop_attrs() on it; to have them applied, give it its stored type "
+                "again."
             )
             return [], (1.0, 0.0), False
         if n_fractions and scaled:
@@ -152,82 +202,108 @@ def _decide(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, floa
                 "mask_and_scale=True, or delete the attributes."
             )
             scaling = 1.0, 0.0
-        if (n_filled or scaling != (1, 0)) and not _as_read(variable):
-            rescaled = f", and rescale the other {n_known:,}" * (scaling != (1, 0))
+        if (n_filled or scaling != (1, 0)) and not _is_as_read(variable):
+            rescaled = f", and rescale the other {n_known:,}" if scaling != (1, 0) else ""
             warn(
-                f"{name!r} is not as it was read from a file, but has the attributes {said}. They "
-                f"make {n_filled:,} of its values missing{rescaled}. {_REMEDY}"
+                f"{name!r} is not as it was read from a file, but has the attributes {listed}. "
+                f"They make {n_filled:,} of its values missing{rescaled}. {_REMEDY}"
             )
-    ranged = any(key in attrs for key in _RANGES) and _range_holds(name, variable, fills, scaling)
-    return fills, scaling, ranged
+    has_range = any(key in attrs for key in _RANGES)
+    return fills, scaling, has_range and _range_applies(name, variable, fills, scaling)
 
 
 def _are_counts(variable: Any, scaled: bool) -> bool:
-    """Whether int64 values, as sums give, cannot be the stored numbers of a narrower type."""
+    """Return whether an int64 variable is a sum or count that kept a packed variable's attributes.
+
+    Sums give int64, while the fill value keeps the narrower type of the file. The values are counts
+    if they overflow that type, or if they are at most 366 (days in a year) although the attributes
+    are `scaled` and keep 0 for no data.
+    """
     fill, values = variable.attrs.get("_FillValue"), variable.data
     if variable.dtype != np.int64 or not isinstance(fill, np.integer) or fill.itemsize == 8:
         return False
-    low, high, kind = int(values.min()), int(values.max()), np.iinfo(fill.dtype)
-    return low < kind.min or high > kind.max or (scaled and fill == 0 and high <= _MOST_COUNTED)
+    low, high, stored_range = int(values.min()), int(values.max()), np.iinfo(fill.dtype)
+    return (
+        low < stored_range.min
+        or high > stored_range.max
+        or (scaled and fill == 0 and high <= _MOST_COUNTED)
+    )
 
 
-def _range_holds(
+def _range_applies(
     name: Hashable, variable: Any, fills: list[Any], scaling: tuple[float, float]
 ) -> bool:
-    """Return whether the values outside a variable's valid range are missing.
+    """Return whether the values outside a variable's valid range are to be taken as missing.
 
-    They are if the variable is as it was read, or is still packed. They are not if it was computed
-    or joined from differently packed files, or if it holds measurements that all lie outside.
+    They are if the variable is as read, or is still packed. They are not if it was computed, or
+    joined from differently packed files, or if it holds measurements that all lie outside. A
+    doubtful case gives a warning. `fills` and `scaling` are those that will be applied.
     """
     values = _as_unsigned(variable.data, variable)
-    known = ~_filled(variable.data, fills, variable) & ~np.isnan(values)
-    outside = known & _outside(values, variable, scaling)
-    as_stored = known & _outside(values, variable, None)
+    known = ~_is_fill(variable.data, fills, variable) & ~np.isnan(values)
+    outside = known & _outside_range(values, variable, scaling)
+    as_stored = known & _outside_range(values, variable, None)
     scale, offset = _scaling(variable.encoding)
     stored = (values.astype(np.float64) - offset) / scale
     fractions = known & (abs(stored - np.round(stored)) > 0.1)
-    n_known, count, n_as_stored, n_fractions = _counts(known, outside, as_stored, fractions)
+    n_known, n_outside, n_as_stored, n_fractions = _count_true(known, outside, as_stored, fractions)
     low, high, _ = _valid_range(variable)
-    said = f"{name!r} has the valid range {low:g} to {high:g} in its attributes"
+    preamble = f"{name!r} has the valid range {low:g} to {high:g} in its attributes"
     remedy = "Delete the attribute if it is wrong, or mask the values with .where."
-    if 0 < 2 * (n_as_stored - count) < n_known:
+    if 0 < 2 * (n_as_stored - n_outside) < n_known:
         warn(
-            f"{said}, which could be meant before or after scaling. The {n_as_stored - count:,} "
-            f"values that are valid only after scaling are used as data. {remedy}"
+            f"{preamble}, which could be meant before or after scaling. The "
+            f"{n_as_stored - n_outside:,} values that are valid only after scaling are used as "
+            f"data. {remedy}"
         )
     joined = variable.size > math.prod(variable.encoding.get("original_shape", variable.shape))
     repacked = joined and n_fractions > 0 and _stored_type(variable).kind in "iu"
     packed = scaling != (1, 0) or (variable.dtype.kind != "f" and "_FillValue" in variable.attrs)
-    if repacked or not (_as_read(variable) or packed):
-        if 0 < count < n_known:
+    if repacked or not (_is_as_read(variable) or packed):
+        if 0 < n_outside < n_known:
             warn(
-                f"{said}, and {count:,} values outside it. They are used as data, since the "
-                f"variable is not as it was read from one file and the range may no longer apply. "
-                f"{remedy}"
+                f"{preamble}, and {n_outside:,} values outside it. They are used as data, since "
+                "the variable is not as it was read from one file and the range may no longer "
+                f"apply. {remedy}"
             )
         return False
     # No-data codes are few. A multitude of values are measurements, under a range that is wrong.
-    many = 10 * count > n_known and len(np.asarray(np.unique(values[outside]))) > _MOST_CODES
-    if many and count == n_known:
-        warn(f"{said}, and no value inside it. The range is ignored. {remedy}")
+    many = 10 * n_outside > n_known and len(np.asarray(np.unique(values[outside]))) > _MOST_CODES
+    if many and n_outside == n_known:
+        warn(f"{preamble}, and no value inside it. The range is ignored. {remedy}")
         return False
-    if many or (count and (joined or not _as_read(variable))):
+    if many or (n_outside and (joined or not _is_as_read(variable))):
         doubt = "they look like measurements" if many else "the range may no longer apply"
-        warn(f"{said}. The {count:,} values outside are taken as missing, though {doubt}. {remedy}")
+        warn(
+            f"{preamble}. The {n_outside:,} values outside are taken as missing, though "
+            f"{doubt}. {remedy}"
+        )
     return True
 
 
-def _unsigned(values: np.ndarray, variable: Any) -> np.ndarray:
+def _wrap_negative(values: np.ndarray, variable: Any) -> np.ndarray:
+    """Return signed stored integers as the unsigned ones with the same bits.
+
+    A negative value gains 256 to the power of the stored type's bytes, so a byte's -1 is 255.
+    """
     return np.where(values < 0, values + np.int64(256) ** _stored_type(variable).itemsize, values)
 
 
 def _as_unsigned(values: np.ndarray, variable: Any) -> np.ndarray:
+    """Return values as unsigned integers if the attribute "_Unsigned" says that they are.
+
+    Classic NetCDF has only signed types, and marks unsigned data in this way.
+    """
     declared = str(variable.attrs.get("_Unsigned")).lower() == "true"
-    return _unsigned(values, variable) if declared else values
+    return _wrap_negative(values, variable) if declared else values
 
 
-def _filled(values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
-    """Return which values are no-data codes."""
+def _is_fill(values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
+    """Return the mask of the `values` that stand for "no data".
+
+    They are those equal to one of `fills`, to a fill value that xarray failed to apply, or to the
+    number that NetCDF leaves in unwritten cells of a variable that declares no fill value.
+    """
     encoding, missing = variable.encoding, np.zeros_like(values, dtype=bool)
     with np.errstate(over="ignore"):
         for fill in fills:
@@ -235,7 +311,7 @@ def _filled(values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
             # A float32 code is often written down in double precision, or the other way round.
             if values.dtype.kind == "f" and np.asarray(fill).dtype.kind == "f" and fill:
                 missing |= values.astype(np.float32) == np.float32(fill)
-        for fill in _overlooked(variable):
+        for fill in _fills_xarray_missed(variable):
             missing |= _as_stored(values, variable).astype(np.float32) == np.float32(fill)
     from_netcdf = "source" in encoding and "original_shape" in encoding
     if from_netcdf and "_FillValue" not in {**encoding, **variable.attrs}:
@@ -247,32 +323,49 @@ def _filled(values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
     return missing
 
 
-def _overlooked(variable: Any) -> list[Any]:
-    """Return the codes that xarray took from a file, but whose type kept it from finding them."""
-    stored, found = _stored_type(variable), []
-    for code in (variable.encoding.get(key) for key in _FILLS):
-        other = stored.kind == "f" and np.asarray(code).dtype != stored
-        found += [e for e in _numbers(code) if isinstance(code, str) or (other and _inexact(e))]
-    return found
+def _fills_xarray_missed(variable: Any) -> list[Any]:
+    """Return the fill values that xarray moved to the encoding, but cannot have masked.
+
+    It compares exactly, and so misses a fill value that is written as text, or in another
+    floating-point precision than the data.
+    """
+    stored = _stored_type(variable)
+    missed = []
+    for key in _FILLS:
+        fill = variable.encoding.get(key)
+        other_precision = stored.kind == "f" and np.asarray(fill).dtype != stored
+        for number in _numbers(fill):
+            if isinstance(fill, str) or (other_precision and _differs_in_float32(number)):
+                missed.append(number)
+    return missed
 
 
-def _inexact(number: Any) -> bool:
-    """Whether single and double precision hold different numbers for the same digits."""
+def _differs_in_float32(number: Any) -> bool:
+    """Return whether a number's digits give different values in float32 and float64.
+
+    That is so for -999.9 and not for -9999. A test of equality across the two types then fails.
+    """
     with np.errstate(over="ignore"):
         return bool(np.isfinite(number)) and float(np.float32(number)) != float(str(number))
 
 
 def with_numbers(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Return attributes with any scale, offset or code that is text as a number, or left out."""
-    read = dict(attrs)
+    """Return attributes in which a scale, offset or fill value written as text is a number.
+
+    Text that holds no number is left out. This lets xarray decode a file that has such attributes.
+    """
+    converted = dict(attrs)
     for key in (*_FILLS, "scale_factor", "add_offset"):
-        if isinstance(read.get(key), str) and len(numbers := _numbers(read.pop(key))):
-            read[key] = numbers if numbers[1:].size else numbers[0]
-    return read
+        if isinstance(converted.get(key), str) and len(numbers := _numbers(converted.pop(key))):
+            converted[key] = numbers if numbers[1:].size else numbers[0]
+    return converted
 
 
 def _as_stored(values: np.ndarray, variable: Any) -> np.ndarray:
-    """Undo the scale and offset that xarray has applied."""
+    """Return values as the file stores them, undoing any scale and offset that xarray applied.
+
+    Fill values and valid ranges are given in those stored numbers.
+    """
     scale, offset = _scaling(variable.encoding)
     if (scale, offset) == (1, 0):
         return values
@@ -281,24 +374,38 @@ def _as_stored(values: np.ndarray, variable: Any) -> np.ndarray:
 
 
 def _valid_range(variable: Any) -> tuple[Any, Any, bool]:
-    """Return the least and greatest valid value, and whether they are of a floating type."""
+    """Return the least and greatest valid value, and whether either is given as a float.
+
+    A limit that is not declared is infinite. A float limit on stored integers suggests that the
+    range is in the units of the measurements, and not in stored ones.
+    """
     attrs = variable.attrs
-    both = _numbers(attrs.get("valid_range"))
-    given = np.split(both, 2) if len(both) == 2 else [_numbers(attrs.get(k)) for k in _RANGES[1:]]
+    pair = _numbers(attrs.get("valid_range"))
+    limits = np.split(pair, 2) if len(pair) == 2 else [_numbers(attrs.get(k)) for k in _RANGES[1:]]
     if str({**variable.encoding, **attrs}.get("_Unsigned")).lower() == "true":
-        given = [_unsigned(each, variable) if each.dtype.kind == "i" else each for each in given]
-    low, high = (e[0] if len(e) else end for e, end in zip(given, (-np.inf, np.inf), strict=True))
-    floating = [each for each in given if len(each) and each.dtype.kind == "f"]
+        limits = [
+            _wrap_negative(each, variable) if each.dtype.kind == "i" else each for each in limits
+        ]
+    low, high = (e[0] if len(e) else end for e, end in zip(limits, (-np.inf, np.inf), strict=True))
+    floating = [each for each in limits if len(each) and each.dtype.kind == "f"]
     if "rasterio_dtype" in variable.encoding:  # GDAL does not keep the types of attributes
         floating = [each for each in floating if each[0] % 1]
     return low, high, bool(floating)
 
 
-def _outside(values: np.ndarray, variable: Any, scaling: tuple[float, float] | None) -> np.ndarray:
-    """Return which values lie outside the valid range, both as stored and after any `scaling`."""
+def _outside_range(
+    values: np.ndarray, variable: Any, scaling: tuple[float, float] | None
+) -> np.ndarray:
+    """Return the mask of the values that lie outside the variable's valid range.
+
+    The range is compared with the stored numbers. If it is given in floats while those are
+    integers, it may be meant for the measurements, so a value must also be outside it after
+    `scaling`. With ``scaling=None`` only the stored numbers count.
+    """
     low, high, floating = _valid_range(variable)
 
     def beyond(numbers: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """Return which numbers are over `slack` outside the range, in their own precision."""
         ends = np.array([low - slack, high + slack], dtype=np.float64)
         with np.errstate(over="ignore"):
             ends = ends.astype(np.float32) if numbers.dtype == np.float32 else ends

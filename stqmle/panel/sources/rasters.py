@@ -1,4 +1,20 @@
-"""An xarray Dataset seen as a long table: one row for each period and unmasked cell."""
+"""An xarray Dataset (a raster) presented as a long table, without making that table.
+
+A formula is evaluated on columns with a row for each observation. A Dataset instead holds arrays
+over time and space, or over only one of them. `RasterTable` reads one variable when it is asked
+for, decodes its stored numbers by `packing`, and repeats it to fill a column. Its rows run through
+the grid cells of the first time step, then those of the second, and so on.
+
+A table is a view of part of its `dataset`. `time_dims` is the dimension of time (none for a
+cross-section), and `space_dims` the one or two of space. `steps` are the positions along time that
+it covers, and `cells` the positions in the flattened grid, which has `n_places` in all. So it has
+``len(steps) * len(cells)`` rows. In this module a cell is a place on the grid, and a *masked* cell
+is one that is missing at all times, such as the sea in a map of land. A *static* variable has no
+dimension of time.
+
+The Dataset may be lazy (in files or Dask arrays), so several methods return a smaller view, by
+which a large one is read a few periods at a time.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +29,16 @@ import pandas as pd
 from stqmle.errors import DataError, SourceError, examples
 from stqmle.panel.sources import packing
 from stqmle.panel.sources.grid import Grid
-from stqmle.panel.sources.grid_lines import Lines
+from stqmle.panel.sources.grid_lines import line_positions
 from stqmle.panel.sources.tables import Table, clean
 
 
 @contextmanager
 def reading_source() -> Iterator[None]:
-    """Name the files of a Dataset that is read only now, if they have gone."""
+    """Turn an `OSError` from reading a lazy Dataset into a `SourceError` that gives the remedy.
+
+    Such a Dataset reads its files long after it was opened, by when they may have been moved.
+    """
     try:
         yield
     except OSError as error:
@@ -50,6 +69,7 @@ class RasterTable(Table):
         steps: np.ndarray | None = None,
         cells: np.ndarray | None = None,
     ) -> None:
+        """View the given `steps` and `cells` of a Dataset, by default all. Nothing is read yet."""
         self.dataset, self.time_dims, self.space_dims = dataset, time_dims, space_dims
         self._shape = [dataset.sizes[dim] for dim in space_dims]
         n_steps = math.prod(dataset.sizes[dim] for dim in time_dims)
@@ -59,8 +79,13 @@ class RasterTable(Table):
         self.index = pd.RangeIndex(len(self.steps) * len(self.cells))
 
     def _read(self, name: Hashable) -> pd.Series:
-        variable, time, space = self.dataset[name].variable, self.time_dims, self.space_dims
-        dims = [*time, *space]
+        """Return a variable as a column: decoded, and with a value for each step and cell.
+
+        A variable that lacks time or space is repeated along it. That is done last, so that
+        decoding and the conversion of labels work on as few values as possible.
+        """
+        variable = self.dataset[name].variable
+        dims = [*self.time_dims, *self.space_dims]
         extra = [dim for dim in variable.dims if dim not in dims]
         if any(variable.sizes[dim] > 1 for dim in extra):
             raise DataError(
@@ -68,23 +93,25 @@ class RasterTable(Table):
                 f"{examples(dims)}. Select one layer with .sel or .isel, or put it on the same "
                 "grid with stqmle.panel.open_raster."
             )
-        over_time, over_space = ({*each} & {*variable.dims} for each in (time, space))
-        spanned = [*(time if over_time else ()), *(space if over_space else ())]
+        over_time = any(dim in variable.dims for dim in self.time_dims)
+        over_space = any(dim in variable.dims for dim in self.space_dims)
+        spanned = [*(self.time_dims if over_time else ()), *(self.space_dims if over_space else ())]
         sizes = {dim: self.dataset.sizes[dim] for dim in spanned}
         with reading_source():
             if name not in dims:
                 packing.remember(name, variable)
             array = variable.squeeze(extra).set_dims(sizes).transpose(*sizes).values
         array = array.reshape(-1, self.n_places if over_space else 1)
-        only = np.arange(1)
-        array = array[np.ix_(self.steps if over_time else only, self.cells if over_space else only)]
+        first = np.arange(1)
+        array = array[
+            np.ix_(self.steps if over_time else first, self.cells if over_space else first)
+        ]
         if name not in dims:
             array = packing.unpack(name, array, variable)
-        # Labels are converted while there are few of them, before they are repeated.
-        small = pd.Series(array.ravel(), copy=False)
+        unrepeated = pd.Series(array.ravel(), copy=False)
         if isinstance(variable.dtype, pd.CategoricalDtype):
-            small = small.astype(variable.dtype)
-        values = clean(small) if small.dtype == object else small
+            unrepeated = unrepeated.astype(variable.dtype)
+        values = clean(unrepeated) if unrepeated.dtype == object else unrepeated
         shape = (len(self.steps), len(self.cells))
         if array.shape != shape:
             positions = np.broadcast_to(np.arange(array.size).reshape(array.shape), shape)
@@ -92,42 +119,85 @@ class RasterTable(Table):
         return pd.Series(values, index=self.index, name=name, copy=False)
 
     def is_static(self, name: Hashable) -> bool:
-        """Whether a variable has no dimension of time."""
+        """Return whether `name` is a variable without a dimension of time, as elevation is."""
         return name in self.names and not set(self.time_dims) & set(self.dataset[name].dims)
 
     def holds_integers(self, name: Hashable) -> bool:
-        """Whether a variable is stored as unscaled integers, even if masking made it float."""
+        """Return whether a variable is stored as unscaled integers, even if it is now float.
+
+        Missing values make it float, but class codes should keep their integer names.
+        """
         return packing.holds_integers(self.dataset[name])
 
-    def lines(self, coords: Sequence[Hashable], grid: Grid, at: np.ndarray) -> list[Lines] | None:
-        """Return the columns and rows of the cells `at`, if the two coordinates lie on the grid."""
+    def is_curvilinear(self, coords: Sequence[Hashable]) -> bool:
+        """Return whether the coordinates (x, y) are not simply one for each axis of the grid.
+
+        On a curvilinear grid, such as an ocean model's, a coordinate varies along both axes.
+        """
+        return sum(self.dataset[name].ndim for name in coords) > 2
+
+    def lattice_positions(
+        self, coords: Sequence[Hashable], grid: Grid, wanted: np.ndarray, warns: bool
+    ) -> list[np.ndarray] | None:
+        """Return the column and the row of some cells, numbered so that neighbours differ by one.
+
+        These define the rook and queen neighbours. The result is None if the coordinates do not
+        span a two-dimensional grid, or are axes that are not finite numbers.
+
+        Parameters
+        ----------
+        coords : pair of hashable
+            The names of x and y.
+        grid : Grid
+            What the Dataset declares about them.
+        wanted : ndarray
+            Positions in `cells`.
+        warns : bool
+            Whether to warn where rows or columns seem to have been cut out of the grid.
+        """
         x, y = (self.dataset[name] for name in coords)
         if len(self.space_dims) != 2 or {*x.dims, *y.dims} != set(self.space_dims):
             return None
-        line = dict(zip(self.space_dims, np.divmod(self.cells[at], self._shape[1]), strict=True))
-        if x.ndim + y.ndim > 2:
-            return [Lines(dim, None, line[dim]) for dim in grid.dims]
+        indices = np.divmod(self.cells[wanted], self._shape[1])
+        index_along = dict(zip(self.space_dims, indices, strict=True))
+        if self.is_curvilinear(coords):
+            return [index_along[dim] for dim in grid.dims]
         if not all(a.ndim and a.dtype.kind in "iuf" and np.isfinite(a.data).all() for a in (x, y)):
             return None
-        return [Lines(a.name, a.values, line[a.dims[0]], grid.is_longitude(a.name)) for a in (x, y)]
+        positions = []
+        for axis in (x, y):
+            of_lines = line_positions(axis.name, axis.values, grid.is_longitude(axis.name), warns)
+            positions.append(of_lines[index_along[axis.dims[0]]])
+        return positions
 
     def row_labels(self) -> pd.Index:
-        """Return the coordinates of each row along the Dataset's dimensions."""
+        """Return a MultiIndex of each row's coordinates along the dimensions of time and space.
+
+        It labels residuals, and rows in messages. It is built only on request, being large.
+        """
         dims = [*self.time_dims, *self.space_dims]
         codes = [np.repeat(self.steps, len(self.cells)) for _ in self.time_dims]
         codes += [np.tile(c, len(self.steps)) for c in np.unravel_index(self.cells, self._shape)]
         axes = [pd.factorize(self.dataset.get_index(dim).to_flat_index()) for dim in dims]
-        codes = [own[positions] for (own, _), positions in zip(axes, codes, strict=True)]
+        codes = [
+            axis_codes[positions] for (axis_codes, _), positions in zip(axes, codes, strict=True)
+        ]
         return pd.MultiIndex([labels for _, labels in axes], codes, names=dims)
 
     def window(self, steps: np.ndarray) -> RasterTable:
-        """Return some steps along time, of a Dataset that is cut to them."""
+        """Return the same cells at the time positions `steps`, on a Dataset that is cut to them.
+
+        Reading a variable then loads only those steps of a lazy Dataset, and not all of it.
+        """
         adjacent = (np.diff(steps) == 1).all()
         cut = slice(int(steps[0]), int(steps[-1]) + 1) if adjacent else steps
         return self.on(self.dataset.isel(dict.fromkeys(self.time_dims, cut)))
 
     def read(self, **options: Any) -> RasterTable:
-        """Return the table with all its variables in memory, which Dask reads in one go."""
+        """Return the same table with all its variables in memory; `options` go to Dask.
+
+        Computing them together lets Dask do any work that they share only once.
+        """
         with reading_source():
             return self.on(self.dataset.compute(**options), self.steps)
 
@@ -137,35 +207,47 @@ class RasterTable(Table):
         return math.prod(self._shape)
 
     def keeping(self, names: Sequence[Hashable]) -> RasterTable:
-        """Return the table with only some variables; static ones are read."""
+        """Return the same rows with only the variables `names`, ready to be read in parts.
+
+        How each variable is decoded is settled first, on the whole of it, so that all parts agree.
+        Static variables are loaded now, as every part needs them. The coordinates of the dimensions
+        stay, so that the Dataset keeps its shape even with no variables.
+        """
         dataset = self.dataset
         with reading_source():
             for name in set(names) - set(dataset.dims):
                 packing.remember(name, dataset.variables[name])
         dims = [dim for dim in (*self.time_dims, *self.space_dims) if dim not in dataset.coords]
         dataset = dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in dims})
-        spare = [n for n, each in dataset.variables.items() if n not in (*names, *each.dims)]
-        dataset = dataset.drop_vars(spare)
+        unused = [n for n, each in dataset.variables.items() if n not in (*names, *each.dims)]
+        dataset = dataset.drop_vars(unused)
         for name, variable in dict(dataset.variables).items():
             if variable.chunks and not set(self.time_dims) & set(variable.dims):
                 dataset[name] = variable.compute()
         return self.on(dataset, self.steps)
 
     def on(self, dataset: Any, steps: np.ndarray | None = None) -> RasterTable:
-        """Return the same cells of another Dataset on this grid, in all its periods or some."""
+        """Return the same cells of another Dataset on this grid, at `steps` or at all times."""
         return RasterTable(dataset, self.time_dims, self.space_dims, steps, self.cells)
 
     def with_cells(self, cells: np.ndarray, steps: np.ndarray | None = None) -> RasterTable:
-        """Return other cells of the same Dataset, in all periods or some."""
+        """Return a table of other `cells` of the same Dataset, at `steps` or at all times."""
         return RasterTable(self.dataset, self.time_dims, self.space_dims, steps, cells)
 
     def around(self, rows: np.ndarray) -> RasterTable:
-        """Return the periods and cells that have any of the rows in a boolean mask."""
+        """Return the smallest table of whole steps and cells that holds the rows in a mask.
+
+        It drops the steps and the cells that have none of those rows, as when they left the model.
+        """
         grid = rows.reshape(len(self.steps), -1)
         return self.with_cells(self.cells[grid.any(axis=0)], self.steps[grid.any(axis=1)])
 
     def unmasked(self, missing: np.ndarray) -> RasterTable:
-        """Return the table without the cells whose rows are all in the mask `missing`."""
+        """Return the table without its masked cells: those whose rows are all marked `missing`.
+
+        This saves evaluating the formula on them. The table is returned unchanged if no cell would
+        be left, or if along some axis no two of the remaining lines would be adjacent.
+        """
         cells = self.cells[~missing.reshape(-1, len(self.cells)).all(axis=0)]
         for along in np.unravel_index(cells, self._shape):
             # With no two adjacent lines left, the lattice's step could not be recovered.

@@ -1,6 +1,18 @@
-"""Named columns of equal length, whatever library they came in.
+"""The user's data as named columns of plain types, whatever library they came in.
 
-One plain form for each kind of column, and checks on what a column holds.
+This is the first step of a fit, and of a prediction. Formulas are evaluated, and rows are given
+their unit and period, on a `Table`: columns of equal length that are read by name, one at a time.
+`FrameTable` is the table of a pandas DataFrame, to which `as_frame` converts polars frames, dicts
+and small xarray Datasets. `rasters.RasterTable` is that of a Dataset (a *raster*) that is too large
+to convert.
+
+`clean` gives each kind of column one plain form (int64, float64, bool, datetime64, or labels), so
+that later code need not know pandas' many types. `factorize` replaces labels by integer *codes*:
+positions among the distinct labels, with -1 for a missing one.
+
+The rest recognises common faults in data files. An *empty* row has every column missing, as a
+spreadsheet's last rows can. A *fill code* is a number such as -9999 that stands for "no data".
+Throughout, `what` and `argument` name a column, or the argument that asked for it, in messages.
 """
 
 from __future__ import annotations
@@ -39,21 +51,29 @@ class Table(ABC):
     lost: tuple[Hashable, ...] = ()
 
     def __len__(self) -> int:
+        """Return the number of rows."""
         return len(self.index)
 
     @abstractmethod
-    def _read(self, name: Hashable) -> pd.Series: ...
+    def _read(self, name: Hashable) -> pd.Series:
+        """Return a column that is known to exist, as it is stored and indexed by `index`."""
 
     @abstractmethod
     def holds_integers(self, name: Hashable) -> bool:
-        """Whether a column is stored as integers, even if missing values make it float."""
+        """Return whether a column is stored as integers, even if missing values make it float.
+
+        Class codes then keep their integer names, 3 and not 3.0, when they are used as categories.
+        """
 
     def row_labels(self) -> pd.Index:
-        """Return the index by which the caller knows the rows."""
+        """Return the labels by which the caller knows the rows, for residuals and for messages."""
         return self.index
 
     def stored(self, name: Hashable, argument: str = "column") -> pd.Series:
-        """Return a column as it is stored; `argument` is who asks, for the error."""
+        """Return a column in its own type, or raise `DataError` if `name` is not a column's name.
+
+        `argument` is the user's argument that gave the name, which the error quotes.
+        """
         if not isinstance(name, Hashable):
             raise DataError(
                 f"{argument} must be the name of a column, not a {type(name).__name__}. "
@@ -64,11 +84,11 @@ class Table(ABC):
         return self._read(name)
 
     def column(self, name: Hashable, argument: str = "column") -> pd.Series:
-        """Return a column in its plain form."""
+        """Return a column by name, in the plain form that `clean` gives; raise if there is none."""
         return clean(self.stored(name, argument))
 
     def not_found(self, name: Hashable) -> str:
-        """Word the absence of a column."""
+        """Return the text of the error for an absent column, suggesting the name that was meant."""
         if name in self.lost:
             return (
                 f"{name!r} was in the data, but could not be saved or loaded with these results. "
@@ -84,6 +104,7 @@ class FrameTable(Table):
     """The columns and index levels of a DataFrame. A column hides a level of its name."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
+        """Wrap a frame without copying its values; its named index levels count as columns."""
         # Shallow, so that columns the user later adds or drops do not show here.
         self._frame = frame.copy(deep=False)
         self.index = frame.index
@@ -92,10 +113,11 @@ class FrameTable(Table):
 
     @property
     def frame(self) -> pd.DataFrame:
-        """The rows themselves."""
+        """The DataFrame that this table wraps."""
         return self._frame
 
     def _read(self, name: Hashable) -> pd.Series:
+        """Return the column of that name or else the index level; refuse a repeated name."""
         if name not in self._frame.columns:
             values = self.index.get_level_values(name)
             return pd.Series(values, index=self.index, name=name, copy=False)
@@ -105,17 +127,21 @@ class FrameTable(Table):
         return column
 
     def holds_integers(self, name: Hashable) -> bool:
-        """Whether a column is stored as integers, even if missing values make it float."""
+        """Return whether a column's values, apart from missing ones, are of an integer type."""
         column = self._read(name)
         if column.dtype == object:
             return pd.api.types.infer_dtype(column.dropna()) == "integer"
         return column.dtype.kind in "iu"
 
-    def only(self, filled: np.ndarray) -> FrameTable:
-        """Return the `filled` rows, with the integers that the empty rows had made floats."""
-        rows = self._frame[filled].copy(deep=False)
-        for at in np.flatnonzero(rows.dtypes == np.float64):
-            rows.isetitem(int(at), _as_integers(rows.iloc[:, at]))
+    def only(self, nonempty: np.ndarray) -> FrameTable:
+        """Return the table of the rows in the mask `nonempty`, as if the empty rows had never been.
+
+        pandas reads a column of integers as floats if it has empty rows. So floats that are all
+        whole, in the columns and the index, become integers again.
+        """
+        rows = self._frame[nonempty].copy(deep=False)
+        for position in np.flatnonzero(rows.dtypes == np.float64):
+            rows.isetitem(int(position), _as_integers(rows.iloc[:, position]))
         if isinstance(index := rows.index, pd.MultiIndex):
             rows.index = index.set_levels([_as_integers(level) for level in index.levels])
         else:
@@ -124,9 +150,11 @@ class FrameTable(Table):
 
 
 def nonempty_rows(frame: pd.DataFrame, keys: Iterable[Any]) -> np.ndarray | None:
-    """Return the rows that are not wholly empty, as a spreadsheet's last can be; None if all.
+    """Return the mask of the rows that have a value in some column, or None for all the rows.
 
-    `keys` names the columns or index levels that place a row, which are looked at first.
+    `keys` names the time, unit and coordinate columns. Only rows that lack all of those are looked
+    at further, which spares a pass over a large frame. If every row lacks them the result is None
+    too, and the caller reports the missing labels.
     """
     table, empty = FrameTable(frame), np.ones(len(frame), dtype=bool)
     for name in keys:
@@ -139,38 +167,46 @@ def nonempty_rows(frame: pd.DataFrame, keys: Iterable[Any]) -> np.ndarray | None
 
 
 def are_whole(values: Any) -> bool:
-    """Whether a Series or an Index holds floats that are all integers."""
+    """Return whether a Series or Index holds float64 values that are all exact integers."""
     return values.dtype == np.float64 and bool(((values % 1 == 0) & (abs(values) < 2**53)).all())
 
 
 def _as_integers(values: Any) -> Any:
+    """Return a Series or Index as int64 if it holds floats that are all whole; else unchanged."""
     return values.astype(np.int64) if are_whole(values) else values
 
 
 def spread_to_all_rows(
-    values: np.ndarray, filled: np.ndarray | None, empty: int = -1
+    values: np.ndarray, nonempty: np.ndarray | None, empty: int = -1
 ) -> np.ndarray:
-    """Return the numbers of the `filled` rows, with `empty` in the rows between them."""
-    if filled is None:
+    """Extend the `values` of the nonempty rows to all the rows, giving the others `empty`.
+
+    `nonempty` is the mask from `nonempty_rows`, or None if no row was left out. The result lines up
+    with the caller's data again.
+    """
+    if nonempty is None:
         return values
-    spread = np.full(len(filled), empty, dtype=values.dtype)
-    spread[filled] = values
+    spread = np.full(len(nonempty), empty, dtype=values.dtype)
+    spread[nonempty] = values
     return spread
 
 
 def is_instance(value: object, module: str, *classes: str) -> bool:
-    """Test for classes of an optional library, without importing it."""
+    """Return whether `value` is of one of the named classes of an optional library.
+
+    The library is not imported: if nothing has imported it, no such object can exist.
+    """
     library = sys.modules.get(module)
     return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
 
 
 def is_raster(data: object) -> bool:
-    """Whether `data` is an xarray Dataset or DataArray."""
+    """Return whether `data` is an xarray Dataset or DataArray."""
     return is_instance(data, "xarray", "Dataset", "DataArray")
 
 
 def as_dataset(data: Any) -> Any:
-    """Return a Dataset itself, or the Dataset of one named DataArray."""
+    """Return a named DataArray as a Dataset of one variable, and anything else as it is."""
     if not is_instance(data, "xarray", "DataArray"):
         return data
     if data.name is None:
@@ -218,6 +254,9 @@ def as_frame(newdata: Any) -> pd.DataFrame:
 def without_unused_dimensions(newdata: Any, names: Iterable[Hashable]) -> Any:
     """Return new data without the dimensions that would only repeat the rows of a Dataset.
 
+    A Dataset for prediction may have a dimension, such as depth, that none of the model's variables
+    has. Each prediction would then be given once for each depth.
+
     Parameters
     ----------
     newdata : object
@@ -228,18 +267,24 @@ def without_unused_dimensions(newdata: Any, names: Iterable[Hashable]) -> Any:
     if not is_raster(newdata):
         return newdata
     dataset = as_dataset(newdata)
-    held = [dataset[name] for name in names if name in {*dataset.variables, *dataset.sizes}]
-    used = {dim for each in held for dim in each.dims}
+    variables = [dataset[name] for name in names if name in {*dataset.variables, *dataset.sizes}]
+    used = {dim for each in variables for dim in each.dims}
     # Space and time stay under any name, as the caller may want a map of a static regressor.
-    spare = [dim for dim in dataset.sizes if dim not in used and dim not in axes_of(dataset)]
-    return dataset.isel(dict.fromkeys(spare, 0), drop=True) if used else dataset
+    unused = [dim for dim in dataset.sizes if dim not in used and dim not in axes_of(dataset)]
+    return dataset.isel(dict.fromkeys(unused, 0), drop=True) if used else dataset
 
 
 def _from_dataset(dataset: Any) -> pd.DataFrame:
+    """Return a Dataset as a frame with a row for each combination of its dimensions.
+
+    The rows are in the order of the largest variable. Variables that give the edges of cells are
+    dropped, as their extra dimension would repeat every row. Fill values, valid ranges and scale
+    are applied to each column.
+    """
     edges = [dataset[name] for name in bounds_variables(dataset).values()]
-    dataset = dataset.drop_dims({dim for each in edges for dim in each.dims[-1:]})
+    dataset = dataset.drop_dims({dim for variable in edges for dim in variable.dims[-1:]})
     variables = list(dataset.data_vars.values())
-    dims = list(max(variables, key=lambda each: each.size).dims) if variables else []
+    dims = list(max(variables, key=lambda variable: variable.size).dims) if variables else []
     dims = list(dict.fromkeys([*dims, *dataset.sizes]))
     if not dims:
         raise DataError("The Dataset has no dimensions, so it has no rows.")
@@ -247,13 +292,18 @@ def _from_dataset(dataset: Any) -> pd.DataFrame:
     for name in frame.columns:
         if isinstance(frame[name].dtype, np.dtype):
             stored = frame[name].to_numpy()
-            if (values := packing.unpack(name, stored, dataset.variables[name])) is not stored:
+            values = packing.unpack(name, stored, dataset.variables[name])
+            if values is not stored:
                 frame[name] = values
     return frame
 
 
 def _from_polars(column: Any) -> Any:
-    """Convert one polars Series without pyarrow, which polars does not require."""
+    """Return one polars Series as values for a pandas column.
+
+    polars' own conversion needs pyarrow, which may not be installed. Text becomes objects, an Enum
+    an ordered categorical, and integers with nulls nullable integers. A time zone is kept.
+    """
     import polars as pl
 
     dtype = column.dtype
@@ -261,10 +311,12 @@ def _from_polars(column: Any) -> Any:
         # The order of a polars Categorical is an accident of the rows, so it counts as text.
         text = column.cast(pl.String)
         labels = text.drop_nulls().unique()
-        values = np.array([*labels, None], dtype=object)[_codes(text.cast(pl.Enum(labels)))]
+        values = np.array([*labels, None], dtype=object)[_polars_codes(text.cast(pl.Enum(labels)))]
         return pd.Series(values, dtype=object, copy=False)
     if dtype == pl.Enum:
-        return pd.Categorical.from_codes(_codes(column), list(dtype.categories), ordered=True)
+        return pd.Categorical.from_codes(
+            _polars_codes(column), list(dtype.categories), ordered=True
+        )
     if dtype.is_nested() or str(dtype).endswith("Int128"):
         return pd.Series(column.to_list(), dtype=object)
     if dtype.is_integer() and column.null_count():
@@ -275,7 +327,8 @@ def _from_polars(column: Any) -> Any:
     return values
 
 
-def _codes(column: Any) -> np.ndarray:
+def _polars_codes(column: Any) -> np.ndarray:
+    """Return each row's position among the categories of a polars Enum, or -1 for a null."""
     return column.to_physical().cast(int).fill_null(-1).to_numpy()
 
 
@@ -304,38 +357,45 @@ def clean(column: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.SparseDtype):
         return clean(column.sparse.to_dense())
     if types.is_object_dtype(dtype):
-        return _from_objects(column)
+        return _clean_objects(column)
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iufbU":
-        return clean(_like(column, column.array.__arrow_array__().to_pandas().array))
+        return clean(_with_values(column, column.array.__arrow_array__().to_pandas().array))
     # NumPy converts, since pandas would change the warning filters that Dask's threads share.
     if dtype.kind == "b":
         plain = not column.hasnans
-        return _like(column, np.asarray(column, bool)) if plain else column.astype("boolean")
+        return _with_values(column, np.asarray(column, bool)) if plain else column.astype("boolean")
     if dtype.kind not in "iuf" or dtype in (np.int64, np.float64):
         return column
     whole = dtype.kind != "f" and not column.hasnans
     if whole and (dtype.kind == "i" or not len(column) or column.max() < 2**63):
-        return _like(column, np.asarray(column, np.int64))
-    return _like(column, column.to_numpy(np.float64, na_value=np.nan))
+        return _with_values(column, np.asarray(column, np.int64))
+    return _with_values(column, column.to_numpy(np.float64, na_value=np.nan))
 
 
-def _like(column: pd.Series, values: Any) -> pd.Series:
+def _with_values(column: pd.Series, values: Any) -> pd.Series:
+    """Return a Series of other `values` with the index and name of `column`, without copying."""
     return pd.Series(values, index=column.index, name=column.name, copy=False)
 
 
-def _from_objects(column: pd.Series) -> pd.Series:
+def _clean_objects(column: pd.Series) -> pd.Series:
+    """Return a column of Python objects as the numbers, booleans or dates that they really are.
+
+    patsy would otherwise take numbers held as objects for categories. A column with nothing in it
+    becomes NaN, and cftime dates on a real calendar become datetime64. Text, mixed types and the
+    dates of climate models are returned as they are.
+    """
     kind = types.infer_dtype(column, skipna=True)
     if kind == "string":
         return column
     known = column.notna().to_numpy()
     if not known.any():
-        return _like(column, np.full(len(column), np.nan))
+        return _with_values(column, np.full(len(column), np.nan))
     if not known.all():
         kind = types.infer_dtype(column[known])
     if kind == "integer" and known.all():
-        return _like(column, pd.to_numeric(column))
+        return _with_values(column, pd.to_numeric(column))
     if kind in _OBJECT_NUMBERS:
-        return _like(column, np.where(known, column.to_numpy(), np.nan).astype(np.float64))
+        return _with_values(column, np.where(known, column.to_numpy(), np.nan).astype(np.float64))
     if kind == "boolean":
         return clean(column.astype("boolean"))
     # Satellite products call their calendar Julian, and mean the ordinary date as written.
@@ -345,7 +405,7 @@ def _from_objects(column: pd.Series) -> pd.Series:
             stamps = np.array([date.isoformat() for date in dates] + ["NaT"], dtype="M8[us]")
             # Days that are consecutive on their own calendar must stay so, as in October 1582.
             if len(set(np.diff(stamps[:-1]))) <= len(set(np.diff(dates))):
-                return _like(column, stamps[codes])
+                return _with_values(column, stamps[codes])
     return column
 
 
@@ -363,7 +423,10 @@ def factorize(column: pd.Series, what: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def check_complete(codes: np.ndarray, index: pd.Index, what: str) -> None:
-    """Raise `DataError` if a column that places rows in the panel has missing values."""
+    """Raise `DataError` if a time, unit or coordinate column has missing values (codes of -1).
+
+    Such a row cannot be placed in the panel. `index` labels the rows for the message.
+    """
     if len(codes) and codes.min() < 0:
         raise DataError(
             f"{what} is missing in rows {examples(index[codes < 0])}. Such rows have no place "
@@ -372,34 +435,47 @@ def check_complete(codes: np.ndarray, index: pd.Index, what: str) -> None:
 
 
 def numbers_as_text(name: str, codes: np.ndarray, levels: Sequence[Any]) -> str:
-    """Return a sentence if text is nearly all numbers, and otherwise an empty string."""
+    """Return a message if a text column seems to be numbers that were misread; otherwise "".
+
+    A decimal comma or one "n/a" makes a whole column text, and a formula would then give every
+    value a dummy. The sign is that 80% of the distinct `levels`, or of the rows, look like numbers.
+    `codes` is each row's position in `levels`.
+    """
     sample = levels[:5000]  # these decide it as well as millions
     numeric = np.array([bool(_NUMBER_TEXT.fullmatch(str(level))) for level in sample])
     counts = np.bincount(codes[codes >= 0], minlength=len(levels))[: len(sample)]
     if not numeric.any() or max(numeric.mean(), counts[numeric].sum() / counts.sum()) < _MOSTLY:
         return ""
     text = pd.Series(sample, dtype=object)
-    odd = text[pd.to_numeric(text, errors="coerce").isna()]
+    unparsed = text[pd.to_numeric(text, errors="coerce").isna()]
+    shown = f"{examples(unparsed)} do not parse" if len(unparsed) else examples(text)
     return (
-        f"{name} is text, but holds numbers ({examples(odd if len(odd) else text)}"
-        f"{' do not parse' if len(odd) else ''}). Convert it with pd.to_numeric, or read the "
+        f"{name} is text, but holds numbers ({shown}). Convert it with pd.to_numeric, or read the "
         f"file with decimal= and na_values=."
     )
 
 
 def may_have_fill_code(values: np.ndarray) -> bool:
-    """Whether the least or greatest value is a common no-data code."""
-    return bool(_is_fill(np.array([np.fmin.reduce(values), np.fmax.reduce(values)])).any())
+    """Return whether the least or greatest value, ignoring NaN, is a common fill code.
+
+    This is a quick test that rules out most columns before `fill_codes` looks more closely.
+    """
+    return bool(_is_fill_code(np.array([np.fmin.reduce(values), np.fmax.reduce(values)])).any())
 
 
 def fill_codes(name: object, values: np.ndarray, observed: np.ndarray) -> Iterator[str]:
-    """Yield a doubt if an extreme of a column is a common no-data code, far from the rest."""
+    """Yield a warning's text for each extreme of a column that seems to be a fill code.
+
+    The least or greatest value in the `observed` rows is suspect if it is a common code and stands
+    apart: beyond the other values by over half their range, or negative where none of them is. Used
+    as data, such a value would dominate the fit.
+    """
     if not may_have_fill_code(values):
         return
     values = values[observed]
     for extreme in {np.fmin.reduce(values), np.fmax.reduce(values)}:
         rest = values[(values != extreme) & np.isfinite(values)]
-        if not len(rest) or not _is_fill(np.array([extreme]))[0]:
+        if not len(rest) or not _is_fill_code(np.array([extreme]))[0]:
             continue
         low, high = float(rest.min()), float(rest.max())
         if max(low - extreme, extreme - high) > (high - low) / 2 or extreme < 0 <= low:
@@ -410,5 +486,6 @@ def fill_codes(name: object, values: np.ndarray, observed: np.ndarray) -> Iterat
             )
 
 
-def _is_fill(values: np.ndarray) -> np.ndarray:
+def _is_fill_code(values: np.ndarray) -> np.ndarray:
+    """Return which values are common fill codes, to within the rounding of float32."""
     return (np.abs(values[:, None] / _FILL_CODES - 1) < 5e-7).any(axis=1)

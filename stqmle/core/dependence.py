@@ -21,7 +21,7 @@ from scipy.optimize import brentq
 
 from stqmle.core.parameters import THETA_NAMES, ParameterBlock, Point, Theta
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.spectrum import Ends
+from stqmle.linalg.weight_matrix import Ends
 
 
 def coefficient_at_share(share: Jet, ends: Ends) -> Jet:

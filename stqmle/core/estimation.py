@@ -32,7 +32,7 @@ from stqmle.core.search import Maximum
 from stqmle.core.sign_identification import with_positive_signs
 from stqmle.errors import ModelError
 from stqmle.linalg.logdet import LogDet
-from stqmle.linalg.spectrum import Ends
+from stqmle.linalg.weight_matrix import Ends
 
 
 def estimate(

@@ -42,7 +42,7 @@ from stqmle.core.parameters import Parameters, Point
 from stqmle.core.process import Determinant
 from stqmle.core.structure import Structure
 from stqmle.linalg.jet import Jet, jacobian
-from stqmle.linalg.spectrum import Spectrum
+from stqmle.linalg.logdet import Spectrum
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,9 @@ from scipy.special import expit
 from stqmle.core.likelihood import Likelihood
 from stqmle.core.moments import MomentForm, residual_direction
 from stqmle.core.parameters import Parameters
+from stqmle.linalg.logdet import Spectrum
 from stqmle.linalg.newton import maximise
-from stqmle.linalg.spectrum import Ends, Spectrum
+from stqmle.linalg.weight_matrix import Ends
 
 _LOGITS = {
     1: np.linspace(-12, 12, 49),

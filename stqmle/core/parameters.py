@@ -18,7 +18,7 @@ from scipy.special import logit
 
 from stqmle.linalg.jet import Jet, values
 from stqmle.linalg.newton import EDGE
-from stqmle.linalg.spectrum import Ends
+from stqmle.linalg.weight_matrix import Ends
 
 THETA_NAMES = ("lambda", "gamma", "rho")
 

@@ -40,19 +40,22 @@ from stqmle.core.process import Process
 from stqmle.core.sign_identification import SignChange, unidentified_signs
 from stqmle.core.structure import Structure
 from stqmle.core.variants import spatial_lag, time_effects
-from stqmle.design.gaps import Gaps
 from stqmle.design.levels import Levels
 from stqmle.design.matrix import Design
-from stqmle.design.rank import Absorbing
-from stqmle.design.regression import Regression, dummy_columns, orthonormalise, warn_of_rounding
-from stqmle.design.terms import Terms
+from stqmle.design.regression import (
+    Absorbing,
+    Regression,
+    dummy_columns,
+    orthonormalise,
+    warn_of_rounding,
+)
+from stqmle.design.terms import Gaps, Terms
 from stqmle.errors import InputError, ModelError, quietly
 from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.inverse import inverse_squares
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.logdet import LogDet
-from stqmle.linalg.spectrum import Ends
-from stqmle.linalg.weight_matrix import WeightMatrix
+from stqmle.linalg.weight_matrix import Ends, WeightMatrix
 
 
 class Problem:

@@ -29,14 +29,12 @@ import scipy.sparse as sp
 
 from stqmle.core.dependence import Dependence
 from stqmle.core.parameters import Point, Theta
-from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
+from stqmle.design.terms import Gaps
 from stqmle.errors import ModelError
-from stqmle.linalg.cholesky import Factorisation, precision_sampler
-from stqmle.linalg.fill_in import factorise
+from stqmle.linalg.cholesky import Factorisation, factorise, precision_sampler
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.spectrum import Ends
-from stqmle.linalg.weight_matrix import WeightMatrix, chebyshev_series
+from stqmle.linalg.weight_matrix import Ends, WeightMatrix, chebyshev_series
 
 
 def _one_minus_r_squared(gamma: float, intervals: Any) -> Any:

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from stqmle.core.parameters import Point
 from stqmle.core.structure import Structure
-from stqmle.design.gaps import Gaps
+from stqmle.design.terms import Gaps
 
 SignChange = tuple[str, ...]
 """The parameters whose signs can be changed together."""

@@ -27,7 +27,7 @@ from stqmle.core.parameters import Parameters, Point
 from stqmle.core.process import INITIAL_CONDITIONS, Determinant, InitialCondition
 from stqmle.core.variants import spatial_lag as lag
 from stqmle.core.variants.unit_effects import UNIT_EFFECTS, UnitEffects
-from stqmle.design.gaps import Gaps
+from stqmle.design.terms import Gaps
 from stqmle.errors import ModelError, check_choice
 from stqmle.linalg.logdet import LogDet, log_determinant
 from stqmle.linalg.weight_matrix import WeightMatrix

@@ -20,9 +20,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from stqmle.design.gaps import Gaps
-from stqmle.design.sources import EVERY, MOST_STORED, Source, Stored, Units
-from stqmle.design.terms import Cells, Factor, Subterm, Terms
+from stqmle.design.cell_columns import EVERY, MOST_STORED, Source, Stored, Units
+from stqmle.design.terms import Cells, Factor, Gaps, Subterm, Terms
 from stqmle.linalg.columns import Columns
 
 _SAMPLE_ROWS, _SAMPLE_PERIODS = 50_000, 4

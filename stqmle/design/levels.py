@@ -14,12 +14,11 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
+from stqmle.design.terms import Gaps
 from stqmle.errors import ModelError
-from stqmle.linalg.cholesky import Factorisation
+from stqmle.linalg.cholesky import Factorisation, factorise
 from stqmle.linalg.columns import Columns, cross, diagonal
-from stqmle.linalg.fill_in import factorise
 
 _COLUMNS = 32  # that are solved for at one time
 

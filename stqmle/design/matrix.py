@@ -12,8 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from stqmle.design.basis import build_basis
-from stqmle.design.gaps import Gaps
-from stqmle.design.sources import (
+from stqmle.design.cell_columns import (
     EVERY,
     Cut,
     Scaled,
@@ -24,7 +23,7 @@ from stqmle.design.sources import (
     WithFill,
     of_units,
 )
-from stqmle.design.terms import Cells, Terms
+from stqmle.design.terms import Cells, Gaps, Terms
 from stqmle.linalg.columns import Columns
 from stqmle.linalg.threads import side_by_side
 

@@ -20,7 +20,7 @@ from stqmle.core.problem import Problem
 from stqmle.core.process import decay
 from stqmle.design.matrix import Design
 from stqmle.inference.fit import Fit
-from stqmle.linalg.fill_in import factorise
+from stqmle.linalg.cholesky import factorise
 from stqmle.linalg.inverse import inverse_diagonal
 from stqmle.linalg.weight_matrix import scale_rows
 

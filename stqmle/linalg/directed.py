@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from stqmle.linalg.cholesky import SuperLU
-from stqmle.linalg.spectrum import Ends
 from stqmle.linalg.threads import one_thread
+from stqmle.linalg.weight_matrix import Ends
 
 DENSE_COMPONENT = 1500
 """All the eigenvalues are found for up to this many units that can each reach the others."""

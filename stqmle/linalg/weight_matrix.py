@@ -13,11 +13,14 @@ from scipy.fft import dct
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from stqmle import limits
-from stqmle.linalg import fill_in
+from stqmle.linalg import cholesky
 from stqmle.linalg.cholesky import Factorisation, Factoriser, PivotedLU, backend
 from stqmle.linalg.threads import one_thread
 
 R = TypeVar("R")
+
+Ends = tuple[float, float]
+"""W's smallest and largest eigenvalue, the paper's d_1 and d_r, or bounds on them."""
 
 EIGENVALUE_SIZE = 400
 """Up to this many units, all of W's eigenvalues are cheaper than a dozen factorisations."""
@@ -129,7 +132,7 @@ class WeightMatrix:
         pattern = self._pencil[0]
         kind = PivotedLU if self.symmetric is None else backend(self.size)
         links = pattern if self.symmetric is not None else abs(pattern) + abs(pattern.T)
-        check = partial(fill_in.check, links, "Factorising I - cW")
+        check = partial(cholesky.check, links, "Factorising I - cW")
         self.remember(("fits", limits.MAX_FACTOR_ENTRIES), check)
         return kind(pattern)
 

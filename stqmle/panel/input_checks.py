@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.design.gaps import Gaps
-from stqmle.design.terms import Factor, Terms
+from stqmle.design.terms import Factor, Gaps, Terms
 from stqmle.errors import DataError, ModelError, examples, warn
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from stqmle.design.gaps import Gaps
-from stqmle.design.terms import Subterm, Terms
+from stqmle.design.terms import Gaps, Subterm, Terms
 from stqmle.errors import DataError, InputError, WeightsError, examples, quietly, warn
 from stqmle.panel import arrays, input_checks
 from stqmle.panel.chunked import ChunkedReader, is_chunked

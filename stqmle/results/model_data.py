@@ -11,8 +11,7 @@ import scipy.sparse as sp
 
 from stqmle.core.problem import Problem
 from stqmle.core.structure import Structure
-from stqmle.design.kinds import earlier_response
-from stqmle.design.sparse_rows import sparse_design
+from stqmle.design.terms import earlier_response, sparse_design
 from stqmle.errors import InputError, examples, warn
 from stqmle.inference import prediction
 from stqmle.options import build_problem

@@ -9,8 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from stqmle.design.gaps import Gaps
-from stqmle.design.sparse_rows import sparse_design
+from stqmle.design.terms import Gaps, sparse_design
 from stqmle.errors import DataError, ModelError, SourceError, examples
 from stqmle.linalg.cholesky import one_thread
 from stqmle.panel import Panel

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.design.sparse_rows import row_products
+from stqmle.design.terms import row_products
 
 _NULL = 1e-11  # relative to the largest eigenvalue of a series' Gram matrix
 _EXACT = 1e-12  # residuals this small beside the series are rounding

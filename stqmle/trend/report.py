@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.design.gaps import Gaps
+from stqmle.design.terms import Gaps
 from stqmle.output import render
 from stqmle.output.summaries import number
 from stqmle.panel import Panel

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from stqmle.design.sparse_rows import row_products
+from stqmle.design.terms import row_products
 from stqmle.trend.least_squares import Regressors, SeriesFits
 
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
-from stqmle.design import basis, matrix, period_grams, products
-from stqmle.design.period_grams import Grams, summed
+from stqmle.design import basis, matrix, products
+from stqmle.design.products import Grams, summed
 from stqmle.design.terms import ArrayCells
 from stqmle.linalg.threads import side_by_side
 from tests.cases import make_case
@@ -24,9 +24,8 @@ LARGE = [
     (matrix, "_MANY", 1000),
     (products, "BATCH", 1),
     (products, "_KEPT", 0),
-    (period_grams, "BATCH", 1),
 ]
-LONG = [(matrix, "_BLOCK", 400), (products, "BATCH", 3000), (period_grams, "BATCH", 2000)]
+LONG = [(matrix, "_BLOCK", 400), (products, "BATCH", 3000)]
 
 
 def set_limits(monkeypatch, limits):
@@ -59,7 +58,7 @@ def test_rows_and_products_are_those_of_the_written_out_design(monkeypatch, form
     filtered[0] -= b[0] ** 2 * behind[0].T @ behind[0]
     for _ in range(2):  # in a pass of their own, and then from what an earlier one left
         for filtering, expected in ((None, z.swapaxes(1, 2) @ z), ((w, S, R, multiples), filtered)):
-            found = [each.dense() for each in period_grams.period_grams(design, filtering)]
+            found = [each.dense() for each in products.period_grams(design, filtering)]
             assert_allclose(np.concatenate(found), expected, atol=1e-7)
         totals = products.Totals(design, w)
     (lag,) = totals.matrices(products.LAG, np.outer(R, S)[None])
@@ -113,7 +112,7 @@ def test_the_jackknife_with_time_effects_is_that_of_leaving_each_period_out():
 def test_the_jackknife_makes_no_pass_of_its_own(monkeypatch):
     results = make_case(N, T).model().fit()
     monkeypatch.delattr(ArrayCells, "sweep")
-    grams = period_grams.period_grams(results._results._state.fit.standardised)
+    grams = products.period_grams(results._results._state.fit.standardised)
     assert sum(map(len, grams)) == T
 
 

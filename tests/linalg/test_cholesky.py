@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from threadpoolctl import ThreadpoolController
 
 import stqmle
+from stqmle.linalg import cholesky
 from stqmle.linalg import cholesky as factor
-from stqmle.linalg import fill_in
 from stqmle.linalg.cholesky import precision_sampler
 from stqmle.linalg.inverse import inverse_diagonal
 from tests.cases import make_case
@@ -94,8 +94,8 @@ def test_factor_size_is_estimated_within_a_small_multiple(factoriser):
     matrix = sp.csc_array(links + links.T + 50 * sp.identity(2000))
     analysed = factoriser(matrix)
     entries = np.count_nonzero(analysed.factor(matrix).lower()[1].data)
-    assert entries / 3 < fill_in.exceeds(matrix, analysed.order, 1000) < 1.2 * entries
-    assert fill_in.exceeds(matrix, analysed.order, 2 * entries) is None
+    assert entries / 3 < cholesky.exceeds(matrix, analysed.order, 1000) < 1.2 * entries
+    assert cholesky.exceeds(matrix, analysed.order, 2 * entries) is None
 
 
 def test_a_factor_beyond_the_limit_is_refused(monkeypatch):

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from stqmle.linalg.cholesky import SuperLU, backend
 from stqmle.linalg.combination import LinearCombination
-from stqmle.linalg.components import Components
+from stqmle.linalg.inverse import Components
 
 
 @pytest.mark.parametrize("superlu", [False, True])

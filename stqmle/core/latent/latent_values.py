@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from stqmle.core.parameters import Point
-from stqmle.design.gaps import Gaps
+from stqmle.design.terms import Gaps
 from stqmle.linalg.cholesky import Factorisation, precision_sampler
 from stqmle.linalg.inverse import inverse_diagonal
 

@@ -43,10 +43,10 @@ from stqmle.core.moments import (
     residual_direction,
 )
 from stqmle.core.parameters import Parameters, Point, Theta
-from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
+from stqmle.design.terms import Gaps
 from stqmle.errors import warn
-from stqmle.linalg import fill_in
+from stqmle.linalg import cholesky
 from stqmle.linalg.cholesky import backend
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.weight_matrix import WeightMatrix
@@ -94,7 +94,7 @@ def _hub_entries(gaps: Gaps, matrix: sp.csr_array, effects: bool) -> tuple[float
 def check_factor(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None:
     """Raise `LimitError` if the factor of the gaps' and effects' precision would be too large."""
     gaps, effects = loadings.gaps, bool(loadings.per_unit)
-    what, name, remedy = "Factorising the unit effects", "MAX_FACTOR_ENTRIES", fill_in.LOCAL
+    what, name, remedy = "Factorising the unit effects", "MAX_FACTOR_ENTRIES", cholesky.LOCAL
     if len(gaps):
         what = f"Factorising the {len(gaps):,} gaps{' and the unit effects' * effects}"
         name = "MAX_GAP_FACTOR_ENTRIES"
@@ -108,9 +108,9 @@ def check_factor(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None
     entries, neighbours = _hub_entries(gaps, matrix, effects)
     if theta.lam and N_MOMENTS * entries > limit:
         remedy = f"One unit has {neighbours:,} neighbours, which links them all. Give it fewer"
-        raise fill_in.refusal(what, N_MOMENTS * entries, name, remedy)
+        raise cholesky.refusal(what, N_MOMENTS * entries, name, remedy)
     if loadings.size**2 > limit:
-        fill_in.check(precision_pattern(gaps, matrix, theta, effects), what, name, remedy)
+        cholesky.check(precision_pattern(gaps, matrix, theta, effects), what, name, remedy)
 
 
 def warn_of_memory(loadings: Loadings, design: Design) -> None:

@@ -18,8 +18,7 @@ from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, for_columns, role
 from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import diagonal
 from stqmle.linalg.combination import LinearCombination
-from stqmle.linalg.components import Components
-from stqmle.linalg.inverse import inverse_form, solve_product
+from stqmle.linalg.inverse import Components, inverse_form, solve_product
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.threads import side_by_side
 

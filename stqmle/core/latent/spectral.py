@@ -26,8 +26,7 @@ from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, for_columns
 from stqmle.linalg.columns import diagonal
 from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.logdet import log_determinant
-from stqmle.linalg.spectrum import ritz_pairs
+from stqmle.linalg.logdet import log_determinant, ritz_pairs
 from stqmle.linalg.weight_matrix import WeightMatrix
 
 MOST_NODES = 1000

@@ -25,12 +25,10 @@ import scipy.sparse as sp
 from stqmle.core.dependence import coefficient_at_share, share_of_coefficient
 from stqmle.core.parameters import ParameterBlock, Point
 from stqmle.core.process import Determinant
-from stqmle.design.gaps import Gaps
-from stqmle.design.terms import Cells, Factor, Subterm, Terms
+from stqmle.design.terms import Cells, Factor, Gaps, Subterm, Terms
 from stqmle.errors import ModelError
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.spectrum import Ends
-from stqmle.linalg.weight_matrix import WeightMatrix
+from stqmle.linalg.weight_matrix import Ends, WeightMatrix
 
 R = TypeVar("R")
 

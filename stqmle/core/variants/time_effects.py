@@ -23,9 +23,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from stqmle import limits
-from stqmle.design.gaps import Gaps
 from stqmle.design.levels import contrasts, dummies
-from stqmle.design.terms import Factor, Subterm, Terms
+from stqmle.design.terms import Factor, Gaps, Subterm, Terms
 from stqmle.errors import LimitError
 
 FEW_PERIODS = 100

@@ -33,8 +33,7 @@ from stqmle.core.process import Determinant, InitialCondition
 from stqmle.design.matrix import Design
 from stqmle.linalg.columns import diagonal
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.spectrum import Ends
-from stqmle.linalg.weight_matrix import WeightMatrix
+from stqmle.linalg.weight_matrix import Ends, WeightMatrix
 
 
 class UnitEffects:

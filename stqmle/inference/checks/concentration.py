@@ -15,9 +15,9 @@ import numpy as np
 
 from stqmle.core.parameters import Theta
 from stqmle.core.process import Filter, Process
+from stqmle.design.cell_columns import NoColumns
 from stqmle.design.matrix import Design
 from stqmle.design.products import times_before
-from stqmle.design.sources import NoColumns
 from stqmle.inference.fit import Fit
 from stqmle.inference.patch import Patch
 

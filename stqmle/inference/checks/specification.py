@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.design.gaps import Gaps
 from stqmle.design.matrix import Design
+from stqmle.design.terms import Gaps
 from stqmle.linalg.columns import Sums
 
 MAX_PAIRWISE_WORK = 1e9

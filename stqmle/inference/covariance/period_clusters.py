@@ -21,7 +21,7 @@ from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
 from stqmle.core.process import Filter, decay_jets
 from stqmle.design.matrix import Design
-from stqmle.design.period_grams import Grams, period_grams, summed
+from stqmle.design.products import Grams, period_grams, summed
 from stqmle.errors import ModelError
 from stqmle.inference.fit import Fit
 from stqmle.inference.precision import Precision

@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stqmle.design.sparse_rows import sparse_block
+from stqmle.design.terms import sparse_block
 from stqmle.errors import DataError, InputError, examples, suggest
 from stqmle.panel.formula import factor_code, patsy_compat
 from stqmle.panel.formula.expressions import Expression

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import stats
 
-from stqmle.design.kinds import Kinds
+from stqmle.design.terms import Kinds
 from stqmle.inference.checks import unweighted
 from stqmle.results.advice import quantities
 from stqmle.results.state import State

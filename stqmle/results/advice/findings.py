@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stqmle.design.kinds import Kinds
+from stqmle.design.terms import Kinds
 from stqmle.inference.checks.concentration import Concentration, concentration
 from stqmle.inference.checks.error_model import Checks, run_checks
 from stqmle.results.advice import quantities

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from stqmle.core.estimation import estimate
-from stqmle.design.gaps import Gaps
+from stqmle.design.terms import Gaps
 from stqmle.errors import ModelError, quietly
 from stqmle.inference import prediction
 from stqmle.inference.checks.specification import LeastSquares, lm_tests, pesaran_cd

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.core.problem import Problem
-from stqmle.design.kinds import Kinds
+from stqmle.design.terms import Kinds
 from stqmle.errors import InputError, ModelError, examples, warn
 from stqmle.inference.covariance import blocks, period_clusters, unit_clusters
 from stqmle.inference.covariance import plugin as covariance

@@ -12,7 +12,7 @@ import pandas as pd
 
 from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
-from stqmle.design.kinds import Kinds
+from stqmle.design.terms import Kinds
 from stqmle.errors import InputError, ModelError, check_choice, check_keywords
 from stqmle.inference.covariance import blocks as cuts
 from stqmle.inference.covariance import plugin as covariance

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from stqmle.core.latent.marginal import precision_pattern
-from stqmle.design.gaps import Gaps
+from stqmle.design.terms import Gaps
 from tests.cases import graph
 
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 import stqmle
 from stqmle.core.latent import normal_equations
-from stqmle.design import matrix, period_grams
+from stqmle.design import matrix, products
 from stqmle.linalg.columns import Columns
-from stqmle.linalg.components import Components
+from stqmle.linalg.inverse import Components
 from tests.cases import lattice, make_case, on_lattice
 
 
@@ -71,7 +71,7 @@ def test_a_period_takes_only_the_dummies_that_fill_its_gaps(monkeypatch, depende
     monkeypatch.setattr(Columns, "only", lambda *a: pruned.append(1) or only(*a))
     expected = model.fit(cov_type="cluster").bse
     assert not pruned
-    monkeypatch.setattr(period_grams, "_WIDE", 0)
+    monkeypatch.setattr(products, "_WIDE", 0)
     assert_allclose(model.fit(cov_type="cluster").bse, expected, rtol=1e-9)
     assert pruned
 

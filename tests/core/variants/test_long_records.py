@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import stqmle
 from stqmle.core.latent import marginal
 from stqmle.design import basis
-from stqmle.design.gaps import Gaps
 from stqmle.design.levels import contrasts
+from stqmle.design.terms import Gaps
 from tests.cases import lattice, on_lattice
 from tests.core.variants.cases import FORMULA, panel, twin
 

@@ -18,9 +18,9 @@ from stqmle.core.latent.serial.runs import Bridges
 from stqmle.core.latent.serial.terms import EffectTerm, GapTerm
 from stqmle.core.moments import N_MOMENTS, Form, MomentForm, independent, residual_direction
 from stqmle.core.parameters import Point
+from stqmle.design.cell_columns import EVERY, Source, Units, of_units
 from stqmle.design.matrix import Design
 from stqmle.design.products import LAG, role
-from stqmle.design.sources import EVERY, Source, Units, of_units
 from stqmle.design.terms import Cells
 from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import Columns

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from stqmle.core.process import decay
-from stqmle.design.gaps import Gaps
+from stqmle.design.terms import Gaps
 
 
 def _rounded(intervals: np.ndarray) -> np.ndarray:

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.design.gaps import Gaps
-from stqmle.design.terms import Cells
+from stqmle.design.terms import Cells, Gaps
 from stqmle.linalg.columns import Columns
 from stqmle.linalg.weight_matrix import scale_rows
 

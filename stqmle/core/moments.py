@@ -23,7 +23,7 @@ import scipy.sparse as sp
 
 from stqmle.core.parameters import THETA_NAMES, Point, Theta
 from stqmle.design.matrix import Design
-from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, Totals, for_columns
+from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, BasisProducts, to_design_columns
 from stqmle.linalg.jet import Jet
 
 N_MOMENTS = 13
@@ -91,12 +91,12 @@ class MomentWeights:
 
 def moments(design: Design, matrix: sp.csr_array) -> np.ndarray:
     """Return the 13 moments of the design's columns, in one pass over the data."""
-    totals, own = Totals(design, matrix), design.coefficients
+    totals, own = BasisProducts(design, matrix), design.coefficients
     roles = (FIRST, _WITHIN), (MIDDLE, _WITHIN), (LAST, _WITHIN), (LAG, 2 * _ACROSS)
     matrices = (each for kind, weights in roles for each in totals.matrices(kind, weights))
     found = np.empty((N_MOMENTS, *[own.shape[1]] * 2))
     for target, each in zip(found, matrices, strict=True):
-        target[:] = for_columns(each, own)
+        target[:] = to_design_columns(each, own)
     return found
 
 

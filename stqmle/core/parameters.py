@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import logit
 
 from stqmle.linalg.jet import Jet, values
-from stqmle.linalg.newton import EDGE
+from stqmle.linalg.newton import MAX_LOGIT
 from stqmle.linalg.weight_matrix import Ends
 
 THETA_NAMES = ("lambda", "gamma", "rho")
@@ -148,7 +148,7 @@ class Parameters:
     def to_logits(self, free: np.ndarray, ends: Ends) -> np.ndarray:
         """Invert `free`."""
         shares = np.concatenate([block.to_cube(own, ends) for block, own in self._split(free)])
-        return logit(shares.clip(1e-12, 1 - 1e-12)).clip(-EDGE, EDGE)
+        return logit(shares.clip(1e-12, 1 - 1e-12)).clip(-MAX_LOGIT, MAX_LOGIT)
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
         """Return every combination of the blocks' starting points."""

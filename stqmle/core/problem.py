@@ -43,7 +43,7 @@ from stqmle.core.variants import spatial_lag, time_effects
 from stqmle.design.levels import Levels
 from stqmle.design.matrix import Design
 from stqmle.design.regression import (
-    Absorbing,
+    AbsorbedEffects,
     Regression,
     dummy_columns,
     orthonormalise,
@@ -190,7 +190,7 @@ class Problem:
         if self.latent_time_effects:
             row_scale = np.ones(design.n_units) if scale is None else scale
             levels = Levels(self.gaps, row_scale, fixed_units)
-        effects = Absorbing(fixed_units, self.n_time_columns, levels)
+        effects = AbsorbedEffects(fixed_units, self.n_time_columns, levels)
         return orthonormalise(design, self.terms.names, effects, dummies)
 
     @property

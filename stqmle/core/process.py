@@ -156,7 +156,7 @@ class Filter:
 
     def in_blocks(self, errors: Design, periods: range) -> Iterator[tuple[range, np.ndarray]]:
         """Yield what `innovations` does, for many small periods at a time; see `Design.blocks`."""
-        for some, now, before in errors.with_before(periods):
+        for some, now, before in errors.blocks_with_previous(periods):
             found = self.innovation(now.swapaxes(0, 1), before.swapaxes(0, 1), some)
             yield some, found.swapaxes(0, 1)
 

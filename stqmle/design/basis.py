@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from stqmle.design.cell_columns import EVERY, MOST_STORED, Source, Stored, Units
+from stqmle.design.cell_columns import ALL_UNITS, MOST_STORED, CellColumns, Stored, UnitIndex
 from stqmle.design.terms import Cells, Factor, Gaps, Subterm, Terms
 from stqmle.linalg.columns import Columns
 
@@ -46,7 +46,7 @@ def _in_period(values: Sequence[np.ndarray], t: int, factor: Factor) -> np.ndarr
     return np.broadcast_to(stored[t], (len(values[0]), *stored.shape[1:]))
 
 
-def _in_rows(read: Reader, rows: Units) -> Reader:
+def _in_rows(read: Reader, rows: UnitIndex) -> Reader:
     return lambda factor: read(factor)[rows]
 
 
@@ -140,7 +140,7 @@ def _split(part: Part) -> tuple[Product, Product]:
     )
 
 
-class Span(Source):
+class Span(CellColumns):
     """The basis columns for the unit halves, the time halves or the cell-varying subterms."""
 
     def __init__(self, parts: Iterable[Part], samples: Sequence[tuple[Reader, int]]) -> None:
@@ -172,17 +172,17 @@ class Span(Source):
         sparse = [block for block in blocks if sp.issparse(block)]
         return Columns.join(dense or [np.zeros((size, 0))], sparse)
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return the response, then the basis, in period `t`."""
         return self._in_period(cells, t, units, self._mix)
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
         """Return ``columns @ right``, without forming the dense columns."""
         split = len(self._mix)
-        found = self._in_period(cells, t, EVERY, self._mix @ right[:split])
+        found = self._in_period(cells, t, ALL_UNITS, self._mix @ right[:split])
         return found.dense if found.sparse is None else found.dense + found.sparse @ right[split:]
 
-    def source(self, terms: Terms) -> Source:
+    def source(self, terms: Terms) -> CellColumns:
         """Return itself, or all periods' columns if they are few and small."""
         size = terms.n_units * terms.n_periods * len(self._mix)
         if (
@@ -196,10 +196,10 @@ class Span(Source):
             np.array([self.columns(terms.cells, t).dense for t in range(terms.n_periods)])
         )
 
-    def _in_period(self, cells: Cells, t: int, units: Units, mix: np.ndarray) -> Columns:
+    def _in_period(self, cells: Cells, t: int, units: UnitIndex, mix: np.ndarray) -> Columns:
         values = cells.period(t)
         read: Reader = partial(_in_period, values, t)
-        read, response = read if units is EVERY else _in_rows(read, units), values[0][units]
+        read, response = read if units is ALL_UNITS else _in_rows(read, units), values[0][units]
         if len(mix) == 1:
             dense = np.multiply.outer(response, mix[0])
         else:
@@ -228,7 +228,7 @@ class Basis:
         The unit halves (N rows) and the time halves (T rows).
     pairs : ndarray
         Two rows: the unit half and the time half of each pair.
-    source : Source
+    source : CellColumns
         Evaluates y and the cell-varying columns.
     coefficients : ndarray
         C.
@@ -237,7 +237,7 @@ class Basis:
     units: Columns
     times: np.ndarray
     pairs: np.ndarray
-    source: Source
+    source: CellColumns
     coefficients: np.ndarray
 
 

@@ -16,21 +16,21 @@ from stqmle.design.terms import Cells, Gaps
 from stqmle.linalg.columns import Columns
 from stqmle.linalg.weight_matrix import scale_rows
 
-Units = np.ndarray | slice
-EVERY = slice(None)
+UnitIndex = np.ndarray | slice
+ALL_UNITS = slice(None)
 MOST_STORED = 4_000_000
 """The most numbers that a `Stored` source is given."""
 
 
-def of_units(columns: Columns, units: Units) -> Columns:
+def unit_rows(columns: Columns, units: UnitIndex) -> Columns:
     """Return some rows."""
-    return columns if units is EVERY else Columns(*(part[units] for part in columns.parts))
+    return columns if units is ALL_UNITS else Columns(*(part[units] for part in columns.parts))
 
 
-class Source:
+class CellColumns:
     """Columns that are evaluated a period at a time, the response first."""
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return the rows of some units in period `t`, which the caller may overwrite."""
         raise NotImplementedError
 
@@ -38,32 +38,32 @@ class Source:
         """Return ``columns @ right``."""
         return self.columns(cells, t).dot(right)
 
-    def masked(self, gaps: Gaps) -> Source:
+    def masked(self, gaps: Gaps) -> CellColumns:
         """Return the same columns with zeros in the gaps."""
         return Masked(self, gaps)
 
-    def with_fill(self, gaps: Gaps, fill: np.ndarray) -> Source:
+    def with_fill(self, gaps: Gaps, fill: np.ndarray) -> CellColumns:
         """Append columns that are zero but for a row of `fill` in each gap."""
         return WithFill(self, gaps, fill)
 
-    def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> Source:
+    def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> CellColumns:
         """Subtract ``outer(scale, levels[t])`` from the dense columns of each period t."""
         return LessLevels(self, scale, levels)
 
 
 @dataclass(frozen=True, eq=False)
-class NoColumns(Source):
+class NoColumns(CellColumns):
     """Nothing, for a design that needs no data."""
 
     n_units: int
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return no columns."""
         return Columns(np.zeros((self.n_units, 0))[units])
 
 
 @dataclass(frozen=True, eq=False)
-class Stored(Source):
+class Stored(CellColumns):
     """Dense columns that were evaluated once: `table` is periods x units x columns.
 
     Changes are made to all periods at once, as a long record of few units is otherwise all Python.
@@ -71,7 +71,7 @@ class Stored(Source):
 
     table: np.ndarray
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return a copy of the rows."""
         return Columns(self.table[t][units].copy())
 
@@ -79,11 +79,11 @@ class Stored(Source):
         """Combine the stored columns."""
         return self.table[t] @ right
 
-    def masked(self, gaps: Gaps) -> Source:
+    def masked(self, gaps: Gaps) -> CellColumns:
         """Return a table with zeros in the gaps."""
         return Stored(self.table * gaps.observed_in(range(gaps.n_periods))[..., None])
 
-    def with_fill(self, gaps: Gaps, fill: np.ndarray) -> Source:
+    def with_fill(self, gaps: Gaps, fill: np.ndarray) -> CellColumns:
         """Return a wider table, if it is small."""
         shape = gaps.n_periods, gaps.n_units, self.table.shape[2] + fill.shape[1]
         if math.prod(shape) > MOST_STORED:
@@ -92,31 +92,31 @@ class Stored(Source):
         table.reshape(-1, shape[2])[gaps.cells, self.table.shape[2] :] = fill
         return Stored(table)
 
-    def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> Source:
+    def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> CellColumns:
         """Return a table without them."""
         return Stored(self.table - scale[:, None] * levels[:, None])
 
 
 @dataclass(frozen=True, eq=False)
-class Cut(Source):
+class Cut(CellColumns):
     """The rows `units` of another source."""
 
-    source: Source
+    source: CellColumns
     units: np.ndarray
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return some of those rows."""
         return self.source.columns(cells, t, self.units[units])
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(Source):
+class Scaled(CellColumns):
     """Another source, with each unit's row multiplied by its entry of `scale`."""
 
-    source: Source
+    source: CellColumns
     scale: np.ndarray
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return the scaled rows."""
         return self.source.columns(cells, t, units).scaled(self.scale[units])
 
@@ -126,13 +126,13 @@ class Scaled(Source):
 
 
 @dataclass(frozen=True, eq=False)
-class Masked(Source):
+class Masked(CellColumns):
     """Another source, with zeros in the gaps."""
 
-    source: Source
+    source: CellColumns
     gaps: Gaps
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return the masked rows."""
         found, seen = self.source.columns(cells, t, units), self.gaps.observed(t)[units]
         return found if seen.all() else found.scaled(seen.astype(float))
@@ -145,43 +145,43 @@ class Masked(Source):
 
 
 @dataclass(frozen=True, eq=False)
-class Shifted(Source):
+class Shifted(CellColumns):
     """Another source, plus the same `shift` in every period.
 
     The shift cancels most of a column's digits, so it comes before any combination.
     """
 
-    source: Source
+    source: CellColumns
     shift: Columns
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return the shifted rows."""
-        return self.source.columns(cells, t, units) + of_units(self.shift, units)
+        return self.source.columns(cells, t, units) + unit_rows(self.shift, units)
 
 
 @dataclass(frozen=True, eq=False)
-class LessLevels(Source):
+class LessLevels(CellColumns):
     """Another source, less each unit's `scale` times a row of `levels` for each period."""
 
-    source: Source
+    source: CellColumns
     scale: np.ndarray
     levels: np.ndarray
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return the shifted rows."""
         found = self.source.columns(cells, t, units)
         return Columns(found.dense - np.outer(self.scale[units], self.levels[t]), found.sparse)
 
 
 @dataclass(frozen=True, eq=False)
-class WithFill(Source):
+class WithFill(CellColumns):
     """Another source, and then columns that are zero but for a row of `fill` in each gap."""
 
-    source: Source
+    source: CellColumns
     gaps: Gaps
     fill: np.ndarray | sp.csr_array
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return the rows of both."""
         found, rows = self.source.columns(cells, t, units), self.fill[self.gaps.span(t)]
         if self.gaps.n_units <= 1000 and found.sparse is None:  # sparse arrays cost more to set up
@@ -192,7 +192,7 @@ class WithFill(Source):
         starts = rows.indptr[np.append(0, np.cumsum(~self.gaps.observed(t)))]
         filled = sp.csr_array((rows.data, rows.indices, starts), (len(starts) - 1, rows.shape[1]))
         return Columns.join(
-            [found.dense], [found.sparse, filled if units is EVERY else filled[units]]
+            [found.dense], [found.sparse, filled if units is ALL_UNITS else filled[units]]
         )
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:

@@ -57,8 +57,8 @@ def _varying_sums(probes: Columns, design: Design, periods: range) -> list[np.nd
 def period_sums(design: Design, probes: np.ndarray) -> np.ndarray:
     """Return ``p' B_t`` for each of the q columns p of `probes` and each period, as q x T x K."""
     (unit, time), left = design.pairs, Columns(probes)
-    pairs = left.cross(design.units)[:, None, unit] * design.times[:, time]
-    varying = np.array(design.share(partial(_varying_sums, left)))
+    pairs = left.cross(design.unit_columns)[:, None, unit] * design.time_columns[:, time]
+    varying = np.array(design.sweep_in_threads(partial(_varying_sums, left)))
     return np.concatenate([pairs, varying.swapaxes(0, 1)], axis=2)
 
 
@@ -127,8 +127,8 @@ class Levels:
         """Return ``D'B``, and the m x K coefficients of B on D, both given any unit effects."""
         design, (unit, time) = design.masked(), design.pairs
         sums = period_sums(design, self.scale[:, None])[0]
-        lost = np.hstack([cross(self._at_gaps, part) for part in design.units.parts])
-        sums[:, : design.n_pairs] -= lost[:, unit] * design.times[:, time]
+        lost = np.hstack([cross(self._at_gaps, part) for part in design.unit_columns.parts])
+        sums[:, : design.n_pairs] -= lost[:, unit] * design.time_columns[:, time]
         if self.within and len(self.gaps):
             sums += cross(self._at_gaps, diagonal(1 / self._counts) @ design.basis_sums())
         right, n = self._coding.T @ sums, len(self._counts)
@@ -154,5 +154,7 @@ class Levels:
         """
         dense = slice(design.n_pairs, design.n_pairs + design.varying(0).dense.shape[1])
         levels = self._coding @ self._regress(design)[1][:, dense]
-        design = replace(design, source=design.source.less_levels(self.scale, levels)).masked()
+        design = replace(
+            design, cell_columns=design.cell_columns.less_levels(self.scale, levels)
+        ).masked()
         return design.demeaned() if self.within else design

@@ -13,15 +13,15 @@ import scipy.sparse as sp
 
 from stqmle.design.basis import build_basis
 from stqmle.design.cell_columns import (
-    EVERY,
+    ALL_UNITS,
+    CellColumns,
     Cut,
     Scaled,
     Shifted,
-    Source,
     Stored,
-    Units,
+    UnitIndex,
     WithFill,
-    of_units,
+    unit_rows,
 )
 from stqmle.design.terms import Cells, Gaps, Terms
 from stqmle.linalg.columns import Columns
@@ -41,10 +41,10 @@ class Design:
 
     cells: Cells
     gaps: Gaps
-    units: Columns
-    times: np.ndarray
+    unit_columns: Columns
+    time_columns: np.ndarray
     pairs: np.ndarray
-    source: Source
+    cell_columns: CellColumns
     coefficients: np.ndarray
     passes: list[tuple[Any, ...]] = field(default_factory=list)
 
@@ -80,24 +80,26 @@ class Design:
 
     def varying(self, t: int) -> Columns:
         """Return the columns of B that vary over cells, y first, in period `t`."""
-        return self.source.columns(self.cells, t)
+        return self.cell_columns.columns(self.cells, t)
 
     def sweep(self, task: Callable[[Design, range], R]) -> R:
         """Run ``task(design, periods)`` over all periods, and join the results with ``+``."""
         return self.cells.sweep(partial(_on_window, self._detached(), task))
 
-    def share(self, task: Callable[[Design, range], R]) -> R:
+    def sweep_in_threads(self, task: Callable[[Design, range], R]) -> R:
         """Do as `sweep` does, but give half of a large panel in memory to a second thread."""
         return self.sweep(partial(_in_halves, task))
 
     def remember(self, matrix: sp.csr_array | None, products: Any) -> None:
         """Keep the products of U and V under W, for designs that differ only in coefficients."""
-        self.passes[:] = [(self.cells, self.units, self.source, matrix, products)]
+        self.passes[:] = [(self.cells, self.unit_columns, self.cell_columns, matrix, products)]
 
     def recall(self, matrix: sp.csr_array | None) -> Any:
         """Return what `remember` kept for this basis and W (for any W if None), or None."""
         for cells, units, source, under, products in self.passes:
-            same = cells is self.cells and units is self.units and source is self.source
+            same = (
+                cells is self.cells and units is self.unit_columns and source is self.cell_columns
+            )
             if same and (matrix is None or matrix is under):
                 return products
         return None
@@ -109,8 +111,8 @@ class Design:
 
     def on_units(self, t: int, coefficients: np.ndarray) -> np.ndarray:
         """Return the weights of the unit halves in period `t` of ``B @ coefficients``."""
-        (unit, time), width = self.pairs, self.units.width
-        weights, own = self.times[t][time], coefficients[: self.n_pairs]
+        (unit, time), width = self.pairs, self.unit_columns.width
+        weights, own = self.time_columns[t][time], coefficients[: self.n_pairs]
         if own.ndim == 1:
             return np.bincount(unit, weights * own, width)
         if width * len(own) < 100:
@@ -120,8 +122,8 @@ class Design:
 
     def period(self, t: int) -> np.ndarray:
         """Return the N rows of period `t`: a vector if `coefficients` is one."""
-        found = self.source.dot(self.cells, t, self.coefficients[self.n_pairs :])
-        found += self.units.dot(self.on_units(t, self.coefficients))
+        found = self.cell_columns.dot(self.cells, t, self.coefficients[self.n_pairs :])
+        found += self.unit_columns.dot(self.on_units(t, self.coefficients))
         return found
 
     def blocks(self, periods: range) -> Iterator[tuple[range, np.ndarray]]:
@@ -131,18 +133,26 @@ class Design:
         """
         own, shape = self.coefficients[self.n_pairs :], self.coefficients.shape[1:]
         width = math.prod(shape)
-        length = _BLOCK // max(1, (len(self.units.dense) + self.units.width) * width, self.n_pairs)
+        length = _BLOCK // max(
+            1, (len(self.unit_columns.dense) + self.unit_columns.width) * width, self.n_pairs
+        )
         if length < 8:
             yield from ((range(t, t + 1), self.period(t)[None]) for t in periods)
             return
         for at in range(0, len(periods), length):
             some = periods[at : at + length]
-            found = np.array([self.source.dot(self.cells, t, own) for t in some])
-            weights = self.folded(self.times[some.start : some.stop]).swapaxes(0, 1)
-            pairs = self.units.dot(weights.reshape(self.units.width, len(some) * width))
+            found = np.array([self.cell_columns.dot(self.cells, t, own) for t in some])
+            weights = self.unit_coefficients(self.time_columns[some.start : some.stop]).swapaxes(
+                0, 1
+            )
+            pairs = self.unit_columns.dot(
+                weights.reshape(self.unit_columns.width, len(some) * width)
+            )
             yield some, found + pairs.reshape(len(pairs), len(some), *shape).swapaxes(0, 1)
 
-    def with_before(self, periods: range) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
+    def blocks_with_previous(
+        self, periods: range
+    ) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
         """Yield `blocks` after the panel's first period, and the same blocks a period earlier."""
         last = None
         for some, block in self.blocks(range(max(periods[0] - 1, 0), periods.stop)):
@@ -152,29 +162,31 @@ class Design:
                 yield some, block, np.concatenate([last, block[:-1]]) if len(some) > 1 else last
             last = block[-1:]
 
-    def folded(self, times: np.ndarray) -> np.ndarray:
+    def unit_coefficients(self, times: np.ndarray) -> np.ndarray:
         """Return the design's weights on the unit halves, for each row of time halves."""
-        (unit, time), width = self.pairs, self.units.width
+        (unit, time), width = self.pairs, self.unit_columns.width
         t, pair = np.nonzero(weights := times[:, time])
         shape = len(times) * width, self.n_pairs
         spread = sp.csr_array((weights[t, pair], (t * width + unit[pair], pair)), shape)
         found = spread @ self.coefficients[: self.n_pairs]
         return found.reshape(len(times), width, *self.coefficients.shape[1:])
 
-    def halves(self) -> Design:
+    def spanning_columns(self) -> Design:
         """Return the unit halves and the cell-varying columns, which span every period's rows."""
-        width = self.units.width
+        width = self.unit_columns.width
         return replace(
             self,
-            times=np.ones((self.n_periods, 1)),
+            time_columns=np.ones((self.n_periods, 1)),
             pairs=np.array([np.arange(width), np.zeros(width, dtype=int)]),
             coefficients=np.eye(width + len(self.coefficients) - self.n_pairs),
         )
 
-    def on_halves(self, times: np.ndarray) -> np.ndarray:
+    def spanning_coefficients(self, times: np.ndarray) -> np.ndarray:
         """Return the matrix that takes `halves` to the design, for each row of time halves."""
         own = self.coefficients[self.n_pairs :]
-        return np.hstack([self.folded(times), np.broadcast_to(own, (len(times), *own.shape))])
+        return np.hstack(
+            [self.unit_coefficients(times), np.broadcast_to(own, (len(times), *own.shape))]
+        )
 
     def to_array(self) -> np.ndarray:
         """Return all periods, stacked on a new first axis."""
@@ -182,7 +194,7 @@ class Design:
 
     def basis_rows(self, t: int, rows: np.ndarray | slice = slice(None)) -> sp.csr_array:
         """Return rows of B in period `t`, sparse."""
-        return self._sparse_basis(self.times[t], self.varying(t), rows)
+        return self._sparse_basis(self.time_columns[t], self.varying(t), rows)
 
     def varying_sum(self) -> Columns:
         """Return the sum of `varying` over all periods."""
@@ -191,9 +203,11 @@ class Design:
     def basis_sums(self) -> sp.csr_array:
         """Return each unit's sum of B over its observed periods."""
         if not len(self.gaps):
-            return self._sparse_basis(self.times.sum(axis=0), self.varying_sum(), slice(None))
-        times = self.times.sum(axis=0) - self.gaps.incidence() @ self.times
-        pairs = self.units.to_sparse()[:, self.pairs[0]].tocoo()
+            return self._sparse_basis(
+                self.time_columns.sum(axis=0), self.varying_sum(), slice(None)
+            )
+        times = self.time_columns.sum(axis=0) - self.gaps.incidence() @ self.time_columns
+        pairs = self.unit_columns.to_sparse()[:, self.pairs[0]].tocoo()
         pairs.data = pairs.data * times[pairs.row, self.pairs[1][pairs.col]]
         varying = self.masked().varying_sum().to_sparse()
         return sp.csr_array(sp.hstack([sp.csr_array(pairs), varying], format="csr"))
@@ -208,9 +222,10 @@ class Design:
         weights = time_row[self.pairs[1]]
         used = np.flatnonzero(weights)
         spread = sp.csr_array(
-            (weights[used], (self.pairs[0][used], used)), shape=(self.units.width, self.n_pairs)
+            (weights[used], (self.pairs[0][used], used)),
+            shape=(self.unit_columns.width, self.n_pairs),
         )
-        blocks = [self.units.to_sparse(rows) @ spread, varying.to_sparse(rows)]
+        blocks = [self.unit_columns.to_sparse(rows) @ spread, varying.to_sparse(rows)]
         return sp.csr_array(sp.hstack(blocks, format="csr"))
 
     def times_matrix(self, right: np.ndarray) -> Design:
@@ -219,37 +234,45 @@ class Design:
 
     def scaled(self, scale: np.ndarray) -> Design:
         """Multiply each unit's rows by its entry of `scale`."""
-        return replace(self, units=self.units.scaled(scale), source=Scaled(self.source, scale))
+        return replace(
+            self,
+            unit_columns=self.unit_columns.scaled(scale),
+            cell_columns=Scaled(self.cell_columns, scale),
+        )
 
     def cut(self, units: np.ndarray) -> Design:
         """Return a design whose periods have only the rows `units`, which are sorted."""
         if len(units) == self.n_units:
             return self
-        return replace(self, units=of_units(self.units, units), source=Cut(self.source, units))
+        return replace(
+            self,
+            unit_columns=unit_rows(self.unit_columns, units),
+            cell_columns=Cut(self.cell_columns, units),
+        )
 
     def masked(self) -> Design:
         """Zero what can be zeroed in the gaps, where a placeholder far off would cost digits."""
         if not len(self.gaps):
             return self
-        times = self.times * (self.gaps.per_period() < self.n_units)[:, None]
-        return replace(self, times=times, source=self.source.masked(self.gaps))
+        times = self.time_columns * (self.gaps.per_period() < self.n_units)[:, None]
+        return replace(self, time_columns=times, cell_columns=self.cell_columns.masked(self.gaps))
 
     def demeaned(self) -> Design:
         """Subtract from each unit's rows of a masked design a constant near their mean."""
         minus_mean = self.varying_sum().scaled(1 / (self.gaps.per_unit() - self.n_periods))
-        seen = self.times[self.gaps.periods_seen()]
-        times = (self.times - seen.mean(axis=0)) * (np.ptp(seen, axis=0) > 0)
-        source = Shifted(self.source, minus_mean)
-        return replace(self, times=times, source=source).masked()
+        seen = self.time_columns[self.gaps.periods_seen()]
+        times = (self.time_columns - seen.mean(axis=0)) * (np.ptp(seen, axis=0) > 0)
+        source = Shifted(self.cell_columns, minus_mean)
+        return replace(self, time_columns=times, cell_columns=source).masked()
 
     def with_response(self, combination: np.ndarray) -> Design:
         """Replace y by ``B @ combination``, and by zero in the gaps."""
         response = replace(self, coefficients=combination)
-        if not isinstance(self.source, Stored):
-            return replace(self, source=_Replaced(response._detached()))
-        table = self.source.table.copy()
+        if not isinstance(self.cell_columns, Stored):
+            return replace(self, cell_columns=_Replaced(response._detached()))
+        table = self.cell_columns.table.copy()
         table[..., 0] = response.to_array() * self.gaps.observed_in(range(self.n_periods))
-        return replace(self, source=Stored(table))
+        return replace(self, cell_columns=Stored(table))
 
     def with_columns(self, at: np.ndarray, right: np.ndarray) -> Design:
         """Replace the columns `at` by ``self @ right``, computed cell by cell as part of B."""
@@ -258,7 +281,7 @@ class Design:
         kept[:, at] = 0.0
         coefficients = np.vstack([kept[:after], np.eye(kept.shape[1])[at], kept[after:]])
         source = _WithColumns(self.times_matrix(right)._detached())
-        return replace(self, source=source, coefficients=coefficients)
+        return replace(self, cell_columns=source, coefficients=coefficients)
 
     def minus(self, effects: np.ndarray | None, fill: np.ndarray | None) -> Design:
         """Subtract a row of `effects` from each unit's rows, and of `fill` from each gap."""
@@ -272,7 +295,7 @@ class Design:
             taken = -np.eye(fill.shape[1]).reshape(-1, *self.coefficients.shape[1:])
             design = replace(
                 design,
-                source=design.source.with_fill(self.gaps, fill),
+                cell_columns=design.cell_columns.with_fill(self.gaps, fill),
                 coefficients=np.concatenate([design.coefficients, taken]),
             )
         return design
@@ -281,13 +304,15 @@ class Design:
         """Subtract a row of `fill` from the basis B in each gap."""
         coefficients = np.concatenate([self.coefficients, -self.coefficients])
         return replace(
-            self, source=WithFill(self.source, self.gaps, fill), coefficients=coefficients
+            self,
+            cell_columns=WithFill(self.cell_columns, self.gaps, fill),
+            coefficients=coefficients,
         )
 
     def _minus_effects(self, effects: np.ndarray) -> Design:
         used = np.flatnonzero(effects.any(axis=0))
         effects, taken = effects[:, used], np.eye(effects.shape[1])[used]
-        if len(used) > _MANY * (self.units.width + len(self.coefficients) - self.n_pairs):
+        if len(used) > _MANY * (self.unit_columns.width + len(self.coefficients) - self.n_pairs):
             # The effects of period dummies are a few patterns over the units, many times over.
             sizes = np.abs(effects).max(axis=0)
             patterns, values, mix = np.linalg.svd(effects / sizes, full_matrices=False)
@@ -311,8 +336,8 @@ class Design:
         taken = -taken.reshape(new.shape[1], *self.coefficients.shape[1:])
         return replace(
             self,
-            units=Columns.join([units, self.units.dense], [self.units.sparse]),
-            times=np.hstack([times, self.times]),
+            unit_columns=Columns.join([units, self.unit_columns.dense], [self.unit_columns.sparse]),
+            time_columns=np.hstack([times, self.time_columns]),
             pairs=np.hstack([new, self.pairs + counts]),
             coefficients=np.concatenate([taken, self.coefficients]),
         )
@@ -343,23 +368,23 @@ def _gap_rows(design: Design, periods: range) -> list[sp.csr_array]:
     return [design.basis_rows(t, rows) for t in periods if len(rows := design.gaps.units(t))]
 
 
-def _combined(design: Design, varying: Columns, t: int, units: Units) -> np.ndarray:
+def _combined(design: Design, varying: Columns, t: int, units: UnitIndex) -> np.ndarray:
     """Return some rows of a design, given its cell-varying columns there; zero in the gaps."""
     found = varying.dot(design.coefficients[design.n_pairs :])
-    found += of_units(design.units, units).dot(design.on_units(t, design.coefficients))
+    found += unit_rows(design.unit_columns, units).dot(design.on_units(t, design.coefficients))
     if len(design.gaps):
         found[~design.gaps.observed(t)[units]] = 0.0
     return found
 
 
 @dataclass(frozen=True, eq=False)
-class _Replaced(Source):
+class _Replaced(CellColumns):
     """The source of `design`, with that design's one column in place of the response."""
 
     design: Design
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
-        varying = self.design.source.columns(cells, t, units)
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
+        varying = self.design.cell_columns.columns(cells, t, units)
         varying.dense[:, 0] = _combined(self.design, varying, t, units)
         return varying
 
@@ -369,19 +394,19 @@ class _Replaced(Source):
             return super().dot(cells, t, right)
         whole = right[0] * design.coefficients
         whole[design.n_pairs + 1 :] += right[1:]
-        found = design.source.dot(cells, t, whole[design.n_pairs :])
+        found = design.cell_columns.dot(cells, t, whole[design.n_pairs :])
         if right[0]:
-            found += design.units.dot(design.on_units(t, whole))
+            found += design.unit_columns.dot(design.on_units(t, whole))
         return found
 
 
 @dataclass(frozen=True, eq=False)
-class _WithColumns(Source):
+class _WithColumns(CellColumns):
     """The source of `design`, with that design's columns put in after the response."""
 
     design: Design
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
-        varying = self.design.source.columns(cells, t, units)
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
+        varying = self.design.cell_columns.columns(cells, t, units)
         new = _combined(self.design, varying, t, units)
         return Columns.join([varying.dense[:, :1], new, varying.dense[:, 1:]], [varying.sparse])

@@ -30,7 +30,7 @@ BATCH = 500_000  # the numbers in an array that holds several periods
 _KEPT = 10_000_000  # the most numbers that a pass leaves behind for later ones
 
 
-def role(t: int, n_periods: int) -> int:
+def period_position(t: int, n_periods: int) -> int:
     """Return whether period `t` is the FIRST, a MIDDLE one or the LAST."""
     return FIRST if t == 0 else LAST if t == n_periods - 1 else MIDDLE
 
@@ -108,7 +108,7 @@ class Run:
 def runs(design: Design, matrix: sp.csr_array | None, periods: range) -> Iterator[Run]:
     """Yield the products over `periods`; if `matrix` is None, only those within a period."""
     lags = _Lags(matrix)
-    units = lags.parts(design.units)
+    units = lags.parts(design.unit_columns)
     u = lags.order(units)
     unit_products = _by_lags(_table(units, units), u, u)
     width = len(design.coefficients) - design.n_pairs
@@ -132,14 +132,14 @@ def runs(design: Design, matrix: sp.csr_array | None, periods: range) -> Iterato
         yield Run(some, unit_products, *tables)
 
 
-def times_before(design: Design, periods: range) -> np.ndarray:
+def time_columns_with_previous(design: Design, periods: range) -> np.ndarray:
     """Return the time halves of the period before `periods` (zero if none), and then of each."""
-    times = design.times[max(periods[0] - 1, 0) : periods.stop]
+    times = design.time_columns[max(periods[0] - 1, 0) : periods.stop]
     return times if periods[0] else np.vstack([np.zeros_like(times[:1]), times])
 
 
 def _roles(n_periods: int) -> np.ndarray:
-    return np.array([role(t, n_periods) for t in range(n_periods)])
+    return np.array([period_position(t, n_periods) for t in range(n_periods)])
 
 
 def _totals(matrix: sp.csr_array | None, keep: bool, design: Design, periods: range) -> Sums:
@@ -148,7 +148,10 @@ def _totals(matrix: sp.csr_array | None, keep: bool, design: Design, periods: ra
     totals: list[np.ndarray] = []
     kept, over_periods = [], partial(np.einsum, "tp,tabpj->abpj")
     for run in runs(design, matrix, periods):
-        times, mixed = times_before(design, run.periods)[:, time], run.mixed[:, :, :, unit]
+        times, mixed = (
+            time_columns_with_previous(design, run.periods)[:, time],
+            run.mixed[:, :, :, unit],
+        )
         totals = totals or [np.zeros((n, *x.shape[1:])) for n, x in ((5, mixed), (4, run.same))]
         own = roles[run.periods.start : run.periods.stop]
         for kind in np.unique(own):
@@ -163,7 +166,7 @@ def _totals(matrix: sp.csr_array | None, keep: bool, design: Design, periods: ra
     return Sums((*totals, kept, [run.units] * (periods[0] == 0)))
 
 
-class Totals:
+class BasisProducts:
     """The products of the basis B with itself, summed over the periods of each role.
 
     With W, this pass leaves each period's products in ``design.passes`` if they are small.
@@ -171,15 +174,17 @@ class Totals:
 
     def __init__(self, design: Design, matrix: sp.csr_array | None) -> None:
         width = len(design.coefficients) - design.n_pairs
-        size = 4 * design.n_periods * width * (design.units.width + 2 * width)
+        size = 4 * design.n_periods * width * (design.unit_columns.width + 2 * width)
         keep = matrix is not None and size < _KEPT
-        self._mixed, self._own, kept, (self._units,) = design.share(partial(_totals, matrix, keep))
+        self._mixed, self._own, kept, (self._units,) = design.sweep_in_threads(
+            partial(_totals, matrix, keep)
+        )
         self._design = design
         if keep:
             design.remember(matrix, kept)
 
     def _time_products(self, kind: int) -> np.ndarray:
-        times = self._design.times
+        times = self._design.time_columns
         left = right = times[_roles(len(times)) == kind]
         if kind == LAG:
             left, right = times[:-1], times[1:]
@@ -198,7 +203,7 @@ class Totals:
             yield np.block([[pairs[unit[:, None], unit] * times, right], [below, corner]])
 
 
-def for_columns(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+def to_design_columns(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Return the symmetric part of ``C' matrix C``, skipping the zeros of period dummies."""
     used = np.flatnonzero(matrix.any(axis=1))
     rows: Any = matrix[used]
@@ -209,7 +214,7 @@ def for_columns(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 
 def basis_gram(design: Design) -> np.ndarray:
     """Return ``B'B`` over all cells, gaps included."""
-    totals, one = Totals(design, None), np.ones((1, 1, 1))
+    totals, one = BasisProducts(design, None), np.ones((1, 1, 1))
     first, middle, last = (next(totals.matrices(kind, one)) for kind in (FIRST, MIDDLE, LAST))
     return first + middle + last
 
@@ -282,7 +287,7 @@ def _inner(
 
 def _of_run(design: Design, filtering: Filtering | None, run: Run, at: int, stop: int) -> Grams:
     periods = run.periods[at:stop]
-    folded = design.on_halves(times_before(design, periods))
+    folded = design.spanning_coefficients(time_columns_with_previous(design, periods))
     mixed, same = run.mixed[at : stop + 1], run.same[at : stop + 1]
     now = partial(_inner, units=run.units, left=mixed[1:], right=mixed[1:], own=same[1:])
     if filtering is None:
@@ -308,7 +313,7 @@ def _compact(grams: Grams) -> Grams:
 
 
 def _batch(design: Design) -> int:
-    width = design.units.width + len(design.coefficients) - design.n_pairs
+    width = design.unit_columns.width + len(design.coefficients) - design.n_pairs
     return max(1, BATCH // (2 * width + design.coefficients.shape[1]) // (2 * width))
 
 
@@ -326,13 +331,13 @@ class _Pass:
     """
 
     def __init__(self, design: Design, filtering: Filtering | None) -> None:
-        self._filters, self._units = None, [design.units]
+        self._filters, self._units = None, [design.unit_columns]
         self._multiples = np.ones((design.n_periods, 2))
         if filtering is not None:
             matrix, s, r, self._multiples = filtering
             identity = sp.eye_array(matrix.shape[0], format="csr")
             self._filters = [sp.csr_array(c[0] * identity + c[1] * matrix) for c in (-r, s)]
-            self._units = [design.units.lagged(each) for each in self._filters]
+            self._units = [design.unit_columns.lagged(each) for each in self._filters]
         self._corner = gram_of(self._units)
 
     def _products(self, varying: Columns) -> np.ndarray:
@@ -366,11 +371,11 @@ class _Pass:
             yield used.tobytes(), t, self._edge(t, now, earlier)
 
     def _stack(self, design: Design, some: range, used: np.ndarray, edge: np.ndarray) -> Grams:
-        size, width = len(self._corner), design.units.width
+        size, width = len(self._corner), design.unit_columns.width
         inner = np.empty((len(some), edge.shape[1], edge.shape[1]))
         inner[:, :size, :size], inner[:, :, size:] = self._corner, edge
         inner[:, size:, :size] = edge[:, :size].swapaxes(1, 2)
-        folded = design.folded(times_before(design, some))
+        folded = design.unit_coefficients(time_columns_with_previous(design, some))
         own = design.coefficients[design.n_pairs :][used]
         a, b = self._multiples[some].T[:, :, None, None]
         parts = (
@@ -402,7 +407,7 @@ def period_grams(design: Design, filtering: Filtering | None = None) -> Iterable
     """
     known = design.recall(None if filtering is None else filtering[0])
     if known is None:
-        return design.share(_Pass(design, filtering))
+        return design.sweep_in_threads(_Pass(design, filtering))
     return _of_runs(design, filtering, known)
 
 

@@ -58,7 +58,7 @@ def _check_scale(size: np.ndarray, y: int) -> None:
 
 
 @dataclass(frozen=True)
-class Absorbing:
+class AbsorbedEffects:
     """The fixed effects of a regression, which absorb any column that they explain.
 
     Attributes
@@ -91,7 +91,7 @@ class Condensed:
         ``X = B[:, live] / size[live] @ axes @ short``, where all before `short` is orthonormal.
     """
 
-    def __init__(self, raw: Design, effects: Absorbing) -> None:
+    def __init__(self, raw: Design, effects: AbsorbedEffects) -> None:
         design, levels = raw.masked(), effects.levels
         with np.errstate(over="ignore", invalid="ignore"):
             full = basis_gram(design)
@@ -173,11 +173,11 @@ def _partners(combination: np.ndarray, j: int, lengths: np.ndarray, share: float
     return np.flatnonzero(np.abs(combination[:j]) * lengths[:j] > share * lengths[j]).tolist()
 
 
-def _factor(design: Design, effects: Absorbing) -> Factors:
+def _factor(design: Design, effects: AbsorbedEffects) -> Factors:
     found, n_time_columns = Condensed(design, effects), effects.n_time_columns
     lengths, whole = found.lengths()[:-1], found.raw_lengths()
     floor, kept, change = _DEPENDENT * lengths, np.arange(len(lengths)), None
-    if effects != Absorbing():
+    if effects != AbsorbedEffects():
         levels = np.linalg.qr(found.short[:, :n_time_columns])[0]
         left = np.linalg.norm(found.short - levels @ (levels.T @ found.short), axis=0)
         kept = np.flatnonzero((left > floor) | (kept < n_time_columns))
@@ -211,7 +211,7 @@ def _factor(design: Design, effects: Absorbing) -> Factors:
 
 
 def factor(
-    raw: Design, names: Sequence[str], dummies: np.ndarray | None, effects: Absorbing
+    raw: Design, names: Sequence[str], dummies: np.ndarray | None, effects: AbsorbedEffects
 ) -> Factors:
     """Factorise X; raise `ModelError` if its columns are dependent.
 
@@ -233,7 +233,7 @@ def factor(
     return found
 
 
-def _fault(raw: Design, effects: Absorbing, j: int) -> _Dependent | None:
+def _fault(raw: Design, effects: AbsorbedEffects, j: int) -> _Dependent | None:
     """Return the fault of a design, if with these effects it is column `j` that has one."""
     try:
         _factor(raw, effects)
@@ -242,14 +242,16 @@ def _fault(raw: Design, effects: Absorbing, j: int) -> _Dependent | None:
     return None
 
 
-def _blame(fault: _Dependent, raw: Design, names: Sequence[str], effects: Absorbing) -> str:
+def _blame(fault: _Dependent, raw: Design, names: Sequence[str], effects: AbsorbedEffects) -> str:
     """Word the cause, which is the effects if the column is sound without them."""
     levels, blamed = effects.levels, [names[i] for i in fault.partners]
     if effects.units:
-        fewer = Absorbing(False, effects.n_time_columns, levels and replace(levels, within=False))
+        fewer = AbsorbedEffects(
+            False, effects.n_time_columns, levels and replace(levels, within=False)
+        )
         if plain := _fault(raw, fewer, fault.j):
             return _blame(plain, raw, names, fewer)
-    if levels and not _fault(raw, Absorbing(effects.units), fault.j):
+    if levels and not _fault(raw, AbsorbedEffects(effects.units), fault.j):
         blamed.insert(0, "the time effects")
     name, partners = names[fault.j], examples(dict.fromkeys(blamed), 8)
     if fault.j >= (rows := raw.n_units * raw.n_periods - len(raw.gaps)):
@@ -290,7 +292,7 @@ class Regression:
         As above.
     kept : ndarray
         The columns of X that the effects do not absorb.
-    effects : Absorbing
+    effects : AbsorbedEffects
         Those effects.
     faint : dict
         The share of a column's length that the effects leave, where single precision's rounding
@@ -301,7 +303,7 @@ class Regression:
     triangle: np.ndarray
     offset: np.ndarray
     kept: np.ndarray
-    effects: Absorbing
+    effects: AbsorbedEffects
     faint: dict[int, float]
 
     def beta(self, residual_coef: np.ndarray) -> np.ndarray:
@@ -327,7 +329,7 @@ def dummy_columns(terms: Terms) -> np.ndarray:
 
 
 def orthonormalise(
-    raw: Design, names: Sequence[str], effects: Absorbing, dummies: np.ndarray | None = None
+    raw: Design, names: Sequence[str], effects: AbsorbedEffects, dummies: np.ndarray | None = None
 ) -> Regression:
     """Return the regression of a design ``[X y]``; raise `ModelError` if it is degenerate.
 

@@ -125,11 +125,11 @@ def innovation_moments(fit: Fit) -> InnovationMoments:
     with_first = not (structure.initial.periods_lost or structure.dependence.temporal)
     means = share = np.zeros(matrix.shape[0])
     if demeaned := structure.unit_effects.per_unit:
-        totals, counts = fit.errors.share(partial(_unit_totals, fit.process, with_first))
+        totals, counts = fit.errors.sweep_in_threads(partial(_unit_totals, fit.process, with_first))
         share = 1 / np.maximum(counts, 1)
         means = totals * share
-    (squares, counts, pairs), (cubes, fourths, spatial, links, serial) = fit.errors.share(
-        partial(_power_sums, fit.process, with_first, means)
+    (squares, counts, pairs), (cubes, fourths, spatial, links, serial) = (
+        fit.errors.sweep_in_threads(partial(_power_sums, fit.process, with_first, means))
     )
     # A demeaned value is (1 - 1/n) of its own innovation and -1/n of each of the n - 1 others.
     second, third, fourth = (

@@ -271,10 +271,10 @@ def precision_sampler(factor: Factorisation) -> Callable[[np.ndarray], np.ndarra
 
 
 _SLOW_TO_COUNT = 1_000_000
-LOCAL = "Use fewer or more local neighbours or a coarser grid"
+LOCAL_NEIGHBOURS_REMEDY = "Use fewer or more local neighbours or a coarser grid"
 
 
-def refusal(what: str, entries: float, name: str, remedy: str) -> LimitError:
+def factor_limit_error(what: str, entries: float, name: str, remedy: str) -> LimitError:
     """Return the error for a factor that is over the limit of that `name`."""
     return LimitError(
         f"{what} needs about {entries:.2g} entries or more, over the limit of "
@@ -283,12 +283,15 @@ def refusal(what: str, entries: float, name: str, remedy: str) -> LimitError:
     )
 
 
-def check(
-    pattern: sp.sparray, what: str, name: str = "MAX_FACTOR_ENTRIES", remedy: str = LOCAL
+def check_factor_size(
+    pattern: sp.sparray,
+    what: str,
+    name: str = "MAX_FACTOR_ENTRIES",
+    remedy: str = LOCAL_NEIGHBOURS_REMEDY,
 ) -> None:
     """Raise `LimitError` if the factor of a symmetric pattern is over the limit of that `name`."""
     if entries := exceeds(pattern, lambda: backend().ordering(pattern), getattr(limits, name)):
-        raise refusal(what, entries, name, remedy)
+        raise factor_limit_error(what, entries, name, remedy)
 
 
 def exceeds(pattern: sp.sparray, order: Callable[[], np.ndarray], limit: int) -> float | None:
@@ -331,5 +334,5 @@ def _column_count(rows: sp.csr_array, column: int) -> int:
 def factorise(matrix: sp.csc_array) -> Factorisation:
     """Factorise one positive definite matrix."""
     matrix.sort_indices()
-    check(matrix, "Factorising the errors' precision")
+    check_factor_size(matrix, "Factorising the errors' precision")
     return backend()(matrix).factor(matrix)

@@ -10,7 +10,7 @@ import numpy as np
 
 from stqmle.linalg.jet import Jet
 
-EDGE = 16.0
+MAX_LOGIT = 16.0
 """The variables are logits, so this stops 1e-7 of the way from the boundary."""
 
 _LONGEST_STEP = 2.0
@@ -49,7 +49,7 @@ class Ascent:
 
 def _step(point: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
     """Return an uphill step, and whether it is the true Newton step of a concave function."""
-    moving = np.flatnonzero((np.abs(point) < EDGE) | (point * jet.grad < 0))
+    moving = np.flatnonzero((np.abs(point) < MAX_LOGIT) | (point * jet.grad < 0))
     step = np.zeros(len(point))
     if not len(moving):
         return step, True
@@ -83,7 +83,7 @@ def maximise(
         except np.linalg.LinAlgError:
             return -np.inf, None
 
-    point, last_gain = start.clip(-EDGE, EDGE), np.inf
+    point, last_gain = start.clip(-MAX_LOGIT, MAX_LOGIT), np.inf
     value, current = attempt(point)
     while current is None and np.abs(point).max(initial=0) > 1:  # too near a corner to evaluate
         value, current = attempt(point := point / 2)
@@ -100,11 +100,11 @@ def maximise(
         # Convergence is quadratic, so after a step this short the next would be rounding.
         arrived = is_newton and gain < _TRUSTED and length < 1e-5
         if arrived or gain < 1e-15 or (last_gain * 0.9 < gain < 1e-7 and is_newton):
-            end = (point + step).clip(-EDGE, EDGE) if arrived else point
+            end = (point + step).clip(-MAX_LOGIT, MAX_LOGIT) if arrived else point
             return Ascent(end, value, True, iteration, bool(length < 0.1), current.residual_coef)
         last_gain = gain
         for size in 0.5 ** np.arange(25):
-            trial = (point + size * step).clip(-EDGE, EDGE)
+            trial = (point + size * step).clip(-MAX_LOGIT, MAX_LOGIT)
             reached, candidate = attempt(trial)
             slack = 10 * _TRUSTED if gain < _TRUSTED else 0.0
             if candidate is not None and reached > value - slack:
@@ -113,7 +113,7 @@ def maximise(
             return Ascent(point, value, False, iteration, False, current.residual_coef)
         # Towards the boundary the gain decays exponentially, and Newton's steps fall short.
         if size == 1 and reached - value > 0.6 * gain > _TRUSTED and length < 0.75 * _LONGEST_STEP:
-            further = (point + 2 * step).clip(-EDGE, EDGE)
+            further = (point + 2 * step).clip(-MAX_LOGIT, MAX_LOGIT)
             beyond, other = attempt(further)
             if other is not None and beyond > reached:
                 trial, reached, candidate = further, beyond, other

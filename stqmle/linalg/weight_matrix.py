@@ -132,7 +132,7 @@ class WeightMatrix:
         pattern = self._pencil[0]
         kind = PivotedLU if self.symmetric is None else backend(self.size)
         links = pattern if self.symmetric is not None else abs(pattern) + abs(pattern.T)
-        check = partial(cholesky.check, links, "Factorising I - cW")
+        check = partial(cholesky.check_factor_size, links, "Factorising I - cW")
         self.remember(("fits", limits.MAX_FACTOR_ENTRIES), check)
         return kind(pattern)
 

@@ -60,7 +60,7 @@ def test_rows_and_products_are_those_of_the_written_out_design(monkeypatch, form
         for filtering, expected in ((None, z.swapaxes(1, 2) @ z), ((w, S, R, multiples), filtered)):
             found = [each.dense() for each in products.period_grams(design, filtering)]
             assert_allclose(np.concatenate(found), expected, atol=1e-7)
-        totals = products.Totals(design, w)
+        totals = products.BasisProducts(design, w)
     (lag,) = totals.matrices(products.LAG, np.outer(R, S)[None])
     expected = np.einsum("tia,tib->ab", behind[:-1], ahead[1:])
     assert_allclose(design.coefficients.T @ lag @ design.coefficients, expected, atol=1e-6)

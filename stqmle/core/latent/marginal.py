@@ -94,7 +94,11 @@ def _hub_entries(gaps: Gaps, matrix: sp.csr_array, effects: bool) -> tuple[float
 def check_factor(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None:
     """Raise `LimitError` if the factor of the gaps' and effects' precision would be too large."""
     gaps, effects = loadings.gaps, bool(loadings.per_unit)
-    what, name, remedy = "Factorising the unit effects", "MAX_FACTOR_ENTRIES", cholesky.LOCAL
+    what, name, remedy = (
+        "Factorising the unit effects",
+        "MAX_FACTOR_ENTRIES",
+        cholesky.LOCAL_NEIGHBOURS_REMEDY,
+    )
     if len(gaps):
         what = f"Factorising the {len(gaps):,} gaps{' and the unit effects' * effects}"
         name = "MAX_GAP_FACTOR_ENTRIES"
@@ -108,9 +112,11 @@ def check_factor(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None
     entries, neighbours = _hub_entries(gaps, matrix, effects)
     if theta.lam and N_MOMENTS * entries > limit:
         remedy = f"One unit has {neighbours:,} neighbours, which links them all. Give it fewer"
-        raise cholesky.refusal(what, N_MOMENTS * entries, name, remedy)
+        raise cholesky.factor_limit_error(what, N_MOMENTS * entries, name, remedy)
     if loadings.size**2 > limit:
-        cholesky.check(precision_pattern(gaps, matrix, theta, effects), what, name, remedy)
+        cholesky.check_factor_size(
+            precision_pattern(gaps, matrix, theta, effects), what, name, remedy
+        )
 
 
 def warn_of_memory(loadings: Loadings, design: Design) -> None:

@@ -14,7 +14,7 @@ from stqmle.core.moments import N_MOMENTS, FormValue, MomentWeights, moment_term
 from stqmle.core.parameters import THETA_NAMES, Point
 from stqmle.design.levels import period_sums
 from stqmle.design.matrix import Design
-from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, for_columns, role
+from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, period_position, to_design_columns
 from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import diagonal
 from stqmle.linalg.combination import LinearCombination
@@ -92,7 +92,7 @@ def _moments(
 
     for t in periods:
         read.pop(t - 2, None)
-        meet(role(t, design.n_periods), t, t)
+        meet(period_position(t, design.n_periods), t, t)
         if t and lagged:
             meet(_EARLIER, t, t - 1)
             meet(_LATER, t - 1, t)
@@ -131,7 +131,7 @@ def _period_moments(
             [None, None, effects, None],
         ]
         tables.append(sp.csr_array(sp.block_array(rows)))
-    roles = np.array([role(t, n_periods) for t in range(n_periods)])
+    roles = np.array([period_position(t, n_periods) for t in range(n_periods)])
     meetings = {kind: diagonal(1.0 * (roles == kind)) for kind in (FIRST, MIDDLE, LAST)}
     meetings |= {_EARLIER: sp.eye_array(n_periods, k=-1), _LATER: sp.eye_array(n_periods, k=1)}
     blocks = []
@@ -175,7 +175,10 @@ class System:
         prior: Prior,
     ) -> System:
         """Return the equations of a design, from the `active` moments, in one pass."""
-        blocks, size = design.share(partial(_moments, matrix, loadings, active)), loadings.size
+        blocks, size = (
+            design.sweep_in_threads(partial(_moments, matrix, loadings, active)),
+            loadings.size,
+        )
         blocks += _period_moments(matrix, loadings, active, design)
         timed = np.zeros(size)
         timed[loadings.periods] = 1.0
@@ -234,7 +237,7 @@ class System:
         factor, h = self.factor(point), self.h(point)
         if self._pieces is None:
             return inverse_form(factor, h, self.coefficients)
-        return for_columns(self._pieces.form(factor, h), self.coefficients)
+        return to_design_columns(self._pieces.form(factor, h), self.coefficients)
 
     def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
         """Return the best gap values and effects of ``Z @ right``."""

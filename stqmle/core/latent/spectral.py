@@ -22,7 +22,7 @@ from stqmle.core.latent.normal_equations import System
 from stqmle.core.moments import Form, FormValue, MomentWeights, moment_terms
 from stqmle.core.parameters import Point
 from stqmle.design.matrix import Design
-from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, for_columns
+from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, to_design_columns
 from stqmle.linalg.columns import diagonal
 from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet
@@ -35,7 +35,7 @@ PriorOf = Callable[[WeightMatrix, Dependence], Prior]
 
 def spanning_width(design: Design) -> int:
     """Count the columns that span the sum of the first and last periods, and that of the rest."""
-    return design.units.width + 2 * (len(design.coefficients) - design.n_pairs)
+    return design.unit_columns.width + 2 * (len(design.coefficients) - design.n_pairs)
 
 
 def _folded(n_periods: int) -> MomentWeights:
@@ -64,12 +64,16 @@ class _Sums:
     """
 
     def __init__(self, design: Design) -> None:
-        times, last = design.times, design.n_periods - 1
-        self.blocks = [design.units, design.varying(0) + design.varying(last), design.varying_sum()]
+        times, last = design.time_columns, design.n_periods - 1
+        self.blocks = [
+            design.unit_columns,
+            design.varying(0) + design.varying(last),
+            design.varying_sum(),
+        ]
         sums = np.array([times[0] + times[last], times[1:last].sum(axis=0)])
         sums[np.abs(sums) < 1e-14 * np.abs(times).sum(axis=0)] = 0.0
         basis = replace(design, coefficients=np.eye(len(design.coefficients)))
-        (ends, middle), own = basis.folded(sums), basis.coefficients[design.n_pairs :]
+        (ends, middle), own = basis.unit_coefficients(sums), basis.coefficients[design.n_pairs :]
         mixes = np.array([np.vstack([ends, own, 0 * own]), np.vstack([middle, -own, own])])
         seen = mixes.any(axis=(0, 1))
         self.mixes, self.coefficients = mixes[..., seen], design.coefficients[seen]
@@ -82,7 +86,7 @@ class _Whole(System):
         return self.kept(point, "all", lambda: self.factor(point).solve(self.h(point).toarray("F")))
 
     def gram(self, point: Point) -> np.ndarray:
-        return for_columns(self.h(point).T @ self.solved(point), self.coefficients)
+        return to_design_columns(self.h(point).T @ self.solved(point), self.coefficients)
 
     def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
         return self.solved(point) @ (self.coefficients @ right)

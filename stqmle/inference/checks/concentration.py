@@ -17,7 +17,7 @@ from stqmle.core.parameters import Theta
 from stqmle.core.process import Filter, Process
 from stqmle.design.cell_columns import NoColumns
 from stqmle.design.matrix import Design
-from stqmle.design.products import times_before
+from stqmle.design.products import time_columns_with_previous
 from stqmle.inference.fit import Fit
 from stqmle.inference.patch import Patch
 
@@ -70,7 +70,7 @@ def _first_squares(fit: Fit, patch: Patch, design: Design) -> np.ndarray:
 
 
 def _later_squares(patch: Patch, step: Filter, design: Design, periods: range) -> np.ndarray:
-    width = design.units.width + len(design.coefficients) - design.n_pairs
+    width = design.unit_columns.width + len(design.coefficients) - design.n_pairs
     design = patch.cut(design)
     total = np.zeros((len(patch.own), design.coefficients.shape[1]))
     if 8 * width > total.shape[1] or step.times is not None:
@@ -78,9 +78,9 @@ def _later_squares(patch: Patch, step: Filter, design: Design, periods: range) -
             total += np.einsum("tij,tij->ij", block, block)
         return total
     # With period dummies, filter the few columns that span a period, and not the many made of them.
-    for some, now, before in design.halves().with_before(periods):
+    for some, now, before in design.spanning_columns().blocks_with_previous(periods):
         ahead, behind = step.s(now.swapaxes(0, 1)), step.r(before.swapaxes(0, 1))
-        weights = design.on_halves(times_before(design, some))
+        weights = design.spanning_coefficients(time_columns_with_previous(design, some))
         for j in range(len(some)):
             rows = np.hstack([-behind[:, j], ahead[:, j]]) @ np.vstack([*weights[j : j + 2]])
             total += np.square(rows, out=rows)
@@ -108,7 +108,7 @@ def _weights(fit: Fit, rows: np.ndarray) -> Design:
     if design.coefficients[design.n_pairs :].any():
         return design
     source = NoColumns(design.n_units)  # only the response varies over cells
-    return replace(design, source=source, coefficients=design.coefficients[: design.n_pairs])
+    return replace(design, cell_columns=source, coefficients=design.coefficients[: design.n_pairs])
 
 
 def _few(n_units: int, k: int) -> int:
@@ -130,7 +130,7 @@ def concentration(fit: Fit, contrasts: dict[str, np.ndarray]) -> Concentration:
         shape = design.n_periods, math.ceil(_PROBES / design.n_periods), len(contrasts)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], shape)
         probes = np.tensordot(signs, design.coefficients, (2, 1))
-        rough = design.share(partial(_probed, fit.process, probes))
+        rough = design.sweep_in_threads(partial(_probed, fit.process, probes))
         units = np.union1d(np.argpartition(rough, -_CANDIDATES)[-_CANDIDATES:], islands)
     patch = Patch.around(units, matrix)
     shares = design.sweep(partial(_later_squares, patch, patch.filter(fit.process.filter)))

@@ -28,7 +28,7 @@ from stqmle.core.moments import N_MOMENTS, moment_terms
 from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
 from stqmle.core.structure import Structure
-from stqmle.design.products import LAG, role
+from stqmle.design.products import LAG, period_position
 from stqmle.design.terms import ArrayCells, Terms
 from stqmle.errors import InputError, ModelError, warn
 from stqmle.inference.covariance.blocks import Blocks, default_size
@@ -93,7 +93,7 @@ def _block_moments(
     found, before = np.zeros((N_MOMENTS, len(starts))), None
     for t, u in enumerate(errors):
         now = u, matrix @ u
-        terms = moment_terms(role(t, n_periods), [[a * b for b in now] for a in now])
+        terms = moment_terms(period_position(t, n_periods), [[a * b for b in now] for a in now])
         if before is not None:
             terms += moment_terms(LAG, [[2 * a * b for b in now] for a in before])
         for moment, term in terms:

@@ -122,7 +122,7 @@ def rsquared(state: State) -> float:
         columns, shift = _with_response(state), np.outer(_unit_levels(state), [1, 0])
         first = columns.period(0) + shift
         centre = first[columns.gaps.observed(0)].mean(axis=0)  # against cancellation
-        products = columns.share(partial(_products, shift - centre))
+        products = columns.sweep_in_threads(partial(_products, shift - centre))
         (ff, fy), (_, yy) = products[1:, 1:] - np.outer(*[products[0, 1:]] * 2) / products[0, 0]
         return float(fy**2 / (ff * yy)) if ff > 1e-20 * yy else 0.0
 

@@ -18,9 +18,9 @@ from stqmle.core.latent.serial.runs import Bridges
 from stqmle.core.latent.serial.terms import EffectTerm, GapTerm
 from stqmle.core.moments import N_MOMENTS, Form, MomentForm, independent, residual_direction
 from stqmle.core.parameters import Point
-from stqmle.design.cell_columns import EVERY, Source, Units, of_units
+from stqmle.design.cell_columns import ALL_UNITS, CellColumns, UnitIndex, unit_rows
 from stqmle.design.matrix import Design
-from stqmle.design.products import LAG, role
+from stqmle.design.products import LAG, period_position
 from stqmle.design.terms import Cells
 from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import Columns
@@ -28,18 +28,18 @@ from stqmle.linalg.jet import Jet
 
 
 @dataclass(frozen=True, eq=False)
-class _Filled(Source):
+class _Filled(CellColumns):
     """The whole basis, less the `effects` of its halved rows and with its gaps at their best."""
 
-    source: Source
+    source: CellColumns
     rims: Rims
     bridges: Bridges
     effects: Columns | None
 
-    def columns(self, cells: Cells, t: int, units: Units = EVERY) -> Columns:
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         rims, runs, gaps = self.rims, self.rims.runs, self.rims.runs.gaps
         seen, run = gaps.observed(t)[units], runs.of_gap[gaps.span(t)]
-        chosen = None if units is EVERY else np.arange(gaps.n_units)[units]
+        chosen = None if units is ALL_UNITS else np.arange(gaps.n_units)[units]
         if chosen is not None:
             run = run[gaps.units(t).searchsorted(chosen[~seen])]
         weights = np.column_stack(self.bridges.at(t, run)[:2]).ravel()
@@ -55,7 +55,7 @@ class _Filled(Source):
         fill = mixing(rims.before[run], rims.after[run], len(rims.varying.dense))
         halved = beside(times, self.source.columns(cells, t, units) + rims.varying.lagged(fill))
         if self.effects is not None:
-            halved += of_units(self.effects, units).scaled(-times[:, 0])
+            halved += unit_rows(self.effects, units).scaled(-times[:, 0])
         return rims.halves.whole(halved, chosen)
 
 
@@ -69,7 +69,7 @@ def _pattern_moments(
         now = np.hstack([np.zeros((gaps.n_units, fill.shape[1])), effects, design.period(t)])
         now[gaps.units(t), : fill.shape[1]] = fill[gaps.span(t)]
         if t in periods:
-            found[3 * role(t, gaps.n_periods)] += now[:, :size].T @ now
+            found[3 * period_position(t, gaps.n_periods)] += now[:, :size].T @ now
         if before is not None:
             found[3 * LAG] += now[:, :size].T @ before + before[:, :size].T @ now
         before = now
@@ -127,10 +127,12 @@ class Serial(Latent):
         rims, effects = self._rims, self._effects.solve(point)[0] if self._effects else None
         return replace(
             design,
-            units=Columns(np.zeros((design.n_units, 0))),
-            times=design.times[:, :0],
+            unit_columns=Columns(np.zeros((design.n_units, 0))),
+            time_columns=design.time_columns[:, :0],
             pairs=design.pairs[:, :0],
-            source=_Filled(design.source, rims, Bridges(rims.runs, point["gamma"]), effects),
+            cell_columns=_Filled(
+                design.cell_columns, rims, Bridges(rims.runs, point["gamma"]), effects
+            ),
             coefficients=rims.halves.coefficients @ right,
         )
 

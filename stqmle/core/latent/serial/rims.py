@@ -64,13 +64,13 @@ class Halves:
     @classmethod
     def of(cls, design: Design) -> Halves:
         """Return those of a design."""
-        (unit, time), units, n = design.pairs, design.units, design.n_pairs
-        live = design.coefficients[:n].any(axis=1) & design.times[:, time].any(axis=0)
+        (unit, time), units, n = design.pairs, design.unit_columns, design.n_pairs
+        live = design.coefficients[:n].any(axis=1) & design.time_columns[:, time].any(axis=0)
         used, split = np.unique(time[live]), units.dense.shape[1]
         dense, sparse = (np.flatnonzero(live & each) for each in (unit < split, unit >= split))
         column: np.ndarray = 1 + used.searchsorted(np.asarray(time))
         varying = np.arange(n, len(design.coefficients))
-        times = np.column_stack([np.ones(design.n_periods), design.times[:, used]])
+        times = np.column_stack([np.ones(design.n_periods), design.time_columns[:, used]])
         kept, at = np.unique(unit[dense], return_inverse=True)
         return cls(
             np.pad(times, ((0, 1), (0, 0))),

@@ -18,12 +18,10 @@ from stqmle.core.estimation import estimate
 from stqmle.core.structure import OPTIONS, Structure
 from stqmle.errors import InputError, StqmleWarning, check_keywords, warn
 from stqmle.inference import prediction, simulation
-from stqmle.inference.fit import Fit
-from stqmle.options import weighted
-from stqmle.results import STQMLEResults, STQMLEResultsWrapper
+from stqmle.inference.fit import Fit, raw_columns
+from stqmle.results import STQMLEResults, STQMLEResultsWrapper, cov_types
 from stqmle.results.advice.notes import Notes
-from stqmle.results.covariances import cov_types
-from stqmle.results.model_data import ModelData
+from stqmle.results.model_data import ModelData, weighted
 from stqmle.results.state import State
 from stqmle.saving import archive, format1
 from stqmle.weights import Weights
@@ -395,7 +393,7 @@ class STQMLE(LikelihoodModel):
             return np.asarray(exog @ beta)
         problem, structure = self.data.problem, self.data.structure
         if not (structure.unit_effects.per_unit or structure.additions):
-            return self.data.by_row(prediction.raw_columns(problem, beta).to_array()).to_numpy()
+            return self.data.by_row(raw_columns(problem, beta).to_array()).to_numpy()
         params = self.data.read(params)
         point = problem.parameters.at(problem.split(params)[1])
         mean = prediction.mean_response(problem, point, problem.coefficients(params))

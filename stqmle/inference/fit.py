@@ -1,9 +1,12 @@
-"""An estimate together with the problem it solves: where all inference starts."""
+"""An estimate together with the problem it solves: where all inference starts.
+
+Covariances of (beta, the free ones of theta, sigma2).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -127,3 +130,101 @@ def require_memory(problem: Problem, feature: str) -> None:
             f"{feature} needs the panel in memory, and this one is backed by Dask. "
             "Call .load() on the Dataset, or on a part of it, first."
         )
+
+
+def raw_columns(problem: Problem, beta: np.ndarray, response: Any = 0.0) -> Design:
+    """Return ``X @ beta + response * y``, on the data's scale; beta is like `Fit.coefficients`."""
+    right = np.zeros((problem.raw.coefficients.shape[1], *beta.shape[1:]))
+    right[problem.regression.kept], right[-1] = beta, response
+    return problem.raw.times_matrix(right)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A covariance of all the parameters.
+
+    Attributes
+    ----------
+    matrix : ndarray
+        NaN in the rows and columns of parameters that have no standard error.
+    beta_root : ndarray
+        L with ``L @ L.T`` the covariance of `Fit.coefficients`; variances of predictions lose no
+        digits by it.
+    description : str
+        A sentence for the summary.
+    df : int or None
+        The degrees of freedom of a t reference; None for the normal.
+    """
+
+    matrix: np.ndarray
+    beta_root: np.ndarray
+    description: str
+    df: int | None = None
+
+
+def inverse_information(fit: Fit) -> np.ndarray:
+    """Return the map from scores along (theta's axes, sigma2) to changes in the parameters."""
+    information = fit.estimate.information
+    if not fit.estimate.identified:
+        return np.full(information.shape, np.nan)
+    size = np.outer(*[np.sqrt(information.diagonal())] * 2)
+    return information_axes(fit) @ (np.linalg.inv(information / size) / size)
+
+
+def information_axes(fit: Fit) -> np.ndarray:
+    """Return the directions in (the free parameters, sigma2) of the information."""
+    axes = np.pad(fit.estimate.axes, (0, 1))
+    axes[-1, -1] = 1.0
+    return axes
+
+
+def beta_lag_derivative(fit: Fit) -> np.ndarray:
+    """Return how beta moves with the first free parameters, those of a lag."""
+    return fit.problem.regression.to_beta(-fit.lag_derivative[:-1])[: fit.problem.n_beta]
+
+
+def reported_covariance(
+    fit: Fit, matrix: np.ndarray, root: np.ndarray, description: str, df: int | None
+) -> Covariance:
+    """Leave out the time effects, and blank the parameters that rest at zero."""
+    n_time_columns, resting = (
+        fit.problem.n_time_columns,
+        fit.problem.parameters.resting(fit.estimate.free),
+    )
+    at = fit.problem.n_beta + np.flatnonzero(resting)
+    matrix[at] = matrix[:, at] = np.nan
+    return Covariance(matrix[n_time_columns:, n_time_columns:], root, description, df)
+
+
+def joined(
+    fit: Fit, root: np.ndarray, description: str, df: int | None = None, others: Any = None
+) -> Covariance:
+    """Return a covariance, given a root of beta's at known values of the other parameters.
+
+    That of the `others` is by default the inverse of the observed Gaussian information.
+    """
+    others = inverse_information(fit) @ information_axes(fit).T if others is None else others
+    k, lag_derivative = len(root), beta_lag_derivative(fit)
+    tied = lag_derivative.shape[1]
+    matrix = np.pad((others + others.T) / 2, (k, 0))
+    matrix[:k, k:] = lag_derivative @ matrix[k : k + tied, k:]
+    matrix[k:, :k] = matrix[:k, k:].T
+    spread = np.vstack([lag_derivative, np.eye(tied)]) * np.sqrt(others.diagonal()[:tied])
+    root = np.hstack([np.pad(root, ((0, tied), (0, 0))), spread])
+    matrix[:k, :k] = root[:k] @ root[:k].T
+    return reported_covariance(fit, matrix, root, description, df)
+
+
+def plugin_root(fit: Fit) -> np.ndarray:
+    """Return a root of Corollary 1's covariance of beta, equation (6)."""
+    return np.sqrt(fit.estimate.sigma2) * fit.problem.regression.to_beta(fit.whitener)
+
+
+def plugin(fit: Fit) -> Covariance:
+    """Return Corollary 1 for beta, and the observed Gaussian information for the rest."""
+    return joined(
+        fit,
+        plugin_root(fit),
+        "Standard errors assume that the error model is right; those of the dependence "
+        "parameters also assume Gaussian innovations.",
+    )

@@ -7,7 +7,7 @@ results hold) and `results` (the one class). Its methods are functions of the st
 """
 
 from stqmle.results.advice.diagnostics import Diagnostics
-from stqmle.results.means.intervals import ForecastResults, PredictionResults
+from stqmle.results.predictions import ForecastResults, PredictionResults
 from stqmle.results.results import STQMLEResults, STQMLEResultsWrapper
 
 __all__ = [

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from stqmle.errors import ModelError, warn
-from stqmle.results.covariances import cov_types
+from stqmle.results import cov_types
 from stqmle.results.facts import differences
 from stqmle.results.state import State
 

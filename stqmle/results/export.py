@@ -12,9 +12,9 @@ from stqmle.panel import Panel
 from stqmle.panel.sources.grid_lines import nearest
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import FrameTable
-from stqmle.results.means import fitted
-from stqmle.results.means.forecasts import fill_gaps
-from stqmle.results.means.rows import effects
+from stqmle.results import fitted
+from stqmle.results.fitted import effects
+from stqmle.results.predictions import fill_gaps
 from stqmle.results.state import State
 
 

@@ -1,7 +1,14 @@
-"""What a model and its results share: a plain description, and the data while they are kept."""
+"""What a model and its results share: a plain description, and the data while they are kept.
+
+From a panel and a model's options to the problem that the core estimates.
+
+The names of the parameters: reading values by them, and labelling outputs with them.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,15 +16,148 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
 from stqmle.core.structure import Structure
 from stqmle.design.terms import earlier_response, sparse_design
-from stqmle.errors import InputError, examples, warn
-from stqmle.inference import prediction
-from stqmle.options import build_problem
+from stqmle.errors import DataError, InputError, ModelError, examples, warn
+from stqmle.inference.fit import raw_columns
+from stqmle.linalg.weight_matrix import WeightMatrix
 from stqmle.panel import Panel
+from stqmle.panel.data_arguments import unit_weights
 from stqmle.results.facts import describe, hidden_signs
-from stqmle.results.names import Labels
+from stqmle.weights import Weights
+from stqmle.weights.standardising import Standardised, standardise
+
+
+def weighted(panel: Panel, given: Any) -> Panel:
+    """Return the panel with the units' weights."""
+    if given is None:
+        return panel
+    if isinstance(given, Weights) or (isinstance(given, str) and given in ("rook", "queen")):
+        raise InputError("weights= is each unit's weight in the regression. Pass neighbours as W=.")
+    everyone = np.ones(panel.terms.n_units, dtype=bool)
+    values, weighting = unit_weights(panel, given, everyone)
+    if not values.all():
+        raise DataError(
+            f"weights is zero for units {examples(panel.layout.units[values == 0])}, whose errors "
+            "would be infinite. Leave them out with subset=."
+        )
+    if weighting.startswith("area,"):  # areas have no natural unit, and sigma2 should keep its own
+        values = values / values.mean()
+    return replace(panel, unit_weights=values, weighting=weighting)
+
+
+def build_problem(panel: Panel, structure: Structure) -> Problem:
+    """Return the estimation problem.
+
+    Its structure has the transform in effect, which is "row" if W arrives row-standardised.
+    """
+    if panel.weights.matrix.nnz or structure.uses_w or structure.variance == "degree":
+        weights = standardise(panel.weights, panel.keep, structure.transform)
+    else:
+        no_links = sp.csr_array((panel.terms.n_units,) * 2)
+        weights = Standardised(no_links, no_links, None, None)
+    radius, cache = np.inf if weights.transform is None else 1.0, panel.weights.cache
+    W = WeightMatrix(weights.matrix, weights.symmetric, weights.degree, radius, cache)
+    if structure.variance == "degree":
+        if weights.transform != "row":
+            raise ModelError(
+                "variance='degree' belongs to a row-standardised W. Add transform='row', or use "
+                "variance='constant'."
+            )
+        if weights.symmetric is None or weights.degree is None:
+            raise ModelError(
+                "variance='degree' needs a W that was symmetric before it was row-standardised, "
+                "and this one is asymmetric. Symmetrise it, or use variance='constant' with "
+                "dependence='separable' or 'spatial', or with initial='conditional'."
+            )
+        W = WeightMatrix(weights.symmetric, weights.symmetric, None, radius, cache, unbalanced=W)
+    scale = W.balance * np.sqrt(1.0 if panel.unit_weights is None else panel.unit_weights)
+    structure = replace(structure, transform=weights.transform)
+    return Problem(panel.terms, W, structure, None if (scale == 1).all() else scale)
+
+
+def _is_labelled(values: Any) -> bool:
+    return isinstance(values, Mapping | pd.Series) and any(isinstance(k, str) for k in dict(values))
+
+
+def _by_name(values: Any, names: Sequence[str], argument: str) -> list[Any]:
+    if absent := [name for name in names if name not in values]:
+        raise InputError(f"{argument} has no value for {examples(absent)}. Give them all.")
+    return [values[name] for name in names]
+
+
+class Labels:
+    """The names of a model's parameters, as statsmodels looks for them in ``model.data``.
+
+    A regressor that shares a name with a dependence parameter is ``Q('name')`` in `param_names`.
+    """
+
+    def __init__(self, response: str, regressors: Sequence[str], free: Sequence[str], spec: Any):
+        self.ynames, self.xnames, self.spec = response, list(regressors), spec
+        reserved = {*THETA_NAMES, *free, "sigma2"}
+        self.param_names = [f"Q({name!r})" if name in reserved else name for name in regressors]
+        self.param_names += [*free, "sigma2"]
+        self.cov_names = self.param_names
+
+    @property
+    def design_info(self) -> Any:
+        """Patsy's description of the design; None for a model built from arrays."""
+        return self.spec.design_info
+
+    model_spec = design_info
+
+    def wrap_output(self, array: Any, how: str = "columns", names: Any = None) -> Any:
+        """Label an array over the parameters; anything of another shape is returned as it is."""
+        labels = self.param_names
+        if not isinstance(array, np.ndarray) or array.shape[:1] != (len(labels),):
+            return array
+        if how == "cov":
+            return pd.DataFrame(array, labels, labels, copy=True) if array.ndim == 2 else array
+        return (pd.Series if array.ndim == 1 else pd.DataFrame)(array, index=labels, copy=True)
+
+    def read(self, params: Any, argument: str = "params", size: int | None = None) -> np.ndarray:
+        """Return parameters as an array; labelled ones are taken by name."""
+        names = self.param_names[:size]
+        if _is_labelled(params):
+            params = _by_name(params, names, argument)
+        try:
+            array = np.array(params, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{argument} must hold numbers: {error}.") from None
+        if array.shape == (len(self.param_names),):
+            array = array[:size]
+        if array.shape != (len(names),) or not np.isfinite(array).all():
+            raise InputError(
+                f"{argument} must be {len(names)} finite numbers, for {examples(names, 8)}; it has "
+                f"shape {array.shape} with {np.count_nonzero(~np.isfinite(array))} not finite."
+            )
+        return array
+
+    def read_start(self, given: Any) -> np.ndarray:
+        """Return the free dependence parameters, given them alone or all the parameters.
+
+        Labelled values are taken by name. A Series with labels of the user's own is taken in
+        order, with a warning, unless some label names another parameter than that of its place.
+        """
+        k = len(self.xnames)
+        free, known = self.param_names[k:-1], {*self.param_names, *THETA_NAMES, "delta", "phi"}
+        if _is_labelled(given):
+            labels = list(given.index) if isinstance(given, pd.Series) else []
+            in_order = len(labels) == len(free) and all(
+                label == name or label not in known
+                for label, name in zip(labels, free, strict=True)
+            )
+            if in_order and labels != free:
+                warn(
+                    f"start_params is labelled {examples(labels)}, and is read as "
+                    f"{examples(free)}. Use those names."
+                )
+            given = list(given) if in_order else _by_name(given, free, "start_params")
+        if np.shape(given) == (len(free),):
+            given = [*[0.0] * k, *given, 1.0]
+        return self.read(given, "start_params")[k:-1]
 
 
 def _warn_of_dynamics(panel: Panel, structure: Structure) -> None:
@@ -128,7 +268,7 @@ class ModelData(Labels):
 
     def response(self) -> np.ndarray:
         """Return the T x N response, with placeholders in the gaps."""
-        return prediction.raw_columns(
+        return raw_columns(
             self.problem, np.zeros(len(self.problem.regression.kept)), 1.0
         ).to_array()
 

@@ -13,11 +13,10 @@ from stqmle.output import drawing
 from stqmle.panel import Rows, as_frame
 from stqmle.panel.data_arguments import by_unit, labelled, warn_of_no_value
 from stqmle.panel.sources.tables import FrameTable, is_raster
-from stqmle.results import hypotheses
+from stqmle.results import fitted, hypotheses
 from stqmle.results.advice.diagnostics import diagnostics
-from stqmle.results.means import fitted
-from stqmle.results.means.forecasts import forecast
-from stqmle.results.means.rows import new_rows
+from stqmle.results.prediction_rows import new_rows
+from stqmle.results.predictions import forecast
 from stqmle.results.state import State
 
 _NAMED = {"observed": "", "fitted": "Fitted", "resid": "Residual", "innovations": "Innovation"}

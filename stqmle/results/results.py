@@ -20,17 +20,24 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_
 from stqmle.core.estimation import Estimate
 from stqmle.core.parameters import THETA_NAMES
 from stqmle.errors import InputError, SourceError
-from stqmle.inference.covariance.plugin import Covariance
+from stqmle.inference.fit import Covariance
 from stqmle.output import tables
 from stqmle.output.significance import check_alpha
-from stqmle.results import comparisons, export, hypotheses, plots, subsampling
+from stqmle.results import (
+    comparisons,
+    cov_types,
+    export,
+    fitted,
+    hypotheses,
+    plots,
+    predictions,
+    subsampling,
+)
 from stqmle.results import summary as summaries
 from stqmle.results.advice import diagnostics as checks
 from stqmle.results.advice.specification import specification_tests
-from stqmle.results.covariances import cov_types
-from stqmle.results.means import fitted, forecasts
-from stqmle.results.means.impacts import impacts, kept_multipliers
-from stqmle.results.means.rows import keep_effects
+from stqmle.results.fitted import keep_effects
+from stqmle.results.hypotheses import impacts, kept_multipliers
 from stqmle.results.state import State, fields
 from stqmle.saving import archive, disk, format1
 
@@ -158,9 +165,9 @@ class STQMLEResults(LikelihoodModelResults):
     time_effects = property(_method(fitted.time_effects))
     rsquared = property(_method(_rsquared))
     specification_tests, impacts = _method(specification_tests), _method(impacts)
-    predict, get_prediction = _method(fitted.predict), _method(fitted.get_prediction)
-    forecast, get_forecast = _method(forecasts.forecast), _method(forecasts.get_forecast)
-    fill_gaps, to_xarray = _method(forecasts.fill_gaps), _method(export.to_xarray)
+    predict, get_prediction = _method(predictions.predict), _method(predictions.get_prediction)
+    forecast, get_forecast = _method(predictions.forecast), _method(predictions.get_forecast)
+    fill_gaps, to_xarray = _method(predictions.fill_gaps), _method(export.to_xarray)
     plot_map, plot_groups = _method(plots.plot_map), _method(plots.plot_groups)
     plot_coefficients = _method(plots.plot_coefficients)
     plot_diagnostics = _method(plots.plot_diagnostics)

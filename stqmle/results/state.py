@@ -13,10 +13,8 @@ import numpy as np
 
 from stqmle.core.estimation import Estimate
 from stqmle.errors import DataError, InputError, ModelError, SourceError, examples, warn
-from stqmle.inference.covariance.plugin import Covariance
-from stqmle.inference.fit import Fit
-from stqmle.results.covariances.clustering import Clusters
-from stqmle.results.covariances.cov_types import Estimator
+from stqmle.inference.fit import Covariance, Fit
+from stqmle.results.cov_types import Clusters, Estimator
 from stqmle.results.model_data import ModelData
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from stqmle.results.covariances import cov_types
+from stqmle.results import cov_types
 from stqmle.results.state import State
 
 

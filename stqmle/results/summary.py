@@ -14,7 +14,7 @@ from stqmle.panel.index.units import NO_W
 from stqmle.results import hypotheses
 from stqmle.results.advice.notes import Notes
 from stqmle.results.facts import hidden_signs
-from stqmle.results.means.fitted import rsquared
+from stqmle.results.fitted import rsquared
 from stqmle.results.state import State
 
 _TRANSFORMS = {None: "none", "row": "row-standardised", "symmetric": "symmetric"}

@@ -32,18 +32,30 @@ MOVED = {
 }
 """Modules that are gone, and the record that each of their saved classes is today."""
 
+MOVED_PUBLIC = {
+    "stqmle.results.covariances": {},
+    "stqmle.results.covariances.cov_types": {"Subsample": "stqmle:Subsample"},
+    "stqmle.results.means": {},
+    "stqmle.results.means.intervals": {
+        "ForecastResults": "stqmle:ForecastResults",
+        "PredictionResults": "stqmle:PredictionResults",
+    },
+}
+"""The same for public classes, which users pickle directly. A module's package is listed too."""
 
-def _find(records: dict[str, str], name: str) -> Any:
-    if name not in records:
+
+def _find(classes: dict[str, str], name: str) -> Any:
+    """Return the class that an old module held as `name`, given its record's name or its path."""
+    if name not in classes:
         raise AttributeError(name)
-    return pkgutil.resolve_name(CLASSES[records[name]])
+    return pkgutil.resolve_name(CLASSES.get(classes[name], classes[name]))
 
 
 def register_old_modules() -> None:
     """Let `pickle` find the classes under their old paths."""
-    for path, records in MOVED.items():
+    for path, classes in (MOVED | MOVED_PUBLIC).items():
         module = ModuleType(path, "Where format 1 of saved results looks for some classes.")
-        module.__getattr__ = partial(_find, records)  # type: ignore[method-assign]
+        module.__getattr__ = partial(_find, classes)  # type: ignore[method-assign]
         sys.modules.setdefault(path, module)
 
 

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stqmle.inference.covariance import period_clusters
-from stqmle.inference.covariance.plugin import plugin_root
-from stqmle.inference.fit import Fit
+from stqmle.inference import period_clusters
+from stqmle.inference.fit import Fit, plugin_root
 from stqmle.inference.innovations import innovation_moments
 
 NEAR_BOUNDARY = 0.005

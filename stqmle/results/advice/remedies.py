@@ -14,12 +14,12 @@ from stqmle.core.problem import Problem
 from stqmle.core.structure import Structure
 from stqmle.design.terms import Factor, Subterm
 from stqmle.errors import InputError, quietly
-from stqmle.inference.covariance.period_clusters import MIN_CLUSTERS
-from stqmle.options import build_problem
+from stqmle.inference.period_clusters import MIN_CLUSTERS
 from stqmle.panel import Panel
 from stqmle.panel.index.layout import Rows
+from stqmle.results import cov_types
 from stqmle.results.advice.findings import regressor_kinds
-from stqmle.results.covariances import cov_types
+from stqmle.results.model_data import build_problem
 from stqmle.results.state import State
 
 _MAXITER = 200

@@ -13,8 +13,8 @@ from stqmle.design.terms import Gaps
 from stqmle.errors import ModelError, quietly
 from stqmle.inference import prediction
 from stqmle.inference.checks.specification import LeastSquares, lm_tests, pesaran_cd
-from stqmle.inference.fit import Fit
-from stqmle.options import build_problem
+from stqmle.inference.fit import Fit, raw_columns
+from stqmle.results.model_data import build_problem
 from stqmle.results.state import State
 
 _TESTS = ("LM error", "LM lag", "robust LM error", "robust LM lag", "Pesaran CD")
@@ -122,7 +122,7 @@ def _statistics(state: State) -> list[float]:
     levels = prediction.split_residuals(problem, fit.point, fit.beta).levels if centred else None
     fitted = LeastSquares(
         fit.errors,
-        prediction.with_levels(prediction.raw_columns(problem, fit.beta), levels),
+        prediction.with_levels(raw_columns(problem, fit.beta), levels),
         fit.standardised.times_matrix(np.eye(problem.n_beta + 1)[:, :-1]),
         Gaps(terms.unknown, terms.n_units, terms.n_periods),
         bool(problem.structure.unit_effects.periods_lost),

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import stqmle
 from stqmle.core.latent.serial.block import Serial
 from stqmle.core.problem import Problem
-from stqmle.inference.covariance import period_clusters, unit_clusters
-from stqmle.inference.precision import Precision
+from stqmle.inference import period_clusters, unit_clusters
+from stqmle.inference.simulation import Precision
 from tests.cases import make_case
 from tests.core.variants.cases import design
 from tests.core.variants.dense import DensePanel

@@ -11,9 +11,8 @@ import stqmle
 from stqmle.core.latent.serial import steps
 from stqmle.core.process import decay_jets, derivative_rows
 from stqmle.core.structure import Structure
-from stqmle.inference.covariance import period_clusters
-from stqmle.options import weighted
-from stqmle.results.model_data import ModelData
+from stqmle.inference import period_clusters
+from stqmle.results.model_data import ModelData, weighted
 from tests.cases import Case, graph
 from tests.core.variants.cases import design
 from tests.core.variants.dense import DensePanel

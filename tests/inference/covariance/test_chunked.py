@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stqmle
-from stqmle.inference.covariance import period_clusters
-from stqmle.inference.precision import Precision
+from stqmle.inference import period_clusters
+from stqmle.inference.simulation import Precision
 from tests.cases import make_case, simulated_lattice
 
 
@@ -18,7 +18,7 @@ from tests.cases import make_case, simulated_lattice
 def test_dask_gives_the_covariance_in_memory(cov_type, dependence, cloud, monkeypatch):
     pytest.importorskip("dask")
     monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 300)
-    monkeypatch.setattr("stqmle.inference.covariance.subsample._CELLS", 350)
+    monkeypatch.setattr("stqmle.inference.subsample._CELLS", 350)
     data = simulated_lattice(10, 6, [0.15, 0.5, -0.08]).set_index(["t", "r", "c"]).to_xarray()
     data["y"] = data["y"].where(data["z"] < cloud)
     keywords = {"block_size": 25} if cov_type == "subsample" else {}

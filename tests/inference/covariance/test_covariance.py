@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import stqmle
-from stqmle.inference import innovations
-from stqmle.inference.covariance import period_clusters as cluster
-from stqmle.inference.covariance import sandwich
+from stqmle.inference import innovations, sandwich
+from stqmle.inference import period_clusters as cluster
 from tests import dense
 from tests.cases import lattice, make_case, on_lattice, simulated_lattice
 

@@ -6,7 +6,7 @@ from scipy.linalg import sqrtm
 from scipy.sparse.csgraph import connected_components
 
 import stqmle
-from stqmle.inference.covariance import blocks
+from stqmle.inference import blocks
 from stqmle.inference.innovations import innovation_panel
 from tests.cases import on_lattice, simulated_lattice
 from tests.linalg.test_logdet import nearest

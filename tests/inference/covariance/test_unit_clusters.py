@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, ndimage, stats
 
 import stqmle
-from stqmle.inference.covariance import blocks
+from stqmle.inference import blocks
 from tests.cases import lattice, make_case, on_lattice, simulated_lattice
 
 FORMULA = "y ~ x + year + z"
@@ -71,7 +71,7 @@ def test_a_cross_section_by_unit_is_statsmodels_hc3():
     ids=str,
 )
 def test_with_spatial_terms_it_leaves_out_whitened_rows(options, formula, backend, monkeypatch):
-    monkeypatch.setattr("stqmle.inference.covariance.unit_clusters._NUMBERS", 150)
+    monkeypatch.setattr("stqmle.inference.unit_clusters._NUMBERS", 150)
     case = with_regions(make_case(20, 5))
     results = case.model(formula, **options).fit()
     (lam, gamma, rho), w, k = results.theta, case.w, len(results.beta)

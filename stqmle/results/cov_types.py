@@ -1,11 +1,14 @@
-"""``cov_type`` and ``cov_kwds``: from the user's arguments to a covariance."""
+"""``cov_type`` and ``cov_kwds``: from the user's arguments to a covariance.
+
+The ways to cluster standard errors: by period, unit, spatial block, or the user's groups.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import asdict, dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,15 +16,144 @@ import pandas as pd
 from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
 from stqmle.design.terms import Kinds
-from stqmle.errors import InputError, ModelError, check_choice, check_keywords
-from stqmle.inference.covariance import blocks as cuts
-from stqmle.inference.covariance import plugin as covariance
-from stqmle.inference.covariance.plugin import Covariance
-from stqmle.inference.covariance.subsample import BlockFits, subsample
-from stqmle.inference.fit import Fit, require_memory
+from stqmle.errors import InputError, ModelError, check_choice, check_keywords, examples, warn
+from stqmle.inference import blocks, period_clusters, unit_clusters
+from stqmle.inference import blocks as cuts
+from stqmle.inference.fit import Covariance, Fit, joined, plugin, require_memory
+from stqmle.inference.period_clusters import MIN_CLUSTERS, clustered
+from stqmle.inference.sandwich import sandwich
+from stqmle.inference.subsample import BlockFits, from_blocks, subsample
+from stqmle.inference.unit_clusters import widened
 from stqmle.panel import Panel
 from stqmle.panel.data_arguments import by_unit, warn_of_no_value
-from stqmle.results.covariances import clustering
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """What results keep of their clustering. Coefficients are given by position.
+
+    Attributes
+    ----------
+    noun : str
+        What one cluster is: "period", "unit", "block" or "group".
+    exposed : list of int
+        The coefficients whose regressors repeat from cluster to cluster.
+    few : list of int
+        Those whose information lies in few clusters.
+    """
+
+    noun: str = "period"
+    exposed: list[int] = field(default_factory=list)
+    few: list[int] = field(default_factory=list)
+
+
+class Clustering(Protocol):
+    """A way of clustering that a model accepts."""
+
+    def covariance(self, fit: Fit, kinds: Kinds) -> tuple[Covariance, Clusters]:
+        """Return the covariance, and what it does not protect."""
+
+
+class ByPeriod:
+    """Any correlation within a period, and none between the periods' innovations."""
+
+    def __init__(self, problem: Problem) -> None:
+        period_clusters.require_clusters(problem)
+
+    def covariance(self, fit: Fit, kinds: Kinds) -> tuple[Covariance, Clusters]:
+        """Return the covariance, and what it does not protect."""
+        exposed = np.flatnonzero(kinds.constant).tolist()
+        return clustered(fit), Clusters("period", exposed)
+
+
+class ByUnits:
+    """Any correlation within a cluster of units, and none between the clusters' innovations.
+
+    Parameters
+    ----------
+    problem : Problem
+    labels : ndarray
+        Each unit's cluster.
+    noun, title : str
+        What one cluster is, and how the summary names the clustering.
+    """
+
+    def __init__(self, problem: Problem, labels: np.ndarray, noun: str, title: str) -> None:
+        # A cluster without an observation must not count, so it joins another.
+        real = np.unique(labels[problem.gaps.units_seen()])
+        self.labels = real.searchsorted(labels).clip(max=len(real) - 1)
+        self.noun, self.title = noun, title
+        self.count = int(self.labels.max()) + 1
+        if self.count < MIN_CLUSTERS:
+            raise ModelError(
+                f"Clustering by {title} needs at least {MIN_CLUSTERS} {noun}s, and there are "
+                f"{self.count}. Use more and smaller {noun}s."
+            )
+
+    def covariance(self, fit: Fit, kinds: Kinds) -> tuple[Covariance, Clusters]:
+        """Return the covariance, and what it does not protect."""
+        found = unit_clusters.jackknife(fit, self.labels)
+        description = (
+            f"Standard errors are clustered by {self.title} (a jackknife over {self.count:,} "
+            f"{self.noun}s), and referred to t({self.count - 1}). Those of the dependence "
+            "parameters and sigma2 still assume the error model, with Gaussian innovations."
+        )
+        if (others := widened(fit, self.labels)) is not None:
+            description += " That of delta is widened for the clusters, approximately."
+        has_error = ~np.isnan(found.root).any(axis=1)
+        few = has_error & (found.effective < min(MIN_CLUSTERS, self.count / 2))
+        exposed, few_at = (
+            np.flatnonzero(each).tolist()
+            for each in (kinds.common, few[fit.problem.n_time_columns :])
+        )
+        return (
+            joined(fit, found.root, description, self.count - 1, others),
+            Clusters(self.noun, exposed, few_at),
+        )
+
+
+def choose(
+    panel: Panel, problem: Problem, groups: Any = "period", block_size: int | None = None
+) -> Clustering:
+    """Return the clustering that ``cov_kwds`` asks for; raise `InputError` if there is none."""
+    layout, name = panel.layout, groups if isinstance(groups, str) else None
+    own_column = {"period": layout.time_name, "unit": layout.unit_name, "blocks": None}
+    if name in own_column and name != own_column[name] and name in panel.rows.table.names:
+        warn(
+            f"groups={name!r} is taken as the built-in choice, and not as the data's column of "
+            "that name. To cluster by the column, rename it."
+        )
+    if name == "blocks":
+        return ByUnits(problem, _block_labels(panel, problem, block_size), "block", "spatial block")
+    if block_size is not None:
+        raise InputError("block_size belongs to groups='blocks'. Add that, or leave it out.")
+    if name is not None and name in ("period", layout.time_name):
+        return ByPeriod(problem)
+    if name is not None and name in ("unit", layout.unit_name):
+        return ByUnits(problem, np.arange(len(layout.units)), "unit", "unit")
+    title = groups if isinstance(groups, Hashable) else getattr(groups, "name", None)
+    codes = pd.factorize(by_unit(panel, groups, "groups"))[0]
+    if (codes < 0).any():
+        raise InputError(
+            f"groups has no label for units {examples(layout.units[codes < 0])}. Give them a "
+            "group, or leave them out of the model with subset."
+        )
+    return ByUnits(problem, codes, "group", repr(title) if title else "group")
+
+
+def _block_labels(panel: Panel, problem: Problem, size: int | None) -> np.ndarray:
+    layout, n = panel.layout, len(panel.layout.units)
+    count = blocks.default_count(n) if size is None else round(n / blocks.checked_size(size))
+    for points in (layout.grid, layout.coords):
+        if points is not None and np.ptp(points, axis=0).any():
+            return blocks.equal_parts(points, count)
+    if not problem.W.matrix.nnz:
+        raise InputError(
+            "groups='blocks' needs to know where the units are. Give the model coords= or W=, or "
+            "use groups='unit'."
+        )
+    return blocks.graph_parts(problem.W.matrix, count)
+
 
 Outcome = tuple[Covariance, dict[str, Any]]
 """A covariance, and the plain values that results keep beside it."""
@@ -180,18 +312,18 @@ def prepare(
     keywords = dict(cov_kwds or {})
     check_cov_kwds(cov_type, keywords)
     if cov_type == "cluster":
-        return partial(_clustered, panel, clustering.choose(panel, problem, **keywords))
+        return partial(_clustered, panel, choose(panel, problem, **keywords))
     if cov_type != "plugin":
         _require_error_model(problem, f"cov_type={cov_type!r}")
     if cov_type == "subsample":
         return partial(_subsampled, panel, keywords)
     if cov_type == "sandwich":
         require_memory(problem, "cov_type='sandwich'")
-        return lambda fit: (covariance.sandwich(fit, **keywords), {})
-    return lambda fit: (covariance.plugin(fit), {})
+        return lambda fit: (sandwich(fit, **keywords), {})
+    return lambda fit: (plugin(fit), {})
 
 
-def _clustered(panel: Panel, way: clustering.Clustering, fit: Fit) -> Outcome:
+def _clustered(panel: Panel, way: Clustering, fit: Fit) -> Outcome:
     found, clusters = way.covariance(fit, Kinds.of(panel.terms, fit.problem.kept))
     return found, {"clusters": asdict(clusters)}
 
@@ -199,4 +331,4 @@ def _clustered(panel: Panel, way: clustering.Clustering, fit: Fit) -> Outcome:
 def _subsampled(panel: Panel, keywords: Mapping[str, Any], fit: Fit) -> Outcome:
     fits, labels = fit_blocks(panel, fit, **keywords)
     plain = Subsample.from_fits(fits, labels).to_plain()
-    return covariance.from_blocks(fit, fits), {"subsample": plain}
+    return from_blocks(fit, fits), {"subsample": plain}

@@ -31,8 +31,13 @@ from stqmle.core.structure import Structure
 from stqmle.design.products import LAG, period_position
 from stqmle.design.terms import ArrayCells, Terms
 from stqmle.errors import InputError, ModelError, warn
-from stqmle.inference.covariance.blocks import Blocks, default_size
-from stqmle.inference.fit import Fit
+from stqmle.inference.blocks import Blocks, default_size
+from stqmle.inference.fit import (
+    Covariance,
+    Fit,
+    joined,
+    plugin_root,
+)
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.threads import one_thread
 from stqmle.linalg.weight_matrix import WeightMatrix
@@ -237,3 +242,17 @@ def _require_enough(count: int, what: str) -> None:
             f"Subsampling needs at least {MIN_BLOCKS} blocks, but only {count} {what}. Change "
             "block_size or blocks, or use cov_type='sandwich'."
         )
+
+
+def from_blocks(fit: Fit, fits: BlockFits) -> Covariance:
+    """Return Corollary 1 for beta, and the spread over spatial blocks for the rest."""
+    root, free = plugin_root(fit), free_positions(fit)
+    small, failed = (fits.status.count(why) for why in (TOO_SMALL, FAILED))
+    return joined(
+        fit,
+        root,
+        "Standard errors of the coefficients assume that the error model is right; those of the "
+        f"dependence parameters come from {len(fits.status) - small - failed} spatial blocks "
+        f"({small} more were too small, {failed} failed).",
+        others=fits.covariance[np.ix_(free, free)],
+    )

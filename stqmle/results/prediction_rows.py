@@ -10,103 +10,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from stqmle.core.variants.time_effects import column_coding
 from stqmle.errors import DataError, warn
-from stqmle.inference import prediction
-from stqmle.inference.reduced_form import RowByRow, WholePeriods
+from stqmle.inference.prediction import RowByRow, WholePeriods
 from stqmle.panel import Layout
 from stqmle.panel.sources.tables import is_raster, without_unused_dimensions
+from stqmle.results.fitted import layout_of, level_root, levels
 from stqmle.results.state import State
-
-
-def split_residuals(state: State) -> prediction.Split:
-    """Return the residuals as unit effects and errors."""
-    return prediction.split_residuals(state.fit.problem, state.fit.point, state.coefficients)
-
-
-def split_regressors(state: State) -> prediction.Split:
-    """Return how the parts of `split_residuals` move with the coefficients' errors."""
-    return prediction.split_regressors(state.fit, np.nan_to_num(state.covariance.beta_root))
-
-
-def effects(state: State) -> np.ndarray:
-    """Return the unit effects."""
-    return state.remember("effects", lambda: split_residuals(state).effects)
-
-
-def effect_errors(state: State) -> tuple[np.ndarray, np.ndarray]:
-    """Return the effects' loadings on beta, and their variances given beta."""
-
-    def compute() -> tuple[np.ndarray, np.ndarray]:
-        return split_regressors(state).effects, prediction.effect_variances(state.fit)
-
-    return state.remember("effect_errors", compute)
-
-
-def layout_of(state: State) -> Layout:
-    """Return the labels of the units and periods."""
-    return state.memo.get("layout") or state.data.panel.layout
-
-
-def _period_coding(state: State) -> np.ndarray:
-    """Return the time effects' columns in each period; NaN where nothing was observed."""
-
-    def compute() -> np.ndarray:
-        structure, gaps = state.data.structure, state.fit.problem.gaps
-        seen = gaps.periods_seen()
-        if not structure.time_effects:
-            return np.zeros((gaps.n_periods, 0))
-        coding = column_coding(seen, gaps.n_periods, structure.unit_effects.periods_lost)
-        return np.where(np.isin(np.arange(len(coding)), seen)[:, None], coding, np.nan)
-
-    return state.remember("period_coding", compute)
-
-
-def latent_levels(state: State) -> np.ndarray | None:
-    """Return the (T,) time effects if they are latent, with NaN where nothing was observed."""
-
-    def compute() -> np.ndarray:
-        gaps, levels = state.fit.problem.gaps, np.asarray(split_residuals(state).levels)
-        return np.where(gaps.per_period() < gaps.n_units, levels, np.nan)
-
-    return state.remember("levels", compute) if state.latent_periods else None
-
-
-def levels(state: State) -> np.ndarray:
-    """Return the (T,) time effects, with NaN where nothing was observed."""
-    if (found := latent_levels(state)) is not None:
-        return found
-    coding = _period_coding(state)
-    return coding @ state.coefficients[: coding.shape[1]]
-
-
-def _level_root(state: State) -> np.ndarray:
-    """Return the T rows that the time effects have beside those of `Covariance.beta_root`."""
-    if state.latent_periods:
-        return state.remember("level_root", lambda: -np.asarray(split_regressors(state).levels))
-    coding = sp.csr_array(np.nan_to_num(_period_coding(state)))
-    return coding @ state.covariance.beta_root[: coding.shape[1]]
-
-
-def level_variances(state: State) -> np.ndarray:
-    """Return what latent time effects add to a mean's variance given beta, as T x N or T x 1."""
-    return state.remember("level_variances", lambda: prediction.level_variances(state.fit))
-
-
-def keep_effects(state: State) -> None:
-    """Remember what prediction needs to know of any effects, before the data go."""
-    structure = state.data.structure
-    if structure.unit_effects.per_unit:
-        effects(state)
-        if not structure.spatial_lag:  # with a lag, no prediction outlives W
-            effect_errors(state)
-    if structure.time_effects:
-        levels(state)
-    if state.latent_periods and not structure.spatial_lag:
-        _level_root(state)
-        level_variances(state)
-    if structure.unit_effects.per_unit or structure.time_effects:
-        state.memo["layout"] = layout_of(state)
 
 
 def new_rows(state: State, newdata: Any) -> Any:
@@ -150,7 +59,7 @@ def steps_ahead(state: State, newdata: Any, time: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PredictionRows:
     """Rows of the design.
 
     Attributes
@@ -172,14 +81,16 @@ class Rows:
     periods: np.ndarray
 
     @classmethod
-    def at_cells(cls, state: State, cells: np.ndarray, known: np.ndarray, index: pd.Index) -> Rows:
+    def at_cells(
+        cls, state: State, cells: np.ndarray, known: np.ndarray, index: pd.Index
+    ) -> PredictionRows:
         """Return those of the panel's cells; a cell of -1 is in no unit."""
         periods, units = np.divmod(cells.clip(0), state.data.panel.terms.n_units)
         design, unknown = state.data.design_at(cells.clip(0)), np.where(known, 0.0, np.nan)
         return cls(state, design, unknown, index, np.where(cells < 0, -1, units), periods)
 
     @classmethod
-    def read(cls, state: State, newdata: Any, transform: bool = True) -> Rows:
+    def read(cls, state: State, newdata: Any, transform: bool = True) -> PredictionRows:
         """Return those of new data or, without `transform`, of a design matrix."""
         if transform:
             design, valid, index = state.data.spec.matrix(new_rows(state, newdata))
@@ -196,7 +107,7 @@ class Rows:
         zeros = np.zeros(len(index), dtype=int)
         return cls(state, design, np.where(valid, 0.0, np.nan), index, zeros, zeros)
 
-    def located(self, newdata: Any, unit: Any, time: Any) -> Rows:
+    def located(self, newdata: Any, unit: Any, time: Any) -> PredictionRows:
         """Return them with their units and periods, as far as the model's mean needs those."""
         state, structure, rows = self.state, self.state.data.structure, self
         if structure.unit_effects.per_unit or structure.spatial_lag:
@@ -213,10 +124,10 @@ class Rows:
             rows = replace(rows, periods=np.where(outside, 0, rows.periods))
         return rows
 
-    def take(self, at: np.ndarray) -> Rows:
+    def take(self, at: np.ndarray) -> PredictionRows:
         """Return some of the rows."""
         parts = self.design, self.unknown, self.index, self.units, self.periods
-        return Rows(self.state, *(each[at] for each in parts))
+        return PredictionRows(self.state, *(each[at] for each in parts))
 
     def _whole(self) -> sp.csr_array:
         """Return any period dummies, the design, and a column of zeros for any lag."""
@@ -250,7 +161,7 @@ class Rows:
 
     def variance(self, mean: np.ndarray, loadings: np.ndarray | None, at: np.ndarray) -> np.ndarray:
         """Return the variance that the coefficients give `mean`; ``loadings[at]`` cancels part."""
-        root, whole = self._for_whole(self.state.covariance.beta_root, _level_root), self._whole()
+        root, whole = self._for_whole(self.state.covariance.beta_root, level_root), self._whole()
         variance = self._reduction().variance(whole, np.nan_to_num(root), loadings, at, mean)
         if (lacking := np.isnan(root).any(axis=1)).any():
             spread = loadings is not None or self.state.data.structure.spatial_lag

@@ -3,25 +3,18 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
+from stqmle.core.variants.time_effects import column_coding
 from stqmle.design.matrix import Design
 from stqmle.errors import InputError
 from stqmle.inference import prediction
+from stqmle.inference.fit import raw_columns
 from stqmle.inference.innovations import innovation_panel
-from stqmle.results.means.intervals import PredictionResults
-from stqmle.results.means.rows import (
-    Rows,
-    effect_errors,
-    effects,
-    latent_levels,
-    layout_of,
-    level_variances,
-    levels,
-)
+from stqmle.panel import Layout
 from stqmle.results.state import State
 
 
@@ -36,7 +29,7 @@ def _unit_levels(state: State) -> np.ndarray | float:
 def _with_response(state: State) -> Design:
     """Return the fitted values less any unit effects, and the response, as two columns."""
     both = np.outer(state.coefficients, [1, 0])
-    columns = prediction.raw_columns(state.fit.problem, both, np.array([0.0, 1.0]))
+    columns = raw_columns(state.fit.problem, both, np.array([0.0, 1.0]))
     if (found := latent_levels(state)) is None:
         return columns
     return prediction.with_levels(columns, np.outer(np.nan_to_num(found), [1, 0]))
@@ -191,107 +184,91 @@ def time_effects(state: State) -> pd.Series:
     return pd.Series(levels(state), layout_of(state).periods, name="effect", copy=True)
 
 
-def _rows(state: State, exog: Any, transform: bool, unit: Any, time: Any) -> Rows:
-    if exog is not None:
-        return Rows.read(state, exog, transform).located(exog, unit, time)
-    cells = state.data.observed_cells()
-    return Rows.at_cells(state, cells, cells >= 0, state.data.panel.rows.index)
+def split_residuals(state: State) -> prediction.Split:
+    """Return the residuals as unit effects and errors."""
+    return prediction.split_residuals(state.fit.problem, state.fit.point, state.coefficients)
 
 
-def _mean(rows: Rows) -> np.ndarray:
-    state = rows.state
-    return rows.mean(
-        rows.by_unit(effects(state)) if state.data.structure.unit_effects.per_unit else 0.0
-    )
+def split_regressors(state: State) -> prediction.Split:
+    """Return how the parts of `split_residuals` move with the coefficients' errors."""
+    return prediction.split_regressors(state.fit, np.nan_to_num(state.covariance.beta_root))
 
 
-def predict(
-    state: State,
-    exog: Any = None,
-    transform: bool = True,
-    *,
-    newdata: Any = None,
-    unit: Any = None,
-    time: Any = None,
-) -> pd.Series:
-    """Predict the mean response from the regressors and any unit or time effects.
-
-    To use the last period's residuals too, call `forecast`.
-
-    With a spatial lag it is the reduced form, ``(I - delta W)^-1`` times that mean, and new data
-    need a row for every unit in each of their periods.
-
-    Parameters
-    ----------
-    exog : DataFrame or xarray.Dataset, optional
-        New rows, with the formula's variables and, for effects or a lag, the unit and time.
-        By default, the model's own rows. For a model built from arrays, rows of the design.
-    transform : bool
-        If False, `exog` is the design matrix itself.
-    newdata : optional
-        Another name for `exog`.
-    unit, time : array_like, optional
-        Each row's unit and period, where `exog` does not hold them.
-
-    Returns
-    -------
-    Series
-        NaN where a regressor is missing.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> import stqmle
-    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
-    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
-    >>> fit = model.fit()
-    >>> new = pd.DataFrame({"year": 2010, "elevation": [0.5, 2.0], "lat": 40})
-    >>> fit.predict(new).round(2)
-    0    5.36
-    1   -0.58
-    Name: predicted, dtype: float64
-    """
-    if (exog := newdata if exog is None else exog) is None:
-        if not state.data.structure.spatial_lag:
-            return fittedvalues(state)
-        mean = prediction.mean_response(state.fit.problem, state.fit.point, state.coefficients)
-        return state.data.by_row(mean, "predicted")
-    rows = _rows(state, exog, transform, unit, time)
-    return pd.Series(_mean(rows), rows.index, name="predicted")
+def effects(state: State) -> np.ndarray:
+    """Return the unit effects."""
+    return state.remember("effects", lambda: split_residuals(state).effects)
 
 
-def get_prediction(
-    state: State,
-    exog: Any = None,
-    transform: bool = True,
-    *,
-    newdata: Any = None,
-    unit: Any = None,
-    time: Any = None,
-) -> PredictionResults:
-    """Return `predict` with its standard errors and confidence intervals.
+def effect_errors(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Return the effects' loadings on beta, and their variances given beta."""
 
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> import stqmle
-    >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=1)
-    >>> model = stqmle.qmle("lst ~ year + elevation + lat", df, time="year", coords=("x", "y"))
-    >>> fit = model.fit()
-    >>> new = pd.DataFrame({"year": 2010, "elevation": [0.5, 2.0], "lat": 40})
-    >>> fit.get_prediction(new).summary_frame().round(2)
-       mean  mean_se  mean_ci_lower  mean_ci_upper
-    0  5.36     0.07           5.23           5.49
-    1 -0.58     0.09          -0.76          -0.41
-    """
-    rows = _rows(state, newdata if exog is None else exog, transform, unit, time)
-    mean = _mean(rows)
-    if state.data.structure.unit_effects.per_unit:
-        loadings, variances = effect_errors(state)
-        variance = rows.variance(mean, loadings, rows.units) + variances[rows.units]
-    else:
-        variance = rows.variance(mean, None, rows.units)
+    def compute() -> tuple[np.ndarray, np.ndarray]:
+        return split_regressors(state).effects, prediction.effect_variances(state.fit)
+
+    return state.remember("effect_errors", compute)
+
+
+def layout_of(state: State) -> Layout:
+    """Return the labels of the units and periods."""
+    return state.memo.get("layout") or state.data.panel.layout
+
+
+def _period_coding(state: State) -> np.ndarray:
+    """Return the time effects' columns in each period; NaN where nothing was observed."""
+
+    def compute() -> np.ndarray:
+        structure, gaps = state.data.structure, state.fit.problem.gaps
+        seen = gaps.periods_seen()
+        if not structure.time_effects:
+            return np.zeros((gaps.n_periods, 0))
+        coding = column_coding(seen, gaps.n_periods, structure.unit_effects.periods_lost)
+        return np.where(np.isin(np.arange(len(coding)), seen)[:, None], coding, np.nan)
+
+    return state.remember("period_coding", compute)
+
+
+def latent_levels(state: State) -> np.ndarray | None:
+    """Return the (T,) time effects if they are latent, with NaN where nothing was observed."""
+
+    def compute() -> np.ndarray:
+        gaps, levels = state.fit.problem.gaps, np.asarray(split_residuals(state).levels)
+        return np.where(gaps.per_period() < gaps.n_units, levels, np.nan)
+
+    return state.remember("levels", compute) if state.latent_periods else None
+
+
+def levels(state: State) -> np.ndarray:
+    """Return the (T,) time effects, with NaN where nothing was observed."""
+    if (found := latent_levels(state)) is not None:
+        return found
+    coding = _period_coding(state)
+    return coding @ state.coefficients[: coding.shape[1]]
+
+
+def level_root(state: State) -> np.ndarray:
+    """Return the T rows that the time effects have beside those of `Covariance.beta_root`."""
     if state.latent_periods:
-        table = level_variances(state)
-        variance += table[rows.periods, rows.units % table.shape[1]]
-    return PredictionResults(mean, variance, rows.index, state.covariance.df)
+        return state.remember("level_root", lambda: -np.asarray(split_regressors(state).levels))
+    coding = sp.csr_array(np.nan_to_num(_period_coding(state)))
+    return coding @ state.covariance.beta_root[: coding.shape[1]]
+
+
+def level_variances(state: State) -> np.ndarray:
+    """Return what latent time effects add to a mean's variance given beta, as T x N or T x 1."""
+    return state.remember("level_variances", lambda: prediction.level_variances(state.fit))
+
+
+def keep_effects(state: State) -> None:
+    """Remember what prediction needs to know of any effects, before the data go."""
+    structure = state.data.structure
+    if structure.unit_effects.per_unit:
+        effects(state)
+        if not structure.spatial_lag:  # with a lag, no prediction outlives W
+            effect_errors(state)
+    if structure.time_effects:
+        levels(state)
+    if state.latent_periods and not structure.spatial_lag:
+        level_root(state)
+        level_variances(state)
+    if structure.unit_effects.per_unit or structure.time_effects:
+        state.memo["layout"] = layout_of(state)

@@ -13,13 +13,20 @@ the panel.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from stqmle.errors import ModelError
-from stqmle.inference.fit import Fit, require_memory
+from stqmle.inference.fit import (
+    Covariance,
+    Fit,
+    inverse_information,
+    plugin,
+    require_memory,
+)
 from stqmle.inference.innovations import innovation_moments
-from stqmle.inference.precision import Precision
+from stqmle.inference.simulation import Precision
 
 _PROBE_CELLS = 300_000
 _MAX_PAST_CELLS = 10_000_000
@@ -99,4 +106,20 @@ def score_excess(fit: Fit, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     return (
         kurtosis * own / (probes * (probes - 1)),
         shape.skewness / math.sqrt(sigma2) * (design.coefficients[:, :-1].T @ mixed),
+    )
+
+
+def sandwich(fit: Fit, seed: int = 0) -> Covariance:
+    """Return Theorem 2's covariance, which holds for any distribution of the innovations."""
+    gaussian, inverse, k = plugin(fit), inverse_information(fit), fit.problem.n_beta
+    own, with_beta = score_excess(fit, seed)
+    matrix = gaussian.matrix.copy()
+    matrix[k:, k:] += inverse @ own @ inverse.T
+    through = np.sqrt(fit.estimate.sigma2) * gaussian.beta_root @ fit.whitener.T
+    matrix[:k, k:] = 2 * through @ with_beta @ inverse.T
+    return replace(
+        gaussian,
+        matrix=(matrix + matrix.T) / 2,
+        description="Standard errors assume that the error model is right, and allow skewed or "
+        "heavy-tailed innovations.",
     )

@@ -23,8 +23,15 @@ from stqmle.core.process import Filter, decay_jets
 from stqmle.design.matrix import Design
 from stqmle.design.products import Grams, period_grams, summed
 from stqmle.errors import ModelError
-from stqmle.inference.fit import Fit
-from stqmle.inference.precision import Precision
+from stqmle.inference.fit import (
+    Covariance,
+    Fit,
+    beta_lag_derivative,
+    inverse_information,
+    joined,
+    reported_covariance,
+)
+from stqmle.inference.simulation import Precision
 
 MIN_CLUSTERS = 5
 ALONE_LEVERAGE = 0.95  # above this, a direction rests on a single cluster
@@ -227,3 +234,26 @@ def _time_effects_share(fit: Fit) -> np.ndarray | float:
         return 0.0
     slope = problem.evaluate(estimate.free, estimate.axes).time_columns_logdet().grad
     return np.append(slope, problem.n_time_columns / (2 * estimate.sigma2)) / problem.gaps.n_periods
+
+
+def clustered(fit: Fit) -> Covariance:
+    """Return the covariance clustered by period, which allows any correlation within a period."""
+    count = require_clusters(fit.problem)
+    left_out = jackknife(fit)
+    root = np.where(left_out.valid[:, None], left_out.changes, np.nan)
+    description = (
+        f"Standard errors are clustered by period (a jackknife over {count} periods), and "
+        f"referred to t({count - 1})."
+    )
+    if fit.structure.unit_effects.blocks:  # every period's score of theta shares the same effects
+        description += (
+            " The share of the random effects in them, and those of the dependence parameters, "
+            "still assume the model."
+        )
+        return joined(fit, root, description, count - 1)
+    scores = dependence_scores(fit) / np.sqrt(1 - 1 / count)
+    others, lag_derivative = inverse_information(fit) @ scores, beta_lag_derivative(fit)
+    changes = np.vstack([root + lag_derivative @ others[: lag_derivative.shape[1]], others])
+    return reported_covariance(
+        fit, changes @ changes.T, changes[: len(fit.coefficients)], description, count - 1
+    )

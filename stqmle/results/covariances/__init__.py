@@ -1,1 +1,0 @@
-"""From ``cov_type`` and ``cov_kwds`` to a covariance: `cov_types`, then `clustering`."""

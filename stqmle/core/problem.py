@@ -32,7 +32,7 @@ from stqmle.core import search
 from stqmle.core.latent.interface import Latent
 from stqmle.core.latent.latent_values import Loadings, Posterior
 from stqmle.core.latent.marginal import Marginal
-from stqmle.core.latent.serial.block import Serial
+from stqmle.core.latent.serial import Serial
 from stqmle.core.likelihood import Evaluation, Likelihood
 from stqmle.core.moments import moments
 from stqmle.core.parameters import Point, Theta
@@ -453,4 +453,6 @@ class Problem:
         those values to each period's effect.
         """
         system = self._general_path.system
-        return inverse_squares(system.precision.at(system.weights(point)), self.loadings.levels)
+        return inverse_squares(
+            system.precision.at(system.weights(point)), self.loadings.to_time_effects
+        )

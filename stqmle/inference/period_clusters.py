@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.latent.serial.errors import SerialPosterior
+from stqmle.core.latent.runs import SerialPosterior
 from stqmle.core.parameters import THETA_NAMES
 from stqmle.core.problem import Problem
 from stqmle.core.process import Filter, decay_jets
@@ -196,7 +196,7 @@ def _expected_squares(fit: Fit) -> np.ndarray:
         return _simulated_squares(fit)
     # The true errors are the fitted ones plus an independent rest, which differs by period.
     whole = np.array([2 * estimate.slopes[-1 - effects.periods_lost], 0, 0, n])
-    mixed, own = posterior.innovations().T
+    mixed, own = posterior.innovation_covariances().T
     return whole - np.column_stack([0 * own, -2 * mixed, 0 * own, own])  # lambda and rho are fixed
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.core.latent.serial.errors import SerialPosterior
+from stqmle.core.latent.runs import SerialPosterior
 from stqmle.core.parameters import Point
 from stqmle.core.problem import Problem
 from stqmle.core.process import decay
@@ -142,7 +142,10 @@ def level_variances(fit: Fit) -> np.ndarray:
     gain = 1 / (1 - fit.point.get("delta", 0.0))  # with a lag, every row of W sums to one
     found = gain**2 * fit.problem.level_variances(fit.point)[:, None]
     if fit.structure.unit_effects.per_unit:
-        found = found + 2 * gain * _outward(fit, fit.problem.posterior(fit.point).with_levels()).T
+        found = (
+            found
+            + 2 * gain * _outward(fit, fit.problem.posterior(fit.point).unit_time_covariances()).T
+        )
     return fit.estimate.sigma2 * found
 
 
@@ -202,7 +205,7 @@ def _start_variances(fit: Fit, ahead: np.ndarray) -> np.ndarray | float:
     """Return the variance from not knowing the effects, or the gaps of the last period."""
     posterior, gaps = fit.problem.posterior(fit.point), fit.problem.gaps
     if isinstance(posterior, SerialPosterior):
-        return posterior.ahead(ahead) / fit.problem.scale**2
+        return posterior.forecast_variances(ahead) / fit.problem.scale**2
     last = gaps.n_periods - 1
     if not posterior.loadings.rows(last).nnz:
         return 0.0

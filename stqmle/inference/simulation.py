@@ -82,10 +82,10 @@ class Precision:
         """Subtract the panels' own effects and refill their gaps, as the fit does to the data."""
         if not self._posterior.loadings.size:
             return panels
-        return panels - self._posterior.through(self.apply(panels))
+        return panels - self._posterior.apply_covariance(self.apply(panels))
 
     def project_transposed(self, panels: np.ndarray) -> np.ndarray:
         """Apply the transpose of `project`."""
         if not self._posterior.loadings.size:
             return panels
-        return panels - self.apply(self._posterior.through(panels))
+        return panels - self.apply(self._posterior.apply_covariance(panels))

@@ -46,7 +46,7 @@ class Loadings:
         )
 
     @property
-    def levels(self) -> sp.csr_array:
+    def to_time_effects(self) -> sp.csr_array:
         """The T x `size` matrix that takes the coefficients of A to each period's effect."""
         return sp.csr_array(self.coding @ sp.eye_array(self.size, format="csr")[self.periods])
 
@@ -183,11 +183,11 @@ class Posterior:
         diagonal = inverse_diagonal(self._factor) if self.loadings.size else np.zeros(0)
         return self.loadings.split(diagonal)
 
-    def with_levels(self) -> np.ndarray:
+    def unit_time_covariances(self) -> np.ndarray:
         """Return the N x T covariances of the unit effects with latent time effects."""
         loadings = self.loadings
         units = sp.eye_array(loadings.size, format="csr")[loadings.periods.stop :]
-        few, many = sorted((units, loadings.levels), key=lambda rows: rows.shape[0])
+        few, many = sorted((units, loadings.to_time_effects), key=lambda rows: rows.shape[0])
         parts = (few[at : at + _COLUMNS].T.toarray() for at in range(0, few.shape[0], _COLUMNS))
         found = np.hstack([many @ self._factor.solve(each) for each in parts])
         return found if many is units else found.T
@@ -197,6 +197,6 @@ class Posterior:
         draw = precision_sampler(self._factor)
         return lambda z: self.loadings.split(draw(z))
 
-    def through(self, panels: np.ndarray) -> np.ndarray:
+    def apply_covariance(self, panels: np.ndarray) -> np.ndarray:
         """Return ``A P^-1 A' panels``, for panels shaped (N, T, draws)."""
         return self.loadings.spread(self._factor.solve(self.loadings.gather(panels)))

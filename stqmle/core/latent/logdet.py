@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from stqmle.core.latent.normal_equations import System
+from stqmle.core.latent.equations import MixedModelEquations
 from stqmle.core.parameters import Point
 from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet, jacobian, values
@@ -32,7 +32,7 @@ class LatentLogDet:
 
     Parameters
     ----------
-    system : System
+    system : MixedModelEquations
         Gives the weights and the prior.
     precision : LinearCombination
         Its P, or a part of that on the diagonal.
@@ -50,7 +50,7 @@ class LatentLogDet:
 
     def __init__(
         self,
-        system: System,
+        system: MixedModelEquations,
         precision: LinearCombination,
         n_gaps: int,
         n_units: int,

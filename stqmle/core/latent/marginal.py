@@ -27,10 +27,10 @@ from scipy.linalg import block_diag
 
 from stqmle import limits
 from stqmle.core.dependence import Dependence
+from stqmle.core.latent.equations import MixedModelEquations
 from stqmle.core.latent.interface import Latent
 from stqmle.core.latent.latent_values import Loadings, Prior
 from stqmle.core.latent.logdet import LatentLogDet, SharedStencil
-from stqmle.core.latent.normal_equations import System
 from stqmle.core.latent.surrogate import AdaptiveSurrogate, on_a_patch
 from stqmle.core.moments import (
     N_MOMENTS,
@@ -164,12 +164,12 @@ class Marginal(Latent):
         active = moment_weights.values(theta) != 0
         self._matrix = W.matrix if dependence.spatial else sp.csr_array(W.matrix.shape)
         self._build = partial(
-            System.build, design, self._matrix, loadings, active, moment_weights, prior
+            MixedModelEquations.build, design, self._matrix, loadings, active, moment_weights, prior
         )
         self._radius = W.radius
 
     @cached_property
-    def system(self) -> System:
+    def system(self) -> MixedModelEquations:
         """Built at its first use: to learn that a model is within the limits costs no pass."""
         return self._build()
 
@@ -237,7 +237,7 @@ class Marginal(Latent):
         if (scale := self._loadings.scale) is not None:
             solved = self.system.solve(point, right)
             design = design.times_matrix(right).minus(*self._parts(solved))
-            return design.minus_levels(scale, self._loadings.levels @ solved)
+            return design.minus_levels(scale, self._loadings.to_time_effects @ solved)
         many = right.ndim > 1 and 2 * right.shape[1] > len(right) and not self._loadings.per_unit
         fill = self.system.for_basis(point) if many else None
         if fill is None:

@@ -15,10 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from stqmle.core.dependence import Dependence
+from stqmle.core.latent.equations import MixedModelEquations
 from stqmle.core.latent.latent_values import Loadings, Prior
 from stqmle.core.latent.logdet import LatentLogDet, SharedStencil
 from stqmle.core.latent.marginal import Marginal
-from stqmle.core.latent.normal_equations import System
 from stqmle.core.moments import Form, FormValue, MomentWeights, moment_terms
 from stqmle.core.parameters import Point
 from stqmle.design.matrix import Design
@@ -79,7 +79,7 @@ class _Sums:
         self.mixes, self.coefficients = mixes[..., seen], design.coefficients[seen]
 
 
-class _Whole(System):
+class _Whole(MixedModelEquations):
     """A system that solves for its whole basis, which is narrow, and keeps the solution."""
 
     def solved(self, point: Point) -> np.ndarray:
@@ -102,7 +102,7 @@ class _Model(LatentLogDet):
 class _Pilot:
     """The term on stand-ins for W's eigenvectors."""
 
-    def __init__(self, system: System, volume: _Model) -> None:
+    def __init__(self, system: MixedModelEquations, volume: _Model) -> None:
         self._system, self._volume = system, volume
 
     def at(self, point: Point) -> FormValue:

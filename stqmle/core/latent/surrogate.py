@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from stqmle.core.dependence import Dependence
+from stqmle.core.latent.equations import MixedModelEquations
 from stqmle.core.latent.logdet import LatentLogDet
-from stqmle.core.latent.normal_equations import System
 from stqmle.core.moments import FormValue, independent
 from stqmle.core.parameters import Parameters, Point
 from stqmle.linalg.combination import LinearCombination
@@ -82,7 +82,7 @@ class AdaptiveSurrogate:
         self._own = np.block([[self._own, edge[:, :n]], [edge.transpose(0, 2, 1)]])
         mixed = np.array([(each.T @ new).T for each in exact.right.matrices])
         self._mixed = np.concatenate([self._mixed, mixed], axis=1)
-        self._small = System(
+        self._small = MixedModelEquations(
             LinearCombination(list(self._own)),
             LinearCombination(list(self._mixed)),
             exact.coefficients,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stqmle
-from stqmle.core.latent.serial.block import Serial
+from stqmle.core.latent.serial import Serial
 from stqmle.core.problem import Problem
 from stqmle.inference import period_clusters, unit_clusters
 from stqmle.inference.simulation import Precision
@@ -99,7 +99,7 @@ def test_results_are_those_of_the_general_path(options, monkeypatch):
         patch.setattr(Problem, "choose_latent", Problem.marginal)
         general = outputs(options)
     monkeypatch.setattr(Problem, "marginal", lambda *_: pytest.fail("The general path was built"))
-    monkeypatch.setattr("stqmle.core.latent.serial.rims._NUMBERS", 600)
+    monkeypatch.setattr("stqmle.core.latent.runs._NUMBERS", 600)
     for key, found in outputs(options).items():
         assert_allclose(found, general[key], rtol=1e-5, atol=1e-6, err_msg=key)
 
@@ -113,7 +113,9 @@ def test_the_projection_and_the_expected_scores_are_exact(options):
     panels = root.reshape(N, T, -1)
     posterior = fit.problem.posterior(fit.point)
     general = type(posterior).__mro__[1](posterior.loadings, posterior.factorise)
-    assert_allclose(posterior.through(panels), general.through(panels), atol=1e-10)
+    assert_allclose(
+        posterior.apply_covariance(panels), general.apply_covariance(panels), atol=1e-10
+    )
     if not fit.structure.unit_effects.blocks:
         u = Precision(fit).project(panels)
         v, found = u[:, 1:] - gamma * u[:, :-1], period_clusters._expected_squares(fit)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stqmle
-from stqmle.core.latent.serial import steps
+from stqmle.core.latent import serial
 from stqmle.core.process import decay_jets, derivative_rows
 from stqmle.core.structure import Structure
 from stqmle.inference import period_clusters
@@ -179,13 +179,13 @@ def test_each_period_has_the_score_of_its_conditional_density(gaps):
 
 def test_lengths_that_few_runs_share_are_interpolated_to_rounding():
     lengths = np.exp(np.random.default_rng(0).uniform(-9, 7, 2000))
-    groups = list(steps.groups(lengths, 10))
+    groups = list(serial.step_groups(lengths, 10))
     assert sum(len(nodes) for _, nodes in groups) <= 16 * 18
     assert np.array_equal(np.sort(np.concatenate([each for each, _ in groups])), np.arange(2000))
     for gamma in (1e-40, 0.01, 0.7, 0.9999):
         for members, nodes in groups:
             (r, w), (near, weight) = (decay_jets(gamma, d) for d in (lengths[members], nodes))
-            shares = steps.shares(lengths[members], nodes)
+            shares = serial.lagrange_weights(lengths[members], nodes)
             found = derivative_rows(weight * near)[0] @ shares
             assert_allclose(found, (w * r).value, rtol=0, atol=1e-12 * w.value.max())
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stqmle
-from stqmle.core.latent import normal_equations
+from stqmle.core.latent import equations
 from stqmle.design import matrix, products
 from stqmle.linalg.columns import Columns
 from stqmle.linalg.inverse import Components
@@ -57,7 +57,7 @@ def test_inference_is_that_of_solving_for_every_column(monkeypatch, solves, opti
     by_pieces = figures()
     assert solves
     solves.clear()
-    monkeypatch.setattr(normal_equations, "_WIDE", 10**6)
+    monkeypatch.setattr(equations, "_WIDE", 10**6)
     assert_allclose(by_pieces, figures(), rtol=1e-6, atol=1e-7)
     assert not solves
 

@@ -145,7 +145,7 @@ def _period_moments(
     return blocks
 
 
-class System:
+class MixedModelEquations:
     """P and h at every point. h is ``right @ coefficients``, as `right` is the sparse one."""
 
     def __init__(
@@ -173,7 +173,7 @@ class System:
         active: np.ndarray,
         moment_weights: MomentWeights,
         prior: Prior,
-    ) -> System:
+    ) -> MixedModelEquations:
         """Return the equations of a design, from the `active` moments, in one pass."""
         blocks, size = (
             design.sweep_in_threads(partial(_moments, matrix, loadings, active)),

@@ -1,15 +1,15 @@
-"""The paper's model and estimator, on arrays. Each module names the equations that it computes.
+"""The paper's model and estimator, on arrays. Start at `estimation.estimate`, the whole procedure.
 
-In the paper's order:
+It draws on these modules, in the paper's order:
 
-- `parameters`: theta, and any further parameters, by name;
-- `filter` and `process`: the errors, equations (2) and (3);
-- `dependence`: the stationary region, equation (9), and restrictions on theta;
-- `variants.start`: the first period, and the determinants of equation (4);
-- `moments` and `forms`: its quadratic form, equation (10);
-- `likelihood`: equation (4) itself;
-- `search` and `survey`: its maximum, which `estimate` records; `mirrors` finds equal peaks.
+- `process`: the errors, equations (2) and (3), and the determinants of equation (4);
+- `parameters` and `dependence`: theta, and its stationary region, equation (9);
+- `moments`: the quadratic form, equation (10);
+- `likelihood`: equation (4) itself, with beta and sigma2 profiled out;
+- `search` and `multistart`: its highest peak.
 
-`variants` and `latent` go beyond the paper. `structure` gathers the choices among all these,
-and `problem` ties a structure to data: it is the way in.
+`structure` holds the choice of model, and `problem` ties that to the data. That is all of the
+paper's own case, a complete panel without effects. `variants` adds unit effects, time effects and a
+spatial lag; `latent` integrates out gaps and effects; and `sign_identification` finds the signs
+that gaps can hide. ``docs/derivations.md`` derives what the paper does not have.
 """

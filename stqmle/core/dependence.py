@@ -1,13 +1,22 @@
 """Restrictions on theta = (lambda, gamma, rho), each with a map of its stationary region.
 
-The region is equation (9). With ``a = (lambda + rho)/(1 - gamma)`` and
+The errors are ``u_t = lambda W u_t + gamma u_{t-1} + rho W u_{t-1} + v_t``, and the region is
+equation (9). With the *spatial coefficients* ``a = (lambda + rho)/(1 - gamma)`` and
 ``b = (lambda - rho)/(1 + gamma)`` it is a box: ``|gamma| < 1``, and a and b lie between the
-reciprocals of W's extreme eigenvalues. Each restriction maps the unit cube onto its part of that
-box, so the search needs no other constraint and no feasibility check.
+reciprocals of `ends`, W's smallest and largest eigenvalues.
 
-Unevenly spaced dates: the region of gamma, and how to search it.
+Each restriction maps the unit cube, whose coordinates are called `shares`, onto its part of that
+box. So the search needs no other constraint, and none of the paper's feasibility checks. The
+parameters that a restriction leaves are the *free* ones:
 
-`stqmle.core.process` has the AR(1) over an interval.
+- `Dependence`: all three.
+- `Separable`: ``rho = -lambda gamma``, so that a = b = lambda. With gamma or lambda or both at
+  zero, it is also the spatial, the temporal and the independent model.
+- `Additive`: ``rho = 0``.
+- `Uneven`: gamma alone at unevenly spaced dates, where the correlation over an interval d is
+  ``gamma**d`` and the median interval is 1.
+
+A `Jet` is a number that carries its first and second derivatives through these maps.
 """
 
 from __future__ import annotations
@@ -25,12 +34,18 @@ from stqmle.linalg.weight_matrix import Ends
 
 
 def coefficient_at_share(share: Jet, ends: Ends) -> Jet:
-    """Return the c that lies a `share` of the way from its lower limit to its upper."""
+    """Return the c that lies a `share` of the way from ``1 / ends[0]`` to ``1 / ends[1]``.
+
+    That is the interval on which ``I - cW`` is positive definite.
+    """
     return 1 / ends[0] + share * (1 / ends[1] - 1 / ends[0])
 
 
 def share_of_coefficient(c: float, ends: Ends) -> float:
-    """Invert `coefficient_at_share`."""
+    """Return the share of the way from ``1 / ends[0]`` to ``1 / ends[1]`` at which `c` lies.
+
+    It is c's coordinate in the unit cube that the search runs over.
+    """
     return (c - 1 / ends[0]) / (1 / ends[1] - 1 / ends[0])
 
 
@@ -55,58 +70,68 @@ class Dependence(ParameterBlock):
 
     @property
     def spatial(self) -> bool:
-        """Whether W enters the model."""
+        """Whether lambda is free, so that W enters the errors."""
         return "lambda" in self.names
 
     @property
     def temporal(self) -> bool:
-        """Whether the previous period enters the model."""
+        """Whether gamma is free, so that the errors depend on those of the period before."""
         return "gamma" in self.names
 
     def expand(self, free: Sequence[Jet], zero: Jet) -> dict[str, Jet]:
-        """Return lambda, gamma and rho, given the free ones."""
+        """Return lambda, gamma and rho by name: the `free` ones, and `zero` for the others."""
         return dict.fromkeys(THETA_NAMES, zero) | dict(zip(self.names, free, strict=True))
 
     def allows(self, point: Point) -> bool:
-        """Return whether ``|gamma| < 1``."""
+        """Return whether ``|gamma| < 1``, the one limit of the region that does not depend on W."""
         return abs(point["gamma"]) < 1
 
     def spatial_coefficients(self, point: Point) -> tuple[Any, Any]:
-        """Return a and b."""
+        """Return a and b, which the region limits and at which the determinant needs ``I - cW``.
+
+        The first period's precision factors as ``(1 - gamma^2)(I - aW)(I - bW)``.
+        """
         lam, gamma, rho = point.theta
         return (lam + rho) / (1 - gamma), (lam - rho) / (1 + gamma)
 
     def region(self, ends: Ends) -> str:
-        """Describe the stationary region."""
+        """Describe the stationary region, for the error about parameters that lie outside it."""
         return (
             "|gamma| < 1, with (lambda + rho)/(1 - gamma) and (lambda - rho)/(1 + gamma) between "
             f"{1 / ends[0]:.6g} and {1 / ends[1]:.6g}"
         )
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
-        """Return the free parameters at a point of the unit cube."""
+        """Return lambda, gamma and rho at a point of the cube, whose axes are a, gamma and b."""
         gamma = 2 * shares[1] - 1
-        total = coefficient_at_share(shares[0], ends) * (1 - gamma)
-        difference = coefficient_at_share(shares[2], ends) * (1 + gamma)
+        total = coefficient_at_share(shares[0], ends) * (1 - gamma)  # lambda + rho
+        difference = coefficient_at_share(shares[2], ends) * (1 + gamma)  # lambda - rho
         return [(total + difference) / 2, gamma, (total - difference) / 2]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
-        """Invert `from_cube`, for parameters inside the region."""
+        """Return the shares of a, gamma and b at (lambda, gamma, rho), to start a search there."""
         point = Point(zip(THETA_NAMES, free, strict=True))
-        a, b = (share_of_coefficient(pole, ends) for pole in self.spatial_coefficients(point))
+        a, b = (share_of_coefficient(c, ends) for c in self.spatial_coefficients(point))
         return np.array([a, (point["gamma"] + 1) / 2, b])
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
-        """Return no dependence, and strong dependence."""
-        return [np.zeros(len(self.names)), self.strong(ends)][: 1 + bool(self.names)]
+        """Return free parameters to search from: no dependence and, if any is free, strong.
+
+        A trend can be mistaken for strong dependence and the reverse, so each may have a peak.
+        """
+        independent = np.zeros(len(self.names))
+        return [independent, self.strong(ends)] if self.names else [independent]
 
     def strong(self, ends: Ends) -> np.ndarray:
-        """Return free parameters with strong positive dependence."""
+        """Return free parameters with strong positive dependence, as a second start for a search.
+
+        lambda is at 90% of its limit and gamma is 0.95. The separable rho keeps that stationary.
+        """
         lam, gamma = 0.9 / ends[1], 0.95
         return self.pick(Theta(lam, gamma, -lam * gamma))
 
     def pick(self, theta: Theta) -> np.ndarray:
-        """Return the free ones of some theta."""
+        """Return those of `theta` that this restriction leaves free, in the order of ``params``."""
         return np.array([theta[THETA_NAMES.index(name)] for name in self.names])
 
 
@@ -116,23 +141,26 @@ class Separable(Dependence):
     separable = True
 
     def expand(self, free: Sequence[Jet], zero: Jet) -> dict[str, Jet]:
-        """Return lambda, gamma and rho, given the free ones."""
-        found = super().expand(free, zero)
-        return found | {"rho": 0.0 - found["lambda"] * found["gamma"]}
+        """Return lambda, gamma and ``rho = -lambda gamma`` by name, given the `free` ones."""
+        theta = super().expand(free, zero)
+        return theta | {"rho": 0.0 - theta["lambda"] * theta["gamma"]}
 
     def spatial_coefficients(self, point: Point) -> tuple[Any, Any]:
-        """Return a and b."""
+        """Return a and b, both of which are lambda when ``rho = -lambda gamma``."""
         return point["lambda"], point["lambda"]
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
-        """Return the free parameters at a point of the unit cube."""
+        """Return the free ones of lambda and gamma at a point of the unit cube.
+
+        The separable region is a rectangle, so each has its own interval.
+        """
         pairs = zip(self.names, shares, strict=True)
         return [
             2 * x - 1 if name == "gamma" else coefficient_at_share(x, ends) for name, x in pairs
         ]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
-        """Invert `from_cube`."""
+        """Return how far along its own interval each free parameter lies, to search from there."""
         pairs = zip(self.names, free, strict=True)
         return np.array(
             [(x + 1) / 2 if name == "gamma" else share_of_coefficient(x, ends) for name, x in pairs]
@@ -143,22 +171,33 @@ class Additive(Dependence):
     """``rho = 0``. The region is a kite, with corners on the lambda and gamma axes."""
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
-        """Return the free parameters at a point of the unit square."""
+        """Return lambda and gamma at a point (p, q) of the unit square.
+
+        With rho = 0 the region is a kite. The map is bilinear, and takes the square's corners to
+        the kite's: lambda at either limit with gamma = 0, and gamma = 1 or -1 with lambda = 0.
+        """
         p, q = shares
         return [p * q / ends[1] + (1 - p) * (1 - q) / ends[0], p - q]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
-        """Invert `from_cube`."""
+        """Return the point (p, q) of the unit square for (lambda, gamma), to start a search there.
+
+        `from_cube` has ``gamma = p - q``, which leaves one equation in q to solve.
+        """
         lam, gamma = free
 
         def excess(q: float) -> float:
+            """Return the lambda that q gives at this gamma, less the one wanted. Its root is q."""
             return (q + gamma) * q / ends[1] + (1 - q - gamma) * (1 - q) / ends[0] - lam
 
         q = brentq(excess, max(0, -gamma), min(1, 1 - gamma), xtol=1e-15)
         return np.array([q + gamma, q])
 
     def strong(self, ends: Ends) -> np.ndarray:
-        """Return free parameters with strong positive dependence."""
+        """Return (lambda, gamma) with strong dependence in time, as a second start for a search.
+
+        With rho = 0, a gamma of 0.95 leaves lambda only 5% of its range, and this is most of that.
+        """
         return np.array([0.04 / ends[1], 0.95])
 
 
@@ -189,25 +228,36 @@ class Uneven(Separable):
 
     @property
     def _shortest(self) -> float:
+        """The shortest interval d between dates, over which the search measures correlation.
+
+        It is kept within 1/14 and 1, so that ``gamma = correlation**(1/d)`` cannot underflow.
+        """
         return float(np.clip(np.diff(np.asarray(self.times)).min(), 1 / 14, 1))
 
     def allows(self, point: Point) -> bool:
-        """Return whether ``0 <= gamma < 1``."""
+        """Return whether ``0 <= gamma < 1``. A negative gamma has no fractional powers."""
         return 0 <= point["gamma"] < 1
 
     def region(self, ends: Ends) -> str:
-        """Describe the stationary region."""
+        """Describe gamma's region, for the error about a value that lies outside it."""
         return "0 <= gamma < 1, as the dates are unevenly spaced"
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
-        """Return gamma, given the correlation over the shortest interval."""
+        """Return ``gamma = share**(1/d)``; the share is the correlation over the least interval d.
+
+        Dates that are close together are still correlated at a tiny gamma, which a search on gamma
+        itself could not tell from zero.
+        """
         x, p = shares[0].value, 1 / self._shortest
         return [shares[0].through(x**p, p * x ** (p - 1), p * (p - 1) * x ** (p - 2))]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
-        """Invert `from_cube`."""
+        """Return ``gamma**d``, the correlation over the shortest interval d, which is the share."""
         return free**self._shortest
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
-        """Return a memory of the usual interval, one of many, and one of the shortest."""
+        """Return gammas to search from, since uneven dates can give the likelihood several peaks.
+
+        Their memory lasts about one usual interval, many of those, and only the shortest interval.
+        """
         return [np.array([gamma]) for gamma in (0.5, 0.98, 0.2 ** (1 / self._shortest))]

@@ -1,14 +1,23 @@
-"""The data's moments: 13 matrices from which the quadratic form follows at every theta.
+"""The likelihood's quadratic form, equation (10), from 13 matrices that one pass gives.
 
-This is equation (10), rearranged so that the data are read once. The innovation of period t is
-``S z_t - R z_{t-1}``, with ``S = I - lambda W`` and
-``R = gamma I + rho W``. Its square needs the products of ``z`` and ``Wz`` with themselves within a
-period (three distinct ones each for the first, the middle and the last periods) and with the
-period before (four). Nine would do for a stationary start with symmetric W; these serve all cases.
+Let Z be the K columns ``[X y]``, in any basis, and Z_t their N rows in period t. The paper's H is
+``v'Gv`` with ``v = (-beta, 1)`` and the K x K matrix ``G = Z' Sigma^-1 Z``. With
+``S = I - lambda W`` and ``R = gamma I + rho W``::
 
-The terms that add up to the likelihood's quadratic form, ``G = Z' precision Z``.
+    G = Z_1'(S'S - R'R) Z_1 + sum over t > 1 of (S Z_t - R Z_{t-1})' (S Z_t - R Z_{t-1})
 
-Z is ``[X y]``, so the paper's H (Section 4.2) is ``v'Gv`` with ``v = (-beta, 1)``.
+Multiplied out, this needs only the products of Z and WZ with each other. Within a period there are
+three: ``Z'Z``, ``Z'WZ`` plus its transpose, and ``(WZ)'WZ``. They are summed separately over the
+FIRST, the MIDDLE and the LAST periods, which have different weights. Between a period and the one
+before (LAG) there are four. These 13 sums are the *moments*. They do not depend on
+theta = (lambda, gamma, rho), and G is their sum under weights that are quadratic in theta
+(`MomentWeights`). So after one pass over the data, G costs nothing that grows with N or T. Nine
+moments would do for a stationary start with a symmetric W; these serve every case.
+
+A *form* is one term of G as a function of the parameters, and a `FormValue` is its value at one
+point. A complete panel has only the `MomentForm`. Gaps and unit effects (*latent* values) add
+further forms, each with a term of the log-determinant too. A `Jet` is a number with its gradient
+and Hessian.
 """
 
 from __future__ import annotations
@@ -33,7 +42,17 @@ _ACROSS = np.eye(4).reshape(4, 2, 2)
 
 
 def moment_terms(kind: int, product: Any) -> list[tuple[int, Any]]:
-    """Return (moment, term) pairs, given ``product[a][b]`` of ``W^a z`` with ``W^b z``."""
+    """Return what one table of products adds to the moments, as (moment's index, term) pairs.
+
+    This fixes the order of the 13 moments for all code that computes them.
+
+    Parameters
+    ----------
+    kind : int
+        FIRST, MIDDLE or LAST for the products within a period; LAG for those across two.
+    product : 2 x 2 table
+        ``product[a][b]`` is ``(W^a Z)' (W^b Z)``. For LAG the left Z is of the earlier period.
+    """
     if kind == LAG:
         return [(9 + 2 * a + b, product[a][b]) for a in range(2) for b in range(2)]
     terms = [product[0][0], product[0][1] + product[1][0], product[1][1]]
@@ -52,74 +71,92 @@ class MomentWeights:
     """
 
     def __init__(self, n_periods: int, first: int) -> None:
+        """Tabulate each weight as a 4 x 4 quadratic form in ``(1, lambda, gamma, rho)``.
+
+        A period's own products have the weight S'S as the later of two periods, and R'R as the
+        earlier. The first has ``S'S - R'R`` for its own density, times `first` (0 if it is
+        conditioned on). Products across two periods have ``-R'S``.
+        """
         # The coefficients of S and R on (I, W), as linear functions of (1, lambda, gamma, rho).
         s, r = np.array([[1.0, 0, 0, 0], [0, -1, 0, 0]]), np.eye(4)[2:]
         ss, rr, rs = (np.einsum("ai,bj->abij", *pair) for pair in ((s, s), (r, r), (r, s)))
-        opening = first * (ss - rr) + (rr if n_periods > 1 else 0)
-        within = [m[a, b] for m in (opening, ss + rr, ss) for a, b in ((0, 0), (0, 1), (1, 1))]
+        first_period = first * (ss - rr) + (rr if n_periods > 1 else 0)
+        within = [m[a, b] for m in (first_period, ss + rr, ss) for a, b in ((0, 0), (0, 1), (1, 1))]
         table = np.array([*within, *(-rs.reshape(4, 4, 4))])
         self._table = (table + table.transpose(0, 2, 1)) / 2
 
     def __len__(self) -> int:
+        """Return the number of matrices that are weighted: 13, unless they were `combined`."""
         return len(self._table)
 
     def combined(self, mix: np.ndarray) -> MomentWeights:
-        """Return the weights of fewer matrices, given each moment as a row of multiples of them."""
-        found = copy.copy(self)
-        found._table = np.tensordot(mix, self._table, (0, 0))
-        return found
+        """Return the weights of m matrices, if moment i is ``sum_j mix[i, j]`` times matrix j.
+
+        `mix` is 13 x m. Moments that are combinations of fewer matrices then need not be formed.
+        """
+        fewer = copy.copy(self)
+        fewer._table = np.tensordot(mix, self._table, (0, 0))
+        return fewer
 
     def values(self, theta: Theta) -> np.ndarray:
-        """Return the 13 weights."""
+        """Return the (13,) weights under which the moments add up to G at `theta`."""
         point = np.array([1.0, *theta])
         return self._table @ point @ point
 
     def at_many(self, theta: np.ndarray) -> np.ndarray:
-        """Return the weights at each row of `theta`, as columns."""
+        """Return the 13 x m weights at the m rows of `theta`, to scan a grid in one product."""
         points = np.vstack([np.ones(len(theta)), theta.T])
         return self._table.reshape(-1, 16) @ (points[:, None] * points).reshape(16, -1)
 
     def gradients(self, theta: Theta) -> np.ndarray:
-        """Return their derivatives in theta, 13 x 3."""
+        """Return the 13 x 3 derivatives of the weights in theta, which give those of G."""
         return 2 * self._table[:, 1:] @ np.array([1.0, *theta])
 
     def jet(self, theta: Theta, moments: np.ndarray) -> Jet:
-        """Return the weighted sum of 13 numbers as a function of theta."""
+        """Return the weighted sum of 13 numbers, with its exact gradient and Hessian in theta.
+
+        If the numbers are ``v' M v`` for each moment M, this is H.
+        """
         hessian = 2 * (moments @ self._table.reshape(-1, 16)).reshape(4, 4)[1:, 1:]
         return Jet(moments @ self.values(theta), moments @ self.gradients(theta), hessian)
 
 
 def moments(design: Design, matrix: sp.csr_array) -> np.ndarray:
-    """Return the 13 moments of the design's columns, in one pass over the data."""
-    totals, own = BasisProducts(design, matrix), design.coefficients
+    """Return the 13 x K x K moments of a design's K columns, in one pass. `matrix` is W.
+
+    The pass gives the cross-products of the design's sparse basis, which are then turned into those
+    of its columns. G is symmetric, so only the symmetric part of each moment is kept; that of a
+    product across two periods is doubled, to stand for its transpose too.
+    """
+    products, coefficients = BasisProducts(design, matrix), design.coefficients
     roles = (FIRST, _WITHIN), (MIDDLE, _WITHIN), (LAST, _WITHIN), (LAG, 2 * _ACROSS)
-    matrices = (each for kind, weights in roles for each in totals.matrices(kind, weights))
-    found = np.empty((N_MOMENTS, *[own.shape[1]] * 2))
-    for target, each in zip(found, matrices, strict=True):
-        target[:] = to_design_columns(each, own)
-    return found
+    matrices = (m for kind, weights in roles for m in products.matrices(kind, weights))
+    stacked = np.empty((N_MOMENTS, *[coefficients.shape[1]] * 2))
+    for target, of_basis in zip(stacked, matrices, strict=True):
+        target[:] = to_design_columns(of_basis, coefficients)
+    return stacked
 
 
 @dataclass(frozen=True)
 class FormValue:
-    """One term at one point.
+    """One form at one point: a term of G, and perhaps of the log-determinant.
 
     Attributes
     ----------
     gram : ndarray
-        Its share of G.
+        K x K: its term of G.
     slopes : callable
-        Given v, returns ``v' gram v`` as a function of the parameters that it `reads`, and
-        the derivative of ``gram v`` in them.
+        Given v, returns ``v' gram v`` as a jet in the parameters that the form `reads`, and the
+        K x len(reads) derivative of ``gram v`` in them.
     logdet : float
-        Its share of half the log-determinant of the precision.
+        Its term of half the log-determinant of the precision.
     logdet_jet : callable or None
-        Returns that share with derivatives in the variables that the point was given in; they
-        are good enough for a search, or with True for standard errors.
+        Returns that term with derivatives in the variables that the point was given in. They are
+        good enough for a search or, if it is passed True, for standard errors.
     reads : tuple of str
         The parameters that `gram` depends on.
     together : callable or None
-        Does what `slopes_of` does, if the term can do better than one column at a time.
+        Does what `slopes_of` does, if the form can do better than one column at a time.
     """
 
     gram: np.ndarray
@@ -130,18 +167,22 @@ class FormValue:
     together: Callable[[np.ndarray], tuple[Jet, np.ndarray]] | None = None
 
     def slopes_of(self, columns: np.ndarray) -> tuple[Jet, np.ndarray]:
-        """Return `slopes` for each of `columns`: the sum of the jets, and the rest stacked."""
+        """Return the derivatives of this term of G, as the m columns of a K x m matrix V see them.
+
+        They are ``tr(V' gram V)`` as a jet in the p parameters that the form reads, and the
+        m x K x p derivative of ``gram V``. The determinant of the time effects' block needs them.
+        """
         if self.together is not None:
             return self.together(columns)
-        jets, moved = zip(*map(self.slopes, columns.T), strict=True)
-        return sum(jets[1:], jets[0]), np.array(moved)
+        jets, gram_slopes = zip(*map(self.slopes, columns.T), strict=True)
+        return sum(jets[1:], jets[0]), np.array(gram_slopes)
 
 
 class Form(Protocol):
     """A term of the quadratic form."""
 
     def at(self, point: Point) -> FormValue:
-        """Evaluate the term; raise LinAlgError where it does not exist."""
+        """Return this term of G at `point`; raise LinAlgError if it does not exist there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +192,11 @@ class WithoutDeterminant:
     term: Form
 
     def at(self, point: Point) -> FormValue:
-        """Evaluate the term."""
+        """Return a latent form's term of G, but none of the log-determinant.
+
+        That determinant's derivatives take many factorisations, and the early steps of a search do
+        well enough without them.
+        """
         return replace(self.term.at(point), logdet=0.0, logdet_jet=None)
 
 
@@ -163,37 +208,50 @@ class MomentForm:
     moment_weights: MomentWeights
 
     def at(self, point: Point) -> FormValue:
-        """Evaluate the term."""
+        """Return a complete panel's G at `point`, the moments' weighted sum, with its slopes."""
         theta = point.numbers().theta
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            moved = self.moments @ v
-            return self.moment_weights.jet(
-                theta, moved @ v
-            ), moved.T @ self.moment_weights.gradients(theta)
+            """Return ``v'Gv`` as a jet in theta, and the K x 3 derivative of ``Gv``, for Newton."""
+            products = self.moments @ v  # 13 x K
+            squares = self.moment_weights.jet(theta, products @ v)
+            return squares, products.T @ self.moment_weights.gradients(theta)
 
         def together(columns: np.ndarray) -> tuple[Jet, np.ndarray]:
+            """Return ``tr(V'GV)`` as a jet in theta, and the m x K x 3 derivative of ``GV``."""
             traces = np.tensordot(self.moments, columns @ columns.T)
-            moved = (
+            gram_slopes = (
                 np.tensordot(self.moment_weights.gradients(theta), self.moments, (0, 0)) @ columns
             )
-            return self.moment_weights.jet(theta, traces), moved.T
+            return self.moment_weights.jet(theta, traces), gram_slopes.T
 
         flat = self.moment_weights.values(theta) @ self.moments.reshape(len(self.moments), -1)
         return FormValue(flat.reshape(self.moments.shape[1:]), slopes, together=together)
 
     def rounding(self, weights: np.ndarray) -> np.ndarray:
-        """Return the likely error in each diagonal entry of G, given the moments' weights."""
+        """Return the likely rounding error in each diagonal entry of G, given the moments' weights.
+
+        Near the boundary the weighted moments all but cancel, so the error is in proportion to the
+        size of the terms, and not to that of G. The search allows for it.
+        """
         return 2e-15 * np.abs(self.moments.diagonal(0, 1, 2)).T @ np.abs(weights)
 
     def bordered(self, own: np.ndarray, mixed: np.ndarray) -> MomentForm:
-        """Put columns in front, given their moments with themselves and with the present ones."""
+        """Return the form with m further regressors in front of its K columns.
+
+        `own` is their 13 x m x m moments, and `mixed` the 13 x m x K with the present columns. In
+        the scan for other peaks, such regressors stand in for the latent values.
+        """
         moments = np.block([[own, mixed], [mixed.transpose(0, 2, 1), self.moments]])
         return MomentForm(moments, self.moment_weights)
 
 
 def independent(columns: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis of the columns, less the directions that nearly repeat."""
+    """Return an orthonormal basis of the span of some columns, less directions that nearly repeat.
+
+    The patterns of latent values that an approximation collects are often all but equal, and would
+    make its normal equations singular.
+    """
     gram = columns.T @ columns
     size = np.sqrt(gram.diagonal()) + 1e-150
     roots, axes = np.linalg.eigh(gram / size / size[:, None])
@@ -201,7 +259,11 @@ def independent(columns: np.ndarray) -> np.ndarray:
 
 
 def residual_direction(gram: np.ndarray) -> np.ndarray:
-    """Return the v, ending in 1, that minimises ``v' gram v``, even if some columns repeat."""
+    """Return the v, ending in 1, that minimises ``v' gram v``: the least squares residual's.
+
+    A tiny ridge lets it work where whitening has left some columns dependent, as at the corners of
+    the region. That is good enough for an approximation of the likelihood.
+    """
     inner = gram[:-1, :-1]
     ridge = 1e-14 * np.abs(inner).max(initial=0) * np.eye(len(inner))
     return np.append(-np.linalg.solve(inner + ridge, gram[:-1, -1]), 1.0)

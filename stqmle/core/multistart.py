@@ -1,9 +1,18 @@
-"""Looking over the whole stationary region for other peaks of the likelihood.
+"""Scanning the stationary region for other peaks of the profile likelihood, to climb from.
 
-A trend, or the mean, can stand in for dependence near the boundary, so the profile may have
-several peaks. They are sought on a *sketch*: the moments of a few combinations of the columns, with
-a few patterns of gap values and effects as further regressors. It needs no factorisation, costs the
-same for any size of problem, and is evaluated at many points at once.
+Near the boundary, dependence can stand in for a trend or for the mean, so the profile in
+theta = (lambda, gamma, rho) may have several peaks. After `stqmle.core.search` has found one,
+`other_peaks` proposes more, and the search climbs the exact likelihood from each.
+
+The scan runs on a *small likelihood*, which needs no factorisation and costs the same for any size
+of problem. The profile is ``log det(Sigma^-1)/2 - nobs/2 log H``, where ``H = min v'Gv`` over the
+residual's coefficients v, and G is a weighted sum of the data's moment matrices. The small one
+keeps only a few combinations of the columns, and has a few patterns of gap values and effects as
+further regressors in place of all of them. Its ``f(c) = log det(I - cW)`` is a rough `spectrum`.
+
+Points are given as *free* parameters (what a restriction leaves of theta, p of them), or as
+*logits*: the region is mapped onto the unit cube, and these are the logits of its coordinates.
+`ends` are W's extreme eigenvalues, which fix the region.
 """
 
 from __future__ import annotations
@@ -23,106 +32,18 @@ from stqmle.linalg.logdet import Spectrum
 from stqmle.linalg.newton import maximise
 from stqmle.linalg.weight_matrix import Ends
 
-_LOGITS = {
+# The grid's logits along each axis, for one, two and three parameters.
+_GRID = {
     1: np.linspace(-12, 12, 49),
     2: np.array([-11, -8, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8, 11]),
     3: np.array([-9, -5.5, -3, -1.3, 0, 1.3, 3, 5.5, 9]),
 }
+# Where a line is sampled, as shares of its length. They crowd its start, to see a narrow dip.
 _ALONG = expit(np.array([-np.inf, -8, -6, -4, -2, -1, 0, 1, 2.5]))
-FEW_OBSERVATIONS = 500
 _MAX_COLUMNS, _MAX_CLIMBS, _MAX_STEPS = 10, 6, 40
 
-
-class _Many(np.ndarray):
-    """Values at many points, which pass for a `Jet` in the likelihood's formulas."""
-
-    def log(self) -> Any:
-        return np.log(self)
-
-
-def _many(rows: Any) -> list[Any]:
-    return [np.asarray(row).view(_Many) for row in rows]
-
-
-def _free(parameters: Parameters, logits: np.ndarray, ends: Ends) -> np.ndarray:
-    return np.array(parameters.from_cube(_many(expit(logits.T)), ends)).T
-
-
-def corners(size: int, logit: float) -> np.ndarray:
-    """Return the logits of a point near each corner of the cube."""
-    return np.array(list(itertools.product([logit, -logit], repeat=size)))
-
-
-def corner_starts(size: int) -> np.ndarray:
-    """Return logits to climb from. A square's corner may have a peak on each of its two edges."""
-    depths = [[9.0, 5.0], [5.0, 9.0]] if size == 2 else [[8.0] * size]
-    return np.vstack([corners(size, 1.0) * each for each in depths])
-
-
-def profile_at_many(sketch: Likelihood, spectrum: Spectrum, free: np.ndarray) -> np.ndarray:
-    """Return the profile, up to a constant, at each row of `free`; minus infinity if it fails."""
-    point, form = sketch.parameters.point(_many(free.T)), sketch.complete
-    closed: Any = sketch.determinant(point)
-    weights, points = zip(*closed.points, strict=True)
-    with np.errstate(all="ignore"):
-        mix = form.moment_weights.at_many(np.array(point.theta).T)
-        gram = np.tensordot(form.moments, mix, (0, 0))
-        gram[np.diag_indices(len(gram))] += form.rounding(mix)  # as in `Evaluation.height`
-        while len(gram) > 1:  # eliminate the regressors, leaving the residual sum of squares
-            pivot = np.where(gram[0, 0] > 0, gram[0, 0], np.nan)
-            gram = gram[1:, 1:] - gram[1:, :1] * (gram[0, 1:] / pivot)
-        found = np.asarray(closed.rest) - sketch.nobs / 2 * np.log(gram[0, 0])
-        found += np.array(weights) @ spectrum.at_many(np.array(points))
-    return np.where(np.isfinite(found), found, -np.inf)
-
-
-def small_likelihood(
-    likelihood: Likelihood, peak: np.ndarray, v: np.ndarray, ends: Ends
-) -> Likelihood:
-    """Return a small likelihood with nothing latent, given a peak and its `residual_coef` v."""
-    parameters, form = likelihood.parameters, likelihood.complete
-    anchors = _free(parameters, corners(len(peak), 4.0), ends)
-    basis = np.eye(len(v))
-    if len(v) > _MAX_COLUMNS:
-        basis = np.zeros((len(v), len(anchors) + 1))
-        weights = (form.moment_weights.values(parameters.at(each).theta) for each in anchors)
-        grams = (np.tensordot(each, form.moments, 1) for each in weights)
-        changes = np.array([residual_direction(gram) - v for gram in grams])
-        basis[:-1, :-1] = np.linalg.qr(changes.T[:-1])[0]
-    basis[:, -1] = v
-    form = MomentForm(basis.T @ form.moments @ basis, form.moment_weights)
-    if likelihood.latent is None:
-        # Combinations of the columns no longer have the time effects first.
-        n_time_columns = likelihood.n_time_columns if len(v) <= _MAX_COLUMNS else 0
-        return replace(likelihood, complete=form, n_time_columns=n_time_columns)
-    few = np.vstack([peak, np.zeros_like(peak), likelihood.structure.dependence.strong(ends)])
-    if likelihood.nobs <= FEW_OBSERVATIONS:  # then gaps can help to fit a corner almost exactly
-        few = np.vstack([few, _free(parameters, corners(len(peak), 8.0), ends)])
-    form = likelihood.latent.as_regressors(form, basis, [*map(parameters.at, few)])
-    return likelihood.approximated(form)
-
-
-def _grid_peaks(sketch: Likelihood, spectrum: Spectrum) -> np.ndarray:
-    """Return the logits of the points of a grid that top their neighbours, the highest first."""
-    size = len(sketch.parameters)
-    grid = np.stack(np.meshgrid(*[_LOGITS[size]] * size, indexing="ij"), axis=-1)
-    free = _free(sketch.parameters, grid.reshape(-1, size), spectrum.ends)
-    found = profile_at_many(sketch, spectrum, free).reshape(grid.shape[:-1])
-    top = np.isfinite(found)
-    for axis in range(size):
-        line, kept = found.swapaxes(0, axis), top.swapaxes(0, axis)
-        kept[1:] &= line[1:] > line[:-1]
-        kept[:-1] &= line[:-1] >= line[1:]
-    return grid[top][np.argsort(-found[top])]
-
-
-def _on_slope(
-    sketch: Likelihood, spectrum: Spectrum, free: np.ndarray, peak: np.ndarray
-) -> np.ndarray:
-    """Return whether the straight line from each row of `free` to `peak` rises all the way."""
-    lines = free[:, None] + _ALONG[:, None] * (peak - free)[:, None]
-    found = profile_at_many(sketch, spectrum, lines.reshape(-1, len(peak))).reshape(len(free), -1)
-    return np.asarray((found[:, 1:] >= found[:, :-1] - 1e-6).all(axis=1))
+FEW_OBSERVATIONS = 500
+"""Up to this many observations, a corner of the region may fit the data almost exactly."""
 
 
 def other_peaks(
@@ -132,34 +53,173 @@ def other_peaks(
     residual_coef: np.ndarray,
     maxiter: int,
 ) -> Iterator[np.ndarray]:
-    """Yield the free parameters near other peaks that may be higher than `peak`."""
+    """Yield free parameters near other peaks that may be higher than the known `peak`.
+
+    The small likelihood is built around that peak and its v, `residual_coef`. It is climbed from
+    the grid's best local maxima. A summit is yielded if a valley parts it from every peak seen so
+    far, and if it is not too far below the first.
+    """
     parameters, ends = likelihood.parameters, spectrum.ends
-    sketch = small_likelihood(likelihood, peak, residual_coef, ends)
-
-    def elsewhere(logits: np.ndarray, top: np.ndarray) -> np.ndarray:
-        """Drop the grid's own points for a known peak, and put last those that may lead to it.
-
-        That the line from a distant point to the peak rises proves nothing: the grid is coarse,
-        and the point may lie under a ridge that leads to another peak.
-        """
-        if not len(logits):
-            return logits
-        below = _on_slope(sketch, spectrum, _free(parameters, logits, ends), top)
-        levels = _LOGITS[len(top)]
-        apart = levels.searchsorted(logits) - levels.searchsorted(parameters.to_logits(top, ends))
-        beside = np.isin(apart, (-1, 0)).all(axis=1)
-        return np.vstack([logits[~below], logits[below & ~beside]])
-
-    starts, known = elsewhere(_grid_peaks(sketch, spectrum), peak), [peak]
-    # The sketch's error grows with the share of the data that it only approximates.
-    floor = profile_at_many(sketch, spectrum, peak[None])[0] - 5 - 0.1 * likelihood.nobs
+    small = small_likelihood(likelihood, peak, residual_coef, ends)
+    worth_climbing = profile_at_many(small, spectrum, peak[None])[0] - allowance(likelihood.nobs)
+    starts = _away_from(small, spectrum, _grid_peaks(small, spectrum), peak)
+    known = [peak]
     for _ in range(_MAX_CLIMBS):
         if not len(starts):
             return
-        ascent = maximise(sketch.in_logits(spectrum), starts[0], min(maxiter, _MAX_STEPS))
-        top = _free(parameters, ascent.point[None], ends)[0]
-        is_new = not any(_on_slope(sketch, spectrum, top[None], each)[0] for each in known)
-        if is_new and profile_at_many(sketch, spectrum, top[None])[0] > floor:
-            yield top
-        known.append(top)
-        starts = elsewhere(starts[1:], top)
+        ascent = maximise(small.in_logits(spectrum), starts[0], min(maxiter, _MAX_STEPS))
+        summit = _free(parameters, ascent.point[None], ends)[0]
+        is_new = not any(_rises_to(small, spectrum, summit[None], old)[0] for old in known)
+        if is_new and profile_at_many(small, spectrum, summit[None])[0] > worth_climbing:
+            yield summit
+        known.append(summit)
+        starts = _away_from(small, spectrum, starts[1:], summit)
+
+
+def allowance(nobs: int) -> float:
+    """Return how far below the best an approximate peak may be, and still be climbed exactly.
+
+    The error of an approximate log-likelihood grows with the number of observations.
+    """
+    return 5 + 0.1 * nobs
+
+
+def small_likelihood(
+    likelihood: Likelihood, peak: np.ndarray, v: np.ndarray, ends: Ends
+) -> Likelihood:
+    """Return a likelihood with few columns and nothing latent, that is close to the true one.
+
+    Many columns are reduced to the span of some generalised least squares residuals: that of the
+    known `peak`, whose coefficients are `v`, and those near each corner of the region. Gap values
+    and effects are replaced by regressors: their best values at the peak and at a few other points.
+    So the sum of squares is right, or nearly, at the peak, and too large between the points.
+    """
+    parameters, form = likelihood.parameters, likelihood.complete
+    reduce_columns = len(v) > _MAX_COLUMNS
+    basis = np.eye(len(v))
+    if reduce_columns:
+        changes = []
+        for corner in _free(parameters, corners(len(peak), 4.0), ends):
+            weights = form.moment_weights.values(parameters.at(corner).theta)
+            changes.append(residual_direction(np.tensordot(weights, form.moments, 1)) - v)
+        basis = np.zeros((len(v), len(changes) + 1))
+        basis[:-1, :-1] = np.linalg.qr(np.array(changes).T[:-1])[0]
+    basis[:, -1] = v
+    form = MomentForm(basis.T @ form.moments @ basis, form.moment_weights)
+    if likelihood.latent is None:
+        # Combinations of the columns no longer have the time effects first.
+        n_time_columns = 0 if reduce_columns else likelihood.n_time_columns
+        return replace(likelihood, complete=form, n_time_columns=n_time_columns)
+
+    anchors = [peak, np.zeros_like(peak), likelihood.structure.dependence.strong(ends)]
+    if likelihood.nobs <= FEW_OBSERVATIONS:  # then gaps can help to fit a corner almost exactly
+        anchors += list(_free(parameters, corners(len(peak), 8.0), ends))
+    form = likelihood.latent.as_regressors(form, basis, [parameters.at(x) for x in anchors])
+    return likelihood.approximated(form)
+
+
+def profile_at_many(small: Likelihood, spectrum: Spectrum, free: np.ndarray) -> np.ndarray:
+    """Return the `small` likelihood's profile, up to a constant, at each of the m rows of `free`.
+
+    It is what an `Evaluation` gives, without derivatives, for all m points in one set of array
+    operations, which makes a grid affordable. A point that cannot be evaluated gets minus infinity.
+    """
+    point, form = small.parameters.point(_as_vectors(free.T)), small.complete
+    determinant: Any = small.determinant(point)
+    multiples, coefficients = zip(*determinant.points, strict=True)
+    with np.errstate(all="ignore"):
+        weights = form.moment_weights.at_many(np.array(point.theta).T)  # 13 x m
+        gram = np.tensordot(form.moments, weights, (0, 0))  # a G for each point, on the last axis
+        gram[np.diag_indices(len(gram))] += form.rounding(weights)  # as in `Evaluation.height`
+        while len(gram) > 1:  # eliminate the regressors, leaving the residual sum of squares
+            pivot = np.where(gram[0, 0] > 0, gram[0, 0], np.nan)
+            gram = gram[1:, 1:] - gram[1:, :1] * (gram[0, 1:] / pivot)
+        profile = np.asarray(determinant.rest) - small.nobs / 2 * np.log(gram[0, 0])
+        profile += np.array(multiples) @ spectrum.at_many(np.array(coefficients))
+    return np.where(np.isfinite(profile), profile, -np.inf)
+
+
+def corners(size: int, logit: float) -> np.ndarray:
+    """Return the ``2**size`` x `size` logits of a point near each corner of the cube.
+
+    Each entry is plus or minus `logit`. The corners are where dependence is most extreme.
+    """
+    return np.array(list(itertools.product([logit, -logit], repeat=size)))
+
+
+def corner_starts(size: int) -> np.ndarray:
+    """Return logits near the corners, to climb the exact likelihood from if the data are few.
+
+    With `size` 2 there are two for each corner, as it may have a peak on each of its edges.
+    """
+    depths = [[9.0, 5.0], [5.0, 9.0]] if size == 2 else [[8.0] * size]
+    return np.vstack([corners(size, 1.0) * depth for depth in depths])
+
+
+def _grid_peaks(small: Likelihood, spectrum: Spectrum) -> np.ndarray:
+    """Return the logits of the grid points that top their neighbours on every axis, highest first.
+
+    They are the starts from which the `small` likelihood is climbed.
+    """
+    size = len(small.parameters)
+    grid = np.stack(np.meshgrid(*[_GRID[size]] * size, indexing="ij"), axis=-1)
+    free = _free(small.parameters, grid.reshape(-1, size), spectrum.ends)
+    profile = profile_at_many(small, spectrum, free).reshape(grid.shape[:-1])
+    is_peak = np.isfinite(profile)
+    for axis in range(size):
+        along, flags = profile.swapaxes(0, axis), is_peak.swapaxes(0, axis)  # views
+        flags[1:] &= along[1:] > along[:-1]
+        flags[:-1] &= along[:-1] >= along[1:]
+    return grid[is_peak][np.argsort(-profile[is_peak])]
+
+
+def _away_from(
+    small: Likelihood, spectrum: Spectrum, starts: np.ndarray, peak: np.ndarray
+) -> np.ndarray:
+    """Return the grid `starts` (logits), less those that would only lead to a known `peak` again.
+
+    A start is dropped if it is a corner of the peak's own grid cell, and the line to the peak
+    rises. A distant start whose line rises is only put last: the grid is coarse, and it may lie
+    under a ridge that leads to another peak.
+    """
+    if not len(starts):
+        return starts
+    parameters, ends = small.parameters, spectrum.ends
+    rises = _rises_to(small, spectrum, _free(parameters, starts, ends), peak)
+    levels = _GRID[len(peak)]
+    offsets = levels.searchsorted(starts) - levels.searchsorted(parameters.to_logits(peak, ends))
+    beside = np.isin(offsets, (-1, 0)).all(axis=1)
+    return np.vstack([starts[~rises], starts[rises & ~beside]])
+
+
+def _rises_to(
+    small: Likelihood, spectrum: Spectrum, free: np.ndarray, peak: np.ndarray
+) -> np.ndarray:
+    """Return whether the profile rises all along the line from each row of `free` to `peak`.
+
+    If it does, the point is on that peak's slope. If it dips, a valley parts the two.
+    """
+    lines = free[:, None] + _ALONG[:, None] * (peak - free)[:, None]
+    profile = profile_at_many(small, spectrum, lines.reshape(-1, len(peak))).reshape(len(free), -1)
+    return np.asarray((profile[:, 1:] >= profile[:, :-1] - 1e-6).all(axis=1))
+
+
+def _free(parameters: Parameters, logits: np.ndarray, ends: Ends) -> np.ndarray:
+    """Return the m x p free parameters at the m x p `logits`, all rows at once."""
+    return np.array(parameters.from_cube(_as_vectors(expit(logits.T)), ends)).T
+
+
+class _Vector(np.ndarray):
+    """One parameter's values at many points. It passes for a `Jet` in the likelihood's formulas."""
+
+    def log(self) -> Any:
+        """Return the logarithms. The formulas are written for jets, whose log is a method."""
+        return np.log(self)
+
+
+def _as_vectors(rows: Any) -> list[Any]:
+    """Return each row (a parameter at many points) as an array that passes for a `Jet`.
+
+    The formulas that are written for one point then serve a whole grid.
+    """
+    return [np.asarray(row).view(_Vector) for row in rows]

@@ -1,19 +1,27 @@
-"""The error process of equation (2) at one theta: running it forward, and drawing from it.
+"""The distribution of the errors: equations (2) and (3), and the determinants of equation (4).
 
-The filter that turns errors into innovations: the rows of B in equation (3).
+Over N units and T periods, with ``S = I - lambda W`` and ``R = gamma I + rho W``::
 
-``v_t = S u_t - R u_{t-1}``, with ``S = I - lambda W`` and ``R = gamma I + rho W``.
+    S u_t = R u_{t-1} + v_t,        v_t iid(0, sigma2 I)
 
-Without W, the interval d between two periods may be of any length. Over it the error keeps the
-share ``r = gamma**d`` of its value, and gains an independent part whose variance over sigma2 is
-``v = (1 - gamma**(2d)) / (1 - gamma**2)``; the innovation is ``(u_t - r u_{t-d}) / sqrt(v)``. An
-infinite d gives the stationary distribution. A negative gamma needs whole numbers for d.
+The v_t are the *innovations*. A `Filter` turns errors into innovations: it applies the rows of B in
+equation (3). A `Process` goes the other way, to forecast and to simulate. Both take an array whose
+first axis is the unit. `ends` are W's smallest and largest eigenvalues.
 
-How the first period enters the likelihood, and with it the determinants of equation (4).
+The first period has no period before it. In the paper it is drawn from the stationary distribution
+(`InitialCondition`), whose precision for a symmetric W is::
 
-The paper draws the first errors from the stationary distribution, whose precision is
-``S^2 - R^2 = (S - R)(S + R)`` (Section 4.2). Both factors are multiples of some ``I - cW``, so
-every determinant is a value of the one function ``f(c) = log det(I - cW)``.
+    S^2 - R^2 = (S - R)(S + R) = (1 - gamma^2)(I - aW)(I - bW)
+
+with ``a = (lambda + rho)/(1 - gamma)`` and ``b = (lambda - rho)/(1 + gamma)``. So every determinant
+is a value of one function, ``f(c) = log det(I - cW)``, and a `Determinant` is a list of such terms.
+In a *separable* model ``R = gamma S``, and that precision is ``(1 - gamma^2) S'S`` for any W. The
+other choice is to condition on the first period (`ConditionalOnFirst`).
+
+Without W the dates may be uneven. Over an interval d the error keeps the share ``r = gamma**d`` of
+its value, and gains an independent part whose variance over sigma2 is
+``v = (1 - r^2) / (1 - gamma^2)``. The innovation is then ``(u_t - r u_{t-d}) / sqrt(v)``. An
+infinite d gives the stationary distribution, and a negative gamma needs whole numbers for d.
 """
 
 from __future__ import annotations
@@ -38,41 +46,53 @@ from stqmle.linalg.weight_matrix import Ends, WeightMatrix, chebyshev_series
 
 
 def _one_minus_r_squared(gamma: float, intervals: Any) -> Any:
-    """Return ``1 - gamma**(2d)``, without cancellation for a short interval or a gamma near 1."""
+    """Return ``1 - gamma**(2d)`` for each interval d, the numerator of the gained variance v.
+
+    It goes by ``expm1``, as the subtraction would cancel for a short d or a gamma near 1.
+    """
     with np.errstate(divide="ignore"):
         return -np.expm1(2 * intervals * np.log(abs(gamma)))
 
 
 def decay(gamma: float, intervals: Any) -> tuple[Any, Any]:
-    """Return r and v for each of some positive intervals."""
+    """Return, for each positive interval d, the share r that is kept and the variance v gained.
+
+    They say what one observation of an AR(1) tells of another, across gaps or uneven dates.
+    """
     return np.power(gamma, intervals), _one_minus_r_squared(
         gamma, intervals
     ) / _one_minus_r_squared(gamma, 1.0)
 
 
 def decay_jets(gamma: float, intervals: np.ndarray) -> tuple[Jet, Jet]:
-    """Return r and ``w = 1 / v`` as functions of gamma, with the intervals along a last axis.
+    """Return r and the precision ``w = 1 / v`` of each interval, with two derivatives in gamma.
 
-    At gamma = 0 a power that is not whole may have infinite derivatives. They are given as zero,
-    as gamma is then held fixed.
+    The likelihood of gaps and uneven dates is a sum of terms in these. The intervals run along the
+    jets' last axis. At gamma = 0 a power that is not whole may have infinite derivatives. They are
+    given as zero, as gamma is then held fixed.
     """
 
     def power(d: np.ndarray) -> Jet:
+        """Return ``gamma**d`` for each d, with its first and second derivatives in gamma."""
         with np.errstate(all="ignore"):
             slope, bend = d * gamma ** (d - 1), d * (d - 1) * gamma ** (d - 2)
         slope, bend = (np.where(np.abs(each) < 1e250, each, 0.0) for each in (slope, bend))
         values: Any = gamma**d
         return Jet(values, slope[None], bend[None, None])
 
-    def forgotten(d: np.ndarray) -> Jet:
+    def one_minus_r_squared(d: np.ndarray) -> Jet:
+        """Return ``1 - gamma**(2d)`` for each d, with its two derivatives in gamma."""
         square = power(2 * d)
         return Jet(_one_minus_r_squared(gamma, d), -square.grad, -square.hess)
 
-    return power(intervals), forgotten(np.ones(1)) / forgotten(intervals)
+    return power(intervals), one_minus_r_squared(np.ones(1)) / one_minus_r_squared(intervals)
 
 
 def derivative_rows(jet: Jet) -> np.ndarray:
-    """Return the values, slopes and curvatures of a function of `decay_jets`, as three rows."""
+    """Return the 3 x m values, first and second derivatives of a jet in gamma over m intervals.
+
+    In this form, a sum over the intervals is one matrix product for all three.
+    """
     return np.vstack([jet.value, jet.grad[0], jet.hess[0, 0]])
 
 
@@ -98,9 +118,10 @@ class Filter:
 
     @cached_property
     def by_period(self) -> np.ndarray | None:
-        """The T x 2 weights (a, b) in ``v_t = a_t u_t - b_t u_{t-1}``; None for even periods.
+        """On uneven dates, the T x 2 weights (a, b) in ``v_t = a_t u_t - b_t u_{t-1}``; else None.
 
-        The first period's are those of an interval of 1, as its precision is ``a^2 - b^2``.
+        They are ``1 / sqrt(v)`` and ``r / sqrt(v)`` of each interval. The first period has those of
+        an interval of 1, so that ``a^2 - b^2`` is its stationary precision, ``1 - gamma^2``.
         """
         if self.times is None:
             return None
@@ -109,32 +130,32 @@ class Filter:
 
     @property
     def transposed(self) -> Filter:
-        """The filter of W's transpose."""
+        """The filter that applies S' and R', for products with the transpose of B."""
         return replace(self, matrix=self.matrix.T)
 
     def lag(self, u: np.ndarray) -> np.ndarray:
-        """Return ``W u``."""
+        """Return the spatial lag ``W u``, for an array with any number of further axes."""
         if u.ndim < 3:
             return self.matrix @ u
         return (self.matrix @ u.reshape(len(u), -1)).reshape(self.matrix.shape[0], *u.shape[1:])
 
     def apply(self, coefficients: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Return ``(c0 I + c1 W) u``."""
+        """Return ``(c0 I + c1 W) u``, the form of both S and R, for the units that `matrix` has."""
         own = u if isinstance(self.own, slice) else u[self.own]
         return coefficients[0] * own + coefficients[1] * self.lag(u)
 
     def s(self, u: np.ndarray) -> np.ndarray:
-        """Return ``S u``."""
+        """Return ``S u = u - lambda W u``, which takes the spatial dependence out of a period."""
         return self.apply(self.theta.s, u)
 
     def r(self, u: np.ndarray) -> np.ndarray:
-        """Return ``R u``."""
+        """Return ``R u = gamma u + rho W u``, which a period's errors pass on to the next."""
         return self.apply(self.theta.r, u)
 
     def innovation(
         self, now: np.ndarray, before: np.ndarray, t: int | range | None = None
     ) -> np.ndarray:
-        """Return ``S now - R before``, with one product by W.
+        """Return the innovation ``v_t = S u_t - R u_{t-1}``, with only one product by W.
 
         Uneven dates need the period `t` of `now`, or the periods that its second axis runs over.
         """
@@ -142,11 +163,14 @@ class Filter:
             a, b = self.by_period[t].T.reshape(2, -1, *[1] * (now.ndim - 2))
             return a * now[self.own] - b * before[self.own]
         lam, gamma, rho = self.theta
-        found = now[self.own] - gamma * before[self.own]
-        return found - self.lag(lam * now + rho * before) if lam or rho else found
+        in_time = now[self.own] - gamma * before[self.own]
+        return in_time - self.lag(lam * now + rho * before) if lam or rho else in_time
 
     def innovations(self, errors: Design, periods: range) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield each of `periods` after the first of the panel, with its innovation."""
+        """Yield ``(t, v_t)`` for each of `periods` but the panel's first, which has no v_t.
+
+        The `errors` are read one period at a time, so that the whole panel is never in memory.
+        """
         before = None
         for t in range(max(periods[0] - 1, 0), periods.stop):
             now = errors.period(t)
@@ -155,13 +179,20 @@ class Filter:
             before = now
 
     def in_blocks(self, errors: Design, periods: range) -> Iterator[tuple[range, np.ndarray]]:
-        """Yield what `innovations` does, for many small periods at a time; see `Design.blocks`."""
+        """Yield ranges of periods with their innovations, which are stacked on a first axis.
+
+        The panel's first period has none, and is left out. Small periods come many at a time, since
+        a long record of few units would otherwise spend its time in Python.
+        """
         for some, now, before in errors.blocks_with_previous(periods):
-            found = self.innovation(now.swapaxes(0, 1), before.swapaxes(0, 1), some)
-            yield some, found.swapaxes(0, 1)
+            innovations = self.innovation(now.swapaxes(0, 1), before.swapaxes(0, 1), some)
+            yield some, innovations.swapaxes(0, 1)
 
     def first_precision(self, d: np.ndarray) -> np.ndarray:
-        """Return the eigenvalue of ``S^2 - R^2`` at each eigenvalue d of W: equation (8)."""
+        """Return the first period's precision, ``S^2 - R^2``, along each eigenvalue d of W.
+
+        The process is stationary if all are positive, which is equation (8).
+        """
         lam, gamma, rho = self.theta
         return (1 - gamma - (lam + rho) * d) * (1 + gamma - (lam - rho) * d)
 
@@ -182,20 +213,25 @@ class Process:
     ends: Ends
 
     def __getstate__(self) -> dict[str, object]:
+        """Return the fields alone for pickling, as a cached CHOLMOD factor does not pickle."""
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}  # not the factor
 
     @cached_property
     def factor(self) -> Factorisation:
-        """The factorisation of S."""
+        """The factorisation of S, with which each step forward solves for the new errors."""
         return self.W.factor(float(self.theta.lam))
 
     @cached_property
     def filter(self) -> Filter:
-        """S and R."""
+        """The filter with the same S and R, which turns this process's errors into innovations."""
         return Filter(self.theta, self.W.matrix, times=self.dependence.times)
 
     def carry(self, u: np.ndarray, interval: float = 1) -> np.ndarray:
-        """Return the expected error an `interval` after `u`: whole periods, unless separable."""
+        """Return the forecast of the errors an `interval` after `u`: ``(S^-1 R)^interval u``.
+
+        The interval is a whole number of periods, unless the model is separable: then
+        ``S^-1 R = gamma I``.
+        """
         if self.dependence.separable:
             return self.theta.gamma**interval * u
         for _ in range(round(interval)):
@@ -203,28 +239,39 @@ class Process:
         return u
 
     def advance(self, u: np.ndarray, innovation: np.ndarray) -> np.ndarray:
-        """Return the error one period after `u`."""
+        """Return the next period's errors, ``S^-1 (R u + innovation)``: a step of a simulation."""
         return self.factor.solve(self.filter.r(u) + innovation)
 
     @property
     def persistence(self) -> float:
-        """The largest autocorrelation of any spatial mode, in modulus."""
+        """The spectral radius of ``S^-1 R``, which says how slowly the process forgets its start.
+
+        Along an eigenvector of W with the eigenvalue d, the errors are an AR(1) with coefficient
+        ``(gamma + rho d) / (1 - lambda d)``. That is monotone in d, so it is largest at an end.
+        """
         lam, gamma, rho = self.theta
         return max(abs((gamma + rho * d) / (1 - lam * d)) for d in self.ends)
 
     def whiten_first(self, u: np.ndarray) -> np.ndarray:
-        """Return ``(S^2 - R^2)^1/2 u``, which has the innovations' covariance."""
+        """Return ``(S^2 - R^2)^1/2 u``: the first period's errors, made white like the innovations.
+
+        A separable model has the simpler root ``sqrt(1 - gamma^2) S``.
+        """
         if self.dependence.separable:
             return math.sqrt(1 - self.theta.gamma**2) * self.filter.s(u)
         return self.W.apply_function(lambda d: self.filter.first_precision(d) ** 0.5, self.ends, u)
 
     @cached_property
     def colour_first(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The map from white noise to an error with the stationary covariance."""
+        """The map ``z -> (S^2 - R^2)^-1/2 z``, which draws stationary errors from white noise.
+
+        Any root of that covariance will do, so the cheapest that is exact is taken.
+        """
         if self.dependence.separable:
             return lambda z: self.factor.solve(z) / math.sqrt(1 - self.theta.gamma**2)
 
         def root(d: np.ndarray) -> np.ndarray:
+            """Return the stationary standard deviation over sigma along each eigenvalue d of W."""
             return self.filter.first_precision(d) ** -0.5
 
         if self.W.uses_eigenvalues or chebyshev_series(root, self.ends)[1]:
@@ -241,10 +288,11 @@ class Process:
         gaussian: bool = True,
         first: np.ndarray | None = None,
     ) -> Iterator[np.ndarray]:
-        """Yield the errors of successive periods, from `first` or else a stationary start.
+        """Yield simulated errors for `n_periods` successive periods. `noise` draws the innovations.
 
-        The start has the stationary covariance exactly. Unless the noise is `gaussian` it is then
-        run forward until less than 1e-8 of it is left, to give it the stationary shape too.
+        They start from `first`, or else with exactly the stationary covariance. Unless the noise is
+        `gaussian`, that start is then run forward until less than 1e-8 of it is left, to give it
+        the stationary distribution's shape too.
         """
         if first is None:
             first = self.colour_first(noise())
@@ -252,12 +300,14 @@ class Process:
                 needed = math.log(1e-8) / math.log(min(self.persistence, 1 - 1e-12))
                 for _ in range(min(math.ceil(needed), _MAX_BURN_IN)):
                     first = self.advance(first, noise())
-        yield (u := first)
+        u, uneven = first, self.filter.by_period
+        yield u
         for t in range(1, n_periods):
-            if (weights := self.filter.by_period) is None:
-                yield (u := self.advance(u, noise()))
+            if uneven is None:
+                u = self.advance(u, noise())
             else:
-                yield (u := (weights[t, 1] * u + noise()) / weights[t, 0])
+                u = (uneven[t, 1] * u + noise()) / uneven[t, 0]
+            yield u
 
 
 @dataclass(frozen=True)
@@ -268,35 +318,46 @@ class Determinant:
     points: list[tuple[float, Jet]]
 
     def __add__(self, other: Determinant) -> Determinant:
+        """Return the sum of two log-determinants, such as the errors' and a lag's Jacobian."""
         return Determinant(self.rest + other.rest, self.points + other.points)
 
     def __mul__(self, share: float) -> Determinant:
+        """Return a `share` of the log-determinant, which approximates that of a panel with gaps."""
         return Determinant(self.rest * share, [(share * weight, c) for weight, c in self.points])
 
 
 class InitialCondition:
-    """The paper's stationary start, and the interface of any other.
+    """The paper's stationary first period, and the interface of any other treatment of it.
 
     Attributes
     ----------
     name : str
         The value of ``initial=``.
-    lost : int
+    periods_lost : int
         The periods at the start whose density is not in the likelihood.
     """
 
     name, periods_lost = "stationary", 0
 
     def determinant(self, dependence: Dependence, point: Point, n: int, t: int) -> Determinant:
-        """Return that of `n` units in `t` periods: ``T log det S - log det K / 2``."""
-        (lam, gamma, _), (a, b) = point.theta, dependence.spatial_coefficients(point)
+        """Return half the log-determinant of the precision of `n` units in `t` periods.
+
+        It is equation (4)'s ``T log det S - log det K / 2``, written as
+        ``N log(1 - gamma^2)/2 + f(a)/2 + f(b)/2 + (T - 1) f(lambda)``.
+        """
+        lam, gamma, _ = point.theta
+        a, b = dependence.spatial_coefficients(point)
         rest = n / 2 * ((1 - gamma).log() + (1 + gamma).log())
         return Determinant(rest, [(0.5, a), (0.5, b), (t - 1, lam)])
 
     def check(
         self, dependence: Dependence, W: WeightMatrix, gaps: Gaps, may_condition: bool
     ) -> None:
-        """Raise `ModelError` if there is no exact likelihood."""
+        """Raise `ModelError` if the stationary distribution has no closed form.
+
+        It needs a symmetric W or a separable model. Among the remedies is conditioning on the first
+        period, if the rest of the model `may_condition`.
+        """
         if not W.is_symmetric and not dependence.separable:
             by_rows = W.degree is not None
             remedies = ["dependence='separable' or 'spatial'", "dependence='none'"]
@@ -309,11 +370,11 @@ class InitialCondition:
             )
 
     def whiten(self, process: Process, first: np.ndarray) -> np.ndarray:
-        """Return what stands for the first period's innovations."""
+        """Return the `first` period's errors made white, to stand beside the later innovations."""
         return process.whiten_first(first)
 
     def given(self, first: np.ndarray) -> np.ndarray | None:
-        """Return the first errors that a simulation must keep; None if it draws them."""
+        """Return the first errors that a simulation must keep: None, as here they are drawn."""
         return None
 
 
@@ -323,13 +384,16 @@ class ConditionalOnFirst(InitialCondition):
     name, periods_lost = "conditional", 1
 
     def determinant(self, dependence: Dependence, point: Point, n: int, t: int) -> Determinant:
-        """Return that of `n` units in `t` periods: ``(T - 1) log det S``."""
+        """Return ``(T - 1) f(lambda)``: half the log-determinant of the precision, given period 1.
+
+        Each later period has the Jacobian ``det S`` from its innovations to its errors.
+        """
         return Determinant(point["gamma"] * 0.0, [(t - 1, point["lambda"])])
 
     def check(
         self, dependence: Dependence, W: WeightMatrix, gaps: Gaps, may_condition: bool
     ) -> None:
-        """Raise `ModelError` if the period that is conditioned on has gaps."""
+        """Raise `ModelError` if the first period has gaps: what is conditioned on must be known."""
         if lost := len(gaps.units(0)):
             raise ModelError(
                 f"initial='conditional' needs a complete first period, but {lost:,} units have a "
@@ -337,11 +401,11 @@ class ConditionalOnFirst(InitialCondition):
             )
 
     def whiten(self, process: Process, first: np.ndarray) -> np.ndarray:
-        """Return NaN: the first period has no innovations."""
+        """Return NaN for the first period's innovations, as it is conditioned on and has none."""
         return np.full(first.shape, np.nan)
 
     def given(self, first: np.ndarray) -> np.ndarray | None:
-        """Return the first errors themselves."""
+        """Return the observed `first` errors, which a conditional simulation must keep."""
         return first
 
 

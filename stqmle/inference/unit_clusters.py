@@ -31,8 +31,7 @@ from stqmle.inference.fit import (
     information_axes,
     inverse_information,
 )
-from stqmle.inference.innovations import whitened
-from stqmle.inference.patch import Patch
+from stqmle.inference.innovations import UnitSubset, whitened
 from stqmle.inference.period_clusters import ALONE_LEVERAGE, ALONE_SHARE
 from stqmle.inference.prediction import EXACT_SIZE
 from stqmle.linalg.columns import Sums
@@ -103,7 +102,7 @@ def _reduced(shapes: list[tuple[int, ...]], n_periods: int, rows: np.ndarray) ->
 
 
 def _later_periods(
-    patch: Patch, step: Filter, shapes: list[tuple[int, ...]], design: Design, periods: range
+    patch: UnitSubset, step: Filter, shapes: list[tuple[int, ...]], design: Design, periods: range
 ) -> Sums:
     nothing = np.zeros((len(patch.own), design.coefficients.shape[1]))
     reduce = partial(_reduced, shapes, design.n_periods)
@@ -130,7 +129,7 @@ def _clusters(fit: Fit, labels: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     others = [rows for rows in (first, fit.prior_rows) if rows is not None]
     for runs in _passes(labels, problem.n_beta + 1, design.n_periods):
         units, shapes = np.concatenate([run.ravel() for run in runs]), [run.shape for run in runs]
-        patch = Patch.around(units, problem.W.matrix)
+        patch = UnitSubset.around(units, problem.W.matrix)
         total = design.sweep(
             partial(_later_periods, patch, patch.filter(fit.process.filter), shapes)
         )

@@ -1,15 +1,230 @@
-"""statsmodels' two summary classes, around a page."""
+"""statsmodels' two summary classes, around a page.
+
+A page of tables and notes, written as text, HTML, LaTeX or CSV.
+
+The note that both kinds of summary give on uneven dates.
+"""
 
 from __future__ import annotations
 
+import csv as csv_module
+import io
 import math
+import re
+import textwrap
+import unicodedata
+from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary as classic
 from statsmodels.iolib import summary2 as framed
+from statsmodels.iolib.table import SimpleTable
 
-from stqmle.output import render
+from stqmle.panel import Layout
+
+Rows = list[list[str]]
+
+_SCROLL_AFTER = 25  # rows
+_LATEX = str.maketrans(
+    {each: "\\" + each for each in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"}
+)
+# Controls, line separators, marks that reverse the direction of text, and lone surrogates.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+# A spreadsheet runs a cell that starts like this, unless it is a number.
+_FORMULA = re.compile(r"\s*[-+=@\uff0d\uff0b\uff1d\uff20]")
+_NUMBER = re.compile(r" *[-+]([0-9][0-9,]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)? *")
+
+
+@dataclass(frozen=True)
+class Page:
+    """Facts as rows of label, value, label, value; tables with their header row first."""
+
+    title: str
+    facts: Rows
+    tables: list[Rows]
+    warnings: list[str]
+    notes: list[str]
+
+
+def _visible(value: object, but: str = "") -> str:
+    """Write what cannot be printed as Python would, so that different labels stay different."""
+    return _UNPRINTABLE.sub(lambda m: m[0] if m[0] in but else ascii(m[0])[1:-1], str(value))
+
+
+def _printable(page: Page) -> Page:
+    def cells(rows: Rows) -> Rows:
+        return [[*map(_visible, row)] for row in rows]
+
+    def prose(value: str) -> str:
+        return _visible(re.sub(r"[\t\r\n]+", " ", str(value)))
+
+    return Page(
+        prose(page.title),
+        cells(page.facts),
+        [*map(cells, page.tables)],
+        [*map(prose, page.warnings)],
+        [*map(prose, page.notes)],
+    )
+
+
+def _width(value: str) -> int:
+    """Return the columns that text fills: two for a Chinese character, none for an accent."""
+    return sum(
+        1 + (unicodedata.east_asian_width(each) in "WF")
+        for each in value
+        if unicodedata.category(each) not in ("Mn", "Me", "Cf")
+    )
+
+
+def _widths(rows: Rows) -> list[int]:
+    return [max(map(_width, column)) for column in zip(*rows, strict=True)]
+
+
+def _text_row(cells: list[str], sizes: list[int]) -> str:
+    """Return a label at the left of its column, and values at the right of theirs."""
+    spaces = [" " * (size - _width(cell)) for cell, size in zip(cells, sizes, strict=True)]
+    return cells[0] + spaces[0] + "".join(map(str.__add__, spaces[1:], cells[1:]))
+
+
+def text(page: Page) -> str:
+    """Return the page as plain text."""
+    page = _printable(page)
+    sizes = _widths(page.facts)
+    layouts = [_widths(rows) for rows in page.tables]
+    width = max(78, sum(sizes) + 7, *(sum(each) + 2 * len(each) - 2 for each in layouts))
+    spare = width - sum(sizes) - 7
+    lines = [page.title.center(width).rstrip(), "=" * width]
+    left, right = (
+        [sizes[0], sizes[1] + 2 + spare // 2],
+        [sizes[2], sizes[3] + 2 + spare - spare // 2],
+    )
+    lines += [f"{_text_row(row[:2], left)}   {_text_row(row[2:], right)}" for row in page.facts]
+    for rows, (label, *columns) in zip(page.tables, layouts, strict=True):
+        gap = min(4, (width - label - sum(columns)) // len(columns))
+        label = width - sum(columns) - gap * len(columns)
+        body = [_text_row(row, [label, *(n + gap for n in columns)]) for row in rows]
+        lines += ["=" * width, body[0], "-" * width, *body[1:]]
+    lines.append("=" * width)
+    lines += [textwrap.fill(f"WARNING: {warning}", width) for warning in page.warnings]
+    lines += ["Notes:"] if page.notes else []
+    for number, note in enumerate(page.notes, 1):
+        lines.append(textwrap.fill(f"[{number}] {note}", width, subsequent_indent="    "))
+    return "\n".join(lines)
+
+
+def _html_text(value: str) -> str:
+    # Jupyter would typeset what follows a dollar sign or a backslash.
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", escape(value, quote=False))
+
+
+def _html_cell(tag: str, value: str, side: str, extra: str = "") -> str:
+    style = f"text-align:{side};padding:2px 8px;white-space:nowrap{extra}"
+    return f'<{tag} style="{style}">{_html_text(value)}</{tag}>'
+
+
+def html(page: Page) -> str:
+    """Return the page as HTML; a long table scrolls under its header."""
+    page = _printable(page)
+    table = '<table class="simpletable" style="border-collapse:collapse;margin:0;min-width:100%">'
+    parts = ['<div style="display:inline-block;max-width:100%">']
+    parts.append(f"<p><b>{_html_text(page.title)}</b></p>")
+    wrapped = 'style="width:0;min-width:100%;box-sizing:border-box'  # as wide as the tables
+    parts += [
+        f'<p {wrapped};color:#c62828"><b>Warning:</b> {_html_text(w)}</p>' for w in page.warnings
+    ]
+    parts.append(table)
+    for row in page.facts:
+        cells = map(_html_cell, ("th", "td") * 2, row, ("left", "right") * 2)
+        parts.append(f"<tr>{''.join(cells)}</tr>")
+    parts.append("</table>")
+    sticky = ";position:sticky;top:0;background:var(--jp-layout-color1,Canvas)"
+    sticky += ";box-shadow:inset 0 -1px #888"
+    for header, *rows in page.tables:
+        sides = ["left"] + ["right"] * (len(header) - 1)
+        height = ";max-height:32em" if len(rows) > _SCROLL_AFTER else ""
+        if height:
+            header = [f"{header[0]} ({len(rows)} rows)".strip(), *header[1:]]
+        heads = "".join(_html_cell("th", *each, sticky) for each in zip(header, sides, strict=True))
+        parts += [f'<div style="margin-top:1em;overflow:auto{height}">', table]
+        parts.append(f"<thead><tr>{heads}</tr></thead><tbody>")
+        tags = ["th"] + ["td"] * (len(header) - 1)
+        parts += [f"<tr>{''.join(map(_html_cell, tags, row, sides))}</tr>" for row in rows]
+        parts.append("</tbody></table></div>")
+    notes = "".join(f"<li>{_html_text(note)}</li>" for note in page.notes)
+    return "\n".join([*parts, f'<ol {wrapped};margin-top:1em">{notes}</ol></div>'])
+
+
+def _latex_text(value: str) -> str:
+    return re.sub(r"([-,'])(?=\1)", r"\1{}", value.translate(_LATEX))  # pairs would be ligatures
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(map(_latex_text, cells)) + r" \\"
+
+
+def latex(page: Page) -> str:
+    """Return the page as LaTeX; the tables break across pages."""
+    page = _printable(page)
+    lines = [r"\begin{center}", rf"\textbf{{{_latex_text(page.title)}}}\par\medskip"]
+    lines += [r"\begin{tabular}{lrlr}", r"\toprule", *map(_latex_row, page.facts)]
+    lines += [r"\bottomrule", r"\end{tabular}", r"\end{center}", r"\begingroup\small"]
+    for header, *rows in page.tables:
+        lines += [rf"\begin{{longtable}}{{l{'r' * (len(header) - 1)}}}", r"\toprule"]
+        lines += [_latex_row(header), r"\midrule", r"\endhead", *map(_latex_row, rows)]
+        lines += [r"\bottomrule", r"\end{longtable}"]
+    remarks = [f"Warning: {warning}" for warning in page.warnings] + page.notes
+    lines += [rf"\noindent {_latex_text(remark)}\par" for remark in remarks]
+    return "\n".join([*lines, r"\endgroup"])
+
+
+def _csv_cell(value: object) -> str:
+    cell = _visible(value, but="\n")
+    return "'" + cell if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+
+
+def _csv_rows(rows: Rows) -> str:
+    buffer = io.StringIO()
+    csv_module.writer(buffer, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
+    return buffer.getvalue()
+
+
+def csv(page: Page) -> str:
+    """Return the page as comma-separated values; an apostrophe keeps text from being a formula."""
+    rows = [[page.title], *page.facts, *(row for table in page.tables for row in table)]
+    return _csv_rows(rows + [[remark] for remark in page.warnings + page.notes])
+
+
+class Table(SimpleTable):
+    """statsmodels' table, with exports in which the user's labels stay text."""
+
+    def _escaped(self, write: Any) -> SimpleTable:
+        rows = [[write(_visible(cell.data)) for cell in row] for row in self]
+        title = self.title and write(_visible(self.title))
+        if self[0].datatype == "header":
+            return SimpleTable(rows[1:], rows[0], title=title)
+        return SimpleTable(rows, title=title)
+
+    def as_text(self, **formats: Any) -> str:
+        """Return the table as plain text."""
+        return self._escaped(str).as_text(**formats)
+
+    def as_html(self, **formats: Any) -> str:
+        """Return the table as HTML."""
+        return self._escaped(_html_text).as_html(**formats)
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        """Return the table as a LaTeX tabular."""
+        formats = {"replacements": {}} | formats
+        return self._escaped(_latex_text).as_latex_tabular(center, **formats)
+
+    def as_csv(self, **_: Any) -> str:
+        """Return the table as comma-separated values."""
+        return _csv_rows([[self.title]] * bool(self.title) + self.data)
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -24,19 +239,19 @@ def number(value: float, digits: int = 5) -> str:
 class _Rendered:
     """Text, HTML and LaTeX in which the user's labels stay text; statsmodels' do not escape."""
 
-    _page: render.Page
+    _page: Page
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        return render.text(self._page)
+        return text(self._page)
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        return render.html(self._page)
+        return html(self._page)
 
     def as_latex(self, *_: Any, **__: Any) -> str:
         """Return the summary as LaTeX, for the packages booktabs and longtable."""
-        return render.latex(self._page)
+        return latex(self._page)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -53,13 +268,11 @@ class _Rendered:
 class Summary(_Rendered, classic.Summary):
     """A summary whose ``tables`` are those of a page, after its facts."""
 
-    def __init__(self, page: render.Page) -> None:
+    def __init__(self, page: Page) -> None:
         super().__init__()
         self._page = page
-        self.tables = [render.Table(page.facts, title=page.title)]
-        self.tables += [
-            render.Table(rows[1:] or [[""] * len(rows[0])], rows[0]) for rows in page.tables
-        ]
+        self.tables = [Table(page.facts, title=page.title)]
+        self.tables += [Table(rows[1:] or [[""] * len(rows[0])], rows[0]) for rows in page.tables]
         self.extra_txt = "\n".join(page.warnings + page.notes)
 
     def add_extra_txt(self, etext: list[str]) -> None:
@@ -69,13 +282,13 @@ class Summary(_Rendered, classic.Summary):
 
     def as_csv(self) -> str:
         """Return the summary as comma-separated values."""
-        return render.csv(self._page)
+        return csv(self._page)
 
 
 class Summary2(_Rendered, framed.Summary):
     """A summary whose ``tables`` are DataFrames: the facts, then all the parameters."""
 
-    def __init__(self, page: render.Page, estimates: pd.DataFrame, float_format: str) -> None:
+    def __init__(self, page: Page, estimates: pd.DataFrame, float_format: str) -> None:
         super().__init__()
         self._warnings, self._float_format = page.warnings, float_format
         self.add_df(pd.DataFrame(page.facts), index=False, header=False)
@@ -83,7 +296,7 @@ class Summary2(_Rendered, framed.Summary):
         self.title, self.extra_txt = page.title, list(page.notes)
 
     @property
-    def _page(self) -> render.Page:  # type: ignore[override]
+    def _page(self) -> Page:  # type: ignore[override]
         def write(value: Any) -> str:
             if isinstance(value, float):
                 return "" if math.isnan(value) else self._float_format % value
@@ -94,6 +307,23 @@ class Summary2(_Rendered, framed.Summary):
             [["", *map(str, each)], *([*map(write, row)] for row in each.itertuples())]
             for each in others
         ]
-        return render.Page(
-            self.title, facts.to_numpy().tolist(), tables, self._warnings, self.extra_txt
-        )
+        return Page(self.title, facts.to_numpy().tolist(), tables, self._warnings, self.extra_txt)
+
+
+def spacing_notes(layout: Layout, interval: float | None = None) -> list[str]:
+    """Return a sentence on what gamma means, unless it is the correlation over one even step.
+
+    `interval` is the time between a unit's observations, in periods, if gamma refers to that.
+    """
+    if layout.calendar is None or (layout.elapsed is None and interval is None):
+        return []
+    labels = layout.periods.to_timestamp() if layout.calendar.kind == "period" else layout.periods
+    length = f"{interval or 1:g} periods"
+    if layout.calendar.kind != "declared":
+        median = pd.Series(labels[1:] - labels[:-1]).infer_objects().median() * (interval or 1)
+        is_span = isinstance(median, pd.Timedelta)
+        length = f"{median / pd.Timedelta(days=1):.4g} days" if is_span else f"{median:g}"
+    return [
+        "The observations are unevenly spaced. gamma is the correlation over their median "
+        f"interval, {length}, and decays with the time between them."
+    ]

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 
 from stqmle.errors import ModelError, warn
 from stqmle.results import cov_types
-from stqmle.results.facts import differences
+from stqmle.results.data_summary import differences
 from stqmle.results.state import State
 
 _NESTED = {

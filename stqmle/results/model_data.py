@@ -25,7 +25,7 @@ from stqmle.inference.fit import raw_columns
 from stqmle.linalg.weight_matrix import WeightMatrix
 from stqmle.panel import Panel
 from stqmle.panel.data_arguments import unit_weights
-from stqmle.results.facts import describe, hidden_signs
+from stqmle.results.data_summary import describe, hidden_signs
 from stqmle.weights import Weights
 from stqmle.weights.standardising import Standardised, standardise
 

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from stqmle.errors import InputError, SourceError, examples
-from stqmle.output import render
+from stqmle.output import summaries
 from stqmle.output.summaries import Summary, Summary2, number
 from stqmle.panel.index.units import NO_W
 from stqmle.results import hypotheses
 from stqmle.results.advice.notes import Notes
-from stqmle.results.facts import hidden_signs
+from stqmle.results.data_summary import hidden_signs
 from stqmle.results.fitted import rsquared
 from stqmle.results.state import State
 
@@ -132,7 +132,7 @@ def _remarks(state: State) -> tuple[list[str], list[str]]:
 
 def _report(
     state: State, yname: str | None, xname: list[str] | None, title: str | None, alpha: float
-) -> tuple[render.Page, pd.DataFrame]:
+) -> tuple[summaries.Page, pd.DataFrame]:
     table, k = hypotheses.summary_frame(state, alpha), state.k
     letter = "t" if state.covariance.df else "z"
     limits = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
@@ -147,7 +147,7 @@ def _report(
     tables = table.iloc[:k].rename_axis("Regression"), dependence
     facts = _facts(state, yname or state.data.ynames)
     title = title or "Spatio-temporal QMLE results"
-    return render.Page(title, facts, [*map(_cells, tables)], *_remarks(state)), pd.concat(tables)
+    return summaries.Page(title, facts, [*map(_cells, tables)], *_remarks(state)), pd.concat(tables)
 
 
 def summary(

@@ -9,13 +9,13 @@ import numpy as np
 import patsy
 
 from stqmle.errors import InputError, ModelError, check_keywords, warn
-from stqmle.output.spacing import spacing_notes
+from stqmle.output.summaries import spacing_notes
 from stqmle.output.template import template_of
 from stqmle.panel import from_formula
 from stqmle.panel.data_arguments import unit_weights
 from stqmle.panel.index.units import UNLINKED
 from stqmle.trend import report
-from stqmle.trend.analysis import Analysis, has_own_dates, period_regressors, usual_interval
+from stqmle.trend.estimates import Analysis, has_own_dates, period_regressors, usual_interval
 from stqmle.trend.results import TrendResults
 from stqmle.trend.term import cautions, choose_term
 

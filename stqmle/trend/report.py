@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stqmle.design.terms import Gaps
-from stqmle.output import render
+from stqmle.output import summaries
 from stqmle.output.summaries import number
 from stqmle.panel import Panel
 from stqmle.trend.term import lacks_seasons, years_in_parts
@@ -81,12 +81,12 @@ class TrendReport:
     ungrouped: int
     alpha: float
 
-    def page(self) -> render.Page:
+    def page(self) -> summaries.Page:
         """Return the report with its numbers written out."""
         tables = [*map(self._mean_cells, self.means), self._unit_cells()]
-        return render.Page("Average trends", self._head(), tables, [], self._notes())
+        return summaries.Page("Average trends", self._head(), tables, [], self._notes())
 
-    def _head(self) -> render.Rows:
+    def _head(self) -> summaries.Rows:
         facts = self.facts
         cells = facts["n_units"] * facts["n_periods"]
         span = f"{facts['n_periods']:,} ({facts['first_period']} to {facts['last_period']})"
@@ -101,7 +101,7 @@ class TrendReport:
     def _lacking(self) -> int:
         return int(self.units["coef"].isna().sum())
 
-    def _mean_cells(self, table: pd.DataFrame) -> render.Rows:
+    def _mean_cells(self, table: pd.DataFrame) -> summaries.Rows:
         limits = f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"
         header = [
             str(table.index.name),
@@ -129,7 +129,7 @@ class TrendReport:
         ]
         return [row[:4] + row[5:] for row in rows] if table is self.means[0] else rows
 
-    def _unit_cells(self) -> render.Rows:
+    def _unit_cells(self) -> summaries.Rows:
         coef, found = self.units["coef"].dropna(), self.units["pvalue_fdr"] < self.alpha
         rows = [["Units' own trends", "units", "share", "lowest", "median", "highest"]]
         kinds = {

@@ -19,8 +19,7 @@ from stqmle.panel import Layout, Panel
 from stqmle.panel.data_arguments import by_unit, warn_of_no_value
 from stqmle.saving import archive, disk
 from stqmle.trend import report
-from stqmle.trend.analysis import Analysis, check_same
-from stqmle.trend.estimates import GroupSums
+from stqmle.trend.estimates import Analysis, GroupSums, check_same
 from stqmle.weights.matching import warn_of_variants
 
 _MAX_PAIRS = 2_000_000

@@ -13,7 +13,7 @@ from stqmle.errors import InputError, examples, suggest
 from stqmle.panel import Panel
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.formula.functions import years
-from stqmle.trend.analysis import period_design
+from stqmle.trend.estimates import period_design
 
 _STRAIGHT = 0.35  # the calendar year of three years of months is this far from a line
 

@@ -6,7 +6,7 @@ import pytest
 
 import stqmle
 from stqmle import Weights
-from stqmle.results.facts import differences
+from stqmle.results.data_summary import differences
 
 N = 24
 RNG = np.random.default_rng(0)

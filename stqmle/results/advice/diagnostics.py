@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from stqmle.inference.checks.error_model import boundary_distance
+from stqmle.inference.checks import boundary_distance
 from stqmle.results.advice.findings import Findings
 from stqmle.results.advice.notes import Notes
 from stqmle.results.state import State

@@ -14,7 +14,7 @@ import numpy as np
 
 from stqmle.core.dependence import Uneven
 from stqmle.errors import examples
-from stqmle.inference.checks.error_model import NEAR_BOUNDARY
+from stqmle.inference.checks import NEAR_BOUNDARY
 from stqmle.inference.period_clusters import MIN_CLUSTERS
 from stqmle.results.advice.findings import Findings, regressor_kinds
 from stqmle.results.advice.remedies import (

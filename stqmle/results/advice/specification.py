@@ -12,8 +12,8 @@ from stqmle.core.estimation import estimate
 from stqmle.design.terms import Gaps
 from stqmle.errors import ModelError, quietly
 from stqmle.inference import prediction
-from stqmle.inference.checks.specification import LeastSquares, lm_tests, pesaran_cd
 from stqmle.inference.fit import Fit, raw_columns
+from stqmle.inference.specification import LeastSquares, lm_tests, pesaran_cd
 from stqmle.results.model_data import build_problem
 from stqmle.results.state import State
 

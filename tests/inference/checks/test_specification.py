@@ -14,7 +14,7 @@ from scipy.linalg import null_space
 import stqmle
 from stqmle.design.matrix import Design
 from stqmle.design.terms import ArrayCells
-from stqmle.inference.checks.specification import pesaran_cd
+from stqmle.inference.specification import pesaran_cd
 from stqmle.results.advice.specification import specification_tests
 from tests.cases import lattice, on_lattice
 
@@ -123,7 +123,7 @@ def test_size_of_the_lm_tests_in_a_short_panel_with_effects():
 
 @pytest.mark.parametrize("work", [0, 1e9])
 def test_size_of_cd_with_gaps(monkeypatch, work):
-    monkeypatch.setattr("stqmle.inference.checks.specification.MAX_PAIRWISE_WORK", work)
+    monkeypatch.setattr("stqmle.inference.specification.MAX_PAIRWISE_WORK", work)
     found = [pesaran_cd(each) for each in null_residuals(100, side=4, t=20, gaps=0.2)]
     assert_uniform(2 * stats.norm.sf(np.abs(found)))
 

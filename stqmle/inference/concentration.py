@@ -19,7 +19,7 @@ from stqmle.design.cell_columns import NoColumns
 from stqmle.design.matrix import Design
 from stqmle.design.products import time_columns_with_previous
 from stqmle.inference.fit import Fit
-from stqmle.inference.patch import Patch
+from stqmle.inference.innovations import UnitSubset
 
 _MOST = 0.5
 _MUCH, _OUT_OF_PROPORTION = 0.25, 10  # islands are few for a reason, so less will do for them
@@ -57,7 +57,7 @@ class Concentration:
         return np.maximum(self.shares, self.island_shares)
 
 
-def _first_squares(fit: Fit, patch: Patch, design: Design) -> np.ndarray:
+def _first_squares(fit: Fit, patch: UnitSubset, design: Design) -> np.ndarray:
     """Split the first period's ``z' (S^2 - R^2) z`` among the units."""
     if fit.structure.initial.periods_lost:
         return np.zeros(())
@@ -69,7 +69,7 @@ def _first_squares(fit: Fit, patch: Patch, design: Design) -> np.ndarray:
     return (1 - gamma**2) * (split.s(first) ** 2 - split.r(first) ** 2)
 
 
-def _later_squares(patch: Patch, step: Filter, design: Design, periods: range) -> np.ndarray:
+def _later_squares(patch: UnitSubset, step: Filter, design: Design, periods: range) -> np.ndarray:
     width = design.unit_columns.width + len(design.coefficients) - design.n_pairs
     design = patch.cut(design)
     total = np.zeros((len(patch.own), design.coefficients.shape[1]))
@@ -132,7 +132,7 @@ def concentration(fit: Fit, contrasts: dict[str, np.ndarray]) -> Concentration:
         probes = np.tensordot(signs, design.coefficients, (2, 1))
         rough = design.sweep_in_threads(partial(_probed, fit.process, probes))
         units = np.union1d(np.argpartition(rough, -_CANDIDATES)[-_CANDIDATES:], islands)
-    patch = Patch.around(units, matrix)
+    patch = UnitSubset.around(units, matrix)
     shares = design.sweep(partial(_later_squares, patch, patch.filter(fit.process.filter)))
     shares += _first_squares(fit, patch, design)
     of_few = np.sort(shares, axis=0)[-few:].sum(axis=0).clip(0, 1)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from stqmle.core.problem import Problem
 from stqmle.design.matrix import Design
-from stqmle.output.spacing import spacing_notes
+from stqmle.output.summaries import spacing_notes
 from stqmle.panel import Panel
 from stqmle.weights.matching import canonical_text
 

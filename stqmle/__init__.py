@@ -13,7 +13,7 @@ from stqmle.errors import (
 )
 from stqmle.model import STQMLE, FitWarning, qmle
 from stqmle.results import Diagnostics, ForecastResults, PredictionResults, STQMLEResults
-from stqmle.results.cov_types import Subsample
+from stqmle.results.subsampling import Subsample
 from stqmle.trend import TrendResults, trends
 from stqmle.weights import Weights
 

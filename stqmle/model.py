@@ -22,7 +22,6 @@ from stqmle.inference.fit import Fit, raw_columns
 from stqmle.results import STQMLEResults, STQMLEResultsWrapper, cov_types
 from stqmle.results.advice.notes import Notes
 from stqmle.results.model_data import ModelData, weighted
-from stqmle.results.state import State
 from stqmle.saving import archive, format1
 from stqmle.weights import Weights
 
@@ -479,7 +478,7 @@ class STQMLE(LikelihoodModel):
         shown = "{desc}: {n} steps and factorisations [{elapsed}]"
         with tqdm(desc="Fitting", disable=not disp, bar_format=shown) as bar:
             fit = Fit(problem, *estimate(problem, start, maxiter, bar.update))
-        state = State.of(self.data, fit, cov_type, estimator, int(maxiter))
+        state = cov_types.state_with_covariance(self.data, fit, cov_type, estimator, int(maxiter))
         for message in Notes(state).search_warnings():
             warn(message, FitWarning)
         return STQMLEResultsWrapper(STQMLEResults(self, state))

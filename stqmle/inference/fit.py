@@ -79,7 +79,7 @@ class Fit:
         return self._solved[1]
 
     @cached_property
-    def reduction(self) -> Callable[[np.ndarray], np.ndarray]:
+    def reduced_form(self) -> Callable[[np.ndarray], np.ndarray]:
         """The map from ``X_t beta + u_t`` to the response."""
         return self.problem.reduced_form(self.point)
 
@@ -196,7 +196,7 @@ def reported_covariance(
     return Covariance(matrix[n_time_columns:, n_time_columns:], root, description, df)
 
 
-def joined(
+def assemble(
     fit: Fit, root: np.ndarray, description: str, df: int | None = None, others: Any = None
 ) -> Covariance:
     """Return a covariance, given a root of beta's at known values of the other parameters.
@@ -222,7 +222,7 @@ def plugin_root(fit: Fit) -> np.ndarray:
 
 def plugin(fit: Fit) -> Covariance:
     """Return Corollary 1 for beta, and the observed Gaussian information for the rest."""
-    return joined(
+    return assemble(
         fit,
         plugin_root(fit),
         "Standard errors assume that the error model is right; those of the dependence "

@@ -26,9 +26,9 @@ from stqmle.errors import ModelError
 from stqmle.inference.fit import (
     Covariance,
     Fit,
+    assemble,
     beta_lag_derivative,
     inverse_information,
-    joined,
     reported_covariance,
 )
 from stqmle.inference.simulation import Precision
@@ -236,7 +236,7 @@ def _time_effects_share(fit: Fit) -> np.ndarray | float:
     return np.append(slope, problem.n_time_columns / (2 * estimate.sigma2)) / problem.gaps.n_periods
 
 
-def clustered(fit: Fit) -> Covariance:
+def period_cluster_covariance(fit: Fit) -> Covariance:
     """Return the covariance clustered by period, which allows any correlation within a period."""
     count = require_clusters(fit.problem)
     left_out = jackknife(fit)
@@ -250,7 +250,7 @@ def clustered(fit: Fit) -> Covariance:
             " The share of the random effects in them, and those of the dependence parameters, "
             "still assume the model."
         )
-        return joined(fit, root, description, count - 1)
+        return assemble(fit, root, description, count - 1)
     scores = dependence_scores(fit) / np.sqrt(1 - 1 / count)
     others, lag_derivative = inverse_information(fit) @ scores, beta_lag_derivative(fit)
     changes = np.vstack([root + lag_derivative @ others[: lag_derivative.shape[1]], others])

@@ -34,7 +34,7 @@ _PROBES, _BLOCK = 256, 64
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class Decomposition:
     """Columns of the panel split into effects and what the error process explains.
 
     Attributes
@@ -57,7 +57,7 @@ def with_levels(columns: Design, levels: np.ndarray | None) -> Design:
     return columns if levels is None else columns.minus_levels(np.ones(columns.n_units), -levels)
 
 
-def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Split:
+def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Decomposition:
     """Split `raw`, which is ``[Q r] @ right`` but for its scale and the effects taken from that."""
     errors, kind, scale = (
         problem.projected(point, right),
@@ -73,16 +73,18 @@ def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Sp
         levels = periods.of(raw.scaled(scale)) - periods.of(rest)
         raw = with_levels(raw, -levels)
     if kind.blocks:
-        return Split(scale_rows(1 / scale, random), levels, errors)
+        return Decomposition(scale_rows(1 / scale, random), levels, errors)
     if not kind.per_unit:
         shape = (problem.gaps.n_units, *errors.coefficients.shape[1:])
-        return Split(np.broadcast_to(0.0, shape), levels, errors)
+        return Decomposition(np.broadcast_to(0.0, shape), levels, errors)
     whole, left = (each.basis_sums() @ each.coefficients for each in (raw.masked(), errors))
     counts = problem.gaps.n_periods - problem.gaps.per_unit()
-    return Split(scale_rows(1 / counts, whole - scale_rows(1 / scale, left)), levels, errors)
+    return Decomposition(
+        scale_rows(1 / counts, whole - scale_rows(1 / scale, left)), levels, errors
+    )
 
 
-def split_residuals(problem: Problem, point: Point, beta: np.ndarray) -> Split:
+def split_residuals(problem: Problem, point: Point, beta: np.ndarray) -> Decomposition:
     """Split ``y - X beta``."""
     right = problem.regression.residual_coef(beta)
     return _split(problem, point, raw_columns(problem, -beta, 1.0), right)
@@ -106,7 +108,7 @@ def mean_response(
     return problem.reduced_form(point)(total.T).T
 
 
-def split_regressors(fit: Fit, root: np.ndarray) -> Split:
+def split_regressors(fit: Fit, root: np.ndarray) -> Decomposition:
     """Split ``X @ root``, whose parts are the loadings for the covariance ``root @ root.T``."""
     problem = fit.problem
     right = np.pad(problem.regression.triangle @ root, ((0, 1), (0, 0)))
@@ -122,7 +124,7 @@ def latent_variances(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 def _outward(fit: Fit, scaled: np.ndarray) -> np.ndarray:
     """Return what errors on the likelihood's scale do to the response."""
-    return fit.reduction(scale_rows(1 / fit.problem.scale, scaled))
+    return fit.reduced_form(scale_rows(1 / fit.problem.scale, scaled))
 
 
 def effect_variances(fit: Fit) -> np.ndarray:
@@ -149,7 +151,7 @@ def level_variances(fit: Fit) -> np.ndarray:
     return fit.estimate.sigma2 * found
 
 
-def at_gaps(problem: Problem, split: Split) -> np.ndarray:
+def at_gaps(problem: Problem, split: Decomposition) -> np.ndarray:
     """Return effect plus error at each gap, on the scale of the data."""
     gaps, found = problem.gaps, split.errors.basis_at_gaps() @ split.errors.coefficients
     for t in np.flatnonzero(gaps.per_period()).tolist():  # in place, as it is gaps x k
@@ -158,7 +160,7 @@ def at_gaps(problem: Problem, split: Split) -> np.ndarray:
     return found
 
 
-def carried_forward(fit: Fit, split: Split, ahead: np.ndarray) -> Iterator[np.ndarray]:
+def carried_forward(fit: Fit, split: Decomposition, ahead: np.ndarray) -> Iterator[np.ndarray]:
     """Yield effect plus expected error on the data's scale, at increasing times `ahead` of T."""
     state = split.errors.period(fit.problem.gaps.n_periods - 1)
     for interval in np.diff(ahead, prepend=0):
@@ -269,7 +271,7 @@ class WholePeriods(RowByRow):
 
     def __init__(self, fit: Fit, units: np.ndarray, periods: np.ndarray) -> None:
         W, inside = fit.problem.W, np.flatnonzero(units >= 0)
-        self._solve, self._matrix = fit.reduction, W.unbalanced.matrix
+        self._solve, self._matrix = fit.reduced_form, W.unbalanced.matrix
         labels, group = np.unique(periods[inside], return_inverse=True)
         self._rows, self._size = np.full((len(labels), W.size), -1), len(units)
         self._rows[group, units[inside]] = inside
@@ -303,7 +305,7 @@ class WholePeriods(RowByRow):
         return found
 
 
-def multipliers(fit: Fit) -> np.ndarray:
+def impact_multipliers(fit: Fit) -> np.ndarray:
     """Return what turns coefficients into impacts, and the derivatives of that in delta.
 
     With ``B = I - delta W``, the first matrix holds the mean diagonals of ``B^-1`` and ``B^-1 W``,
@@ -315,8 +317,8 @@ def multipliers(fit: Fit) -> np.ndarray:
     for order in (1, 2) if delta else ():
         logdet.learn([delta], order)
     _, slope, curvature = logdet.spectrum.logdet(delta) if delta else (0.0, 0.0, 0.0)
-    sums = fit.reduction(np.column_stack([np.ones(n), matrix.sum(axis=1)]))
-    moved = fit.reduction(matrix @ sums)
+    sums = fit.reduced_form(np.column_stack([np.ones(n), matrix.sum(axis=1)]))
+    moved = fit.reduced_form(matrix @ sums)
     return np.array(
         [
             [[1 - delta * slope / n, -slope / n], sums.mean(axis=0)],

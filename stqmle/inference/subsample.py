@@ -35,7 +35,7 @@ from stqmle.inference.blocks import Blocks, default_size
 from stqmle.inference.fit import (
     Covariance,
     Fit,
-    joined,
+    assemble,
     plugin_root,
 )
 from stqmle.linalg.jet import Jet
@@ -199,7 +199,7 @@ def _rescaling(fit: Fit, per_observation: np.ndarray) -> np.ndarray:
     return outward @ inward / np.sqrt(fit.problem.nobs)
 
 
-def subsample(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> BlockFits:
+def fit_in_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> BlockFits:
     """Fit the blocks; warn of those that fail, and raise if too few are left."""
     problem, gaps = fit.problem, fit.problem.gaps
     per_unit = fit.structure.counts(gaps)
@@ -244,11 +244,11 @@ def _require_enough(count: int, what: str) -> None:
         )
 
 
-def from_blocks(fit: Fit, fits: BlockFits) -> Covariance:
+def subsample_covariance(fit: Fit, fits: BlockFits) -> Covariance:
     """Return Corollary 1 for beta, and the spread over spatial blocks for the rest."""
     root, free = plugin_root(fit), free_positions(fit)
     small, failed = (fits.status.count(why) for why in (TOO_SMALL, FAILED))
-    return joined(
+    return assemble(
         fit,
         root,
         "Standard errors of the coefficients assume that the error model is right; those of the "

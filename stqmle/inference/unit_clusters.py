@@ -185,7 +185,7 @@ def design_effect(fit: Fit, labels: np.ndarray, covariances: np.ndarray) -> floa
         return cells if prior is None else np.vstack([cells, prior])
 
     v, W = rows(fit.residual_coef), fit.problem.W
-    q = rows(-fit.lag_derivative[:, 0]) - _feedback(fit.reduction, W.unbalanced.matrix) * v
+    q = rows(-fit.lag_derivative[:, 0]) - _feedback(fit.reduced_form, W.unbalanced.matrix) * v
     if fit.structure.dependence.spatial:  # lambda follows delta, and takes the part they share
         solve = fit.process.factor.solve
         shared = solve(W.matrix @ v.T).T - _feedback(solve, W.matrix) * v
@@ -196,8 +196,8 @@ def design_effect(fit: Fit, labels: np.ndarray, covariances: np.ndarray) -> floa
     return float(sums @ sums / independent)
 
 
-def widened(fit: Fit, labels: np.ndarray) -> np.ndarray | None:
-    """Return the `others` of `joined` for clusters of units; None unless there is a lag."""
+def lag_widened_covariance(fit: Fit, labels: np.ndarray) -> np.ndarray | None:
+    """Return the `others` of `assemble` for clusters of units; None unless there is a lag."""
     if not fit.structure.spatial_lag:
         return None
     others = inverse_information(fit) @ information_axes(fit).T

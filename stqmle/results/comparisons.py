@@ -149,6 +149,6 @@ def _plugin(state: State, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return some estimates and their plug-in covariance."""
     if state.cov_type != "plugin":
         estimator = cov_types.prepare(state.data.panel, state.fit.problem, "plugin", None)
-        state = State.of(state.data, state.fit, "plugin", estimator, None)
+        state = cov_types.state_with_covariance(state.data, state.fit, "plugin", estimator, None)
     at = [state.data.param_names.index(name) for name in names]
     return state.params[at], state.covariance.matrix[np.ix_(at, at)]

@@ -184,12 +184,12 @@ def time_effects(state: State) -> pd.Series:
     return pd.Series(levels(state), layout_of(state).periods, name="effect", copy=True)
 
 
-def split_residuals(state: State) -> prediction.Split:
+def split_residuals(state: State) -> prediction.Decomposition:
     """Return the residuals as unit effects and errors."""
     return prediction.split_residuals(state.fit.problem, state.fit.point, state.coefficients)
 
 
-def split_regressors(state: State) -> prediction.Split:
+def split_regressors(state: State) -> prediction.Decomposition:
     """Return how the parts of `split_residuals` move with the coefficients' errors."""
     return prediction.split_regressors(state.fit, np.nan_to_num(state.covariance.beta_root))
 

@@ -21,7 +21,7 @@ from statsmodels.stats.contrast import (
 )
 
 from stqmle.errors import InputError, ModelError, examples, suggest, warn
-from stqmle.inference.prediction import multipliers
+from stqmle.inference.prediction import impact_multipliers
 from stqmle.output.significance import adjusted, check_alpha
 from stqmle.results.state import State
 
@@ -325,7 +325,7 @@ def pairwise_contrasts(
 
 def kept_multipliers(state: State) -> np.ndarray:
     """Return the multipliers of the impacts, which outlive the data once they are computed."""
-    return state.remember("multipliers", lambda: multipliers(state.fit))
+    return state.remember("multipliers", lambda: impact_multipliers(state.fit))
 
 
 def impacts(state: State) -> pd.DataFrame:

@@ -246,7 +246,7 @@ class STQMLEResults(LikelihoodModelResults):
         """
         data, fit, maxiter = self._state.data, self._state.fit, self._state.memo.get("maxiter")
         estimator = cov_types.prepare(data.panel, fit.problem, cov_type, cov_kwds)
-        state = State.of(data, fit, cov_type, estimator, maxiter)
+        state = cov_types.state_with_covariance(data, fit, cov_type, estimator, maxiter)
         return STQMLEResultsWrapper(type(self)(self.model, state))
 
     def t_test(

@@ -5,16 +5,21 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from stqmle.core.estimation import Estimate
-from stqmle.errors import DataError, InputError, ModelError, SourceError, examples, warn
+from stqmle.errors import (
+    DataError,
+    InputError,
+    ModelError,
+    SourceError,
+    examples,
+)
 from stqmle.inference.fit import Covariance, Fit
-from stqmle.results.cov_types import Clusters, Estimator
 from stqmle.results.model_data import ModelData
 
 
@@ -38,20 +43,6 @@ class State:
     covariance: Covariance
     cov_type: str
     memo: dict[str, Any]
-
-    @classmethod
-    def of(
-        cls, data: ModelData, fit: Fit, cov_type: str, estimator: Estimator, maxiter: int | None
-    ) -> State:
-        """Return the state of a fit, with the covariance asked for."""
-        if cov_type == "cluster":  # the jackknife estimates any time effects again
-            fit = fit.with_columns()
-        covariance, memo = estimator(fit)
-        state = cls(data, fit.estimate, covariance, cov_type, memo | {"maxiter": maxiter})
-        state.__dict__["fit"] = fit
-        for message in state.covariance_warnings():
-            warn(message)
-        return state
 
     @cached_property
     def fit(self) -> Fit:
@@ -146,3 +137,22 @@ class State:
             f"Each of {names} rests on a single {noun}, so clustering by {noun} gives it no "
             "standard error. The other coefficients are not affected."
         ]
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """What results keep of their clustering. Coefficients are given by position.
+
+    Attributes
+    ----------
+    noun : str
+        What one cluster is: "period", "unit", "block" or "group".
+    exposed : list of int
+        The coefficients whose regressors repeat from cluster to cluster.
+    few : list of int
+        Those whose information lies in few clusters.
+    """
+
+    noun: str = "period"
+    exposed: list[int] = field(default_factory=list)
+    few: list[int] = field(default_factory=list)

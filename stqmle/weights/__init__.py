@@ -1,7 +1,9 @@
-"""Labelled sparse spatial weights.
+"""The spatial weights matrix W, sparse and with a label for each unit.
 
-Read `links` (the one form, and its checks), `builders`, `weights` (the public class), then
-`joining` (to the data's units, by `matching` and `spelling`), `standardising` and `lags`.
+Start with `weights`, which holds the public class. Its constructors build W from coordinates or
+outlines (`geometry`) or read it from lists, tables and files (`listings`, `edge_tables`), and all
+deliver it through the checks in `links`. In a fit, `joining` matches W to the data's units, by the
+rules in `matching`, and `standardising` cuts and transforms it.
 """
 
 from stqmle.weights.joining import align, as_weights, lattice_weights

@@ -1,7 +1,9 @@
-"""Finding from, to and weight in a table of edges.
+"""Finding the columns from, to and weight in a table of edges, the links of W.
 
-Columns are taken by name where they are named, and otherwise in order. A sign that the table's
-file was misread gives a warning, as a sound table can show the same sign.
+`read_edges` takes columns by name where they are named, and otherwise in order. Such tables usually
+come from a CSV file, which is easily misread: with its row numbers as a column, its first edge as
+the header, or the wrong separator. Each gives a wrong W without an error, so the other functions
+look for their signs. A sign gives only a warning, as a sound table can show it too.
 """
 
 from __future__ import annotations
@@ -39,17 +41,22 @@ def named_ends(frame: pd.DataFrame) -> list[int]:
 
 
 def _is_whole(column: pd.Series) -> bool:
+    """Return whether a column is numeric, and all the values that it has are whole."""
     return column.dtype.kind in "iuf" and bool((column.dropna() % 1 == 0).all())
 
 
 def _counts_rows(column: pd.Series) -> bool:
+    """Return whether a column counts up by one from 0 or 1, over more than three rows."""
     values = column.tolist() if _is_whole(column) and not column.hasnans else []
     return len(values) > 3 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _without_extras(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """Drop empty rows, empty unnamed columns and any saved index; also return a doubt about it."""
-    empty, names, doubt = frame.isna().to_numpy(), column_names(frame), ""
+def _drop_saved_index(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Drop empty rows, empty unnamed columns, and leading columns that are a saved index.
+
+    Also returns a sentence for a warning if what was dropped may have been data, or else "".
+    """
+    empty, names, warning = frame.isna().to_numpy(), column_names(frame), ""
     used = [not (_UNNAMED.fullmatch(name) and empty[:, j].all()) for j, name in enumerate(names)]
     frame = frame.iloc[~empty.all(axis=1), used]
     while len(names := column_names(frame)) > 2 and _INDEX.fullmatch(names[0]):
@@ -61,11 +68,11 @@ def _without_extras(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
             may_be_index = named or (alone and names[2] not in _WEIGHT)
             if weight.dtype.kind in "iuf":
                 may_be_index = may_be_index and first.is_unique and _is_whole(weight)
-                doubt = f"{first.name!r} is left out as a saved index." * bool(may_be_index)
+                warning = f"{first.name!r} is left out as a saved index." if may_be_index else ""
             if not may_be_index:
                 break
         frame = frame.iloc[:, 1:]
-    return frame, doubt
+    return frame, warning
 
 
 def _first_holds_the_ids(frame: pd.DataFrame) -> bool:
@@ -74,19 +81,19 @@ def _first_holds_the_ids(frame: pd.DataFrame) -> bool:
     return bool(last_two and not first_two)
 
 
-def _unsplit(frame: pd.DataFrame) -> str:
-    """Return a sentence if the first column's name holds a separator."""
+def _separator_warning(frame: pd.DataFrame) -> str:
+    """Return a sentence if the first column's name holds a separator, so the file was not split."""
     first = str(frame.columns[0]) if frame.shape[1] else ""
-    if not (found := re.search(r"[;\t|]" if frame.shape[1] > 1 else r"[;\t|,]| (?=\S)", first)):
+    if not (separator := re.search(r"[;\t|]" if frame.shape[1] > 1 else r"[;\t|,]| (?=\S)", first)):
         return ""
-    sep = r"\s+" if found[0] == " " else found[0]
+    sep = r"\s+" if separator[0] == " " else separator[0]
     return (
         f"The file seems not to be split into columns: read it with pd.read_csv(path, "
         f"sep={sep!r}), and decimal=',' if it has decimal commas."
     )
 
 
-def _doubt_of_header(frame: pd.DataFrame) -> str:
+def _header_warning(frame: pd.DataFrame) -> str:
     """Return a sentence if the columns' names may be a title, or an edge that the rows lack."""
     names, ends = column_names(frame), frame.iloc[:, :2]
     if names[:2] == ["i", "j"] or not all(isinstance(name, str) for name in frame.columns):
@@ -103,7 +110,7 @@ def _doubt_of_header(frame: pd.DataFrame) -> str:
     return ""
 
 
-def _doubt_of_weight(frame: pd.DataFrame) -> str:
+def _weight_warning(frame: pd.DataFrame) -> str:
     """Return a sentence if the third column may be no weight, or the first may be row numbers."""
     names, first, last = column_names(frame), frame.iloc[:, 0], frame.iloc[:, -1]
     if len(names) < 3 or names[2] in _WEIGHT or last.dtype.kind not in "iuf":
@@ -116,7 +123,8 @@ def _doubt_of_weight(frame: pd.DataFrame) -> str:
     return ""
 
 
-def _weights(column: pd.Series, linked: np.ndarray) -> np.ndarray:
+def _edge_weights(column: pd.Series, linked: np.ndarray) -> np.ndarray:
+    """Return a column of weights as floats; each row that is `linked` must have a finite one."""
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     if len(bad := column[linked & ~np.isfinite(numbers)]):
         commas = any(re.search(r"\d,\d", str(value)) for value in bad.iloc[:100])
@@ -132,25 +140,26 @@ def read_edges(frame: pd.DataFrame) -> tuple[pd.Series, pd.Series, np.ndarray]:
     """Return each row's from, to and weight; "to" is missing for a unit without neighbours."""
     if frame.index.nlevels == 2 and frame.shape[1] == 1:  # libpysal's adjacency table
         frame = frame.reset_index()
-    frame, doubt = _without_extras(frame)
+    frame, warning = _drop_saved_index(frame)
     names = column_names(frame)
     if len(names) not in (2, 3) or not len(frame) or (len(names) == 2 and "weight" in names):
         raise WeightsError(
             f"W has {len(frame):,} rows and the columns {examples(frame.columns)}. An edge list "
             "has from, to and an optional weight; a square table has the same labels on both axes "
-            f"(read it with index_col=0). {_unsplit(frame)}".rstrip()
+            f"(read it with index_col=0). {_separator_warning(frame)}".rstrip()
         )
     if not (ends := named_ends(frame)):
-        doubt, ends = _unsplit(frame) or _doubt_of_header(frame) or doubt, [0, 1]
+        warning, ends = _separator_warning(frame) or _header_warning(frame) or warning, [0, 1]
         first_is_weight = names[0].startswith("weight") and names[-1] not in _WEIGHT
         if len(names) == 3 and first_is_weight and not _first_holds_the_ids(frame):
             ends = [1, 2]
-            doubt = doubt or "The weight was the first column." * (names[0] not in _WEIGHT)
+            if not warning and names[0] not in _WEIGHT:
+                warning = "The weight was the first column."
     frame = frame.iloc[:, ends + [j for j in range(len(names)) if j not in ends]]
-    if doubt := doubt or _doubt_of_weight(frame):
+    if warning := warning or _weight_warning(frame):
         warn(
             f"W's columns {examples(frame.columns)} are read as "
-            f"{'from, to and weight' if len(names) == 3 else 'from and to'}. {doubt} To confirm "
+            f"{'from, to and weight' if len(names) == 3 else 'from and to'}. {warning} To confirm "
             "this reading, pass only those columns, named 'from', 'to' and 'weight'."
         )
     source, target = frame.iloc[:, 0], frame.iloc[:, 1]
@@ -161,4 +170,4 @@ def read_edges(frame: pd.DataFrame) -> tuple[pd.Series, pd.Series, np.ndarray]:
         )
     if frame.shape[1] == 2:
         return source, target, np.ones(len(frame))
-    return source, target, _weights(frame.iloc[:, 2], target.notna().to_numpy())
+    return source, target, _edge_weights(frame.iloc[:, 2], target.notna().to_numpy())

@@ -1,4 +1,8 @@
-"""From whatever was passed as ``W=`` to weights that are joined to the data's units."""
+"""From whatever was passed as ``W=`` to weights that are matched to the data's units.
+
+`as_weights` accepts every form of W that has labels, and `align` finds each unit of the data among
+those labels (the ids). An *island* is a unit without neighbours.
+"""
 
 from __future__ import annotations
 
@@ -40,16 +44,21 @@ def as_weights(given: Any) -> Weights:
 
 
 def align(weights: Weights, units: pd.Index) -> tuple[Weights, np.ndarray]:
-    """Return the weights, with any islands added, and the position of each unit in their ids."""
+    """Return the weights, with any islands added, and the position of each unit in their ids.
+
+    A unit that W lacks is an error, with one exception. An edge list cannot name islands, so such
+    units are added as islands, with a warning, if they are at most half of the units and all of W's
+    ids are in the data. Ids that the data lack give a warning; `standardise` cuts them out later.
+    """
     position = match_labels(weights.ids, units)
-    absent, spare = units[position < 0], weights.ids.delete(position[position >= 0])
+    absent, extra = units[position < 0], weights.ids.delete(position[position >= 0])
     # A misspelt id leaves its twin unmatched in W, and a unit without neighbours does not.
-    if len(absent) and (weights.lists_islands or len(spare) or 2 * len(absent) > len(units)):
-        unmatched = f" W's ids {examples(spare)} are not in the data." if len(spare) else ""
+    if len(absent) and (weights.lists_islands or len(extra) or 2 * len(absent) > len(units)):
+        unmatched = f" W's ids {examples(extra)} are not in the data." if len(extra) else ""
         islands = "" if weights.lists_islands else " Weights.from_edges(edges, ids) names islands."
         raise WeightsError(
             f"{len(absent):,} of the data's {len(units):,} units are not among the ids of W: "
-            f"{examples(absent)}.{unmatched}{near_misses(spare, absent)} Make the labels agree, or "
+            f"{examples(absent)}.{unmatched}{near_misses(extra, absent)} Make the labels agree, or "
             f"drop those units.{islands}"
         )
     if len(absent):
@@ -60,10 +69,10 @@ def align(weights: Weights, units: pd.Index) -> tuple[Weights, np.ndarray]:
         matrix = sp.block_diag([weights.matrix, sp.csr_array((len(absent),) * 2)])
         position[position < 0] = weights.n + np.arange(len(absent))
         return from_links(Links(matrix, [*weights.ids, *absent], weights.description)), position
-    if len(spare):
+    if len(extra):
         # One of a unit's links may have gone to a misspelling of it.
         warn(
-            f"W has {len(spare):,} units that are not in the data ({examples(spare)}), and is cut "
-            f"down to the others.{near_misses(units, spare)}"
+            f"W has {len(extra):,} units that are not in the data ({examples(extra)}), and is cut "
+            f"down to the others.{near_misses(units, extra)}"
         )
     return weights, position

@@ -1,4 +1,10 @@
-"""The one form in which every builder and reader delivers W, and the checks on it."""
+"""The form in which every builder and reader delivers W, and the checks that all of them share.
+
+A *link* is a non-zero entry of the N x N weights matrix W, and the *ids* label its rows and
+columns. A builder returns a `Links` record. `Weights` then passes its ids through `as_ids` and its
+matrix through `canonical`, so later code can rely on distinct labels, and on a finite float64 CSR
+matrix with sorted indices and an empty diagonal.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +32,7 @@ class Links:
 
 
 def check_count(count: float, remedy: str = "Use fewer neighbours.") -> None:
-    """Refuse a W with too many links, before it is built."""
+    """Raise `LimitError` if W would have `count` links, too many to build; `remedy` is advice."""
     if count > limits.MAX_LINKS:
         raise LimitError(
             f"W would have {count:,.0f} links; the limit is {limits.MAX_LINKS:,} "
@@ -35,7 +41,7 @@ def check_count(count: float, remedy: str = "Use fewer neighbours.") -> None:
 
 
 def from_pairs(rows: np.ndarray, columns: np.ndarray, size: int) -> sp.csr_array:
-    """Return the binary matrix that links each pair in both directions."""
+    """Return the size x size matrix with a 1 at each (row, column) and at its mirror image."""
     where = np.concatenate([rows, columns]), np.concatenate([columns, rows])
     matrix = sp.csr_array((np.ones(len(where[0])), where), shape=(size, size))
     matrix.data[:] = 1.0
@@ -64,13 +70,17 @@ def as_ids(ids: Any) -> pd.Index:
 
 
 def nearly_symmetric(matrix: sp.csr_array) -> bool:
-    """Return whether w_ij and w_ji differ by no more than float32 arithmetic leaves."""
+    """Return whether every w_ij equals w_ji, to within the rounding of float32 arithmetic."""
     difference = abs(matrix - matrix.T)
     return bool(not difference.nnz or (difference - 3e-7 * abs(matrix)).max() <= 0)
 
 
 def canonical(matrix: Any, ids: pd.Index) -> sp.csr_array:
-    """Return a float64 copy without diagonal or stored zeros, and symmetric if it nearly is."""
+    """Return W as a checked float64 CSR copy, without a diagonal or stored zeros.
+
+    A matrix that is symmetric but for rounding is made exactly so, as the fast methods for log
+    det(I - cW) need. A diagonal gives a warning. `ids` label the rows in messages.
+    """
     if isinstance(matrix, pd.DataFrame):
         raise WeightsError("A DataFrame has labels of its own; use Weights.from_frame(frame).")
     matrix = matrix if sp.issparse(matrix) else np.asarray(matrix)
@@ -88,8 +98,10 @@ def canonical(matrix: Any, ids: pd.Index) -> sp.csr_array:
             f"W is NaN or infinite in the rows of {examples(ids[rows])}. Use 0 where there is no "
             "link; inverse distances are infinite where two units share a place."
         )
-    if len(own := np.flatnonzero(diagonal := matrix.diagonal())):
-        warn(f"W links {examples(ids[own])} to themselves. The diagonal is set to zero.")
+    diagonal = matrix.diagonal()
+    self_linked = np.flatnonzero(diagonal)
+    if len(self_linked):
+        warn(f"W links {examples(ids[self_linked])} to themselves. The diagonal is set to zero.")
         matrix = sp.csr_array(matrix - sp.diags(diagonal))
     matrix.eliminate_zeros()
     if (matrix != matrix.T).nnz and nearly_symmetric(matrix):

@@ -1,6 +1,12 @@
-"""Weights that are given as lists of neighbours: edges, dicts, groups, tables, libpysal objects.
+"""Reading a W that the user has listed: edges, dicts, groups, tables, libpysal objects and files.
 
-GAL and GWT files, as GeoDa, spdep and libpysal write them.
+These are the readers behind the `Weights.from_...` constructors of those names. Each returns a
+`Links` record: the sparse N x N matrix and the units' labels (ids). An *edge* is a link from one
+unit to another, with a weight; `edge_tables` finds those three columns in a frame.
+
+GAL and GWT files are read as GeoDa, spdep and libpysal write them. Both start with a header that
+gives N. A GAL file then has two lines for each unit: its id and number of neighbours, and their
+ids. A GWT file has a line for each edge.
 """
 
 from __future__ import annotations
@@ -30,19 +36,25 @@ from stqmle.weights.matching import (
 
 
 def _positions(ids: pd.Index, labels: Any, what: str) -> np.ndarray:
+    """Return the position in `ids` of each label; `what` opens the error for any that lack one."""
     codes, distinct = pd.factorize(pd.Series(labels, dtype=None if len(labels) else object))
-    found = match_labels(ids, as_ids(distinct.tolist()))
-    if (found < 0).any() or (codes < 0).any():
-        absent = distinct[found < 0]
+    position = match_labels(ids, as_ids(distinct.tolist()))
+    if (position < 0).any() or (codes < 0).any():
+        absent = distinct[position < 0]
         raise WeightsError(
             f"{what} {examples(absent) or 'missing labels'}, which are not among its ids."
             f"{near_misses(ids, absent)} Correct or add them."
         )
-    return found[codes]
+    return position[codes]
 
 
-def _matrix(ids: pd.Index, source: Any, target: Any, weight: Any, mirror: bool) -> sp.csr_array:
-    """Return the matrix of some edges. One given twice counts once."""
+def _edge_matrix(
+    ids: pd.Index, source: Any, target: Any, weight: Any, mirror: bool
+) -> sp.csr_array:
+    """Return the N x N matrix of some edges. One given twice with the same weight counts once.
+
+    If `mirror`, and no edge is listed in both directions, all are taken to be mutual.
+    """
     check_count(len(source))
     rows, columns = (_positions(ids, each, "W has links of") for each in (source, target))
     edges = pd.DataFrame({"row": rows, "column": columns, "weight": weight}).drop_duplicates()
@@ -76,7 +88,7 @@ def edge_list(frame: pd.DataFrame, ids: Any = None, description: str = "edge lis
                 "Weights.from_edges(edges, ids)."
             )
     _positions(known, source[~linked], "W lists")
-    matrix = _matrix(known, source[linked], target[linked], weight[linked], mirror=True)
+    matrix = _edge_matrix(known, source[linked], target[linked], weight[linked], mirror=True)
     if column_names(frame)[:2] == ["destination", "origin"] and (matrix != matrix.T).nnz:
         warn(
             "W's edges are read by name, so an origin's neighbours are its destinations; release "
@@ -122,7 +134,7 @@ def neighbours(listed: Mapping[Any, Any], description: str = "neighbour list") -
         weight += weighted.values()
     ids = as_ids(list(listed))
     numbers = pd.to_numeric(pd.Series(weight, dtype=object), errors="coerce").to_numpy(float)
-    return Links(_matrix(ids, source, target, numbers, mirror=False), ids, description)
+    return Links(_edge_matrix(ids, source, target, numbers, mirror=False), ids, description)
 
 
 def groups(labels: Any, ids: Any) -> Links:
@@ -162,6 +174,7 @@ _FIELD = re.compile(r'"([^"]*)"|(\S+)')
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
+    """Return a file's text, in the given encoding or else the one that its bytes suggest."""
     if encoding is not None:
         return raw.decode(encoding)
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -177,53 +190,57 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         return raw.decode("cp1252")
 
 
-def _lines(text: str) -> Lines:
+def _split_lines(text: str) -> Lines:
+    """Yield the number and the fields of each line that has any; a field may be in quotes."""
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text.strip("\ufeff\x1a")), 1):
         fields = [a or b for a, b in _FIELD.findall(line)] if '"' in line else line.split()
         if fields:
             yield number, fields
 
 
-def _fault(number: int, fields: list[str], expected: str) -> WeightsError:
+def _line_error(number: int, fields: list[str], expected: str) -> WeightsError:
+    """Return the error for a line of a file that is not what was `expected`."""
     return WeightsError(f"line {number} should be {expected}, but is {' '.join(fields)[:60]!r}.")
 
 
-def _header(lines: Lines) -> int:
+def _read_header(lines: Lines) -> int:
     """Return the number of units: alone on the line, or between a flag and two names."""
     number, fields = next(lines, (1, [""]))
     count = fields[min(1, len(fields) - 1)]
     # Three numbers are a link of a GWT file that has lost its header.
     is_link = len(fields) == 3 and re.fullmatch(r"[-+.,\deE]+", fields[2])
     if is_link or not _COUNT.fullmatch(count) or (len(fields) > 1 and fields[0] not in ("0", "1")):
-        raise _fault(number, fields, "a header such as '49' or '0 49 layer id'")
+        raise _line_error(number, fields, "a header such as '49' or '0 49 layer id'")
     return int(count)
 
 
-def _gal(lines: Lines) -> Links:
-    count = _header(lines)
+def _read_gal(lines: Lines) -> Links:
+    """Return the binary links of a GAL file, checking the counts that it states."""
+    count = _read_header(lines)
     listed: dict[str, list[str]] = {}
     for number, fields in lines:
         if len(fields) != 2 or not _COUNT.fullmatch(fields[1]) or fields[0] in listed:
-            raise _fault(number, fields, "a new id and its number of neighbours")
+            raise _line_error(number, fields, "a new id and its number of neighbours")
         others: list[str] = []
         if int(fields[1]):
             number, others = next(lines, (number + 1, []))
         if len(others) != int(fields[1]):
-            raise _fault(number, others, f"the {fields[1]} neighbours of {fields[0]!r}")
+            raise _line_error(number, others, f"the {fields[1]} neighbours of {fields[0]!r}")
         listed[fields[0]] = others
     if len(listed) != count:
         raise WeightsError(f"the header promises {count:,} units, and {len(listed):,} follow.")
     return neighbours(listed, "GAL file")
 
 
-def _gwt(lines: Lines) -> Links:
-    count, edges = _header(lines), []
+def _read_gwt(lines: Lines) -> Links:
+    """Return the weighted links of a GWT file, which cannot name units without neighbours."""
+    count, edges = _read_header(lines), []
     for number, fields in lines:
         try:
             source, target, weight = fields
             edges.append((source, target, float(weight)))
         except ValueError:
-            raise _fault(number, fields, "two ids and a weight with a decimal point") from None
+            raise _line_error(number, fields, "two ids and a weight with a decimal point") from None
     links = edge_list(pd.DataFrame(edges), description="GWT file")
     if len(links.ids) > count:
         raise WeightsError(f"the header promises {count:,} units, and {len(links.ids):,} follow.")
@@ -231,15 +248,15 @@ def _gwt(lines: Lines) -> Links:
 
 
 def read_file(path: str | os.PathLike[str], encoding: str | None) -> Links:
-    """Read a file by its suffix; see `Weights.from_file`."""
-    path, readers = Path(path), {".gal": _gal, ".gwt": _gwt}
+    """Read a GAL or GWT file, by its suffix. Ids that are all plain integers become numbers."""
+    path, readers = Path(path), {".gal": _read_gal, ".gwt": _read_gwt}
     if path.suffix.lower() not in readers:
         raise WeightsError(
             f"W={str(path)!r} is not 'rook', 'queen' or a file ending in {examples(readers)}. Read "
             "other files into a DataFrame of edges."
         )
     try:
-        links = readers[path.suffix.lower()](_lines(_decode(path.read_bytes(), encoding)))
+        links = readers[path.suffix.lower()](_split_lines(_decode(path.read_bytes(), encoding)))
     except OSError as error:
         raise WeightsError(f"{path} cannot be opened: {error.strerror}. Check the path.") from None
     except (UnicodeError, LookupError) as error:

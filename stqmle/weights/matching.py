@@ -1,6 +1,12 @@
-"""Matching labels that may differ in type: 1001, 1001.0, "1001" and "01001" are one unit.
+"""Matching the labels of units across sources, and noticing labels that were meant to match.
 
-Labels that differ only in spacing, case or Unicode form, and so are probably meant as one.
+The data and W often come from different files, which may give one unit different types: 1001,
+1001.0, "1001" and "01001". `match_labels` takes those as the same, and likewise pairs of
+coordinates that differ only by rounding.
+
+Labels that differ in spacing, case or Unicode form (*variants*) are never matched, as they may be
+different units. They are probably meant as one, so the rest of the module finds them for warnings
+and errors.
 """
 
 from __future__ import annotations
@@ -21,9 +27,10 @@ _WHOLE = re.compile(r"([-+]?[0-9]{1,40})(\.0*)?")
 _NEAR = 0.02  # the share of the distance to the next unit within which a point is at a unit
 
 
-def _key(label: Any) -> Any:
+def _comparable(label: Any) -> Any:
+    """Return a label as it is compared: text that spells a whole number becomes that number."""
     if isinstance(label, tuple):
-        return tuple(map(_key, label))
+        return tuple(map(_comparable, label))
     if isinstance(label, bytes):
         label = label.decode(errors="replace")
     if isinstance(label, str) and (whole := _WHOLE.fullmatch(label)):
@@ -31,7 +38,8 @@ def _key(label: Any) -> Any:
     return label  # equal numbers of any type already hash alike
 
 
-def _points(index: pd.Index) -> np.ndarray | None:
+def _as_points(index: pd.Index) -> np.ndarray | None:
+    """Return labels that are pairs of numbers as (n, 2) coordinates; None for any other labels."""
     if index.nlevels != 2:
         return None
     axes = [np.asarray(index.get_level_values(level)) for level in range(2)]
@@ -39,36 +47,45 @@ def _points(index: pd.Index) -> np.ndarray | None:
 
 
 def match_points(places: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return which of two or more `places` each point is at, or -1.
+    """Return which of two or more `places` each point is at, or -1; both have a row for each.
 
-    The same places may have been through float32 or a text file.
+    The same places may have been through float32 or a text file. So a point is at its nearest place
+    if that is within 2% of its distance to the second nearest.
     """
     distance, nearest = KDTree(places).query(points, k=2)
     return np.where(distance[:, 0] <= _NEAR * distance[:, 1], nearest[:, 0], -1)
 
 
 def match_labels(known: pd.Index, wanted: pd.Index) -> np.ndarray:
-    """Return the position in `known` of each label in `wanted`, or -1; both are unique."""
+    """Return the position in `known` of each label in `wanted`, or -1; both are unique.
+
+    Equal labels match first. The rest match if they spell the same whole number, or are coordinates
+    that differ by rounding. A match that is then not one to one raises `WeightsError`.
+    """
     if known.equals(wanted):
         return np.arange(len(known))
     position = np.full(len(wanted), -1)
     if known.nlevels == wanted.nlevels:
         position = known.get_indexer(wanted)
-    if not len(loose := np.flatnonzero(position < 0)) or not len(known):
+    unmatched = np.flatnonzero(position < 0)
+    if not len(unmatched) or not len(known):
         return position
-    places, points = _points(known), _points(wanted)
+    places, points = _as_points(known), _as_points(wanted)
     if places is not None and points is not None:
         if len(known) > 1 and "f" in (places.dtype.kind, points.dtype.kind):
-            position[loose] = match_points(places, points[loose])
+            position[unmatched] = match_points(places, points[unmatched])
     else:
-        keys, asked = [*map(_key, known.tolist())], [*map(_key, wanted[loose].tolist())]
+        keys, asked = (
+            [*map(_comparable, known.tolist())],
+            [*map(_comparable, wanted[unmatched].tolist())],
+        )
         counts, where = Counter(keys), {key: at for at, key in enumerate(keys)}
-        if unclear := [at for at, key in zip(loose, asked, strict=True) if counts[key] > 1]:
+        if unclear := [at for at, key in zip(unmatched, asked, strict=True) if counts[key] > 1]:
             raise WeightsError(
                 f"The labels {examples(wanted[unclear])} each match several ids that differ only "
                 "in type or leading zeros. Give both sides the same type."
             )
-        position[loose] = [where.get(key, -1) for key in asked]
+        position[unmatched] = [where.get(key, -1) for key in asked]
     if (shared := pd.Index(position).duplicated(keep=False) & (position >= 0)).any():
         raise WeightsError(
             f"The labels {examples(wanted[shared])} match the same id, as they differ only in "
@@ -81,12 +98,15 @@ def same_numbers(labels: pd.Index) -> list[list[Any]]:
     """Return the groups of distinct labels that spell one number, as "007", "7" and 7 do."""
     groups = defaultdict(list)
     for label in labels.tolist():
-        groups[_key(label)].append(label)
+        groups[_comparable(label)].append(label)
     return [group for group in groups.values() if len(group) > 1]
 
 
 def warn_of_other_orders(ids: Any, **given: Any) -> None:
-    """Warn if the indexes of values that are paired by position would pair them otherwise."""
+    """Warn if Series that are paired by position would be paired otherwise by their indexes.
+
+    `given` are a builder's other arguments, by name. One of them may have been sorted alone.
+    """
     named = {**given, "ids": ids}.items()
     indexes = [(name, each.index) for name, each in named if isinstance(each, pd.Series)]
     if not indexes:
@@ -110,17 +130,18 @@ def warn_of_other_orders(ids: Any, **given: Any) -> None:
 
 
 def canonical_text(label: Any) -> str:
-    """Return one spelling for all the types that a label may have."""
-    key = _key(label)
+    """Return the same text for all labels that `match_labels` takes as one: "7" for 7.0 or "07"."""
+    key = _comparable(label)
     whole = isinstance(key, float | np.floating) and float(key).is_integer()
     return str(int(key) if whole else key)
 
 
 def near_misses(known: pd.Index, absent: pd.Index) -> str:
-    """Return a sentence on labels that would match but for case or spacing, if there are any."""
+    """Return a sentence on `absent` labels that are variants of `known` ones; "" if none is."""
 
     def plain(label: Any) -> Any:
-        return _key(folded(str(label)).replace("_", ""))
+        """Return a label without case, spaces or underscores."""
+        return _comparable(folded(str(label)).replace("_", ""))
 
     spelled = {plain(label): label for label in known[:200_000]}
     pairs = [(each, spelled[plain(each)]) for each in absent[:1000] if plain(each) in spelled]
@@ -153,9 +174,10 @@ def variants(labels: Iterable[Any], case: bool = True) -> list[list[str]]:
 
 
 def describe_variants(groups: list[list[str]]) -> str:
-    """Word what `variants` found, with escapes where the labels would look the same."""
+    """Return the end of a sentence that lists some groups of variants, and gives the remedy."""
 
     def shown(group: list[str]) -> str:
+        """Return up to three labels, with escapes if they would look the same in print."""
         alike = len({unicodedata.normalize("NFKC", each) for each in group}) < len(group)
         return " and ".join(map(ascii if alike else repr, group[:3]))
 

@@ -1,4 +1,13 @@
-"""Row and symmetric standardisation, and recognising a W that arrives row-standardised."""
+"""The W of a model: the user's weights, cut to the model's units and then transformed.
+
+Write C for the weights before the transform, and D for the diagonal matrix of their row sums.
+``transform="row"`` gives ``W = D^-1 C``, and ``"symmetric"`` gives ``W = D^-1/2 C D^-1/2``. If C is
+symmetric, the first has the same eigenvalues as the second, so log det(I - cW) can be computed from
+a symmetric matrix, which is much faster. `Standardised` holds W with that symmetric form.
+
+Weights often arrive row-standardised already. C is then recovered where possible, both to get the
+symmetric form and so that rows sum to one again after units are cut.
+"""
 
 from __future__ import annotations
 
@@ -37,50 +46,69 @@ class Standardised:
     transform: str | None
 
 
-def _rows(matrix: sp.csr_array) -> np.ndarray:
+def _entry_rows(matrix: sp.csr_array) -> np.ndarray:
+    """Return the row of each stored entry of a CSR matrix, as `indices` gives its column."""
     return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
 
 
 def _with_data(matrix: sp.csr_array, data: np.ndarray) -> sp.csr_array:
+    """Return a matrix with the same pattern of entries, and `data` as their values."""
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _is_row_standardised(matrix: sp.csr_array) -> bool:
+    """Return whether all weights are positive, and each row that has any sums to about one."""
     counts, sums = np.diff(matrix.indptr), matrix.sum(axis=1)
     return bool(matrix.data.min() > 0 and np.abs(sums[counts > 0] - 1).max() <= _ROW_SUM)
 
 
 def _before_standardising(matrix: sp.csr_array) -> sp.csr_array | None:
-    """Return the symmetric C with ``W = D^-1 C``, whose links average 1 in each component."""
-    back, rows = sp.csr_array(matrix.T), _rows(matrix)
-    back.sort_indices()
+    """Return a symmetric C of which the row-standardised W is ``D^-1 C``; None if there is none.
+
+    Symmetry of C means ``d_i w_ij = d_j w_ji``. That fixes the ratios of the d_i along a spanning
+    tree of each connected component, and is then checked on all other links. The scale of a
+    component is free, and is set so that its links average 1.
+    """
+    transposed = sp.csr_array(matrix.T)
+    transposed.sort_indices()
+    rows, columns = _entry_rows(matrix), matrix.indices
     if not (
-        np.array_equal(back.indptr, matrix.indptr) and np.array_equal(back.indices, matrix.indices)
+        np.array_equal(transposed.indptr, matrix.indptr)
+        and np.array_equal(transposed.indices, columns)
     ):
         return None
-    if np.array_equal(matrix.data, matrix.data[matrix.indptr[rows]]):
+    if np.array_equal(matrix.data, matrix.data[matrix.indptr[rows]]):  # equal within each row
         return _with_data(matrix, np.ones(matrix.nnz))
-    # d_j / d_i = w_ij / w_ji along a spanning tree; the paths are summed by doubling.
     _, component = connected_components(matrix, directed=False)
     roots = np.unique(component, return_index=True)[1]
     parent = dijkstra(
         matrix, indices=roots, return_predecessors=True, unweighted=True, min_only=True
     )[1]
-    logs, tree = np.zeros(len(parent)), parent[matrix.indices] == rows
-    logs[matrix.indices[tree]] = np.log(matrix.data[tree] / back.data[tree])
+    # Start from log(d_j / d_parent), and sum along the path to the root by doubling.
+    in_tree = parent[columns] == rows
+    log_degree = np.zeros(len(parent))
+    log_degree[columns[in_tree]] = np.log(matrix.data[in_tree] / transposed.data[in_tree])
     parent[roots] = roots
     while (parent != parent[parent]).any():
-        logs, parent = logs + logs[parent], parent[parent]
+        log_degree = log_degree + log_degree[parent]
+        parent = parent[parent]
     with np.errstate(over="ignore", invalid="ignore"):
-        ours, theirs = np.exp(logs)[rows] * matrix.data, np.exp(logs)[matrix.indices] * back.data
-        if not (np.abs(ours - theirs) <= _BALANCE * ours).all():
+        degree = np.exp(log_degree)
+        c_ij = degree[rows] * matrix.data
+        c_ji = degree[columns] * transposed.data
+        if not (np.abs(c_ij - c_ji) <= _BALANCE * c_ij).all():
             return None
-    data, part = (ours + theirs) / 2, component[rows]
+    data = (c_ij + c_ji) / 2
+    part = component[rows]
     return _with_data(matrix, data * np.bincount(part)[part] / np.bincount(part, data)[part])
 
 
 def standardise(weights: Weights, keep: np.ndarray | None, transform: str | None) -> Standardised:
-    """Cut W to the units at positions `keep`, and transform it."""
+    """Return `weights` cut to the units at positions `keep` (None for all), and transformed.
+
+    `transform` is None, "row" or "symmetric". Asymmetric weights that arrive row-standardised get
+    "row" if none is asked for, so they stay standardised when units are cut.
+    """
     matrix, symmetric = weights.matrix, weights.is_symmetric
     if not symmetric and _is_row_standardised(matrix):
         transform = transform or "row"
@@ -96,7 +124,7 @@ def standardise(weights: Weights, keep: np.ndarray | None, transform: str | None
         )
     if transform is None:
         return Standardised(matrix, matrix if symmetric else None, None, None)
-    rows = _rows(matrix)
+    rows = _entry_rows(matrix)
     if len(negative := np.unique(rows[matrix.data < 0])):
         ids = weights.ids if keep is None else weights.ids[keep]
         raise WeightsError(

@@ -1,6 +1,11 @@
-"""`Weights`: a sparse matrix with a label for each unit.
+"""`Weights`: the N x N spatial weights matrix W, with a label (an id) for each of the N units.
 
-Spatial lags of a variable, joined to W by label.
+Entry w_ij is the weight of unit j among the neighbours of unit i, and a *link* is a non-zero entry.
+W is always matched to the data by label and never by position, so that sorting the data cannot
+change a result. It is held as given; a fit cuts and transforms it in `standardising`.
+
+Each ``from_...`` constructor calls a builder in `geometry` or `listings`, which returns a `Links`
+record of unchecked values. `Weights.lag` multiplies a variable by W, period by period.
 """
 
 from __future__ import annotations
@@ -19,7 +24,8 @@ from stqmle.weights.links import Links, as_ids, canonical, nearly_symmetric
 from stqmle.weights.matching import match_labels, near_misses
 
 
-def _places(values: Any, name: str, n: int) -> np.ndarray | None:
+def _checked_pairs(values: Any, name: str, n: int) -> np.ndarray | None:
+    """Return a copy of the (n, 2) coordinates or lattice positions `name`, or None if absent."""
     if values is not None and np.shape(values) != (n, 2):
         raise WeightsError(
             f"The weights' {name} has shape {np.shape(values)}. Give two values for each of the "
@@ -64,17 +70,20 @@ class Weights:
     """
 
     def __init__(self, matrix: Any, ids: Any) -> None:
-        self._take(Links(matrix, ids, "matrix"))
+        """Check and copy a matrix and its ids."""
+        self._set_links(Links(matrix, ids, "matrix"))
 
-    def _take(self, links: Links) -> None:
+    def _set_links(self, links: Links) -> None:
+        """Check and copy the matrix, ids and places of `links` into this object."""
         self.ids = as_ids(links.ids).copy(deep=True)
         self.matrix = canonical(links.matrix, self.ids)
         self.description, self.lists_islands = links.description, links.lists_islands
-        self.coords = _places(links.coords, "coords", self.n)
-        self.grid = _places(links.grid, "grid", self.n)
+        self.coords = _checked_pairs(links.coords, "coords", self.n)
+        self.grid = _checked_pairs(links.grid, "grid", self.n)
         self.cache: dict[Any, Any] = {}
 
     def _fields(self) -> dict[str, Any]:
+        """Return the attributes that make up a `Links` record: all but the cache."""
         return {name: getattr(self, name) for name in Links.__dataclass_fields__}
 
     def copy(self) -> Weights:
@@ -85,25 +94,29 @@ class Weights:
         >>> stqmle.Weights([[0, 1], [1, 0]], ids=["a", "b"]).copy().ids.tolist()
         ['a', 'b']
         """
-        copied = self._of(Links(**self._fields()))
+        copied = self._from_links(Links(**self._fields()))
         copied.cache = self.cache  # its entries are filed under the matrix that they belong to
         return copied
 
     @classmethod
-    def _of(cls, links: Links) -> Weights:
+    def _from_links(cls, links: Links) -> Weights:
+        """Return new weights from a builder's result, which holds more than `__init__` takes."""
         weights = cls.__new__(cls)
-        weights._take(links)
+        weights._set_links(links)
         return weights
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the state to save, with W as three plain arrays that any SciPy can read."""
         matrix = sp.csr_array(self.matrix)
         return self._fields() | {"matrix": (matrix.data, matrix.indices, matrix.indptr)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Rebuild the weights from saved state, with an empty cache."""
         matrix = sp.csr_array(state["matrix"], shape=(len(state["ids"]),) * 2)
-        self._take(Links(**state | {"matrix": matrix}))
+        self._set_links(Links(**state | {"matrix": matrix}))
 
     def __repr__(self) -> str:
+        """Return one line with the source of W, its size, and whether it is symmetric."""
         kind = "symmetric" if self.is_symmetric else "asymmetric"
         return (
             f"<Weights ({self.description}): {self.n:,} units, {self.n_links:,} links, "
@@ -177,7 +190,7 @@ class Weights:
             None if each is None else each[positions] for each in (self.coords, self.grid)
         )
         matrix, ids = self.matrix[positions][:, positions], self.ids[positions]
-        return self._of(Links(matrix, ids, self.description, coords, grid))
+        return self._from_links(Links(matrix, ids, self.description, coords, grid))
 
     def lag(self, values: Any, unit: Any = None, time: Any = None) -> Any:
         """Return the weighted sum of the neighbours' values, for use as a regressor.
@@ -225,7 +238,7 @@ class Weights:
         >>> stqmle.Weights.from_lattice(x=[0, 1, 0, 1], y=[0, 0, 1, 1], kind="queen")
         <Weights (queen): 4 units, 12 links, 0 without neighbours, symmetric>
         """
-        return cls._of(geometry.lattice(x, y, kind, ids, wrap))
+        return cls._from_links(geometry.lattice(x, y, kind, ids, wrap))
 
     @classmethod
     def from_distance_band(
@@ -255,7 +268,7 @@ class Weights:
         >>> stqmle.Weights.from_distance_band([0, 3, 9], [0, 4, 0], threshold=6).n_links
         2
         """
-        return cls._of(geometry.distance_band(x, y, threshold, ids, metric, power))
+        return cls._from_links(geometry.distance_band(x, y, threshold, ids, metric, power))
 
     @classmethod
     def from_knn(
@@ -277,7 +290,7 @@ class Weights:
         >>> stqmle.Weights.from_knn([0, 1, 5], [0, 0, 0], k=1).cardinalities.tolist()
         [1, 2, 1]
         """
-        return cls._of(geometry.nearest(x, y, k, ids, metric, symmetric))
+        return cls._from_links(geometry.nearest(x, y, k, ids, metric, symmetric))
 
     @classmethod
     def from_groups(cls, groups: Any, ids: Any = None) -> Weights:
@@ -295,7 +308,7 @@ class Weights:
         >>> stqmle.Weights.from_groups({"a": "north", "b": "north", "c": "south"})
         <Weights (groups): 3 units, 2 links, 1 without neighbours, symmetric>
         """
-        return cls._of(listings.groups(groups, ids))
+        return cls._from_links(listings.groups(groups, ids))
 
     @classmethod
     def from_polygons(cls, frame: Any, kind: str = "queen", ids: Any = None) -> Weights:
@@ -317,7 +330,7 @@ class Weights:
         >>> stqmle.Weights.from_polygons(plots).cardinalities.tolist()
         [1, 2, 1]
         """
-        return cls._of(geometry.polygons(frame, kind, ids))
+        return cls._from_links(geometry.polygons(frame, kind, ids))
 
     @classmethod
     def from_edges(cls, edges: pd.DataFrame, ids: Any = None) -> Weights:
@@ -336,7 +349,7 @@ class Weights:
         >>> stqmle.Weights.from_edges(stqmle.datasets.load_us_contiguity())
         <Weights (edge list): 48 units, 214 links, 0 without neighbours, symmetric>
         """
-        return cls._of(listings.edge_list(edges, ids))
+        return cls._from_links(listings.edge_list(edges, ids))
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> Weights:
@@ -347,7 +360,7 @@ class Weights:
         >>> stqmle.Weights.from_frame(stqmle.datasets.load_us_contiguity()).n
         48
         """
-        return cls._of(listings.table(frame))
+        return cls._from_links(listings.table(frame))
 
     @classmethod
     def from_neighbours(cls, neighbours: Mapping[Any, Any]) -> Weights:
@@ -358,7 +371,7 @@ class Weights:
         >>> stqmle.Weights.from_neighbours({"a": {"b": 0.5}, "b": {"a": 2}}).matrix.data
         array([0.5, 2. ])
         """
-        return cls._of(listings.neighbours(neighbours))
+        return cls._from_links(listings.neighbours(neighbours))
 
     @classmethod
     def from_libpysal(cls, weights: Any) -> Weights:
@@ -370,7 +383,7 @@ class Weights:
         >>> stqmle.Weights.from_libpysal(lat2W(3, 3)).n_links
         24
         """
-        return cls._of(listings.libpysal_object(weights))
+        return cls._from_links(listings.libpysal_object(weights))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], encoding: str | None = None) -> Weights:
@@ -391,18 +404,21 @@ class Weights:
         >>> stqmle.Weights.from_file("example.gal").ids.tolist()
         ['a', 'b']
         """
-        return cls._of(listings.read_file(path, encoding))
+        return cls._from_links(listings.read_file(path, encoding))
 
 
 def from_links(links: Links) -> Weights:
     """Check and wrap what one of the package's own builders returns."""
-    return Weights._of(links)
+    return Weights._from_links(links)
 
 
-def _key(values: Any, given: Any, argument: str) -> pd.Index:
-    """Return a label for each row, from values, an index level's name, or a pair of either."""
+def _row_labels(values: Any, given: Any, argument: str) -> pd.Index:
+    """Return the label of each row of `values` from the ``unit=`` or ``time=`` of `Weights.lag`.
+
+    `given` is the labels themselves, the name of an index level, or a pair of either.
+    """
     if isinstance(given, tuple) and len(given) == 2:
-        return pd.MultiIndex.from_arrays([_key(values, each, argument) for each in given])
+        return pd.MultiIndex.from_arrays([_row_labels(values, each, argument) for each in given])
     index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
     if isinstance(given, str):
         if index is None or given not in index.names:
@@ -419,7 +435,11 @@ def _key(values: Any, given: Any, argument: str) -> pd.Index:
 
 
 def _lag(matrix: sp.csr_array, ids: pd.Index, values: Any, unit: Any, time: Any) -> Any:
-    """Return W times the values, within each period; see `Weights.lag`."""
+    """Return W times the values, within each period; `Weights.lag` describes the arguments.
+
+    The rows are spread into an N x T array, with NaN where a unit has none, so that one sparse
+    product lags all the periods.
+    """
     labelled = isinstance(values, pd.Series | pd.DataFrame)
     try:
         numbers = values.to_numpy(float, na_value=np.nan) if labelled else np.asarray(values, float)
@@ -432,23 +452,25 @@ def _lag(matrix: sp.csr_array, ids: pd.Index, values: Any, unit: Any, time: Any)
                 f"{numbers.shape}. For a long panel, give unit= and time=."
             )
         return matrix @ numbers
-    codes, units = (values.index if unit is None else _key(values, unit, "unit")).factorize()
-    position = match_labels(ids, units := as_ids(units))
+    codes, units = (values.index if unit is None else _row_labels(values, unit, "unit")).factorize()
+    units = as_ids(units)
+    position = match_labels(ids, units)
     period = np.zeros(len(codes), dtype=int)
     if time is not None:
-        period = _key(values, time, "time").factorize()[0]
+        period = _row_labels(values, time, "time").factorize()[0]
     if (position < 0).any() or min(codes.min(initial=0), period.min(initial=0)) < 0:
         absent = units[position < 0]
         raise WeightsError(
             f"The values have units that W lacks: {examples(absent) or 'missing labels'}."
             f"{near_misses(ids, absent)} Index them by unit, or give unit= and time=."
         )
-    rows, width = position[codes], period.max(initial=0) + 1
-    if pd.Index(rows * width + period).has_duplicates:
+    rows = position[codes]
+    n_periods = period.max(initial=0) + 1
+    if pd.Index(rows * n_periods + period).has_duplicates:
         raise WeightsError(
             "A unit has several values in one period. Give time=, or drop duplicates."
         )
-    panel = np.full((len(ids), width, *numbers.shape[1:]), np.nan)
+    panel = np.full((len(ids), n_periods, *numbers.shape[1:]), np.nan)
     panel[rows, period] = numbers
     lagged = (matrix @ panel.reshape(len(ids), -1)).reshape(panel.shape)[rows, period]
     if isinstance(values, pd.DataFrame):

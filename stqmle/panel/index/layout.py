@@ -127,7 +127,7 @@ class Layout:
     def times(self) -> np.ndarray | None:
         """The (T,) times of uneven periods since the first, in median intervals; None if even.
 
-        The serial correlation gamma of uneven periods is per unit of this time.
+        In `qmle`, errors that are d apart on this scale have the correlation ``gamma ** d``.
         """
         return None if self.elapsed is None else (self.elapsed - self.elapsed[0]) / self._interval
 

@@ -9,11 +9,14 @@ RUNS ?= false_trends coverage subsampling sweep planted checks noise noise_maps 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
 
+# The package is compiled once for the many processes that the tests start. With worksteal,
+# neighbouring tests run in one process, where they share fits and dense references.
 test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/python -m compileall -q stqmle
+	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 compat: .venv/.test
 	$(ONE_THREAD) $(BIN)/python -m compat $(PROGRAMS)

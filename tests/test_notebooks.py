@@ -6,21 +6,54 @@ import pytest
 
 import stqmle
 
-pytest.importorskip("nbclient")
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+jupyter_client = pytest.importorskip("jupyter_client")
+run_sync = pytest.importorskip("jupyter_core.utils").run_sync
 
-from scripts.run_notebooks import FOLDER, execute
-
+FOLDER = Path(__file__).parents[1] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+# The first cell: no name is left from the notebook before, and figures are drawn coarsely and
+# once, not a second time to crop them.
+FRESH_START = """
+import os, warnings
+warnings.filterwarnings("ignore", "^$")  # any change of filters forgets the warnings already shown
+os.chdir({folder!r})
+os.environ.update(STQMLE_DATA={data!r}, STQMLE_SMALL="1")
+%config InlineBackend.print_figure_kwargs = dict(bbox_inches=None, dpi=30)
+%reset -f
+"""
+
+
+@pytest.fixture(scope="module")
+def kernel():
+    """One kernel for all the notebooks, since its imports take as long as most of them do."""
+    manager = jupyter_client.AsyncKernelManager()
+    run_sync(manager.start_kernel)()
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
+def outputs_of(path, kernel, data_folder):
+    """Run a notebook in its own folder, on small data, and return its cells' outputs."""
+    notebook = nbformat.read(path, as_version=4)
+    start = FRESH_START.format(folder=str(path.parent), data=str(data_folder))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(start))
+    client = nbclient.NotebookClient(notebook, km=kernel, timeout=900)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_it_runs_on_small_simulated_data(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("STQMLE_DATA", str(tmp_path))
-    monkeypatch.setenv("STQMLE_SMALL", "1")
-    outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
+def test_it_runs_on_small_simulated_data(path, kernel, tmp_path):
+    outputs = outputs_of(path, kernel, tmp_path)
     printed = "".join(output.get("text", "") for output in outputs)
     assert ("SIMULATED" in printed) == (path.stem not in ("quickstart", "panel_models"))
     assert "StqmleWarning" not in printed and "FitWarning" not in printed
+    assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -30,7 +63,7 @@ def test_it_is_saved_with_outputs_and_without_paths(path):
     assert not re.search(r"site-packages|ipykernel_\d", text)
 
 
-def test_one_cell_switches_the_analysis_to_an_export(tmp_path, monkeypatch):
+def test_one_cell_switches_the_analysis_to_an_export(kernel, tmp_path):
     pytest.importorskip("rioxarray")
     data = stqmle.datasets.simulate_mod11a2(side=80, n_years=7).rename(y="lat", x="lon")
     data = data.assign_coords(lat=43 - np.arange(80) / 120, lon=np.arange(80) / 120 - 79)
@@ -45,7 +78,5 @@ def test_one_cell_switches_the_analysis_to_an_export(tmp_path, monkeypatch):
     text = (FOLDER / "lst_analysis.ipynb").read_text(encoding="utf-8")
     path = tmp_path / "own.ipynb"
     path.write_text(text.replace("COARSEN = None", "COARSEN = 'export.nc'"), encoding="utf-8")
-    monkeypatch.setenv("STQMLE_DATA", str(tmp_path))
-    monkeypatch.setenv("STQMLE_SMALL", "1")
-    outputs = str([cell.get("outputs") for cell in execute(path).cells])
+    outputs = str(outputs_of(path, kernel, tmp_path))
     assert re.search(r"Units \(N\): +100 ", outputs) and "7 (2001 to 2007)" in outputs

@@ -10,7 +10,8 @@ from validation import paper_tables, real
 
 
 @pytest.mark.filterwarnings("ignore:This is a large problem and CHOLMOD is not installed")
-def test_conus_reaches_the_published_optimum_and_says_how_it_misleads(shared_data):
+def test_conus_reaches_the_prototypes_optimum_and_says_how_it_misleads(shared_data):
+    """The figures are those of an earlier prototype: they guard against change, not error."""
     frame = real.conus(shared_data)
     results = stqmle.qmle(real.CONUS_FORMULA, frame, time="year", coords=("row", "col")).fit()
     assert results.converged and not results.on_boundary and len(results.beta) == 172

@@ -1,5 +1,7 @@
 """A Dask-backed Dataset against the same Dataset in memory."""
 
+import importlib
+import multiprocessing
 import pickle
 import threading
 import tracemalloc
@@ -12,6 +14,7 @@ import stqmle
 from tests.cases import simulated_lattice
 
 xr = pytest.importorskip("xarray")
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 FORMULA = "y ~ center(t) * C(region) + standardize(z) + C(cover) + bs(height, df=4)"
@@ -122,7 +125,19 @@ def test_a_fill_code_in_a_late_chunk_warns(raster):
         stqmle.qmle("y ~ z", data.chunk(t=2), time="t")
 
 
-def test_a_cluster_gives_the_same_fit_although_a_worker_restarts(raster):
+@pytest.fixture
+def quick_workers():
+    """Fork the workers from one fresh process, so that three need not each import the package."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        yield
+        return
+    multiprocessing.set_forkserver_preload(["distributed", "dask.array", "xarray", "stqmle"])
+    importlib.import_module("multiprocessing.forkserver").ensure_running()  # before Dask's own list
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        yield
+
+
+def test_a_cluster_gives_the_same_fit_although_a_worker_restarts(raster, quick_workers):
     def doubled(values):
         return 2 * values
 

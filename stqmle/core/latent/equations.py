@@ -27,25 +27,25 @@ _Block = tuple[int, int, sp.csr_array]  # a moment, and some of its rows with th
 _WIDE = 16  # fewer columns cost less to solve for than to sort into pieces
 
 
-def _push(pile: list[Any], term: Any) -> None:
+def _add_to_partial_sums(pile: list[Any], term: Any) -> None:
     """Add to a sum held as terms of falling size, so that no large term is copied often."""
     while pile and pile[-1].nnz <= 2 * term.nnz:
         term = term + pile.pop()
     pile.append(term)
 
 
-def _terms(kind: int, table: list[list[Any]]) -> list[tuple[int, Any]]:
+def _moments_of_products(kind: int, table: list[list[Any]]) -> list[tuple[int, Any]]:
     """Return the moments, given ``table[a][b] = (W^a A)' W^b Z``; Z may be a period from A."""
     return moment_terms(min(kind, LAG), [*zip(*table, strict=True)] if kind == _EARLIER else table)
 
 
-def _slim(block: sp.csr_array) -> sp.csr_array:
+def _compact(block: sp.csr_array) -> sp.csr_array:
     """Return a copy with short indices, and without the room to spare that a sum leaves."""
     indices, starts = (each.astype(np.int32) for each in (block.indices, block.indptr))
     return sp.csr_array((block.data.copy(), indices, starts), block.shape)
 
 
-def _stacked(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
+def _assemble(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
     """Return one moment. Its blocks have either the same rows or none in common."""
     found: dict[int, sp.csr_array] = {}
     for _, start, block in blocks:
@@ -57,7 +57,7 @@ def _stacked(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
     return sp.csr_array(sp.vstack([*parts, sp.csr_array((shape[0] - end, shape[1]))], "csr"))
 
 
-def _moments(
+def _gap_and_effect_moments(
     matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design, periods: range
 ) -> list[_Block]:
     """Return the moments of the gaps and unit effects with ``[A B]``, over some periods.
@@ -73,9 +73,9 @@ def _moments(
     counts = gaps.per_period()
 
     def add(kind: int, left: Sequence[Any], right: Sequence[Any], start: int) -> None:
-        for moment, term in _terms(kind, [[a @ b for b in right] for a in left]):
+        for moment, term in _moments_of_products(kind, [[a @ b for b in right] for a in left]):
             if active[moment]:
-                blocks.append((moment, start, _slim(sp.csr_array(term))))
+                blocks.append((moment, start, _compact(sp.csr_array(term))))
 
     def meet(kind: int, own: int, other: int) -> None:
         if not (counts[own] or loadings.per_unit):
@@ -85,7 +85,7 @@ def _moments(
             read[other] = [sp.csr_array(sp.hstack(parts, format="csr"))]
         right = read[other]
         if loadings.per_unit:
-            _push(totals.setdefault(kind, []), right[0])
+            _add_to_partial_sums(totals.setdefault(kind, []), right[0])
         if counts[own]:
             right[1:] = right[1:] or [matrix @ right[0]]
             add(kind, [each[gaps.units(own)] for each in sides], right, gaps.span(own).start)
@@ -98,11 +98,11 @@ def _moments(
             meet(_LATER, t - 1, t)
     for kind, pile in totals.items():
         total = sum(pile[1:], pile[0])
-        add(kind, sides, [total, matrix @ total], loadings.periods.stop)
+        add(kind, sides, [total, matrix @ total], loadings.time_effects.stop)
     return blocks
 
 
-def _period_moments(
+def _time_effect_moments(
     matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design
 ) -> list[_Block]:
     """Return the moments of any time effects with ``[A B]``.
@@ -125,7 +125,7 @@ def _period_moments(
             (probe[units], (periods, np.arange(len(gaps)))), (n_periods, len(gaps))
         )
         # A unit effect is the same in all periods, so it has one row for them all, at the end.
-        effects = sp.csr_array(probe[loadings.affected][None])
+        effects = sp.csr_array(probe[loadings.effect_units][None])
         rows = [
             [at_gaps, probe @ scale * coding, None, sp.csr_array(sums)],
             [None, None, effects, None],
@@ -139,9 +139,9 @@ def _period_moments(
         total = (own := coding.T @ meeting).sum(axis=1)
         total[np.abs(total) < 1e-10] = 0.0  # most contrasts are orthogonal to the unit effects
         own = sp.csr_array(sp.hstack([own, sp.csr_array(total[:, None])]))
-        for moment, table in _terms(kind, [tables[:2], tables[2:]]):
+        for moment, table in _moments_of_products(kind, [tables[:2], tables[2:]]):
             if active[moment]:
-                blocks.append((moment, loadings.periods.start, _slim(own @ table)))
+                blocks.append((moment, loadings.time_effects.start, _compact(own @ table)))
     return blocks
 
 
@@ -176,25 +176,25 @@ class MixedModelEquations:
     ) -> MixedModelEquations:
         """Return the equations of a design, from the `active` moments, in one pass."""
         blocks, size = (
-            design.sweep_in_threads(partial(_moments, matrix, loadings, active)),
+            design.sweep_in_threads(partial(_gap_and_effect_moments, matrix, loadings, active)),
             loadings.size,
         )
-        blocks += _period_moments(matrix, loadings, active, design)
+        blocks += _time_effect_moments(matrix, loadings, active, design)
         timed = np.zeros(size)
-        timed[loadings.periods] = 1.0
+        timed[loadings.time_effects] = 1.0
         shape = size, size + len(design.coefficients)
         waiting = {m: [each for each in blocks if each[0] == m] for m in range(N_MOMENTS)}
         del blocks  # each moment's are let go once they are stacked
 
         def split(moment: int) -> tuple[sp.csr_array, sp.csr_array]:
-            whole = _stacked(waiting.pop(moment), shape)
+            whole = _assemble(waiting.pop(moment), shape)
             own = whole[:, :size]
             if timed.any():  # the other rows meet the time effects by symmetry
                 own = own + (diagonal(timed) @ own @ diagonal(1 - timed)).T
             return own, whole[:, size:]
 
         own, others = zip(*side_by_side(split, range(N_MOMENTS)), strict=True)
-        flat = sp.csr_array((loadings.periods.stop,) * 2)
+        flat = sp.csr_array((loadings.time_effects.stop,) * 2)
         priors = [sp.block_diag([flat, each]) for each in prior.matrices]
         precision, right = side_by_side(LinearCombination, [[*own, *priors], others])
         return cls(precision, right, design.coefficients, moment_weights, prior)
@@ -203,7 +203,7 @@ class MixedModelEquations:
         """Return the weight of each of P's matrices."""
         return np.append(self.moment_weights.values(point.theta), self.prior.weights(point))
 
-    def kept(self, point: Point, name: str, compute: Callable[[], Any]) -> Any:
+    def _cached(self, point: Point, name: str, compute: Callable[[], Any]) -> Any:
         """Compute something once, for as long as the point stays the same."""
         key, (at, kept) = self.weights(point).tobytes(), self._last
         if at != key:
@@ -214,45 +214,51 @@ class MixedModelEquations:
 
     def factor(self, point: Point) -> Factorisation:
         """Factorise P."""
-        return self.kept(point, "factor", lambda: self.precision.factor(self.weights(point)))
+        return self._cached(point, "factor", lambda: self.precision.factor(self.weights(point)))
 
     def h(self, point: Point) -> sp.csr_array:
         """Return h for the columns of the sparse basis."""
-        return self.kept(point, "h", lambda: self.right.at(self.moment_weights.values(point.theta)))
+        return self._cached(
+            point, "h", lambda: self.right.at(self.moment_weights.values(point.theta))
+        )
 
     @cached_property
-    def _pieces(self) -> Components | None:
+    def _components(self) -> Components | None:
         """P's disconnected pieces, if each meets few of the columns."""
         if (columns := self.coefficients.shape[1]) < _WIDE:
             return None
         pieces = Components(self.precision.pattern, self.right.pattern)
         return pieces if 2 * pieces.width <= columns else None
 
-    def for_basis(self, point: Point) -> sp.csr_array | None:
+    def sparse_basis_solution(self, point: Point) -> sp.csr_array | None:
         """Return the best gap values and effects of the basis; None unless they are sparse."""
-        return self._pieces and self._pieces.solve(self.factor(point), self.h(point))
+        return self._components and self._components.solve(self.factor(point), self.h(point))
 
     def gram(self, point: Point) -> np.ndarray:
         """Return ``h' P^-1 h``."""
         factor, h = self.factor(point), self.h(point)
-        if self._pieces is None:
+        if self._components is None:
             return inverse_form(factor, h, self.coefficients)
-        return to_design_columns(self._pieces.form(factor, h), self.coefficients)
+        return to_design_columns(self._components.form(factor, h), self.coefficients)
 
     def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
         """Return the best gap values and effects of ``Z @ right``."""
         return solve_product(self.factor(point), self.h(point), self.coefficients @ right)
 
-    def pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
+    def fit_with_derivatives(
+        self, point: Point, v: np.ndarray
+    ) -> tuple[np.ndarray, Jet, np.ndarray]:
         """Return ``x = P^-1 h v``, then ``x'hv`` as a jet and the derivatives of x, with v held."""
         # Only the latest v is kept: time effects ask about one for each period.
-        latest = self.kept(point, "pull", dict)
+        latest = self._cached(point, "pull", dict)
         if (found := latest.get(v.tobytes())) is None:
             latest.clear()
-            found = latest[v.tobytes()] = self._pull(point, v)
+            found = latest[v.tobytes()] = self._fit_with_derivatives(point, v)
         return found
 
-    def _pull(self, point: Point, v: np.ndarray) -> tuple[np.ndarray, Jet, np.ndarray]:
+    def _fit_with_derivatives(
+        self, point: Point, v: np.ndarray
+    ) -> tuple[np.ndarray, Jet, np.ndarray]:
         x = self.solve(point, v)
         size, count = len(self.reads), len(self.moment_weights)
         own = Point(zip(self.reads, Jet.variables([*map(point.get, self.reads)]), strict=True))
@@ -276,10 +282,10 @@ class MixedModelEquations:
         h, columns = self.h(point), self.coefficients
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            x, jet, moved = self.pull(point, v)
+            x, jet, moved = self.fit_with_derivatives(point, v)
             gradients = self.moment_weights.gradients(point.theta) @ np.eye(3, len(self.reads))
             back = np.array([each.T @ x for each in self.right.matrices]).T @ gradients
             return -jet, -columns.T @ (back + h.T @ moved)
 
-        gram = self.kept(point, "gram", lambda: self.gram(point))
+        gram = self._cached(point, "gram", lambda: self.gram(point))
         return FormValue(-gram, slopes, reads=self.reads)

@@ -39,7 +39,7 @@ class Loadings:
     scale: np.ndarray | None = None
 
     @property
-    def periods(self) -> slice:
+    def time_effects(self) -> slice:
         """The columns of the time effects. Those of the unit effects follow."""
         return slice(
             len(self.gaps), len(self.gaps) + (0 if self.coding is None else self.coding.shape[1])
@@ -48,29 +48,31 @@ class Loadings:
     @property
     def to_time_effects(self) -> sp.csr_array:
         """The T x `size` matrix that takes the coefficients of A to each period's effect."""
-        return sp.csr_array(self.coding @ sp.eye_array(self.size, format="csr")[self.periods])
+        return sp.csr_array(self.coding @ sp.eye_array(self.size, format="csr")[self.time_effects])
 
     @property
-    def affected(self) -> np.ndarray:
+    def effect_units(self) -> np.ndarray:
         """The unit of each effect."""
         return np.arange(self.per_unit * self.gaps.n_units)
 
     @property
     def size(self) -> int:
         """The number of columns."""
-        return self.periods.stop + self.per_unit * self.gaps.n_units
+        return self.time_effects.stop + self.per_unit * self.gaps.n_units
 
     def rows(self, t: int) -> sp.csr_array:
         """Return the rows of period `t`, with zeros for any time effects."""
-        gaps, units = self.gaps, self.affected
-        columns = np.append(np.arange(*gaps.span(t).indices(len(gaps))), self.periods.stop + units)
+        gaps, units = self.gaps, self.effect_units
+        columns = np.append(
+            np.arange(*gaps.span(t).indices(len(gaps))), self.time_effects.stop + units
+        )
         entries = np.ones(len(columns)), (np.append(gaps.units(t), units), columns)
         return sp.csr_array(entries, shape=(gaps.n_units, self.size))
 
     def split(self, stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of every unit's effect, zero if it has none, and those of the gaps."""
         effects = np.zeros((self.gaps.n_units, *stacked.shape[1:]))
-        effects[self.affected] = stacked[self.periods.stop :]
+        effects[self.effect_units] = stacked[self.time_effects.stop :]
         return effects, stacked[: len(self.gaps)]
 
     def _at_gaps(self) -> tuple[np.ndarray, ...]:
@@ -78,7 +80,7 @@ class Loadings:
 
     def gather(self, panels: np.ndarray) -> np.ndarray:
         """Return ``A' panels``, for panels shaped (N, T, draws) and no time effects."""
-        return np.vstack([panels[self._at_gaps()], panels[self.affected].sum(axis=1)])
+        return np.vstack([panels[self._at_gaps()], panels[self.effect_units].sum(axis=1)])
 
     def spread(self, stacked: np.ndarray) -> np.ndarray:
         """Return ``A @ stacked``, shaped (N, T, draws), if there are no time effects."""
@@ -112,7 +114,7 @@ class Prior:
         """Return the weight of each of `matrices`."""
         return []
 
-    def scale(self, point: Point) -> float:
+    def phi_logdet(self, point: Point) -> float:
         """Return the part of ``log det D`` that phi gives, which ``log det P`` nearly cancels."""
         return 0.0
 
@@ -149,7 +151,7 @@ class GaussianPrior(Prior):
         lam, phi = point["lambda"], point["phi"] + TINY
         return [(lam * 0.0 + 1.0) / phi, lam / phi, lam * lam / phi]
 
-    def scale(self, point: Point) -> float:
+    def phi_logdet(self, point: Point) -> float:
         """Return ``-N log phi``."""
         return -self._own.shape[0] * math.log(point["phi"] + TINY)
 
@@ -186,7 +188,7 @@ class Posterior:
     def unit_time_covariances(self) -> np.ndarray:
         """Return the N x T covariances of the unit effects with latent time effects."""
         loadings = self.loadings
-        units = sp.eye_array(loadings.size, format="csr")[loadings.periods.stop :]
+        units = sp.eye_array(loadings.size, format="csr")[loadings.time_effects.stop :]
         few, many = sorted((units, loadings.to_time_effects), key=lambda rows: rows.shape[0])
         parts = (few[at : at + _COLUMNS].T.toarray() for at in range(0, few.shape[0], _COLUMNS))
         found = np.hstack([many @ self._factor.solve(each) for each in parts])

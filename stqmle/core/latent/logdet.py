@@ -74,7 +74,9 @@ class LatentLogDet:
         whole = self.logdet(weights) if whole is None else whole
         if self.fixed:
             return whole - self._effects.factor(weights).logdet
-        return whole - self.system.prior.scale(point) * ((self.size - self.n_gaps) / self.n_units)
+        return whole - self.system.prior.phi_logdet(point) * (
+            (self.size - self.n_gaps) / self.n_units
+        )
 
     def jet(self, point: Point, centre: float, precise: bool) -> Jet:
         """Differentiate it, given its value."""
@@ -85,7 +87,7 @@ class LatentLogDet:
         return (4 * near - far) / 3
 
     @cached_property
-    def _shape(self) -> np.ndarray:
+    def _coordinates(self) -> np.ndarray:
         """The maps from P's weights to its mean diagonal, then to its other coordinates."""
         gram = self.precision.gram()
         size = np.sqrt(gram.diagonal())
@@ -103,7 +105,7 @@ class LatentLogDet:
         only two coordinates, and a stencil in those has 6 points in place of 20.
         """
         system = self.system
-        if self.n_gaps or self.fixed or not 1 < len(self._shape) <= len(point["phi"].grad):
+        if self.n_gaps or self.fixed or not 1 < len(self._coordinates) <= len(point["phi"].grad):
             return self._on_stencil(point, centre, length)
         theta, priors = point.numbers().theta, system.prior.weights(point)
         count = len(system.moment_weights)
@@ -112,7 +114,7 @@ class LatentLogDet:
             moments = system.moment_weights.jet(theta, row[:count]).of(point.theta)
             return sum((w * x for w, x in zip(priors, row[count:], strict=True)), moments)
 
-        mean, *others = map(mix, self._shape)
+        mean, *others = map(mix, self._coordinates)
         shape = [each / mean for each in others]
         _, sizes, axes = np.linalg.svd(jacobian(shape), full_matrices=False)
         if sizes[-1] < max(1e-3 * sizes[0], 1e-9):
@@ -164,7 +166,7 @@ class _Stencil:
     hess: np.ndarray
 
 
-class SharedStencil:
+class StencilCache:
     """Derivatives of a large `LatentLogDet`: the search's last stencil also gives the information.
 
     A volume that is only the `small` error of a model allows longer steps, and a wider reach.

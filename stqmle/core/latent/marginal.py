@@ -30,8 +30,8 @@ from stqmle.core.dependence import Dependence
 from stqmle.core.latent.equations import MixedModelEquations
 from stqmle.core.latent.interface import Latent
 from stqmle.core.latent.latent_values import Loadings, Prior
-from stqmle.core.latent.logdet import LatentLogDet, SharedStencil
-from stqmle.core.latent.surrogate import AdaptiveSurrogate, on_a_patch
+from stqmle.core.latent.logdet import LatentLogDet, StencilCache
+from stqmle.core.latent.surrogate import AdaptiveSurrogate, subregion_logdet
 from stqmle.core.moments import (
     N_MOMENTS,
     Form,
@@ -54,7 +54,7 @@ from stqmle.linalg.weight_matrix import WeightMatrix
 _BYTES_A_VALUE, _MUCH_MEMORY = 250, 8e9
 
 
-def _reach(matrix: sp.csr_array, theta: Theta) -> tuple[sp.csr_array, sp.csr_array]:
+def _filter_patterns(matrix: sp.csr_array, theta: Theta) -> tuple[sp.csr_array, sp.csr_array]:
     """Return the patterns of S' and R': which innovations each unit's error enters."""
     identity, links = sp.eye_array(matrix.shape[0], dtype=bool, format="csr"), matrix.T != 0
     lam, gamma, rho = map(bool, theta)
@@ -65,7 +65,7 @@ def precision_pattern(
     gaps: Gaps, matrix: sp.csr_array, theta: Theta, effects: bool
 ) -> sp.csr_array:
     """Return which gaps, then which unit effects, the precision at `theta` can link."""
-    s, r = _reach(matrix, theta)
+    s, r = _filter_patterns(matrix, theta)
     periods, units = np.divmod(gaps.cells, gaps.n_units)
     # Two gaps are linked if they enter one innovation; only those that some gap enters are listed.
     now, later = s[units].tocoo(), r[units].tocoo()
@@ -151,15 +151,15 @@ class Marginal(Latent):
         prior: Prior,
     ) -> None:
         self.prior, self._loadings, self.dependence = prior, loadings, dependence
-        self._first_unit, self._local = (
-            loadings.periods.stop,
+        self._first_effect, self._gaps_and_effects = (
+            loadings.time_effects.stop,
             Loadings(loadings.gaps, loadings.per_unit),
         )
         # Moments that a restriction never weights would only add fill to the factor.
         theta = Parameters((dependence,)).at(dependence.pick(Theta(0.3, 0.5, 0.7))).theta
-        if self._local.size:
-            check_factor(self._local, W.matrix, theta)
-        warn_of_memory(self._local, design)
+        if self._gaps_and_effects.size:
+            check_factor(self._gaps_and_effects, W.matrix, theta)
+        warn_of_memory(self._gaps_and_effects, design)
         backend(W.size)  # says so, if a faster one could be installed
         active = moment_weights.values(theta) != 0
         self._matrix = W.matrix if dependence.spatial else sp.csr_array(W.matrix.shape)
@@ -174,23 +174,23 @@ class Marginal(Latent):
         return self._build()
 
     @cached_property
-    def volume(self) -> LatentLogDet:
+    def logdet(self) -> LatentLogDet:
         """``log det P``."""
         system, n_units = self.system, self._loadings.gaps.n_units
-        return LatentLogDet(system, system.precision, self._first_unit, n_units, self._radius)
+        return LatentLogDet(system, system.precision, self._first_effect, n_units, self._radius)
 
     @cached_property
-    def shared(self) -> SharedStencil | None:
+    def stencil_cache(self) -> StencilCache | None:
         """What saves factorisations in differentiating `volume`, if P is large."""
         names = self.dependence.names + self.prior.names
-        large = self._local.size >= LARGE and names
-        return SharedStencil(self.volume, names) if large else None
+        large = self._gaps_and_effects.size >= LARGE and names
+        return StencilCache(self.logdet, names) if large else None
 
     @cached_property
     def _constant(self) -> float:
         """What the gaps take from ``log det A'A``, beside fixed effects."""
         gaps = self._loadings.gaps
-        return float(np.log1p(-gaps.per_unit() / gaps.n_periods).sum()) if self.volume.fixed else 0
+        return float(np.log1p(-gaps.per_unit() / gaps.n_periods).sum()) if self.logdet.fixed else 0
 
     @property
     def forms(self) -> tuple[Form, ...]:
@@ -202,44 +202,46 @@ class Marginal(Latent):
         """No term, then this one less its determinant; neither would say anything of a prior."""
         if self.prior.names:
             return []
-        return [()] if self.shared else [(), (WithoutDeterminant(self),)]
+        return [()] if self.stencil_cache else [(), (WithoutDeterminant(self),)]
 
     def adaptive_surrogate(self) -> AdaptiveSurrogate | None:
         """Return a new model of the term, if P is large."""
-        if self.shared is None:
+        if self.stencil_cache is None:
             return None
-        self.shared.forget()
-        return AdaptiveSurrogate(self.volume, self.dependence, *self.rough_volume())
+        self.stencil_cache.forget()
+        return AdaptiveSurrogate(self.logdet, self.dependence, *self.rough_logdet())
 
-    def rough_volume(self) -> tuple[LatentLogDet, float]:
+    def rough_logdet(self) -> tuple[LatentLogDet, float]:
         """Return a cheap volume, and the multiple of it that is near the exact one."""
         gaps = self._loadings.gaps
-        periods = np.full(self._first_unit - len(gaps), -1)
-        owners = np.concatenate([gaps.cells % gaps.n_units, periods, self._loadings.affected])
-        return on_a_patch(self.volume, owners, self._matrix)
+        periods = np.full(self._first_effect - len(gaps), -1)
+        owners = np.concatenate([gaps.cells % gaps.n_units, periods, self._loadings.effect_units])
+        return subregion_logdet(self.logdet, owners, self._matrix)
 
-    def jet(self, point: Point, centre: float, precise: bool) -> Jet:
+    def logdet_jet(self, point: Point, centre: float, precise: bool) -> Jet:
         """Differentiate `volume`, given its value."""
-        return (self.shared or self.volume).jet(point, centre, precise)
+        return (self.stencil_cache or self.logdet).jet(point, centre, precise)
 
     def at(self, point: Point) -> FormValue:
         """Evaluate the term."""
         numbers = point.numbers()
-        logdet = self.volume.at(numbers, self.system.factor(numbers).logdet)
+        logdet = self.logdet.at(numbers, self.system.factor(numbers).logdet)
         return replace(
             self.system.term(numbers),
             logdet=(self._constant - logdet) / 2,
-            logdet_jet=lambda precise: (self._constant - self.jet(point, logdet, precise)) / 2,
+            logdet_jet=lambda precise: (
+                (self._constant - self.logdet_jet(point, logdet, precise)) / 2
+            ),
         )
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``design @ right`` less what is `fitted`; many columns get a sparse fill."""
         if (scale := self._loadings.scale) is not None:
             solved = self.system.solve(point, right)
-            design = design.times_matrix(right).minus(*self._parts(solved))
+            design = design.times_matrix(right).minus(*self._effects_and_fill(solved))
             return design.minus_levels(scale, self._loadings.to_time_effects @ solved)
         many = right.ndim > 1 and 2 * right.shape[1] > len(right) and not self._loadings.per_unit
-        fill = self.system.for_basis(point) if many else None
+        fill = self.system.sparse_basis_solution(point) if many else None
         if fill is None:
             return super().projected(design, point, right)
         return design.minus_from_basis(fill).times_matrix(right)
@@ -261,7 +263,7 @@ class Marginal(Latent):
                 solved = self.system.factor(point).solve(right)
                 gram = np.tensordot(weights, form.moments, 1) - right.T @ solved
                 found.append(solved @ residual_direction(gram))
-        parts = np.split(np.column_stack(found), [self._first_unit])
+        parts = np.split(np.column_stack(found), [self._first_effect])
         patterns = block_diag(*(independent(part) for part in parts if len(part)))
         own = np.array([patterns.T @ (each @ patterns) for each in system.precision.matrices])
         mixed = np.array([patterns.T @ (each @ columns) for each in system.right.matrices])
@@ -271,8 +273,8 @@ class Marginal(Latent):
         self, point: Point, right: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return the generalised least squares effects and gap values of ``Z @ right``."""
-        return self._parts(self.system.solve(point, right))
+        return self._effects_and_fill(self.system.solve(point, right))
 
-    def _parts(self, solved: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-        fill, effects = solved[: self._loadings.periods.start], solved[self._first_unit :]
+    def _effects_and_fill(self, solved: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+        fill, effects = solved[: self._loadings.time_effects.start], solved[self._first_effect :]
         return effects if len(effects) else None, fill if len(fill) else None

@@ -130,7 +130,7 @@ class Bridges:
         run = self.runs.of_gap[self.runs.gaps.span(t)] if run is None else run
         return self._between(self.runs.before[run], t, self.runs.after[run])
 
-    def onward(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+    def transition(self, t: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the weight of period ``t - 1`` in each gap of `t`, and the variance given it."""
         gaps = self.runs.gaps
         after = self.runs.after[self.runs.of_gap[gaps.span(t)]]
@@ -154,13 +154,13 @@ def stacked(blocks: Sequence[Columns]) -> Columns:
     return Columns(dense, sp.csr_array(sp.vstack(sparse, format="csr")) if sparse else None)
 
 
-def beside(halves: np.ndarray, varying: Columns) -> Columns:
+def factored_rows(halves: np.ndarray, varying: Columns) -> Columns:
     """Return halved rows, given their two parts."""
     return Columns(np.hstack([halves, varying.dense]), varying.sparse)
 
 
 @dataclass(frozen=True, eq=False)
-class Halves:
+class FactoredBasis:
     """How halved rows become rows of a basis, without the columns that the design does not use.
 
     Attributes
@@ -183,7 +183,7 @@ class Halves:
     coefficients: np.ndarray
 
     @classmethod
-    def of(cls, design: Design) -> Halves:
+    def of(cls, design: Design) -> FactoredBasis:
         """Return those of a design."""
         (unit, time), units, n = design.pairs, design.unit_columns, design.n_pairs
         live = design.coefficients[:n].any(axis=1) & design.time_columns[:, time].any(axis=0)
@@ -208,7 +208,7 @@ class Halves:
         """Return rows of `times`; zeros for a period outside the panel."""
         return self.times.take(np.where(periods < 0, len(self.times), periods), 0, mode="clip")
 
-    def whole(self, halved: Columns, units: np.ndarray | None = None) -> Columns:
+    def expand(self, halved: Columns, units: np.ndarray | None = None) -> Columns:
         """Return rows of the basis, given them halved and their units: by default, all in order."""
         dense = self.dense if units is None else self.dense.take(units, axis=0)
         dense = dense[:, self.dense_pairs[0]] * halved.dense[:, self.dense_pairs[1]]
@@ -220,13 +220,13 @@ class Halves:
             pairs = sp.csr_array((data, pairs.indices, pairs.indptr), pairs.shape)
         return Columns.join([dense, halved.dense[:, self.times.shape[1] :]], [halved.sparse, pairs])
 
-    def reduced(self, product: np.ndarray) -> np.ndarray:
+    def to_design(self, product: np.ndarray) -> np.ndarray:
         """Return the symmetric part of a product of rows of the basis, for the design's columns."""
         found = self.coefficients.T @ product @ self.coefficients
         return (found + found.T) / 2
 
 
-def _gather(uneven: bool, with_sums: bool, design: Design, periods: range) -> Sums:
+def _read_periods(uneven: bool, with_sums: bool, design: Design, periods: range) -> Sums:
     """Return the cells beside runs with their rows, and the sums that `RowsBesideGaps` keeps."""
     gaps, last, found = design.gaps, design.n_periods - 1, []
     sums: list[Columns] = []
@@ -251,7 +251,7 @@ class RowsBesideGaps:
     Attributes
     ----------
     runs : Runs
-    halves : Halves
+    halves : FactoredBasis
     varying : Columns
         The cell-varying columns beside the gaps (on uneven dates, of every observation), and then
         a row of zeros.
@@ -260,7 +260,7 @@ class RowsBesideGaps:
     """
 
     runs: Runs
-    halves: Halves
+    basis: FactoredBasis
     varying: Columns
     before: np.ndarray
     after: np.ndarray
@@ -275,10 +275,10 @@ class RowsBesideGaps:
         over those of them that are the panel's first or last.
         """
         gaps, runs = design.gaps, Runs.of(design.gaps, times)
-        found, *sums = design.sweep(partial(_gather, times is not None, with_sums))
+        found, *sums = design.sweep(partial(_read_periods, times is not None, with_sums))
         cells, blocks = np.concatenate([each for each, _ in found]), [each for _, each in found]
         varying = stacked([*blocks, blocks[0].lagged(sp.csr_array((1, len(blocks[0].dense))))])
-        halves, rows = Halves.of(design), []
+        halves, rows = FactoredBasis.of(design), []
         del found, blocks
         for periods in (runs.before, runs.after):
             at = cells.searchsorted(periods.astype(np.int64) * gaps.n_units + runs.unit)
@@ -286,28 +286,28 @@ class RowsBesideGaps:
         if with_sums:
             lost, table, ends = gaps.incidence(), halves.times[:-1], [0, gaps.n_periods - 1]
             sums = [
-                beside(table.sum(axis=0) - lost @ table, sums[0]),
-                beside(table[ends].sum(axis=0) - lost[:, ends] @ table[ends], sums[1]),
+                factored_rows(table.sum(axis=0) - lost @ table, sums[0]),
+                factored_rows(table[ends].sum(axis=0) - lost[:, ends] @ table[ends], sums[1]),
             ]
         return cls(runs, halves, varying, *rows), sums
 
     def chunks(self, count: int) -> Iterator[slice]:
         """Cut some rows into portions that may be formed whole."""
-        halves = self.halves
+        halves = self.basis
         width = halves.times.shape[1] + halves.dense_pairs.shape[1] + self.varying.dense.shape[1]
         width += 0 if halves.sparse is None else halves.sparse.nnz // len(halves.dense)
         size = max(1, _NUMBERS // width)
         return (slice(at, at + size) for at in range(0, count, size))
 
-    def halved(self, periods: np.ndarray, rows: np.ndarray | None = None) -> Columns:
+    def factored(self, periods: np.ndarray, rows: np.ndarray | None = None) -> Columns:
         """Return halved rows, given their periods and rows of `varying`; without those, of gaps."""
         rows = np.full(len(periods), len(self.varying.dense) - 1) if rows is None else rows
-        return beside(self.halves.at(periods), take(self.varying, rows))
+        return factored_rows(self.basis.at(periods), take(self.varying, rows))
 
     def sides(self, run: np.ndarray | slice) -> tuple[Columns, Columns]:
         """Return the halved rows before and after some runs; zeros where there is none."""
-        before = self.halved(self.runs.before[run], self.before[run])
-        return before, self.halved(self.runs.after[run], self.after[run])
+        before = self.factored(self.runs.before[run], self.before[run])
+        return before, self.factored(self.runs.after[run], self.after[run])
 
 
 class SerialPosterior(Posterior):
@@ -344,13 +344,13 @@ class SerialPosterior(Posterior):
         periods, found = range(self._gaps.n_periods), np.zeros(panels.shape)
         carried = np.zeros(panels[:, 0].shape)
         for t in reversed(periods):
-            units, (weight, variance) = self._gaps.units(t), self._bridges.onward(t)
+            units, (weight, variance) = self._gaps.units(t), self._bridges.transition(t)
             total = panels[units, t] + carried[units]
             found[units, t], carried[:] = variance[:, None] * total, 0.0
             carried[units] = weight[:, None] * total
         for t in periods[1:]:
             units = self._gaps.units(t)
-            found[units, t] += self._bridges.onward(t)[0][:, None] * found[units, t - 1]
+            found[units, t] += self._bridges.transition(t)[0][:, None] * found[units, t - 1]
         shares = np.column_stack([self._period(t)[0] for t in periods])
         effects = self._effects[:, None] * np.einsum("it,itd->id", shares, panels)
         return found + shares[:, :, None] * effects[:, None]
@@ -371,7 +371,7 @@ class SerialPosterior(Posterior):
         for t in range(1, self._gaps.n_periods):
             (share, variance), (r, gained) = self._period(t), self._bridges.over(t - 1, t)
             linked, moved = (
-                self._bridges.onward(t)[0] @ old[self._gaps.units(t)],
+                self._bridges.transition(t)[0] @ old[self._gaps.units(t)],
                 share - r * old_share,
             )
             mixed = linked - r * old.sum() + self._effects @ (moved * old_share)

@@ -31,7 +31,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from stqmle.core.latent.interface import Latent
 from stqmle.core.latent.latent_values import TINY, Loadings, Prior
-from stqmle.core.latent.runs import Bridges, RowsBesideGaps, SerialPosterior, beside, stacked
+from stqmle.core.latent.runs import Bridges, RowsBesideGaps, SerialPosterior, factored_rows, stacked
 from stqmle.core.moments import (
     N_MOMENTS,
     Form,
@@ -87,17 +87,17 @@ def lagrange_weights(steps: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 def _gap_moments(rims: RowsBesideGaps) -> np.ndarray:
     """Sum the gaps' own squares, those in the first or last period, and products with the last."""
-    runs, halves, gaps = rims.runs, rims.halves, rims.runs.gaps
+    runs, halves, gaps = rims.runs, rims.basis, rims.runs.gaps
     found, nothing = np.zeros((3, *[len(halves.coefficients)] * 2)), len(rims.varying.dense) - 1
     for part in rims.chunks(len(gaps)):
         run, periods = runs.of_gap[part], gaps.cells[part] // gaps.n_units
         units, rows = runs.unit[run], rims.before[run]
         rows[runs.before[run] < periods - 1] = nothing
-        now = halves.whole(rims.halved(periods), units)
+        now = halves.expand(rims.factored(periods), units)
         found[0] += now.cross(now)
-        found[2] += now.cross(halves.whole(rims.halved(periods - 1, rows), units))
+        found[2] += now.cross(halves.expand(rims.factored(periods - 1, rows), units))
         if (ends := (periods == 0) | (periods == gaps.n_periods - 1)).any():
-            now = halves.whole(rims.halved(periods[ends]), units[ends])
+            now = halves.expand(rims.factored(periods[ends]), units[ends])
             found[1] += now.cross(now)
     return found
 
@@ -106,11 +106,11 @@ def _run_moments(
     rims: RowsBesideGaps, members: np.ndarray, lengths: np.ndarray, nodes: np.ndarray
 ) -> np.ndarray:
     """Sum ``aa' + bb'`` and ``ab'`` for each node of a group of runs, as nodes x 2 x K x K."""
-    halves = rims.halves
+    halves = rims.basis
     found = np.zeros((len(nodes), 2, *[len(halves.coefficients)] * 2))
     for part in rims.chunks(len(members)):
         run = members[part]
-        a, b = (halves.whole(side, rims.runs.unit[run]) for side in rims.sides(run))
+        a, b = (halves.expand(side, rims.runs.unit[run]) for side in rims.sides(run))
         shares = lagrange_weights(lengths[run], nodes) if len(nodes) > 1 else [None]
         for total, share in zip(found, shares, strict=True):
             left, right = (a, b) if share is None else (a.scaled(share), b.scaled(share))
@@ -120,13 +120,13 @@ def _run_moments(
 
 def _closing_moment(rims: RowsBesideGaps) -> np.ndarray:
     """Sum the products of the row after each run with the row of the period before that."""
-    runs, halves = rims.runs, rims.halves
+    runs, halves = rims.runs, rims.basis
     found = np.zeros([len(halves.coefficients)] * 2)
     for run in rims.chunks(len(runs.unit)):
         units, after = runs.unit[run], runs.after[run]
         rows = np.where(runs.before[run] < after - 1, len(rims.varying.dense) - 1, rims.before[run])
-        b = halves.whole(rims.halved(after, rims.after[run]), units)
-        found += b.cross(halves.whole(rims.halved(after - 1, rows), units))
+        b = halves.expand(rims.factored(after, rims.after[run]), units)
+        found += b.cross(halves.expand(rims.factored(after - 1, rows), units))
     return found
 
 
@@ -139,7 +139,7 @@ class GapTerm:
         # A length gets moments of its own if they are no larger than its runs. With even periods
         # every length does, as gamma may be negative.
         groups = list(step_groups(lengths, 0 if runs.times is None else 200 + lag.size / 4))
-        self._halves, self._nodes = rims.halves, np.concatenate([[], *(own for _, own in groups)])
+        self._halves, self._nodes = rims.basis, np.concatenate([[], *(own for _, own in groups)])
         self._moments = np.empty((3 + 2 * len(self._nodes), *lag.shape))
         self._moments[:3], at = (squares, squares - ends, lag + _closing_moment(rims)), 3
         for members, nodes in groups:
@@ -165,7 +165,7 @@ class GapTerm:
         @cache
         def gram(order: int) -> np.ndarray:
             """Return a derivative in gamma of the term's share of G."""
-            return self._halves.reduced(np.tensordot(weights[order], self._moments, 1))
+            return self._halves.to_design(np.tensordot(weights[order], self._moments, 1))
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
             moved = np.array([gram(order) @ v for order in range(3)])
@@ -200,7 +200,7 @@ class EffectTerm:
     """The unit effects' term, given the `sums` that came with the rims."""
 
     def __init__(self, rims: RowsBesideGaps, sums: list[Columns], prior: Prior) -> None:
-        gaps, self._halves = rims.runs.gaps, rims.halves
+        gaps, self._halves = rims.runs.gaps, rims.basis
         self._n_periods, self._reads = gaps.n_periods, ("gamma", *prior.names)
         self._prior = prior.matrices[0].diagonal() if prior.names else None
         self._volume = 0.0 if prior.names else np.log1p(-gaps.per_unit() / gaps.n_periods).sum()
@@ -246,7 +246,7 @@ class EffectTerm:
         def sums(order: int) -> tuple[np.ndarray, Columns]:
             """Return a derivative in gamma of p and of h."""
             found = self._summed(weights[order])
-            return found.dense[:, 0].copy(), halves.whole(found)
+            return found.dense[:, 0].copy(), halves.expand(found)
 
         p, h = sums(0)
         s = self._variances(numbers, p)
@@ -264,8 +264,8 @@ class EffectTerm:
             mixed = 2 * (s_phi * x) @ excess
             bend = 2 * s @ excess**2 + effects @ (2 * h2.dot(u) - p2 * effects)
             hess = np.array([[bend, mixed], [mixed, -2 * (s_phi * p_phi) @ x**2]])
-            moved = _transposed(h, np.column_stack([s * excess, s_phi * x][:size]))
-            moved[:, :1] += _transposed(h1, effects[:, None])
+            moved = _transpose_times(h, np.column_stack([s * excess, s_phi * x][:size]))
+            moved[:, :1] += _transpose_times(h1, effects[:, None])
             jet = Jet(effects @ x, grad[:size], hess[:size, :size])
             return -jet, -halves.coefficients.T @ moved
 
@@ -282,16 +282,16 @@ class EffectTerm:
             jet = Jet(logs, np.array([s @ p1, p_phi.sum()])[:size], hess[:size, :size])
             return (counted + self._volume - jet.of([point[name] for name in self._reads])) / 2
 
-        gram, logdet = -halves.reduced(h.cross(h.scaled(s))), counted.value + self._volume - logs
+        gram, logdet = -halves.to_design(h.cross(h.scaled(s))), counted.value + self._volume - logs
         return FormValue(gram, slopes, logdet / 2, logdet_jet, self._reads)
 
 
-def _transposed(columns: Columns, right: np.ndarray) -> np.ndarray:
+def _transpose_times(columns: Columns, right: np.ndarray) -> np.ndarray:
     return np.vstack([cross(part, right) for part in columns.parts])
 
 
 @dataclass(frozen=True, eq=False)
-class _Filled(CellColumns):
+class _FilledColumns(CellColumns):
     """The whole basis, less the `effects` of its halved rows and with its gaps at their best."""
 
     source: CellColumns
@@ -314,15 +314,17 @@ class _Filled(CellColumns):
 
         end, before = gaps.n_periods, runs.before[run]  # `times` ends with a row of zeros
         periods = np.where(before < 0, end, before), runs.after[run].clip(max=end)
-        times = mixing(*periods, end + 1) @ rims.halves.times + np.outer(seen, rims.halves.times[t])
+        times = mixing(*periods, end + 1) @ rims.basis.times + np.outer(seen, rims.basis.times[t])
         fill = mixing(rims.before[run], rims.after[run], len(rims.varying.dense))
-        halved = beside(times, self.source.columns(cells, t, units) + rims.varying.lagged(fill))
+        halved = factored_rows(
+            times, self.source.columns(cells, t, units) + rims.varying.lagged(fill)
+        )
         if self.effects is not None:
             halved += unit_rows(self.effects, units).scaled(-times[:, 0])
-        return rims.halves.whole(halved, chosen)
+        return rims.basis.expand(halved, chosen)
 
 
-def _pattern_moments(
+def _regressor_moments(
     fill: np.ndarray, effects: np.ndarray, design: Design, periods: range
 ) -> np.ndarray:
     """Return the moments without W of some patterns, with themselves and then the design."""
@@ -363,21 +365,21 @@ class Serial(Latent):
     def _effects_of(self, point: Point, right: np.ndarray) -> np.ndarray | None:
         if self._effects is None:
             return None
-        halves = self._rims.halves
-        return halves.whole(self._effects.solve(point)[0]).dot(halves.coefficients @ right)
+        halves = self._rims.basis
+        return halves.expand(self._effects.solve(point)[0]).dot(halves.coefficients @ right)
 
     def fitted(
         self, point: Point, right: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return the generalised least squares effects and gap values of ``Z @ right``."""
         rims, gaps, effects = self._rims, self._design.gaps, self._effects_of(point, right)
-        runs, weights = rims.runs, rims.halves.coefficients @ right
+        runs, weights = rims.runs, rims.basis.coefficients @ right
         bridges, fill = Bridges(runs, point["gamma"]), np.empty((len(gaps), *right.shape[1:]))
         for t in np.flatnonzero(gaps.per_period()).tolist():
             units, (before, after, _) = gaps.units(t), bridges.at(t)
             a, b = rims.sides(runs.of_gap[gaps.span(t)])
-            rows = rims.halved(np.full(len(units), t)) + a.scaled(-before) + b.scaled(-after)
-            found = rims.halves.whole(rows, units).dot(weights)
+            rows = rims.factored(np.full(len(units), t)) + a.scaled(-before) + b.scaled(-after)
+            found = rims.basis.expand(rows, units).dot(weights)
             if effects is not None:
                 found -= (rows.dense[:, 0] * effects[units].T).T
             fill[gaps.span(t)] = found
@@ -393,10 +395,10 @@ class Serial(Latent):
             unit_columns=Columns(np.zeros((design.n_units, 0))),
             time_columns=design.time_columns[:, :0],
             pairs=design.pairs[:, :0],
-            cell_columns=_Filled(
+            cell_columns=_FilledColumns(
                 design.cell_columns, rims, Bridges(rims.runs, point["gamma"]), effects
             ),
-            coefficients=rims.halves.coefficients @ right,
+            coefficients=rims.basis.coefficients @ right,
         )
 
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
@@ -426,5 +428,5 @@ class Serial(Latent):
         fill, effects = independent(np.column_stack(values)), np.zeros((self._design.n_units, 0))
         if self._effects:
             effects = independent(np.column_stack(levels))
-        moments = self._design.times_matrix(basis).sweep(partial(_pattern_moments, fill, effects))
+        moments = self._design.times_matrix(basis).sweep(partial(_regressor_moments, fill, effects))
         return form.bordered(*np.split(moments, [moments.shape[1]], axis=2))

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from stqmle.core.dependence import Dependence
 from stqmle.core.latent.equations import MixedModelEquations
 from stqmle.core.latent.latent_values import Loadings, Prior
-from stqmle.core.latent.logdet import LatentLogDet, SharedStencil
+from stqmle.core.latent.logdet import LatentLogDet, StencilCache
 from stqmle.core.latent.marginal import Marginal
 from stqmle.core.moments import Form, FormValue, MomentWeights, moment_terms
 from stqmle.core.parameters import Point
@@ -38,7 +38,7 @@ def spanning_width(design: Design) -> int:
     return design.unit_columns.width + 2 * (len(design.coefficients) - design.n_pairs)
 
 
-def _folded(n_periods: int) -> MomentWeights:
+def _sum_weights(n_periods: int) -> MomentWeights:
     """Return the weights of ``W^j`` times the sum of the end periods, then times that of the rest.
 
     The first and last periods have the same weight, so each may be taken as half of their sum.
@@ -49,8 +49,8 @@ def _folded(n_periods: int) -> MomentWeights:
     return MomentWeights(n_periods, 1).combined(np.array(table))
 
 
-def _moments(matrix: sp.csr_array, *sums: sp.csr_array) -> list[sp.csr_array]:
-    """Return what `_folded` weights."""
+def _times_powers_of_w(matrix: sp.csr_array, *sums: sp.csr_array) -> list[sp.csr_array]:
+    """Return what `_sum_weights` weights."""
     found = []
     for each in sums:
         found += [each, lagged := matrix @ each, matrix @ lagged]
@@ -83,7 +83,9 @@ class _Whole(MixedModelEquations):
     """A system that solves for its whole basis, which is narrow, and keeps the solution."""
 
     def solved(self, point: Point) -> np.ndarray:
-        return self.kept(point, "all", lambda: self.factor(point).solve(self.h(point).toarray("F")))
+        return self._cached(
+            point, "all", lambda: self.factor(point).solve(self.h(point).toarray("F"))
+        )
 
     def gram(self, point: Point) -> np.ndarray:
         return to_design_columns(self.h(point).T @ self.solved(point), self.coefficients)
@@ -135,14 +137,14 @@ class Spectral(Marginal):
             diagonal(np.full(matrix.shape[0], n)) for n in (2.0, self._design.n_periods - 2.0)
         )
         prior = self._prior_of(WeightMatrix(matrix, matrix), self.dependence)
-        return LinearCombination([*_moments(matrix, *counts), *prior.matrices])
+        return LinearCombination([*_times_powers_of_w(matrix, *counts), *prior.matrices])
 
     def _system_on(self, matrix: sp.csr_array, blocks: sp.csr_array) -> _Whole:
         """Return the equations, given W and the blocks of `_sums` in the same coordinates."""
         right = LinearCombination(
-            _moments(matrix, *(blocks @ sp.csr_array(mix) for mix in self._sums.mixes))
+            _times_powers_of_w(matrix, *(blocks @ sp.csr_array(mix) for mix in self._sums.mixes))
         )
-        moment_weights = _folded(self._design.n_periods)
+        moment_weights = _sum_weights(self._design.n_periods)
         return _Whole(
             self._precision(matrix), right, self._sums.coefficients, moment_weights, self.prior
         )
@@ -168,15 +170,15 @@ class Spectral(Marginal):
         return _Model(self.system, precision, 0, n, self._W.radius, logdet, n)
 
     @cached_property
-    def shared(self) -> SharedStencil:
+    def stencil_cache(self) -> StencilCache:
         """Differentiates what the model misses, which does not change with P's scale."""
-        exact, model = self.volume, self._model
+        exact, model = self.logdet, self._model
 
         def missed(weights: np.ndarray) -> float:
             return exact.logdet(weights) - model.logdet(weights)
 
         rest = LatentLogDet(self.system, model.precision, 0, exact.n_units, exact.radius, missed, 0)
-        return SharedStencil(rest, self.dependence.names + self.prior.names, small=True)
+        return StencilCache(rest, self.dependence.names + self.prior.names, small=True)
 
     @cached_property
     def _pilot(self) -> _Pilot:
@@ -195,12 +197,12 @@ class Spectral(Marginal):
             return super().projected(design, point, right)
         return design.times_matrix(right).minus_patterns(solved, self._sums.coefficients @ right)
 
-    def rough_volume(self) -> tuple[LatentLogDet, float]:
+    def rough_logdet(self) -> tuple[LatentLogDet, float]:
         """Return the model of the volume, which needs no scaling."""
         return self._model, 1.0
 
-    def jet(self, point: Point, centre: float, precise: bool) -> Jet:
+    def logdet_jet(self, point: Point, centre: float, precise: bool) -> Jet:
         """Differentiate the model, and what it misses."""
         modelled = self._model.at(point.numbers())
-        rest = self.shared.jet(point, centre - modelled, precise)
+        rest = self.stencil_cache.jet(point, centre - modelled, precise)
         return self._model.jet(point, modelled) + rest

@@ -25,7 +25,7 @@ from stqmle.linalg.jet import Jet, jacobian
 _NUDGE = 1e-7
 
 
-def _patch(owners: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
+def _subregion_rows(owners: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
     """Return the rows of P that belong to a compact set of units, given each row's unit."""
     pieces = connected_components(matrix, directed=False)[1][owners]
     inland = owners[pieces == np.bincount(pieces).argmax()]
@@ -36,7 +36,7 @@ def _patch(owners: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
     return np.sort(np.argsort(rank[owners], kind="stable")[:size])
 
 
-def on_a_patch(
+def subregion_logdet(
     volume: LatentLogDet, owners: np.ndarray, matrix: sp.csr_array
 ) -> tuple[LatentLogDet, float]:
     """Return the volume of a patch of the map, and how many such patches make the whole.
@@ -44,7 +44,10 @@ def on_a_patch(
     `owners` has the unit of each row of P, and -1 for the time effects, which the patch leaves out.
     """
     placed = np.flatnonzero(owners >= 0)
-    rows, all_gaps = placed[_patch(owners[placed], matrix)], int(placed.searchsorted(volume.n_gaps))
+    rows, all_gaps = (
+        placed[_subregion_rows(owners[placed], matrix)],
+        int(placed.searchsorted(volume.n_gaps)),
+    )
     n_gaps, part = int(rows.searchsorted(volume.n_gaps)), volume.precision.among(rows)
     times = all_gaps / max(n_gaps, 1) if volume.fixed else len(placed) / len(rows)
     return LatentLogDet(volume.system, part, n_gaps, volume.n_units, volume.radius), times
@@ -58,16 +61,19 @@ class AdaptiveSurrogate:
     ) -> None:
         self._exact, self._volume, self._dependence = volume.system, volume, dependence
         self._rough, self._times = rough, times
-        self._tilt, self._level = np.zeros(len(dependence.names + self._exact.prior.names)), 0.0
-        self._patterns = np.zeros((volume.size, 0))
+        self._correction_slopes, self._correction_intercept = (
+            np.zeros(len(dependence.names + self._exact.prior.names)),
+            0.0,
+        )
+        self._vectors = np.zeros((volume.size, 0))
         self._own = np.zeros((len(volume.precision.matrices), 0, 0))
         self._mixed = np.zeros((len(self._exact.right.matrices), 0, len(self._exact.coefficients)))
-        self._small = self._exact
+        self._reduced = self._exact
 
     def learn_form(self, point: Point, v: np.ndarray, residual_coef_jacobian: np.ndarray) -> None:
         """Add the patterns at a point, given the residual's direction and its derivatives."""
-        exact, numbers, old = self._exact, point.numbers(), self._patterns
-        x, _, moved = exact.pull(numbers, v)
+        exact, numbers, old = self._exact, point.numbers(), self._vectors
+        x, _, moved = exact.fit_with_derivatives(numbers, v)
         moved = moved @ jacobian([point[name] for name in exact.reads])
         new = independent(
             np.column_stack([x, moved + exact.solve(numbers, residual_coef_jacobian)])
@@ -75,14 +81,14 @@ class AdaptiveSurrogate:
         new -= old @ (old.T @ new)
         roots, axes = np.linalg.eigh(new.T @ new)
         new = new @ (axes[:, roots > 1e-13] / np.sqrt(roots[roots > 1e-13]))
-        self._patterns = both = np.hstack([old, new])
+        self._vectors = both = np.hstack([old, new])
         if not new.size:
             return
         n, edge = old.shape[1], np.array([both.T @ (m @ new) for m in exact.precision.matrices])
         self._own = np.block([[self._own, edge[:, :n]], [edge.transpose(0, 2, 1)]])
         mixed = np.array([(each.T @ new).T for each in exact.right.matrices])
         self._mixed = np.concatenate([self._mixed, mixed], axis=1)
-        self._small = MixedModelEquations(
+        self._reduced = MixedModelEquations(
             LinearCombination(list(self._own)),
             LinearCombination(list(self._mixed)),
             exact.coefficients,
@@ -112,18 +118,18 @@ class AdaptiveSurrogate:
             1 if name == "gamma" else self._volume.radius for name in self._dependence.names
         ]
         moved = np.array([error(unbounded(here + step)) for step in np.diag(steps)])
-        self._tilt = (moved - centre) / steps
-        self._level = centre - float(self._tilt @ here)
+        self._correction_slopes = (moved - centre) / steps
+        self._correction_intercept = centre - float(self._correction_slopes @ here)
 
     def at(self, point: Point) -> FormValue:
         """Evaluate the term, up to a constant."""
         numbers = point.numbers()
         rough = self._rough.at(numbers)
-        tilt = Jet.constant(self._level, len(point["gamma"].grad))
-        for slope, each in zip(self._tilt, self._bounded(point), strict=True):
+        tilt = Jet.constant(self._correction_intercept, len(point["gamma"].grad))
+        for slope, each in zip(self._correction_slopes, self._bounded(point), strict=True):
             tilt += each * slope
         return replace(
-            self._small.term(numbers),
+            self._reduced.term(numbers),
             logdet=-(self._times * rough + tilt.value) / 2,
             logdet_jet=lambda _: (self._rough.jet(point, rough, False) * self._times + tilt) / -2,
         )

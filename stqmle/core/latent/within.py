@@ -33,7 +33,7 @@ def within_coefficients(dependence: Dependence, theta: Theta, t: int) -> tuple[A
     return kappa, lam if dependence.separable else (t * lam + (t - 2) * rho) / kappa
 
 
-def _in_itself(point: Point) -> Theta:
+def _theta_variables(point: Point) -> Theta:
     return Theta(*Jet.variables(values(point.theta)))
 
 
@@ -78,7 +78,7 @@ class Within(Latent):
 
     def at(self, point: Point) -> FormValue:
         """Evaluate the term, with one factorisation."""
-        lam, gamma, rho = own = _in_itself(point)
+        lam, gamma, rho = own = _theta_variables(point)
         kappa, c = within_coefficients(self._dependence, own, self._n_periods)
         solve, matrix = self._W.factor(c.value).solve, self._W.matrix
         square = [gamma * gamma, 2 * gamma * rho, rho * rho, gamma * 0.0]
@@ -158,7 +158,7 @@ class SeparableWithin(Within):
 
     def at(self, point: Point) -> FormValue:
         """Evaluate the term."""
-        lam, gamma, _ = own = _in_itself(point)
+        lam, gamma, _ = own = _theta_variables(point)
         share = (
             gamma
             * gamma

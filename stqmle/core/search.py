@@ -29,6 +29,7 @@ import numpy as np
 from scipy.special import expit
 
 from stqmle.core import multistart
+from stqmle.core.latent.marginal import Marginal
 from stqmle.core.likelihood import Evaluation, Likelihood
 from stqmle.core.parameters import Parameters
 from stqmle.errors import ModelError
@@ -162,8 +163,9 @@ class _Search:
         self.likelihood, self.parameters, self.logdet = likelihood, likelihood.parameters, logdet
         self.maxiter, self.report = maxiter, report
         self.steps = 0
-        latent = likelihood.latent
-        self.adaptive = latent.adaptive_surrogate() if latent and maxiter else None
+        self.adaptive = None
+        if maxiter and isinstance(likelihood.latent, Marginal):  # closed forms are cheap already
+            self.adaptive = likelihood.latent.adaptive_surrogate()
         self.with_adaptive = likelihood
         if self.adaptive:
             self.with_adaptive = replace(likelihood, latent_forms=(self.adaptive,))

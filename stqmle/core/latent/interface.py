@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from stqmle.core.latent.surrogate import AdaptiveSurrogate
 from stqmle.core.moments import Form, MomentForm
 from stqmle.core.parameters import Point
 from stqmle.design.matrix import Design
@@ -22,10 +21,6 @@ class Latent:
     def surrogates(self) -> list[tuple[Form, ...]]:
         """Cheaper stand-ins for `forms`, each nearer to them than the last."""
         return []
-
-    def adaptive_surrogate(self) -> AdaptiveSurrogate | None:
-        """Return a cheap model of `forms` that can learn from them, if they are dear."""
-        return None
 
     def fitted(
         self, point: Point, right: np.ndarray

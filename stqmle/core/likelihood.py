@@ -36,7 +36,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dpotrs, dtrtri
 
-from stqmle.core.latent.interface import Latent
+from stqmle.core.latent.latent_values import Latent
 from stqmle.core.moments import Form, MomentForm
 from stqmle.core.parameters import Parameters, Point
 from stqmle.core.process import Determinant

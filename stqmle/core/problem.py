@@ -29,8 +29,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from stqmle.core import search
-from stqmle.core.latent.interface import Latent
-from stqmle.core.latent.latent_values import Loadings, Posterior
+from stqmle.core.latent.latent_values import Latent, Loadings, Posterior
 from stqmle.core.latent.marginal import Marginal
 from stqmle.core.latent.serial import Serial
 from stqmle.core.likelihood import Evaluation, Likelihood

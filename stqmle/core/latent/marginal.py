@@ -28,8 +28,7 @@ from scipy.linalg import block_diag
 from stqmle import limits
 from stqmle.core.dependence import Dependence
 from stqmle.core.latent.equations import MixedModelEquations
-from stqmle.core.latent.interface import Latent
-from stqmle.core.latent.latent_values import Loadings, Prior
+from stqmle.core.latent.latent_values import Latent, Loadings, Prior
 from stqmle.core.latent.logdet import LatentLogDet, StencilCache
 from stqmle.core.latent.surrogate import AdaptiveSurrogate, subregion_logdet
 from stqmle.core.moments import (

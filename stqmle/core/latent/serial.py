@@ -29,8 +29,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from stqmle.core.latent.interface import Latent
-from stqmle.core.latent.latent_values import TINY, Loadings, Prior
+from stqmle.core.latent.latent_values import TINY, Latent, Loadings, Prior
 from stqmle.core.latent.runs import Bridges, RowsBesideGaps, SerialPosterior, factored_rows, stacked
 from stqmle.core.moments import (
     N_MOMENTS,

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from stqmle.core.dependence import Dependence
-from stqmle.core.latent.interface import Latent
+from stqmle.core.latent.latent_values import Latent
 from stqmle.core.moments import N_MOMENTS, Form, FormValue, MomentForm, independent, moment_terms
 from stqmle.core.parameters import Point, Theta
 from stqmle.core.process import Filter

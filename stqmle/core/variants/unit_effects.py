@@ -24,8 +24,7 @@ import scipy.sparse as sp
 
 from stqmle.core.dependence import Dependence
 from stqmle.core.latent import marginal
-from stqmle.core.latent.interface import Latent
-from stqmle.core.latent.latent_values import GaussianPrior, Prior
+from stqmle.core.latent.latent_values import GaussianPrior, Latent, Prior
 from stqmle.core.latent.spectral import MOST_NODES, Spectral, spanning_width
 from stqmle.core.latent.within import SeparableWithin, Within, within_coefficients
 from stqmle.core.parameters import ParameterBlock, Point, Theta

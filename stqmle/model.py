@@ -468,17 +468,27 @@ class STQMLE(LikelihoodModel):
         stqmle.FitWarning
             If the fit does not converge, or ends where the errors are about to explode.
         """
+        # 1. Check the arguments, those of the covariance too, before any time is spent.
         check_keywords("fit", unknown, ("cov_type", "cov_kwds", "start_params", "maxiter", "disp"))
-        problem, start = self.data.problem, None
-        estimator = cov_types.prepare(self.panel, problem, cov_type, cov_kwds)
+        problem = self.data.problem
+        cov_estimator = cov_types.prepare(self.panel, problem, cov_type, cov_kwds)
         if not isinstance(maxiter, int | np.integer) or maxiter < 0:
             raise InputError(f"maxiter={maxiter!r} is not valid; use a whole number, 0 or more.")
-        if start_params is not None:
-            start = self.data.read_start(start_params)
-        shown = "{desc}: {n} steps and factorisations [{elapsed}]"
-        with tqdm(desc="Fitting", disable=not disp, bar_format=shown) as bar:
-            fit = Fit(problem, *estimate(problem, start, maxiter, bar.update))
-        state = cov_types.state_with_covariance(self.data, fit, cov_type, estimator, int(maxiter))
+        start = None if start_params is None else self.data.read_start(start_params)
+
+        # 2. Maximise the likelihood. `estimate` is the paper's algorithm.
+        bar_format = "{desc}: {n} steps and factorisations [{elapsed}]"
+        with tqdm(desc="Fitting", disable=not disp, bar_format=bar_format) as bar:
+            estimates, at_maximum = estimate(problem, start, maxiter, bar.update)
+            fit = Fit(problem, estimates, at_maximum)
+        del at_maximum  # it may hold a large factorisation
+
+        # 3. Compute the covariance.
+        state = cov_types.state_with_covariance(
+            self.data, fit, cov_type, cov_estimator, int(maxiter)
+        )
+
+        # 4. Warn of a doubtful search, and return the results.
         for message in Notes(state).search_warnings():
             warn(message, FitWarning)
         return STQMLEResultsWrapper(STQMLEResults(self, state))

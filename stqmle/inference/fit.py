@@ -31,7 +31,7 @@ class Fit:
     ----------
     problem : Problem
     estimate : Estimate
-    found : Evaluation, optional
+    evaluation : Evaluation, optional
         The likelihood at the estimate, if it is at hand.
 
     Attributes
@@ -42,17 +42,21 @@ class Fit:
         ``[Q r] @ direction`` is the residual.
     """
 
-    def __init__(self, problem: Problem, estimate: Estimate, found: Evaluation | None = None):
-        self.problem, self.estimate, self.point = problem, estimate, estimate.point
-        self.structure, self.beta = problem.structure, estimate.beta
-        tied = [self.point[name] for name in self.structure.lag_names]
-        self.coefficients = np.append(self.beta, tied)
-        self.residual_coef = (
-            found.residual_coef if found else problem.regression.residual_coef(self.coefficients)
-        )
-        self._known: dict[Any, Any] = {}
-        if found:  # only these are kept, as an evaluation may hold a large factor
-            self.__dict__["_solved"] = found.root, found.lag_derivative
+    def __init__(self, problem: Problem, estimate: Estimate, evaluation: Evaluation | None = None):
+        self.problem = problem
+        self.structure = problem.structure
+        self.estimate = estimate
+        self.point = estimate.point
+        self.beta = estimate.beta
+        delta = [self.point[name] for name in self.structure.lag_names]
+        self.coefficients = np.append(self.beta, delta)
+        self._remembered: dict[Any, Any] = {}
+        self._gls: tuple[np.ndarray, np.ndarray] | None = None
+        if evaluation is None:
+            self.residual_coef = problem.regression.residual_coef(self.coefficients)
+        else:  # only these are kept, as an evaluation may hold a large factorisation
+            self.residual_coef = evaluation.residual_coef
+            self._gls = evaluation.root, evaluation.lag_derivative
 
     def with_columns(self) -> Fit:
         """Return the same fit with any time effects as columns, so that they can be refitted."""
@@ -64,19 +68,25 @@ class Fit:
 
     def remember(self, function: Callable[[Fit], R]) -> R:
         """Return ``function(self)``, computed once."""
-        if function not in self._known:
-            self._known[function] = function(self)
-        return self._known[function]
+        if function not in self._remembered:
+            self._remembered[function] = function(self)
+        return self._remembered[function]
 
-    @cached_property
-    def _solved(self) -> tuple[np.ndarray, np.ndarray]:
-        found = self.problem.evaluate(self.estimate.free)
-        return found.root, found.lag_derivative
+    def _gls_factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower Cholesky factor of G at the estimate, and `lag_derivative`.
+
+        Both depend on the basis Q, so they are not saved. After loading, the likelihood is
+        evaluated again when they are first needed.
+        """
+        if self._gls is None:
+            evaluation = self.problem.evaluate(self.estimate.free)
+            self._gls = evaluation.root, evaluation.lag_derivative
+        return self._gls
 
     @property
     def lag_derivative(self) -> np.ndarray:
         """The derivative of `residual_coef` in delta, as a column; no column without a lag."""
-        return self._solved[1]
+        return self._gls_factors()[1]
 
     @cached_property
     def reduced_form(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -102,7 +112,7 @@ class Fit:
     @cached_property
     def whitener(self) -> np.ndarray:
         """M, for which ``Q @ M`` is orthonormal in the fitted precision."""
-        root = self._solved[0][: self.problem.n_beta, : self.problem.n_beta]
+        root = self._gls_factors()[0][: self.problem.n_beta, : self.problem.n_beta]
         return solve_triangular(root, np.eye(len(root)), lower=True).T if root.size else root
 
     @cached_property

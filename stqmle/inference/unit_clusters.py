@@ -196,10 +196,8 @@ def design_effect(fit: Fit, labels: np.ndarray, covariances: np.ndarray) -> floa
     return float(sums @ sums / independent)
 
 
-def lag_widened_covariance(fit: Fit, labels: np.ndarray) -> np.ndarray | None:
+def lag_widened_covariance(fit: Fit, labels: np.ndarray) -> np.ndarray:
     """Return the `others` of `assemble` for clusters of units; None unless there is a lag."""
-    if not fit.structure.spatial_lag:
-        return None
     others = inverse_information(fit) @ information_axes(fit).T
     extra = design_effect(fit, labels, others[0]) - 1
     return others + extra * np.outer(others[0], others[0]) / others[0, 0]

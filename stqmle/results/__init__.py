@@ -1,9 +1,22 @@
-"""Results: the statsmodels face on a fit.
+"""The results of `stqmle.qmle`: the statsmodels face on a fit.
 
-Read `model_data` (what a model and its results share; with `names` and `facts`), `state` (all that
-results hold) and `results` (the one class). Its methods are functions of the state, in
-`hypotheses`, `comparisons`, `means`, `summary`, `subsampling`,
-`advice`, `plots` and `export`. `covariances` turns ``cov_type`` into a covariance.
+A result has these layers, from the inside out. Each has one reason to exist.
+
+=================  =================================================================================
+`Estimate`         What the search found, as plain values (`stqmle.core.estimation`). It is saved.
+`Fit`              The estimate joined to the data as arrays, with the residuals and factorisations
+                   that follow (`stqmle.inference.fit`). It has no labels, and is never saved.
+`ModelData`        What a model shares with all its results: the formula, names and options, and the
+                   panel until `remove_data` drops it. statsmodels reads it as ``model.data``.
+`State`            One result: a `ModelData`, an `Estimate`, a `Covariance`, and values that outlive
+                   the data. It gives the `Fit` on demand.
+`STQMLEResults`    The statsmodels class. Most of its methods are functions of the `State`.
+Its wrapper        Labels arrays with the parameters' names, as statsmodels' own wrappers do.
+=================  =================================================================================
+
+Start at `state`. `cov_types` makes a state from a fit, and `results` lists the methods. They are
+written in `hypotheses` and `comparisons` (tests), `fitted` and `predictions` (the response),
+`subsampling`, `summary` with its `advice`, `plots` and `export`.
 """
 
 from stqmle.results.advice.diagnostics import Diagnostics

@@ -1,14 +1,28 @@
-"""``cov_type`` and ``cov_kwds``: from the user's arguments to a covariance.
+"""The table from ``cov_type`` to a covariance, `COV_TYPES`. It is the only list of the types.
 
-The ways to cluster standard errors: by period, unit, spatial block, or the user's groups.
+A covariance is made in two stages. Before the fit, the table's function is called as
+``function(panel, problem, **cov_kwds)``, where the panel is the labelled data and the problem is
+the model's likelihood. It refuses what it cannot do, and returns an *estimator*. After the fit, the
+estimator takes the `Fit`, and returns the `Covariance` with a dict of any other values to save.
+
+To add a type, write such a function and list it. Its keywords are the ``cov_kwds`` that the type
+takes. `fit`, `get_robustcov_results`, the summary, saving and the errors that list the choices then
+follow. For example::
+
+    def _inflated(panel: Panel, problem: Problem, *, factor: float = 2.0) -> Estimator:
+        description = f"The coefficients' variances are {factor} times the plug-in ones."
+        return lambda fit: (assemble(fit, factor**0.5 * plugin_root(fit), description), {})
+
+This module reads the user's arguments. The algebra is in `stqmle.inference`, where `fit` has
+`assemble` and `plugin_root`. N is the number of units, and theta is (lambda, gamma, rho).
 """
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict
-from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,77 +42,61 @@ from stqmle.results.model_data import ModelData
 from stqmle.results.state import Clusters, State
 from stqmle.results.subsampling import Subsample, fit_blocks, require_theorem_2
 
-
-class Clustering(Protocol):
-    """A way of clustering that a model accepts."""
-
-    def covariance(self, fit: Fit, kinds: Kinds) -> tuple[Covariance, Clusters]:
-        """Return the covariance, and what it does not protect."""
+Estimator = Callable[[Fit], tuple[Covariance, dict[str, Any]]]
+"""From a fit to its covariance, and to any plain values that results keep in `State.memo`."""
 
 
-class ByPeriod:
-    """Any correlation within a period, and none between the periods' innovations."""
-
-    def __init__(self, problem: Problem) -> None:
-        period_clusters.require_clusters(problem)
-
-    def covariance(self, fit: Fit, kinds: Kinds) -> tuple[Covariance, Clusters]:
-        """Return the covariance, and what it does not protect."""
-        exposed = np.flatnonzero(kinds.constant).tolist()
-        return period_cluster_covariance(fit), Clusters("period", exposed)
+def _plugin(panel: Panel, problem: Problem) -> Estimator:
+    """Return the estimator that trusts the error model (Corollary 1). It suits every model."""
+    return lambda fit: (plugin(fit), {})
 
 
-class ByUnits:
-    """Any correlation within a cluster of units, and none between the clusters' innovations.
+def _sandwich(panel: Panel, problem: Problem, *, seed: int = 0) -> Estimator:
+    """Return Theorem 2's estimator, which allows skewed or heavy-tailed innovations.
 
-    Parameters
-    ----------
-    problem : Problem
-    labels : ndarray
-        Each unit's cluster.
-    noun, title : str
-        What one cluster is, and how the summary names the clustering.
+    `seed` fixes the random vectors from which its sums over the cells are estimated.
     """
-
-    def __init__(self, problem: Problem, labels: np.ndarray, noun: str, title: str) -> None:
-        # A cluster without an observation must not count, so it joins another.
-        real = np.unique(labels[problem.gaps.units_seen()])
-        self.labels = real.searchsorted(labels).clip(max=len(real) - 1)
-        self.noun, self.title = noun, title
-        self.count = int(self.labels.max()) + 1
-        if self.count < MIN_CLUSTERS:
-            raise ModelError(
-                f"Clustering by {title} needs at least {MIN_CLUSTERS} {noun}s, and there are "
-                f"{self.count}. Use more and smaller {noun}s."
-            )
-
-    def covariance(self, fit: Fit, kinds: Kinds) -> tuple[Covariance, Clusters]:
-        """Return the covariance, and what it does not protect."""
-        found = unit_clusters.jackknife(fit, self.labels)
-        description = (
-            f"Standard errors are clustered by {self.title} (a jackknife over {self.count:,} "
-            f"{self.noun}s), and referred to t({self.count - 1}). Those of the dependence "
-            "parameters and sigma2 still assume the error model, with Gaussian innovations."
-        )
-        if (others := lag_widened_covariance(fit, self.labels)) is not None:
-            description += " That of delta is widened for the clusters, approximately."
-        has_error = ~np.isnan(found.root).any(axis=1)
-        few = has_error & (found.effective < min(MIN_CLUSTERS, self.count / 2))
-        exposed, few_at = (
-            np.flatnonzero(each).tolist()
-            for each in (kinds.common, few[fit.problem.n_time_columns :])
-        )
-        return (
-            assemble(fit, found.root, description, self.count - 1, others),
-            Clusters(self.noun, exposed, few_at),
-        )
+    require_theorem_2(problem, "cov_type='sandwich'")
+    require_memory(problem, "cov_type='sandwich'")
+    return lambda fit: (sandwich(fit, seed), {})
 
 
-def choose(
-    panel: Panel, problem: Problem, groups: Any = "period", block_size: int | None = None
-) -> Clustering:
-    """Return the clustering that ``cov_kwds`` asks for; raise `InputError` if there is none."""
-    layout, name = panel.layout, groups if isinstance(groups, str) else None
+def _subsample(
+    panel: Panel,
+    problem: Problem,
+    *,
+    block_size: int | None = None,
+    overlap: bool = False,
+    blocks: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> Estimator:
+    """Return the estimator that takes theta's covariance from fits in spatial blocks.
+
+    The keywords are those of `STQMLEResults.subsample`. The blocks' estimates are kept, so that
+    this method can show them without fitting them again.
+    """
+    require_theorem_2(problem, "cov_type='subsample'")
+
+    def estimator(fit: Fit) -> tuple[Covariance, dict[str, Any]]:
+        """Fit the blocks; return the covariance that they imply, and their estimates."""
+        fits, labels = fit_blocks(panel, fit, block_size, overlap, blocks, n_jobs, progress)
+        table = Subsample.from_fits(fits, labels).to_plain()
+        return subsample_covariance(fit, fits), {"subsample": table}
+
+    return estimator
+
+
+def _cluster(
+    panel: Panel, problem: Problem, *, groups: Any = "period", block_size: int | None = None
+) -> Estimator:
+    """Return the jackknife that leaves out one cluster at a time.
+
+    `groups` is "period", "unit" (or the data's own name for either), "blocks" for spatial blocks of
+    about `block_size` units, or anything that gives each unit a label.
+    """
+    layout = panel.layout
+    name = groups if isinstance(groups, str) else None
     own_column = {"period": layout.time_name, "unit": layout.unit_name, "blocks": None}
     if name in own_column and name != own_column[name] and name in panel.rows.table.names:
         warn(
@@ -106,24 +104,145 @@ def choose(
             "that name. To cluster by the column, rename it."
         )
     if name == "blocks":
-        return ByUnits(problem, _block_labels(panel, problem, block_size), "block", "spatial block")
+        labels = _block_labels(panel, problem, block_size)
+        return _cluster_units(panel, problem, labels, "block", "spatial block")
     if block_size is not None:
         raise InputError("block_size belongs to groups='blocks'. Add that, or leave it out.")
     if name is not None and name in ("period", layout.time_name):
-        return ByPeriod(problem)
+        return _cluster_periods(panel, problem)
     if name is not None and name in ("unit", layout.unit_name):
-        return ByUnits(problem, np.arange(len(layout.units)), "unit", "unit")
+        return _cluster_units(panel, problem, np.arange(len(layout.units)), "unit", "unit")
     title = groups if isinstance(groups, Hashable) else getattr(groups, "name", None)
-    codes = pd.factorize(by_unit(panel, groups, "groups"))[0]
-    if (codes < 0).any():
+    labels = pd.factorize(by_unit(panel, groups, "groups"))[0]
+    if (labels < 0).any():
         raise InputError(
-            f"groups has no label for units {examples(layout.units[codes < 0])}. Give them a "
+            f"groups has no label for units {examples(layout.units[labels < 0])}. Give them a "
             "group, or leave them out of the model with subset."
         )
-    return ByUnits(problem, codes, "group", repr(title) if title else "group")
+    return _cluster_units(panel, problem, labels, "group", repr(title) if title else "group")
+
+
+COV_TYPES: dict[str, Callable[..., Estimator]] = {
+    "plugin": _plugin,
+    "sandwich": _sandwich,
+    "subsample": _subsample,
+    "cluster": _cluster,
+}
+"""Each value of ``cov_type``, and the function that prepares its estimator."""
+
+_REFIT_TIME_EFFECTS = {"cluster"}
+"""The types that estimate any time effects again, and so need them as columns of X."""
+
+
+def prepare(
+    panel: Panel, problem: Problem, cov_type: str, cov_kwds: Mapping[str, Any] | None
+) -> Estimator:
+    """Return the estimator that `cov_type` and `cov_kwds` ask for, without computing anything.
+
+    Raise `InputError` for an unknown type or keyword, or a model that the type does not cover. This
+    is called before the fit, so that a mistake does not cost the user a long search.
+    """
+    keywords = dict(cov_kwds or {})
+    check_choice("cov_type", cov_type, COV_TYPES)
+    function = COV_TYPES[cov_type]
+    known = list(inspect.signature(function).parameters)[2:]  # those after panel and problem
+    check_keywords(f"cov_type={cov_type!r}", keywords, known)
+    return function(panel, problem, **keywords)
+
+
+def state_with_covariance(
+    data: ModelData, fit: Fit, cov_type: str, estimator: Estimator, maxiter: int | None
+) -> State:
+    """Run a prepared `estimator` on a fit, and return all that the results will hold.
+
+    It warns of coefficients that get no standard error. `maxiter` is kept so that the summary can
+    suggest a larger one.
+    """
+    if cov_type in _REFIT_TIME_EFFECTS:
+        fit = fit.with_columns()
+    covariance, memo = estimator(fit)
+    state = State(data, fit.estimate, covariance, cov_type, memo | {"maxiter": maxiter}, fit)
+    for message in state.covariance_warnings():
+        warn(message)
+    return state
+
+
+# The ways to cluster.
+
+
+def _cluster_periods(panel: Panel, problem: Problem) -> Estimator:
+    """Return the jackknife over periods, which allows any correlation within a period.
+
+    It does not protect regressors that are constant in time, as they repeat in every cluster. Those
+    are recorded for the summary.
+    """
+    period_clusters.require_clusters(problem)
+
+    def estimator(fit: Fit) -> tuple[Covariance, dict[str, Any]]:
+        """Return the covariance clustered by period, and the record of the clustering."""
+        exposed = np.flatnonzero(Kinds.of(panel.terms, fit.problem.kept).constant).tolist()
+        return period_cluster_covariance(fit), {"clusters": asdict(Clusters("period", exposed))}
+
+    return estimator
+
+
+def _cluster_units(
+    panel: Panel, problem: Problem, labels: np.ndarray, noun: str, title: str
+) -> Estimator:
+    """Return the jackknife over clusters of units, which allows any correlation within a cluster.
+
+    It does not protect regressors that depend on the period alone, nor coefficients whose
+    information lies in few clusters. Both are recorded for the summary.
+
+    Parameters
+    ----------
+    labels : ndarray
+        (N,) integers: each unit's cluster.
+    noun, title : str
+        What one cluster is, and how the summary names the clustering.
+    """
+    # A cluster without an observation must not count, so it joins another.
+    observed = np.unique(labels[problem.gaps.units_seen()])
+    labels = observed.searchsorted(labels).clip(max=len(observed) - 1)
+    count = int(labels.max()) + 1
+    if count < MIN_CLUSTERS:
+        raise ModelError(
+            f"Clustering by {title} needs at least {MIN_CLUSTERS} {noun}s, and there are "
+            f"{count}. Use more and smaller {noun}s."
+        )
+
+    def estimator(fit: Fit) -> tuple[Covariance, dict[str, Any]]:
+        """Return the covariance clustered by `labels`, and the record of the clustering."""
+        jackknife = unit_clusters.jackknife(fit, labels)
+        description = (
+            f"Standard errors are clustered by {title} (a jackknife over {count:,} {noun}s), and "
+            f"referred to t({count - 1}). Those of the dependence parameters and sigma2 still "
+            "assume the error model, with Gaussian innovations."
+        )
+        dependence_cov = None
+        if fit.structure.spatial_lag:
+            dependence_cov = lag_widened_covariance(fit, labels)
+            description += " That of delta is widened for the clusters, approximately."
+        covariance = assemble(fit, jackknife.root, description, count - 1, dependence_cov)
+
+        has_error = ~np.isnan(jackknife.root).any(axis=1)
+        in_few = has_error & (jackknife.effective < min(MIN_CLUSTERS, count / 2))
+        clusters = Clusters(
+            noun,
+            exposed=np.flatnonzero(Kinds.of(panel.terms, fit.problem.kept).common).tolist(),
+            few=np.flatnonzero(in_few[fit.problem.n_time_columns :]).tolist(),
+        )
+        return covariance, {"clusters": asdict(clusters)}
+
+    return estimator
 
 
 def _block_labels(panel: Panel, problem: Problem, size: int | None) -> np.ndarray:
+    """Return the (N,) spatial block of each unit, for ``groups="blocks"``.
+
+    The blocks hold about `size` units each. They are cut from the grid or the coordinates if there
+    are any, and otherwise grown along the links of W.
+    """
     layout, n = panel.layout, len(panel.layout.units)
     count = blocks.default_count(n) if size is None else round(n / blocks.checked_size(size))
     for points in (layout.grid, layout.coords):
@@ -135,65 +254,3 @@ def _block_labels(panel: Panel, problem: Problem, size: int | None) -> np.ndarra
             "use groups='unit'."
         )
     return blocks.graph_parts(problem.W.matrix, count)
-
-
-Outcome = tuple[Covariance, dict[str, Any]]
-"""A covariance, and the plain values that results keep beside it."""
-
-Estimator = Callable[[Fit], Outcome]
-
-_KEYWORDS = {
-    "plugin": (),
-    "sandwich": ("seed",),
-    "subsample": ("block_size", "overlap", "blocks", "n_jobs", "progress"),
-    "cluster": ("groups", "block_size"),
-}
-
-
-def check_cov_kwds(cov_type: str, cov_kwds: Mapping[str, Any]) -> None:
-    """Refuse an unknown `cov_type`, or a keyword that it does not take."""
-    check_choice("cov_type", cov_type, _KEYWORDS)
-    check_keywords(f"cov_type={cov_type!r}", cov_kwds, _KEYWORDS[cov_type])
-
-
-def prepare(
-    panel: Panel, problem: Problem, cov_type: str, cov_kwds: Mapping[str, Any] | None
-) -> Estimator:
-    """Return what computes a covariance; whatever can be refused before the fit is refused now."""
-    keywords = dict(cov_kwds or {})
-    check_cov_kwds(cov_type, keywords)
-    if cov_type == "cluster":
-        return partial(_clustered, panel, choose(panel, problem, **keywords))
-    if cov_type != "plugin":
-        require_theorem_2(problem, f"cov_type={cov_type!r}")
-    if cov_type == "subsample":
-        return partial(_subsampled, panel, keywords)
-    if cov_type == "sandwich":
-        require_memory(problem, "cov_type='sandwich'")
-        return lambda fit: (sandwich(fit, **keywords), {})
-    return lambda fit: (plugin(fit), {})
-
-
-def _clustered(panel: Panel, way: Clustering, fit: Fit) -> Outcome:
-    found, clusters = way.covariance(fit, Kinds.of(panel.terms, fit.problem.kept))
-    return found, {"clusters": asdict(clusters)}
-
-
-def _subsampled(panel: Panel, keywords: Mapping[str, Any], fit: Fit) -> Outcome:
-    fits, labels = fit_blocks(panel, fit, **keywords)
-    plain = Subsample.from_fits(fits, labels).to_plain()
-    return subsample_covariance(fit, fits), {"subsample": plain}
-
-
-def state_with_covariance(
-    data: ModelData, fit: Fit, cov_type: str, estimator: Estimator, maxiter: int | None
-) -> State:
-    """Return the state of a fit, with the covariance asked for."""
-    if cov_type == "cluster":  # the jackknife estimates any time effects again
-        fit = fit.with_columns()
-    covariance, memo = estimator(fit)
-    state = State(data, fit.estimate, covariance, cov_type, memo | {"maxiter": maxiter})
-    state.__dict__["fit"] = fit
-    for message in state.covariance_warnings():
-        warn(message)
-    return state

@@ -10,16 +10,11 @@ import scipy.sparse as sp
 
 from stqmle.core.variants.time_effects import column_coding
 from stqmle.design.matrix import Design
-from stqmle.errors import InputError
 from stqmle.inference import prediction
 from stqmle.inference.fit import raw_columns
 from stqmle.inference.innovations import innovation_panel
 from stqmle.panel import Layout
-from stqmle.results.state import State
-
-
-class _NoEffects(InputError, AttributeError):
-    """Also an AttributeError, so that ``hasattr`` and inspection work."""
+from stqmle.results.state import NotAvailableError, State
 
 
 def _unit_levels(state: State) -> np.ndarray | float:
@@ -155,7 +150,7 @@ def unit_effects(state: State) -> pd.Series:
     Name: effect, dtype: float64
     """
     if not state.data.structure.unit_effects.per_unit:
-        raise _NoEffects("The model has no unit effects. Build it with unit_effects=True.")
+        raise NotAvailableError("The model has no unit effects. Build it with unit_effects=True.")
     return pd.Series(effects(state), layout_of(state).units, name="effect", copy=True)
 
 
@@ -180,7 +175,7 @@ def time_effects(state: State) -> pd.Series:
     Name: effect, dtype: float64
     """
     if not state.data.structure.time_effects:
-        raise _NoEffects("The model has no time effects. Build it with time_effects=True.")
+        raise NotAvailableError("The model has no time effects. Build it with time_effects=True.")
     return pd.Series(levels(state), layout_of(state).periods, name="effect", copy=True)
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,18 +87,148 @@ def _by_name(values: Any, names: Sequence[str], argument: str) -> list[Any]:
     return [values[name] for name in names]
 
 
-class Labels:
-    """The names of a model's parameters, as statsmodels looks for them in ``model.data``.
+def _warn_of_dynamics(panel: Panel, structure: Structure) -> None:
+    lasting = {
+        f"unit_effects={structure.unit_effects.option!r}": structure.unit_effects.per_unit,
+        f"dependence={structure.dependence.name!r}": structure.dependence.temporal,
+    }
+    if any(lasting.values()) and (name := earlier_response(panel.terms)):
+        warn(
+            f"{name} is the response of the period before. With "
+            f"{' and '.join(filter(lasting.get, lasting))} it is correlated with the errors, which "
+            "biases the coefficients, most in a short panel. Leave it out and let gamma carry the "
+            "memory, or use dependence='spatial' or 'none' without unit effects."
+        )
 
-    A regressor that shares a name with a dependence parameter is ``Q('name')`` in `param_names`.
+
+class ModelData:
+    """``model.data``. statsmodels' own class would hold the dense design.
+
+    Parameters
+    ----------
+    spec : Spec
+        The formula as it was learned.
+    options, facts : dict
+        The options in effect, and what a summary says about the data.
+    panel : Panel or None
+        The data; None once they have been removed.
+    problem : Problem, optional
+        The estimation problem, if it has been set up already.
+
+    Attributes
+    ----------
+    kept : ndarray
+        The positions, among the formula's columns, of those that have a coefficient.
+    ynames, xnames, param_names, cov_names
+        The names that statsmodels looks for. A regressor that shares its name with another
+        parameter is ``Q('name')`` in the last two.
     """
 
-    def __init__(self, response: str, regressors: Sequence[str], free: Sequence[str], spec: Any):
-        self.ynames, self.xnames, self.spec = response, list(regressors), spec
+    def __init__(
+        self,
+        spec: Any,
+        options: dict[str, Any],
+        facts: dict[str, Any],
+        panel: Panel | None,
+        problem: Problem | None = None,
+    ) -> None:
+        self.spec = spec
+        self.structure = Structure.from_options(**options)
+        self.facts = facts
+        self._panel = panel
+        self._problem = problem
+
+        self.kept = np.array(facts["kept"], dtype=int)
+        self.ynames = facts["response"]
+        self.xnames = [spec.names[j] for j in self.kept]
+        free = self.structure.parameters.names
         reserved = {*THETA_NAMES, *free, "sigma2"}
-        self.param_names = [f"Q({name!r})" if name in reserved else name for name in regressors]
-        self.param_names += [*free, "sigma2"]
-        self.cov_names = self.param_names
+        coefficients = [f"Q({name!r})" if name in reserved else name for name in self.xnames]
+        self.param_names = self.cov_names = [*coefficients, *free, "sigma2"]
+
+    @classmethod
+    def of(cls, panel: Panel, structure: Structure) -> ModelData:
+        """Set up the estimation problem, and describe it."""
+        problem = build_problem(panel, structure)
+        _warn_of_dynamics(panel, structure)
+        data = cls(panel.spec, problem.structure.options, describe(panel, problem), panel, problem)
+        for message in hidden_signs(data.facts):
+            warn(message)
+        return data
+
+    def plain(self) -> dict[str, Any]:
+        """Return the arguments that make this object again."""
+        described = {"spec": self.spec, "options": self.structure.options, "facts": self.facts}
+        return described | {"panel": self._panel}
+
+    def without_panel(self) -> ModelData:
+        """Return the description alone."""
+        return ModelData(self.spec, self.structure.options, self.facts, None)
+
+    @property
+    def has_panel(self) -> bool:
+        """Whether the data are still there."""
+        return self._panel is not None
+
+    @property
+    def panel(self) -> Panel:
+        """The data."""
+        if self._panel is None:
+            raise InputError(
+                "This needs the data, which remove_data() took out of these results. Fit the "
+                "model again, or save results with remove_data=False."
+            )
+        return self._panel
+
+    @property
+    def problem(self) -> Problem:
+        """The estimation problem, which after loading is set up at its first use."""
+        if self._problem is None:
+            self._problem = build_problem(self.panel, self.structure)
+        return self._problem
+
+    @property
+    def has_links(self) -> bool:
+        """Whether any unit has a neighbour. None has in a model that was given no W."""
+        return self.facts["islands"] < self.facts["n_units"]
+
+    @property
+    def absorbed(self) -> list[str]:
+        """The formula's columns that have no coefficient, as the effects absorb them."""
+        kept = set(self.xnames)
+        return [name for name in self.spec.names if name not in kept]
+
+    def embed(self, rows: np.ndarray) -> np.ndarray:
+        """Turn contrasts of the formula's columns into contrasts of the parameters."""
+        if np.delete(rows, self.kept, axis=1).any():
+            raise InputError(
+                "That involves columns which the effects absorb, such as "
+                f"{examples(self.absorbed, 3)}. Fit without the fixed unit or time effects."
+            )
+        return np.pad(rows[:, self.kept], ((0, 0), (0, len(self.param_names) - len(self.kept))))
+
+    def observed_cells(self) -> np.ndarray:
+        """Return each of the caller's rows' cell, or -1 if it is not an observation."""
+        cell, gaps = self.panel.rows.cell, self.panel.terms.gaps
+        return np.where(np.isin(cell, gaps), -1, cell) if len(gaps) else cell
+
+    def by_row(self, cells: np.ndarray, name: str | None = None) -> pd.Series:
+        """Lay a T x N array out in the caller's rows, with NaN where they are not observations."""
+        at = self.observed_cells()
+        values = np.where(at >= 0, cells.ravel()[at], np.nan)
+        return pd.Series(values, self.panel.rows.index, name=name)
+
+    def response(self) -> np.ndarray:
+        """Return the T x N response, with placeholders in the gaps."""
+        return raw_columns(
+            self.problem, np.zeros(len(self.problem.regression.kept)), 1.0
+        ).to_array()
+
+    def design_at(self, cells: np.ndarray) -> sp.csr_array:
+        """Return the rows of X at some cells."""
+        return sparse_design(self.panel.terms, cells)[:, self.kept]
+
+    # The parameters' names.
 
     @property
     def design_info(self) -> Any:
@@ -158,120 +287,3 @@ class Labels:
         if np.shape(given) == (len(free),):
             given = [*[0.0] * k, *given, 1.0]
         return self.read(given, "start_params")[k:-1]
-
-
-def _warn_of_dynamics(panel: Panel, structure: Structure) -> None:
-    lasting = {
-        f"unit_effects={structure.unit_effects.option!r}": structure.unit_effects.per_unit,
-        f"dependence={structure.dependence.name!r}": structure.dependence.temporal,
-    }
-    if any(lasting.values()) and (name := earlier_response(panel.terms)):
-        warn(
-            f"{name} is the response of the period before. With "
-            f"{' and '.join(filter(lasting.get, lasting))} it is correlated with the errors, which "
-            "biases the coefficients, most in a short panel. Leave it out and let gamma carry the "
-            "memory, or use dependence='spatial' or 'none' without unit effects."
-        )
-
-
-class ModelData(Labels):
-    """``model.data``. statsmodels' own class would hold the dense design.
-
-    Parameters
-    ----------
-    spec : Spec
-        The formula as it was learned.
-    options, facts : dict
-        The options in effect, and what a summary says about the data.
-    panel : Panel or None
-        The data; None once they have been removed.
-    """
-
-    def __init__(
-        self, spec: Any, options: dict[str, Any], facts: dict[str, Any], panel: Panel | None
-    ) -> None:
-        self.structure, self.facts, self._panel = Structure.from_options(**options), facts, panel
-        self.kept = np.array(facts["kept"], dtype=int)
-        names = [spec.names[j] for j in self.kept]
-        super().__init__(facts["response"], names, self.structure.parameters.names, spec)
-
-    @classmethod
-    def of(cls, panel: Panel, structure: Structure) -> ModelData:
-        """Set up the estimation problem, and describe it."""
-        problem = build_problem(panel, structure)
-        _warn_of_dynamics(panel, structure)
-        data = cls(panel.spec, problem.structure.options, describe(panel, problem), panel)
-        data.__dict__["problem"] = problem
-        for message in hidden_signs(data.facts):
-            warn(message)
-        return data
-
-    def plain(self) -> dict[str, Any]:
-        """Return the arguments that make this object again."""
-        described = {"spec": self.spec, "options": self.structure.options, "facts": self.facts}
-        return described | {"panel": self._panel}
-
-    def without_panel(self) -> ModelData:
-        """Return the description alone."""
-        return ModelData(self.spec, self.structure.options, self.facts, None)
-
-    @property
-    def has_panel(self) -> bool:
-        """Whether the data are still there."""
-        return self._panel is not None
-
-    @property
-    def panel(self) -> Panel:
-        """The data."""
-        if self._panel is None:
-            raise InputError(
-                "This needs the data, which remove_data() took out of these results. Fit the "
-                "model again, or save results with remove_data=False."
-            )
-        return self._panel
-
-    @cached_property
-    def problem(self) -> Problem:
-        """The estimation problem, which after loading is set up at its first use."""
-        return build_problem(self.panel, self.structure)
-
-    @property
-    def has_links(self) -> bool:
-        """Whether any unit has a neighbour. None has in a model that was given no W."""
-        return self.facts["islands"] < self.facts["n_units"]
-
-    @property
-    def absorbed(self) -> list[str]:
-        """The formula's columns that have no coefficient, as the effects absorb them."""
-        kept = set(self.xnames)
-        return [name for name in self.spec.names if name not in kept]
-
-    def embed(self, rows: np.ndarray) -> np.ndarray:
-        """Turn contrasts of the formula's columns into contrasts of the parameters."""
-        if np.delete(rows, self.kept, axis=1).any():
-            raise InputError(
-                "That involves columns which the effects absorb, such as "
-                f"{examples(self.absorbed, 3)}. Fit without the fixed unit or time effects."
-            )
-        return np.pad(rows[:, self.kept], ((0, 0), (0, len(self.param_names) - len(self.kept))))
-
-    def observed_cells(self) -> np.ndarray:
-        """Return each of the caller's rows' cell, or -1 if it is not an observation."""
-        cell, gaps = self.panel.rows.cell, self.panel.terms.gaps
-        return np.where(np.isin(cell, gaps), -1, cell) if len(gaps) else cell
-
-    def by_row(self, cells: np.ndarray, name: str | None = None) -> pd.Series:
-        """Lay a T x N array out in the caller's rows, with NaN where they are not observations."""
-        at = self.observed_cells()
-        values = np.where(at >= 0, cells.ravel()[at], np.nan)
-        return pd.Series(values, self.panel.rows.index, name=name)
-
-    def response(self) -> np.ndarray:
-        """Return the T x N response, with placeholders in the gaps."""
-        return raw_columns(
-            self.problem, np.zeros(len(self.problem.regression.kept)), 1.0
-        ).to_array()
-
-    def design_at(self, cells: np.ndarray) -> sp.csr_array:
-        """Return the rows of X at some cells."""
-        return sparse_design(self.panel.terms, cells)[:, self.kept]

@@ -11,11 +11,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from stqmle.errors import DataError, warn
-from stqmle.inference.prediction import RowByRow, WholePeriods
 from stqmle.panel import Layout
 from stqmle.panel.sources.tables import is_raster, without_unused_dimensions
 from stqmle.results.fitted import layout_of, level_root, levels
 from stqmle.results.state import State
+
+_BATCH_ROWS = 20_000  # whose errors are held as a dense array at one time
 
 
 def new_rows(state: State, newdata: Any) -> Any:
@@ -129,7 +130,7 @@ class PredictionRows:
         parts = self.design, self.unknown, self.index, self.units, self.periods
         return PredictionRows(self.state, *(each[at] for each in parts))
 
-    def _whole(self) -> sp.csr_array:
+    def _full_design(self) -> sp.csr_array:
         """Return any period dummies, the design, and a column of zeros for any lag."""
         structure, blocks = self.state.data.structure, [self.design]
         if structure.time_effects:
@@ -138,37 +139,103 @@ class PredictionRows:
             blocks.append(sp.csr_array((len(self.index), 1)))
         return sp.csr_array(sp.hstack(blocks, "csr")) if len(blocks) > 1 else self.design
 
-    def _for_whole(self, rows: np.ndarray, of_periods: Callable[[State], np.ndarray]) -> np.ndarray:
-        """Turn a row for each of `State.coefficients` into one for each column of `_whole`."""
+    def _for_full_design(
+        self, rows: np.ndarray, of_periods: Callable[[State], np.ndarray]
+    ) -> np.ndarray:
+        """Turn a row for each of `State.coefficients` into one per column of `_full_design`."""
         state = self.state
         if not state.data.structure.time_effects:
             return rows
         return np.concatenate([of_periods(state), rows[len(state.estimate.beta) - state.k :]])
 
-    def _reduction(self) -> RowByRow:
-        if self.state.data.structure.spatial_lag:
-            return WholePeriods(self.state.fit, self.units, self.periods)
-        return RowByRow()
+    def _rows_by_period(self) -> np.ndarray:
+        """Return the position of each unit's row in each of the rows' periods, as periods x N.
+
+        A spatial lag needs them all, so `DataError` is raised if a row is absent or repeated.
+        """
+        n = self.state.fit.problem.W.size
+        inside = np.flatnonzero(self.units >= 0)
+        labels, period = np.unique(self.periods[inside], return_inverse=True)
+        positions = np.full((len(labels), n), -1)
+        positions[period, self.units[inside]] = inside
+        if (positions < 0).any() or positions.size < len(inside):
+            raise DataError(
+                "With a spatial lag each unit's mean depends on all the others, so the new data "
+                f"need one row for each of the {n:,} units in each period. They have "
+                f"{len(inside):,} rows in {len(labels):,} periods."
+            )
+        return positions
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
         """Return each row's unit's value."""
         return np.where(self.units < 0, np.nan, values[self.units])
 
     def mean(self, added: np.ndarray | float) -> np.ndarray:
-        """Return the response's mean, given what effects and errors add to each row."""
-        coefficients = self._for_whole(self.state.coefficients, levels)
-        return self._reduction().mean(self._whole() @ coefficients + self.unknown + added)
+        """Return each row's ``x' beta``, plus its time effect and what is `added` to it.
+
+        `added` is the row's unit effect or predicted error, or both. With a spatial lag, each
+        period's values are then multiplied by ``(I - delta W)^-1``.
+        """
+        coefficients = self._for_full_design(self.state.coefficients, levels)
+        structural = self._full_design() @ coefficients + self.unknown + added
+        if not self.state.data.structure.spatial_lag:
+            return structural
+        by_unit = self._rows_by_period().T
+        mean = np.full(len(structural), np.nan)
+        mean[by_unit] = self.state.fit.reduced_form(structural[by_unit])
+        return mean
 
     def variance(self, mean: np.ndarray, loadings: np.ndarray | None, at: np.ndarray) -> np.ndarray:
-        """Return the variance that the coefficients give `mean`; ``loadings[at]`` cancels part."""
-        root, whole = self._for_whole(self.state.covariance.beta_root, level_root), self._whole()
-        variance = self._reduction().variance(whole, np.nan_to_num(root), loadings, at, mean)
-        if (lacking := np.isnan(root).any(axis=1)).any():
-            spread = loadings is not None or self.state.data.structure.spatial_lag
-            variance[spoilt := (abs(whole) @ lacking > 0) | spread] = np.nan
-            if np.isfinite(mean[spoilt]).any():
+        """Return the variance that the error in the coefficients gives each row's `mean`.
+
+        With ``cov(beta) = L L'`` it is ``|x' L - loadings[at]|^2``. The `loadings` say how the
+        effect or error that was added to the mean moves with beta, which cancels part of ``x' L``,
+        and `at` gives each row's position in them. A row that involves a coefficient without a
+        standard error gets NaN, and a warning.
+        """
+        root = self._for_full_design(self.state.covariance.beta_root, level_root)
+        design, has_lag = self._full_design(), self.state.data.structure.spatial_lag
+        if has_lag:
+            variance = self._variance_with_lag(design, np.nan_to_num(root), loadings, mean)
+        else:
+            variance = _variance_by_row(design, np.nan_to_num(root), loadings, at)
+        lacking = np.isnan(root).any(axis=1)
+        if lacking.any():
+            every_row_involves_all = loadings is not None or has_lag
+            affected = (abs(design) @ lacking > 0) | every_row_involves_all
+            variance[affected] = np.nan
+            if np.isfinite(mean[affected]).any():
                 warn(_no_intervals(self.state))
-        return variance + 0 * mean
+        return variance + 0 * mean  # NaN where the mean is
+
+    def _variance_with_lag(
+        self, design: sp.csr_array, root: np.ndarray, loadings: np.ndarray | None, mean: np.ndarray
+    ) -> np.ndarray:
+        """Return `variance` for a model with a spatial lag, by the delta method.
+
+        A period's means m move by ``(I - delta W)^-1 (X d_beta + W m d_delta)``. The last row of
+        the covariance's `root` is delta's, and any `loadings` have a row for each unit.
+        """
+        fit = self.state.fit
+        matrix = fit.problem.W.unbalanced.matrix
+        variance = np.full(len(mean), np.nan)
+        for rows in self._rows_by_period():
+            errors = design[rows] @ root + np.outer(matrix @ mean[rows], root[-1])
+            errors = fit.reduced_form(errors - (0.0 if loadings is None else loadings))
+            variance[rows] = np.einsum("ij,ij->i", errors, errors)
+        return variance
+
+
+def _variance_by_row(
+    design: sp.csr_array, root: np.ndarray, loadings: np.ndarray | None, at: np.ndarray
+) -> np.ndarray:
+    """Return the squared length of each row of ``design @ root - loadings[at]``, in batches."""
+    variance = np.empty(design.shape[0])
+    for start in range(0, len(variance), _BATCH_ROWS):
+        batch = slice(start, start + _BATCH_ROWS)
+        errors = design[batch] @ root - (0.0 if loadings is None else loadings[at[batch]])
+        variance[batch] = np.einsum("ij,ij->i", errors, errors)
+    return variance
 
 
 def _no_intervals(state: State) -> str:

@@ -8,7 +8,6 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -38,7 +37,7 @@ from stqmle.results.advice import diagnostics as checks
 from stqmle.results.advice.specification import specification_tests
 from stqmle.results.fitted import keep_effects
 from stqmle.results.hypotheses import impacts, kept_multipliers
-from stqmle.results.state import State, fields
+from stqmle.results.state import NotAvailableError, State, fields
 from stqmle.saving import archive, disk, format1
 
 P = ParamSpec("P")
@@ -62,14 +61,10 @@ def _method(function: Callable[Concatenate[State, P], R]) -> Callable[Concatenat
     return method
 
 
-class _NotSavedError(InputError, AttributeError):
-    """A statistic that an older file lacks. Tables of several models then leave it out."""
-
-
 @functools.wraps(fitted.rsquared)
 def _rsquared(state: State) -> float:
     if not (state.data.has_panel or "rsquared" in state.memo):
-        raise _NotSavedError(
+        raise NotAvailableError(
             "These results were saved without their data or rsquared. Fit the model again."
         )
     return fitted.rsquared(state)
@@ -355,7 +350,8 @@ class STQMLEResults(LikelihoodModelResults):
             kept_multipliers(state)
             keep_effects(state)
         model.data = state.data.without_panel()
-        return self._like(type(self)(model, replace(state, data=model.data)))
+        stripped = State(model.data, state.estimate, state.covariance, state.cov_type, state.memo)
+        return self._like(type(self)(model, stripped))
 
     def _changes(self) -> dict[str, Any]:
         """Return the attributes that the user has added, and `use_t`, which they may set."""

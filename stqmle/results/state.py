@@ -6,7 +6,6 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,36 +27,71 @@ def fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """Plain values in the data's coordinates. Every method of the results is a function of these.
+class NotAvailableError(InputError, AttributeError):
+    """A property that these results lack, such as the unit effects of a model without any.
 
-    Attributes
-    ----------
-    memo : dict
-        More plain values, which were dear to compute or must outlive the data.
+    As it is an AttributeError too, ``hasattr`` works, and tables of several models leave it out.
     """
 
-    data: ModelData
-    estimate: Estimate
-    covariance: Covariance
-    cov_type: str
-    memo: dict[str, Any]
 
-    @cached_property
+class State:
+    """The values behind the results. Every method of the results is a function of these.
+
+    Parameters
+    ----------
+    data : ModelData
+    estimate : Estimate
+    covariance : Covariance
+    cov_type : str
+    memo : dict
+        Plain values that were costly to compute, or must outlive the data. They are saved, so their
+        keys are part of the saved format.
+    fit : Fit, optional
+        The estimate joined to the data, if that is at hand. Loaded results have none at first.
+    """
+
+    def __init__(
+        self,
+        data: ModelData,
+        estimate: Estimate,
+        covariance: Covariance,
+        cov_type: str,
+        memo: dict[str, Any],
+        fit: Fit | None = None,
+    ) -> None:
+        self.data = data
+        self.estimate = estimate
+        self.covariance = covariance
+        self.cov_type = cov_type
+        self.memo = memo
+        self._fit = fit
+
+    @property
     def fit(self) -> Fit:
-        """The estimates joined to the data again, after loading."""
+        """The estimate joined to the data, for whatever reads them. It needs the panel."""
+        if self._fit is None:
+            self._fit = self._rejoin_data()
+        return self._fit
+
+    def _rejoin_data(self) -> Fit:
+        """Return the `Fit` of loaded results, by setting up the problem again from their panel.
+
+        If the panel is read from files, the fit is evaluated once more, and `SourceError` is raised
+        unless that gives the saved coefficients and sigma2.
+        """
         if self.data.panel.terms.cells.in_memory:
             return Fit(self.data.problem.recast(self.latent_periods), self.estimate)
         # The file holds only the way to the data, which may have been rewritten since.
         try:
             problem = self.data.problem.recast(self.latent_periods)
-            found = problem.evaluate(self.estimate.free)
+            evaluation = problem.evaluate(self.estimate.free)
             # sigma2 alone is blind to a change of units in X, and to a shift or a sign in y.
-            moved = problem.regression.residual_coef(self.coefficients) - found.residual_coef
-            same = np.linalg.norm(moved) <= 1e-5 * np.linalg.norm(found.residual_coef)
-            if same and math.isclose(found.sigma2, self.estimate.sigma2, rel_tol=1e-6):
-                return Fit(problem, self.estimate, found)
+            difference = (
+                problem.regression.residual_coef(self.coefficients) - evaluation.residual_coef
+            )
+            same = np.linalg.norm(difference) <= 1e-5 * np.linalg.norm(evaluation.residual_coef)
+            if same and math.isclose(evaluation.sigma2, self.estimate.sigma2, rel_tol=1e-6):
+                return Fit(problem, self.estimate, evaluation)
         except SourceError:
             raise
         except (DataError, ModelError, np.linalg.LinAlgError):
@@ -110,8 +144,8 @@ class State:
 
     @property
     def clusters(self) -> Clusters | None:
-        """The clustering in use, if any. Results saved without a record of it used periods."""
-        return Clusters(**self.memo.get("clusters", {})) if self.cov_type == "cluster" else None
+        """The clustering behind the standard errors; None if they are not clustered."""
+        return Clusters(**self.memo["clusters"]) if "clusters" in self.memo else None
 
     def covariance_of(self, left: Any, right: Any = None) -> np.ndarray:
         """Return the covariance of linear functions of the parameters.

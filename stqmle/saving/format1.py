@@ -68,8 +68,11 @@ def results(saved: dict[str, Any]) -> dict[str, Any]:
     """Return the saved state of results in the current format.
 
     Format 1 held the estimate in a basis that another processor computes with other signs. That
-    part is dropped, and is rebuilt from beta when it is needed.
+    part is dropped, and is rebuilt from beta when it is needed. It also had no record of the
+    clusters, which were always periods, and results that were saved again since still lack one.
     """
+    if saved["cov_type"] == "cluster":
+        saved["memo"].setdefault("clusters", {})  # the defaults of `Clusters`
     if "format_version" not in saved:
         return saved
     old = saved["estimate"] | saved["estimate"]["maximum"]

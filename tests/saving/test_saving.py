@@ -131,3 +131,16 @@ def test_a_later_format_is_refused(monkeypatch):
     monkeypatch.undo()
     with pytest.raises(stqmle.InputError, match="Upgrade stqmle"):
         pickle.loads(saved)
+
+
+def test_public_classes_are_found_where_release_0_2_pickled_them():
+    """A new process, so that the old path is the first thing of the package to be imported."""
+    paths = [
+        b"cstqmle.results.covariances.cov_types\nSubsample\n.",
+        b"cstqmle.results.means.intervals\nPredictionResults\n.",
+        b"cstqmle.results.means.intervals\nForecastResults\n.",
+        b"cstqmle.results.comparisons\nHausman\n.",
+    ]
+    code = f"import pickle; print(*(pickle.loads(path).__name__ for path in {paths}))"
+    shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert shown.stdout.split() == ["Subsample", "PredictionResults", "ForecastResults", "Hausman"]

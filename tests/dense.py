@@ -237,4 +237,4 @@ class Dense:
         right = np.vstack([covariance[np.ix_(seen, cells)], wanted.T])
         solved = np.linalg.solve(system, right)
         variance = covariance[cells, cells] - (solved * right).sum(axis=0)
-        return self.y[seen] @ solved[: len(seen)], sigma2 * variance
+        return self.y[..., seen] @ solved[: len(seen)], sigma2 * variance

@@ -4,6 +4,7 @@ import itertools
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import stqmle
@@ -39,6 +40,7 @@ PAIRS = list(pairs())
 
 def works(gaps=None, cov_type="plugin", forecast=False, **options):
     frame = lattice(8, 8, 6).assign(size=lambda frame: 1 + frame["r"] % 3)
+    frame["y"] += np.cos(frame["r"] * 8 + frame["c"] ** 2)  # or phi creeps to zero, which is slow
     past = frame[frame["t"] < 5].drop(index=[70, 150] if gaps else [])
     options |= {"time": "t", "coords": ("r", "c"), "dependence": "spatial"}
     try:

@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 from stqmle.design import basis, matrix, products
 from stqmle.design.products import Grams, summed
 from stqmle.design.terms import ArrayCells
-from stqmle.linalg.threads import side_by_side
 from tests.cases import make_case
 
 N, T = 14, 40
@@ -127,10 +126,17 @@ def test_clusters_are_summed_across_stacks(starts, length):
 
 def test_a_second_thread_obeys_the_limit_on_blas_and_changes_no_digit(monkeypatch):
     set_limits(monkeypatch, LARGE)
-    case, found = make_case(N, T), []
+    case, moments, threads, read = make_case(N, T), {}, set(), ArrayCells.period
+
+    def watched_read(*arguments, **keywords):
+        threads.add(threading.current_thread())
+        return read(*arguments, **keywords)
+
+    monkeypatch.setattr(ArrayCells, "period", watched_read)
     for limit in (1, 2):
+        threads.clear()
         with threadpool_limits(limit):
-            threads = side_by_side(lambda _: threading.current_thread(), [0, 1])
-            found.append(case.model().data.problem.likelihood.complete.moments)
-        assert limit == 2 or threads == [threading.current_thread()] * 2
-    assert_array_equal(*found)
+            moments[limit] = case.model().data.problem.likelihood.complete.moments
+        other_threads = threads - {threading.current_thread()}
+        assert threads and bool(other_threads) == (limit == 2)
+    assert_array_equal(moments[1], moments[2])

@@ -54,7 +54,10 @@ def test_every_format_version_has_files():
 @pytest.mark.parametrize("kernels", ["Nehalem", "Sandybridge", "Core2"])
 def test_saved_files_give_the_same_figures_on_other_processors(kernels):
     pytest.importorskip("dask")
-    script = "from tests.saving.test_saving import *; [check_file(name) for name in FILES]"
+    script = (
+        "import gc; gc.disable(); from tests.saving.test_saving import *;"  # it only costs time
+        "[check_file(name) for name in FILES]"
+    )
     options = {"cwd": HERE.parents[1], "env": os.environ | {"OPENBLAS_CORETYPE": kernels}}
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, **options)
     assert run.returncode == 0, run.stderr

@@ -1,5 +1,6 @@
 """Each way of giving W, and each way of spelling its ids, against the plain matrix."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +32,11 @@ def fitted(weights, frame=CASE.frame, **options):
     return replace(CASE, weights=weights, frame=frame).model("y ~ x", **options).fit().params
 
 
+@functools.cache
+def plain_fit():
+    return fitted(CASE.weights)
+
+
 def libpysal_form(kind):
     libpysal = pytest.importorskip("libpysal")
     neighbours = {unit: list(others) for unit, others in NESTED.items()}
@@ -57,12 +63,12 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_same_fit(form):
-    assert_allclose(fitted(FORMS[form]()), fitted(CASE.weights), atol=1e-9)
+    assert_allclose(fitted(FORMS[form]()), plain_fit(), atol=1e-9)
 
 
 def test_a_unit_in_no_edge_is_an_island_with_a_warning():
     with pytest.warns(StqmleWarning, match=f"{IDS[-1]}.*no neighbours"):
-        assert_allclose(fitted(EDGES), fitted(CASE.weights), atol=1e-9)
+        assert_allclose(fitted(EDGES), plain_fit(), atol=1e-9)
 
 
 def test_a_diagonal_is_dropped_and_the_input_left_alone():
@@ -87,7 +93,7 @@ def test_ids_that_differ_only_in_type(in_w, in_data):
     number = {label: 995 + int(label[1:]) for label in IDS}
     frame = CASE.frame.assign(id=CASE.frame["id"].map(lambda label: in_data(number[label])))
     weights = Weights(CASE.w, [in_w(number[label]) for label in IDS])
-    assert_allclose(fitted(weights, frame), fitted(CASE.weights), atol=1e-9)
+    assert_allclose(fitted(weights, frame), plain_fit(), atol=1e-9)
 
 
 def test_coordinates_that_went_through_float32_still_match():

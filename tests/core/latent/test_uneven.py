@@ -144,8 +144,9 @@ def test_whole_numbers_with_skips_are_the_model_with_gaps(options, gaps):
     assert skipping.panel.terms.times is None
     case.frame = case.frame.assign(year=np.arange(len(dates)).repeat(N))
     uneven = at_times(build(case, "y ~ x + x:z", **options), dates)
+    fits = uneven.fit(), skipping.fit()
     for groups in ("period", "unit", "blocks"):
-        ours, theirs = (each.fit("cluster", {"groups": groups}) for each in (uneven, skipping))
+        ours, theirs = (each.get_robustcov_results("cluster", groups=groups) for each in fits)
         assert_allclose(ours.params, theirs.params, rtol=1e-6)
         assert_allclose(ours.llf, theirs.llf, rtol=1e-10)
         shared = slice(len(ours.beta) if groups == "period" and ours.model.absorbed else None)

@@ -48,8 +48,8 @@ def test_inference_is_that_of_solving_for_every_column(monkeypatch, solves, opti
         results = on_lattice(clouded(rows), "y ~ z + C(region) * t", **options).fit(
             cov_type="cluster"
         )
-        checks, blocks = results.diagnostics(), {"groups": "unit"}
-        by_unit = results.model.fit(cov_type="cluster", cov_kwds=blocks).bse
+        checks = results.diagnostics()
+        by_unit = results.get_robustcov_results("cluster", groups="unit").bse
         found = results.params, results.bse, by_unit, checks.se_ratios, checks.concentrations
         return np.concatenate([*found, [results.llf]])
 

@@ -188,10 +188,10 @@ def test_predictions_have_errors_at_the_edges_of_the_region(effects, monkeypatch
 
 
 def test_a_long_record_needs_no_square_array():
-    frame, options = lattice(2, 1, 1200), {"unit_effects": True, "time_effects": True}
+    frame, options = lattice(2, 1, 900), {"unit_effects": True, "time_effects": True}
     tracemalloc.start()
     results = on_lattice(frame, dependence="temporal", **options).fit()
     errors = results.get_prediction().se_mean
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert errors.notna().all() and peak < 1200**2 * 8
+    assert errors.notna().all() and peak < 900**2 * 8

@@ -122,10 +122,8 @@ def test_a_lag_forecasts_the_reduced_form_of_the_error_models_forecast(unit_effe
     forecast = results.get_forecast(case.future)
     assert_allclose(forecast.predicted_mean, mean(free[:1]), atol=1e-8)
     # The error of the best linear prediction, written as weights on all the errors.
-    weights = []
-    for one in np.eye(N * T):
-        other.y = one
-        weights.append(other.krige(free, 1.0, cells, x, periods=T + 2)[0])
+    other.y = np.eye(N * T)
+    weights = other.krige(free, 1.0, cells, x, periods=T + 2)[0]
     error = spread @ np.hstack([-np.transpose(weights), np.eye(2 * N)])
     variance = results.sigma2 * np.diag(error @ other.covariance(free, T + 2) @ error.T)
     variance += (dense.gradient(mean, free[:1], 1e-4)[0] * results.bse["delta"]) ** 2

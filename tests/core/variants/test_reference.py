@@ -1,5 +1,6 @@
 """The fits and tests of splm, spatialreg, nlme, plm and spdep on real panels."""
 
+import functools
 import json
 
 import numpy as np
@@ -14,15 +15,24 @@ FILE = DATA / "panels" / "reference_models.json"
 ROWS = json.loads(FILE.read_text()) if FILE.exists() else []
 
 
+@functools.cache
+def tables(dataset):
+    return [pd.read_csv(FILE.parent / dataset / f"{name}.csv") for name in ("data", "edges")]
+
+
+@functools.cache
+def fit(dataset, formula, weights_column, **options):
+    """A fit, which the rows of its several tests share."""
+    frame, edges = tables(dataset)
+    if weights_column:
+        options["weights"] = frame.groupby(options["unit"])[weights_column].mean()
+    return stqmle.qmle(formula, frame, W=edges, **options).fit()
+
+
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['dataset']}-{row['peer'].split()[0]}")
 def test_a_reference_row(row):
-    frame, edges = (
-        pd.read_csv(FILE.parent / row["dataset"] / f"{n}.csv") for n in ("data", "edges")
-    )
-    options = dict(row["options"])
-    if column := row.get("weights_unit_mean_of"):
-        options["weights"] = frame.groupby(options["unit"])[column].mean()
-    results = stqmle.qmle(row["formula"], frame, W=edges, **options).fit()
+    options = row["options"]
+    results = fit(row["dataset"], row["formula"], row.get("weights_unit_mean_of"), **options)
     if "test" in row:
         found = results.specification_tests().loc[row["test"], "statistic"]
         assert_allclose(found, row["statistic"], rtol=1e-6)

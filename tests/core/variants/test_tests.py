@@ -35,6 +35,24 @@ def test_hausman_is_its_definition():
             fixed.hausman(other)
 
 
+def test_hausman_weighs_two_coefficients_by_their_joint_covariance():
+    rng, frame = np.random.default_rng(1), lattice(6, 6, 3)
+    lasting = np.tile(rng.normal(size=(3, 36)), 3)  # each unit's level of z, of x and of y
+    frame["z"] += 2 * lasting[0]
+    frame["x"] = frame["z"] + 2 * lasting[1] + rng.normal(size=len(frame))
+    frame["y"] += lasting[2] + 0.2 * lasting[0]
+    fixed, random = (
+        on_lattice(frame, "y ~ x + z", dependence="none", unit_effects=kind).fit()
+        for kind in (True, "random")
+    )
+    both = ["x", "z"]
+    apart = fixed.beta[both] - random.beta[both]
+    variance = fixed.cov_params().loc[both, both] - random.cov_params().loc[both, both]
+    expected = apart @ np.linalg.solve(variance, apart)
+    assert abs(expected / (apart**2 / np.diag(variance)).sum() - 1) > 0.1  # the covariance matters
+    assert_allclose(fixed.hausman(random), [expected, stats.chi2.sf(expected, 2), 2])
+
+
 def test_likelihood_ratios():
     plain, lag, random = fit(), fit(spatial_lag=True), fit(unit_effects="random")
     ratio = 2 * (lag.llf - plain.llf)
@@ -138,9 +156,9 @@ def test_period_dummies_among_few_units_draw_a_note():
         assert "dummies" not in quiet.summary().extra_txt
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
+@pytest.fixture(
+    scope="module",
+    params=[
         {"time_effects": True, "unit_effects": True, "spatial_lag": True, "weights": "size"},
         {"time_effects": True, "unit_effects": "random", "gaps": "period"},
         {"unit_effects": "spatial", "spatial_lag": True, "dependence": "separable"},
@@ -148,13 +166,21 @@ def test_period_dummies_among_few_units_draw_a_note():
     ],
     ids=str,
 )
+def saved_by_groups(request):
+    """One fit under each clustering, with its pickle from before any summary was made."""
+    plain = fit(**request.param)
+    saved = {None: (plain, pickle.dumps(plain))}
+    for groups in ("period", "unit"):
+        clustered = plain.get_robustcov_results("cluster", groups=groups)
+        saved[groups] = clustered, pickle.dumps(clustered)
+    return saved
+
+
 @pytest.mark.parametrize("groups", [None, "period", "unit"])
-def test_summaries_and_clusters_survive_saving(options, groups):
-    results = fit(**options)
-    if groups:
-        results = results.get_robustcov_results("cluster", groups=groups)
+def test_summaries_and_clusters_survive_saving(saved_by_groups, groups):
+    results, saved = saved_by_groups[groups]
     assert results.bse.notna().all() and results.nobs <= N * T
-    loaded = pickle.loads(pickle.dumps(results))
+    loaded = pickle.loads(saved)
     assert_allclose(loaded.resid, results.resid, atol=1e-9)
     loaded.remove_data()
     assert str(pickle.loads(pickle.dumps(loaded)).summary()) == str(results.summary())

@@ -1,5 +1,7 @@
 """``by=``, ``weights=``, ``subset=``, ``groups=`` and ``plot_map`` take the same forms."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,11 +49,31 @@ def clustered(model, groups):
     return model.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse
 
 
+@functools.cache
+def uses(kind):
+    """Each argument: the column that it is given, a use of it, and the result given the name."""
+    data, _, keys = source(kind)
+
+    def trends(**options):
+        return stqmle.trends("v ~ year", data, **keys, **options)
+
+    model = stqmle.qmle("v ~ year", data, **keys, dependence="temporal")
+    plain_fit = model.fit()
+    calls = [
+        ("zone", lambda zone: trends().summary_frame(by=zone)),
+        ("zone", lambda zone: trends(weights=zone).overall),
+        ("half", lambda half: trends(subset=half).overall),
+        ("zone", lambda zone: clustered(model, zone)),
+        ("zone", lambda zone: drawn(plain_fit, zone)),
+    ]
+    return [(name, use, np.asarray(use(name), float)) for name, use in calls]
+
+
 @pytest.mark.filterwarnings("ignore:.*clusters")
 @pytest.mark.parametrize("kind", ["raster", "frame"])
 @pytest.mark.parametrize("form", [*FORMS, "array by row", "Series by row"])
 def test_every_argument_takes_every_form(kind, form):
-    data, layers, keys = source(kind)
+    data, layers, _ = source(kind)
     rows = data if kind == "frame" else data.to_dataframe(dim_order=data["v"].dims)
 
     def given(name):
@@ -59,19 +81,8 @@ def test_every_argument_takes_every_form(kind, form):
             return FORMS[form](layers[name])
         return rows[name].to_numpy() if form == "array by row" else rows[name][::-1]
 
-    def trends(**options):
-        return stqmle.trends("v ~ year", data, **keys, **options)
-
-    model = stqmle.qmle("v ~ year", data, **keys, dependence="temporal")
-    uses = [
-        ("zone", lambda zone: trends().summary_frame(by=zone)),
-        ("zone", lambda zone: trends(weights=zone).overall),
-        ("half", lambda half: trends(subset=half).overall),
-        ("zone", lambda zone: clustered(model, zone)),
-        ("zone", lambda zone: drawn(model.fit(), zone)),
-    ]
-    for name, use in uses:
-        assert_allclose(np.asarray(use(given(name)), float), np.asarray(use(name), float))
+    for name, use, expected in uses(kind):
+        assert_allclose(np.asarray(use(given(name)), float), expected)
 
 
 @pytest.mark.parametrize("kind", ["raster", "frame"])

@@ -1,3 +1,4 @@
+import functools
 import pickle
 
 import numpy as np
@@ -113,12 +114,17 @@ def with_labels(labels, periods):
     return frame.assign(when=column.array.take(frame["year"].to_numpy()))
 
 
+@functools.cache
+def numbered_by_integers(*periods):
+    return build("lst ~ rain", grid_frame(2, 2, list(periods)).sample(frac=1, random_state=0))
+
+
 @pytest.mark.parametrize("periods", [[0, 1, 2, 3, 4, 5], [0, 1, 2, 4, 5]], ids=["full", "skip"])
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_numbers_periods_as_integers_do(form, periods):
     frame = with_labels(FORMS[form], periods).sample(frac=1, random_state=0)
     panel = build("lst ~ rain", frame, time="when")
-    assert_same(panel, build("lst ~ rain", frame))
+    assert_same(panel, numbered_by_integers(*periods))
     layout = pickle.loads(pickle.dumps(panel.layout))
     assert_array_equal(layout.locate_periods({"when": FORMS[form]}), np.arange(8))
     assert [layout.period_position(label) for label in layout.periods] == list(range(6))

@@ -1,9 +1,13 @@
 """A user's data become a design, with the labels that lead back to them.
 
-`reading` has the steps, once, for rows `in_memory` or `chunked` (Dask, served by `slabs`). `arrays`
-and `array_spec` join them without a formula. They draw on `sources`, `formula` and `index`, and
-end in a `record.Panel`. `subset` chooses rows beforehand, and `doubts` words the warnings.
-Afterwards, `by_unit` and `series` answer questions about a panel. `files` opens rasters.
+Start with `reading.from_formula`, which lists the steps from a formula and a frame or raster to a
+`Panel` (in `record`). The factors are evaluated and stored by a reader: `in_memory` for most data,
+or `chunked` for a Dask-backed Dataset, which `batches` then serves a few periods at a time.
+`arrays` brings a design matrix into the same steps. `input_checks` has the refusals and warnings,
+and `data_arguments` reads ``subset=``, ``by=`` and ``weights=``.
+
+Beneath them, `sources` makes any data look like one long table, `formula` evaluates a factor on
+it, and `index` finds each row's unit and period. `raster_files` opens files as a Dataset.
 """
 
 from stqmle.design.terms import Terms

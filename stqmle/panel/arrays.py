@@ -1,6 +1,18 @@
-"""Long arrays become a table of their labels and the factors of a design, as a formula's do.
+"""A regression that is given as arrays, ``endog`` and ``exog``, and not as a formula.
 
-The counterpart of a formula for a design that was given as a matrix.
+The arrays are long, with one row for each of n observations, and `exog` has k columns. For
+`reading.from_arrays` to treat them as it does a formula's data, `as_table` puts the response and
+the labels of time and place in a table, and `read_exog` turns the columns into *factors*: the
+variables that are each stored once for each unit, period or cell, whichever is enough.
+
+A dense column is a factor by itself. A sparse matrix often holds dummies, or dummies times a
+variable, and storing its columns one by one would waste memory and time. So each *run* of columns
+in which no row has two entries becomes a `Product` of two factors: a categorical one that says
+which column a row uses, and a numeric one with its value there.
+
+An `ArraySpec` is saved with the results, and holds the columns' names. It has the members of a
+formula's `FormulaSpec`, so that the results need not ask which they have; those that need a formula
+give nothing, or raise an error that says so.
 """
 
 from __future__ import annotations
@@ -18,18 +30,11 @@ from stqmle.errors import DataError, InputError, examples
 from stqmle.panel.formula.values import FactorValues, check_width
 from stqmle.panel.sources.tables import FrameTable, as_frame, clean, is_instance, is_raster
 
+Product = dict[str, tuple[FactorValues, np.ndarray | None]]
+"""Consecutive columns of a design: its factors by name, each with its contrast if categorical."""
 
-def numbers(column: Any, name: str) -> np.ndarray:
-    """Return one column as float64, with NaN for what is missing."""
-    if isinstance(column, np.ma.MaskedArray):
-        column = np.ma.filled(column.astype(np.float64), np.nan)
-    series = clean(pd.Series(column, copy=False))
-    if series.dtype.kind not in "iufb":
-        raise DataError(
-            f"{name} must hold numbers, but has {examples(series.dropna().unique(), 3)}. Convert "
-            "it with pd.to_numeric, or use a formula for categories."
-        )
-    return series.to_numpy(np.float64, na_value=np.nan)
+# A run of sparse columns with entries in less than this share of the rows stays sparse.
+_STAYS_SPARSE = 0.1
 
 
 @dataclass(eq=False)
@@ -50,26 +55,35 @@ class ArraySpec:
 
     @property
     def term_slices(self) -> dict[str, slice]:
-        """Each column, as a term of its own."""
+        """The design's columns of each term, by name. Without a formula, each column is a term."""
         return {name: slice(j, j + 1) for j, name in enumerate(self.names)}
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
-        """The columns that a frame of new data needs."""
+        """The columns that a frame of new data needs: those of `exog`, or the default names."""
         return self.labels or self.names
 
     @property
     def design_info(self) -> None:
-        """None, as there is no formula."""
+        """None, since only a formula gives patsy's description of a design."""
 
     def matrix(self, newdata: Any) -> tuple[sparse.csr_array, np.ndarray, pd.Index]:
-        """Return new rows as a sparse matrix, which of them are complete, and their index.
+        """Check new rows of the design, for prediction, and return them as a sparse matrix.
 
         Parameters
         ----------
         newdata : array, sparse matrix or frame
             n x k values. A frame is read by name, unless the design had no names and the frame
             has k other columns.
+
+        Returns
+        -------
+        matrix : scipy.sparse.csr_array
+            n x k. Rows that are not valid are empty.
+        valid : ndarray of bool
+            Whether each row is free of NaN. An infinite value is an error.
+        index : pandas.Index
+            The index of the rows.
         """
         matrix, index = self._read(newdata)
         if matrix.shape[1] != len(self.names):
@@ -80,7 +94,8 @@ class ArraySpec:
         index = pd.RangeIndex(matrix.shape[0]) if index is None else index
         values = FactorValues(matrix)
         valid = values.known
-        if (infinite := ~valid & ~values.missing).any():
+        infinite = ~valid & ~values.missing
+        if infinite.any():
             raise DataError(
                 f"The new data are infinite in rows {examples(index[infinite])}. Correct the "
                 "values, or replace them with NaN."
@@ -90,6 +105,11 @@ class ArraySpec:
         return matrix, valid, index
 
     def _read(self, newdata: Any) -> tuple[sparse.csr_array, pd.Index | None]:
+        """Return new rows, in any form, as a sparse matrix of floats, and their index if any.
+
+        A frame's columns are put in the design's order. A plain vector is one column if the design
+        has only one, and otherwise one row.
+        """
         if sparse.issparse(newdata):
             return sparse.csr_array(newdata, dtype=np.float64, copy=True), None
         if isinstance(newdata, pd.Series) and len(self.names) == 1:
@@ -108,22 +128,22 @@ class ArraySpec:
         if unnamed and frame.shape[1] == len(wanted):
             wanted = tuple(frame.columns)
         columns = [
-            sparse.csc_array(numbers(table.stored(name, "The regressor"), repr(name))[:, None])
+            sparse.csc_array(_numbers(table.stored(name, "The regressor"), repr(name))[:, None])
             for name in wanted
         ]
-        empty = sparse.csc_array((len(frame), 0))
-        return sparse.csr_array(sparse.hstack([empty, *columns])), frame.index
+        no_columns = sparse.csc_array((len(frame), 0))  # lets an empty design be stacked too
+        return sparse.csr_array(sparse.hstack([no_columns, *columns])), frame.index
 
     def levels(self, term_name: str) -> tuple[list[Any], np.ndarray]:
-        """Raise `InputError`: only a formula knows the levels of a term."""
+        """Raise `InputError`: only a formula knows the levels of a categorical term."""
         raise InputError(f"The levels of {term_name!r} are known only to a model with a formula.")
 
     def lagged_columns(self) -> dict[str, str]:
-        """Return nothing: without a formula, no column is known to be a spatial lag."""
+        """Return nothing: without a formula, no column is known to be another's spatial lag."""
         return {}
 
     def slope_contrasts(self, variable: str, by: str | None = None) -> tuple[pd.Index, np.ndarray]:
-        """Raise `InputError`: only a formula knows which columns are interactions."""
+        """Raise `InputError`: slopes by group need a formula, to say which columns interact."""
         raise InputError(
             f"Slopes of {variable!r} by group need a model with a formula; use t_test with the "
             "combinations of columns instead."
@@ -131,19 +151,61 @@ class ArraySpec:
 
 
 def _has_names(data: Any) -> bool:
+    """Return whether new data have named columns, and so are matched by name, not by position."""
     named = isinstance(data, pd.DataFrame | pd.Series | Mapping)
     return named or is_raster(data) or is_instance(data, "polars", "DataFrame", "LazyFrame")
 
 
-Product = dict[str, tuple[FactorValues, np.ndarray | None]]
-"""Consecutive columns of a design: its factors by name, each with any contrast."""
+def _numbers(column: Any, name: str) -> np.ndarray:
+    """Return one column as floats, with NaN for what is missing or masked; refuse text."""
+    if isinstance(column, np.ma.MaskedArray):
+        column = np.ma.filled(column.astype(np.float64), np.nan)
+    series = clean(pd.Series(column, copy=False))
+    if series.dtype.kind not in "iufb":
+        raise DataError(
+            f"{name} must hold numbers, but has {examples(series.dropna().unique(), 3)}. Convert "
+            "it with pd.to_numeric, or use a formula for categories."
+        )
+    return series.to_numpy(np.float64, na_value=np.nan)
 
-# Sparse columns that together fill less than this share of the rows stay sparse.
-_THIN = 0.1
+
+# The response and the labels
 
 
-def vector(value: Any, argument: str) -> Any:
-    """Return an argument as one value for each row."""
+def as_table(
+    endog: Any, exog: Any, time: Any, unit: Any, coords: Any
+) -> tuple[FrameTable, dict[str, Hashable], str]:
+    """Put the response and the labels of time and place in one table, if all rows correspond.
+
+    Returns
+    -------
+    table : FrameTable
+        The column "endog", and one for each label that is not None. `exog` is only checked.
+    key_names : dict
+        The table's column for each of "time", "unit", "x" and "y" that it has. An argument from
+        pandas keeps its own name, so that new data can use it, unless two names would clash.
+    response_name : str
+        The name that `endog` had in pandas, or else "y".
+    """
+    given = {"time": time, "unit": unit, **_coordinates(coords)}
+    labels = {key: _vector(value, key) for key, value in given.items() if value is not None}
+    endog = _vector(endog, "endog")
+    index = _common_index({"endog": endog, "exog": exog, **labels})
+    key_names = {key: getattr(value, "name", None) or key for key, value in labels.items()}
+    if len({*key_names.values(), "endog"}) < len(key_names) + 1:
+        key_names = {key: key for key in labels}
+    columns = {key_names[key]: getattr(value, "array", value) for key, value in labels.items()}
+    columns["endog"] = _numbers(endog, "endog")
+    name = getattr(endog, "name", None)
+    response_name = "y" if name is None else str(name)
+    return FrameTable(pd.DataFrame(columns, index=index)), key_names, response_name
+
+
+def _vector(value: Any, argument: str) -> Any:
+    """Return an `argument` that has one value for each row as a vector, keeping pandas' types.
+
+    A matrix of one column is flattened, and a MultiIndex becomes tuples. A wider array is refused.
+    """
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         return value.iloc[:, 0]
     if isinstance(value, pd.MultiIndex):
@@ -161,8 +223,8 @@ def vector(value: Any, argument: str) -> Any:
     return array
 
 
-def coordinates(coords: Any) -> dict[str, Any]:
-    """Return the x and y of each row."""
+def _coordinates(coords: Any) -> dict[str, Any]:
+    """Return ``coords=``, an n x 2 array or frame or a pair of arrays, as its "x" and "y"."""
     if coords is None:
         return {}
     if isinstance(coords, pd.DataFrame) and coords.shape[1] == 2:
@@ -175,11 +237,16 @@ def coordinates(coords: Any) -> dict[str, Any]:
     return {"x": array[:, 0], "y": array[:, 1]}
 
 
-def common_index(arrays: dict[str, Any]) -> pd.Index:
-    """Check that the arrays have the same rows, and return their index."""
-    n_rows, index, owner = len(arrays["endog"]), None, None
+def _common_index(arrays: dict[str, Any]) -> pd.Index:
+    """Check that the arguments, given by name, have the rows of "endog", and return their index.
+
+    Rows are matched by position, so pandas objects with different indexes are refused. If there are
+    no pandas objects, the index counts from 0.
+    """
+    n_rows = len(arrays["endog"])
     if not n_rows:
         raise DataError("endog has no rows.")
+    index = owner = None
     for name, value in arrays.items():
         if value is None:
             continue
@@ -198,8 +265,14 @@ def common_index(arrays: dict[str, Any]) -> pd.Index:
     return pd.RangeIndex(n_rows) if index is None else index
 
 
+# The design
+
+
 def read_exog(exog: Any) -> tuple[list[Product], ArraySpec]:
-    """Return the columns as products of factors, and their names."""
+    """Return the columns of `exog`, in order, as products of factors, and the columns' names.
+
+    A frame's columns keep their names. Those of an array or a sparse matrix get default ones.
+    """
     if exog is None:
         return [], ArraySpec(())
     check_width(int(np.prod(np.shape(exog)[1:])), "Give exog fewer columns.")
@@ -207,8 +280,8 @@ def read_exog(exog: Any) -> tuple[list[Product], ArraySpec]:
         matrix = sparse.csc_array(exog.reshape(exog.shape[0], -1), dtype=np.float64, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        parts = np.split(matrix.data, matrix.indptr[1:-1])[: matrix.shape[1]]
-        constant = [len(each) == matrix.shape[0] and _is_constant(each) for each in parts]
+        by_column = np.split(matrix.data, matrix.indptr[1:-1])[: matrix.shape[1]]
+        constant = [len(each) == matrix.shape[0] and _is_constant(each) for each in by_column]
         return list(_sparse_products(matrix)), ArraySpec(_default_names(constant))
     if isinstance(exog, pd.Series) and exog.name is not None:
         exog = exog.to_frame()
@@ -220,22 +293,23 @@ def read_exog(exog: Any) -> tuple[list[Product], ArraySpec]:
                 f"exog has several columns named {examples(names[names.duplicated()])}; keep one "
                 "or rename them."
             )
-        columns = [numbers(each, f"exog's {name!r}") for name, each in exog.items()]
+        columns = [_numbers(column, f"exog's {name!r}") for name, column in exog.items()]
         spec = ArraySpec(tuple(names), labels)
     else:
         array = exog if isinstance(exog, np.ma.MaskedArray) else np.asarray(exog)
-        columns = [numbers(each, "exog") for each in array.reshape(len(array), -1).T]
-        spec = ArraySpec(_default_names([_is_constant(each) for each in columns]))
+        columns = [_numbers(column, "exog") for column in array.reshape(len(array), -1).T]
+        spec = ArraySpec(_default_names([_is_constant(column) for column in columns]))
     named = zip(spec.names, columns, strict=True)
-    return [{f"exog[{name}]": (FactorValues(each), None)} for name, each in named], spec
+    return [{f"exog[{name}]": (FactorValues(column), None)} for name, column in named], spec
 
 
 def _is_constant(values: np.ndarray) -> bool:
+    """Return whether a column is one nonzero number, NaN aside, and so serves as an intercept."""
     return bool(np.fmin.reduce(values) == np.fmax.reduce(values) != 0)
 
 
 def _default_names(constant: list[bool]) -> tuple[str, ...]:
-    """Name columns as statsmodels does: const, x1, x2 and so on."""
+    """Name columns as statsmodels does: "const" for the first that is `constant`, else x1, x2..."""
     names = [f"x{j + 1}" for j in range(len(constant) - any(constant))]
     if any(constant):
         names.insert(constant.index(True), "const")
@@ -243,38 +317,58 @@ def _default_names(constant: list[bool]) -> tuple[str, ...]:
 
 
 def _disjoint_runs(matrix: sparse.csc_array) -> list[tuple[int, int]]:
-    """Split the columns into runs within which no row has two entries, like a set of dummies."""
-    owner = np.full(matrix.shape[0], -1, dtype=np.int32)
+    """Return the start and stop of each run of columns in which no row has two entries.
+
+    A set of dummies is such a run. A new run starts at each column that shares a row with the last.
+    """
+    run_of_row = np.full(matrix.shape[0], -1, dtype=np.int32)  # the last run with an entry there
     starts: list[int] = []
     for j, (low, high) in enumerate(itertools.pairwise(matrix.indptr)):
         rows = matrix.indices[low:high]
-        if not starts or (owner[rows] == starts[-1]).any():
+        if not starts or (run_of_row[rows] == starts[-1]).any():
             starts.append(j)
-        owner[rows] = starts[-1]
+        run_of_row[rows] = starts[-1]
     return list(itertools.pairwise([*starts, matrix.shape[1]]))
 
 
 def _sparse_products(matrix: sparse.csc_array) -> Iterator[Product]:
-    """Express each run of columns as (the column that a row uses) x (its value there)."""
-    n_rows = matrix.shape[0]
+    """Yield the columns of a sparse `exog`, in order, as one product of factors for each run.
 
-    def is_thin(run: tuple[int, int]) -> bool:
-        return matrix.indptr[run[1]] - matrix.indptr[run[0]] < _THIN * n_rows
+    A product takes n numbers however few entries the run has. So adjacent runs with entries in few
+    of the rows are joined instead, into one factor that stays a sparse matrix.
+    """
 
-    for thin, group in itertools.groupby(_disjoint_runs(matrix), is_thin):
-        runs = list(group)
-        if thin:
+    def stays_sparse(run: tuple[int, int]) -> bool:
+        """Return whether a run of columns has too few entries to be worth a product of factors."""
+        start, stop = run
+        return matrix.indptr[stop] - matrix.indptr[start] < _STAYS_SPARSE * matrix.shape[0]
+
+    for is_sparse, adjacent in itertools.groupby(_disjoint_runs(matrix), stays_sparse):
+        runs = list(adjacent)
+        if is_sparse:
             start, stop = runs[0][0], runs[-1][1]
             yield {f"exog[:, {start}:{stop}]": (FactorValues(matrix[:, start:stop].tocsr()), None)}
-            continue
-        for start, stop in runs:
-            name, entries = f"exog[:, {start}:{stop}]", matrix[:, start:stop].tocoo()
-            value, codes = np.zeros(n_rows), np.zeros(n_rows, dtype=np.int32)
-            value[entries.row], codes[entries.row] = entries.data, entries.col + 1
-            product: Product = {}
-            if several := stop - start > 1:
-                which = FactorValues(codes, levels=tuple(range(stop - start + 1)))
-                product[f"The column of {name}"] = which, np.eye(which.size)[:, 1:].copy()
-            if not (several and (entries.data == 1).all()):
-                product[name] = FactorValues(value, zero_is_free=several), None
-            yield product
+        else:
+            for start, stop in runs:
+                yield _run_as_product(f"exog[:, {start}:{stop}]", matrix[:, start:stop].tocoo())
+
+
+def _run_as_product(name: str, run: sparse.coo_array) -> Product:
+    """Return a run of q columns as (the column that a row uses) x (the row's value there).
+
+    The first factor has the levels 0 to q, with 0 for a row without an entry, and its contrast
+    turns level j into a dummy in column j. It is left out if q is 1, and the second factor is left
+    out for plain dummies.
+    """
+    n_rows, width = run.shape
+    value = np.zeros(n_rows)
+    value[run.row] = run.data
+    if width == 1:
+        return {name: (FactorValues(value), None)}
+    level = np.zeros(n_rows, dtype=np.int32)
+    level[run.row] = run.col + 1
+    column_used = FactorValues(level, levels=tuple(range(width + 1)))
+    product: Product = {f"The column of {name}": (column_used, np.eye(width + 1)[:, 1:].copy())}
+    if not (run.data == 1).all():
+        product[name] = FactorValues(value, zero_is_free=True), None
+    return product

@@ -1,9 +1,20 @@
-"""A Dask-backed Dataset, served a slab of periods at a time. All use of Dask is here.
+"""A panel served in batches that fit in memory. All use of Dask's scheduler is here.
 
-Each task reads its own slab, chunk by chunk, and returns only small sums. It therefore holds one
-slab whatever the Dataset's chunks are, and any worker can redo it from the files.
+A Dask-backed raster is never read whole. A `RasterTable` shows it as rows, one for each of some
+*steps* (positions along its time dimension) and `cells` (pixels of its grid); a *window* is such a
+table cut to a few steps. The model has N units and T periods, and a period that the data skip has
+the step -1. A *factor* is one piece of code in the formula, known by that text, its `code`.
 
-Each unit's whole record of the response, a block of units at a time.
+The fit passes over the data by *batches* of consecutive periods. `PeriodBatches` holds the table
+and the factors, and runs a *task* on every batch. Each task reads its own batch, chunk by chunk,
+and returns only small sums. It therefore holds one batch whatever the Dataset's chunks are, and any
+worker can redo it from the files. For that, arrays travel inside a `_Sealed` wrapper, where Dask
+does not find and compute them. The exception is a Dataset that is *persisted* on a cluster, which
+only the scheduler can gather. `ChunkedCells` serves the likelihood with the response and the
+cell-varying factors in this way, and `ChunkedRows` labels the rows for the results.
+
+Trends need each unit's whole series instead. `map_series` serves blocks of units, from memory too.
+Under Dask each job reads a *band*, a few adjacent rows of the grid, in all periods.
 """
 
 from __future__ import annotations
@@ -28,90 +39,124 @@ from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.sources.rasters import RasterTable, reading_source
 
 R = TypeVar("R")
+SeriesTask = Callable[[np.ndarray, np.ndarray], R]
 
 BATCH_CELLS = 2_000_000
-"""A slab holds about this many cells of each variable, and at least one period."""
+"""A batch holds about this many cells of each variable, and at least one period."""
+
+_MAX_THREADS = 8
+_BATCHES_IN_A_BAND = 8  # bands are large, as a file chunked by period is read again for each
 
 
-def _compute(*tasks: Any, **options: Any) -> tuple[Any, ...]:
-    with reading_source():
-        return importlib.import_module("dask").compute(*tasks, **options)
+# Running functions under Dask
 
 
 class _Sealed:
     """Keeps Dask from looking inside a function, and computing the arrays that it finds."""
 
     def __init__(self, content: Any) -> None:
+        """Hide `content` in an object that Dask passes to a worker without looking inside."""
         self.content = content
 
 
 def _delayed(content: Any) -> Any:
+    """Return a function or value as a node of a Dask graph, neither hashed nor searched."""
     return importlib.import_module("dask").delayed(content, pure=False, traverse=False)
 
 
 def _call(job: _Sealed, *arguments: Any) -> Any:
+    """On a worker, take a function out of its `_Sealed` wrapper and return its result."""
     return job.content(*arguments)
 
 
+def _compute(*tasks: Any, **options: Any) -> tuple[Any, ...]:
+    """Return the results of Dask `tasks`, with a clear error if the data's files have gone."""
+    with reading_source():
+        return importlib.import_module("dask").compute(*tasks, **options)
+
+
 def is_persisted(dataset: Any) -> bool:
-    """Whether a Dataset is held on a cluster, so that only its scheduler can gather it."""
+    """Return whether a Dataset is held on a cluster, so that only its scheduler can gather it."""
     distributed = sys.modules.get("distributed")
     return bool(distributed and distributed.futures_of(dataset))
 
 
 def run_jobs(jobs: Sequence[Callable[..., R]], datasets: Sequence[Any] = ()) -> list[R]:
-    """Run functions on the active Dask scheduler, each on one of `datasets` if there are any."""
+    """Return ``job(dataset)`` for each pair, or ``job()`` without `datasets`, run in parallel.
+
+    They run on the active Dask scheduler. A job gets its Dataset still unread, so that it can read
+    a part at a time, unless that is persisted.
+    """
     tasks = []
-    for job, data in itertools.zip_longest(jobs, datasets):
-        gathered = [data] if data is not None and is_persisted(data) else []
-        sealed = _Sealed(job if gathered or data is None else partial(job, data))
-        tasks.append(_delayed(_call)(_delayed(sealed), *gathered))
+    for job, dataset in itertools.zip_longest(jobs, datasets):
+        if dataset is None:
+            tasks.append(_delayed(_call)(_delayed(_Sealed(job))))
+        elif is_persisted(dataset):
+            tasks.append(_delayed(_call)(_delayed(_Sealed(job)), dataset))
+        else:
+            tasks.append(_delayed(_call)(_delayed(_Sealed(partial(job, dataset)))))
     return list(_compute(*tasks))
 
 
-class PeriodBatches:
-    """The periods of a raster, and the factors to evaluate on them.
+# Batches of periods
 
-    Parameters
-    ----------
-    table : RasterTable
-        The variables that the formula reads, in the cells wanted.
-    steps : ndarray
-        Each period's position along the Dataset's time dimension, or -1 if it has none.
-    expressions : dict
-        The factors, by their code.
-    """
+
+class PeriodBatches:
+    """The periods of a raster, and the factors to evaluate on them."""
 
     def __init__(self, table: RasterTable, steps: np.ndarray, expressions: dict[str, Expression]):
-        self.table, self.steps, self.expressions = table, steps, expressions
+        """Describe the data to be served in batches, without reading any.
+
+        Parameters
+        ----------
+        table : RasterTable
+            The variables that the formula reads, in the pixels wanted.
+        steps : ndarray
+            Each period's position along the Dataset's time dimension, or -1 if it has none.
+        expressions : dict
+            The factors, by their code.
+        """
+        self.table = table
+        self.steps = steps
+        self.expressions = expressions
 
     def __getstate__(self) -> dict[str, Any]:
-        states = [each.state() for each in self.expressions.values()]
+        """Return the table, steps and learned factors in the plain form that is saved or sent."""
+        states = [expression.state() for expression in self.expressions.values()]
         return {"table": self.table, "steps": self.steps, "expressions": states}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.table, self.steps = state["table"], state["steps"]
+        """Take back the table, steps and learned factors, after loading or on a worker."""
+        self.table = state["table"]
+        self.steps = state["steps"]
         self.expressions = {each["code"]: Expression.restore(each) for each in state["expressions"]}
 
     def ranges(self) -> list[range]:
-        """Cut the periods into slabs, of whole chunks where those fit."""
-        variables = [each for each in self.table.dataset.variables.values() if each.chunks]
-        sizes = (each.chunksizes.get(self.table.time_dims[0], (1,)) for each in variables)
-        chunk = max((max(each) for each in sizes), default=1)
+        """Return the periods of each batch: about `BATCH_CELLS` cells, and at least one period.
+
+        If the Dataset's chunks along time fit, a batch has whole chunks, so none is read twice.
+        """
+        chunked = [each for each in self.table.dataset.variables.values() if each.chunks]
+        chunk_lengths = (each.chunksizes.get(self.table.time_dims[0], (1,)) for each in chunked)
+        chunk_length = max(map(max, chunk_lengths), default=1)
         length = max(1, BATCH_CELLS // self.table.n_places)
-        length -= length % chunk if length >= chunk else 0
+        if length >= chunk_length:
+            length -= length % chunk_length
         periods = range(len(self.steps))
-        return [periods[at : at + length] for at in periods[::length]]
+        return [periods[start : start + length] for start in periods[::length]]
 
     def window(self, periods: Sequence[int]) -> RasterTable | None:
-        """Return the rows of some periods, not yet read; None if the Dataset has none of them."""
+        """Return the rows of some periods, not yet read; None if the data skip all of them."""
         steps = self.steps[list(periods)]
         return self.table.window(steps[steps >= 0]) if (steps >= 0).any() else None
 
     def tables(self, periods: Sequence[int], dataset: Any) -> dict[int, RasterTable]:
-        """Return the rows of each period that has some, given the window's Dataset in memory."""
+        """Split the `dataset` that was read from the window of some `periods` into a table each.
+
+        The keys are the periods. One that the data skip has no entry.
+        """
         present = [t for t in periods if self.steps[t] >= 0]
-        return {t: self.table.on(dataset, np.array([at])) for at, t in enumerate(present)}
+        return {t: self.table.on(dataset, np.array([step])) for step, t in enumerate(present)}
 
     def reduce(
         self,
@@ -119,47 +164,68 @@ class PeriodBatches:
         overlap: int = 0,
         combine: Callable[[R, R], R] = operator.add,
     ) -> R:
-        """Run a task on every slab, with `overlap` periods before it; combine in order."""
+        """Make one pass over the data: run a task on every batch, and combine the results.
+
+        Parameters
+        ----------
+        task : callable
+            ``task(batches, tables, periods)`` gets this object, the rows of each period in memory,
+            and the batch's own periods.
+        overlap : int
+            How many periods before its own a batch also has in `tables`, for lags.
+        combine : callable
+            Joins the results of adjacent batches, pair by pair and in order of time.
+        """
         names = {code: each.names_used() for code, each in self.expressions.items()}
-        held = is_persisted(self.table.dataset)
-        ours = PeriodBatches(self.table.keeping([]), self.steps, self.expressions) if held else self
-        job, parts = _delayed(_Sealed(partial(_on_batch, ours, names, task))), []
+        persisted = is_persisted(self.table.dataset)
+        sent = self
+        if persisted:  # the scheduler hands each task its window, so the variables need not go too
+            sent = PeriodBatches(self.table.keeping([]), self.steps, self.expressions)
+        job = _delayed(_Sealed(partial(_on_batch, sent, names, task)))
+        results = []
         for periods in self.ranges():
-            wanted = range(max(periods.start - overlap, 0), periods.stop)
-            window = self.window(wanted) if held else None
-            bounds = _Sealed((wanted, periods))
-            parts.append(_delayed(_call)(job, bounds, None if window is None else window.dataset))
-        while len(parts) > 1:
-            pairs = [parts[at : at + 2] for at in range(0, len(parts), 2)]
-            parts = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
+            with_overlap = range(max(periods.start - overlap, 0), periods.stop)
+            window = self.window(with_overlap) if persisted else None
+            dataset = None if window is None else window.dataset
+            results.append(_delayed(_call)(job, _Sealed((with_overlap, periods)), dataset))
+        while len(results) > 1:
+            pairs = [results[j : j + 2] for j in range(0, len(results), 2)]
+            results = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
         # Saving gathers what was persisted, and its cluster may since have gone.
-        lazy = any(each.chunks for each in self.table.dataset.variables.values())
-        return _compute(parts[0], scheduler=None if lazy else "threads")[0]
+        lazy = any(variable.chunks for variable in self.table.dataset.variables.values())
+        return _compute(results[0], scheduler=None if lazy else "threads")[0]
 
 
 def _on_batch(
-    slabs: PeriodBatches,
+    batches: PeriodBatches,
     names: dict[str, dict[str, Any]],
     task: Callable[[PeriodBatches, dict[int, RasterTable], range], R],
     bounds: _Sealed,
     dataset: Any,
 ) -> R:
-    for code, values in names.items():
-        slabs.expressions[code].use_names(values)
-    wanted, periods = bounds.content
-    if dataset is None and (window := slabs.window(wanted)) is not None:
+    """On a worker, read one batch and return the result of the task on it.
+
+    `names` has the user's functions and constants that each factor needs. `bounds` holds the
+    periods to read, and the batch's own. `dataset` is None unless the scheduler has gathered those
+    periods from a persisted Dataset.
+    """
+    for code, objects in names.items():
+        batches.expressions[code].use_names(objects)
+    with_overlap, periods = bounds.content
+    if dataset is None and (window := batches.window(with_overlap)) is not None:
         dataset = window.dataset.compute(scheduler="synchronous")
-    return task(slabs, slabs.tables(wanted, dataset), periods)
+    return task(batches, batches.tables(with_overlap, dataset), periods)
 
 
 @dataclass(frozen=True, eq=False)
 class ChunkedCells(Cells):
-    """`Cells` that evaluates the formula on slabs, as they are needed.
+    """`Cells` that evaluates the formula on batches, as they are needed.
 
     Attributes
     ----------
     slabs : PeriodBatches
-        Its expressions are the response, then the factors that vary over cells.
+        Its expressions are the response, then the factors that vary over cells. Saved files know
+        the field by this name; the code reads it as `batches`.
     levels, widths : dict
         The levels of the categorical ones, and the number of columns of the others.
     loaded : dict or None
@@ -172,72 +238,104 @@ class ChunkedCells(Cells):
     loaded: dict[int, RasterTable] | None = None
     in_memory = False
 
+    @property
+    def batches(self) -> PeriodBatches:
+        """The raster's periods with the response and cell-varying factors, saved as ``slabs``."""
+        return self.slabs
+
     def period(self, t: int) -> Sequence[np.ndarray]:
-        """Return the response, then each slot, in period `t`."""
+        """Return the (N,) response in period `t`, then each cell-varying factor's N rows."""
         return next(iter(self.several([t])))
 
     def several(self, periods: Sequence[int]) -> Iterable[Sequence[np.ndarray]]:
-        """Yield `period` for each of some periods, which are read a slab's worth at a time."""
-        length = max(1, BATCH_CELLS // self.slabs.table.n_places)
-        for some in (periods[at : at + length] for at in range(0, len(periods), length)):
-            loaded = self.loaded
-            if loaded is None:
-                window = self.slabs.window(some)
-                loaded = self.slabs.tables(some, None if window is None else window.read().dataset)
-            for t in some:
-                response, *others = (self._slot(c, loaded.get(t)) for c in self.slabs.expressions)
+        """Yield the response and the cell-varying factors, as `period` does, for some `periods`.
+
+        Within a task their rows are already loaded. Otherwise they are read a batch at a time.
+        """
+        batches = self.batches
+        length = max(1, BATCH_CELLS // batches.table.n_places)
+        for start in range(0, len(periods), length):
+            batch = periods[start : start + length]
+            tables = self.loaded
+            if tables is None:
+                window = batches.window(batch)
+                tables = batches.tables(batch, None if window is None else window.read().dataset)
+            for t in batch:
+                response, *others = (self._factor(c, tables.get(t)) for c in batches.expressions)
                 yield [response[:, 0], *others]
 
-    def _slot(self, code: str, table: RasterTable | None) -> np.ndarray:
-        n, categorical = len(self.slabs.table.cells), code in self.levels
+    def _factor(self, code: str, table: RasterTable | None) -> np.ndarray:
+        """Return one factor on a period's rows: (N,) level codes or (N, q) numbers, all finite.
+
+        Missing values get placeholders. A period that the data skip has no `table`, and gets zeros.
+        """
+        n_units = len(self.batches.table.cells)
+        categorical = code in self.levels
         if table is None:
-            return np.zeros(n, dtype=int) if categorical else np.zeros((n, self.widths[code]))
-        values = self.slabs.expressions[code].evaluate(table, categorical)
+            return np.zeros(n_units, int) if categorical else np.zeros((n_units, self.widths[code]))
+        values = self.batches.expressions[code].evaluate(table, categorical)
         return values.stored(self.levels.get(code))
 
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
-        """Run the task on every slab, on the active scheduler."""
-        rebuild = partial(ChunkedCells, levels=self.levels, widths=self.widths)
-        return self.slabs.reduce(partial(_with_cells, rebuild, task), overlap=2)
+        """Make one pass over the data: return the sum of ``task(cells, periods)`` over the batches.
+
+        Each task can also read the two periods before its own, for lags.
+        """
+        on_cells = partial(_with_cells, task, self.levels, self.widths)
+        return self.batches.reduce(on_cells, overlap=2)
 
 
-def _with_cells(rebuild: Any, task: Any, slabs: PeriodBatches, loaded: Any, periods: range) -> Any:
-    return task(rebuild(slabs, loaded=loaded), periods)
+def _with_cells(
+    task: Callable[[Cells, range], R],
+    levels: dict[str, tuple[Any, ...]],
+    widths: dict[str, int],
+    batches: PeriodBatches,
+    tables: dict[int, RasterTable],
+    periods: range,
+) -> R:
+    """On a worker, run a task of `ChunkedCells.sweep` on cells that serve the loaded `tables`."""
+    return task(ChunkedCells(batches, levels, widths, loaded=tables), periods)
 
 
 @dataclass(frozen=True, eq=False)
 class ChunkedRows:
-    """Like `Rows`, but its NT entries are made only if a result is asked for by row."""
+    """Like `Rows`, but its NT entries are made only if a result is asked for by row.
+
+    Attributes
+    ----------
+    table : RasterTable
+        The model's units, in order, in the periods that the data have.
+    periods : ndarray
+        The model's period at each of the table's steps.
+    """
 
     table: RasterTable
     periods: np.ndarray
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the table and periods only, without the large arrays that may have been cached."""
         return ChunkedRows, (self.table, self.periods)
 
     @cached_property
     def cell(self) -> np.ndarray:
-        """``t * N + i`` for each row."""
-        n = len(self.table.cells)
-        return (self.periods[:, None] * n + np.arange(n)).ravel()
+        """The model's cell of each of the table's rows: ``t * N + i`` for unit i in period t."""
+        n_units = len(self.table.cells)
+        return (self.periods[:, None] * n_units + np.arange(n_units)).ravel()
 
     @cached_property
     def index(self) -> pd.Index:
-        """The time and place of each row."""
+        """The time and place of each of the table's rows, to label results given by row."""
         return self.table.row_labels()
 
 
-Task = Callable[[np.ndarray, np.ndarray], R]
-
-_MAX_THREADS = 8
-_BATCHES_IN_A_BAND = 8  # a file that is chunked by period is read again for each band
+# Blocks of units
 
 
-def map_series(terms: Terms, task: Task[R], size: int) -> Iterator[R]:
+def map_series(terms: Terms, task: SeriesTask[R], size: int) -> Iterator[R]:
     """Yield ``task(units, series)`` for blocks of at most `size` units that cover them all.
 
-    `series` is units x T, with NaN in the gaps. The blocks run on several threads, or under Dask
-    on its scheduler, where each job reads a band of the grid in all periods.
+    `units` are positions among the N units, and `series` is their response, units x T, with NaN
+    in the gaps. The blocks run on several threads or, for Dask data, on Dask's scheduler.
     """
     if isinstance(terms.cells, ChunkedCells):
         jobs, bands = zip(*_band_jobs(terms, terms.cells, task, size), strict=True)
@@ -247,60 +345,91 @@ def map_series(terms: Terms, task: Task[R], size: int) -> Iterator[R]:
     response.flat[terms.gaps] = np.nan
 
     def run(units: np.ndarray) -> R:
+        """Return the result of the task on the series of one block of units."""
         return task(units, np.ascontiguousarray(response[:, units].T))
 
-    blocks = _blocks(np.arange(terms.n_units), size)
-    threads = min(cpu_count(), _MAX_THREADS, len(blocks))
-    parallel = Parallel(threads, require="sharedmem", return_as="generator")
+    blocks = _blocks(terms.n_units, size)
+    n_threads = min(cpu_count(), _MAX_THREADS, len(blocks))
+    parallel = Parallel(n_threads, require="sharedmem", return_as="generator")
     yield from parallel(map(delayed(run), blocks))
 
 
-def _blocks(positions: np.ndarray, size: int) -> list[np.ndarray]:
-    return np.array_split(positions, math.ceil(len(positions) / size))
+def _blocks(count: int, size: int) -> list[np.ndarray]:
+    """Split the positions 0 to `count` - 1 into nearly equal runs of at most `size`."""
+    return np.array_split(np.arange(count), math.ceil(count / size))
 
 
 def _band_jobs(
-    terms: Terms, cells: ChunkedCells, task: Task[R], size: int
+    terms: Terms, cells: ChunkedCells, task: SeriesTask[R], size: int
 ) -> Iterator[tuple[Callable[[Any], list[R]], Any]]:
-    table, steps = cells.slabs.table, cells.slabs.steps
-    code, expression = next(iter(cells.slabs.expressions.items()))
-    line = table.n_places // table.dataset.sizes[table.space_dims[0]]
-    height = max(1, _BATCHES_IN_A_BAND * BATCH_CELLS // (line * len(steps)))
-    band = table.cells // (line * height)
+    """Yield, for each band of the grid that has units, a job and the band's unread Dataset.
+
+    Given that Dataset, the job returns the results of `task` on the band's units, in blocks of at
+    most `size`. A band is as high as its series over all periods allow, in a few batches' memory.
+    """
+    table, steps = cells.batches.table, cells.batches.steps
+    code, response = next(iter(cells.batches.expressions.items()))
+    row_dim = table.space_dims[0]
+    row_length = table.n_places // table.dataset.sizes[row_dim]
+    height = max(1, _BATCHES_IN_A_BAND * BATCH_CELLS // (row_length * len(steps)))
+    band_of_unit = table.cells // (row_length * height)
     # Where the regressors are missing the response is not used, though the file has it.
-    unused = np.bincount(terms.gaps // terms.n_units, minlength=len(steps)) == terms.n_units
-    last = None if expression.is_column else cells.period(len(steps) - 1)[0]
-    for number in np.unique(band).tolist():
-        units = np.flatnonzero(band == number)
-        first = number * height
-        dataset = table.dataset.isel({table.space_dims[0]: slice(first, first + height)})
-        cut = table.on(dataset).with_cells(table.cells[units] - first * line).keeping([])
-        part = PeriodBatches(cut, np.where(unused, -1, steps), {code: expression})
-        check = None if last is None else last[units]
-        yield partial(_on_band, part, expression.names_used(), units, check, task, size), dataset
+    all_gaps = np.bincount(terms.gaps // terms.n_units, minlength=len(steps)) == terms.n_units
+    used_steps = np.where(all_gaps, -1, steps)
+    last_period = None if response.is_column else cells.period(len(steps) - 1)[0]
+    for band in np.unique(band_of_unit).tolist():
+        units = np.flatnonzero(band_of_unit == band)
+        first_row = band * height
+        dataset = table.dataset.isel({row_dim: slice(first_row, first_row + height)})
+        pixels = table.cells[units] - first_row * row_length
+        without_data = table.on(dataset).with_cells(pixels).keeping([])
+        batches = PeriodBatches(without_data, used_steps, {code: response})
+        expected = None if last_period is None else last_period[units]
+        job = partial(_on_band, batches, response.names_used(), units, expected, task, size)
+        yield job, dataset
 
 
 def _on_band(
-    part: PeriodBatches,
+    batches: PeriodBatches,
     names: dict[str, object],
     units: np.ndarray,
-    last: np.ndarray | None,
-    task: Task[R],
+    expected: np.ndarray | None,
+    task: SeriesTask[R],
     size: int,
     dataset: Any,
 ) -> list[R]:
-    part = PeriodBatches(part.table.on(dataset), part.steps, part.expressions)
-    ((code, expression),) = part.expressions.items()
-    expression.use_names(names)
-    series = np.full((len(units), len(part.steps)), np.nan)
-    for periods in part.ranges():
-        if (window := part.window(periods)) is not None:
-            values = expression.evaluate(window.read(scheduler="synchronous"), False).numbers()
-            series[:, [t for t in periods if part.steps[t] >= 0]] = values.reshape(-1, len(units)).T
+    """On a worker, read the response of one band in all periods, and run `task` on its blocks.
+
+    Parameters
+    ----------
+    batches : PeriodBatches
+        The band's pixels, without data, and the response's code.
+    names : dict
+        The user's functions and constants that this code needs.
+    units : ndarray
+        The position of each of those pixels among the N units.
+    expected : ndarray or None
+        Their response in the last period, as evaluated on the whole grid. If the band alone gives
+        other values, the code depends on other pixels, and is refused. None for a plain variable.
+    task, size
+        As in `map_series`.
+    dataset : xarray.Dataset
+        The band's data.
+    """
+    batches = PeriodBatches(batches.table.on(dataset), batches.steps, batches.expressions)
+    ((code, response),) = batches.expressions.items()
+    response.use_names(names)
+    series = np.full((len(units), len(batches.steps)), np.nan)
+    for periods in batches.ranges():
+        window = batches.window(periods)
+        if window is not None:
+            values = response.evaluate(window.read(scheduler="synchronous"), False).numbers()
+            present = [t for t in periods if batches.steps[t] >= 0]
+            series[:, present] = values.reshape(-1, len(units)).T
     seen = np.isfinite(series[:, -1])
-    if last is not None and not np.allclose(series[seen, -1], last[seen], 1e-12, 0):
+    if expected is not None and not np.allclose(series[seen, -1], expected[seen], 1e-12, 0):
         raise DataError(
             f"{code} depends on other cells, so it cannot be evaluated chunk by chunk. Compute it "
             "as a variable first, or call .load() on the Dataset if it fits in memory."
         )
-    return [task(units[at], series[at]) for at in _blocks(np.arange(len(units)), size)]
+    return [task(units[block], series[block]) for block in _blocks(len(units), size)]

@@ -1,4 +1,22 @@
-"""A Dask-backed Dataset, which is never whole in memory."""
+"""A Dask-backed raster, which is never whole in memory, becomes the factors of a design.
+
+A *factor* is one piece of code in a formula, such as ``year`` or ``C(region)``, and is known by
+that text, its `code`. A `RasterTable` shows an xarray Dataset as rows, one for each of some *steps*
+(positions along its time dimension) and `cells` (pixels of its grid). The pixels that stay in the
+model are its N units, and its T periods are the steps in order of time, with any that the calendar
+skips. A *gap* is a unit and period without an observation.
+
+`ChunkedReader` does for such data what `MemoryReader` does for the rest, and `reading.from_formula`
+calls the same steps. It reads the data in *batches* of a few periods (see `batches`), and keeps of
+each period only a `_PeriodSummary`: which pixels are *observed* (no factor is missing), where the
+regressors are *known* (finite), and which levels occur. Whether a factor varies over units, periods
+or both is read from the dimensions of its variables. The first two kinds are small, and are stored.
+The last kind, and the response, are evaluated anew on each batch in every pass of the fit.
+
+That is right only if a factor's value in one period does not depend on the other periods, as
+``x - x.mean()`` or ``x.shift()`` would. Each factor is checked for this, by its syntax or else by a
+trial, and is refused if it fails. ``center()`` and splines are safe: they learn from all batches.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +29,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from stqmle.design.terms import Factor
+from stqmle.design.terms import Factor, Subterm, Terms
 from stqmle.errors import DataError, examples
 from stqmle.panel.batches import ChunkedCells, ChunkedRows, PeriodBatches
 from stqmle.panel.formula import patsy_compat
@@ -31,25 +49,365 @@ from stqmle.panel.input_checks import code_warnings
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table, may_have_fill_code
 
-_FIRST = np.arange(1)
-_REPEATS = 64  # the cells over which a factor of time is repeated, to try it
-_LOAD = "or call .load() on the Dataset if it fits in memory."
+_FIRST = np.arange(1)  # picks the first step, or the first pixel
+_TRIAL_PIXELS = 64  # the pixels over which a factor of time is repeated, to try it
+_OR_LOAD = "or call .load() on the Dataset if it fits in memory."
+
+
+def is_chunked(table: RasterTable, codes: Sequence[str]) -> bool:
+    """Return whether any of the factors `codes` reads a Dask array over both time and space.
+
+    Only such an array may be too large for memory, and calls for a `ChunkedReader`.
+    """
+    arrays = (table.dataset[name] for name in _variables(table, codes))
+    return any(a.chunks and a.ndim > 1 and set(table.time_dims) & set(a.dims) for a in arrays)
+
+
+class ChunkedReader:
+    """Evaluates the factors a batch of periods at a time, and keeps a few bits of each period.
+
+    It has the members of `MemoryReader`. Its `table` is one period only: the first that may deserve
+    a warning. After `place`, its `one_period` has every variable in the first observed period.
+    """
+
+    def __init__(self, whole: RasterTable, keys: Keys, codes: Sequence[str], namespace: Any):
+        """Learn the factors `codes`, the response first, and summarise every period of `whole`.
+
+        Pixels that never have a response (the sea, for land data) are left out first. `keys` names
+        the variables of time and place, and `namespace` has the formula's other names. One period
+        is then held in memory, for the checks of input to run on.
+        """
+        self._whole = whole
+        self._keys = keys
+        self._response = codes[0]
+        self._timeline, steps = _ordered_steps(whole, keys)
+        for code in codes:
+            if Expression(code).is_column and not _variables(whole, [code]):
+                # This raises, while the error can still list all the Dataset's variables.
+                whole.stored(Expression(code).mentions()[0], "The formula's")
+        table = whole.keeping(_variables(whole, codes))
+        first_step = table.window(_FIRST).read()
+
+        if keys.masks(table):
+            response = _learn_factors(codes[:1], table, steps, first_step, namespace)
+            table = table.unmasked(response.reduce(_always_missing, combine=np.logical_and))
+        self._batches = _learn_factors(codes, table, steps, first_step, namespace)
+        self.expressions = self._batches.expressions
+        every_pixel = np.ones(len(table.cells), dtype=bool)
+        self._summaries = self._batches.reduce(partial(_summarize_periods, every_pixel))
+        nonempty = [summary for summary in self._summaries if summary.observed.any()]
+        if not nonempty:
+            raise DataError(f"No cell has all of {examples(codes)}. Check the variables.")
+
+        # Warnings are given here and not on a worker, from the first period that may deserve one.
+        to_check = next((summary for summary in nonempty if summary.suspect), nonempty[0])
+        step = steps[[to_check.period]]
+        rows = table.window(step).read() if step[0] else first_step.with_cells(table.cells)
+        self.table: Table = rows
+        self.values, self.observed = _evaluate_factors(self._batches, rows)
+        self.n_dropped: Counter[str] = sum((each.n_dropped for each in self._summaries), Counter())
+
+    def place(self) -> Extent:
+        """Return the model's units and periods, and note which pixel and step each of them is.
+
+        The units are learned from the labels of one period, and what is observed from the periods'
+        summaries, so the data are read again only if islands (units without neighbours) leave.
+        """
+        batches, pixels = self._batches, self._batches.table.cells
+        first = next(summary.period for summary in self._summaries if summary.observed.any())
+        self.one_period = self._whole.with_cells(pixels, batches.steps[[first]])
+        units = learn_units(self.one_period, self._keys, 1)
+        if len(units.labels) < len(pixels):
+            raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
+
+        def count(wanted: np.ndarray | None) -> np.ndarray:
+            """Return each period's number of observations, of all units or of those `wanted`."""
+            if wanted is not None:  # a level or a period may have been the others' alone
+                self._summaries = batches.reduce(partial(_summarize_periods, wanted[units.unit]))
+            return np.array([np.count_nonzero(np.unpackbits(s.observed)) for s in self._summaries])
+
+        pixel_of_unit = np.argsort(units.unit)
+        in_any_period = np.bitwise_or.reduce([summary.observed for summary in self._summaries])
+        ever_observed = np.unpackbits(in_any_period)[pixel_of_unit] == 1
+        self._extent = extent = find_extent(units, self._timeline, self._keys, ever_observed, count)
+        n_periods, n_units = extent.shape
+        inside = extent.period >= 0
+        self._has_empty = not (ever_observed.all() and inside.all())
+        # Each unit's position among the table's pixels, and each period's step, or -1 if skipped.
+        self._pixels = pixel_of_unit[extent.alive]
+        self._steps = np.full(n_periods, -1)
+        self._steps[extent.period[inside]] = batches.steps[inside]
+        # The factors that vary over cells, with their levels, in the order of `ChunkedCells`.
+        self._cell_varying: dict[str, tuple[Any, ...] | None] = {self._response: None}
+        # In a skipped period, a unit's regressors are known if both of these say so.
+        self._known_by_unit = np.ones(n_units, dtype=bool)
+        self._known_by_period = np.ones(n_periods, dtype=bool)
+        return extent
+
+    def categories(self, code: str) -> tuple[FactorValues, np.ndarray]:
+        """Return a categorical factor with one row for each of its levels, over all periods.
+
+        With it comes the mask of the levels that have an observation, which the design will code.
+        """
+        by_period = [summary.levels[code] for summary in self._summaries if code in summary.levels]
+        level_lists = {listed for listed, _ in by_period}
+        observed = {level for _, levels in by_period for level in levels}
+        if len(level_lists) == 1:  # levels that were declared keep their order
+            levels = level_lists.pop()
+        else:
+            levels = tuple(patsy_compat.sort_levels(set().union(*level_lists)))
+        values = FactorValues(np.arange(len(levels)), levels, self.values[code].contrast)
+        return values, np.array([level in observed for level in levels])
+
+    def store(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
+        """Return a factor as the design holds it: with N values by unit, or T values by period.
+
+        One that varies over both holds no values, only its position among those that are evaluated
+        on each batch. A categorical factor is coded by `levels`; for a numeric one they are None.
+        """
+        if code == self._response:
+            raise DataError(f"The response {code} is also a regressor. Drop it from the right.")
+        table, expression, steps = self._batches.table, self.expressions[code], self._steps
+        categorical = levels is not None
+        varies = _varies(table, code)
+        if varies == "cell":
+            self._cell_varying[code] = levels
+            self._known_by_period[:] = False
+            size = self.values[code].size if levels is None else len(levels)
+            return Factor("cell", len(self._cell_varying) - 1, size, categorical)
+
+        if varies == "unit":
+            rows, positions = table.window(_FIRST), self._pixels
+        else:
+            rows = table.with_cells(table.cells[:1])
+            positions = np.where(steps >= 0, steps, steps[0])  # a skipped period gets a placeholder
+        values = expression.evaluate(rows, categorical)
+        if levels is not None:
+            values = values.recode(levels)
+        stored, known = values.stored(levels)[positions], values.known[positions]
+        if varies == "unit":
+            self._known_by_unit &= known
+        else:
+            known &= steps >= 0
+            if not known.all():
+                every_period = expression.on_periods(self._extent.layout, rows, values)
+                complete_periods(stored, known, every_period)
+            self._known_by_period &= known
+        return Factor(varies, stored, values.size, categorical)
+
+    def finish(
+        self, subterms: tuple[Subterm, ...], names: tuple[str, ...]
+    ) -> tuple[Terms, ChunkedRows, int]:
+        """Return the finished design, the user's rows with their cells, and a count of gaps.
+
+        `subterms` are the runs of design columns, made of the stored factors, and `names` name the
+        columns. The count is of the gaps that have no row at all: those of the skipped periods.
+        """
+        gaps, unknown = self._gaps()
+        layout = self._extent.layout
+        if self._keys.missing == "raise" and (len(gaps) or self._has_empty):
+            where = name_cells(gaps, layout) or "whole units or periods"
+            raise DataError(f"The data are missing for {where}, and missing='raise'. Use 'drop'.")
+        table, steps, varying = self._batches.table, self._steps, self._cell_varying
+        if len(self._pixels) < len(table.cells):
+            self._check_without_dropped_units()
+        table = table.with_cells(table.cells[self._pixels]).keeping(_variables(table, varying))
+        cells = ChunkedCells(
+            PeriodBatches(table, steps, {code: self.expressions[code] for code in varying}),
+            levels={code: levels for code, levels in varying.items() if levels is not None},
+            widths={code: self.values[code].size for code in varying},
+        )
+        n_periods, n_units = self._extent.shape
+        terms = Terms(n_units, n_periods, subterms, names, cells, gaps, unknown, layout.times)
+        present = np.flatnonzero(steps >= 0)
+        rows = ChunkedRows(self._whole.with_cells(table.cells, steps[present]), present)
+        return terms, rows, (n_periods - len(present)) * n_units
+
+    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gaps, and those of them whose regressors are unknown, as sorted ``t * N + i``.
+
+        They come from the periods' summaries. A period that the data skip is all gaps.
+        """
+        n_periods, n_units = self._extent.shape
+        summary_of = {int(self._extent.period[each.period]): each for each in self._summaries}
+        gaps, unknown = [], []
+        for t in range(n_periods):
+            if t in summary_of:
+                units = np.flatnonzero(np.unpackbits(summary_of[t].observed)[self._pixels] == 0)
+                known = np.unpackbits(summary_of[t].known)[self._pixels[units]] == 1
+            else:
+                units = np.arange(n_units)
+                known = self._known_by_unit & self._known_by_period[t]
+            gaps.append(t * n_units + units)
+            unknown.append(t * n_units + units[~known])
+        return np.concatenate(gaps), np.concatenate(unknown)
+
+    def _check_without_dropped_units(self) -> None:
+        """Refuse a factor whose values change when the pixels that left the model are not read.
+
+        The fit evaluates the factors on the model's units alone. This tries that on one period.
+        """
+        rows = self.table
+        assert isinstance(rows, RasterTable)
+        for code in self._cell_varying:
+            with_all = self.values[code]
+            units_alone = rows.with_cells(rows.cells[self._pixels])
+            with_fewer = self.expressions[code].evaluate(units_alone, bool(with_all.levels))
+            if not same_values(row_values(with_fewer), row_values(with_all, self._pixels)):
+                raise _other_rows_error(code)
 
 
 def _variables(table: RasterTable, codes: Iterable[str]) -> list[Any]:
+    """Return the Dataset's variables that the factors `codes` mention. No other need be read."""
     names = (name for code in codes for name in Expression(code).mentions())
     return [name for name in dict.fromkeys(names) if name in table.names]
 
 
-def is_chunked(table: RasterTable, codes: Sequence[str]) -> bool:
-    """Whether the formula reads a Dask array that varies over time and space."""
-    layers = (table.dataset[name] for name in _variables(table, codes))
-    return any(a.chunks and a.ndim > 1 and set(table.time_dims) & set(a.dims) for a in layers)
+def _varies(table: RasterTable, code: str) -> Literal["unit", "time", "cell"]:
+    """Return whether a factor varies over units, time or both, by its variables' dimensions.
+
+    The spatial lag of a variable of time varies over both, as units differ in their neighbours.
+    """
+    dims = {dim for name in _variables(table, [code]) for dim in table.dataset[name].dims}
+    if not dims & set(table.time_dims):
+        return "unit"
+    return "cell" if dims & set(table.space_dims) or Expression(code).lagged else "time"
+
+
+def _ordered_steps(table: RasterTable, keys: Keys) -> tuple[Timeline, np.ndarray]:
+    """Return the Dataset's distinct times with their calendar, and its steps in order of time.
+
+    Two layers with the same time are refused.
+    """
+    column = table.with_cells(_FIRST).column(keys.time, "time")
+    timeline = learn_timeline(column, f"time={keys.time!r}")
+    repeated = np.flatnonzero(np.bincount(timeline.time) > 1)
+    if len(repeated):
+        raise DataError(
+            f"time={keys.time!r} has duplicate layers for {examples(timeline.labels[repeated])}. "
+            "Drop or average them."
+        )
+    return timeline, np.argsort(timeline.time)
+
+
+# Learning a factor, and checking that it can be evaluated in batches
+
+
+def _learn_factors(
+    codes: Sequence[str],
+    table: RasterTable,
+    steps: np.ndarray,
+    first_step: RasterTable,
+    namespace: Any,
+) -> PeriodBatches:
+    """Return the `steps` of `table` as batches, with the factors `codes` learned and checked."""
+    batches = PeriodBatches(table, steps, {})
+    expressions = {code: _learn_factor(code, batches, first_step, namespace) for code in codes}
+    return PeriodBatches(table, steps, expressions)
+
+
+def _learn_factor(
+    code: str, batches: PeriodBatches, first_step: RasterTable, namespace: Any
+) -> Expression:
+    """Return a factor with its means and knots learned over all `batches`, if it can be so used.
+
+    It is refused if evaluating it on part of the data could differ from evaluating it on all.
+    `first_step` has the rows of the Dataset's first step, already in memory, and `namespace` has
+    the formula's names that are not variables.
+    """
+    expression = Expression(code)
+    expression.learn(lambda: filter(None, map(batches.window, batches.ranges())), namespace)
+    table, varies = batches.table, _varies(batches.table, code)
+    if varies == "time":
+        sample = table.with_cells(table.cells[:1])  # one pixel in every period
+    else:
+        sample = first_step.with_cells(table.cells)  # every pixel in one period
+    values = expression.evaluate(sample)
+    if expression.per_row:
+        raise DataError(f"{code} takes rows from outside the Dataset. Add them to it, {_OR_LOAD}")
+    expression.detach()
+
+    if varies != "cell":
+        safe = _same_when_repeated(expression, table, sample, varies)
+    elif expression.uses_other_rows is False:
+        safe = True
+    else:
+        alone = PeriodBatches(table.keeping(expression.columns), batches.steps, {code: expression})
+        trial = partial(_same_period_by_period, values.levels is not None)
+        safe = alone.reduce(trial, overlap=1, combine=operator.and_)
+    learned_in_parts = varies != "unit" and len(batches.ranges()) > 1
+    if not safe or (learned_in_parts and expression.learns_from_whole_columns):
+        raise _other_rows_error(code)
+    return expression
+
+
+def _same_when_repeated(
+    expression: Expression, table: RasterTable, sample: RasterTable, varies: str
+) -> bool:
+    """Return whether evaluating a factor once for each unit or period equals doing so on all rows.
+
+    It does for ``year - year.mean()``, but not for a sum or a rank, which count repeated rows. To
+    find out, the `sample`, which has one row for each of what the factor `varies` over, is compared
+    with a part of `table` that repeats those rows. Numbers such as that mean are kept as constants.
+    """
+    if expression.uses_other_rows is False and not expression.learns_from_whole_columns:
+        return True
+    if varies == "time":
+        repeating, axis = table.with_cells(table.cells[:_TRIAL_PIXELS]), 1
+    else:
+        repeating, axis = table.window(table.steps[:2]), 0
+    on_repeats = row_values(expression.evaluate(repeating))
+    on_sample = row_values(expression.evaluate_for_fit(sample))
+    on_sample = on_sample.reshape(len(sample.steps), len(sample.cells), -1)
+    expected = on_sample.repeat(len(repeating) // len(sample), axis).reshape(len(repeating), -1)
+    # The periods are summarised one at a time, so a factor of time may not need the others.
+    needs_other_periods = varies == "time" and expression.uses_other_rows
+    return same_values(on_repeats, expected) and not needs_other_periods
+
+
+def _same_period_by_period(
+    categorical: bool, batches: PeriodBatches, tables: dict[int, RasterTable], _: range
+) -> bool:
+    """Return whether a factor is the same on a batch's periods together as on each one alone.
+
+    This task runs on every batch. `batches` has the one factor, and `tables` each period's rows.
+    """
+    (expression,) = batches.expressions.values()
+    one_period = next(iter(tables.values()))
+    all_periods = one_period.with_cells(one_period.cells)  # the steps are no longer restricted
+    together = row_values(expression.evaluate(all_periods, categorical))
+    alone = [row_values(expression.evaluate(table, categorical)) for table in tables.values()]
+    return len({each.shape for each in alone}) == 1 and same_values(together, np.vstack(alone))
+
+
+def _other_rows_error(code: str) -> DataError:
+    """Return the error that refuses a factor whose value in one row depends on other rows."""
+    return DataError(
+        f"{code} depends on other rows, so it cannot be evaluated chunk by chunk. Use center() or "
+        f"standardize(), compute it as a variable first, {_OR_LOAD}"
+    )
+
+
+# Summarising the periods, on Dask's workers
 
 
 @dataclass(frozen=True)
 class _PeriodSummary:
-    """What one period holds. Rows are packed into bits, so that all periods together are small."""
+    """What is kept of one period. Masks are packed into bits, so that all periods are small.
+
+    Attributes
+    ----------
+    period : int
+        Its position among the Dataset's steps in order of time.
+    observed, known : ndarray
+        The pixels in which no factor is missing, and those in which every regressor is known.
+    levels : dict
+        For each categorical factor, the levels that it lists and those that are observed.
+    suspect : bool
+        Whether the period may deserve a warning.
+    n_dropped : Counter
+        For each factor, the rows that were left out because its input was NaN.
+    """
 
     period: int
     observed: np.ndarray
@@ -62,258 +420,59 @@ class _PeriodSummary:
 def _evaluate_factors(
     batches: PeriodBatches, table: RasterTable
 ) -> tuple[dict[str, FactorValues], np.ndarray]:
-    found = {code: each.evaluate(table) for code, each in batches.expressions.items()}
-    return found, ~np.logical_or.reduce([values.missing for values in found.values()])
+    """Return every factor on the rows of `table`, and the mask of those where none is missing."""
+    factors = {code: each.evaluate(table) for code, each in batches.expressions.items()}
+    return factors, ~np.logical_or.reduce([values.missing for values in factors.values()])
 
 
 def _always_missing(batches: PeriodBatches, tables: dict[int, RasterTable], _: range) -> Any:
-    return ~np.logical_or.reduce(
-        [_evaluate_factors(batches, table)[1] for table in tables.values()]
-    )
+    """Return the mask of the pixels that have no observation in any period of one batch.
+
+    `tables` has each period's rows. Over all batches, this finds the pixels that are masked.
+    """
+    observed = [_evaluate_factors(batches, table)[1] for table in tables.values()]
+    return ~np.logical_or.reduce(observed)
 
 
 def _summarize_periods(
     wanted: np.ndarray, batches: PeriodBatches, tables: dict[int, RasterTable], _: range
 ) -> list[_PeriodSummary]:
-    seen = []
+    """Evaluate the factors on each period of one batch, and return a summary of each period.
+
+    `tables` has each period's rows. Only the pixels in the mask `wanted` count as observed. An
+    infinite value in an observed pixel is refused here.
+    """
+    summaries = []
     for t, table in tables.items():
-        found, observed = _evaluate_factors(batches, table)
+        factors, observed = _evaluate_factors(batches, table)
         observed &= wanted
-        known, levels, suspect = np.ones(len(table), dtype=bool), {}, False
-        for at, (code, values) in enumerate(found.items()):
-            expression = batches.expressions[code]
+        known = np.ones(len(table), dtype=bool)
+        levels = {}
+        suspect = False
+        for j, (code, values) in enumerate(factors.items()):
             check_finite(code, values, observed, table)
-            known &= values.known if at else True
+            if j > 0:  # a regressor, not the response
+                known &= values.known
             if values.levels is not None:
                 levels[code] = values.levels, values.levels_in(observed)
-            columns = [table.column(name).to_numpy() for name in expression.columns]
-            numeric = [column for column in columns if column.dtype.kind in "if"]
-            lost = np.logical_or.reduce([np.isnan(column) for column in numeric], initial=False)
-            suspect |= any(map(may_have_fill_code, numeric)) or bool((values.missing & ~lost).any())
-            if np.any(lost & observed):
-                suspect |= any(code_warnings(expression, table, observed))
+            suspect |= _may_deserve_warning(batches.expressions[code], values, table, observed)
         bits = np.packbits(observed), np.packbits(known)
-        seen.append(_PeriodSummary(t, *bits, levels, suspect, count_dropped(found)))
-    return seen
+        summaries.append(_PeriodSummary(t, *bits, levels, suspect, count_dropped(factors)))
+    return summaries
 
 
-def _learn_factor(
-    code: str, batches: PeriodBatches, first: RasterTable, namespace: Any
-) -> Expression:
-    """Learn a factor's transforms over all batches, and try it on the `first` step's rows.
-
-    Its value in a period must not depend on the other periods.
-    """
-    expression = Expression(code)
-    expression.learn(lambda: filter(None, map(batches.window, batches.ranges())), namespace)
-    table, varies = batches.table, _varies(batches.table, code)
-    one = table.with_cells(table.cells[:1]) if varies == "time" else first.with_cells(table.cells)
-    values = expression.evaluate(one)
-    if expression.per_row:
-        raise DataError(f"{code} takes rows from outside the Dataset. Add them to it, {_LOAD}")
-    expression.detach()
-    if varies != "cell":
-        sound = _same_when_repeated(expression, table, one, varies)
-    elif not (sound := expression.uses_other_rows is False):
-        own = PeriodBatches(table.keeping(expression.columns), batches.steps, {code: expression})
-        task = partial(_same_period_by_period, values.levels is not None)
-        sound = own.reduce(task, overlap=1, combine=operator.and_)
-    in_parts = varies != "unit" and len(batches.ranges()) > 1
-    if not sound or (in_parts and expression.learns_from_whole_columns):
-        raise _other_rows_error(code)
-    return expression
-
-
-def _other_rows_error(code: str) -> DataError:
-    return DataError(
-        f"{code} depends on other rows, so it cannot be evaluated chunk by chunk. Use center() or "
-        f"standardize(), compute it as a variable first, {_LOAD}"
-    )
-
-
-def _same_period_by_period(
-    categorical: bool, batches: PeriodBatches, tables: dict[int, RasterTable], _: range
+def _may_deserve_warning(
+    expression: Expression, values: FactorValues, table: RasterTable, observed: np.ndarray
 ) -> bool:
-    """Return whether a factor is the same on the periods of a slab together as on each alone."""
-    (expression,), first = batches.expressions.values(), next(iter(tables.values()))
-    together = row_values(expression.evaluate(first.with_cells(first.cells), categorical))
-    alone = [row_values(expression.evaluate(table, categorical)) for table in tables.values()]
-    return len({each.shape for each in alone}) == 1 and same_values(together, np.vstack(alone))
+    """Return whether the checks of input may warn of a factor's `values` in one period.
 
-
-def _same_when_repeated(
-    expression: Expression, table: RasterTable, one: RasterTable, varies: str
-) -> bool:
-    """Settle a factor on `one` row for each unit or period, if the panel would give the same.
-
-    It would for ``year - year.mean()``, but not for a sum or a rank, which count repeated rows.
+    They may if a variable seems to hold a fill value such as -9999, if the code made NaN where the
+    data have none, or if it gave an `observed` row a value although its input is NaN there.
     """
-    if expression.uses_other_rows is False and not expression.learns_from_whole_columns:
-        return True
-    if varies == "time":
-        more, axis = table.with_cells(table.cells[:_REPEATS]), 1
-    else:
-        more, axis = table.window(table.steps[:2]), 0
-    repeated = row_values(expression.evaluate(more))
-    alone = row_values(expression.evaluate_for_fit(one)).reshape(len(one.steps), len(one.cells), -1)
-    wanted = alone.repeat(len(more) // len(one), axis).reshape(len(more), -1)
-    # Periods are surveyed one at a time, each with all its units.
-    return same_values(repeated, wanted) and not (varies == "time" and expression.uses_other_rows)
-
-
-def _varies(table: RasterTable, code: str) -> Literal["unit", "time", "cell"]:
-    dims = {dim for name in _variables(table, [code]) for dim in table.dataset[name].dims}
-    if not dims & set(table.time_dims):
-        return "unit"
-    return "cell" if dims & set(table.space_dims) or Expression(code).lagged else "time"
-
-
-def _ordered_steps(table: RasterTable, keys: Keys) -> tuple[Timeline, np.ndarray]:
-    column = table.with_cells(_FIRST).column(keys.time, "time")
-    timeline = learn_timeline(column, f"time={keys.time!r}")
-    if len(twice := np.flatnonzero(np.bincount(timeline.time) > 1)):
-        raise DataError(
-            f"time={keys.time!r} has duplicate layers for {examples(timeline.labels[twice])}. Drop "
-            "or average them."
-        )
-    return timeline, np.argsort(timeline.time)
-
-
-class ChunkedReader:
-    """Surveys the periods a slab at a time, and keeps a few bits of each.
-
-    It has the members of `MemoryReader`. Its `table` is the most doubtful period.
-    """
-
-    def __init__(self, whole: RasterTable, keys: Keys, codes: Sequence[str], namespace: Any):
-        self._whole, self._keys, self._response = whole, keys, codes[0]
-        self._timeline, steps = _ordered_steps(whole, keys)
-        for code in codes:
-            # Name what is missing while all variables are at hand.
-            if Expression(code).is_column and not _variables(whole, [code]):
-                whole.stored(Expression(code).mentions()[0], "The formula's")
-        table = whole.keeping(_variables(whole, codes))
-        first = table.window(_FIRST).read()
-
-        def learn(rows: RasterTable, codes: Sequence[str]) -> PeriodBatches:
-            batches = PeriodBatches(rows, steps, {})
-            return PeriodBatches(
-                rows, steps, {c: _learn_factor(c, batches, first, namespace) for c in codes}
-            )
-
-        if keys.masks(table):
-            never = learn(table, codes[:1]).reduce(_always_missing, combine=np.logical_and)
-            table = table.unmasked(never)
-        self._batches = learn(table, codes)
-        self.expressions = self._batches.expressions
-        self._seen = self._batches.reduce(
-            partial(_summarize_periods, np.ones(len(table.cells), dtype=bool))
-        )
-        if not (active := [each for each in self._seen if each.observed.any()]):
-            raise DataError(f"No cell has all of {examples(codes)}. Check the variables.")
-        # Warnings are given here and not on a worker, from the first period that may deserve one.
-        doubtful = next((each for each in active if each.suspect), active[0])
-        step = steps[[doubtful.period]]
-        rows = table.window(step).read() if step[0] else first.with_cells(table.cells)
-        self.table: Table = rows
-        self.found, self.observed = _evaluate_factors(self._batches, rows)
-        self.n_dropped: Counter[str] = sum((each.n_dropped for each in self._seen), Counter())
-
-    def place(self) -> Extent:
-        """Learn the units from one period, and what is observed from the survey."""
-        keys, batches = self._keys, self._batches
-        first = next(each.period for each in self._seen if each.observed.any())
-        self.one_period = self._whole.with_cells(batches.table.cells, batches.steps[[first]])
-        units = learn_units(self.one_period, keys, 1)
-        if len(units.labels) < len(batches.table.cells):
-            raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
-
-        def count(wanted: np.ndarray | None) -> np.ndarray:
-            if wanted is not None:  # a level or a period may have been the others' alone
-                self._seen = batches.reduce(partial(_summarize_periods, wanted[units.unit]))
-            return np.array([np.count_nonzero(np.unpackbits(e.observed)) for e in self._seen])
-
-        order = np.argsort(units.unit)
-        ever = np.unpackbits(np.bitwise_or.reduce([each.observed for each in self._seen]))[order]
-        self._extent = extent = find_extent(units, self._timeline, keys, ever == 1, count)
-        n_periods, n_units = extent.shape
-        inside = extent.period >= 0
-        self._has_empty = not (ever.all() and inside.all())
-        self._kept, self._steps = order[extent.alive], np.full(n_periods, -1)
-        self._steps[extent.period[inside]] = batches.steps[inside]
-        # The slots of `ChunkedCells`, and where the regressors of a skipped period are known.
-        self._varying: dict[str, tuple[Any, ...] | None] = {self._response: None}
-        self._by_unit, self._by_period = np.ones(n_units, bool), np.ones(n_periods, bool)
-        return extent
-
-    def categories(self, code: str) -> tuple[FactorValues, np.ndarray]:
-        """Return each level of any period once, and whether the model observes it."""
-        found = [each.levels[code] for each in self._seen if code in each.levels]
-        listed, used = {own for own, _ in found}, {level for _, own in found for level in own}
-        # Levels that were declared are the same in every period, and keep their order.
-        every = listed.pop() if len(listed) == 1 else patsy_compat.sort_levels(set().union(*listed))
-        values = FactorValues(np.arange(len(every)), tuple(every), self.found[code].contrast)
-        return values, np.array([level in used for level in every])
-
-    def factor(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
-        """Store a factor of units or of periods. One of cells is left to `ChunkedCells`."""
-        if code == self._response:
-            raise DataError(f"The response {code} is also a regressor. Drop it from the right.")
-        table, expression, steps = self._batches.table, self.expressions[code], self._steps
-        categorical = levels is not None
-        if (varies := _varies(table, code)) == "cell":
-            self._varying[code], self._by_period[:] = levels, False
-            size = self.found[code].size if levels is None else len(levels)
-            return Factor("cell", len(self._varying) - 1, size, categorical)
-        rows = table.window(_FIRST) if varies == "unit" else table.with_cells(table.cells[:1])
-        values = expression.evaluate(rows, categorical)
-        values = values if levels is None else values.recode(levels)
-        at = self._kept if varies == "unit" else np.where(steps >= 0, steps, steps[0])
-        stored, known = values.stored(levels)[at], values.known[at]
-        if varies == "unit":
-            self._by_unit &= known
-        else:
-            known &= steps >= 0
-            if not known.all():
-                every = expression.on_periods(self._extent.layout, rows, values)
-                complete_periods(stored, known, every)
-            self._by_period &= known
-        return Factor(varies, stored, values.size, categorical)
-
-    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gaps, and those of them whose regressors are unknown."""
-        kept, n = self._kept, len(self._kept)
-        present = {int(self._extent.period[each.period]): each for each in self._seen}
-        gaps, unknown = [], []
-        for t in range(len(self._steps)):
-            units, known = np.arange(n), self._by_unit & self._by_period[t]
-            if t in present:
-                units = np.flatnonzero(np.unpackbits(present[t].observed)[kept] == 0)
-                known = np.unpackbits(present[t].known)[kept[units]] == 1
-            gaps.append(t * n + units)
-            unknown.append(t * n + units[~known])
-        return np.concatenate(gaps), np.concatenate(unknown)
-
-    def finish(self) -> tuple[ChunkedCells, np.ndarray, np.ndarray, ChunkedRows, int]:
-        """Return the cells, gaps and unknown of `Terms`, the rows, and how many gaps have none."""
-        gaps, unknown = self._gaps()
-        if self._keys.missing == "raise" and (len(gaps) or self._has_empty):
-            where = name_cells(gaps, self._extent.layout) or "whole units or periods"
-            raise DataError(f"The data are missing for {where}, and missing='raise'. Use 'drop'.")
-        table, steps, varying = self._batches.table, self._steps, self._varying
-        for code in varying if len(self._kept) < len(table.cells) else ():
-            # The units that the model leaves out will not be read again.
-            expression, rows, found = self.expressions[code], self.table, self.found[code]
-            assert isinstance(rows, RasterTable)
-            fewer = expression.evaluate(rows.with_cells(rows.cells[self._kept]), bool(found.levels))
-            if not same_values(row_values(fewer), row_values(found, self._kept)):
-                raise _other_rows_error(code)
-        table = table.with_cells(table.cells[self._kept]).keeping(_variables(table, varying))
-        cells = ChunkedCells(
-            PeriodBatches(table, steps, {code: self.expressions[code] for code in varying}),
-            levels={code: own for code, own in varying.items() if own is not None},
-            widths={code: self.found[code].size for code in varying},
-        )
-        present = np.flatnonzero(steps >= 0)
-        given = ChunkedRows(self._whole.with_cells(table.cells, steps[present]), present)
-        return cells, gaps, unknown, given, (len(steps) - len(present)) * len(self._kept)
+    columns = [table.column(name).to_numpy() for name in expression.columns]
+    numeric = [column for column in columns if column.dtype.kind in "if"]
+    input_is_nan = np.logical_or.reduce([np.isnan(column) for column in numeric], initial=False)
+    suspect = any(map(may_have_fill_code, numeric)) or bool((values.missing & ~input_is_nan).any())
+    if np.any(input_is_nan & observed):
+        suspect |= any(code_warnings(expression, table, observed))
+    return suspect

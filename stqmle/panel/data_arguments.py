@@ -1,6 +1,14 @@
-"""``subset=``: the part of the data that a model is fitted to.
+"""Arguments with a value for each row or unit: ``subset=``, ``weights=``, ``by=``, ``groups=``.
 
-One value for each unit of a panel, such as its region or its weight.
+A user may give these as a column's name, an array, a Series, a dict or a DataArray.
+`LabelledRows.read` matches any of those to the rows of the data. It returns a value for each row,
+and whether the values are *static*, in which case a raster gets those of one period only. This
+module turns that into what each argument means: before the formula is evaluated, the part of the
+data to fit; afterwards, one value or one weight for each of the model's N units.
+
+A raster is an xarray Dataset, seen as a `RasterTable` with a row for each period and pixel. A
+`Layout` has the labels of the units and periods. A `Panel` has the layout and also the user's
+`rows`, with the cell of each: ``t * N + i`` for unit i in period t, or -1 if it left the model.
 """
 
 from __future__ import annotations
@@ -29,39 +37,18 @@ from stqmle.panel.sources.tables import (
     nonempty_rows,
 )
 
-
-def _mask(rows: LabelledRows, subset: Any) -> np.ndarray:
-    """Return whether each row is chosen; for a static mask of a raster, each cell."""
-    if isinstance(subset, str) and subset not in rows.table.names:
-        raise DataError(
-            f"subset={subset!r} is not a column. Give True or False for each row, as "
-            f"data.eval({subset!r}) does."
-        )
-    values = rows.read(subset, "subset")[0]
-    known = values.dropna()
-    if len(odd := known[~known.isin([0, 1, False, True])]):
-        raise DataError(f"subset must be True or False, or 1 or 0, not {examples(odd.unique())}.")
-    if len(known) < len(values):
-        warn(
-            f"subset has no value for {len(values) - len(known):,} of the data's {len(values):,} "
-            "rows or cells, which are left out. If that is not meant, check that it has the "
-            "data's labels or grid."
-        )
-    return values.isin([1, True]).to_numpy()
+# subset=
 
 
 def chosen_rows(rows: LabelledRows, subset: Any) -> np.ndarray:
-    """Return the positions of a frame's rows that a mask, or labels of its index, choose."""
-    index = rows.table.index
-    is_mask = isinstance(subset, str | Mapping) or is_raster(subset)
-    if not is_mask and np.ndim(subset) == 1 and not isinstance(subset, tuple | pd.MultiIndex):
-        values = pd.Series(subset).dropna()
-        # As labels, zeros and ones would repeat two rows.
-        repeats = len(values) > 2 and values.isin([0, 1, False, True]).all()
-        is_mask = repeats or pd.api.types.infer_dtype(values) == "boolean"
-    if is_mask:
+    """Return the positions of the rows of a frame that ``subset=`` chooses.
+
+    As in statsmodels, `subset` is either True or False for each row, or labels of the index.
+    """
+    if _is_mask(subset):
         chosen = np.flatnonzero(_mask(rows, subset))
     else:
+        index = rows.table.index
         try:
             chosen = np.ravel(pd.Series(np.arange(len(index)), index).loc[subset])
         except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
@@ -74,93 +61,172 @@ def chosen_rows(rows: LabelledRows, subset: Any) -> np.ndarray:
     return chosen
 
 
-def chosen_raster(rows: LabelledRows, subset: Any, response: Expression, keep: bool) -> RasterTable:
-    """Return the periods that a mask chooses, or else make the `response` missing outside it.
+def _is_mask(subset: Any) -> bool:
+    """Return whether a frame's ``subset=`` says True or False of rows, and does not list labels.
 
-    If the model is to `keep` unobserved cells, those that are never chosen are left out here.
+    More than two zeros and ones are a mask too: as labels, they would repeat two rows.
+    """
+    if isinstance(subset, str | Mapping) or is_raster(subset):
+        return True
+    if np.ndim(subset) != 1 or isinstance(subset, tuple | pd.MultiIndex):
+        return False
+    values = pd.Series(subset).dropna()
+    zeros_and_ones = len(values) > 2 and values.isin([0, 1, False, True]).all()
+    return bool(zeros_and_ones or pd.api.types.infer_dtype(values) == "boolean")
+
+
+def _mask(rows: LabelledRows, subset: Any) -> np.ndarray:
+    """Return whether ``subset=`` chooses each row or, if it is static, each pixel of a raster.
+
+    Rows to which it gives no value are left out, with a warning.
+    """
+    if isinstance(subset, str) and subset not in rows.table.names:
+        raise DataError(
+            f"subset={subset!r} is not a column. Give True or False for each row, as "
+            f"data.eval({subset!r}) does."
+        )
+    values = rows.read(subset, "subset")[0]
+    known = values.dropna()
+    invalid = known[~known.isin([0, 1, False, True])]
+    if len(invalid):
+        raise DataError(
+            f"subset must be True or False, or 1 or 0, not {examples(invalid.unique())}."
+        )
+    if len(known) < len(values):
+        warn(
+            f"subset has no value for {len(values) - len(known):,} of the data's {len(values):,} "
+            "rows or cells, which are left out. If that is not meant, check that it has the "
+            "data's labels or grid."
+        )
+    return values.isin([1, True]).to_numpy()
+
+
+def chosen_raster(rows: LabelledRows, subset: Any, response: Expression, keep: bool) -> RasterTable:
+    """Return the part of a raster that ``subset=`` chooses.
+
+    If that is whole periods, the others are cut away. Otherwise the raster keeps its shape, and the
+    variables of the `response` become NaN outside the subset. Pixels that are never chosen then
+    leave as unobserved; if the model is to `keep` unobserved pixels, they are left out here.
     """
     table = rows.table
     assert isinstance(table, RasterTable)
     dataset, time, space = table.dataset, table.time_dims, table.space_dims
-    on_grid = is_instance(subset, "xarray", "DataArray") and subset.dtype == bool
-    on_grid = on_grid and set(subset.dims) <= {*time, *space}
-    if on_grid and all(
-        each.variable.equals(dataset[name].variable)
-        for name, each in ({dim: subset[dim] for dim in subset.dims} | dict(subset.coords)).items()
-        if each.ndim and name in table.names
-    ):
-        mask = subset.variable  # it need not be read, if it is Dask's
-    else:
-        flags = _mask(rows, subset).reshape(-1, table.n_places)
-        dims = [*time, *space] if len(flags) > 1 else space
-        mask = library("xarray").Variable(dims, flags.reshape([dataset.sizes[d] for d in dims]))
-        if len(flags) > 1 and (flags == flags[:, :1]).all():
-            mask = mask.isel(dict.fromkeys(space, 0))
+    mask = _raster_mask(rows, table, subset)
     if not mask.any():
         raise DataError("subset chooses no cells. Check its condition.")
     if time and list(mask.dims) == time:
         return RasterTable(dataset.isel({time[0]: np.flatnonzero(mask.values)}), time, space)
-    masked = dataset.copy(deep=False)
     if "fillna(" in response.code or "nan_to_num(" in response.code:
         raise DataError(
             f"subset= makes the response NaN outside it, and {response.code} would fill that in "
             "again. Compute the response as a variable of the Dataset first."
         )
+    masked = dataset.copy(deep=False)
     for name in set(response.mentions()) & set(dataset.data_vars):
-        packing.remember(name, own := dataset.variables[name])
-        masked[name] = own.where(mask)
-        masked[name].attrs, masked[name].encoding = own.attrs, own.encoding
-    ever = mask.any(set(time) & set(mask.dims)).set_dims({d: dataset.sizes[d] for d in space})
-    return RasterTable(masked, time, space, None, np.flatnonzero(ever) if keep else None)
+        variable = dataset.variables[name]
+        packing.remember(name, variable)  # before NaN turns packed integers into floats
+        masked[name] = variable.where(mask)
+        masked[name].attrs = variable.attrs
+        masked[name].encoding = variable.encoding
+    ever_chosen = mask.any(set(time) & set(mask.dims))
+    ever_chosen = ever_chosen.set_dims({dim: dataset.sizes[dim] for dim in space})
+    return RasterTable(masked, time, space, None, np.flatnonzero(ever_chosen) if keep else None)
+
+
+def _raster_mask(rows: LabelledRows, table: RasterTable, subset: Any) -> Any:
+    """Return a raster's ``subset=`` as a boolean xarray Variable over time, space or both."""
+    if _is_mask_on_grid(table, subset):
+        return subset.variable  # it need not be read, if it is Dask's
+    chosen = _mask(rows, subset).reshape(-1, table.n_places)  # periods x pixels
+    varies_in_time = len(chosen) > 1
+    dims = [*table.time_dims, *table.space_dims] if varies_in_time else table.space_dims
+    shape = [table.dataset.sizes[dim] for dim in dims]
+    mask = library("xarray").Variable(dims, chosen.reshape(shape))
+    if varies_in_time and (chosen == chosen[:, :1]).all():  # it chooses whole periods
+        return mask.isel(dict.fromkeys(table.space_dims, 0))
+    return mask
+
+
+def _is_mask_on_grid(table: RasterTable, subset: Any) -> bool:
+    """Return whether `subset` is a boolean DataArray with just the raster's own coordinates.
+
+    It can then be applied by position, without matching its labels to the rows.
+    """
+    if not (is_instance(subset, "xarray", "DataArray") and subset.dtype == bool):
+        return False
+    if not set(subset.dims) <= {*table.time_dims, *table.space_dims}:
+        return False
+    coordinates = {dim: subset[dim] for dim in subset.dims} | dict(subset.coords)
+    return all(
+        coordinate.variable.equals(table.dataset[name].variable)
+        for name, coordinate in coordinates.items()
+        if coordinate.ndim and name in table.names
+    )
+
+
+# One value for each unit
 
 
 def labelled(layout: Layout, rows: Rows | ChunkedRows) -> LabelledRows:
-    """Return some rows of a panel with the names of the columns that place them."""
-    names = layout.time_name, layout.unit_name, layout.coord_names
+    """Return a panel's `rows` with the names of their time and place, to match an argument to."""
     return LabelledRows(
-        rows.table, *names, layout.declared, rows if isinstance(rows, Rows) else None
+        rows.table,
+        layout.time_name,
+        layout.unit_name,
+        layout.coord_names,
+        layout.declared,
+        rows if isinstance(rows, Rows) else None,
     )
 
 
 def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
-    """Return each unit's value, in the order of the units; NaN where it has none.
+    """Return an argument's value for each unit, such as its region; NaN where it has none.
+
+    The Series is in the order of the model's units. Values that change over time are refused.
 
     Parameters
     ----------
     panel : Panel or Layout
         The units, and the data that `given` may name. A layout has only the units' labels.
     given : hashable, Series, array, dict or DataArray
-        Values that are constant in time, in any form that `LabelledRows.read` takes.
+        The values, in any form that `LabelledRows.read` takes.
     argument : str
-        Who asks, for errors.
+        The name of the argument, for errors.
     """
-    layout, rows = (
-        (panel.layout, panel.rows)
-        if isinstance(panel, Panel)
-        else (panel, _one_row_per_unit(panel))
-    )
+    if isinstance(panel, Panel):
+        layout, rows = panel.layout, panel.rows
+    else:
+        layout, rows = panel, _one_row_per_unit(panel)
     column, static = labelled(layout, rows).read(given, argument)
-    what = f"{argument}={given!r}" if isinstance(given, Hashable) else argument
-    n = len(layout.units)
-    cell = np.arange(n) if static and isinstance(rows, ChunkedRows) else rows.cell[: len(column)]
-    codes = factorize(column, what)[0]
-    used = np.flatnonzero((cell >= 0) & (codes >= 0))
-    unit, row = cell[used] % n, np.full(n, -1)
-    row[unit] = used
-    if len(mixed := np.unique(unit[codes[row[unit]] != codes[used]])):
+    described = f"{argument}={given!r}" if isinstance(given, Hashable) else argument
+    n_units = len(layout.units)
+    if static and isinstance(rows, ChunkedRows):
+        cell = np.arange(n_units)  # which spares making all NT of them
+    else:
+        cell = rows.cell[: len(column)]
+
+    # Take any one row with a value for each unit, and check that its other rows agree.
+    value_code = factorize(column, described)[0]
+    used = np.flatnonzero((cell >= 0) & (value_code >= 0))
+    unit = cell[used] % n_units
+    row_of_unit = np.full(n_units, -1)
+    row_of_unit[unit] = used
+    changing = np.unique(unit[value_code[row_of_unit[unit]] != value_code[used]])
+    if len(changing):
         raise InputError(
-            f"{what} changes over time for units {examples(layout.units[mixed])}. Give values "
-            "that are constant within each unit."
+            f"{described} changes over time for units {examples(layout.units[changing])}. Give "
+            "values that are constant within each unit."
         )
-    values = column.iloc[row].set_axis(layout.units).where(row >= 0)
+    values = column.iloc[row_of_unit].set_axis(layout.units).where(row_of_unit >= 0)
+
     frame = getattr(rows.table, "frame", None) if are_whole(values.dropna()) else None
     if frame is not None and not static and nonempty_rows(frame, layout.names) is not None:
-        return values.astype("Int64")  # the empty rows had made them floats
+        return values.astype("Int64")  # the frame's wholly empty rows had made them floats
     return values
 
 
 def _one_row_per_unit(layout: Layout) -> Rows:
-    """Return a row for each unit, with its label and coordinates."""
+    """Return a row for each unit, with its label and coordinates, to stand in for the data."""
     columns = {} if layout.unit_name is None else {layout.unit_name: layout.units}
     if layout.coord_names is not None and layout.coords is not None:
         columns |= dict(zip(layout.coord_names, layout.coords.T, strict=True))
@@ -168,7 +234,7 @@ def _one_row_per_unit(layout: Layout) -> Rows:
 
 
 def warn_of_no_value(argument: str, units: pd.Index, consequence: str) -> None:
-    """Warn of any units that an argument gives no value."""
+    """Warn of any `units` to which an argument gives no value; `consequence` says their fate."""
     if len(units):
         warn(
             f"{argument} has no value for {len(units):,} units ({examples(units, 3)}), which "
@@ -177,47 +243,71 @@ def warn_of_no_value(argument: str, units: pd.Index, consequence: str) -> None:
 
 
 def unit_weights(panel: Panel, given: Any, used: np.ndarray) -> tuple[np.ndarray, str]:
-    """Return ``weights=`` by unit and a few words on it; the units that are `used` need one."""
+    """Return the (N,) weights that ``weights=`` gives the units, and a few words for the summary.
+
+    `given` is None for equal weights, "area" for the area of each unit's pixel (unless a column has
+    that name), or values for `by_unit`. The units in the mask `used` need a weight that is finite
+    and not negative. Unless the weights are equal, the others get 0.
+    """
     if given is None:
         return np.ones(len(used)), "equal"
     if isinstance(given, str) and given == "area" and given not in panel.rows.table.names:
-        numbers, words = _areas(panel)
-        if (unknown := used & ~(numbers >= 0)).any():
+        weights, description = _areas(panel)
+        unknown = used & ~(weights >= 0)
+        if unknown.any():
             raise DataError(
                 f"weights='area' finds no area for units {examples(panel.layout.units[unknown])}, "
                 f"which are off the map, or lack coordinates or neighbours. {areas.OWN_AREAS}"
             )
-        return np.where(used, numbers, 0.0), words
+        return np.where(used, weights, 0.0), description
     values = by_unit(panel, given, "weights")
-    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-    if (bad := used & ~(np.isfinite(numbers) & (numbers >= 0))).any():
+    weights = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    bad = used & ~(np.isfinite(weights) & (weights >= 0))
+    if bad.any():
         raise DataError(
             f"weights must be finite and not negative, but is {examples(values[bad].unique(), 3)} "
             f"for units {examples(values.index[bad], 3)}. Correct it; 0 leaves a unit out of means."
         )
-    if not numbers[used].any():
+    if not weights[used].any():
         raise DataError("weights is zero for every unit. Give some a positive weight.")
-    return np.where(used, numbers, 0.0), "given" if values.name is None else str(values.name)
+    return np.where(used, weights, 0.0), "given" if values.name is None else str(values.name)
 
 
 def _areas(panel: Panel) -> tuple[np.ndarray, str]:
-    layout, table, grid = panel.layout, panel.rows.table, panel.layout.declared
-    pair = layout.coord_names
-    axes = [pair[j] for j in grid.order(pair)] if pair else []
-    if isinstance(table, RasterTable):
-        axes = list(grid.xy) if (grid.mapping and grid.xy) or not axes else axes
-        found, words = areas.cell_areas(grid, axes, areas.reader(table.dataset, table.space_dims))
-        shape = [table.dataset.sizes[dim] for dim in table.space_dims]
-        return np.broadcast_to(found, shape).ravel()[panel.raster_cells], words
+    """Return the (N,) area of each unit's pixel, for ``weights="area"``, and words on its source.
 
-    names = dict.fromkeys([*axes, *grid.lon_lat])
-    columns = {n: by_unit(panel, n, "weights").to_numpy(float) for n in names if n not in axes}
-    columns |= {n: by_unit(layout, n, "weights").to_numpy(float) for n in axes}
-    others, cells = [name for name in names if name not in axes], layout.image_cells
-    if cells is not None and any(len(np.unique(columns[n])) > cells.max() + 1 for n in others):
-        for name in others:  # a curvilinear grid, whose rows and columns are the lattice's
-            image = np.full(cells.max(axis=0) + 1, np.nan)
-            image[tuple(cells.T)] = columns[name]
+    `areas.cell_areas` computes them from the coordinates and the data's declared grid. For a raster
+    it does so on the whole grid, from which the units' pixels are then picked.
+    """
+    table, grid, names = panel.rows.table, panel.layout.declared, panel.layout.coord_names
+    axes = [names[j] for j in grid.order(names)] if names else []  # x first
+    if not isinstance(table, RasterTable):
+        return _frame_areas(panel, axes)
+    if (grid.mapping and grid.xy) or not axes:
+        axes = list(grid.xy)
+    area, source = areas.cell_areas(grid, axes, areas.reader(table.dataset, table.space_dims))
+    shape = [table.dataset.sizes[dim] for dim in table.space_dims]
+    return np.broadcast_to(area, shape).ravel()[panel.raster_cells], source
+
+
+def _frame_areas(panel: Panel, axes: list[Hashable]) -> tuple[np.ndarray, str]:
+    """Return the (N,) area of each unit of a data frame, and words on its source.
+
+    `axes` names the two coordinates that place the units. If the frame also has longitudes and
+    latitudes with more values than the lattice has rows or columns, the grid is curvilinear. They
+    are then laid out as images on the lattice, and a pixel's area follows from its neighbours.
+    """
+    layout, grid = panel.layout, panel.layout.declared
+    lon_lat = [name for name in dict.fromkeys(grid.lon_lat) if name not in axes]
+    columns = {name: by_unit(panel, name, "weights").to_numpy(float) for name in lon_lat}
+    columns |= {name: by_unit(layout, name, "weights").to_numpy(float) for name in axes}
+    lattice = layout.image_cells  # N x 2 positions, if the units lie on a lattice
+    if lattice is not None and any(len(np.unique(columns[n])) > lattice.max() + 1 for n in lon_lat):
+        for name in lon_lat:
+            image = np.full(lattice.max(axis=0) + 1, np.nan)
+            image[tuple(lattice.T)] = columns[name]
             columns[name] = image
-    found, words = areas.cell_areas(grid, axes, columns.__getitem__)
-    return found if cells is None or found.ndim == 1 else found[tuple(cells.T)], words
+    area, source = areas.cell_areas(grid, axes, columns.__getitem__)
+    if lattice is not None and area.ndim != 1:
+        area = area[tuple(lattice.T)]
+    return area, source

@@ -1,7 +1,20 @@
-"""A frame or a raster whose rows are all at hand becomes the factors of a `Terms` record.
+"""Data whose rows are all in memory become the factors of a design, each stored compactly.
 
-Each factor is stored once per unit or once per period if its values allow it, which is decided
-from the values themselves and exactly.
+A *factor* is one piece of code in a formula, such as ``year`` or ``C(region)``, and is known by
+that text, its `code`. `MemoryReader` evaluates each factor once on all n rows, places the rows in N
+units and T periods, and then stores the factors; `reading.from_formula` calls these steps in order.
+Cell ``t * N + i`` is unit i in period t. A *gap* is an unobserved cell, which has either a row with
+a missing value or no row. Rows whose unit or period has left the model are not *inside* it.
+
+Most factors vary over units alone (elevation) or over periods alone (year). They are stored as N
+or T rows instead of NT, which is what makes a large panel fast to fit. That is decided from the
+values themselves, and exactly. The response and the other factors each take a *slot*: a T x N array
+of level codes or a T x N x q array of numbers. `SparseCells` holds the slots if some of them are
+sparse matrices.
+
+A factor's row is *known* if it is finite, or a level of the model. Every stored value must be
+finite, so the others get a placeholder, which does not affect the fit since they lie in gaps. A gap
+with a placeholder among its regressors is listed as *unknown*, and cannot be predicted.
 """
 
 from __future__ import annotations
@@ -15,7 +28,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from scipy import sparse
 
-from stqmle.design.terms import ArrayCells, Cells, Factor
+from stqmle.design.terms import ArrayCells, Cells, Factor, Subterm, Terms
 from stqmle.errors import DataError
 from stqmle.linalg.threads import side_by_side
 from stqmle.panel.formula.expressions import Expression
@@ -26,8 +39,9 @@ from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import FrameTable, Table, nonempty_rows, spread_to_all_rows
 
 R = TypeVar("R")
-_CHUNK = 1 << 17
-_COPIED = 1 << 22  # the most rows that are copied at one time to leave out the gaps
+_COMPARED_ROWS = 1 << 17  # compared at one time, so that the first difference ends the search early
+_THREADED_ROWS = 1 << 20  # from this many rows on, two threads copy them
+_COPIED_ROWS = 1 << 22  # the most rows that are copied at one time to leave out the gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,27 +52,32 @@ class SparseCells(Cells):
     in_memory = True
 
     def period(self, t: int) -> Sequence[np.ndarray]:
-        """Return every slot's values in period `t`."""
-        n = self.slots[0].shape[1]
-        rows = slice(t * n, (t + 1) * n)
+        """Return the (N,) response and each other slot's N rows in period `t`, all dense."""
+        n_units = self.slots[0].shape[1]
+        rows = slice(t * n_units, (t + 1) * n_units)
         return [slot[rows].toarray() if sparse.issparse(slot) else slot[t] for slot in self.slots]
 
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
-        """Run the task once, on all periods."""
+        """Make one pass over the data: return ``task(cells, periods)`` on all T periods at once."""
         return task(self, range(self.slots[0].shape[0]))
 
 
 class MemoryReader:
-    """Evaluates each factor once, on all rows. Its methods are called in order.
+    """Evaluates each factor once, on all rows.
 
-    `given` are more factors, already evaluated: the columns of a design matrix.
+    Its methods are called in this order: `place`, `categories` and `store` for each factor that
+    needs them, and `finish`.
 
     Attributes
     ----------
     expressions : dict
         The factors by their code, the response first.
-    table, found
-        The rows to check, and each factor on them.
+    table : Table
+        The rows on which the input is checked.
+    values : dict
+        Each factor on those rows.
+    observed : ndarray of bool
+        Those of them in which no factor is missing.
     n_dropped : dict
         For each factor, how many of all the rows it alone has `FactorValues.dropped`.
     """
@@ -71,176 +90,269 @@ class MemoryReader:
         namespace: Any,
         given: Mapping[str, FactorValues] | None = None,
     ) -> None:
-        self._whole, self._keys, self._response, self._filled = whole, keys, codes[0], None
-        self.table, given = whole, dict(given or {})
+        """Evaluate the factors `codes`, the response first, on the rows of `whole`.
+
+        A frame's wholly empty rows, and a raster's pixels that never have a response (the sea, for
+        land data), are left out first. `keys` names the columns of time and place, `namespace` has
+        the formula's other names, and `given` are factors that come evaluated: a design matrix.
+        """
+        self._whole = self.table = whole
+        self._keys = keys
+        self._response = codes[0]
+        self._nonempty = None
+        given = dict(given or {})
         if isinstance(whole, FrameTable):
-            self._filled = nonempty_rows(whole.frame, [keys.time, keys.unit, *(keys.coords or ())])
-            if self._filled is not None:
-                self.table = whole.only(self._filled)
-                rows = np.flatnonzero(self._filled)
+            key_columns = [keys.time, keys.unit, *(keys.coords or ())]
+            self._nonempty = nonempty_rows(whole.frame, key_columns)
+            if self._nonempty is not None:
+                self.table = whole.only(self._nonempty)
+                rows = np.flatnonzero(self._nonempty)
                 given = {code: replace(each, data=each.data[rows]) for code, each in given.items()}
         elif isinstance(whole, RasterTable) and keys.masks(whole):
-            (response := Expression(codes[0])).learn(lambda: [whole], namespace)
+            response = Expression(self._response)
+            response.learn(lambda: [whole], namespace)
             self.table = whole.unmasked(response.evaluate(whole).missing)
         if not len(self.table):
             raise DataError("The data have no rows.")
         self.expressions = {code: Expression(code) for code in codes}
-        self.found: dict[str, FactorValues] = {}
+        self.values: dict[str, FactorValues] = {}
         for code, expression in self.expressions.items():
             expression.learn(lambda: [self.table], namespace)
-            self.found[code] = expression.evaluate_for_fit(self.table)
-        self.found |= given
-        self.n_dropped = count_dropped(self.found)
+            self.values[code] = expression.evaluate_for_fit(self.table)
+        self.values |= given
+        self.n_dropped = count_dropped(self.values)
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """The rows in which nothing is missing."""
-        missing = {code: values.missing for code, values in self.found.items()}
+        """The (n,) mask of the rows in which no factor is missing: the observations."""
+        missing = {code: values.missing for code, values in self.values.items()}
         return observed_rows(missing, self.table, self._keys.missing)
 
     def place(self) -> Extent:
-        """Find the cell of every row, and store the response."""
+        """Find the cell of every row, store the response, and return the model's units and periods.
+
+        The rows of one unit and of one period are also noted, for a quick test in `store`.
+        """
         for expression in self.expressions.values():
             expression.detach()  # the checks, which run the code again, are over
         self._placement = placement = place(self.table, self._keys, self.observed)
         self._inside = placement.cell >= 0
-        self._unknown = np.zeros(len(placement.gaps), dtype=bool)  # gaps without all regressors
-        first, keys = self._inside.argmax(), {"unit": placement.unit, "time": placement.period}
-        self._one_group = {name: np.flatnonzero(key == key[first]) for name, key in keys.items()}
-        self._slots: list[Any] = [self._by_cell(self.found[self._response])[..., 0]]
+        self._unknown = np.zeros(len(placement.gaps), dtype=bool)  # for each gap
+        first_row = self._inside.argmax()
+        self._rows_of_one_group = {
+            "unit": np.flatnonzero(placement.unit == placement.unit[first_row]),
+            "time": np.flatnonzero(placement.period == placement.period[first_row]),
+        }
+        self._slots: list[Any] = [self._by_cell(self.values[self._response])[..., 0]]
         return placement.extent
 
     def categories(self, code: str) -> tuple[FactorValues, np.ndarray]:
-        """Return a factor on all rows, and the model's observations among them."""
-        return self.found[code], self.observed & self._inside
+        """Return a categorical factor on all rows, and the mask of the model's observations.
 
-    def factor(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
-        """Store a factor by unit, by period or by cell, coded by `levels` if it is categorical."""
-        values = self.found[code] if levels is None else self.found[code].recode(levels)
+        The levels that occur under that mask are those that the design will code.
+        """
+        return self.values[code], self.observed & self._inside
+
+    def store(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
+        """Store a factor by unit if its values allow it, or else by period, or else by cell.
+
+        A categorical factor is coded by the model's `levels`; for a numeric one they are None. The
+        gaps in which the factor gets a placeholder are added to the unknown ones.
+        """
+        values = self.values[code] if levels is None else self.values[code].recode(levels)
         if sparse.issparse(values.data):
-            return self._add_sparse(values.data)
-        placement, layout = self._placement, self._placement.extent.layout
-        has_row = placement.gap_rows >= 0
-        known_in_gap = has_row & values.known[placement.gap_rows]
+            return self._store_sparse(values.data)
+        placement = self._placement
+        n_units = placement.extent.shape[1]
+        categorical = values.levels is not None
+        gap_has_row = placement.gap_rows >= 0
+        known_in_gap = gap_has_row & values.known[placement.gap_rows]
+
+        by_group = self._by_unit_or_period(values)
+        if by_group is None:
+            self._unknown |= ~known_in_gap
+            self._slots.append(self._by_cell(values))
+            return Factor("cell", len(self._slots) - 1, values.size, categorical)
+
+        varies, stored, filled = by_group
+        if varies == "time" and code in self.expressions and not filled.all():
+            layout = placement.extent.layout
+            every_period = self.expressions[code].on_periods(layout, self.table, values)
+            complete_periods(stored, filled, every_period)
+        _fill_with_mean(stored, filled)
+        # A gap takes the value of its unit or period, unless its own row says otherwise, with an
+        # infinity or a level that the model lacks.
+        group_of_gap = placement.gaps % n_units if varies == "unit" else placement.gaps // n_units
+        contradicted = gap_has_row & ~values.missing[placement.gap_rows]
+        self._unknown |= ~known_in_gap & (contradicted | ~filled[group_of_gap])
+        return Factor(varies, stored, values.size, categorical)
+
+    def _by_unit_or_period(
+        self, values: FactorValues
+    ) -> tuple[Literal["unit", "time"], np.ndarray, np.ndarray] | None:
+        """Return a factor's one value for each unit, or else each period; None if it has more.
+
+        Only the known rows inside the model count. The result is what the factor varies over, its
+        N or T rows as they are stored, and the mask of the units or periods that had a known row.
+        """
         used = self._inside & values.known
         if values.zero_is_free:
             used &= values.data != 0
         rows = slice(None) if used.all() else np.flatnonzero(used)
         data = values.data[rows]
-        n_periods, n_units = placement.extent.shape
-        categorical = values.levels is not None
-        axes: list[tuple[Literal["unit", "time"], np.ndarray, int, np.ndarray]] = [
-            ("unit", placement.unit, n_units, placement.gaps % n_units),
-            ("time", placement.period, n_periods, placement.gaps // n_units),
+        n_periods, n_units = self._placement.extent.shape
+        groupings: list[tuple[Literal["unit", "time"], np.ndarray, int]] = [
+            ("unit", self._placement.unit, n_units),
+            ("time", self._placement.period, n_periods),
         ]
-        for varies, key, size, gap_key in axes:
+        for varies, group, n_groups in groupings:
             # One group's rows show at once that most columns which vary over cells do so.
-            few = values.data[self._one_group[varies][used[self._one_group[varies]]]]
-            if (few != few[:1]).any() or (found := _one_per_group(data, key[rows], size)) is None:
+            one_group = self._rows_of_one_group[varies]
+            sample = values.data[one_group[used[one_group]]]
+            if (sample != sample[:1]).any():
                 continue
-            table, filled = found
-            table = _as_stored(values, table)
-            if varies == "time" and code in self.expressions and not filled.all():
-                every = self.expressions[code].on_periods(layout, self.table, values)
-                complete_periods(table, filled, every)
-            _fill_with_mean(table, filled)
-            # An infinity or an unseen level in a gap's own row is not the group's value.
-            contradicted = has_row & ~values.missing[placement.gap_rows]
-            self._unknown |= ~known_in_gap & (contradicted | ~filled[gap_key])
-            return Factor(varies, table, values.size, categorical)
-        self._unknown |= ~known_in_gap
-        self._slots.append(self._by_cell(values))
-        return Factor("cell", len(self._slots) - 1, values.size, categorical)
+            per_group = _one_per_group(data, group[rows], n_groups)
+            if per_group is not None:
+                entries, filled = per_group
+                return varies, _as_stored(values, entries), filled
+        return None
 
-    def _add_sparse(self, matrix: sparse.sparray) -> Factor:
-        """Store numeric columns that are mostly zero, without making them dense."""
+    def _by_cell(self, values: FactorValues) -> np.ndarray:
+        """Return a factor's rows arranged as a slot: T x N level codes, or T x N x q numbers.
+
+        A cell without a known row gets a placeholder: the first level, or the factor's mean.
+        """
+        n_periods, n_units = self._placement.extent.shape
+        n_cells = n_periods * n_units
+        used = self._inside & values.known
+        entries = np.zeros((n_cells, *values.data.shape[1:]), dtype=values.data.dtype)
+        # The rows are in different cells, so as many rows as there are cells fill them all.
+        complete = np.count_nonzero(used) == n_cells
+        filled = np.full(n_cells, complete)
+        for start in range(0, len(used), _COPIED_ROWS):
+            part = slice(start, start + _COPIED_ROWS)
+            rows = part if used[part].all() else start + np.flatnonzero(used[part])
+            cell = self._placement.cell[rows]
+            _scatter(entries, cell, values.data[rows])
+            if not complete:
+                filled[cell] = True
+        stored = _as_stored(values, entries)
+        _fill_with_mean(stored, filled)
+        return stored.reshape(n_periods, n_units, *stored.shape[1:])
+
+    def _store_sparse(self, matrix: sparse.sparray) -> Factor:
+        """Store n x q numeric columns that are mostly zero as a sparse NT x q slot, in cell order.
+
+        A gap is unknown if it has no row, or if its row has an entry that is not finite.
+        """
         placement, entries = self._placement, matrix.tocoo()
         finite = np.isfinite(entries.data)
         kept = finite & self._inside[entries.row]
-        where = (placement.cell[entries.row[kept]], entries.col[kept])
+        positions = (placement.cell[entries.row[kept]], entries.col[kept])
         shape = (math.prod(placement.extent.shape), matrix.shape[1])
-        self._slots.append(sparse.csr_array((entries.data[kept], where), shape))
+        self._slots.append(sparse.csr_array((entries.data[kept], positions), shape))
         self._unknown |= np.isin(placement.gap_rows, np.append(entries.row[~finite], -1))
         return Factor("cell", len(self._slots) - 1, matrix.shape[1], False)
 
-    def _by_cell(self, values: FactorValues) -> np.ndarray:
-        """Return the values as T x N codes or T x N x q numbers."""
-        n_periods, n_units = self._placement.extent.shape
-        used = self._inside & values.known
-        table = np.zeros((n_periods * n_units, *values.data.shape[1:]), dtype=values.data.dtype)
-        # Rows that are all used are in different cells, so as many as there are cells fill them.
-        filled = np.full(len(table), complete := np.count_nonzero(used) == len(table))
-        for start in range(0, len(used), _COPIED):
-            chunk = slice(start, start + _COPIED)
-            rows = chunk if used[chunk].all() else start + np.flatnonzero(used[chunk])
-            cell = self._placement.cell[rows]
-            _scatter(table, cell, values.data[rows])
-            if not complete:
-                filled[cell] = True
-        table = _as_stored(values, table)
-        _fill_with_mean(table, filled)
-        return table.reshape(n_periods, n_units, *table.shape[1:])
+    def finish(
+        self, subterms: tuple[Subterm, ...], names: tuple[str, ...]
+    ) -> tuple[Terms, Rows, int]:
+        """Return the finished design, the user's rows with their cells, and a count of gaps.
 
-    def finish(self) -> tuple[Cells, np.ndarray, np.ndarray, Rows, int]:
-        """Return the cells, gaps and unknown of `Terms`, the rows, and how many gaps have none."""
-        cell, gaps, slots = self._placement.cell, self._placement.gaps, tuple(self._slots)
+        `subterms` are the runs of design columns, made of the stored factors, and `names` name the
+        columns. The count is of the gaps that have no row at all.
+        """
+        placement, slots = self._placement, tuple(self._slots)
+        n_periods, n_units = placement.extent.shape
+        terms = Terms(
+            n_units=n_units,
+            n_periods=n_periods,
+            subterms=subterms,
+            names=names,
+            cells=SparseCells(slots) if any(map(sparse.issparse, slots)) else ArrayCells(slots),
+            gaps=placement.gaps,
+            unknown=placement.gaps[self._unknown],
+            times=placement.extent.layout.times,
+        )
         if not isinstance(self.table, RasterTable):
-            rows = Rows(self._whole, spread_to_all_rows(cell, self._filled))
+            rows = Rows(self._whole, spread_to_all_rows(placement.cell, self._nonempty))
         elif self._inside.all():
-            rows = Rows(self.table, cell)
+            rows = Rows(self.table, placement.cell)
         else:
-            rows = Rows(self.table.around(self._inside), cell[self._inside])
-        cells = SparseCells(slots) if any(map(sparse.issparse, slots)) else ArrayCells(slots)
-        return cells, gaps, gaps[self._unknown], rows, int((self._placement.gap_rows < 0).sum())
+            rows = Rows(self.table.around(self._inside), placement.cell[self._inside])
+        return terms, rows, int((placement.gap_rows < 0).sum())
 
 
-def _scatter(table: np.ndarray, cell: np.ndarray, data: np.ndarray) -> None:
-    """Put each row of `data` in its own cell; two threads fill fresh memory faster than one."""
+def _scatter(target: np.ndarray, cell: np.ndarray, data: np.ndarray) -> None:
+    """Set ``target[cell] = data``, which puts each row in its own cell.
+
+    Many rows are shared between two threads, which fill fresh memory faster than one.
+    """
 
     def put(rows: slice) -> None:
-        table[cell[rows]] = data[rows]
+        """Copy one thread's share of the rows into their cells."""
+        target[cell[rows]] = data[rows]
 
-    if len(cell) < 8 * _CHUNK:
+    if len(cell) < _THREADED_ROWS:
         put(slice(None))
     else:
-        side_by_side(put, [slice(len(cell) // 2), slice(len(cell) // 2, None)])
+        middle = len(cell) // 2
+        side_by_side(put, [slice(middle), slice(middle, None)])
 
 
 def _one_per_group(
-    data: np.ndarray, key: np.ndarray, size: int
+    data: np.ndarray, group: np.ndarray, n_groups: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return each group's one value and whether it has rows; None if any group has two values."""
-    table = np.zeros((size, *data.shape[1:]), dtype=data.dtype)
-    table[key] = data
-    filled = np.zeros(size, dtype=bool)
-    for start in range(0, len(key), _CHUNK):
-        chunk = slice(start, start + _CHUNK)
-        if not np.array_equal(table.take(key[chunk], axis=0), data[chunk]):
+    """Return the one value that `data` has in each group; None if any group has two values.
+
+    `group` is each row's unit or period. With the values comes the mask of the groups that have
+    rows; the others hold zeros. Any one row gives its group's value, and all are compared with it.
+    """
+    entries = np.zeros((n_groups, *data.shape[1:]), dtype=data.dtype)
+    entries[group] = data
+    filled = np.zeros(n_groups, dtype=bool)
+    for start in range(0, len(group), _COMPARED_ROWS):
+        rows = slice(start, start + _COMPARED_ROWS)
+        if not np.array_equal(entries.take(group[rows], axis=0), data[rows]):
             return None
-        filled[key[chunk]] = True
-    return table, filled
+        filled[group[rows]] = True
+    return entries, filled
 
 
-def _as_stored(values: FactorValues, table: np.ndarray) -> np.ndarray:
-    """Turn entries of ``values.data`` into what a `Factor` holds."""
+def _as_stored(values: FactorValues, entries: np.ndarray) -> np.ndarray:
+    """Return some `entries` of ``values.data`` as a design stores them: level codes, or floats.
+
+    The floats are entries x q. A spline's entries are positions in its matrix of distinct rows, and
+    are expanded only here, when few may be left.
+    """
     if values.levels is not None:
-        return table.astype(np.intp, copy=False)
-    return FactorValues(table, basis=values.basis).numbers()
+        return entries.astype(np.intp, copy=False)
+    return FactorValues(entries, basis=values.basis).numbers()
 
 
-def complete_periods(table: np.ndarray, filled: np.ndarray, extra: FactorValues | None) -> None:
-    """Fill in the periods without rows, if `extra` agrees with the others."""
-    if extra is None or not extra.known[filled].all():
+def complete_periods(
+    stored: np.ndarray, filled: np.ndarray, every_period: FactorValues | None
+) -> None:
+    """Give a factor of time its values in the periods that have no rows, so they can be predicted.
+
+    `stored` holds the factor's T rows, of which `filled` marks those that came from the data. Both
+    are updated in place from `every_period`, the factor evaluated on the labels of all T periods,
+    but only if that reproduces the filled rows. Code such as ``year.rank()`` does not.
+    """
+    if every_period is None or not every_period.known[filled].all():
         return
-    # Code such as year - year.mean() depends on the other rows, and gives itself away here.
-    full = _as_stored(extra, extra.data)
-    if np.allclose(full[filled], table[filled], rtol=1e-12, atol=0):
-        new = extra.known & ~filled
-        table[new] = full[new]
+    evaluated = _as_stored(every_period, every_period.data)
+    if np.allclose(evaluated[filled], stored[filled], rtol=1e-12, atol=0):
+        new = every_period.known & ~filled
+        stored[new] = evaluated[new]
         filled |= new
 
 
-def _fill_with_mean(table: np.ndarray, filled: np.ndarray) -> None:
-    # Typical placeholders, unlike zeros, cost no precision when the likelihood cancels them.
-    if table.dtype.kind == "f" and filled.any() and not filled.all():
-        table[~filled] = table.mean(axis=0, where=filled[:, None])
+def _fill_with_mean(stored: np.ndarray, filled: np.ndarray) -> None:
+    """Put the mean of the `filled` rows, in place, in the other rows of a numeric factor.
+
+    The likelihood cancels these placeholders out again. Typical values, unlike zeros, cost it no
+    precision in doing so. Level codes are left as they are.
+    """
+    if stored.dtype.kind == "f" and filled.any() and not filled.all():
+        stored[~filled] = stored.mean(axis=0, where=filled[:, None])

@@ -1,9 +1,16 @@
-"""Values of a formula's factors that would certainly give a wrong fit, and are refused.
+"""Checks of the user's input while it is read: what is refused, and what draws a warning.
 
-Input that is valid, but seldom means what it seems to.
+`reading` runs them after it has evaluated the formula, and again when it has placed the rows in
+units and periods. A *factor* is one piece of code in the formula, known by that text, its `code`.
+Its `Expression` holds the code, and its `FactorValues` the result on the rows of a `Table`. The
+mask `observed` marks the rows in which no factor is missing. A *gap* is a unit and period without
+an observation, a `Layout` has the labels of the units and periods, and an `Extent` has that and W.
 
-These are guesses at what the user meant. So each is a warning: none refuses, and none changes a
-value. Every function here yields the words of its warnings.
+The first part refuses, with an error, only what would certainly give a wrong fit.
+
+The second part is about input that is valid, but seldom means what it seems to. These are guesses
+at what the user meant, so none refuses and none changes a value. Each function whose name ends in
+``warnings`` yields the text of its warnings, and leaves it to the caller to issue them.
 """
 
 from __future__ import annotations
@@ -20,7 +27,7 @@ from stqmle.design.terms import Factor, Gaps, Terms
 from stqmle.errors import DataError, ModelError, examples, warn
 from stqmle.panel.formula import patsy_compat
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.factor_code import called, last_name, name_of, names_in, subject
+from stqmle.panel.formula.factor_code import Trace, called, last_name, name_of, names_in, subject
 from stqmle.panel.formula.patsy_compat import R_OPERATOR_HINTS
 from stqmle.panel.formula.values import FactorValues, check_finite
 from stqmle.panel.index.layout import Extent, Layout
@@ -30,20 +37,32 @@ from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table, fill_codes, numbers_as_text
 from stqmle.weights.matching import describe_variants, same_numbers, variants
 
-USE_THE_OPTION = (
+_USE_SPATIAL_LAG = (
     "As a regressor it is correlated with the errors, and would bias every coefficient. Leave it "
     "out, and pass spatial_lag=True."
 )
+_SAME_AS_LAG = 2e-4  # as a share of the range of W y, to allow for a column that was rounded
+_EASILY_MISREAD = (ast.Add, ast.Lambda, ast.BitXor, ast.BitOr)
+_DOWN_THE_ROWS = ("shift", "diff", "pct_change", "cumsum", "rolling", "expanding", "ewm")
+_CLOSE = 0.004  # as a share of the median interval: an hour in ten days
+_STRAY = 500  # the steps between a stray date and the others, if also ten times their span
+
+
+# What is refused
 
 
 def check_values(
     expressions: dict[str, Expression],
-    found: dict[str, FactorValues],
+    factors: dict[str, FactorValues],
     observed: np.ndarray,
     table: Table,
 ) -> None:
-    """Refuse a response that is not one column of numbers, infinity, and misread times."""
-    code, response = next(iter(found.items()))
+    """Refuse values that cannot be fitted, given each factor's code and values, the response first.
+
+    The response must be one column of numbers, no factor may be infinite in an observed row, and
+    ``years()`` may not be given undecoded times.
+    """
+    code, response = next(iter(factors.items()))
     if response.levels is not None:
         raise DataError(
             numbers_as_text(f"The response {code}", response.data, response.levels)
@@ -52,20 +71,24 @@ def check_values(
         )
     if response.size != 1:
         raise DataError(f"The response {code} has {response.size} columns; fit one at a time.")
-    for code, values in found.items():
+    for code, values in factors.items():
         check_finite(code, values, observed, table)
     for expression in expressions.values():
         _check_decoded(expression, table)
 
 
 def _check_decoded(expression: Expression, table: Table) -> None:
-    """Refuse ``years()`` of a count since some date, which may look like a calendar year."""
+    """Refuse ``years(time)`` if a raster's `time` still holds numbers such as "days since 2000".
+
+    ``years()`` takes numbers to be calendar years, and such a count may well look like one.
+    """
     if not isinstance(table, RasterTable) or "years" in expression.names_used():
         return
     calls = (n for n in ast.walk(expression.tree) if isinstance(n, ast.Call) and n.args)
     converted = [name_of(call.args[0]) for call in calls if called(call) == "years"]
     for name in expression.columns:
-        units = str((variable := table.dataset[name]).attrs.get("units"))
+        variable = table.dataset[name]
+        units = str(variable.attrs.get("units"))
         if name in converted and " since " in units and variable.dtype.kind in "iuf":
             raise DataError(
                 f"{name!r} holds numbers of {units!r}, which years() would take for calendar "
@@ -76,20 +99,30 @@ def _check_decoded(expression: Expression, table: Table) -> None:
 def observed_levels(
     code: str, values: FactorValues, observed: np.ndarray
 ) -> tuple[tuple[Any, ...], Any]:
-    """Return the levels that have an observation, and the contrast that suits them."""
-    levels, every, contrast = values.levels_in(observed), values.levels or (), values.contrast
-    named = patsy_compat.named_level(contrast)
+    """Return the levels of a categorical factor that have an observation, and its contrast.
+
+    Only those levels are coded, so the contrast that the user gave to ``C()`` must suit them: its
+    reference level must be observed, and a matrix needs one row for each. A reference given by
+    position is replaced by the level itself, as dropping levels would move it.
+    """
+    levels = values.levels_in(observed)
+    all_levels = values.levels or ()
+    contrast = values.contrast
+    reference = patsy_compat.named_level(contrast)
     # patsy reads an integer that is no level as a position among all levels, observed or not.
-    if isinstance(named, int) and named not in every and -len(every) <= named < len(every):
-        position, named = named, every[named]
-        contrast = type(contrast)(named)
-        if named in levels and levels[position : position + 1 or None] != (named,):
+    is_position = isinstance(reference, int) and reference not in all_levels
+    if is_position and -len(all_levels) <= reference < len(all_levels):
+        position = reference
+        reference = all_levels[position]
+        contrast = type(contrast)(reference)
+        same_if_observed = -len(levels) <= position < len(levels) and levels[position] == reference
+        if reference in levels and not same_if_observed:
             warn(
                 f"In {code}, position {position} is counted among all the levels, observed or "
-                f"not, and means {named!r}. To be sure, name the level itself."
+                f"not, and means {reference!r}. To be sure, name the level itself."
             )
-    if named is not None and named in every and named not in levels:
-        raise DataError(f"The level {named!r} in {code} has no observation; name another.")
+    if reference is not None and reference in all_levels and reference not in levels:
+        raise DataError(f"The level {reference!r} in {code} has no observation; name another.")
     shape = patsy_compat.contrast_shape(values.contrast)
     if shape is not None and (len(shape) != 2 or shape[0] != len(levels)):
         raise DataError(
@@ -100,62 +133,82 @@ def observed_levels(
 
 
 def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Extent) -> None:
-    """Refuse a regressor that was computed beforehand as W y, under any transform of W."""
-    single = {c: f for c, f in factors.items() if f.size == 1 and not f.categorical}
+    """Refuse a regressor that the user computed beforehand as W y, the lag of the response.
+
+    It would be endogenous. Each one-column factor that varies over cells (over units, if there is
+    one period) is compared with W y under three scalings of W, period by period. A pair of factor
+    and scaling is cleared at its first difference, so as a rule only one period is read.
+    """
     varies = "cell" if design.n_periods > 1 else "unit"
-    suspects = {(c, kind) for c, f in single.items() if f.varies == varies for kind in range(3)}
+    candidates = {
+        code: factor.values
+        for code, factor in factors.items()
+        if factor.size == 1 and not factor.categorical and factor.varies == varies
+    }
+    suspects = {(code, scaling) for code in candidates for scaling in range(3)}
     if not suspects:
         return
-    matrix, compared = extent.weights.matrix, set()
-    matrix = matrix if extent.keep is None else matrix[extent.keep][:, extent.keep]
+    W, n_units = extent.weights.matrix, design.n_units
+    if extent.keep is not None:
+        W = W[extent.keep][:, extent.keep]
+    compared = set()
     for t in range(design.n_periods):
-        slots, n = design.cells.period(t), design.n_units
-        y = np.array(slots[0], dtype=np.float64)
-        y[design.gaps[design.gaps // n == t] % n] = np.nan
-        for kind, lag in enumerate(_lags(matrix, y)):
-            if len(np.unique(lag[rows := np.flatnonzero(np.isfinite(lag + y))])) < 4:
+        in_period = design.cells.period(t)
+        y = np.array(in_period[0], dtype=np.float64)
+        y[design.gaps[design.gaps // n_units == t] % n_units] = np.nan
+        for scaling, lag in enumerate(_lags(W, y)):
+            rows = np.flatnonzero(np.isfinite(lag + y))
+            if len(np.unique(lag[rows])) < 4:  # so few values could agree by chance
                 continue
-            compared.add(kind)
-            slack = 2e-4 * np.ptp(lag[rows])
-            for code in [code for code, own in suspects if own == kind]:
-                at = single[code].values
-                column = (slots[at] if isinstance(at, int) else at)[:, 0]
-                if any(np.abs(column[i] - lag[i]).max() > slack for i in (rows[:100], rows)):
-                    suspects.remove((code, kind))
+            compared.add(scaling)
+            tolerance = _SAME_AS_LAG * np.ptp(lag[rows])
+            for code, stored in candidates.items():
+                if (code, scaling) not in suspects:
+                    continue
+                x = (in_period[stored] if isinstance(stored, int) else stored)[:, 0]
+                # A hundred rows are nearly always enough to tell.
+                if any(np.abs(x[i] - lag[i]).max() > tolerance for i in (rows[:100], rows)):
+                    suspects.remove((code, scaling))
         if not suspects:
             return
-    if found := sorted(code for code, kind in suspects if kind in compared):
-        raise ModelError(f"{found[0]} equals W times the response. {USE_THE_OPTION}")
+    lagged = sorted(code for code, scaling in suspects if scaling in compared)
+    if lagged:
+        raise ModelError(f"{lagged[0]} equals W times the response. {_USE_SPATIAL_LAG}")
 
 
-def _lags(matrix: Any, y: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield W y with W as it is, row-standardised, and standardised symmetrically."""
-    degree = abs(matrix).sum(axis=1)
+def _lags(W: Any, y: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the spatial lags that a user may have computed: W y, D^-1 W y and D^-1/2 W D^-1/2 y.
+
+    D is the diagonal matrix of W's absolute row sums, with 1 for a unit without neighbours.
+    """
+    degree = abs(W).sum(axis=1)
     degree[degree == 0] = 1
-    yield (raw := matrix @ y)
-    yield raw / degree
-    yield matrix @ (y / np.sqrt(degree)) / np.sqrt(degree)
+    lag = W @ y
+    yield lag
+    yield lag / degree
+    yield W @ (y / np.sqrt(degree)) / np.sqrt(degree)
 
 
-_TELLING = (ast.Add, ast.Lambda, ast.BitXor, ast.BitOr)
-_DOWN_THE_ROWS = ("shift", "diff", "pct_change", "cumsum", "rolling", "expanding", "ewm")
-_CLOSE = 0.004  # as a share of the median interval: an hour in ten days
-_STRAY = 500  # the steps between a stray date and the others, if also ten times their span
+# Warnings about the formula's factors
 
 
 def factor_warnings(
     expressions: Mapping[str, Expression],
-    found: Mapping[str, FactorValues],
+    factors: Mapping[str, FactorValues],
     observed: np.ndarray,
     table: Table,
     n_dropped: Mapping[str, int],
 ) -> Iterator[str]:
-    """Yield the doubts about the factors `found` on some rows; the first is the response."""
+    """Yield all the warnings about the factors, given their code and values, the response first.
+
+    `n_dropped` counts the rows that each factor left out because its input was NaN. Last come the
+    warnings of numbers such as -9999 that look like fill values, in any column that is read.
+    """
     response = next(iter(expressions.values()))
     for code, expression in expressions.items():
         yield from code_warnings(expression, table, observed)
-        yield from _level_warnings(code, found[code], observed)
-        yield from _nan_warnings(expression, found[code], table)
+        yield from _level_warnings(code, factors[code], observed)
+        yield from _nan_warnings(expression, factors[code], table)
         yield from _scaling_warnings(expression, table)
         if n_dropped.get(code):
             yield (
@@ -163,60 +216,79 @@ def factor_warnings(
                 "Python would give them a value (NaN > 0 is False). To use them, say what NaN "
                 "stands for, as with .fillna(0)."
             )
-        for argument in expression.lagged if expression is not response else ():
-            shifted = any(last_name(node) == "shift" for node in ast.walk(argument))
-            if response.columns and set(response.columns) <= {*names_in(argument)} and not shifted:
-                yield f"{code} seems to be a spatial lag of the response. {USE_THE_OPTION}"
+        if expression is not response:
+            yield from _lagged_response_warnings(expression, response)
     columns = {name: table.column(name) for each in expressions.values() for name in each.columns}
-    given = {code: each.data for code, each in found.items() if code not in expressions}
-    for name, values in (columns | given).items():
-        if values.ndim == 1 and values.dtype.kind in "if":
-            yield from fill_codes(name, np.asarray(values), observed)
+    exog_columns = {code: each.data for code, each in factors.items() if code not in expressions}
+    for name, column in (columns | exog_columns).items():
+        if column.ndim == 1 and column.dtype.kind in "if":
+            yield from fill_codes(name, np.asarray(column), observed)
 
 
 def code_warnings(expression: Expression, table: Table, observed: np.ndarray) -> Iterator[str]:
-    """Yield the doubts about the steps of a factor's code, which is run again if it has any."""
-    code, nodes = expression.code, list[Any](ast.walk(expression.tree))
-    telling = any(isinstance(n, _TELLING) or last_name(n) in _DOWN_THE_ROWS for n in nodes)
-    trace = expression.trace(table) if telling or expression.names_used() else None
+    """Yield warnings of steps in a factor's code that Python reads otherwise than the user may.
+
+    Among them is a function of the user's that gave an observed row a value from NaN. They need the
+    value of each step, so the code is run again, but only if it has a step that could deserve one.
+    """
+    code, nodes = expression.code, list(ast.walk(expression.tree))
+    risky = any(isinstance(n, _EASILY_MISREAD) or last_name(n) in _DOWN_THE_ROWS for n in nodes)
+    trace = expression.trace(table) if risky or expression.names_used() else None
     if trace is None:
         return
     if isinstance(getattr(expression.tree, "op", None), ast.BitOr):
         yield f"{code} is read as one term, by Python's 'or'. {R_OPERATOR_HINTS['|']}"
     for node in nodes:
-        if isinstance(node, ast.BinOp):
-            left, right = (np.asarray(trace.value(each)) for each in (node.left, node.right))
-            truths = left.dtype == right.dtype == bool
-            if isinstance(node.op, ast.BitXor) and not _are_flags(trace.value(node)):
-                yield (
-                    f"{code} is read as the exclusive 'or' of the integers' bits. "
-                    f"{R_OPERATOR_HINTS['^']}"
-                )
-            if isinstance(node.op, ast.Add) and truths and (left & right).any():
-                yield f"In {code}, True + True is True. To count, write 1 * a + b; for 'or', a | b."
-        moves = isinstance(node, ast.Call) and (name := last_name(node)) in _DOWN_THE_ROWS
-        if moves and isinstance(trace.value(subject(node) or node), pd.Series):
+        yield from _step_warnings(code, node, trace)
+    filled = observed & trace.rows_possibly_filled()
+    if filled.any():
+        yield (
+            f"{code} has a value in rows {examples(table.row_labels()[filled])}, where its input "
+            "is missing, and those rows are used. If that is meant, compute it as a column first; "
+            "if not, make your function return NaN there, as NaN > 0 is False."
+        )
+
+
+def _step_warnings(code: str, node: ast.AST, trace: Trace) -> Iterator[str]:
+    """Yield a warning if one step of a factor's code is a common mistake, by its values in `trace`.
+
+    The mistakes are ``^`` meant as a power, ``+`` on booleans that are both True, and ``shift`` or
+    the like on a whole column, which runs from one unit into the next.
+    """
+    if isinstance(node, ast.BinOp):
+        left, right = np.asarray(trace.value(node.left)), np.asarray(trace.value(node.right))
+        are_boolean = left.dtype == right.dtype == bool
+        if isinstance(node.op, ast.BitXor) and not _are_flags(trace.value(node)):
+            yield (
+                f"{code} is read as the exclusive 'or' of the integers' bits. "
+                f"{R_OPERATOR_HINTS['^']}"
+            )
+        if isinstance(node.op, ast.Add) and are_boolean and (left & right).any():
+            yield f"In {code}, True + True is True. To count, write 1 * a + b; for 'or', a | b."
+    elif isinstance(node, ast.Call):
+        name = last_name(node)
+        if name in _DOWN_THE_ROWS and isinstance(trace.value(subject(node) or node), pd.Series):
             yield (
                 f"In {code}, {name} runs down the data's rows, whatever their units. To stay "
                 f"within each, write x.groupby(unit).{name}(...), on rows in time order."
             )
-    if (rows := observed & trace.rows_possibly_filled()).any():
-        yield (
-            f"{code} has a value in rows {examples(table.row_labels()[rows])}, where its input is "
-            "missing, and those rows are used. If that is meant, compute it as a column first; if "
-            "not, make your function return NaN there, as NaN > 0 is False."
-        )
 
 
 def _are_flags(values: object) -> bool:
+    """Return whether values are all 0 or 1, NaN aside, so that ``^`` was meant as exclusive or."""
     return bool(pd.Series(values).dropna().isin([0, 1, False, True]).all())
 
 
 def _level_warnings(code: str, values: FactorValues, observed: np.ndarray) -> Iterator[str]:
+    """Yield warnings if a categorical factor gets dummies that were probably not meant.
+
+    Its levels may be one label in several spellings. Or, without ``C()``, they may be dates, or
+    numbers stored as text, which were meant as one numeric regressor.
+    """
     if not values.levels:
         return
-    if groups := variants(values.levels_in(observed)):
-        yield f"{code} has separate levels that {describe_variants(groups)}"
+    if spellings := variants(values.levels_in(observed)):
+        yield f"{code} has separate levels that {describe_variants(spellings)}"
     if values.inferred and any(hasattr(values.levels[0], n) for n in ("year", "total_seconds")):
         yield (
             f"{code} holds dates or durations, which become one dummy each. For a trend, write "
@@ -226,26 +298,18 @@ def _level_warnings(code: str, values: FactorValues, observed: np.ndarray) -> It
         yield f"{sentence} Each value now gets a dummy; if they are labels, write C({code})."
 
 
-def _scaling_warnings(expression: Expression, table: Table) -> Iterator[str]:
-    """Yield a doubt if code seems to apply a variable's scale_factor, as `packing` already has."""
-    written = [node.value for node in ast.walk(expression.tree) if isinstance(node, ast.Constant)]
-    numbers = [each for each in written if isinstance(each, int | float)]
-    for name in expression.columns if isinstance(table, RasterTable) else ():
-        scale = packing.pending_scale(table.dataset[name])  # type: ignore[attr-defined]
-        if scale != 1 and np.isclose(numbers, [[scale], [1 / scale]], atol=0).any():
-            yield (
-                f"{expression.code} seems to rescale {name!r} again: the scale_factor={scale:g} in "
-                f"its attributes has been applied to all its values. If so, write just {name}."
-            )
-
-
 def _nan_warnings(expression: Expression, values: FactorValues, table: Table) -> Iterator[str]:
-    """Yield a doubt if the code itself made NaN. A neighbour's NaN is an ordinary gap."""
+    """Yield a warning if the code itself made NaN from valid data, as ``np.log(-1)`` does.
+
+    Those rows would silently become gaps. ``splag()`` is exempt: a neighbour's NaN is ordinary.
+    """
     if not expression.columns or expression.is_column or expression.uses_model_weights:
         return
-    made = values.missing & ~(np.False_ if values.dropped is None else values.dropped)
-    for name in expression.columns if made.any() else ():
-        made &= table.column(name).notna().to_numpy()
+    made = values.missing if values.dropped is None else values.missing & ~values.dropped
+    if not made.any():
+        return
+    for name in expression.columns:
+        made = made & table.column(name).notna().to_numpy()
     if made.any():
         yield (
             f"{expression.code} is NaN in rows {examples(table.row_labels()[made])}, although the "
@@ -254,84 +318,156 @@ def _nan_warnings(expression: Expression, values: FactorValues, table: Table) ->
         )
 
 
+def _scaling_warnings(expression: Expression, table: Table) -> Iterator[str]:
+    """Yield a warning if the code holds a raster variable's scale_factor, or its reciprocal.
+
+    Reading has applied that factor already, so ``I(lst * 0.02)`` would apply it twice.
+    """
+    if not isinstance(table, RasterTable):
+        return
+    constants = [node.value for node in ast.walk(expression.tree) if isinstance(node, ast.Constant)]
+    numbers = [constant for constant in constants if isinstance(constant, int | float)]
+    for name in expression.columns:
+        scale = packing.pending_scale(table.dataset[name])
+        if scale != 1 and np.isclose(numbers, [[scale], [1 / scale]], atol=0).any():
+            yield (
+                f"{expression.code} seems to rescale {name!r} again: the scale_factor={scale:g} in "
+                f"its attributes has been applied to all its values. If so, write just {name}."
+            )
+
+
+def _lagged_response_warnings(regressor: Expression, response: Expression) -> Iterator[str]:
+    """Yield a warning if a regressor takes a spatial lag of the response's columns.
+
+    That is endogenous, unless they are also shifted in time.
+    """
+    for argument in regressor.lagged:
+        shifted = any(last_name(node) == "shift" for node in ast.walk(argument))
+        if response.columns and set(response.columns) <= set(names_in(argument)) and not shifted:
+            yield f"{regressor.code} seems to be a spatial lag of the response. {_USE_SPATIAL_LAG}"
+
+
+# Warnings about the units and periods
+
+
 def placement_warnings(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
-    """Yield the doubts about how the rows were placed in units and periods."""
+    """Yield warnings about how the rows were placed in periods and units.
+
+    The spacing of the periods matters only if the model is `temporal`, with errors that are
+    correlated over time. A unit that was split in two shows only by the gaps that this makes.
+    """
     layout = extent.layout
     if temporal:
-        yield from itertools.islice(_period_warnings(layout, extent.period[extent.period >= 0]), 1)
-    apart = gaps.intervals(layout.times) if temporal and layout.times is not None else np.ones(3)
-    if apart.min() < _CLOSE * apart[-1]:
-        yield (
-            f"In time={layout.time_name!r}, some observations are far closer than usual. "
-            "Their errors are taken to be nearly the same, so any noise between them hides the "
-            "serial correlation, and narrows the intervals. Average them, or keep one."
-        )
-    if not len(gaps):
-        return
-    groups, cause = [], "spacing, case, Unicode form, type or leading zeros"
+        seen = extent.period[extent.period >= 0]
+        yield from itertools.islice(_period_warnings(layout, seen), 1)
+    if temporal and layout.times is not None:
+        shortest, _, median = gaps.intervals(layout.times)
+        if shortest < _CLOSE * median:
+            yield (
+                f"In time={layout.time_name!r}, some observations are far closer than usual. "
+                "Their errors are taken to be nearly the same, so any noise between them hides the "
+                "serial correlation, and narrows the intervals. Average them, or keep one."
+            )
+    if len(gaps):
+        yield from _split_unit_warnings(extent, gaps)
+
+
+def _split_unit_warnings(extent: Extent, gaps: Gaps) -> Iterator[str]:
+    """Yield a warning if one unit seems to have been written in two ways, and so counts as two.
+
+    The signs are labels or coordinates that nearly coincide, in units that together have no more
+    observations than one unit could.
+    """
+    layout = extent.layout
     if layout.unit_name is None and layout.coords is not None and layout.coord_names is not None:
-        around = [layout.declared.is_longitude(name) for name in layout.coord_names]
-        places = np.where(around, layout.coords.round(4) % 360, layout.coords).astype(np.float32)
-        points = pd.Series(places[:, 0] + 1j * places[:, 1], layout.units)
-        twins = points[points.duplicated(keep=False)]
-        groups = [list(each.index) for _, each in twins.groupby(pd.factorize(twins)[0])]
+        groups = _coinciding_units(layout)
         cause = "rounding to float32, or by 360 degrees of longitude"
     elif layout.units.dtype.kind not in "iuf":
         groups = variants(layout.units.tolist()) + same_numbers(layout.units)
         # Labels that W gives neighbours of their own are declared to be different units.
         linked = extent.weights.ids[np.diff(extent.weights.matrix.indptr) > 0]
-        groups = [each for each in groups if not pd.Index(each).isin(linked).all()]
-    seen = pd.Series(gaps.n_periods - gaps.per_unit(), layout.units)
-    if split := [tuple(each) for each in groups if seen.loc[each].sum() <= gaps.n_periods]:
+        groups = [group for group in groups if not pd.Index(group).isin(linked).all()]
+        cause = "spacing, case, Unicode form, type or leading zeros"
+    else:
+        return
+    n_observed = pd.Series(gaps.n_periods - gaps.per_unit(), layout.units)
+    split = [tuple(group) for group in groups if n_observed.loc[group].sum() <= gaps.n_periods]
+    if split:
         yield (
             f"The units {examples(split, 3)} differ only by {cause}, and each lacks periods. They "
             "are taken as different units. If they are one, write it in one way."
         )
 
 
+def _coinciding_units(layout: Layout) -> list[list[Any]]:
+    """Return the groups of units whose coordinates are equal as float32, longitudes modulo 360."""
+    assert layout.coords is not None and layout.coord_names is not None
+    is_longitude = [layout.declared.is_longitude(name) for name in layout.coord_names]
+    xy = np.where(is_longitude, layout.coords.round(4) % 360, layout.coords).astype(np.float32)
+    points = pd.Series(xy[:, 0] + 1j * xy[:, 1], layout.units)  # a pair as one number, to compare
+    shared = points[points.duplicated(keep=False)]
+    return [list(group.index) for _, group in shared.groupby(pd.factorize(shared)[0])]
+
+
 def _period_warnings(layout: Layout, seen: np.ndarray) -> Iterator[str]:
-    """Yield the reasons to doubt the time between the periods `seen`, the likeliest first."""
-    calendar, labels, what = layout.calendar, layout.periods[seen], f"time={layout.time_name!r}"
+    """Yield the reasons to think that the time between periods was misread, the likeliest first.
+
+    `seen` are the positions of the model's periods that occur in the data. The reasons are a stray
+    first or last date, dates written as numbers, and a calendar that the data mostly skip.
+    """
+    calendar, labels = layout.calendar, layout.periods[seen]
     if calendar is None or calendar.kind == "declared" or len(seen) < 2:
         return
+    argument = f"time={layout.time_name!r}"
     jumps = np.diff(seen if layout.elapsed is None else layout.elapsed[seen])
-    for end in (0, -1) if len(jumps) > 1 else ():
-        if jumps[end] > max(_STRAY, 10 * (jumps.sum() - jumps[end])):
+    for end in (0, -1):
+        span_of_others = jumps.sum() - jumps[end]
+        if len(jumps) > 1 and jumps[end] > max(_STRAY, 10 * span_of_others):
             yield (
-                f"In {what}, {labels[end]} lies far from all the others. Correct it, or drop its "
-                "rows, if it stands for a missing time."
+                f"In {argument}, {labels[end]} lies far from all the others. Correct it, or drop "
+                "its rows, if it stands for a missing time."
             )
     if labels.dtype.kind in "if" and np.ptp(jumps) and _look_like_dates(labels.to_numpy()):
         yield (
-            f"{what} has unevenly spaced numbers that look like dates: {examples(labels)}. They "
-            "are read as numbers, so a new year or month counts as a long gap. If they are dates, "
-            "convert them with pd.to_datetime(values, format=...), or to Periods."
+            f"{argument} has unevenly spaced numbers that look like dates: {examples(labels)}. "
+            "They are read as numbers, so a new year or month counts as a long gap. If they are "
+            "dates, convert them with pd.to_datetime(values, format=...), or to Periods."
         )
-    count = len(layout.periods)
-    if layout.elapsed is None and (jumps.min() > 1 or count > 3 * len(seen)):
+    n_periods = len(layout.periods)
+    if layout.elapsed is None and (jumps.min() > 1 or n_periods > 3 * len(seen)):
         # Runs of adjacent dates are a season, whose years must not be joined end to end.
-        season = np.median(jumps) == 1 and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
-        remedy = "If you chose one season of each year, that is as it should be."
+        if np.median(jumps) == 1 and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+            remedy = "If you chose one season of each year, that is as it should be."
+        else:
+            remedy = f"If that step is too fine, round the times. {DECLARE}"
         yield (
-            f"{what} is unevenly spaced: the data have {len(seen):,} of the {count:,} periods it "
-            f"implies, and the others are gaps. {calendar.describe()} "
-            + (remedy if season else f"If that step is too fine, round the times. {DECLARE}")
+            f"{argument} is unevenly spaced: the data have {len(seen):,} of the {n_periods:,} "
+            f"periods it implies, and the others are gaps. {calendar.describe()} {remedy}"
         )
 
 
 def _look_like_dates(values: np.ndarray) -> bool:
-    """Return whether sorted numbers look like 200112, 20011231, 122001, 154 or 2001.4."""
+    """Return whether sorted numbers seem to spell dates, so that their differences are not times.
+
+    Each is split at several digits into a leading and a trailing part. They are dates if the
+    trailing part starts again from 1 whenever the leading one rises (154, 161; 2001.4, 2002.1), if
+    the leading part is a year (200112, 20011231), or if the trailing part is a year after a month
+    or a day and month (122001).
+    """
     for scale in (10, 100, 1000, 10**4, 10**6):
         digits = values if values.dtype.kind == "i" else values * scale
         if np.abs(digits - np.round(digits)).max() > 0.02:
             continue
-        year, rest = np.divmod(np.round(digits).astype(np.int64), scale)
-        new = np.diff(year) > 0
-        restarts = new.any() and (rest[1:][new] == 1).all() and (rest[:-1][new] < 0.6 * scale).all()
+        leading, trailing = np.divmod(np.round(digits).astype(np.int64), scale)
+        rises = np.diff(leading) > 0
+        before, after = trailing[:-1][rises], trailing[1:][rises]
+        # An ordinary count would run nearly up to `scale` before the leading part rose.
+        restarts = rises.any() and (after == 1).all() and (before < 0.6 * scale).all()
         if restarts and not (scale == 10 and could_be_years(values)):
             return True
-        if values.dtype.kind == "i" and scale > 10 and could_be_years(year):
+        if values.dtype.kind == "i" and scale > 10 and could_be_years(leading):
             return True
-        if scale == 10**4 and 1 <= year[0] < year[-1] <= 3112 and could_be_years(np.sort(rest)):
+        is_day_and_month = 1 <= leading[0] < leading[-1] <= 3112
+        if scale == 10**4 and is_day_and_month and could_be_years(np.sort(trailing)):
             return True
     return False

@@ -1,4 +1,27 @@
-"""A formula and a frame or raster become a `Panel`, by the same steps in memory and in chunks."""
+"""A user's data become a `Panel`: the response and the design on N units and T periods.
+
+This is the first stage of every fit. `from_formula` lists the steps, and `from_arrays` joins them
+with a design matrix in place of a formula. The NT x k design is never formed. A formula's terms are
+products of *factors*, pieces of Python code such as ``year`` or ``C(region)`` that are known by
+their text, the `code`. Each factor is evaluated alone and stored once for each unit, period or cell
+(a unit in a period), whichever is enough. A *subterm* is a run of design columns: the products of
+some factors' columns, with a contrast matrix for each categorical one.
+
+The steps pass on these things:
+
+- a `Table`, the data as named columns with one row for each observation. A raster is an xarray
+  Dataset seen in this way;
+- `Keys`, the arguments that say which columns give the time and the unit, what W is, and what to do
+  about missing values;
+- a `Reader`, which evaluates the factors on the table and later stores them. There is one for data
+  in memory and one for Dask arrays, with the same members;
+- an `Extent`, the units and periods that stay in the model, with W. Units and outer periods without
+  any observation leave, and any other unobserved cell is a *gap*.
+
+``splag(x)`` in a formula is the spatial lag W x. It needs W, but W is cut to the units that have
+observations, which depends on the factors. Such a formula is therefore read twice: first with ``x``
+in place of its lag, to settle the units, and then in full.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +32,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
 
-from stqmle.design.terms import Gaps, Subterm, Terms
+from stqmle.design.terms import Gaps, Subterm
 from stqmle.errors import DataError, InputError, WeightsError, examples, quietly, warn
 from stqmle.panel import arrays, input_checks
 from stqmle.panel.chunked import ChunkedReader, is_chunked
@@ -39,10 +61,10 @@ from stqmle.panel.sources.tables import (
 )
 
 Reader = MemoryReader | ChunkedReader
-"""Data on which a formula's factors have been learned. `MemoryReader` describes the members."""
+"""Evaluates a formula's factors, and stores them. `MemoryReader` describes the members."""
 
-Blocks = Sequence[tuple[tuple[str, ...], tuple[np.ndarray | None, ...]]]
-"""The runs of a design's columns, each given by its factors and their contrasts."""
+Contrasts = dict[str, np.ndarray | None]
+"""One subterm: the code of each of its factors, with its contrast, or None if it is numeric."""
 
 
 def from_formula(
@@ -91,42 +113,36 @@ def from_formula(
     """
     keys = Keys(time, unit, coordinate_names(coords), W, **options)
     namespace = patsy.EvalEnvironment.capture(eval_env or 0, reference=1).namespace
-    response, terms = patsy_compat.parse(formula)
-    for doubt in patsy_compat.idle_operators(formula):
-        warn(doubt)
-    codes = list(dict.fromkeys([response, *(code for term in terms for code in term)]))
-    table, keys = _as_table(data, keys, left := Expression(response))
-    n_given, chosen = len(table), None
-    if subset is not None:
-        rows = LabelledRows(table, keys.time, keys.unit, keys.coords, keys.grid)
-        if isinstance(table, FrameTable):
-            chosen = chosen_rows(rows, subset(table.frame) if callable(subset) else subset)
-            table = FrameTable(table.frame.iloc[chosen])
-        else:
-            table = chosen_raster(rows, subset, left, keys.unobserved == "keep")
-    before = None
-    if not callable(namespace.get("splag")) and _unlagged(codes) != codes:
-        before, splag = _before_lagging(table, keys, codes, namespace, transform)
-        namespace = ChainMap({"splag": splag}, namespace)
-        # The islands that left have no lag, and the rest has been checked.
-        keys = replace(keys, missing="drop") if before.counts["n_dropped_islands"] else keys
-    source = _reader(table, keys, codes, namespace)
-    extent = (
-        _check_and_place(source)
-        if before is None
-        else _same_units(_check_and_place(source), before)
-    )
 
-    levels, contrasts, found = {}, {}, source.found
-    for code in codes:
-        if found[code].levels is not None:
-            values, observed = source.categories(code)
-            levels[code], contrasts[code] = input_checks.observed_levels(code, values, observed)
-    regressors = {code: source.expressions[code] for term in terms for code in term}
-    widths = {code: found[code].size for code in regressors if code not in levels}
-    spec = FormulaSpec(formula, terms, regressors, widths, levels, contrasts)
-    blocks = [(block.factors, block.contrasts) for block in spec.subterms if block.width]
-    panel = _assemble(source, keys, extent, spec, blocks, levels)
+    # 1. Split the formula into its factors, the response first.
+    response_code, terms = patsy_compat.parse(formula)
+    for message in patsy_compat.idle_operators(formula):
+        warn(message)
+    codes = list(dict.fromkeys([response_code, *(code for term in terms for code in term)]))
+    response = Expression(response_code)
+
+    # 2. See the data as one long table, and keep the rows that `subset` chooses.
+    table, keys = _as_table(data, keys, response)
+    n_given = len(table)
+    table, chosen = _apply_subset(table, keys, subset, response)
+
+    # 3. Evaluate each factor, check its values, and place the rows in units and periods.
+    if not callable(namespace.get("splag")) and _unlagged(codes) != codes:
+        reader, extent = _read_with_lags(table, keys, codes, namespace, transform)
+    else:
+        reader = _reader(table, keys, codes, namespace)
+        extent = _check_and_place(reader)
+
+    # 4. Choose the contrasts and name the columns, from the levels that are observed.
+    spec, levels = _code_design(formula, terms, reader)
+    subterms = [
+        dict(zip(subterm.factors, subterm.contrasts, strict=True))
+        for subterm in spec.subterms
+        if subterm.width
+    ]
+
+    # 5. Store each factor by unit, period or cell, and gather them into the design.
+    panel = _assemble(reader, keys, extent, spec, subterms, levels)
     if isinstance(panel.rows, Rows) and chosen is not None:
         return replace(panel, rows=replace(panel.rows, chosen=chosen, n_given=n_given))
     return panel
@@ -167,149 +183,254 @@ def from_arrays(
     """
     if is_instance(exog, "polars", "DataFrame"):
         exog = as_frame(exog)
-    given = {"time": time, "unit": unit, **arrays.coordinates(coords)}
-    given = {key: arrays.vector(value, key) for key, value in given.items() if value is not None}
-    endog = arrays.vector(endog, "endog")
-    index = arrays.common_index({"endog": endog, "exog": exog, **given})
-    label = {key: getattr(value, "name", None) or key for key, value in given.items()}
-    if len({*label.values(), "endog"}) <= len(label):
-        label = {key: key for key in given}
-    columns = {label[key]: getattr(value, "array", value) for key, value in given.items()}
-    table = FrameTable(
-        pd.DataFrame(columns | {"endog": arrays.numbers(endog, "endog")}, index=index)
-    )
-    pair = (label["x"], label["y"]) if "x" in label else None
-    grid = Grid.of_table(pair or ())
-    keys = Keys(label.get("time"), label.get("unit"), pair, W, grid=grid, **options)
+    table, key_names, response_name = arrays.as_table(endog, exog, time, unit, coords)
+    xy = (key_names["x"], key_names["y"]) if "x" in key_names else None
+    grid = Grid.of_table(xy or ())
+    keys = Keys(key_names.get("time"), key_names.get("unit"), xy, W, grid=grid, **options)
 
+    # The columns of exog enter as factors that have already been evaluated and coded.
     products, spec = arrays.read_exog(exog)
-    factors = {name: values for each in products for name, (values, _) in each.items()}
-    source = MemoryReader(table, keys, ["endog"], {}, factors)
-    blocks = [(tuple(each), tuple(contrast for _, contrast in each.values())) for each in products]
-    panel = _assemble(source, keys, _check_and_place(source), spec, blocks, {})
-    name = getattr(endog, "name", None)
-    return replace(panel, response_name="y" if name is None else str(name))
-
-
-def _check_and_place(source: Reader) -> Extent:
-    """Check the factors' values, and find the model's units and periods."""
-    evaluated = source.expressions, source.found, source.observed, source.table
-    input_checks.check_values(*evaluated)
-    for doubt in input_checks.factor_warnings(*evaluated, source.n_dropped):
-        warn(doubt)
-    return source.place()
-
-
-def _assemble(
-    source: Reader, keys: Keys, extent: Extent, spec: Spec, blocks: Blocks, levels: dict[str, Any]
-) -> Panel:
-    """Store the design, given the `levels` of its categorical factors."""
-    used = dict.fromkeys(code for codes, _ in blocks for code in codes)
-    factors = {code: source.factor(code, levels.get(code)) for code in used}
-    subterms = [Subterm(tuple(map(factors.__getitem__, codes)), each) for codes, each in blocks]
-    cells, gaps, unknown, rows, n_absent = source.finish()
-    (t, n), layout = extent.shape, extent.layout
-    terms = Terms(n, t, tuple(subterms), spec.names, cells, gaps, unknown, layout.times)
-    if keys.W is not UNLINKED:
-        input_checks.check_no_lagged_column(factors, terms, extent)
-    for doubt in input_checks.placement_warnings(extent, Gaps(gaps, n, t), keys.temporal):
-        warn(doubt)
-    response = next(iter(source.expressions.values()))
-    counts: Any = dict(extent.counts, n_nan_rows=len(gaps) - n_absent, n_absent=n_absent)
-    design = terms, extent.weights, extent.keep, layout, spec, rows, response.code
-    return Panel(*design, response=response, **counts)
-
-
-def _unlagged(codes: list[str]) -> list[str]:
-    """Return the factors, with what ``splag()`` is given in place of those that call it."""
-    found: list[str] = []
-    for code in codes:
-        arguments = splag_arguments(Expression(code).tree)
-        if arguments and not found:
-            raise InputError(f"The response {code} cannot use splag(). Compute it with W.lag().")
-        found += [ast.unparse(each) for each in arguments if not splag_arguments(each)] or [code]
-    return found
-
-
-def _before_lagging(
-    table: Table, keys: Keys, codes: list[str], namespace: Any, transform: str | None
-) -> tuple[Extent, RegressorLag]:
-    """Settle the units, and so W, by their own values: a lag cannot decide what it rests on."""
-    if keys.W is UNLINKED:
-        raise InputError(
-            "splag() needs a W, and trends has none: its regressors depend on the period alone. "
-            "Use qmle for a model with the neighbours' values."
-        )
-    source = _reader(table, keys, list(dict.fromkeys(_unlagged(codes))), namespace)
-    with quietly():  # the second reading of the data gives the warnings
-        extent = _check_and_place(source)
-    if extent.weights.description == NO_W:
-        raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
-    lag = RegressorLag.of(extent, transform)
-    return extent, lag.for_slabs(source.one_period) if isinstance(source, ChunkedReader) else lag
-
-
-def _same_units(extent: Extent, before: Extent) -> Extent:
-    """Make sure that the lags have cost no unit all its observations, which would change W."""
-    units = before.layout.units
-    if len(lost := units[~units.isin(extent.layout.units)]):
-        raise DataError(
-            f"splag() leaves units {examples(lost)} without any observation, as a neighbour's "
-            "value is missing in each of their periods. Fill in those values, or drop these units "
-            "or those neighbours from the data."
-        )
-    if len(extra := extent.layout.units[~extent.layout.units.isin(units)]):
-        raise DataError(
-            f"Units {examples(extra)} never have the value that splag() is given, so they are not "
-            "in its W. Drop them, or fill in the value inside splag()."
-        )
-    counts = {name: before.counts[name] for name in ("n_dropped_units", "n_dropped_islands")}
-    return replace(extent, counts=extent.counts | counts)
-
-
-def _reader(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Reader:
-    if isinstance(table, RasterTable) and is_chunked(table, codes):
-        return ChunkedReader(table, keys, codes, namespace)
-    return MemoryReader(table, keys, codes, namespace)
+    factors = {name: values for product in products for name, (values, _) in product.items()}
+    subterms = [{name: contrast for name, (_, contrast) in each.items()} for each in products]
+    reader = MemoryReader(table, keys, ["endog"], {}, factors)
+    extent = _check_and_place(reader)
+    panel = _assemble(reader, keys, extent, spec, subterms, {})
+    return replace(panel, response_name=response_name)
 
 
 def _as_table(data: Any, keys: Keys, response: Expression) -> tuple[Table, Keys]:
-    """Return the rows of the data, and the keys with its grid and a Dataset's default units."""
+    """Return the user's frame or raster as a table, and `keys` completed from the data.
+
+    The keys gain the grid, which says what the coordinates mean. If a raster was given no ``unit=``
+    or ``coords=``, its spatial dimensions serve: two as coordinates, or one as the units' labels.
+    """
     if not is_raster(data):
         frame = FrameTable(as_frame(data))
         return frame, replace(keys, grid=Grid.of_table([*(keys.coords or ()), *frame.names]))
     dataset = as_dataset(data).copy(deep=False)
-    names = RasterTable(dataset, [], [])
+    time_dims, space_dims = _raster_dims(dataset, keys, response)
+    names = RasterTable(dataset, [], []).names
+    if not space_dims and time_dims and "unit" not in names:  # a single series is one unit
+        dataset = dataset.assign_coords(unit=[0])
+        space_dims = ["unit"]
+        keys = replace(keys, coords=None)
+    if len(space_dims) not in (1, 2):
+        raise DataError(
+            f"Besides time={keys.time!r}, {response.code} must have two spatial dimensions or one "
+            f"of units, but it has {examples(space_dims) or 'none'}. Name its time dimension in "
+            "time=, and select one layer of any other with .sel or .isel."
+        )
+    response_variable = next((name for name in response.mentions() if name in names), None)
+    keys = replace(keys, grid=Grid.of_raster(dataset, space_dims, response_variable))
+    if len(space_dims) == 2:
+        keys = replace(keys, coords=keys.coords or (keys.grid.dims[0], keys.grid.dims[1]))
+    elif keys.unit is None and (keys.coords is None or space_dims[0] in dataset.coords):
+        keys = replace(keys, unit=space_dims[0])
+    return RasterTable(dataset, time_dims, space_dims), keys
+
+
+def _raster_dims(
+    dataset: Any, keys: Keys, response: Expression
+) -> tuple[list[Hashable], list[Hashable]]:
+    """Return a Dataset's dimension of time, as a list of at most one, and its dimensions of space.
+
+    Those of space are the others that the response, ``coords=`` or ``unit=`` vary over. One of
+    length 1, such as a single band, is left out if there are too many or the keys name others.
+    """
+    table = RasterTable(dataset, [], [])
 
     def dims_of(name: Hashable, argument: str) -> list[Hashable]:
-        if not isinstance(name, Hashable) or name not in names.names:
-            raise DataError(f"{argument} {names.not_found(name)}")
+        """Return the dimensions of the variable that an `argument` names, which must exist."""
+        if not isinstance(name, Hashable) or name not in table.names:
+            raise DataError(f"{argument} {table.not_found(name)}")
         return list(dataset[name].dims)
 
     time_dims = [] if keys.time is None else dims_of(keys.time, "time")
     if len(time_dims) > 1:
         raise DataError(f"time={keys.time!r} must have one dimension, not {examples(time_dims)}.")
-    placing = [(name, "coords") for name in keys.coords or ()]
-    placing += [] if keys.unit is None else [(keys.unit, "unit")]
-    variables = [name for name in response.mentions() if name in names.names]
-    spanned = [dim for name in variables for dim in dataset[name].dims]
-    if not spanned and response.mentions():
-        raise DataError(f"The formula's {names.not_found(response.mentions()[-1])}")
-    by_keys = [dim for name, argument in placing for dim in dims_of(name, argument)]
-    space = [dim for dim in dict.fromkeys([*spanned, *by_keys]) if dim not in time_dims]
-    if by_keys or len(space) > 2:
-        space = [dim for dim in space if dim in by_keys or dataset.sizes[dim] > 1]
-    if not space and time_dims and "unit" not in names.names:  # a single series
-        dataset, space, keys = dataset.assign_coords(unit=[0]), ["unit"], replace(keys, coords=None)
-    if len(space) not in (1, 2):
-        raise DataError(
-            f"Besides time={keys.time!r}, {response.code} must have two spatial dimensions or one "
-            f"of units, but it has {examples(space) or 'none'}. Name its time dimension in time=, "
-            "and select one layer of any other with .sel or .isel."
+    mentioned = response.mentions()
+    response_dims = [dim for name in mentioned if name in table.names for dim in dataset[name].dims]
+    if mentioned and not response_dims:
+        raise DataError(f"The formula's {table.not_found(mentioned[-1])}")
+    key_dims = [dim for name in keys.coords or () for dim in dims_of(name, "coords")]
+    if keys.unit is not None:
+        key_dims += dims_of(keys.unit, "unit")
+    space_dims = [dim for dim in dict.fromkeys(response_dims + key_dims) if dim not in time_dims]
+    if key_dims or len(space_dims) > 2:
+        space_dims = [dim for dim in space_dims if dim in key_dims or dataset.sizes[dim] > 1]
+    return time_dims, space_dims
+
+
+def _apply_subset(
+    table: Table, keys: Keys, subset: Any, response: Expression
+) -> tuple[Table, np.ndarray | None]:
+    """Return the part of the table that ``subset=`` chooses, and the positions of a frame's rows.
+
+    The positions let later arguments have a value for each of the original rows. They are None
+    without a subset, and for a raster, which keeps its grid and has its `response` masked instead.
+    """
+    if subset is None:
+        return table, None
+    rows = LabelledRows(table, keys.time, keys.unit, keys.coords, keys.grid)
+    if isinstance(table, FrameTable):
+        chosen = chosen_rows(rows, subset(table.frame) if callable(subset) else subset)
+        return FrameTable(table.frame.iloc[chosen]), chosen
+    return chosen_raster(rows, subset, response, keys.unobserved == "keep"), None
+
+
+def _reader(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Reader:
+    """Evaluate the factors `codes` on a table, in chunks if they read a large Dask array.
+
+    Return the reader that holds the result. `namespace` has the names that are not columns.
+    """
+    if isinstance(table, RasterTable) and is_chunked(table, codes):
+        return ChunkedReader(table, keys, codes, namespace)
+    return MemoryReader(table, keys, codes, namespace)
+
+
+def _check_and_place(reader: Reader) -> Extent:
+    """Refuse or warn of the factors' values, then return the units and periods of the model."""
+    expressions, values = reader.expressions, reader.values
+    input_checks.check_values(expressions, values, reader.observed, reader.table)
+    for message in input_checks.factor_warnings(
+        expressions, values, reader.observed, reader.table, reader.n_dropped
+    ):
+        warn(message)
+    return reader.place()
+
+
+def _unlagged(codes: list[str]) -> list[str]:
+    """Return the factors for the first reading: ``x`` in place of each that calls ``splag(x)``.
+
+    Of nested lags only the innermost argument is kept. The first factor is the response, which may
+    not be lagged.
+    """
+    unlagged: list[str] = []
+    for code in codes:
+        arguments = splag_arguments(Expression(code).tree)
+        if arguments and not unlagged:
+            raise InputError(f"The response {code} cannot use splag(). Compute it with W.lag().")
+        innermost = [ast.unparse(node) for node in arguments if not splag_arguments(node)]
+        unlagged += innermost or [code]
+    return unlagged
+
+
+def _read_with_lags(
+    table: Table, keys: Keys, codes: list[str], namespace: Any, transform: str | None
+) -> tuple[Reader, Extent]:
+    """Evaluate and place the factors `codes` when some call ``splag()``, by reading them twice.
+
+    The first reading, without the lags, settles the units and so W. The second has ``splag`` in its
+    `namespace`, as W under `transform`. Return that reader, and the model's units and periods.
+    """
+    if keys.W is UNLINKED:
+        raise InputError(
+            "splag() needs a W, and trends has none: its regressors depend on the period alone. "
+            "Use qmle for a model with the neighbours' values."
         )
-    keys = replace(keys, grid=Grid.of_raster(dataset, space, next(iter(variables), None)))
-    if len(space) == 2:
-        keys = replace(keys, coords=keys.coords or (keys.grid.dims[0], keys.grid.dims[1]))
-    elif keys.unit is None and (keys.coords is None or space[0] in dataset.coords):
-        keys = replace(keys, unit=space[0])
-    return RasterTable(dataset, time_dims, space), keys
+    unlagged_extent, splag = _spatial_lag(table, keys, codes, namespace, transform)
+    if unlagged_extent.counts["n_dropped_islands"]:
+        # The islands that left have no lag, and the first reading has checked the other rows.
+        keys = replace(keys, missing="drop")
+    reader = _reader(table, keys, codes, ChainMap({"splag": splag}, namespace))
+    return reader, _same_units(_check_and_place(reader), unlagged_extent)
+
+
+def _spatial_lag(
+    table: Table, keys: Keys, codes: list[str], namespace: Any, transform: str | None
+) -> tuple[Extent, RegressorLag]:
+    """Read the factors without their lags; return the units that stay, and ``splag`` on their W."""
+    reader = _reader(table, keys, list(dict.fromkeys(_unlagged(codes))), namespace)
+    with quietly():  # the second reading of the data gives the warnings
+        extent = _check_and_place(reader)
+    if extent.weights.description == NO_W:
+        raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
+    splag = RegressorLag.of(extent, transform)
+    if isinstance(reader, ChunkedReader):
+        splag = splag.for_slabs(reader.one_period)
+    return extent, splag
+
+
+def _same_units(extent: Extent, unlagged: Extent) -> Extent:
+    """Check that the reading with ``splag()`` kept the same units as the `unlagged` reading.
+
+    Otherwise the lags would not be by the model's own W. Return the former's `extent`, with the
+    first reading's counts of the units that left, which give the true reasons.
+    """
+    units, unlagged_units = extent.layout.units, unlagged.layout.units
+    lost = unlagged_units[~unlagged_units.isin(units)]
+    if len(lost):
+        raise DataError(
+            f"splag() leaves units {examples(lost)} without any observation, as a neighbour's "
+            "value is missing in each of their periods. Fill in those values, or drop these units "
+            "or those neighbours from the data."
+        )
+    extra = units[~units.isin(unlagged_units)]
+    if len(extra):
+        raise DataError(
+            f"Units {examples(extra)} never have the value that splag() is given, so they are not "
+            "in its W. Drop them, or fill in the value inside splag()."
+        )
+    counts = {name: unlagged.counts[name] for name in ("n_dropped_units", "n_dropped_islands")}
+    return replace(extent, counts=extent.counts | counts)
+
+
+def _code_design(
+    formula: str, terms: list[tuple[str, ...]], reader: Reader
+) -> tuple[FormulaSpec, dict[str, Any]]:
+    """Return the design's columns and contrasts, and the levels of each categorical factor.
+
+    `terms` has the factors of each term. Only the levels that have an observation in the model are
+    coded, since any other would give a column of zeros.
+    """
+    levels, contrasts = {}, {}
+    for code, values in reader.values.items():
+        if values.levels is not None:
+            categories, observed = reader.categories(code)
+            levels[code], contrasts[code] = input_checks.observed_levels(code, categories, observed)
+    regressors = {code: reader.expressions[code] for term in terms for code in term}
+    widths = {code: reader.values[code].size for code in regressors if code not in levels}
+    return FormulaSpec(formula, terms, regressors, widths, levels, contrasts), levels
+
+
+def _assemble(
+    reader: Reader,
+    keys: Keys,
+    extent: Extent,
+    spec: Spec,
+    subterms: Sequence[Contrasts],
+    levels: dict[str, Any],
+) -> Panel:
+    """Store the factors, check the finished design, and return it as a `Panel` with its labels.
+
+    `subterms` are the runs of design columns, which `spec` names. A factor that several of them
+    share is stored once, and coded by its `levels` if it is categorical.
+    """
+    codes = dict.fromkeys(code for subterm in subterms for code in subterm)
+    factors = {code: reader.store(code, levels.get(code)) for code in codes}
+    stored_subterms = tuple(
+        Subterm(tuple(factors[code] for code in subterm), tuple(subterm.values()))
+        for subterm in subterms
+    )
+    terms, rows, n_absent = reader.finish(stored_subterms, spec.names)
+
+    if keys.W is not UNLINKED:
+        input_checks.check_no_lagged_column(factors, terms, extent)
+    gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
+    for message in input_checks.placement_warnings(extent, gaps, keys.temporal):
+        warn(message)
+
+    response = next(iter(reader.expressions.values()))
+    return Panel(
+        terms=terms,
+        weights=extent.weights,
+        keep=extent.keep,
+        layout=extent.layout,
+        spec=spec,
+        rows=rows,
+        response_name=response.code,
+        response=response,
+        n_nan_rows=len(terms.gaps) - n_absent,
+        n_absent=n_absent,
+        **extent.counts,
+    )

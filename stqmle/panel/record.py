@@ -1,4 +1,14 @@
-"""The result of reading a user's data."""
+"""`Panel`, the result of reading a user's data: the numbers to fit, and their labels.
+
+The estimator sees only `Panel.terms`, the response and the design on N units and T periods. The
+rest leads back to the user's data, so that results can be given by row, by unit or on a map, and
+new rows can be predicted. Cell ``t * N + i`` is unit i in period t; a gap is an unobserved cell.
+
+`Panel.rows` holds the user's rows as a table, with the cell of each. The table of a raster (an
+xarray Dataset) has a row for each period and unmasked pixel, the pixels changing fastest, and its
+`cells` are those pixels' positions in the flattened grid. A Dask-backed raster has `ChunkedRows`,
+whose pixels are already in the order of the units.
+"""
 
 from __future__ import annotations
 
@@ -75,9 +85,13 @@ class Panel:
 
     @property
     def raster_cells(self) -> np.ndarray:
-        """Each unit's position in the flattened space of the Dataset that it came from."""
-        table, n = self.rows.table, self.terms.n_units
+        """The (N,) position of each unit in the flattened grid of the raster that it came from.
+
+        Maps and cell areas need it, as the units are in the order of W and not of the grid.
+        """
+        table, n_units = self.rows.table, self.terms.n_units
         assert isinstance(table, RasterTable)
         if isinstance(self.rows, ChunkedRows):
             return table.cells
-        return table.cells[np.argsort(self.rows.cell[:n] % n)]
+        unit_of_pixel = self.rows.cell[:n_units] % n_units  # from the rows of one period
+        return table.cells[np.argsort(unit_of_pixel)]

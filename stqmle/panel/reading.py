@@ -347,7 +347,7 @@ def _spatial_lag(
         raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
     splag = RegressorLag.of(extent, transform)
     if isinstance(reader, ChunkedReader):
-        splag = splag.for_slabs(reader.one_period)
+        splag = splag.for_batches(reader.one_period)
     return extent, splag
 
 

@@ -39,7 +39,7 @@ class RegressorLag:
     weights : Weights
         W after cutting and any transform. Its ids are the positions of the units.
     unit_of_cell : ndarray or None
-        The unit, or -1, at each place of a chunked Dataset, whose slabs come without their labels.
+        The unit, or -1, at each place of a chunked Dataset, whose batches come without labels.
     """
 
     layout: Layout
@@ -55,7 +55,7 @@ class RegressorLag:
         matrix = standardise(extent.weights, extent.keep, transform).matrix
         return cls(extent.layout, Weights(matrix, pd.RangeIndex(matrix.shape[0])))
 
-    def for_slabs(self, one_period: RasterTable) -> RegressorLag:
+    def for_batches(self, one_period: RasterTable) -> RegressorLag:
         """Return a copy that knows the unit at each position of a Dask Dataset's grid.
 
         Such a Dataset is evaluated in batches of periods that come without their coordinates. So

@@ -23,7 +23,6 @@ import importlib
 import itertools
 import math
 import operator
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -37,6 +36,7 @@ from stqmle.design.terms import Cells, Terms
 from stqmle.errors import DataError
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.sources.rasters import RasterTable, reading_source
+from stqmle.saving.records import is_persisted
 
 R = TypeVar("R")
 SeriesTask = Callable[[np.ndarray, np.ndarray], R]
@@ -73,12 +73,6 @@ def _compute(*tasks: Any, **options: Any) -> tuple[Any, ...]:
     """Return the results of Dask `tasks`, with a clear error if the data's files have gone."""
     with reading_source():
         return importlib.import_module("dask").compute(*tasks, **options)
-
-
-def is_persisted(dataset: Any) -> bool:
-    """Return whether a Dataset is held on a cluster, so that only its scheduler can gather it."""
-    distributed = sys.modules.get("distributed")
-    return bool(distributed and distributed.futures_of(dataset))
 
 
 def run_jobs(jobs: Sequence[Callable[..., R]], datasets: Sequence[Any] = ()) -> list[R]:

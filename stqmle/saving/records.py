@@ -51,10 +51,15 @@ def _load_frame(cls: Any, state: dict[str, Any]) -> Any:
     return table
 
 
+def is_persisted(data: Any) -> bool:
+    """Return whether Dask data are held on a cluster, where only its scheduler can gather them."""
+    distributed = sys.modules.get("distributed")
+    return bool(distributed and distributed.futures_of(data))
+
+
 def _save_variable(timed: set[Hashable], dumps: Dumps, variable: Any) -> tuple[Any, ...]:
     described = [_each(dumps, each.items()) for each in (variable.attrs, variable.encoding)]
-    distributed = sys.modules.get("distributed")
-    on_cluster = distributed and variable.chunks and distributed.futures_of(variable.data)
+    on_cluster = variable.chunks and is_persisted(variable.data)
     if getattr(variable, "_in_memory", True) or on_cluster or not timed & set(variable.dims):
         data = variable.data if isinstance(variable.dtype, pd.CategoricalDtype) else variable.values
         return variable.dims, dumps(getattr(data, "array", data)), *described

@@ -33,20 +33,20 @@ Product = tuple[Factor, ...]
 Part = list[tuple[Factor, np.ndarray | None]]
 
 
-def _stored(factor: Factor) -> np.ndarray:
+def stored_values(factor: Factor) -> np.ndarray:
     return np.asarray(factor.values)
 
 
 def _in_period(values: Sequence[np.ndarray], t: int, factor: Factor) -> np.ndarray:
     if factor.varies == "cell":
         return values[int(factor.values)]
-    stored = _stored(factor)
+    stored = stored_values(factor)
     if factor.varies == "unit":
         return stored
     return np.broadcast_to(stored[t], (len(values[0]), *stored.shape[1:]))
 
 
-def _in_rows(read: Reader, rows: UnitIndex) -> Reader:
+def _restricted(read: Reader, rows: UnitIndex) -> Reader:
     return lambda factor: read(factor)[rows]
 
 
@@ -64,7 +64,7 @@ def _multiply(products: Iterable[Product], read: Reader, size: int) -> np.ndarra
     return np.hstack(blocks)
 
 
-def _mixed(
+def _combine(
     first: np.ndarray | None, group: _Group, read: Reader, size: int, mix: np.ndarray
 ) -> np.ndarray:
     """Return ``[first, the group's products] @ mix``.
@@ -122,7 +122,7 @@ class _Group:
         return _width(self.categorical) * len(self.mix)
 
     def evaluate(self, read: Reader, size: int) -> np.ndarray | sp.csr_array:
-        numbers = _mixed(None, self, read, size, self.mix)
+        numbers = _combine(None, self, read, size, self.mix)
         if not self.categorical:
             return numbers
         level = np.zeros(size, dtype=np.int32)
@@ -134,19 +134,19 @@ class _Group:
         return sp.csr_array((numbers.ravel(), indices, indptr), shape=(size, self.width))
 
 
-def _split(part: Part) -> tuple[Product, Product]:
+def _categorical_and_numeric(part: Part) -> tuple[Product, Product]:
     return tuple(f for f, _ in part if f.categorical), tuple(
         f for f, _ in part if not f.categorical
     )
 
 
-class Span(CellColumns):
+class FactorBasis(CellColumns):
     """The basis columns for the unit halves, the time halves or the cell-varying subterms."""
 
     def __init__(self, parts: Iterable[Part], samples: Sequence[tuple[Reader, int]]) -> None:
         wanted: dict[Product, dict[Product, None]] = {}
         for part in parts:
-            categorical, numeric = _split(part)
+            categorical, numeric = _categorical_and_numeric(part)
             wanted.setdefault(categorical, {(): None})[numeric] = None
         self._groups = []
         for categorical in sorted(wanted, key=bool):  # the dense group comes first
@@ -199,16 +199,16 @@ class Span(CellColumns):
     def _in_period(self, cells: Cells, t: int, units: UnitIndex, mix: np.ndarray) -> Columns:
         values = cells.period(t)
         read: Reader = partial(_in_period, values, t)
-        read, response = read if units is ALL_UNITS else _in_rows(read, units), values[0][units]
+        read, response = read if units is ALL_UNITS else _restricted(read, units), values[0][units]
         if len(mix) == 1:
             dense = np.multiply.outer(response, mix[0])
         else:
-            dense = _mixed(response[:, None], self._groups[0], read, len(response), mix)
+            dense = _combine(response[:, None], self._groups[0], read, len(response), mix)
         return Columns.join([dense], [each.evaluate(read, len(response)) for each in self._sparse])
 
     def coefficients(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """Return the basis columns that a part uses, and its columns' coefficients on them."""
-        categorical, numeric = _split(part)
+        categorical, numeric = _categorical_and_numeric(part)
         at = [group.categorical for group in self._groups].index(categorical)
         group, offset = self._groups[at], sum(group.width for group in self._groups[:at])
         start = sum(map(_width, group.products[: group.products.index(numeric)]))
@@ -258,9 +258,9 @@ def _in_patsy_order(table: np.ndarray, subterm: Subterm, parts: dict[str, Part])
     return table.reshape(len(table), *shape).transpose(0, *axes).reshape(table.shape)
 
 
-def _sampled(read: Reader, rows: np.ndarray, count: int = _SAMPLE_ROWS) -> tuple[Reader, int]:
+def _sample(read: Reader, rows: np.ndarray, count: int = _SAMPLE_ROWS) -> tuple[Reader, int]:
     rows = rows[:: max(1, len(rows) // count)]
-    return _in_rows(read, rows), len(rows)
+    return _restricted(read, rows), len(rows)
 
 
 def _cell_samples(cells: Cells, gaps: Gaps) -> list[tuple[Reader, int]]:
@@ -269,7 +269,7 @@ def _cell_samples(cells: Cells, gaps: Gaps) -> list[tuple[Reader, int]]:
     count = min(len(periods), max(_SAMPLE_PERIODS, _SAMPLE_ROWS // 10 // gaps.n_units))
     chosen = periods[np.linspace(0, len(periods) - 1, count).astype(int)].tolist()
     return [
-        _sampled(
+        _sample(
             partial(_in_period, values, t),
             np.flatnonzero(gaps.observed(t)),
             _SAMPLE_ROWS // _SAMPLE_PERIODS,
@@ -282,9 +282,9 @@ def build_basis(terms: Terms, gaps: Gaps) -> Basis:
     """Return the basis of a factored design."""
     split = [_parts(subterm) for subterm in terms.subterms]
     wanted = {kind: [s[kind] for s in split if kind in s] for kind in ("unit", "time", "cell")}
-    units = Span(wanted["unit"], [_sampled(_stored, np.arange(terms.n_units))])
-    times = Span(wanted["time"], [_sampled(_stored, gaps.periods_seen())])
-    cells = Span(wanted["cell"], _cell_samples(terms.cells, gaps) if wanted["cell"] else [])
+    units = FactorBasis(wanted["unit"], [_sample(stored_values, np.arange(terms.n_units))])
+    times = FactorBasis(wanted["time"], [_sample(stored_values, gaps.periods_seen())])
+    cells = FactorBasis(wanted["cell"], _cell_samples(terms.cells, gaps) if wanted["cell"] else [])
 
     n_pairs, blocks = units.width * times.width, []
     for subterm, parts in zip(terms.subterms, split, strict=True):
@@ -307,8 +307,8 @@ def build_basis(terms: Terms, gaps: Gaps) -> Basis:
         coefficients[used.searchsorted(rows), column : column + table.shape[1]] = table
         column += table.shape[1]
     return Basis(
-        units.evaluate(_stored, terms.n_units),
-        times.evaluate(_stored, terms.n_periods).to_sparse().toarray(),
+        units.evaluate(stored_values, terms.n_units),
+        times.evaluate(stored_values, terms.n_periods).to_sparse().toarray(),
         np.array(np.divmod(used[used < n_pairs], max(times.width, 1))),
         cells.source(terms),
         coefficients,

@@ -46,7 +46,7 @@ class Design:
     pairs: np.ndarray
     cell_columns: CellColumns
     coefficients: np.ndarray
-    passes: list[tuple[Any, ...]] = field(default_factory=list)
+    last_pass: list[tuple[Any, ...]] = field(default_factory=list)
 
     @classmethod
     def from_terms(cls, terms: Terms) -> Design:
@@ -84,19 +84,19 @@ class Design:
 
     def sweep(self, task: Callable[[Design, range], R]) -> R:
         """Run ``task(design, periods)`` over all periods, and join the results with ``+``."""
-        return self.cells.sweep(partial(_on_window, self._detached(), task))
+        return self.cells.sweep(partial(_with_cells, self._detached(), task))
 
     def sweep_in_threads(self, task: Callable[[Design, range], R]) -> R:
         """Do as `sweep` does, but give half of a large panel in memory to a second thread."""
-        return self.sweep(partial(_in_halves, task))
+        return self.sweep(partial(_in_two_threads, task))
 
     def remember(self, matrix: sp.csr_array | None, products: Any) -> None:
         """Keep the products of U and V under W, for designs that differ only in coefficients."""
-        self.passes[:] = [(self.cells, self.unit_columns, self.cell_columns, matrix, products)]
+        self.last_pass[:] = [(self.cells, self.unit_columns, self.cell_columns, matrix, products)]
 
     def recall(self, matrix: sp.csr_array | None) -> Any:
         """Return what `remember` kept for this basis and W (for any W if None), or None."""
-        for cells, units, source, under, products in self.passes:
+        for cells, units, source, under, products in self.last_pass:
             same = (
                 cells is self.cells and units is self.unit_columns and source is self.cell_columns
             )
@@ -107,9 +107,9 @@ class Design:
     def _detached(self) -> Design:
         """Return a copy without the data, which is light enough to send to a worker."""
         nothing: Any = None
-        return replace(self, cells=nothing, passes=[])
+        return replace(self, cells=nothing, last_pass=[])
 
-    def on_units(self, t: int, coefficients: np.ndarray) -> np.ndarray:
+    def unit_coefficients_in(self, t: int, coefficients: np.ndarray) -> np.ndarray:
         """Return the weights of the unit halves in period `t` of ``B @ coefficients``."""
         (unit, time), width = self.pairs, self.unit_columns.width
         weights, own = self.time_columns[t][time], coefficients[: self.n_pairs]
@@ -123,7 +123,7 @@ class Design:
     def period(self, t: int) -> np.ndarray:
         """Return the N rows of period `t`: a vector if `coefficients` is one."""
         found = self.cell_columns.dot(self.cells, t, self.coefficients[self.n_pairs :])
-        found += self.unit_columns.dot(self.on_units(t, self.coefficients))
+        found += self.unit_columns.dot(self.unit_coefficients_in(t, self.coefficients))
         return found
 
     def blocks(self, periods: range) -> Iterator[tuple[range, np.ndarray]]:
@@ -269,7 +269,7 @@ class Design:
         """Replace y by ``B @ combination``, and by zero in the gaps."""
         response = replace(self, coefficients=combination)
         if not isinstance(self.cell_columns, Stored):
-            return replace(self, cell_columns=_Replaced(response._detached()))
+            return replace(self, cell_columns=_NewResponse(response._detached()))
         table = self.cell_columns.table.copy()
         table[..., 0] = response.to_array() * self.gaps.observed_in(range(self.n_periods))
         return replace(self, cell_columns=Stored(table))
@@ -343,11 +343,11 @@ class Design:
         )
 
 
-def _on_window(design: Design, task: Callable[[Design, range], R], cells: Cells, part: range) -> R:
+def _with_cells(design: Design, task: Callable[[Design, range], R], cells: Cells, part: range) -> R:
     return task(replace(design, cells=cells), part)
 
 
-def _in_halves(task: Callable[[Design, range], Any], design: Design, periods: range) -> Any:
+def _in_two_threads(task: Callable[[Design, range], Any], design: Design, periods: range) -> Any:
     # The halves do not depend on the number of threads, so neither do the digits.
     if design.n_units < _SHARED_UNITS or len(periods) < 4 or not design.cells.in_memory:
         return task(design, periods)
@@ -368,24 +368,26 @@ def _gap_rows(design: Design, periods: range) -> list[sp.csr_array]:
     return [design.basis_rows(t, rows) for t in periods if len(rows := design.gaps.units(t))]
 
 
-def _combined(design: Design, varying: Columns, t: int, units: UnitIndex) -> np.ndarray:
+def _observed_rows(design: Design, varying: Columns, t: int, units: UnitIndex) -> np.ndarray:
     """Return some rows of a design, given its cell-varying columns there; zero in the gaps."""
     found = varying.dot(design.coefficients[design.n_pairs :])
-    found += unit_rows(design.unit_columns, units).dot(design.on_units(t, design.coefficients))
+    found += unit_rows(design.unit_columns, units).dot(
+        design.unit_coefficients_in(t, design.coefficients)
+    )
     if len(design.gaps):
         found[~design.gaps.observed(t)[units]] = 0.0
     return found
 
 
 @dataclass(frozen=True, eq=False)
-class _Replaced(CellColumns):
+class _NewResponse(CellColumns):
     """The source of `design`, with that design's one column in place of the response."""
 
     design: Design
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         varying = self.design.cell_columns.columns(cells, t, units)
-        varying.dense[:, 0] = _combined(self.design, varying, t, units)
+        varying.dense[:, 0] = _observed_rows(self.design, varying, t, units)
         return varying
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
@@ -396,7 +398,7 @@ class _Replaced(CellColumns):
         whole[design.n_pairs + 1 :] += right[1:]
         found = design.cell_columns.dot(cells, t, whole[design.n_pairs :])
         if right[0]:
-            found += design.unit_columns.dot(design.on_units(t, whole))
+            found += design.unit_columns.dot(design.unit_coefficients_in(t, whole))
         return found
 
 
@@ -408,5 +410,5 @@ class _WithColumns(CellColumns):
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         varying = self.design.cell_columns.columns(cells, t, units)
-        new = _combined(self.design, varying, t, units)
+        new = _observed_rows(self.design, varying, t, units)
         return Columns.join([varying.dense[:, :1], new, varying.dense[:, 1:]], [varying.sparse])

@@ -61,7 +61,7 @@ class _Lags:
         return np.hstack([each.reshape(self.count, len(each) // self.count) for each in pieces])
 
 
-def _table(left: list[Any], right: list[Any]) -> np.ndarray:
+def _cross_blocks(left: list[Any], right: list[Any]) -> np.ndarray:
     if len(left) == len(right) == 1:
         return left[0].T @ right[0]
     blocks: list[list[np.ndarray]] = []
@@ -74,15 +74,15 @@ def _table(left: list[Any], right: list[Any]) -> np.ndarray:
 def gram_of(blocks: list[Columns]) -> np.ndarray:
     """Return the inner products of some blocks of columns, set side by side."""
     parts = [part for each in blocks for part in each.parts]
-    return _table(parts, parts)
+    return _cross_blocks(parts, parts)
 
 
-def _by_lags(tables: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _as_table(tables: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return tables[..., rows[:, None, :, None], columns[None, :, None, :]]
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class PeriodTables:
     """The products of some consecutive periods.
 
     The last four axes of each array are a, b, and those of ``(W^a left)' (W^b right)``.
@@ -105,12 +105,14 @@ class Run:
     lag: np.ndarray
 
 
-def runs(design: Design, matrix: sp.csr_array | None, periods: range) -> Iterator[Run]:
+def _period_tables(
+    design: Design, matrix: sp.csr_array | None, periods: range
+) -> Iterator[PeriodTables]:
     """Yield the products over `periods`; if `matrix` is None, only those within a period."""
     lags = _Lags(matrix)
     units = lags.parts(design.unit_columns)
     u = lags.order(units)
-    unit_products = _by_lags(_table(units, units), u, u)
+    unit_products = _as_table(_cross_blocks(units, units), u, u)
     width = len(design.coefficients) - design.n_pairs
     length = max(1, BATCH // (4 * max(width, 1) * len(design.coefficients) + 1))
     before, last = (
@@ -119,17 +121,17 @@ def runs(design: Design, matrix: sp.csr_array | None, periods: range) -> Iterato
     )
     if periods[0] and matrix is not None:
         before = lags.parts(design.varying(periods[0] - 1))
-        last = _table(units, before), _table(before, before)
+        last = _cross_blocks(units, before), _cross_blocks(before, before)
     for start in range(0, len(periods), length):
         some, within, lag = periods[start : start + length], [last], []
         for t in some:
             now = lags.parts(design.varying(t))
-            within.append(last := (_table(units, now), _table(now, now)))
-            lag.append(np.zeros_like(last[1]) if before is None else _table(before, now))
+            within.append(last := (_cross_blocks(units, now), _cross_blocks(now, now)))
+            lag.append(np.zeros_like(last[1]) if before is None else _cross_blocks(before, now))
             before = None if matrix is None else now
         v, (mixed, same) = lags.order(now), map(np.array, zip(*within, strict=True))
-        tables = _by_lags(mixed, u, v), _by_lags(same, v, v), _by_lags(np.array(lag), v, v)
-        yield Run(some, unit_products, *tables)
+        tables = _as_table(mixed, u, v), _as_table(same, v, v), _as_table(np.array(lag), v, v)
+        yield PeriodTables(some, unit_products, *tables)
 
 
 def time_columns_with_previous(design: Design, periods: range) -> np.ndarray:
@@ -138,16 +140,16 @@ def time_columns_with_previous(design: Design, periods: range) -> np.ndarray:
     return times if periods[0] else np.vstack([np.zeros_like(times[:1]), times])
 
 
-def _roles(n_periods: int) -> np.ndarray:
+def _positions(n_periods: int) -> np.ndarray:
     return np.array([period_position(t, n_periods) for t in range(n_periods)])
 
 
-def _totals(matrix: sp.csr_array | None, keep: bool, design: Design, periods: range) -> Sums:
+def _sum_tables(matrix: sp.csr_array | None, keep: bool, design: Design, periods: range) -> Sums:
     """Sum by role the pairs' products with V, the reverse and V's own; list what is to be kept."""
-    roles, (unit, time) = _roles(design.n_periods), design.pairs
+    roles, (unit, time) = _positions(design.n_periods), design.pairs
     totals: list[np.ndarray] = []
     kept, over_periods = [], partial(np.einsum, "tp,tabpj->abpj")
-    for run in runs(design, matrix, periods):
+    for run in _period_tables(design, matrix, periods):
         times, mixed = (
             time_columns_with_previous(design, run.periods)[:, time],
             run.mixed[:, :, :, unit],
@@ -177,7 +179,7 @@ class BasisProducts:
         size = 4 * design.n_periods * width * (design.unit_columns.width + 2 * width)
         keep = matrix is not None and size < _KEPT
         self._mixed, self._own, kept, (self._units,) = design.sweep_in_threads(
-            partial(_totals, matrix, keep)
+            partial(_sum_tables, matrix, keep)
         )
         self._design = design
         if keep:
@@ -185,7 +187,7 @@ class BasisProducts:
 
     def _time_products(self, kind: int) -> np.ndarray:
         times = self._design.time_columns
-        left = right = times[_roles(len(times)) == kind]
+        left = right = times[_positions(len(times)) == kind]
         if kind == LAG:
             left, right = times[:-1], times[1:]
         if 20 * np.count_nonzero(left) < left.size:  # period dummies
@@ -272,7 +274,7 @@ class Grams:
         return values, axes @ vectors
 
 
-def _inner(
+def _weighted_products(
     weights: np.ndarray, units: np.ndarray, left: np.ndarray, right: np.ndarray, own: np.ndarray
 ) -> np.ndarray:
     """Return the products of two periods' ``[U V]``, given those of U with either V, and theirs."""
@@ -285,18 +287,24 @@ def _inner(
     return np.block([[corner, weigh(right)], [weigh(left, weights.T).swapaxes(1, 2), weigh(own)]])
 
 
-def _of_run(design: Design, filtering: Filtering | None, run: Run, at: int, stop: int) -> Grams:
+def _grams_from_tables(
+    design: Design, filtering: Filtering | None, run: PeriodTables, at: int, stop: int
+) -> Grams:
     periods = run.periods[at:stop]
     folded = design.spanning_coefficients(time_columns_with_previous(design, periods))
     mixed, same = run.mixed[at : stop + 1], run.same[at : stop + 1]
-    now = partial(_inner, units=run.units, left=mixed[1:], right=mixed[1:], own=same[1:])
+    now = partial(
+        _weighted_products, units=run.units, left=mixed[1:], right=mixed[1:], own=same[1:]
+    )
     if filtering is None:
         found = Grams(now(np.ones((1, 1))), folded[1:])
     else:
         _, s, r, multiples = filtering
         a, b = multiples[periods].T[:, :, None, None]
-        behind = _inner(np.outer(r, r), run.units, mixed[:-1], mixed[:-1], same[:-1])
-        across = _inner(-np.outer(r, s), run.units, mixed[:-1], mixed[1:], run.lag[at:stop])
+        behind = _weighted_products(np.outer(r, r), run.units, mixed[:-1], mixed[:-1], same[:-1])
+        across = _weighted_products(
+            -np.outer(r, s), run.units, mixed[:-1], mixed[1:], run.lag[at:stop]
+        )
         ahead = now(np.outer(s, s))
         if periods[0] == 0:
             ahead[0] = now(np.outer(s, s) - np.outer(r, r) * multiples[0, 1] ** 2)[0]
@@ -312,19 +320,21 @@ def _compact(grams: Grams) -> Grams:
     return grams if low_rank else Grams(grams.dense())
 
 
-def _batch(design: Design) -> int:
+def _stack_length(design: Design) -> int:
     width = design.unit_columns.width + len(design.coefficients) - design.n_pairs
     return max(1, BATCH // (2 * width + design.coefficients.shape[1]) // (2 * width))
 
 
-def _of_runs(design: Design, filtering: Filtering | None, found: Iterable[Run]) -> Iterator[Grams]:
-    length = _batch(design)
+def _of_runs(
+    design: Design, filtering: Filtering | None, found: Iterable[PeriodTables]
+) -> Iterator[Grams]:
+    length = _stack_length(design)
     for run in found:
         for at in range(0, len(run.periods), length):
-            yield _of_run(design, filtering, run, at, at + length)
+            yield _grams_from_tables(design, filtering, run, at, at + length)
 
 
-class _Pass:
+class _GramPass:
     """Reads the data, and filters V before it squares it: one wide product a period.
 
     A filtered period is ``[-R U, S U, S V_t - R V_{t-1}]`` times the time halves of both periods.
@@ -343,7 +353,7 @@ class _Pass:
     def _products(self, varying: Columns) -> np.ndarray:
         return np.vstack([each.cross(varying) for each in (*self._units, varying)])
 
-    def _edge(self, t: int, now: Columns, before: Columns | None) -> np.ndarray:
+    def _filtered_products(self, t: int, now: Columns, before: Columns | None) -> np.ndarray:
         """Return the products of a period's columns with the last of them, the filtered V."""
         if self._filters is None:
             return self._products(now)
@@ -357,8 +367,8 @@ class _Pass:
         found[:width], found[2 * width :] = -behind[:width], (found - behind)[2 * width :]
         return found
 
-    def _edges(self, design: Design, periods: range) -> Iterator[tuple[bytes, int, np.ndarray]]:
-        """Yield the mask of V's columns that each period uses, the period, and its `_edge`."""
+    def _read(self, design: Design, periods: range) -> Iterator[tuple[bytes, int, np.ndarray]]:
+        """Yield the mask of V's columns that each period uses, the period, and its `_filtered_products`."""
         before = design.varying(periods[0] - 1) if periods[0] and self._filters else None
         every = np.ones(len(design.coefficients) - design.n_pairs, dtype=bool)
         for t in periods:
@@ -368,9 +378,9 @@ class _Pass:
                 live = now.nonzero() | (earlier or now).nonzero()
                 if 4 * live.sum() < len(live):
                     now, earlier, used = now.only(live), earlier and earlier.only(live), live
-            yield used.tobytes(), t, self._edge(t, now, earlier)
+            yield used.tobytes(), t, self._filtered_products(t, now, earlier)
 
-    def _stack(self, design: Design, some: range, used: np.ndarray, edge: np.ndarray) -> Grams:
+    def _assemble(self, design: Design, some: range, used: np.ndarray, edge: np.ndarray) -> Grams:
         size, width = len(self._corner), design.unit_columns.width
         inner = np.empty((len(some), edge.shape[1], edge.shape[1]))
         inner[:, :size, :size], inner[:, :, size:] = self._corner, edge
@@ -391,11 +401,11 @@ class _Pass:
         return _compact(Grams(inner, outer))
 
     def __call__(self, design: Design, periods: range) -> list[Grams]:
-        found, length = [], _batch(design)
-        for used, alike in itertools.groupby(self._edges(design, periods), lambda each: each[0]):
+        found, length = [], _stack_length(design)
+        for used, alike in itertools.groupby(self._read(design, periods), lambda each: each[0]):
             while batch := list(itertools.islice(alike, length)):
                 some, edge = range(batch[0][1], batch[-1][1] + 1), np.array([x[2] for x in batch])
-                found.append(self._stack(design, some, np.frombuffer(used, bool), edge))
+                found.append(self._assemble(design, some, np.frombuffer(used, bool), edge))
         return found
 
 
@@ -407,7 +417,7 @@ def period_grams(design: Design, filtering: Filtering | None = None) -> Iterable
     """
     known = design.recall(None if filtering is None else filtering[0])
     if known is None:
-        return design.sweep_in_threads(_Pass(design, filtering))
+        return design.sweep_in_threads(_GramPass(design, filtering))
     return _of_runs(design, filtering, known)
 
 

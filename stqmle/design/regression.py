@@ -27,7 +27,7 @@ from stqmle.linalg.columns import cross, diagonal
 # Sums over millions of rows leave this much rounding in the scaled Gram matrix of the basis.
 _NULL_EIGENVALUE = 1e-10
 _DEPENDENT = 1e-9
-_SHAKY = 1e8
+_MAX_CANCELLATION = 1e8
 _SINGLE_PRECISION = 2e-7
 _BATCHES = (1, 8, 64, 64, 64, 64, 0)
 
@@ -76,7 +76,7 @@ class AbsorbedEffects:
     levels: Levels | None = None
 
 
-class Condensed:
+class _GramQR:
     """A design less its gaps and any effects that are not columns, and X's inner products.
 
     Attributes
@@ -127,7 +127,7 @@ class Condensed:
         missing = max(0, len(kept) - len(self.short))
         rotation, triangle = np.linalg.qr(np.pad(self.short[:, kept], ((0, missing), (0, 0))))
         scaled, lost = self.axes @ rotation[: len(self.short)], np.abs(triangle.diagonal()) <= floor
-        doubtful = lost | (np.square(scaled).sum(axis=0) > _SHAKY)
+        doubtful = lost | (np.square(scaled).sum(axis=0) > _MAX_CANCELLATION)
         if len(self._dropped) and len(kept):
             unseen = solve_triangular(triangle + np.diag(lost), self._dropped[:, kept].T, trans="T")
             doubtful |= np.abs(unseen).max(axis=1) > 0.1
@@ -154,15 +154,17 @@ class Condensed:
 class Factors:
     """``X[:, kept] = B @ coefficients @ triangle``, for the basis B of `condensed`."""
 
-    condensed: Condensed
+    condensed: _GramQR
     coefficients: np.ndarray
     triangle: np.ndarray
     kept: np.ndarray
     near: dict[int, list[int]]  # each column that had to be replaced, and those it repeats
-    faint: dict[int, float]  # each of which the effects leave only float32's rounding; that share
+    nearly_absorbed: dict[
+        int, float
+    ]  # each of which the effects leave only float32's rounding; that share
 
 
-class _Dependent(Exception):
+class _DependentColumn(Exception):
     """Column `j` is explained by those before it: ``[X y] @ combination`` vanishes."""
 
     def __init__(self, j: int, combination: np.ndarray, lengths: np.ndarray) -> None:
@@ -173,8 +175,8 @@ def _partners(combination: np.ndarray, j: int, lengths: np.ndarray, share: float
     return np.flatnonzero(np.abs(combination[:j]) * lengths[:j] > share * lengths[j]).tolist()
 
 
-def _factor(design: Design, effects: AbsorbedEffects) -> Factors:
-    found, n_time_columns = Condensed(design, effects), effects.n_time_columns
+def _reliable_qr(design: Design, effects: AbsorbedEffects) -> Factors:
+    found, n_time_columns = _GramQR(design, effects), effects.n_time_columns
     lengths, whole = found.lengths()[:-1], found.raw_lengths()
     floor, kept, change = _DEPENDENT * lengths, np.arange(len(lengths)), None
     if effects != AbsorbedEffects():
@@ -190,7 +192,7 @@ def _factor(design: Design, effects: AbsorbedEffects) -> Factors:
         first, right = int(at[0]), found.remainders(kept[~doubtful], at)
         combined = right if change is None else change @ right
         if not batch or replaced.count(first) > 1 or found.lengths(right[:, 0]) <= floor[first]:
-            raise _Dependent(first, combined[:, 0], lengths)
+            raise _DependentColumn(first, combined[:, 0], lengths)
         # One doubtful column can cast doubt on sound ones after it.
         small = np.linalg.norm(found.short @ right[:-1], axis=0) <= 1e-3 * lengths[at]
         small[0] = True
@@ -198,7 +200,7 @@ def _factor(design: Design, effects: AbsorbedEffects) -> Factors:
         change[:, at[small]] = combined[:, small]
         replaced += at[small].tolist()
         design = design.with_columns(at[small], right[:, small])
-        found = Condensed(design, effects)
+        found = _GramQR(design, effects)
     coefficients, near = np.zeros((len(found.size), len(kept))), {}
     coefficients[found.live] = scaled / found.size[found.live, None]
     if change is not None:
@@ -206,8 +208,8 @@ def _factor(design: Design, effects: AbsorbedEffects) -> Factors:
         near = {j: _partners(change[:, j], j, lengths, 1e-2) for j in replaced}
     shares = np.linalg.norm(triangle[n_time_columns:], axis=0) / whole[kept]
     at = np.flatnonzero((shares < _SINGLE_PRECISION) & (kept >= n_time_columns))
-    faint = dict(zip(kept[at].tolist(), shares[at].tolist(), strict=True))
-    return Factors(found, coefficients, triangle, kept, near, faint)
+    nearly_absorbed = dict(zip(kept[at].tolist(), shares[at].tolist(), strict=True))
+    return Factors(found, coefficients, triangle, kept, near, nearly_absorbed)
 
 
 def factor(
@@ -218,9 +220,9 @@ def factor(
     Given its `dummies`, warn of a column that nearly repeats others than those.
     """
     try:
-        found = _factor(raw, effects)
-    except _Dependent as fault:
-        raise ModelError(_blame(fault, raw, names, effects)) from None
+        found = _reliable_qr(raw, effects)
+    except _DependentColumn as fault:
+        raise ModelError(_collinearity_message(fault, raw, names, effects)) from None
     for j, partners in found.near.items():
         if dummies is not None and not dummies[partners].all():
             warn(
@@ -233,25 +235,27 @@ def factor(
     return found
 
 
-def _fault(raw: Design, effects: AbsorbedEffects, j: int) -> _Dependent | None:
+def _dependence_under(raw: Design, effects: AbsorbedEffects, j: int) -> _DependentColumn | None:
     """Return the fault of a design, if with these effects it is column `j` that has one."""
     try:
-        _factor(raw, effects)
-    except _Dependent as fault:
+        _reliable_qr(raw, effects)
+    except _DependentColumn as fault:
         return fault if fault.j == j else None
     return None
 
 
-def _blame(fault: _Dependent, raw: Design, names: Sequence[str], effects: AbsorbedEffects) -> str:
+def _collinearity_message(
+    fault: _DependentColumn, raw: Design, names: Sequence[str], effects: AbsorbedEffects
+) -> str:
     """Word the cause, which is the effects if the column is sound without them."""
     levels, blamed = effects.levels, [names[i] for i in fault.partners]
     if effects.units:
         fewer = AbsorbedEffects(
             False, effects.n_time_columns, levels and replace(levels, within=False)
         )
-        if plain := _fault(raw, fewer, fault.j):
-            return _blame(plain, raw, names, fewer)
-    if levels and not _fault(raw, AbsorbedEffects(effects.units), fault.j):
+        if plain := _dependence_under(raw, fewer, fault.j):
+            return _collinearity_message(plain, raw, names, fewer)
+    if levels and not _dependence_under(raw, AbsorbedEffects(effects.units), fault.j):
         blamed.insert(0, "the time effects")
     name, partners = names[fault.j], examples(dict.fromkeys(blamed), 8)
     if fault.j >= (rows := raw.n_units * raw.n_periods - len(raw.gaps)):
@@ -304,7 +308,7 @@ class Regression:
     offset: np.ndarray
     kept: np.ndarray
     effects: AbsorbedEffects
-    faint: dict[int, float]
+    nearly_absorbed: dict[int, float]
 
     def beta(self, residual_coef: np.ndarray) -> np.ndarray:
         """Return the coefficients whose residual is ``[Q r] @ direction``."""
@@ -345,7 +349,7 @@ def orthonormalise(
     if effects.levels:
         design = effects.levels.removed(design)
     _check_residual(design, gram[y, y] - offset @ offset, found.condensed.raw_size[y])
-    return Regression(design, found.triangle, offset, found.kept, effects, found.faint)
+    return Regression(design, found.triangle, offset, found.kept, effects, found.nearly_absorbed)
 
 
 def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], kind: str) -> None:
@@ -353,9 +357,9 @@ def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], 
 
     A column that is merely far from zero, such as a time stamp, has a small range too.
     """
-    if not (kind and regression.faint):
+    if not (kind and regression.nearly_absorbed):
         return
-    columns, shares = map(np.array, zip(*regression.faint.items(), strict=True))
+    columns, shares = map(np.array, zip(*regression.nearly_absorbed.items(), strict=True))
     ends = np.array(replace(raw, coefficients=raw.coefficients[:, columns]).sweep(_extremes))
     if (rounded := shares * np.abs(ends).max(axis=0) < 1e-4 * np.ptp(ends, axis=0)).any():
         warn(
@@ -375,12 +379,12 @@ def _check_residual(design: Design, rough_squares: float, response_size: float) 
     if rough_squares > 1e-9 * response_size**2:
         return
     residual = design.times_matrix(np.eye(design.coefficients.shape[1])[-1])
-    if residual.sweep(_squares) <= (1e-12 * response_size) ** 2:
+    if residual.sweep(_sum_of_squares) <= (1e-12 * response_size) ** 2:
         raise ModelError(
             "The regressors (with any unit effects) fit the response exactly, so no error "
             "variance is left to estimate. Check that the response varies, and is not a regressor."
         )
 
 
-def _squares(design: Design, periods: range) -> float:
+def _sum_of_squares(design: Design, periods: range) -> float:
     return sum(float(np.square(design.period(t)).sum()) for t in periods)

@@ -1,12 +1,26 @@
 """A sparse, well-conditioned basis B that spans the design: ``[X y] = B C``.
 
-Moments square the condition number, and orthogonalising X itself would make it dense. So columns
-are grouped by their categorical factors. A group contributes level indicators times its numeric
-products, and only those few products are centred and orthogonalised. Contrasts, and the means and
-slopes taken out, go to the small matrix C.
+The likelihood works from inner products, which square the condition number: a column of years
+near 2010 beside the intercept would lose most of its digits. Orthogonalising X itself would cure
+that, but make its dummies dense. So a fit computes with B, and applies the small matrix C last.
 
-Columns with no factor that varies over cells are (unit column) x (time column). Their two halves
-are kept apart, which makes their moments independent of T.
+Each *subterm* of the formula is a product of *factors*, numeric or categorical, that vary over the
+N units, over the T periods or over cells (a unit in a period). It is split into *parts*: a part is
+a list of factors, each with its contrast matrix, or None if it is numeric. A subterm with a
+cell-varying factor is one part, of the kind "cell". Any other is a "unit" part times a "time" part.
+
+The parts of each kind get a `FactorBasis`, which gives the unit columns U (N rows), the time
+columns (T rows) or the cell-varying columns V. Within it, parts with the same categorical factors
+form a `_Group`. A group's columns are the indicators of the joint levels, times the constant and
+the parts' *products* of numeric factors. Only those few products are centred and orthogonalised:
+``products = orthogonal @ triangle``, and `mix` is the inverse of `triangle`. A group without
+categorical factors is dense, and any other is sparse. Contrasts and triangles go into C.
+
+B is then some *pairs* (a unit column times a time column), y, and the rest of V. The two sides of
+a pair are kept apart, so that the cost of its inner products does not grow as NT.
+
+A `read` function returns a factor's values in the `size` rows at hand: numbers (size, q), or level
+codes (size,). It lets one piece of code evaluate units, periods, cells and samples of them.
 """
 
 from __future__ import annotations
@@ -24,83 +38,94 @@ from stqmle.design.cell_columns import ALL_UNITS, MOST_STORED, CellColumns, Stor
 from stqmle.design.terms import Cells, Factor, Gaps, Subterm, Terms
 from stqmle.linalg.columns import Columns
 
-_SAMPLE_ROWS, _SAMPLE_PERIODS = 50_000, 4
-_FEW_UNITS = 1000
+_SAMPLE_ROWS, _SAMPLE_PERIODS = 50_000, 4  # about how much is read to orthogonalise the products
+_FEW_UNITS = 1000  # up to this N, a period costs more in Python's calls than in arithmetic
 _CACHED = 150_000  # the numbers in a block of rows that stays in the processor's cache
 
 Reader = Callable[[Factor], np.ndarray]
+Sample = tuple[Reader, int]
 Product = tuple[Factor, ...]
 Part = list[tuple[Factor, np.ndarray | None]]
 
 
 def stored_values(factor: Factor) -> np.ndarray:
+    """Read a unit factor in all N units, or a time factor in all T periods."""
     return np.asarray(factor.values)
 
 
-def _in_period(values: Sequence[np.ndarray], t: int, factor: Factor) -> np.ndarray:
+def _read_in_period(values: Sequence[np.ndarray], t: int, factor: Factor) -> np.ndarray:
+    """Read any factor in the N cells of period `t`, given the period's cell-varying `values`."""
     if factor.varies == "cell":
         return values[int(factor.values)]
     stored = stored_values(factor)
     if factor.varies == "unit":
         return stored
-    return np.broadcast_to(stored[t], (len(values[0]), *stored.shape[1:]))
+    n_units = len(values[0])
+    return np.broadcast_to(stored[t], (n_units, *stored.shape[1:]))
 
 
 def _restricted(read: Reader, rows: UnitIndex) -> Reader:
+    """Return a `read` function for only some of the rows that `read` gives."""
     return lambda factor: read(factor)[rows]
 
 
 def _width(product: Product) -> int:
+    """Return the number of columns in a product of numeric factors, or of joint levels."""
     return math.prod(factor.size for factor in product)
 
 
 def _multiply(products: Iterable[Product], read: Reader, size: int) -> np.ndarray:
-    """Return the columns of each product of numeric factors, the last factor fastest."""
+    """Return the columns of some products of numeric factors side by side, on `size` rows.
 
-    def pair(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return (a[:, :, None] * b[:, None, :]).reshape(size, -1)
-
-    blocks = [reduce(pair, map(read, each)) if each else np.ones((size, 1)) for each in products]
+    A product has a column for each choice of one column from each factor, the last factor
+    changing fastest. The empty product is a column of ones.
+    """
+    blocks = []
+    for product in products:
+        block = read(product[0]) if product else np.ones((size, 1))
+        for factor in product[1:]:
+            block = (block[:, :, None] * read(factor)[:, None, :]).reshape(size, -1)
+        blocks.append(block)
     return np.hstack(blocks)
 
 
-def _combine(
-    first: np.ndarray | None, group: _Group, read: Reader, size: int, mix: np.ndarray
-) -> np.ndarray:
-    """Return ``[first, the group's products] @ mix``.
+def _combine(blocks: list[np.ndarray], mix: np.ndarray) -> np.ndarray:
+    """Return ``hstack(blocks) @ mix``, for a vector or a matrix `mix`, without the `hstack`.
 
-    Each block of rows is gathered column by column, which is fast, and BLAS turns it round.
+    This runs for every period of every pass over the data, and stacking narrow blocks side by side
+    is slow. So rows are gathered transposed, as many as stay in the cache, and BLAS turns them.
     """
-    columns = [] if first is None else [first]
-    columns += [
-        read(each[0]) if len(each) == 1 else _multiply([each], read, size)
-        for each in group.products
-    ]
-    if mix.ndim == 1 and len(columns) == len(mix):  # one sum of single columns needs no gathering
-        found = mix[0] * columns[0][:, 0]
-        for weight, each in zip(mix[1:], columns[1:], strict=True):
-            found += weight * each[:, 0]
-        return found
-    found, step = np.empty((size, *mix.shape[1:])), max(1000, _CACHED // len(mix))
-    block = np.empty((len(mix), min(step, size)))
-    for at in range(0, size, step):
-        rows = block[:, : size - at]
-        np.concatenate([each[at : at + step].T for each in columns], out=rows)
-        np.matmul(rows.T, mix, out=found[at : at + step])
-    return found
+    if mix.ndim == 1 and len(blocks) == len(mix):  # one sum of single columns needs no gathering
+        total = mix[0] * blocks[0][:, 0]
+        for weight, block in zip(mix[1:], blocks[1:], strict=True):
+            total += weight * block[:, 0]
+        return total
+    size = len(blocks[0])
+    step = max(1000, _CACHED // len(mix))
+    combined = np.empty((size, *mix.shape[1:]))
+    buffer = np.empty((len(mix), min(step, size)))
+    for start in range(0, size, step):
+        gathered = buffer[:, : size - start]
+        np.concatenate([block[start : start + step].T for block in blocks], out=gathered)
+        np.matmul(gathered.T, mix, out=combined[start : start + step])
+    return combined
 
 
 def _orthogonaliser(sample: np.ndarray) -> np.ndarray:
-    """Return an upper triangle U such that ``sample @ inv(U)`` has orthogonal columns.
+    """Return a unit upper triangle R such that ``sample @ inv(R)`` has orthogonal columns.
 
-    Any invertible U is correct; a sample of the rows is enough to make it useful.
+    `sample` holds some rows of a group's numeric products. Any invertible R gives a correct basis,
+    so a sample is enough to make it well conditioned. The rows are first reduced to a square by QR
+    in blocks. Gram-Schmidt on that skips any column that earlier ones explain, so R is invertible.
     """
-    step = max(_CACHED // 4 // sample.shape[1], 8 * sample.shape[1])
-    blocks = [np.linalg.qr(sample[at : at + step], mode="r") for at in range(0, len(sample), step)]
+    width = sample.shape[1]
+    step = max(_CACHED // 4 // width, 8 * width)
+    starts = range(0, len(sample), step)
+    blocks = [np.linalg.qr(sample[start : start + step], mode="r") for start in starts]
     reduced = np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
     norms = np.linalg.norm(reduced, axis=0)
-    triangle = np.eye(sample.shape[1])
-    for j in range(sample.shape[1]):
+    triangle = np.eye(width)
+    for j in range(width):
         column = reduced[:, j]
         if np.linalg.norm(column) > 1e-12 * norms[j]:
             triangle[j, j + 1 :] = column @ reduced[:, j + 1 :] / (column @ column)
@@ -119,197 +144,233 @@ class _Group:
 
     @property
     def width(self) -> int:
+        """The group's number of basis columns: one for each joint level and numeric column."""
         return _width(self.categorical) * len(self.mix)
 
+    def product_blocks(self, read: Reader, size: int) -> list[np.ndarray]:
+        """Return the columns of each numeric product, before `mix`; a lone factor is not copied."""
+        return [
+            read(product[0]) if len(product) == 1 else _multiply([product], read, size)
+            for product in self.products
+        ]
+
     def evaluate(self, read: Reader, size: int) -> np.ndarray | sp.csr_array:
-        numbers = _combine(None, self, read, size, self.mix)
+        """Return the group's basis columns on `size` rows; sparse if it has categorical factors.
+
+        Each row has the m orthogonalised products in the m columns of its own joint level.
+        """
+        numbers = _combine(self.product_blocks(read, size), self.mix)
         if not self.categorical:
             return numbers
         level = np.zeros(size, dtype=np.int32)
         for factor in self.categorical:
             level = level * np.int32(factor.size) + read(factor).astype(np.int32)
-        each = len(self.mix)
-        indices = (level[:, None] * each + np.arange(each, dtype=np.int32)).ravel()
-        indptr = np.arange(size + 1, dtype=np.int32) * each
+        per_level = len(self.mix)
+        indices = (level[:, None] * per_level + np.arange(per_level, dtype=np.int32)).ravel()
+        indptr = np.arange(size + 1, dtype=np.int32) * per_level
         return sp.csr_array((numbers.ravel(), indices, indptr), shape=(size, self.width))
 
 
 def _categorical_and_numeric(part: Part) -> tuple[Product, Product]:
-    return tuple(f for f, _ in part if f.categorical), tuple(
-        f for f, _ in part if not f.categorical
-    )
+    """Return a part's categorical factors, which decide its group, and its numeric product."""
+    categorical = tuple(factor for factor, _ in part if factor.categorical)
+    numeric = tuple(factor for factor, _ in part if not factor.categorical)
+    return categorical, numeric
 
 
 class FactorBasis(CellColumns):
-    """The basis columns for the unit halves, the time halves or the cell-varying subterms."""
+    """The basis columns for the parts of one kind: unit, time or cell.
 
-    def __init__(self, parts: Iterable[Part], samples: Sequence[tuple[Reader, int]]) -> None:
-        wanted: dict[Product, dict[Product, None]] = {}
+    Unit and time columns are evaluated once, by `evaluate`. For cells it is the recipe for V.
+    """
+
+    def __init__(self, parts: Iterable[Part], samples: Sequence[Sample]) -> None:
+        """Group the parts, and orthogonalise each group's products on the `samples` of rows.
+
+        A sample is a `read` function and its number of rows. The first product of every group is
+        the constant, so orthogonalising also centres the others.
+        """
+        grouped: dict[Product, list[Product]] = {}
         for part in parts:
             categorical, numeric = _categorical_and_numeric(part)
-            wanted.setdefault(categorical, {(): None})[numeric] = None
+            grouped.setdefault(categorical, [()]).append(numeric)
         self._groups = []
-        for categorical in sorted(wanted, key=bool):  # the dense group comes first
-            products = tuple(wanted[categorical])
+        for categorical in sorted(grouped, key=bool):  # the dense group comes first
+            products = tuple(dict.fromkeys(grouped[categorical]))
             triangle = np.eye(1)
             if len(products) > 1:
                 rows = [_multiply(products, read, size) for read, size in samples]
                 triangle = _orthogonaliser(np.vstack(rows))
             self._groups.append(_Group(categorical, products, triangle, np.linalg.inv(triangle)))
         self._sparse = [group for group in self._groups if group.categorical]
-        # This takes the response and the dense group's products to the dense columns.
-        self._mix = block_diag(1.0, *(each.mix for each in self._groups if not each.categorical))
+        # This takes the response and the dense group's products to the dense columns of V.
+        dense_mix = [group.mix for group in self._groups if not group.categorical]
+        self._mix = block_diag(1.0, *dense_mix)
 
     @property
     def width(self) -> int:
-        """The number of basis columns."""
+        """The number of basis columns in all groups, not counting the response."""
         return sum(group.width for group in self._groups)
 
     def evaluate(self, read: Reader, size: int) -> Columns:
-        """Return the basis on `size` rows."""
+        """Return all groups' columns on the N units or T periods that `read` gives."""
         blocks = [group.evaluate(read, size) for group in self._groups]
         dense = [block for block in blocks if isinstance(block, np.ndarray)]
         sparse = [block for block in blocks if sp.issparse(block)]
         return Columns.join(dense or [np.zeros((size, 0))], sparse)
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return the response, then the basis, in period `t`."""
+        """Return V in period `t` for some units: the response, then all groups' columns."""
         return self._in_period(cells, t, units, self._mix)
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        """Return ``columns @ right``, without forming the dense columns."""
+        """Return V in period `t` times `right`, with no dense column of V formed on the way."""
         split = len(self._mix)
-        found = self._in_period(cells, t, ALL_UNITS, self._mix @ right[:split])
-        return found.dense if found.sparse is None else found.dense + found.sparse @ right[split:]
-
-    def source(self, terms: Terms) -> CellColumns:
-        """Return itself, or all periods' columns if they are few and small."""
-        size = terms.n_units * terms.n_periods * len(self._mix)
-        if (
-            self._sparse
-            or not terms.cells.in_memory
-            or terms.n_units > _FEW_UNITS
-            or size > MOST_STORED
-        ):
-            return self
-        return Stored(
-            np.array([self.columns(terms.cells, t).dense for t in range(terms.n_periods)])
-        )
+        mixed = self._in_period(cells, t, ALL_UNITS, self._mix @ right[:split])
+        return mixed.dense if mixed.sparse is None else mixed.dense + mixed.sparse @ right[split:]
 
     def _in_period(self, cells: Cells, t: int, units: UnitIndex, mix: np.ndarray) -> Columns:
+        """Read period `t` of the data, and evaluate the groups for some units.
+
+        The dense part of the result is ``[y, the dense group's products] @ mix``, and the sparse
+        part is the other groups' columns. The caller's `mix` gives V itself or a combination.
+        """
         values = cells.period(t)
-        read: Reader = partial(_in_period, values, t)
-        read, response = read if units is ALL_UNITS else _restricted(read, units), values[0][units]
-        if len(mix) == 1:
+        response = values[0][units]
+        size = len(response)
+        read: Reader = partial(_read_in_period, values, t)
+        if units is not ALL_UNITS:
+            read = _restricted(read, units)
+        if len(mix) == 1:  # there is no dense group
             dense = np.multiply.outer(response, mix[0])
         else:
-            dense = _combine(response[:, None], self._groups[0], read, len(response), mix)
-        return Columns.join([dense], [each.evaluate(read, len(response)) for each in self._sparse])
+            dense = _combine([response[:, None], *self._groups[0].product_blocks(read, size)], mix)
+        return Columns.join([dense], [group.evaluate(read, size) for group in self._sparse])
+
+    def stored_if_small(self, terms: Terms) -> CellColumns:
+        """Return V evaluated once for all periods, if it is dense and small; else this recipe.
+
+        With few units, evaluating each period again in every pass would cost more than the pass.
+        """
+        size = terms.n_units * terms.n_periods * len(self._mix)
+        small = terms.n_units <= _FEW_UNITS and size <= MOST_STORED
+        if self._sparse or not terms.cells.in_memory or not small:
+            return self
+        periods = [self.columns(terms.cells, t).dense for t in range(terms.n_periods)]
+        return Stored(np.array(periods))
 
     def coefficients(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
-        """Return the basis columns that a part uses, and its columns' coefficients on them."""
+        """Return `used` and `table`, such that a part's columns are ``basis[:, used] @ table``.
+
+        The table is the Kronecker product of the part's contrasts with the columns of the group's
+        triangle that give its numeric product, less any rows of zeros.
+        """
         categorical, numeric = _categorical_and_numeric(part)
-        at = [group.categorical for group in self._groups].index(categorical)
-        group, offset = self._groups[at], sum(group.width for group in self._groups[:at])
+        position = [group.categorical for group in self._groups].index(categorical)
+        group = self._groups[position]
+        offset = sum(earlier.width for earlier in self._groups[:position])
         start = sum(map(_width, group.products[: group.products.index(numeric)]))
-        contrasts = [np.asarray(c, dtype=float) for factor, c in part if factor.categorical]
+        contrasts = [np.asarray(coding, float) for factor, coding in part if factor.categorical]
         table = reduce(np.kron, [*contrasts, group.triangle[:, start : start + _width(numeric)]])
         used = np.flatnonzero(table.any(axis=1))
         return offset + used, table[used]
 
 
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """B, whose columns are the unit x time pairs, then y, then the cell-varying columns.
-
-    Attributes
-    ----------
-    units, times
-        The unit halves (N rows) and the time halves (T rows).
-    pairs : ndarray
-        Two rows: the unit half and the time half of each pair.
-    source : CellColumns
-        Evaluates y and the cell-varying columns.
-    coefficients : ndarray
-        C.
-    """
-
-    units: Columns
-    times: np.ndarray
-    pairs: np.ndarray
-    source: CellColumns
-    coefficients: np.ndarray
-
-
 def _parts(subterm: Subterm) -> dict[str, Part]:
-    """Split a subterm into its halves, or keep it whole; categorical factors come first."""
-    whole = sorted(
-        zip(subterm.factors, subterm.contrasts, strict=True), key=lambda x: not x[0].categorical
-    )
+    """Return a subterm's parts by kind: "cell" alone, or "unit" and "time", which may be empty.
+
+    Categorical factors come first in each, as they change slowest in a group's columns.
+    """
+    coded = zip(subterm.factors, subterm.contrasts, strict=True)
+    whole = sorted(coded, key=lambda pair: not pair[0].categorical)
     if any(factor.varies == "cell" for factor in subterm.factors):
         return {"cell": whole}
-    return {kind: [x for x in whole if x[0].varies == kind] for kind in ("unit", "time")}
+    return {kind: [pair for pair in whole if pair[0].varies == kind] for kind in ("unit", "time")}
 
 
 def _in_patsy_order(table: np.ndarray, subterm: Subterm, parts: dict[str, Part]) -> np.ndarray:
-    listed = [each for part in parts.values() for each in part]
-    shape = [factor.size if contrast is None else contrast.shape[1] for factor, contrast in listed]
-    axes = [1 + [factor for factor, _ in listed].index(each) for each in subterm.factors[::-1]]
+    """Reorder the columns of a subterm's block of C, so that they match X's column names.
+
+    In `table` the factors run in the order of `parts`, the last changing fastest. In patsy they
+    run in the subterm's order, the first changing fastest.
+    """
+    coded = [pair for part in parts.values() for pair in part]
+    factors = [factor for factor, _ in coded]
+    shape = [factor.size if contrast is None else contrast.shape[1] for factor, contrast in coded]
+    axes = [1 + factors.index(factor) for factor in reversed(subterm.factors)]
     return table.reshape(len(table), *shape).transpose(0, *axes).reshape(table.shape)
 
 
-def _sample(read: Reader, rows: np.ndarray, count: int = _SAMPLE_ROWS) -> tuple[Reader, int]:
+def _sample(read: Reader, rows: np.ndarray, count: int = _SAMPLE_ROWS) -> Sample:
+    """Return a `read` function for about `count` of the `rows`, evenly spaced, and their number."""
     rows = rows[:: max(1, len(rows) // count)]
     return _restricted(read, rows), len(rows)
 
 
-def _cell_samples(cells: Cells, gaps: Gaps) -> list[tuple[Reader, int]]:
+def _cell_samples(cells: Cells, gaps: Gaps) -> list[Sample]:
+    """Return samples of observed cells from a few periods spread over the record.
+
+    The cell-varying products are orthogonalised on these, which saves a pass over the data.
+    """
     periods = gaps.periods_seen()
     # Few units need many periods to show how their columns vary.
     count = min(len(periods), max(_SAMPLE_PERIODS, _SAMPLE_ROWS // 10 // gaps.n_units))
     chosen = periods[np.linspace(0, len(periods) - 1, count).astype(int)].tolist()
-    return [
-        _sample(
-            partial(_in_period, values, t),
-            np.flatnonzero(gaps.observed(t)),
-            _SAMPLE_ROWS // _SAMPLE_PERIODS,
-        )
-        for t, values in zip(chosen, cells.several(chosen), strict=True)
-    ]
+    samples = []
+    for t, values in zip(chosen, cells.several(chosen), strict=True):
+        read = partial(_read_in_period, values, t)
+        observed = np.flatnonzero(gaps.observed(t))
+        samples.append(_sample(read, observed, _SAMPLE_ROWS // _SAMPLE_PERIODS))
+    return samples
 
 
-def build_basis(terms: Terms, gaps: Gaps) -> Basis:
-    """Return the basis of a factored design."""
-    split = [_parts(subterm) for subterm in terms.subterms]
-    wanted = {kind: [s[kind] for s in split if kind in s] for kind in ("unit", "time", "cell")}
-    units = FactorBasis(wanted["unit"], [_sample(stored_values, np.arange(terms.n_units))])
-    times = FactorBasis(wanted["time"], [_sample(stored_values, gaps.periods_seen())])
-    cells = FactorBasis(wanted["cell"], _cell_samples(terms.cells, gaps) if wanted["cell"] else [])
+def factor_bases(terms: Terms, gaps: Gaps) -> tuple[FactorBasis, FactorBasis, FactorBasis]:
+    """Return the bases of a design's unit parts, of its time parts and of its cell parts."""
+    by_kind: dict[str, list[Part]] = {"unit": [], "time": [], "cell": []}
+    for subterm in terms.subterms:
+        for kind, part in _parts(subterm).items():
+            by_kind[kind].append(part)
+    return (
+        FactorBasis(by_kind["unit"], [_sample(stored_values, np.arange(terms.n_units))]),
+        FactorBasis(by_kind["time"], [_sample(stored_values, gaps.periods_seen())]),
+        FactorBasis(by_kind["cell"], _cell_samples(terms.cells, gaps) if by_kind["cell"] else []),
+    )
 
-    n_pairs, blocks = units.width * times.width, []
-    for subterm, parts in zip(terms.subterms, split, strict=True):
+
+def pairs_and_coefficients(
+    terms: Terms, units: FactorBasis, times: FactorBasis, cells: FactorBasis
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of B, and the C for which ``[X y] = B C``, given the three bases.
+
+    Returns
+    -------
+    pairs : ndarray
+        2 x P: the unit column and the time column of each of the P pairs that X uses.
+    coefficients : ndarray
+        C, with a row for each of those pairs and each column of V, and a column for X's and y.
+    """
+    # Rows are first numbered as if every unit column were paired with every time column.
+    y_row = units.width * times.width
+    blocks = []
+    for subterm in terms.subterms:
+        parts = _parts(subterm)
         if "cell" in parts:
             rows, table = cells.coefficients(parts["cell"])
-            rows = n_pairs + 1 + rows
+            rows = y_row + 1 + rows
         else:
             unit_rows, unit_table = units.coefficients(parts["unit"])
             time_rows, time_table = times.coefficients(parts["time"])
             rows = (unit_rows[:, None] * times.width + time_rows).ravel()
             table = np.kron(unit_table, time_table)
         blocks.append((rows, _in_patsy_order(table, subterm, parts)))
-    blocks.append((np.array([n_pairs]), np.ones((1, 1))))
+    blocks.append((np.array([y_row]), np.ones((1, 1))))
 
-    used = np.unique(
-        np.concatenate([n_pairs + np.arange(1 + cells.width), *(r for r, _ in blocks)])
-    )
-    coefficients, column = np.zeros((len(used), len(terms.names) + 1)), 0
+    varying_rows = y_row + np.arange(1 + cells.width)
+    used = np.unique(np.concatenate([varying_rows, *(rows for rows, _ in blocks)]))
+    coefficients = np.zeros((len(used), len(terms.names) + 1))
+    column = 0
     for rows, table in blocks:
         coefficients[used.searchsorted(rows), column : column + table.shape[1]] = table
         column += table.shape[1]
-    return Basis(
-        units.evaluate(stored_values, terms.n_units),
-        times.evaluate(stored_values, terms.n_periods).to_sparse().toarray(),
-        np.array(np.divmod(used[used < n_pairs], max(times.width, 1))),
-        cells.source(terms),
-        coefficients,
-    )
+    pairs = np.array(np.divmod(used[used < y_row], max(times.width, 1)))
+    return pairs, coefficients

@@ -1,70 +1,92 @@
-"""The columns of the basis that vary over cells, and the changes that a fit makes to them.
+"""The columns V of a design's basis that vary over cells, and the changes a fit makes to them.
 
-A source gives one period's columns, or one combination of them. With many columns the combination
-costs far less than the columns do, so each change passes the request down where it can.
+A panel has N units and T periods. A cell is a unit in a period, and a gap is an unobserved cell.
+V holds the response first, and then whatever of the regressors is not a column over units times a
+column over periods. It may be too large for memory, so it is evaluated from the data (`Cells`) one
+period at a time: V_t is its N rows in period t, as `Columns` (a dense part beside a sparse one).
+
+A `CellColumns` is a recipe for V_t. It gives V_t itself (`columns`), for all units or for some, or
+the product ``V_t @ right`` (`dot`). With many columns the product costs far less than V_t does, so
+each recipe passes that request down where it can. The first recipe is a `FactorBasis` (see
+`stqmle.design.basis`), or for a small panel `Stored`, a T x N x columns `table` of all periods. A
+fit then wraps it, as the `source` of another:
+
+- `Cut` keeps the rows of some `units`.
+- `Adjusted` applies a function to each V_t: it scales the rows, zeroes the gaps or shifts columns.
+- `WithFill` appends columns that are zero but in the gaps. Its `fill` has a row for each gap. That
+  is how estimated gap values are subtracted from a design.
+
+Recipes hold no reference to the data, and pickle, so that they can be sent to Dask's workers.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from stqmle.design.terms import Cells, Gaps
-from stqmle.linalg.columns import Columns
-from stqmle.linalg.weight_matrix import scale_rows
+from stqmle.linalg.columns import Columns, diagonal
 
 UnitIndex = np.ndarray | slice
+"""The units whose rows are wanted: an array of their positions, or `ALL_UNITS`."""
+
 ALL_UNITS = slice(None)
+
 MOST_STORED = 4_000_000
-"""The most numbers that a `Stored` source is given."""
+"""The most numbers in the table of a `Stored`."""
+
+_DENSE_FILL_UNITS = 1000  # up to this N, setting up a sparse array costs more than it saves
 
 
 def unit_rows(columns: Columns, units: UnitIndex) -> Columns:
-    """Return some rows."""
+    """Return the rows of some units from a matrix with N rows; itself, uncopied, for all units."""
     return columns if units is ALL_UNITS else Columns(*(part[units] for part in columns.parts))
 
 
 class CellColumns:
-    """Columns that are evaluated a period at a time, the response first."""
+    """A recipe for the cell-varying columns V, the response first. Subclasses define `columns`."""
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return the rows of some units in period `t`, which the caller may overwrite."""
+        """Return V_t for some units, in new arrays that the caller may overwrite."""
         raise NotImplementedError
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        """Return ``columns @ right``."""
+        """Return ``V_t @ right`` in a new array. Subclasses avoid forming V_t where they can."""
         return self.columns(cells, t).dot(right)
 
-    def masked(self, gaps: Gaps) -> CellColumns:
-        """Return the same columns with zeros in the gaps."""
-        return Masked(self, gaps)
+    def scaled(self, scale: np.ndarray) -> CellColumns:
+        """Return the recipe for V with each unit's rows multiplied by its entry of `scale`."""
+        return Adjusted(self, partial(_scale_units, scale), acts_on_rows=True)
 
-    def with_fill(self, gaps: Gaps, fill: np.ndarray) -> CellColumns:
-        """Append columns that are zero but for a row of `fill` in each gap."""
-        return WithFill(self, gaps, fill)
+    def masked(self, gaps: Gaps) -> CellColumns:
+        """Return the recipe for V with zeros in the gaps, in place of their placeholders."""
+        return Adjusted(self, partial(_zero_gaps, gaps), acts_on_rows=True)
+
+    def shifted(self, shift: Columns) -> CellColumns:
+        """Return the recipe for ``V_t + shift``, with the same N rows added in every period."""
+        return Adjusted(self, partial(_add_shift, shift))
 
     def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> CellColumns:
-        """Subtract ``outer(scale, levels[t])`` from the dense columns of each period t."""
-        return LessLevels(self, scale, levels)
+        """Return the recipe with ``outer(scale, levels[t])`` taken from V_t's dense columns.
 
+        That removes time effects: `levels` is T x dense columns, and `scale` is the (N,) factor
+        that each unit's rows have been multiplied by.
+        """
+        return Adjusted(self, partial(_subtract_levels, scale, levels))
 
-@dataclass(frozen=True, eq=False)
-class NoColumns(CellColumns):
-    """Nothing, for a design that needs no data."""
-
-    n_units: int
-
-    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return no columns."""
-        return Columns(np.zeros((self.n_units, 0))[units])
+    def with_fill(self, gaps: Gaps, fill: np.ndarray) -> CellColumns:
+        """Return the recipe for V and then columns that are zero but for `fill` in the gaps."""
+        return WithFill(self, gaps, fill)
 
 
 @dataclass(frozen=True, eq=False)
 class Stored(CellColumns):
-    """Dense columns that were evaluated once: `table` is periods x units x columns.
+    """Dense columns that were evaluated once: `table` is T x N x columns.
 
     Changes are made to all periods at once, as a long record of few units is otherwise all Python.
     """
@@ -72,132 +94,139 @@ class Stored(CellColumns):
     table: np.ndarray
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return a copy of the rows."""
+        """Return V_t for some units, copied from the table since the caller may overwrite it."""
         return Columns(self.table[t][units].copy())
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        """Combine the stored columns."""
+        """Return ``V_t @ right`` straight from the table, without a copy of V_t."""
         return self.table[t] @ right
 
     def masked(self, gaps: Gaps) -> CellColumns:
-        """Return a table with zeros in the gaps."""
+        """Return a new table with zeros in the gaps, in place of their placeholders."""
         return Stored(self.table * gaps.observed_in(range(gaps.n_periods))[..., None])
 
+    def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> CellColumns:
+        """Return a new table without time effects: ``V_t - outer(scale, levels[t])`` for all t."""
+        return Stored(self.table - scale[:, None] * levels[:, None])
+
     def with_fill(self, gaps: Gaps, fill: np.ndarray) -> CellColumns:
-        """Return a wider table, if it is small."""
-        shape = gaps.n_periods, gaps.n_units, self.table.shape[2] + fill.shape[1]
+        """Return a table with more columns, zero but for a row of `fill` in each gap.
+
+        If that would be too large, return a recipe that forms them a period at a time.
+        """
+        old_width = self.table.shape[2]
+        shape = gaps.n_periods, gaps.n_units, old_width + fill.shape[1]
         if math.prod(shape) > MOST_STORED:
             return super().with_fill(gaps, fill)
         table = np.pad(self.table, ((0, 0), (0, 0), (0, fill.shape[1])))
-        table.reshape(-1, shape[2])[gaps.cells, self.table.shape[2] :] = fill
+        table.reshape(-1, shape[2])[gaps.cells, old_width:] = fill
         return Stored(table)
-
-    def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> CellColumns:
-        """Return a table without them."""
-        return Stored(self.table - scale[:, None] * levels[:, None])
 
 
 @dataclass(frozen=True, eq=False)
 class Cut(CellColumns):
-    """The rows `units` of another source."""
+    """The rows `units` of another recipe."""
 
     source: CellColumns
     units: np.ndarray
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return some of those rows."""
+        """Return V_t for the kept units, or for those of them at the positions `units`.
+
+        The source is asked for those rows only, so the others are never computed.
+        """
         return self.source.columns(cells, t, self.units[units])
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(CellColumns):
-    """Another source, with each unit's row multiplied by its entry of `scale`."""
+class Adjusted(CellColumns):
+    """Another recipe, with ``adjust(V_t, t, units)`` in place of each V_t.
 
-    source: CellColumns
-    scale: np.ndarray
-
-    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return the scaled rows."""
-        return self.source.columns(cells, t, units).scaled(self.scale[units])
-
-    def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        """Scale the combination."""
-        return scale_rows(self.scale, self.source.dot(cells, t, right))
-
-
-@dataclass(frozen=True, eq=False)
-class Masked(CellColumns):
-    """Another source, with zeros in the gaps."""
-
-    source: CellColumns
-    gaps: Gaps
-
-    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return the masked rows."""
-        found, seen = self.source.columns(cells, t, units), self.gaps.observed(t)[units]
-        return found if seen.all() else found.scaled(seen.astype(float))
-
-    def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        """Mask the combination."""
-        found = self.source.dot(cells, t, right)
-        found[self.gaps.units(t)] = 0.0
-        return found
-
-
-@dataclass(frozen=True, eq=False)
-class Shifted(CellColumns):
-    """Another source, plus the same `shift` in every period.
-
-    The shift cancels most of a column's digits, so it comes before any combination.
+    It `acts_on_rows` if it only multiplies each row by a number, and so commutes with `dot`.
     """
 
     source: CellColumns
-    shift: Columns
+    adjust: Callable[[Columns, int, UnitIndex], Columns]
+    acts_on_rows: bool = False
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return the shifted rows."""
-        return self.source.columns(cells, t, units) + unit_rows(self.shift, units)
+        """Return the source's V_t for some units, after the adjustment."""
+        return self.adjust(self.source.columns(cells, t, units), t, units)
+
+    def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
+        """Return the adjusted V_t times `right`.
+
+        A scaling of the rows is applied to the product, which is cheaper. A shift must come
+        first: it cancels most of a column's digits, which the product would already have lost.
+        """
+        if not self.acts_on_rows:
+            return super().dot(cells, t, right)
+        product = self.source.dot(cells, t, right)
+        return self.adjust(Columns(product), t, ALL_UNITS).dense
 
 
-@dataclass(frozen=True, eq=False)
-class LessLevels(CellColumns):
-    """Another source, less each unit's `scale` times a row of `levels` for each period."""
+def _scale_units(scale: np.ndarray, rows: Columns, t: int, units: UnitIndex) -> Columns:
+    """Adjust the `rows` of some units in V_t: multiply each by its entry of the (N,) `scale`."""
+    return rows.scaled(scale[units])
 
-    source: CellColumns
-    scale: np.ndarray
-    levels: np.ndarray
 
-    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return the shifted rows."""
-        found = self.source.columns(cells, t, units)
-        return Columns(found.dense - np.outer(self.scale[units], self.levels[t]), found.sparse)
+def _zero_gaps(gaps: Gaps, rows: Columns, t: int, units: UnitIndex) -> Columns:
+    """Adjust the `rows` of some units in V_t: zero those that are gaps, overwriting `rows`."""
+    observed = gaps.observed(t)[units]
+    if observed.all():
+        return rows
+    rows.dense[~observed] = 0.0
+    if rows.sparse is None:
+        return rows
+    return Columns(rows.dense, diagonal(observed.astype(float)) @ rows.sparse)
+
+
+def _add_shift(shift: Columns, rows: Columns, t: int, units: UnitIndex) -> Columns:
+    """Adjust the `rows` of some units in V_t: add each unit's row of `shift`, to demean it."""
+    return rows + unit_rows(shift, units)
+
+
+def _subtract_levels(
+    scale: np.ndarray, levels: np.ndarray, rows: Columns, t: int, units: UnitIndex
+) -> Columns:
+    """Adjust the `rows` of some units in V_t: take period t's time effects from the dense part.
+
+    Unit i loses ``scale[i] * levels[t]``, as its data have been multiplied by ``scale[i]``.
+    """
+    return Columns(rows.dense - np.outer(scale[units], levels[t]), rows.sparse)
 
 
 @dataclass(frozen=True, eq=False)
 class WithFill(CellColumns):
-    """Another source, and then columns that are zero but for a row of `fill` in each gap."""
+    """Another recipe, and then columns that are zero but for a row of `fill` in each gap."""
 
     source: CellColumns
     gaps: Gaps
     fill: np.ndarray | sp.csr_array
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return the rows of both."""
-        found, rows = self.source.columns(cells, t, units), self.fill[self.gaps.span(t)]
-        if self.gaps.n_units <= 1000 and found.sparse is None:  # sparse arrays cost more to set up
-            whole = np.zeros((self.gaps.n_units, self.fill.shape[1]))
-            whole[self.gaps.units(t)] = rows if isinstance(rows, np.ndarray) else rows.toarray()
-            return Columns.join([found.dense, whole[units]], [])
-        rows = sp.csr_array(rows)
-        starts = rows.indptr[np.append(0, np.cumsum(~self.gaps.observed(t)))]
-        filled = sp.csr_array((rows.data, rows.indices, starts), (len(starts) - 1, rows.shape[1]))
-        return Columns.join(
-            [found.dense], [found.sparse, filled if units is ALL_UNITS else filled[units]]
-        )
+        """Return ``[V_t F_t]`` for some units: F_t has `fill` in period t's gaps, else zeros.
+
+        F_t is sparse, except beside a small dense V_t.
+        """
+        gaps, n_filled = self.gaps, self.fill.shape[1]
+        varying = self.source.columns(cells, t, units)
+        at_gaps = self.fill[gaps.span(t)]
+        if gaps.n_units <= _DENSE_FILL_UNITS and varying.sparse is None:
+            dense = np.zeros((gaps.n_units, n_filled))
+            dense[gaps.units(t)] = at_gaps if isinstance(at_gaps, np.ndarray) else at_gaps.toarray()
+            return Columns.join([varying.dense, dense[units]], [])
+        # The same entries, with an empty row put in for each observed unit.
+        at_gaps = sp.csr_array(at_gaps)
+        starts = at_gaps.indptr[np.append(0, np.cumsum(~gaps.observed(t)))]
+        sparse = sp.csr_array((at_gaps.data, at_gaps.indices, starts), (gaps.n_units, n_filled))
+        if units is not ALL_UNITS:
+            sparse = sparse[units]
+        return Columns.join([varying.dense], [varying.sparse, sparse])
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        """Add the combination of the fill to that of the others."""
+        """Return ``[V_t F_t] @ right``. F_t is `fill` in the gaps, so only their rows change."""
         split = len(right) - self.fill.shape[1]
-        found = self.source.dot(cells, t, right[:split])
-        found[self.gaps.units(t)] += self.fill[self.gaps.span(t)] @ right[split:]
-        return found
+        product = self.source.dot(cells, t, right[:split])
+        product[self.gaps.units(t)] += self.fill[self.gaps.span(t)] @ right[split:]
+        return product

@@ -1,9 +1,16 @@
 """Least squares on a level for each period, without writing out the T period dummies.
 
-The dummies are ``D = C (x) s``: s is the (N,) scale of the units' rows, and C is a sparse T x m
-coding of the periods. Alone, their coefficients are weighted means of the periods. Beside fixed
-unit effects and with gaps, the two kinds of effects are solved for together. Those normal equations
-are sparse, of order N + m, and their factor has at most about ``min(N, T)^2`` further entries.
+Time effects are usually columns of X. A long record would have too many, and then this module takes
+them out of a design instead. The panel has N units and T periods, and gaps (unobserved cells). The
+design is ``B @ coefficients``, where the basis B has K columns: first pairs (a unit column times a
+time column), then the cell-varying columns V. B_t is its N rows in period t.
+
+The dummies are ``D = kron(C, s)`` on the observed cells. s is the (N,) `scale` that each unit's
+rows have been multiplied by, and C is a sparse T x m *coding* of the periods that have data. Alone,
+the dummies' coefficients are weighted means of the periods. Beside fixed unit effects (`within`)
+the levels sum to zero, and with gaps the two kinds of effects must be solved for together. Those
+normal equations are sparse, of order N + m, and their factor has at most about ``min(N, T)^2``
+further entries. `Levels` holds the gaps, s and that factor.
 """
 
 from __future__ import annotations
@@ -20,56 +27,73 @@ from stqmle.errors import ModelError
 from stqmle.linalg.cholesky import Factorisation, factorise
 from stqmle.linalg.columns import Columns, cross, diagonal
 
-_COLUMNS = 32  # that are solved for at one time
+_COLUMNS = 32  # solved for at one time, since each is padded with a row for every unit
 
 
 def dummies(gaps: Gaps) -> sp.csr_array:
-    """Return the coding with a column for each period that has an observation."""
+    """Return the T x m coding with an indicator for each of the m periods that have data."""
     return sp.eye_array(gaps.n_periods, format="csr")[:, gaps.periods_seen()]
 
 
 def contrasts(gaps: Gaps) -> sp.csr_array:
-    """Return an orthonormal coding of the same periods: Haar's contrasts, and last their mean.
+    """Return an orthonormal T x m coding of the periods with data: contrasts, and last the mean.
 
-    Each contrast is between two halves of a set of periods, so a period is in about ``log2 T``.
+    They are Haar's contrasts. Each is between the two halves of a set of periods, which are then
+    split in turn, so a period is in only about ``log2 T`` of them and the coding is sparse.
     The first split sets the two end periods apart from the rest. A unit effect enters the errors'
     precision alike in all the rest, so the contrasts among those are orthogonal to it.
     """
     seen = gaps.periods_seen()
-    order = np.roll(seen, 1)
-    columns, pending = [], [(order, min(2, len(seen) - 1))]
-    while pending:
-        periods, cut = pending.pop()
-        if (size := len(periods)) > 1:
-            values = np.where(np.arange(size) < cut, size - cut, -cut)
-            columns.append((periods, values / np.linalg.norm(values)))
-            pending += [(half, len(half) // 2) for half in np.split(periods, [cut])]
-    rows, entries = zip(*columns, (seen, np.full(len(seen), len(seen) ** -0.5)), strict=True)
+    ends_first = np.roll(seen, 1)
+    to_split = [(ends_first, min(2, len(seen) - 1))]
+    rows, entries = [], []
+    while to_split:
+        periods, cut = to_split.pop()
+        size = len(periods)
+        if size > 1:
+            contrast = np.where(np.arange(size) < cut, size - cut, -cut)
+            rows.append(periods)
+            entries.append(contrast / np.linalg.norm(contrast))
+            to_split += [(half, len(half) // 2) for half in np.split(periods, [cut])]
+    rows.append(seen)
+    entries.append(np.full(len(seen), len(seen) ** -0.5))
     starts = np.cumsum([0, *map(len, rows)])
     data = np.concatenate(entries), np.concatenate(rows), starts
     return sp.csr_array(sp.csc_array(data, (gaps.n_periods, len(seen))))
 
 
-def _varying_sums(probes: Columns, design: Design, periods: range) -> list[np.ndarray]:
-    return [probes.cross(design.varying(t)) for t in periods]
+def _varying_sums(weights: Columns, design: Design, periods: range) -> list[np.ndarray]:
+    """Return ``weights' V_t`` for each of `periods`: the part of `period_sums` that reads data."""
+    return [weights.cross(design.varying(t)) for t in periods]
 
 
-def period_sums(design: Design, probes: np.ndarray) -> np.ndarray:
-    """Return ``p' B_t`` for each of the q columns p of `probes` and each period, as q x T x K."""
-    (unit, time), left = design.pairs, Columns(probes)
+def period_sums(design: Design, weights: np.ndarray) -> np.ndarray:
+    """Return weighted sums of the basis over the units of each period, gaps included, in one pass.
+
+    `weights` is N x q. The result is q x T x K, and ``[j, t]`` is ``weights[:, j]' B_t``. Time
+    effects meet the design only through such sums.
+    """
+    unit, time = design.pairs
+    left = Columns(weights)
     pairs = left.cross(design.unit_columns)[:, None, unit] * design.time_columns[:, time]
     varying = np.array(design.sweep_in_threads(partial(_varying_sums, left)))
     return np.concatenate([pairs, varying.swapaxes(0, 1)], axis=2)
 
 
 def _linked_periods(gaps: Gaps) -> int:
-    """Count the periods that a chain of shared units joins to the first."""
-    lost, periods = gaps.incidence(), np.arange(gaps.n_periods) == 0
+    """Count the periods that a chain of shared units joins to the first.
+
+    Unit and time effects can be told apart only if that is all the periods with data. The set grows
+    by turns: to the units observed in any of its periods, then to the periods of any such unit.
+    """
+    missing = gaps.incidence()
+    periods = np.arange(gaps.n_periods) == 0
     while True:
-        units = lost @ periods < periods.sum()
-        if ((wider := lost.T @ units < units.sum()) == periods).all():
+        units = missing @ periods < periods.sum()
+        reached = missing.T @ units < units.sum()
+        if (reached == periods).all():
             return int(periods.sum())
-        periods = wider
+        periods = reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,70 +115,99 @@ class Levels:
 
     @cached_property
     def _coding(self) -> sp.csr_array:
+        """C, T x m. Beside fixed unit effects it lacks the overall mean, which they hold."""
         return contrasts(self.gaps)[:, :-1] if self.within else dummies(self.gaps)
 
     @cached_property
     def _at_gaps(self) -> sp.csr_array:
-        """The N x T matrix that is s at the gaps."""
+        """The N x T matrix that is s at the gaps, to take them out of sums over all cells."""
         return diagonal(self.scale) @ self.gaps.incidence()
 
     @property
     def _counts(self) -> np.ndarray:
-        """The observations of each unit that has a fixed effect."""
-        return (self.gaps.n_periods - self.gaps.per_unit())[: self.within * self.gaps.n_units]
+        """Each unit's number of observations; empty if there are no fixed unit effects.
+
+        They are the diagonal of the unit effects' block in the normal equations.
+        """
+        if not self.within:
+            return np.zeros(0, dtype=int)
+        return self.gaps.n_periods - self.gaps.per_unit()
 
     @cached_property
     def _factor(self) -> Factorisation:
-        """That of the normal equations of any unit effects, and then the levels."""
+        """The factorised normal equations ``[E D]'[E D]``, for the dummies E of any unit effects.
+
+        Raise `ModelError` if the two kinds of effects cannot be told apart.
+        """
         gaps, coding, scale = self.gaps, self._coding, self.scale
-        matrix = coding.T @ diagonal(scale @ scale - scale @ self._at_gaps) @ coding
+        observed_squares = scale @ scale - scale @ self._at_gaps
+        matrix = coding.T @ diagonal(observed_squares) @ coding
         if self.within:
-            if (linked := _linked_periods(gaps)) < len(gaps.periods_seen()):
+            linked = _linked_periods(gaps)
+            if linked < len(gaps.periods_seen()):
                 raise ModelError(
                     f"The time effects are collinear with the unit effects: {linked:,} periods "
                     "share no unit with the others. Fit the two sets of periods apart."
                 )
+            # A contrast sums to zero over all periods, so only the gaps leave anything in E'D.
             mixed = -self._at_gaps @ coding
-            matrix = sp.block_array([[diagonal(1.0 * self._counts), mixed], [mixed.T, matrix]])
+            of_units = diagonal(self._counts.astype(float))
+            matrix = sp.block_array([[of_units, mixed], [mixed.T, matrix]])
         return factorise(sp.csc_array(matrix))
 
     @property
     def logdet(self) -> float:
-        """``log det D'D`` for an orthonormal C, after taking any unit effects out of D."""
+        """``log det D'D`` for an orthonormal C, after taking any unit effects out of D.
+
+        The likelihood with the time effects integrated out needs it as a normalising constant.
+        """
         return self._factor.logdet - float(np.log(self._counts).sum())
 
     def _regress(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``D'B``, and the m x K coefficients of B on D, both given any unit effects."""
-        design, (unit, time) = design.masked(), design.pairs
+        """Regress B on the dummies: return ``D'B`` and ``inv(D'D) D'B``, both m x K.
+
+        Both are over the observed cells, and after any fixed unit effects are taken out.
+        """
+        design = design.masked()
+        unit, time = design.pairs
         sums = period_sums(design, self.scale[:, None])[0]
-        lost = np.hstack([cross(self._at_gaps, part) for part in design.unit_columns.parts])
-        sums[:, : design.n_pairs] -= lost[:, unit] * design.time_columns[:, time]
+        # Masking zeroes V in the gaps, but not the pairs.
+        in_gaps = np.hstack([cross(self._at_gaps, part) for part in design.unit_columns.parts])
+        sums[:, : design.n_pairs] -= in_gaps[:, unit] * design.time_columns[:, time]
         if self.within and len(self.gaps):
-            sums += cross(self._at_gaps, diagonal(1 / self._counts) @ design.basis_sums())
-        right, n = self._coding.T @ sums, len(self._counts)
+            unit_means = diagonal(1 / self._counts) @ design.basis_sums()
+            sums += cross(self._at_gaps, unit_means)
+        right = self._coding.T @ sums
+        n_effects = len(self._counts)
         solved = np.empty(right.shape)
-        for at in range(0, right.shape[1], _COLUMNS):
-            part = np.s_[:, at : at + _COLUMNS]
-            solved[part] = self._factor.solve(np.pad(right[part], ((n, 0), (0, 0))))[n:]
+        for start in range(0, right.shape[1], _COLUMNS):
+            columns = slice(start, start + _COLUMNS)
+            padded = np.pad(right[:, columns], ((n_effects, 0), (0, 0)))
+            solved[:, columns] = self._factor.solve(padded)[n_effects:]
         return right, solved
 
     def explained(self, design: Design) -> np.ndarray:
-        """Return the K x K part of ``B'B`` that the levels explain beyond any unit effects."""
+        """Return ``B'D inv(D'D) D'B``: what the levels explain of B'B beyond any unit effects."""
         right, solved = self._regress(design)
         return right.T @ solved
 
     def of(self, design: Design) -> np.ndarray:
-        """Return the levels of a design's columns, with a row for each period; 0 if it is empty."""
-        return self._coding @ (self._regress(design)[1] @ design.coefficients)
+        """Return the least squares time effects of each of a design's columns.
+
+        There is a row for each of the T periods, which is zero if the period has no data.
+        """
+        _, solved = self._regress(design)
+        return self._coding @ (solved @ design.coefficients)
 
     def removed(self, design: Design) -> Design:
-        """Take the levels and any unit effects out of B's dense cell-varying columns.
+        """Return the design with the levels and any unit effects taken out of V's dense columns.
 
-        What they explain would otherwise cost the moments their digits.
+        The likelihood is the same either way, but what the effects explain would cost the inner
+        products their digits. Sparse columns are left, since they would become dense.
         """
-        dense = slice(design.n_pairs, design.n_pairs + design.varying(0).dense.shape[1])
-        levels = self._coding @ self._regress(design)[1][:, dense]
-        design = replace(
-            design, cell_columns=design.cell_columns.less_levels(self.scale, levels)
-        ).masked()
+        n_dense = design.varying(0).dense.shape[1]
+        _, solved = self._regress(design)
+        levels = self._coding @ solved[:, design.n_pairs : design.n_pairs + n_dense]
+        cell_columns = design.cell_columns.less_levels(self.scale, levels)
+        design = replace(design, cell_columns=cell_columns).masked()
         return design.demeaned() if self.within else design

@@ -1,4 +1,27 @@
-"""Columns over the whole panel, such as ``[X y]``, that are only ever formed a period at a time."""
+"""`Design`: columns over the whole panel, such as ``[X y]``, formed only a period at a time.
+
+A panel has N units and T periods. A cell is a unit in a period, and a gap is an unobserved cell,
+where the data hold placeholders. A `Design` is the NT x K matrix ``Z = B C``: a basis B, which is
+never written out, times the small matrix C of `coefficients`. If C is a vector, so is Z. B has two
+sorts of columns (`stqmle.design.basis` builds them):
+
+- P *pairs*. Pair p is column ``pairs[0, p]`` of the `unit_columns` U (N x u) times column
+  ``pairs[1, p]`` of the `time_columns` (T rows): a region's dummy times the year, say.
+- The v cell-varying columns V, the response y first. `cell_columns` is the recipe that evaluates
+  V_t, their N rows in period t, from the data in `cells`.
+
+C has the P rows of the pairs, and then the v rows C_V of V. So the rows of Z in period t are::
+
+    Z_t = U A_t + V_t C_V
+
+where the u x K *unit coefficients* A_t are the pairs' rows of C, each multiplied by its time
+column in period t and added to the row of its unit column.
+
+Residuals, fitted values and scaled or demeaned data are all designs too. A method that transforms a
+design returns a new one with another C, or with more columns in B, and as a rule reads no data.
+The data are read in a *pass*: `sweep` runs a *task*, ``task(design, periods)``, on ranges of
+periods, perhaps in other processes, and joins the results with ``+``.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +34,12 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from stqmle.design.basis import build_basis
+from stqmle.design.basis import factor_bases, pairs_and_coefficients, stored_values
 from stqmle.design.cell_columns import (
     ALL_UNITS,
+    Adjusted,
     CellColumns,
     Cut,
-    Scaled,
-    Shifted,
     Stored,
     UnitIndex,
     WithFill,
@@ -28,16 +50,19 @@ from stqmle.linalg.columns import Columns
 from stqmle.linalg.threads import side_by_side
 
 R = TypeVar("R")
+
 _BLOCK = 50_000  # the numbers in a block of several periods
-_MANY = 8  # columns for each that spans a period
-_SHARED_UNITS = (
-    20_000  # with fewer, Python's own time is most of a period's, and threads only queue
-)
+_MANY = 8  # effects are compressed if they have this many times the columns of [U V]
+_SHARED_UNITS = 20_000  # with fewer, most of a period's time is Python's, and threads only queue
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The NT x K matrix ``B @ coefficients``; see `stqmle.design.basis` for B."""
+    """The NT x K matrix ``B @ coefficients``, in the terms of the module's docstring.
+
+    `last_pass` is the cache behind `remember` and `recall`. It is one list, shared by all designs
+    that are derived from one another.
+    """
 
     cells: Cells
     gaps: Gaps
@@ -50,198 +75,256 @@ class Design:
 
     @classmethod
     def from_terms(cls, terms: Terms) -> Design:
-        """Return ``[X y]``."""
+        """Return ``[X y]`` for the evaluated terms of a formula, with a basis built for them."""
         gaps = Gaps.of(terms)
-        basis = build_basis(terms, gaps)
+        units, times, cells = factor_bases(terms, gaps)
+        pairs, coefficients = pairs_and_coefficients(terms, units, times, cells)
         return cls(
-            terms.cells,
-            gaps,
-            basis.units,
-            basis.times,
-            basis.pairs,
-            basis.source,
-            basis.coefficients,
+            cells=terms.cells,
+            gaps=gaps,
+            unit_columns=units.evaluate(stored_values, terms.n_units),
+            time_columns=times.evaluate(stored_values, terms.n_periods).to_array(),
+            pairs=pairs,
+            cell_columns=cells.stored_if_small(terms),
+            coefficients=coefficients,
         )
 
     @property
     def n_units(self) -> int:
-        """N."""
+        """N, the number of units in the panel."""
         return self.gaps.n_units
 
     @property
     def n_periods(self) -> int:
-        """T."""
+        """T, the number of periods in the panel."""
         return self.gaps.n_periods
 
     @property
     def n_pairs(self) -> int:
-        """The number of unit x time columns of B, which is also the position of y."""
+        """P, the number of unit x time columns of B. It is also the position of y in B."""
         return self.pairs.shape[1]
 
-    def varying(self, t: int) -> Columns:
-        """Return the columns of B that vary over cells, y first, in period `t`."""
-        return self.cell_columns.columns(self.cells, t)
+    @property
+    def n_varying(self) -> int:
+        """v, the number of cell-varying columns of B, counting the response."""
+        return len(self.coefficients) - self.n_pairs
+
+    # Passes over the data
 
     def sweep(self, task: Callable[[Design, range], R]) -> R:
-        """Run ``task(design, periods)`` over all periods, and join the results with ``+``."""
+        """Make one pass: run ``task(design, periods)`` over all periods, and join with ``+``.
+
+        A task may read its own periods and the two before them, and must pickle.
+        """
         return self.cells.sweep(partial(_with_cells, self._detached(), task))
 
     def sweep_in_threads(self, task: Callable[[Design, range], R]) -> R:
-        """Do as `sweep` does, but give half of a large panel in memory to a second thread."""
+        """Make one pass as `sweep` does, but share a large panel in memory between two threads."""
         return self.sweep(partial(_in_two_threads, task))
 
+    def _detached(self) -> Design:
+        """Return a copy without the data or the cache, light enough to send to a worker."""
+        no_cells: Any = None
+        return replace(self, cells=no_cells, last_pass=[])
+
     def remember(self, matrix: sp.csr_array | None, products: Any) -> None:
-        """Keep the products of U and V under W, for designs that differ only in coefficients."""
+        """Cache each period's inner products of U, V and their lags by the weights `matrix` W.
+
+        The likelihood's pass forms them anyway. They do not depend on C, so standard errors that
+        are clustered by period can `recall` them for any design with the same U and V, and need no
+        pass of their own. Only the latest are kept.
+        """
         self.last_pass[:] = [(self.cells, self.unit_columns, self.cell_columns, matrix, products)]
 
     def recall(self, matrix: sp.csr_array | None) -> Any:
-        """Return what `remember` kept for this basis and W (for any W if None), or None."""
-        for cells, units, source, under, products in self.last_pass:
-            same = (
-                cells is self.cells and units is self.unit_columns and source is self.cell_columns
-            )
-            if same and (matrix is None or matrix is under):
+        """Return the inner products that `remember` cached, to save a pass; or else None.
+
+        They must have come from these very data, U and V, and from the weights `matrix` W. If
+        `matrix` is None no spatial lags are wanted, and any W will do.
+        """
+        for cells, unit_columns, cell_columns, their_matrix, products in self.last_pass:
+            same_basis = unit_columns is self.unit_columns and cell_columns is self.cell_columns
+            if cells is self.cells and same_basis and (matrix is None or matrix is their_matrix):
                 return products
         return None
 
-    def _detached(self) -> Design:
-        """Return a copy without the data, which is light enough to send to a worker."""
-        nothing: Any = None
-        return replace(self, cells=nothing, last_pass=[])
+    # The rows of Z
+
+    def varying(self, t: int) -> Columns:
+        """Return V_t, the N x v cell-varying columns of B in period `t`, the response first."""
+        return self.cell_columns.columns(self.cells, t)
 
     def unit_coefficients_in(self, t: int, coefficients: np.ndarray) -> np.ndarray:
-        """Return the weights of the unit halves in period `t` of ``B @ coefficients``."""
-        (unit, time), width = self.pairs, self.unit_columns.width
-        weights, own = self.time_columns[t][time], coefficients[: self.n_pairs]
-        if own.ndim == 1:
-            return np.bincount(unit, weights * own, width)
-        if width * len(own) < 100:
-            return ((unit == np.arange(width)[:, None]) * weights) @ own
-        used = np.flatnonzero(weights)
-        return sp.csr_array((weights[used], (unit[used], used)), (width, len(own))) @ own
+        """Return A_t for the design ``B @ coefficients``: its pairs in period `t` are ``U @ A_t``.
+
+        A_t is u x K, or (u,) for a vector. The three branches give the same sums, each in the way
+        that is quickest for its shape.
+        """
+        unit, time = self.pairs
+        width = self.unit_columns.width
+        in_period = self.time_columns[t][time]
+        of_pairs = coefficients[: self.n_pairs]
+        if of_pairs.ndim == 1:
+            return np.bincount(unit, in_period * of_pairs, width)
+        if width * self.n_pairs < 100:
+            belongs = unit == np.arange(width)[:, None]
+            return (belongs * in_period) @ of_pairs
+        return self._pairs_on_units(in_period) @ of_pairs
+
+    def _pairs_on_units(self, multiples: np.ndarray) -> sp.csr_array:
+        """Return the sparse u x P matrix M for which ``U @ M`` is the pairs of B in one period.
+
+        `multiples` is the (P,) value of each pair's time column in that period.
+        """
+        used = np.flatnonzero(multiples)
+        shape = self.unit_columns.width, self.n_pairs
+        return sp.csr_array((multiples[used], (self.pairs[0][used], used)), shape)
+
+    def unit_coefficients(self, times: np.ndarray) -> np.ndarray:
+        """Return A_t for many periods at once, as n x u x K, given their n rows of time columns.
+
+        A_t is linear in the row, so a sum of rows gives the sum of those periods' A_t.
+        """
+        unit, time = self.pairs
+        width = self.unit_columns.width
+        multiples = times[:, time]
+        t, pair = np.nonzero(multiples)
+        shape = len(times) * width, self.n_pairs
+        on_units = sp.csr_array((multiples[t, pair], (t * width + unit[pair], pair)), shape)
+        stacked = on_units @ self.coefficients[: self.n_pairs]
+        return stacked.reshape(len(times), width, *self.coefficients.shape[1:])
 
     def period(self, t: int) -> np.ndarray:
-        """Return the N rows of period `t`: a vector if `coefficients` is one."""
-        found = self.cell_columns.dot(self.cells, t, self.coefficients[self.n_pairs :])
-        found += self.unit_columns.dot(self.unit_coefficients_in(t, self.coefficients))
-        return found
+        """Return Z_t, the N x K rows of period `t`; a vector if `coefficients` is one."""
+        rows = self.cell_columns.dot(self.cells, t, self.coefficients[self.n_pairs :])
+        rows += self.unit_columns.dot(self.unit_coefficients_in(t, self.coefficients))
+        return rows
 
     def blocks(self, periods: range) -> Iterator[tuple[range, np.ndarray]]:
-        """Yield runs of periods, each with its rows stacked on a new first axis.
+        """Yield consecutive ranges of `periods`, each with its Z_t stacked as periods x N x K.
 
         A large period comes alone. Small ones come many at a time, which saves Python's own time.
         """
-        own, shape = self.coefficients[self.n_pairs :], self.coefficients.shape[1:]
+        of_varying = self.coefficients[self.n_pairs :]
+        shape = self.coefficients.shape[1:]
         width = math.prod(shape)
-        length = _BLOCK // max(
-            1, (len(self.unit_columns.dense) + self.unit_columns.width) * width, self.n_pairs
-        )
+        n_rows, n_unit_columns = len(self.unit_columns.dense), self.unit_columns.width
+        length = _BLOCK // max(1, (n_rows + n_unit_columns) * width, self.n_pairs)
         if length < 8:
-            yield from ((range(t, t + 1), self.period(t)[None]) for t in periods)
+            for t in periods:
+                yield range(t, t + 1), self.period(t)[None]
             return
-        for at in range(0, len(periods), length):
-            some = periods[at : at + length]
-            found = np.array([self.cell_columns.dot(self.cells, t, own) for t in some])
-            weights = self.unit_coefficients(self.time_columns[some.start : some.stop]).swapaxes(
-                0, 1
-            )
-            pairs = self.unit_columns.dot(
-                weights.reshape(self.unit_columns.width, len(some) * width)
-            )
-            yield some, found + pairs.reshape(len(pairs), len(some), *shape).swapaxes(0, 1)
+        for start in range(0, len(periods), length):
+            chunk = periods[start : start + length]
+            varying = np.array([self.cell_columns.dot(self.cells, t, of_varying) for t in chunk])
+            # With the A_t side by side, one product with U serves all the periods.
+            on_units = self.unit_coefficients(self.time_columns[chunk.start : chunk.stop])
+            on_units = on_units.swapaxes(0, 1).reshape(n_unit_columns, len(chunk) * width)
+            pairs = self.unit_columns.dot(on_units).reshape(n_rows, len(chunk), *shape)
+            yield chunk, varying + pairs.swapaxes(0, 1)
 
     def blocks_with_previous(
         self, periods: range
     ) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
-        """Yield `blocks` after the panel's first period, and the same blocks a period earlier."""
-        last = None
-        for some, block in self.blocks(range(max(periods[0] - 1, 0), periods.stop)):
-            if last is None and len(some) > 1:
-                yield some[1:], block[1:], block[:-1]
-            elif last is not None:
-                yield some, block, np.concatenate([last, block[:-1]]) if len(some) > 1 else last
-            last = block[-1:]
+        """Yield ranges of `periods`, with Z_t and Z_{t-1} for each t, both as periods x N x K.
 
-    def unit_coefficients(self, times: np.ndarray) -> np.ndarray:
-        """Return the design's weights on the unit halves, for each row of time halves."""
-        (unit, time), width = self.pairs, self.unit_columns.width
-        t, pair = np.nonzero(weights := times[:, time])
-        shape = len(times) * width, self.n_pairs
-        spread = sp.csr_array((weights[t, pair], (t * width + unit[pair], pair)), shape)
-        found = spread @ self.coefficients[: self.n_pairs]
-        return found.reshape(len(times), width, *self.coefficients.shape[1:])
+        The temporal filter needs both. The panel's first period has no previous one, and is left
+        out. No period is evaluated twice.
+        """
+        carried = None  # the last period of the block before
+        for chunk, block in self.blocks(range(max(periods[0] - 1, 0), periods.stop)):
+            if carried is not None:
+                previous = np.concatenate([carried, block[:-1]]) if len(chunk) > 1 else carried
+                yield chunk, block, previous
+            elif len(chunk) > 1:
+                yield chunk[1:], block[1:], block[:-1]
+            carried = block[-1:]
+
+    def to_array(self) -> np.ndarray:
+        """Return Z written out as T x N x K, or T x N for a vector. It is meant for a small K."""
+        return np.array(self.sweep(_all_periods))
 
     def spanning_columns(self) -> Design:
-        """Return the unit halves and the cell-varying columns, which span every period's rows."""
+        """Return the design whose rows in period t are ``[U V_t]``, which span those of Z.
+
+        With period dummies it has far fewer columns than Z, so work on each period is cheaper on
+        it. `spanning_coefficients` then leads back to Z.
+        """
         width = self.unit_columns.width
         return replace(
             self,
             time_columns=np.ones((self.n_periods, 1)),
             pairs=np.array([np.arange(width), np.zeros(width, dtype=int)]),
-            coefficients=np.eye(width + len(self.coefficients) - self.n_pairs),
+            coefficients=np.eye(width + self.n_varying),
         )
 
     def spanning_coefficients(self, times: np.ndarray) -> np.ndarray:
-        """Return the matrix that takes `halves` to the design, for each row of time halves."""
-        own = self.coefficients[self.n_pairs :]
-        return np.hstack(
-            [self.unit_coefficients(times), np.broadcast_to(own, (len(times), *own.shape))]
-        )
+        """Return the F_t with ``Z_t = [U V_t] F_t``, given n periods' rows of time columns.
 
-    def to_array(self) -> np.ndarray:
-        """Return all periods, stacked on a new first axis."""
-        return np.array(self.sweep(_all_periods))
+        F_t is A_t above C_V, and the result is n x (u + v) x K.
+        """
+        of_varying = self.coefficients[self.n_pairs :]
+        repeated = np.broadcast_to(of_varying, (len(times), *of_varying.shape))
+        return np.hstack([self.unit_coefficients(times), repeated])
+
+    # The rows of B, which are sparse where those of Z are dense
 
     def basis_rows(self, t: int, rows: np.ndarray | slice = slice(None)) -> sp.csr_array:
-        """Return rows of B in period `t`, sparse."""
+        """Return some units' rows of B in period `t`, as a sparse matrix with P + v columns."""
         return self._sparse_basis(self.time_columns[t], self.varying(t), rows)
 
+    def basis_at_gaps(self) -> sp.csr_array:
+        """Return the rows of B at all the gaps, in one pass. There must be some gaps."""
+        return sp.csr_array(sp.vstack(self.sweep(_gap_rows), format="csr"))
+
     def varying_sum(self) -> Columns:
-        """Return the sum of `varying` over all periods."""
+        """Return the N x v sum of V_t over all periods, in one pass."""
         return self.sweep(_varying_sum)
 
     def basis_sums(self) -> sp.csr_array:
-        """Return each unit's sum of B over its observed periods."""
+        """Return each unit's sum of B over its observed periods, N x (P + v), in one pass.
+
+        Unit effects meet the design only through such sums.
+        """
+        time_totals = self.time_columns.sum(axis=0)
         if not len(self.gaps):
-            return self._sparse_basis(
-                self.time_columns.sum(axis=0), self.varying_sum(), slice(None)
-            )
-        times = self.time_columns.sum(axis=0) - self.gaps.incidence() @ self.time_columns
-        pairs = self.unit_columns.to_sparse()[:, self.pairs[0]].tocoo()
-        pairs.data = pairs.data * times[pairs.row, self.pairs[1][pairs.col]]
+            return self._sparse_basis(time_totals, self.varying_sum(), slice(None))
+        unit, time = self.pairs
+        observed_totals = time_totals - self.gaps.incidence() @ self.time_columns
+        pairs = self.unit_columns.to_sparse()[:, unit].tocoo()
+        pairs.data = pairs.data * observed_totals[pairs.row, time[pairs.col]]
         varying = self.masked().varying_sum().to_sparse()
         return sp.csr_array(sp.hstack([sp.csr_array(pairs), varying], format="csr"))
-
-    def basis_at_gaps(self) -> sp.csr_array:
-        """Return the rows of B at the gaps, of which there must be some."""
-        return sp.csr_array(sp.vstack(self.sweep(_gap_rows), format="csr"))
 
     def _sparse_basis(
         self, time_row: np.ndarray, varying: Columns, rows: np.ndarray | slice
     ) -> sp.csr_array:
-        weights = time_row[self.pairs[1]]
-        used = np.flatnonzero(weights)
-        spread = sp.csr_array(
-            (weights[used], (self.pairs[0][used], used)),
-            shape=(self.unit_columns.width, self.n_pairs),
-        )
-        blocks = [self.unit_columns.to_sparse(rows) @ spread, varying.to_sparse(rows)]
-        return sp.csr_array(sp.hstack(blocks, format="csr"))
+        """Return some units' rows of B, sparse, from a period's row of time columns and its V_t.
+
+        B is linear in both, so their sums over periods give the sum of B.
+        """
+        pairs = self.unit_columns.to_sparse(rows) @ self._pairs_on_units(time_row[self.pairs[1]])
+        return sp.csr_array(sp.hstack([pairs, varying.to_sparse(rows)], format="csr"))
+
+    # New designs from this one
 
     def times_matrix(self, right: np.ndarray) -> Design:
-        """Return ``self @ right``."""
+        """Return the design ``Z @ right``, for a matrix or a vector. Only C changes."""
         return replace(self, coefficients=self.coefficients @ right)
 
     def scaled(self, scale: np.ndarray) -> Design:
-        """Multiply each unit's rows by its entry of `scale`."""
+        """Return Z with each unit's rows multiplied by its entry of `scale`, as for weights."""
         return replace(
             self,
             unit_columns=self.unit_columns.scaled(scale),
-            cell_columns=Scaled(self.cell_columns, scale),
+            cell_columns=self.cell_columns.scaled(scale),
         )
 
     def cut(self, units: np.ndarray) -> Design:
-        """Return a design whose periods have only the rows `units`, which are sorted."""
+        """Return a design whose periods have only the rows `units`, which are sorted.
+
+        It is for reading rows cheaply. Its `gaps` and `n_units` are still the whole panel's.
+        """
         if len(units) == self.n_units:
             return self
         return replace(
@@ -250,23 +333,47 @@ class Design:
             cell_columns=Cut(self.cell_columns, units),
         )
 
+    def without_varying(self) -> Design:
+        """Return the pairs' part of Z, ``U A_t``, whose rows can be formed without any data."""
+        nothing = Stored(np.zeros((self.n_periods, self.n_units, 0)))
+        return replace(self, cell_columns=nothing, coefficients=self.coefficients[: self.n_pairs])
+
     def masked(self) -> Design:
-        """Zero what can be zeroed in the gaps, where a placeholder far off would cost digits."""
+        """Return Z with V zero in the gaps, and the time columns zero in periods without data.
+
+        Values in the gaps cancel from the likelihood, but a placeholder far from the data would
+        cost digits. The pairs cannot be zeroed in single cells, and are left as they are there.
+        """
         if not len(self.gaps):
             return self
-        times = self.time_columns * (self.gaps.per_period() < self.n_units)[:, None]
-        return replace(self, time_columns=times, cell_columns=self.cell_columns.masked(self.gaps))
+        has_data = self.gaps.per_period() < self.n_units
+        return replace(
+            self,
+            time_columns=self.time_columns * has_data[:, None],
+            cell_columns=self.cell_columns.masked(self.gaps),
+        )
 
     def demeaned(self) -> Design:
-        """Subtract from each unit's rows of a masked design a constant near their mean."""
-        minus_mean = self.varying_sum().scaled(1 / (self.gaps.per_unit() - self.n_periods))
-        seen = self.time_columns[self.gaps.periods_seen()]
-        times = (self.time_columns - seen.mean(axis=0)) * (np.ptp(seen, axis=0) > 0)
-        source = Shifted(self.cell_columns, minus_mean)
-        return replace(self, time_columns=times, cell_columns=source).masked()
+        """Subtract from each unit's rows of a masked design a constant near their mean.
+
+        Fixed unit effects absorb any such constant, and a large one would cost digits. V loses each
+        unit's mean over its observed periods, which takes a pass. The time columns lose their mean
+        over the periods with data, and those that are constant become exactly zero.
+        """
+        counts = self.n_periods - self.gaps.per_unit()
+        minus_mean = self.varying_sum().scaled(-1 / counts)
+        with_data = self.time_columns[self.gaps.periods_seen()]
+        changes = np.ptp(with_data, axis=0) > 0
+        centred = np.where(changes, self.time_columns - with_data.mean(axis=0), 0.0)
+        shifted = self.cell_columns.shifted(minus_mean)
+        return replace(self, time_columns=centred, cell_columns=shifted).masked()
 
     def with_response(self, combination: np.ndarray) -> Design:
-        """Replace y by ``B @ combination``, and by zero in the gaps."""
+        """Replace the column y of B by ``B @ combination``, and by zero in the gaps.
+
+        That puts the least squares residual in y's place. It is formed cell by cell, before
+        anything is squared, so a response far from zero costs its inner products no digits.
+        """
         response = replace(self, coefficients=combination)
         if not isinstance(self.cell_columns, Stored):
             return replace(self, cell_columns=_NewResponse(response._detached()))
@@ -274,17 +381,27 @@ class Design:
         table[..., 0] = response.to_array() * self.gaps.observed_in(range(self.n_periods))
         return replace(self, cell_columns=Stored(table))
 
-    def with_columns(self, at: np.ndarray, right: np.ndarray) -> Design:
-        """Replace the columns `at` by ``self @ right``, computed cell by cell as part of B."""
-        after = self.n_pairs + 1
-        kept = self.coefficients.copy()
-        kept[:, at] = 0.0
-        coefficients = np.vstack([kept[:after], np.eye(kept.shape[1])[at], kept[after:]])
-        source = _WithColumns(self.times_matrix(right)._detached())
-        return replace(self, cell_columns=source, coefficients=coefficients)
+    def with_columns(self, positions: np.ndarray, right: np.ndarray) -> Design:
+        """Replace Z's columns at `positions` by ``Z @ right``, as new columns of V after y.
+
+        They are then formed cell by cell. That keeps the digits of a small difference between
+        nearly collinear columns, which it would lose if it were taken from their inner products.
+        """
+        others = self.coefficients.copy()
+        others[:, positions] = 0.0
+        of_new = np.eye(others.shape[1])[positions]
+        after_y = self.n_pairs + 1
+        coefficients = np.vstack([others[:after_y], of_new, others[after_y:]])
+        insert = partial(_insert_columns, self.times_matrix(right)._detached())
+        cell_columns = Adjusted(self.cell_columns, insert)
+        return replace(self, cell_columns=cell_columns, coefficients=coefficients)
 
     def minus(self, effects: np.ndarray | None, fill: np.ndarray | None) -> Design:
-        """Subtract a row of `effects` from each unit's rows, and of `fill` from each gap."""
+        """Return Z less estimated unit effects and gap values; either may be None.
+
+        Row i of `effects` (N x K) is subtracted from unit i in every period, and each row of
+        `fill` (gaps x K) from its gap. Both become new columns of B.
+        """
         design = self
         if not self.coefficients.size:
             return design
@@ -292,63 +409,91 @@ class Design:
             design = design._minus_effects(effects.reshape(self.n_units, -1))
         if fill is not None:
             fill = fill.reshape(len(self.gaps), -1)
-            taken = -np.eye(fill.shape[1]).reshape(-1, *self.coefficients.shape[1:])
+            of_fill = -np.eye(fill.shape[1]).reshape(-1, *self.coefficients.shape[1:])
             design = replace(
                 design,
                 cell_columns=design.cell_columns.with_fill(self.gaps, fill),
-                coefficients=np.concatenate([design.coefficients, taken]),
+                coefficients=np.concatenate([design.coefficients, of_fill]),
             )
         return design
 
     def minus_from_basis(self, fill: sp.csr_array) -> Design:
-        """Subtract a row of `fill` from the basis B in each gap."""
-        coefficients = np.concatenate([self.coefficients, -self.coefficients])
+        """Return ``(B - F) C``, where F has a row of `fill` in each gap and is zero elsewhere.
+
+        This subtracts gap values that were estimated for the columns of B. With many dummies those
+        are sparse, where the values for the columns of Z would be dense.
+        """
         return replace(
             self,
             cell_columns=WithFill(self.cell_columns, self.gaps, fill),
-            coefficients=coefficients,
+            coefficients=np.concatenate([self.coefficients, -self.coefficients]),
         )
 
     def _minus_effects(self, effects: np.ndarray) -> Design:
-        used = np.flatnonzero(effects.any(axis=0))
-        effects, taken = effects[:, used], np.eye(effects.shape[1])[used]
-        if len(used) > _MANY * (self.unit_columns.width + len(self.coefficients) - self.n_pairs):
-            # The effects of period dummies are a few patterns over the units, many times over.
-            sizes = np.abs(effects).max(axis=0)
-            patterns, values, mix = np.linalg.svd(effects / sizes, full_matrices=False)
-            real = values > 1e-12 * values[0]
-            effects, taken = patterns[:, real] * values[real], (mix[real] * sizes) @ taken
-        return self.minus_patterns(effects, taken)
+        """Subtract row i of `effects` (N x K) from unit i in every period, adding few columns to U.
 
-    def minus_patterns(self, effects: np.ndarray, taken: np.ndarray) -> Design:
-        """Subtract a row of ``effects @ taken`` from each unit's rows."""
-        return self._minus_pairs(effects, np.ones((self.n_periods, 1)), taken)
+        Columns of zeros are dropped. If very many are left they are compressed by an SVD: the
+        effects of period dummies are a few patterns over the units, many times over.
+        """
+        used = np.flatnonzero(effects.any(axis=0))
+        loadings = np.eye(effects.shape[1])[used]
+        patterns = effects[:, used]
+        if len(used) > _MANY * (self.unit_columns.width + self.n_varying):
+            sizes = np.abs(patterns).max(axis=0)
+            left, values, right = np.linalg.svd(patterns / sizes, full_matrices=False)
+            nonzero = values > 1e-12 * values[0]
+            patterns = left[:, nonzero] * values[nonzero]
+            loadings = (right[nonzero] * sizes) @ loadings
+        return self.minus_patterns(patterns, loadings)
+
+    def minus_patterns(self, patterns: np.ndarray, loadings: np.ndarray) -> Design:
+        """Subtract unit effects of low rank, ``patterns @ loadings``, from every period's rows.
+
+        `patterns` is N x m and `loadings` m x K, so U grows by m columns and not by K.
+        """
+        return self._minus_pairs(patterns, np.ones((self.n_periods, 1)), loadings)
 
     def minus_levels(self, scale: np.ndarray, levels: np.ndarray) -> Design:
-        """Subtract from the rows of period t each unit's `scale` times ``levels[t]``."""
+        """Subtract time effects: ``outer(scale, levels[t])`` from the rows of each period t.
+
+        `levels` is T x K, and `scale` is the (N,) factor that the units' rows were multiplied by.
+        """
         levels = levels.reshape(self.n_periods, math.prod(self.coefficients.shape[1:]))
         return self._minus_pairs(scale[:, None], levels, np.eye(levels.shape[1]))
 
-    def _minus_pairs(self, units: np.ndarray, times: np.ndarray, taken: np.ndarray) -> Design:
-        """Subtract ``kron(times, units) @ taken``, with the new halves in front of the old."""
-        counts = np.array([[units.shape[1]], [times.shape[1]]])
-        new = np.indices((times.shape[1], units.shape[1])).reshape(2, -1)[::-1]
-        taken = -taken.reshape(new.shape[1], *self.coefficients.shape[1:])
+    def _minus_pairs(self, units: np.ndarray, times: np.ndarray, loadings: np.ndarray) -> Design:
+        """Return ``Z - kron(times, units) @ loadings``, which takes off unit or time effects.
+
+        `units` (N x a) and `times` (T x b) become the first unit and time columns, and their ab
+        products the first pairs, with the unit column changing fastest. `loadings` is ab x K.
+        """
+        n_new_units, n_new_times = units.shape[1], times.shape[1]
+        new_time, new_unit = np.indices((n_new_times, n_new_units)).reshape(2, -1)
+        old_pairs = self.pairs + np.array([[n_new_units], [n_new_times]])
+        of_new = -loadings.reshape(len(new_unit), *self.coefficients.shape[1:])
+        old_units = self.unit_columns
         return replace(
             self,
-            unit_columns=Columns.join([units, self.unit_columns.dense], [self.unit_columns.sparse]),
+            unit_columns=Columns.join([units, old_units.dense], [old_units.sparse]),
             time_columns=np.hstack([times, self.time_columns]),
-            pairs=np.hstack([new, self.pairs + counts]),
-            coefficients=np.concatenate([taken, self.coefficients]),
+            pairs=np.hstack([[new_unit, new_time], old_pairs]),
+            coefficients=np.concatenate([of_new, self.coefficients]),
         )
 
 
-def _with_cells(design: Design, task: Callable[[Design, range], R], cells: Cells, part: range) -> R:
-    return task(replace(design, cells=cells), part)
+def _with_cells(
+    design: Design, task: Callable[[Design, range], R], cells: Cells, periods: range
+) -> R:
+    """Run a task on a design that was sent without data, giving it the `cells` of its periods."""
+    return task(replace(design, cells=cells), periods)
 
 
 def _in_two_threads(task: Callable[[Design, range], Any], design: Design, periods: range) -> Any:
-    # The halves do not depend on the number of threads, so neither do the digits.
+    """Run a task on the earlier and the later half of `periods` at once, and add the results.
+
+    A small panel, or one that is not in memory, is not split. The split does not depend on whether
+    a second thread may be used, so neither do the digits.
+    """
     if design.n_units < _SHARED_UNITS or len(periods) < 4 or not design.cells.in_memory:
         return task(design, periods)
     middle = (len(periods) + 1) // 2
@@ -357,58 +502,67 @@ def _in_two_threads(task: Callable[[Design, range], Any], design: Design, period
 
 
 def _all_periods(design: Design, periods: range) -> list[np.ndarray]:
-    return [each for _, block in design.blocks(periods) for each in block]
+    """Return Z_t for each of `periods`. A task of `sweep`, which joins the lists."""
+    return [rows for _, block in design.blocks(periods) for rows in block]
 
 
 def _varying_sum(design: Design, periods: range) -> Columns:
+    """Return the sum of V_t over `periods`. A task of `sweep`, which adds up the sums."""
     return sum((design.varying(t) for t in periods[1:]), design.varying(periods[0]))
 
 
 def _gap_rows(design: Design, periods: range) -> list[sp.csr_array]:
-    return [design.basis_rows(t, rows) for t in periods if len(rows := design.gaps.units(t))]
+    """Return the rows of B at the gaps, for each of `periods` that has any. A task of `sweep`."""
+    with_gaps = (t for t in periods if len(design.gaps.units(t)))
+    return [design.basis_rows(t, design.gaps.units(t)) for t in with_gaps]
 
 
 def _observed_rows(design: Design, varying: Columns, t: int, units: UnitIndex) -> np.ndarray:
-    """Return some rows of a design, given its cell-varying columns there; zero in the gaps."""
-    found = varying.dot(design.coefficients[design.n_pairs :])
-    found += unit_rows(design.unit_columns, units).dot(
-        design.unit_coefficients_in(t, design.coefficients)
-    )
+    """Return Z_t for some units, with zeros in the gaps, given their rows `varying` of V_t.
+
+    It reads no data, so a recipe for V can use it to make new columns out of the old ones.
+    """
+    on_units = design.unit_coefficients_in(t, design.coefficients)
+    rows = varying.dot(design.coefficients[design.n_pairs :])
+    rows += unit_rows(design.unit_columns, units).dot(on_units)
     if len(design.gaps):
-        found[~design.gaps.observed(t)[units]] = 0.0
-    return found
+        rows[~design.gaps.observed(t)[units]] = 0.0
+    return rows
+
+
+def _insert_columns(new: Design, varying: Columns, t: int, units: UnitIndex) -> Columns:
+    """Return some units' rows of V_t with the columns of the design `new` put in after y.
+
+    `new` is a combination of the same basis, so it is computed from `varying`, the old V_t.
+    """
+    inserted = _observed_rows(new, varying, t, units)
+    return Columns.join([varying.dense[:, :1], inserted, varying.dense[:, 1:]], [varying.sparse])
 
 
 @dataclass(frozen=True, eq=False)
 class _NewResponse(CellColumns):
-    """The source of `design`, with that design's one column in place of the response."""
+    """The V of the one-column design `response`, with that column in place of y."""
 
-    design: Design
+    response: Design
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        varying = self.design.cell_columns.columns(cells, t, units)
-        varying.dense[:, 0] = _observed_rows(self.design, varying, t, units)
+        """Return V_t for some units, with y overwritten by the new response (zero in the gaps)."""
+        varying = self.response.cell_columns.columns(cells, t, units)
+        varying.dense[:, 0] = _observed_rows(self.response, varying, t, units)
         return varying
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        design = self.design
-        if right.ndim > 1 or len(design.gaps.units(t)):
+        """Return ``V_t @ right``, where V_t has the new response ``B @ c`` in place of y.
+
+        For a vector `right` in a period without gaps, that is one combination of the old basis:
+        ``right[0] * c``, plus the rest of `right` on the other columns of V. So V_t is not formed.
+        """
+        response = self.response
+        if right.ndim > 1 or len(response.gaps.units(t)):
             return super().dot(cells, t, right)
-        whole = right[0] * design.coefficients
-        whole[design.n_pairs + 1 :] += right[1:]
-        found = design.cell_columns.dot(cells, t, whole[design.n_pairs :])
+        combination = right[0] * response.coefficients
+        combination[response.n_pairs + 1 :] += right[1:]
+        product = response.cell_columns.dot(cells, t, combination[response.n_pairs :])
         if right[0]:
-            found += design.unit_columns.dot(design.unit_coefficients_in(t, whole))
-        return found
-
-
-@dataclass(frozen=True, eq=False)
-class _WithColumns(CellColumns):
-    """The source of `design`, with that design's columns put in after the response."""
-
-    design: Design
-
-    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        varying = self.design.cell_columns.columns(cells, t, units)
-        new = _observed_rows(self.design, varying, t, units)
-        return Columns.join([varying.dense[:, :1], new, varying.dense[:, 1:]], [varying.sparse])
+            product += response.unit_columns.dot(response.unit_coefficients_in(t, combination))
+        return product

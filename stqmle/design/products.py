@@ -1,13 +1,29 @@
-"""Products of a design with itself, in a period and with the period before, in one pass.
+"""The inner products of a design's columns, within a period and with the period before.
 
-In every period the basis B is made of the same unit halves U and that period's cell-varying
-columns V. So the pass forms only the small products of V with U, with itself and with the V before
-it. The time halves come in afterwards, for many periods at once.
+They are all that the likelihood needs of the data: its quadratic form is a weighted sum of
+``(W^a Z_s)' (W^b Z_t)`` for a and b in {0, 1}, and s = t or t - 1. W is the N x N spatial weights,
+called `matrix`, or None where no lags are wanted. Z_t is the N x K rows of a `Design` in period t.
 
-Each period's own inner products of a design's columns, plain or filtered.
+A design is a basis B times coefficients C, and ``Z_t = U A_t + V_t C_V = [U V_t] F_t``. The u unit
+columns U are the same in every period, and the v cell-varying columns V_t are read from the data.
+B's other columns are P *pairs*, each a unit column times a time column. The *unit coefficients*
+A_t come from C and period t's row of the time columns. So a pass over the data forms only the
+small products of V_t with U, with itself and with V_{t-1}. Time columns and C come in afterwards.
 
-A period's rows are ``[U V] F``, where F folds in the time halves. With period dummies ``[U V]``
-has far fewer columns than the design, so the products have a low rank and are kept in factors.
+A *table* of products has the last four axes a, b, i, j, for ``(W^a left_i)' (W^b right_j)``.
+`PeriodTables` holds the tables of a batch of consecutive periods. They serve two ends:
+
+1. `BasisProducts` sums them for the moments. The errors' precision treats the first, the middle
+   and the last periods differently, so there is a sum for each *position* FIRST, MIDDLE and LAST,
+   and one, LAG, of each period with the period before.
+2. `period_grams` gives each period's own K x K Gram matrix, for standard errors that are clustered
+   by period. It is that of Z_t, or with a `Filtering` that of ``a_t S Z_t - b_t R Z_{t-1}``, where
+   S and R are the model's filters (each ``c0 I + c1 W``) and the multiples a_t and b_t are 1 unless
+   dates are uneven. The first period has the Gram matrix of ``S Z_0`` less that of ``b_0 R Z_0``.
+   They come from the tables that the moments' pass cached, or else from a `_GramPass` of their own.
+
+`Grams` is a stack of such matrices, each ``outer' inner outer``, or `inner` if `outer` is None.
+With period dummies K is far more than u + v, and the two factors are much smaller than K x K.
 """
 
 from __future__ import annotations
@@ -26,8 +42,14 @@ from stqmle.design.matrix import Design
 from stqmle.linalg.columns import Columns, Sums, cross
 
 FIRST, MIDDLE, LAST, LAG = range(4)
+_LAG_REVERSED = 4  # each period's pairs with the V before it, where LAG has the earlier pairs
+
 BATCH = 500_000  # the numbers in an array that holds several periods
-_KEPT = 10_000_000  # the most numbers that a pass leaves behind for later ones
+_KEPT = 10_000_000  # the most numbers that a pass leaves in the design's cache
+_WIDE = 100  # above this many columns of V, it pays to look for those that a period leaves empty
+
+Filtering = tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]
+"""W; the coefficients of S and of R on (I, W); and the T x 2 multiples (a_t, b_t), with a_0 = 1."""
 
 
 def period_position(t: int, n_periods: int) -> int:
@@ -35,238 +57,313 @@ def period_position(t: int, n_periods: int) -> int:
     return FIRST if t == 0 else LAST if t == n_periods - 1 else MIDDLE
 
 
-class _Lags:
-    """Puts ``W z`` beside z, since BLAS is much faster on one wide product than on four."""
+def _positions(n_periods: int) -> np.ndarray:
+    """Return the (T,) position of every period: FIRST, MIDDLE or LAST."""
+    return np.array([period_position(t, n_periods) for t in range(n_periods)])
 
-    def __init__(self, matrix: sp.csr_array | None) -> None:
-        self.matrix, self.count = matrix, 1 if matrix is None else 2
-        if matrix is not None:
-            n = matrix.shape[0]
-            both = sp.csr_array(sp.vstack([sp.identity(n, format="csr"), matrix], format="csr"))
-            self._alternate = both[np.arange(2 * n).reshape(2, n).T.ravel()]
 
-    def parts(self, columns: Columns) -> list[Any]:
-        """Return the dense part beside its lag, and then any sparse part and its lag."""
-        if self.matrix is None:
-            return columns.parts
-        n, width = columns.dense.shape
-        dense = (self._alternate @ columns.dense).reshape(n, 2 * width)
-        sparse = columns.sparse
-        return [dense] if sparse is None else [dense, sparse, self.matrix @ sparse]
+def time_columns_with_previous(design: Design, periods: range) -> np.ndarray:
+    """Return the time columns' rows in the period before `periods` (zero if none), and in each.
 
-    def order(self, parts: list[Any]) -> np.ndarray:
-        """Return the position among `parts` of each column (axis 1) at each lag (axis 0)."""
-        split, width = parts[0].shape[1], sum(part.shape[1] for part in parts)
-        pieces = np.split(np.arange(width), [split])
-        return np.hstack([each.reshape(self.count, len(each) // self.count) for each in pieces])
+    So ``[1:]`` of the result belongs to the periods, and ``[:-1]`` to their predecessors.
+    """
+    times = design.time_columns[max(periods[0] - 1, 0) : periods.stop]
+    return times if periods[0] else np.vstack([np.zeros_like(times[:1]), times])
+
+
+# The pass over the data
+
+
+def _interleaved(matrix: sp.csr_array) -> sp.csr_array:
+    """Return the 2N x N matrix whose rows are by turns those of I and of W.
+
+    Its product with dense columns z, reshaped to N rows, is ``[z, W z]`` without any copying.
+    """
+    n = matrix.shape[0]
+    stacked = sp.csr_array(sp.vstack([sp.identity(n, format="csr"), matrix], format="csr"))
+    return stacked[np.arange(2 * n).reshape(2, n).T.ravel()]
+
+
+def _with_lags(matrix: sp.csr_array | None, interleaved: Any, columns: Columns) -> list[Any]:
+    """Return columns and their spatial lags in blocks: ``[dense, W dense]``, sparse, W sparse.
+
+    The dense part and its lag are one array, made by the `interleaved` rows of I and W, since BLAS
+    is much faster on one wide product than on four. Without W there are only the columns' parts.
+    """
+    if matrix is None:
+        return columns.parts
+    n, width = columns.dense.shape
+    dense = (interleaved @ columns.dense).reshape(n, 2 * width)
+    return [dense] if columns.sparse is None else [dense, columns.sparse, matrix @ columns.sparse]
+
+
+def _lag_index(blocks: list[Any], n_powers: int) -> np.ndarray:
+    """Return at ``[a, i]`` where ``W^a`` times column i stands, in blocks set side by side.
+
+    The first block has the dense columns and then their lags, and the others likewise the sparse
+    ones. `n_powers` is 2, or 1 if there are no lags.
+    """
+    n_dense = blocks[0].shape[1]
+    n_sparse = sum(block.shape[1] for block in blocks[1:])
+    dense = np.arange(n_dense).reshape(n_powers, n_dense // n_powers)
+    sparse = n_dense + np.arange(n_sparse).reshape(n_powers, n_sparse // n_powers)
+    return np.hstack([dense, sparse])
 
 
 def _cross_blocks(left: list[Any], right: list[Any]) -> np.ndarray:
+    """Return ``hstack(left)' hstack(right)``, for lists of dense and sparse blocks with N rows.
+
+    If they are the same list, the blocks below the diagonal are taken from those above it.
+    """
     if len(left) == len(right) == 1:
         return left[0].T @ right[0]
-    blocks: list[list[np.ndarray]] = []
-    for i, a in enumerate(left):
-        known = [row[i].T for row in blocks] if left is right else []
-        blocks.append(known + [cross(a, b) for b in right[len(known) :]])
-    return np.block(blocks)
+    rows: list[list[np.ndarray]] = []
+    for i, block in enumerate(left):
+        known = [row[i].T for row in rows] if left is right else []
+        rows.append(known + [cross(block, other) for other in right[len(known) :]])
+    return np.block(rows)
 
 
-def gram_of(blocks: list[Columns]) -> np.ndarray:
-    """Return the inner products of some blocks of columns, set side by side."""
-    parts = [part for each in blocks for part in each.parts]
-    return _cross_blocks(parts, parts)
+def _as_table(products: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Rearrange matrices of products of columns and their lags as tables, with axes a, b, i, j.
 
-
-def _as_table(tables: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return tables[..., rows[:, None, :, None], columns[None, :, None, :]]
+    ``left[a, i]`` is the row of `products` for ``W^a`` times column i, and `right` is the same for
+    its columns. Leading axes are kept.
+    """
+    return products[..., left[:, None, :, None], right[None, :, None, :]]
 
 
 @dataclass(frozen=True, eq=False)
 class PeriodTables:
-    """The products of some consecutive periods.
-
-    The last four axes of each array are a, b, and those of ``(W^a left)' (W^b right)``.
+    """The tables of n consecutive periods.
 
     Attributes
     ----------
     periods : range
-    units : ndarray
-        U with U.
-    mixed, same : ndarray
-        U with V, and V with V: in the period before `periods` (zero if none), then in each.
+    uu : ndarray
+        U with U: one table.
+    uv, vv : ndarray
+        U with V_t, and V_t with itself: n + 1 tables each. The first is for the period before
+        `periods`, and is zero if there is none.
     lag : ndarray
-        The V of the period before with each period's V.
+        V_{t-1} with V_t: n tables.
     """
 
     periods: range
-    units: np.ndarray
-    mixed: np.ndarray
-    same: np.ndarray
+    uu: np.ndarray
+    uv: np.ndarray
+    vv: np.ndarray
     lag: np.ndarray
 
 
 def _period_tables(
     design: Design, matrix: sp.csr_array | None, periods: range
 ) -> Iterator[PeriodTables]:
-    """Yield the products over `periods`; if `matrix` is None, only those within a period."""
-    lags = _Lags(matrix)
-    units = lags.parts(design.unit_columns)
-    u = lags.order(units)
-    unit_products = _as_table(_cross_blocks(units, units), u, u)
-    width = len(design.coefficients) - design.n_pairs
-    length = max(1, BATCH // (4 * max(width, 1) * len(design.coefficients) + 1))
-    before, last = (
-        None,
-        (np.zeros((u.size, lags.count * width)), np.zeros([lags.count * width] * 2)),
-    )
+    """Read each of `periods` once, and yield their tables in batches of bounded size.
+
+    This is the pass over the data behind the moments. If `matrix` is None there are no spatial
+    lags, and the products with the period before are left as zeros.
+    """
+    n_powers = 1 if matrix is None else 2
+    with_lags = partial(_with_lags, matrix, None if matrix is None else _interleaved(matrix))
+    units = with_lags(design.unit_columns)
+    u_index = _lag_index(units, n_powers)
+    uu = _as_table(_cross_blocks(units, units), u_index, u_index)
+
     if periods[0] and matrix is not None:
-        before = lags.parts(design.varying(periods[0] - 1))
-        last = _cross_blocks(units, before), _cross_blocks(before, before)
+        before = with_lags(design.varying(periods[0] - 1))
+        uv, vv = [_cross_blocks(units, before)], [_cross_blocks(before, before)]
+    else:
+        before = None
+        width = n_powers * design.n_varying
+        uv, vv = [np.zeros((u_index.size, width))], [np.zeros((width, width))]
+
+    length = max(1, BATCH // (4 * max(design.n_varying, 1) * len(design.coefficients) + 1))
     for start in range(0, len(periods), length):
-        some, within, lag = periods[start : start + length], [last], []
-        for t in some:
-            now = lags.parts(design.varying(t))
-            within.append(last := (_cross_blocks(units, now), _cross_blocks(now, now)))
-            lag.append(np.zeros_like(last[1]) if before is None else _cross_blocks(before, now))
+        batch = periods[start : start + length]
+        uv, vv, lag = uv[-1:], vv[-1:], []
+        for t in batch:
+            now = with_lags(design.varying(t))
+            uv.append(_cross_blocks(units, now))
+            vv.append(_cross_blocks(now, now))
+            lag.append(np.zeros_like(vv[-1]) if before is None else _cross_blocks(before, now))
             before = None if matrix is None else now
-        v, (mixed, same) = lags.order(now), map(np.array, zip(*within, strict=True))
-        tables = _as_table(mixed, u, v), _as_table(same, v, v), _as_table(np.array(lag), v, v)
-        yield PeriodTables(some, unit_products, *tables)
+        v_index = _lag_index(now, n_powers)
+        yield PeriodTables(
+            batch,
+            uu,
+            _as_table(np.array(uv), u_index, v_index),
+            _as_table(np.array(vv), v_index, v_index),
+            _as_table(np.array(lag), v_index, v_index),
+        )
 
 
-def time_columns_with_previous(design: Design, periods: range) -> np.ndarray:
-    """Return the time halves of the period before `periods` (zero if none), and then of each."""
-    times = design.time_columns[max(periods[0] - 1, 0) : periods.stop]
-    return times if periods[0] else np.vstack([np.zeros_like(times[:1]), times])
-
-
-def _positions(n_periods: int) -> np.ndarray:
-    return np.array([period_position(t, n_periods) for t in range(n_periods)])
+# Sums over the periods, for the moments
 
 
 def _sum_tables(matrix: sp.csr_array | None, keep: bool, design: Design, periods: range) -> Sums:
-    """Sum by role the pairs' products with V, the reverse and V's own; list what is to be kept."""
-    roles, (unit, time) = _positions(design.n_periods), design.pairs
-    totals: list[np.ndarray] = []
-    kept, over_periods = [], partial(np.einsum, "tp,tabpj->abpj")
-    for run in _period_tables(design, matrix, periods):
-        times, mixed = (
-            time_columns_with_previous(design, run.periods)[:, time],
-            run.mixed[:, :, :, unit],
-        )
-        totals = totals or [np.zeros((n, *x.shape[1:])) for n, x in ((5, mixed), (4, run.same))]
-        own = roles[run.periods.start : run.periods.stop]
-        for kind in np.unique(own):
-            at = 1 + np.flatnonzero(own == kind)
-            totals[0][kind] += over_periods(times[at], mixed[at])
-            totals[1][kind] += run.same[at].sum(axis=0)
+    """Sum the products that involve V over `periods`, by position. A task of `Design.sweep`.
+
+    Returns
+    -------
+    pairs_v : ndarray
+        Five tables of the P pairs with V: for FIRST, MIDDLE and LAST; for LAG, with the pairs a
+        period earlier than V; and with V a period earlier than the pairs.
+    vv : ndarray
+        Four tables of V with V: for FIRST, MIDDLE, LAST and LAG.
+    kept : list of PeriodTables
+        Each period's own tables, if they are to be kept.
+    uu : list of ndarray
+        The table of U with U. Only the first range gives it, as the ranges' lists are joined.
+    """
+    unit, time = design.pairs
+    positions = _positions(design.n_periods)
+    n_powers = 1 if matrix is None else 2
+    pairs_v = np.zeros((5, n_powers, n_powers, design.n_pairs, design.n_varying))
+    vv = np.zeros((4, n_powers, n_powers, design.n_varying, design.n_varying))
+    kept = []
+    # A pair's product with V_t is that of its unit column, times its time column in period t.
+    over_periods = partial(np.einsum, "tp,tabpj->abpj")
+    for tables in _period_tables(design, matrix, periods):
+        times = time_columns_with_previous(design, tables.periods)[:, time]
+        uv = tables.uv[:, :, :, unit]
+        in_batch = positions[tables.periods.start : tables.periods.stop]
+        for position in np.unique(in_batch):
+            rows = 1 + np.flatnonzero(in_batch == position)
+            pairs_v[position] += over_periods(times[rows], uv[rows])
+            vv[position] += tables.vv[rows].sum(axis=0)
         if matrix is not None:
-            totals[0][LAG] += over_periods(times[:-1], mixed[1:])
-            totals[0][LAG + 1] += over_periods(times[1:], mixed[:-1])
-            totals[1][LAG] += run.lag.sum(axis=0)
-        kept += [run] * keep
-    return Sums((*totals, kept, [run.units] * (periods[0] == 0)))
+            pairs_v[LAG] += over_periods(times[:-1], uv[1:])
+            pairs_v[_LAG_REVERSED] += over_periods(times[1:], uv[:-1])
+            vv[LAG] += tables.lag.sum(axis=0)
+        if keep:
+            kept.append(tables)
+    uu = [tables.uu] if periods[0] == 0 else []
+    return Sums((pairs_v, vv, kept, uu))
 
 
 class BasisProducts:
-    """The products of the basis B with itself, summed over the periods of each role.
-
-    With W, this pass leaves each period's products in ``design.passes`` if they are small.
-    """
+    """The products of the basis B with itself, summed over the periods of each position."""
 
     def __init__(self, design: Design, matrix: sp.csr_array | None) -> None:
-        width = len(design.coefficients) - design.n_pairs
-        size = 4 * design.n_periods * width * (design.unit_columns.width + 2 * width)
-        keep = matrix is not None and size < _KEPT
-        self._mixed, self._own, kept, (self._units,) = design.sweep_in_threads(
-            partial(_sum_tables, matrix, keep)
-        )
+        """Make the pass. With W, cache each period's tables in the design if they are small."""
+        u, v = design.unit_columns.width, design.n_varying
+        keep = matrix is not None and 4 * design.n_periods * v * (u + 2 * v) < _KEPT
+        sums = design.sweep_in_threads(partial(_sum_tables, matrix, keep))
+        self._pairs_v, self._vv, kept, (self._uu,) = sums
         self._design = design
         if keep:
             design.remember(matrix, kept)
 
-    def _time_products(self, kind: int) -> np.ndarray:
+    def _time_products(self, position: int) -> np.ndarray:
+        """Return the inner products of the time columns over the periods of one position.
+
+        For LAG the left side is a period earlier. Two pairs' product is this for their time
+        columns, times the product of their unit columns.
+        """
         times = self._design.time_columns
-        left = right = times[_positions(len(times)) == kind]
-        if kind == LAG:
+        if position == LAG:
             left, right = times[:-1], times[1:]
+        else:
+            left = right = times[_positions(len(times)) == position]
         if 20 * np.count_nonzero(left) < left.size:  # period dummies
             return (sp.csr_array(left).T @ sp.csr_array(right)).toarray()
         return left.T @ right
 
-    def matrices(self, kind: int, weights: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield ``sum_ab w[a, b] (W^a B)' (W^b B)`` over a role, for each w of `weights`."""
+    def matrices(self, position: int, weights: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield ``sum_t sum_ab w[a, b] (W^a B_s)' (W^b B_t)`` for each matrix w in `weights`.
+
+        t runs over the periods of one position, with s = t; for LAG, over all but the first, with
+        s = t - 1. Each result is (P + v) x (P + v), and they come singly since that may be large.
+        """
         unit, time = self._design.pairs
-        times = self._time_products(kind)[time[:, None], time]
-        reverse = self._mixed[kind + (kind == LAG)].transpose(1, 0, 3, 2)
-        tables = self._units, self._mixed[kind], reverse, self._own[kind]
-        for each in weights:
-            pairs, right, below, corner = (np.tensordot(each, table) for table in tables)
-            yield np.block([[pairs[unit[:, None], unit] * times, right], [below, corner]])
+        times = self._time_products(position)[time[:, None], time]
+        v_pairs = self._pairs_v[_LAG_REVERSED if position == LAG else position]
+        v_pairs = v_pairs.transpose(1, 0, 3, 2)
+        tables = self._uu, self._pairs_v[position], v_pairs, self._vv[position]
+        for w in weights:
+            uu, upper, lower, vv = (np.tensordot(w, table) for table in tables)
+            yield np.block([[uu[unit[:, None], unit] * times, upper], [lower, vv]])
 
 
-def to_design_columns(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Return the symmetric part of ``C' matrix C``, skipping the zeros of period dummies."""
-    used = np.flatnonzero(matrix.any(axis=1))
-    rows: Any = matrix[used]
-    rows = sp.csr_array(rows) if 50 * np.count_nonzero(rows) < rows.size else rows
+def to_design_columns(products: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Turn products of the basis B into those of ``Z = B C``: the symmetric part of ``C' M C``.
+
+    With period dummies most of M, `products`, is zero, and those entries are skipped.
+    """
+    used = np.flatnonzero(products.any(axis=1))
+    rows: Any = products[used]
+    if 50 * np.count_nonzero(rows) < rows.size:
+        rows = sp.csr_array(rows)
     reduced = coefficients[used].T @ (rows @ coefficients)
     return (reduced + reduced.T) / 2
 
 
 def basis_gram(design: Design) -> np.ndarray:
-    """Return ``B'B`` over all cells, gaps included."""
-    totals, one = BasisProducts(design, None), np.ones((1, 1, 1))
-    first, middle, last = (next(totals.matrices(kind, one)) for kind in (FIRST, MIDDLE, LAST))
+    """Return ``B'B`` over all cells, gaps included, in one pass. Least squares starts from it."""
+    products = BasisProducts(design, None)
+    no_lags = np.ones((1, 1, 1))
+    first, middle, last = (next(products.matrices(each, no_lags)) for each in (FIRST, MIDDLE, LAST))
     return first + middle + last
 
 
-_WIDE = 100
-Filtering = tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]
-"""W; the coefficients of S and of R on (I, W); and T x 2 multiples of S and R in each period.
-
-The first period's multiple of S is 1.
-"""
+# Each period's own Gram matrix, for clustering
 
 
 @dataclass(frozen=True, eq=False)
 class Grams:
-    """A stack of symmetric matrices ``outer' inner outer``; `outer` is None for the identity."""
+    """A stack of n symmetric K x K matrices ``outer' inner outer``.
+
+    `inner` is n x m x m and `outer` n x m x K. If `outer` is None, `inner` is the matrices.
+    """
 
     inner: np.ndarray
     outer: np.ndarray | None = None
 
     def __len__(self) -> int:
+        """Return the number of matrices in the stack."""
         return len(self.inner)
 
-    def __getitem__(self, some: slice | np.ndarray) -> Grams:
-        return Grams(self.inner[some], None if self.outer is None else self.outer[some])
+    def __getitem__(self, index: slice | np.ndarray) -> Grams:
+        """Return some of the stack's matrices, still in factors."""
+        return Grams(self.inner[index], None if self.outer is None else self.outer[index])
 
     def dense(self) -> np.ndarray:
-        """Return the matrices."""
-        return (
-            self.inner
-            if self.outer is None
-            else self.outer.swapaxes(1, 2) @ self.inner @ self.outer
-        )
+        """Return the matrices multiplied out, as n x K x K."""
+        if self.outer is None:
+            return self.inner
+        return self.outer.swapaxes(1, 2) @ self.inner @ self.outer
 
     def last_row(self) -> np.ndarray:
-        """Return the last row of each."""
+        """Return the last row of each matrix, n x K.
+
+        When the design's last column is the residual, that row is the period's score for beta.
+        """
         if self.outer is None:
             return self.inner[:, -1]
         return (self.outer[:, None, :, -1] @ self.inner @ self.outer)[:, 0]
 
     def may_exceed(self, limit: float) -> np.ndarray:
-        """Return False for matrices that are cheaply seen to have no eigenvalue above `limit`."""
+        """Return False for each matrix that is cheaply seen to have no eigenvalue above `limit`.
+
+        It spares the search for periods of high leverage most of its eigendecompositions. The trace
+        or the Frobenius norm bounds the eigenvalues, and a Cholesky factor of ``limit I - matrix``
+        exists only if all are below the limit.
+        """
         if self.outer is not None:
             return np.einsum("tij,tij->t", self.outer, self.inner @ self.outer) > limit
-        found = np.linalg.norm(self.inner, axis=(1, 2)) > limit
-        for t in np.flatnonzero(found):
-            found[t] = dpotrf(limit * np.eye(self.inner.shape[1]) - self.inner[t])[1] != 0
-        return found
+        exceeds = np.linalg.norm(self.inner, axis=(1, 2)) > limit
+        for t in np.flatnonzero(exceeds):
+            _, failed_at = dpotrf(limit * np.eye(self.inner.shape[1]) - self.inner[t])
+            exceeds[t] = failed_at != 0
+        return exceeds
 
     def eigh(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the eigenpairs of each leading block; those left out have the eigenvalue zero."""
+        """Return eigenvalues (n x r) and eigenvectors (n x size x r) of each leading block.
+
+        For orthonormal regressors they are the period's leverages and their directions. If the
+        matrices are in factors r may be less than `size`; the eigenvalues left out are zero.
+        """
         if self.outer is None:
             return np.linalg.eigh(self.inner[:, :size, :size])
         axes, triangle = np.linalg.qr(self.outer[:, :, :size].swapaxes(1, 2))
@@ -274,168 +371,221 @@ class Grams:
         return values, axes @ vectors
 
 
-def _weighted_products(
-    weights: np.ndarray, units: np.ndarray, left: np.ndarray, right: np.ndarray, own: np.ndarray
-) -> np.ndarray:
-    """Return the products of two periods' ``[U V]``, given those of U with either V, and theirs."""
-    size = len(weights)
-
-    def weigh(table: np.ndarray, by: np.ndarray = weights) -> np.ndarray:
-        return np.einsum("ab,...abij->...ij", by, table[..., :size, :size, :, :])
-
-    corner = np.broadcast_to(weigh(units), (len(own), *units.shape[2:]))
-    return np.block([[corner, weigh(right)], [weigh(left, weights.T).swapaxes(1, 2), weigh(own)]])
-
-
-def _grams_from_tables(
-    design: Design, filtering: Filtering | None, run: PeriodTables, at: int, stop: int
-) -> Grams:
-    periods = run.periods[at:stop]
-    folded = design.spanning_coefficients(time_columns_with_previous(design, periods))
-    mixed, same = run.mixed[at : stop + 1], run.same[at : stop + 1]
-    now = partial(
-        _weighted_products, units=run.units, left=mixed[1:], right=mixed[1:], own=same[1:]
-    )
-    if filtering is None:
-        found = Grams(now(np.ones((1, 1))), folded[1:])
-    else:
-        _, s, r, multiples = filtering
-        a, b = multiples[periods].T[:, :, None, None]
-        behind = _weighted_products(np.outer(r, r), run.units, mixed[:-1], mixed[:-1], same[:-1])
-        across = _weighted_products(
-            -np.outer(r, s), run.units, mixed[:-1], mixed[1:], run.lag[at:stop]
-        )
-        ahead = now(np.outer(s, s))
-        if periods[0] == 0:
-            ahead[0] = now(np.outer(s, s) - np.outer(r, r) * multiples[0, 1] ** 2)[0]
-            behind[0] = across[0] = 0.0
-        inner = np.block([[behind, across], [across.swapaxes(1, 2), ahead]])
-        found = Grams(inner, np.hstack([b * folded[:-1], a * folded[1:]]))
-    return _compact(found)
-
-
-def _compact(grams: Grams) -> Grams:
-    """Multiply the factors out, unless they are much narrower than the design."""
-    low_rank = grams.outer is not None and 2 * grams.outer.shape[1] < grams.outer.shape[2]
-    return grams if low_rank else Grams(grams.dense())
+def _compact(inner: np.ndarray, outer: np.ndarray) -> Grams:
+    """Return the stack ``outer' inner outer``: in factors if they are under half as wide as K."""
+    grams = Grams(inner, outer)
+    return grams if 2 * outer.shape[1] < outer.shape[2] else Grams(grams.dense())
 
 
 def _stack_length(design: Design) -> int:
-    width = design.unit_columns.width + len(design.coefficients) - design.n_pairs
-    return max(1, BATCH // (2 * width + design.coefficients.shape[1]) // (2 * width))
+    """Return how many periods go in one stack of `Grams`, for it to hold about `BATCH` numbers."""
+    width = 2 * (design.unit_columns.width + design.n_varying)
+    return max(1, BATCH // (width + design.coefficients.shape[1]) // width)
 
 
-def _of_runs(
-    design: Design, filtering: Filtering | None, found: Iterable[PeriodTables]
-) -> Iterator[Grams]:
-    length = _stack_length(design)
-    for run in found:
-        for at in range(0, len(run.periods), length):
-            yield _grams_from_tables(design, filtering, run, at, at + length)
+def _weighted_products(
+    weights: np.ndarray, uu: np.ndarray, u_left: np.ndarray, u_right: np.ndarray, vv: np.ndarray
+) -> np.ndarray:
+    """Return ``sum_ab weights[a, b] (W^a [U V_s])' (W^b [U V_t])`` for n pairs of periods s, t.
+
+    The arguments are the tables of U with U, of U with V_s, of U with V_t, and of V_s with V_t. The
+    result is n x (u + v) x (u + v). With ``outer(c, d)`` as `weights`, it is the product of the
+    filtered columns ``(c0 I + c1 W) [U V_s]`` and ``(d0 I + d1 W) [U V_t]``.
+    """
+    n_powers = len(weights)
+
+    def weigh(table: np.ndarray, by: np.ndarray) -> np.ndarray:
+        """Return the sum over a table's axes a and b, with the weights ``by[a, b]``."""
+        return np.einsum("ab,...abij->...ij", by, table[..., :n_powers, :n_powers, :, :])
+
+    corner = np.broadcast_to(weigh(uu, weights), (len(vv), *uu.shape[2:]))
+    lower = weigh(u_left, weights.T).swapaxes(1, 2)
+    return np.block([[corner, weigh(u_right, weights)], [lower, weigh(vv, weights)]])
+
+
+def _grams_from_tables(
+    design: Design, filtering: Filtering | None, tables: PeriodTables, start: int, stop: int
+) -> Grams:
+    """Return the Gram matrices of the periods `start` to `stop` of some cached tables.
+
+    Without `filtering`, `inner` is the Gram matrix of ``[U V_t]``, and `outer` is F_t. With it,
+    `inner` is that of ``[-R [U V_{t-1}], S [U V_t]]``, and `outer` is ``b F_{t-1}`` over ``a F_t``.
+    """
+    periods = tables.periods[start:stop]
+    outer = design.spanning_coefficients(time_columns_with_previous(design, periods))
+    uu, uv, vv = tables.uu, tables.uv[start : stop + 1], tables.vv[start : stop + 1]
+    current = uu, uv[1:], uv[1:], vv[1:]
+    if filtering is None:
+        return _compact(_weighted_products(np.ones((1, 1)), *current), outer[1:])
+    _, s, r, multiples = filtering
+    now = _weighted_products(np.outer(s, s), *current)
+    before = _weighted_products(np.outer(r, r), uu, uv[:-1], uv[:-1], vv[:-1])
+    across = _weighted_products(-np.outer(r, s), uu, uv[:-1], uv[1:], tables.lag[start:stop])
+    if periods[0] == 0:
+        stationary = np.outer(s, s) - np.outer(r, r) * multiples[0, 1] ** 2
+        now[0] = _weighted_products(stationary, *current)[0]
+        before[0] = across[0] = 0.0
+    inner = np.block([[before, across], [across.swapaxes(1, 2), now]])
+    a, b = multiples[periods].T[:, :, None, None]
+    return _compact(inner, np.hstack([b * outer[:-1], a * outer[1:]]))
 
 
 class _GramPass:
-    """Reads the data, and filters V before it squares it: one wide product a period.
+    """The task that reads the data for each period's Gram matrix, when no tables are cached.
 
-    A filtered period is ``[-R U, S U, S V_t - R V_{t-1}]`` times the time halves of both periods.
+    It filters V before it squares it, which takes one wide product a period. A period's rows are
+    the *fixed* columns ``[-R U, S U]`` and the filtered V, ``a S V_t - b R V_{t-1}``, times
+    ``b A_{t-1}``, ``a A_t`` and C_V stacked. Without a filter they are ``[U V_t]`` times F_t.
     """
 
     def __init__(self, design: Design, filtering: Filtering | None) -> None:
-        self._filters, self._units = None, [design.unit_columns]
+        """Form what all periods share: -R and S, the fixed columns, and their Gram matrix.
+
+        The fixed columns are ``[-R U, S U]``, or U without `filtering`.
+        """
+        self._filters = None
+        self._fixed = [design.unit_columns]
         self._multiples = np.ones((design.n_periods, 2))
         if filtering is not None:
             matrix, s, r, self._multiples = filtering
             identity = sp.eye_array(matrix.shape[0], format="csr")
             self._filters = [sp.csr_array(c[0] * identity + c[1] * matrix) for c in (-r, s)]
-            self._units = [design.unit_columns.lagged(each) for each in self._filters]
-        self._corner = gram_of(self._units)
+            self._fixed = [design.unit_columns.lagged(each) for each in self._filters]
+        blocks = [part for columns in self._fixed for part in columns.parts]
+        self._fixed_gram = _cross_blocks(blocks, blocks)
+
+    def __call__(self, design: Design, periods: range) -> list[Grams]:
+        """Read `periods`, and return their Gram matrices in stacks. A task of `Design.sweep`.
+
+        A stack has consecutive periods that use the same columns of V, so that their shapes agree.
+        """
+        stacks = []
+        length = _stack_length(design)
+        start = periods.start
+        by_period = self._read(design, periods)
+        for _, alike in itertools.groupby(by_period, key=lambda period: period[0].tobytes()):
+            while batch := list(itertools.islice(alike, length)):
+                masks, products = zip(*batch, strict=True)
+                stacked = range(start, start + len(batch))
+                stacks.append(self._assemble(design, stacked, masks[0], np.array(products)))
+                start = stacked.stop
+        return stacks
+
+    def _read(self, design: Design, periods: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield for each period a mask of the columns of V that it uses, and their products.
+
+        The products are the last columns of the period's `inner`: those that involve V. When V is
+        wide, a period's gaps are often filled from few of its many dummies, and the rest is empty.
+        """
+        before = design.varying(periods[0] - 1) if periods[0] and self._filters else None
+        every_column = np.ones(design.n_varying, dtype=bool)
+        for t in periods:
+            now = design.varying(t)
+            used = every_column
+            if design.n_varying > _WIDE:
+                used = now.nonzero() if before is None else now.nonzero() | before.nonzero()
+            if 4 * used.sum() < len(used):
+                narrow_before = None if before is None else before.only(used)
+                yield used, self._filtered_products(t, now.only(used), narrow_before)
+            else:
+                yield every_column, self._filtered_products(t, now, before)
+            before = now if self._filters else None
 
     def _products(self, varying: Columns) -> np.ndarray:
-        return np.vstack([each.cross(varying) for each in (*self._units, varying)])
+        """Return ``[fixed, varying]' varying``, for the fixed columns ``[-R U, S U]`` or U."""
+        return np.vstack([columns.cross(varying) for columns in (*self._fixed, varying)])
 
     def _filtered_products(self, t: int, now: Columns, before: Columns | None) -> np.ndarray:
-        """Return the products of a period's columns with the last of them, the filtered V."""
+        """Return the products of ``[-R U, S U, E]`` with ``E = a S V_t - b R V_{t-1}``.
+
+        `now` is V_t and `before` V_{t-1}. Without a filter, return ``[U V_t]' V_t``. The panel's
+        first period has no `before`, and its Gram matrix is a difference. So there the rows of
+        ``S U`` have their products with ``S V``, those of ``-R U`` minus theirs with ``-b R V``,
+        and the last rows the Gram matrix of ``S V`` less that of ``b R V``.
+        """
         if self._filters is None:
             return self._products(now)
-        (minus_r, s), width = self._filters, self._units[0].width
+        minus_r, s = self._filters
         a, b = self._multiples[t]
         if a != 1 or b != 1:
             minus_r, s = b * minus_r, a * s
         if before is not None:
             return self._products(now.lagged(s) + before.lagged(minus_r))
-        found, behind = (self._products(now.lagged(each)) for each in (s, minus_r))
-        found[:width], found[2 * width :] = -behind[:width], (found - behind)[2 * width :]
-        return found
+        u = self._fixed[0].width
+        products = self._products(now.lagged(s))
+        subtracted = self._products(now.lagged(minus_r))
+        products[:u] = -subtracted[:u]
+        products[2 * u :] -= subtracted[2 * u :]
+        return products
 
-    def _read(self, design: Design, periods: range) -> Iterator[tuple[bytes, int, np.ndarray]]:
-        """Yield the mask of V's columns that each period uses, the period, and its `_filtered_products`."""
-        before = design.varying(periods[0] - 1) if periods[0] and self._filters else None
-        every = np.ones(len(design.coefficients) - design.n_pairs, dtype=bool)
-        for t in periods:
-            now, earlier, used = design.varying(t), before, every
-            before = now if self._filters else None
-            if len(every) > _WIDE:  # a period's gaps are filled from few of many dummies
-                live = now.nonzero() | (earlier or now).nonzero()
-                if 4 * live.sum() < len(live):
-                    now, earlier, used = now.only(live), earlier and earlier.only(live), live
-            yield used.tobytes(), t, self._filtered_products(t, now, earlier)
+    def _assemble(
+        self, design: Design, periods: range, used: np.ndarray, products: np.ndarray
+    ) -> Grams:
+        """Return a stack of Gram matrices, given each period's `products` that involve V.
 
-    def _assemble(self, design: Design, some: range, used: np.ndarray, edge: np.ndarray) -> Grams:
-        size, width = len(self._corner), design.unit_columns.width
-        inner = np.empty((len(some), edge.shape[1], edge.shape[1]))
-        inner[:, :size, :size], inner[:, :, size:] = self._corner, edge
-        inner[:, size:, :size] = edge[:, :size].swapaxes(1, 2)
-        folded = design.unit_coefficients(time_columns_with_previous(design, some))
-        own = design.coefficients[design.n_pairs :][used]
-        a, b = self._multiples[some].T[:, :, None, None]
-        parts = (
-            b * folded[:-1, : size - width],
-            a * folded[1:],
-            np.broadcast_to(own, (len(some), *own.shape)),
-        )
-        outer = np.hstack(parts)
-        if some[0] == 0 and self._filters:
-            outer[0, :width] = b[0] * outer[0, width:size]
-            inner[0, :width, :width] *= -1
-            inner[0, :width, width:size] = inner[0, width:size, :width] = 0.0
-        return _compact(Grams(inner, outer))
+        `inner` is the Gram matrix of ``[-R U, S U, filtered V]``: the fixed corner, bordered by
+        `products`. `outer` stacks ``b A_{t-1}``, ``a A_t`` and the `used` rows of C_V. Without a
+        filter, the first of the three is absent from both.
+        """
+        u, n_fixed, size = design.unit_columns.width, len(self._fixed_gram), products.shape[1]
+        inner = np.empty((len(periods), size, size))
+        inner[:, :n_fixed, :n_fixed] = self._fixed_gram
+        inner[:, :, n_fixed:] = products
+        inner[:, n_fixed:, :n_fixed] = products[:, :n_fixed].swapaxes(1, 2)
 
-    def __call__(self, design: Design, periods: range) -> list[Grams]:
-        found, length = [], _stack_length(design)
-        for used, alike in itertools.groupby(self._read(design, periods), lambda each: each[0]):
-            while batch := list(itertools.islice(alike, length)):
-                some, edge = range(batch[0][1], batch[-1][1] + 1), np.array([x[2] for x in batch])
-                found.append(self._assemble(design, some, np.frombuffer(used, bool), edge))
-        return found
+        on_units = design.unit_coefficients(time_columns_with_previous(design, periods))
+        of_varying = design.coefficients[design.n_pairs :][used]
+        a, b = self._multiples[periods].T[:, :, None, None]
+        blocks = [a * on_units[1:], np.broadcast_to(of_varying, (len(periods), *of_varying.shape))]
+        outer = np.hstack([b * on_units[:-1], *blocks] if self._filters else blocks)
+
+        if periods[0] == 0 and self._filters:
+            # R acts on the first period itself, and that Gram matrix is subtracted from S's.
+            outer[0, :u] = b[0] * outer[0, u:n_fixed]
+            inner[0, :u, :u] *= -1
+            inner[0, :u, u:n_fixed] = inner[0, u:n_fixed, :u] = 0.0
+        return _compact(inner, outer)
 
 
 def period_grams(design: Design, filtering: Filtering | None = None) -> Iterable[Grams]:
-    """Return the products of every period, in stacks; an earlier pass is used if there was one.
+    """Return the K x K Gram matrix of every period, in order and in stacks.
 
-    With `filtering` they are those of ``S z_t - R z_{t-1}``, and in the first period those of
-    ``S z`` less those of ``R z``.
+    They are those of Z_t, or with `filtering` those of ``a_t S Z_t - b_t R Z_{t-1}``; in the first
+    period, that of ``S Z_0`` less that of ``b_0 R Z_0``. The filtered ones sum to
+    ``Z' Sigma^-1 Z``. The data are read only if the design has no tables cached.
     """
-    known = design.recall(None if filtering is None else filtering[0])
-    if known is None:
+    cached = design.recall(None if filtering is None else filtering[0])
+    if cached is None:
         return design.sweep_in_threads(_GramPass(design, filtering))
-    return _of_runs(design, filtering, known)
+    length = _stack_length(design)
+    return (
+        _grams_from_tables(design, filtering, tables, start, start + length)
+        for tables in cached
+        for start in range(0, len(tables.periods), length)
+    )
 
 
 def summed(stacks: Iterable[Grams], starts: np.ndarray, n_periods: int) -> Iterator[Grams]:
-    """Yield, in stacks, the sums over the periods from each of `starts` to the next."""
-    opens = np.isin(np.arange(n_periods + 1), [*starts, n_periods])
-    carried: list[np.ndarray] = []
+    """Yield, in stacks, the sums of the periods' Gram matrices over clusters of periods.
+
+    A cluster runs from one of `starts` to the next, or to the end. Periods before the first start
+    are dropped. A cluster may straddle `stacks`, which cover all periods in order.
+    """
+    is_boundary = np.isin(np.arange(n_periods + 1), [*starts, n_periods])
+    unfinished: list[np.ndarray] = []  # the sum so far of a cluster that the last stack left open
     stop = 0
-    for whole in stacks:
-        start, stop = max(stop, starts[0]), stop + len(whole)
+    for stack in stacks:
+        start = max(stop, starts[0])
+        stop += len(stack)
         if start >= stop:
             continue
-        stack = whole[len(whole) - (stop - start) :]
-        if opens[start : stop + 1].all():
-            yield stack
+        wanted = stack[len(stack) - (stop - start) :]
+        if is_boundary[start : stop + 1].all():  # every period is a cluster, and stays in factors
+            yield wanted
             continue
-        cuts = np.flatnonzero(np.append([True] * len(carried), opens[start:stop]))
-        sums = np.add.reduceat(np.concatenate([*carried, stack.dense()]), cuts)
-        carried = [] if opens[stop] else [sums[-1:]]
-        if len(sums) > len(carried):
-            yield Grams(sums[: len(sums) - len(carried)])
+        firsts = np.flatnonzero(np.append([True] * len(unfinished), is_boundary[start:stop]))
+        sums = np.add.reduceat(np.concatenate([*unfinished, wanted.dense()]), firsts)
+        unfinished = [] if is_boundary[stop] else [sums[-1:]]
+        n_finished = len(sums) - len(unfinished)
+        if n_finished:
+            yield Grams(sums[:n_finished])

@@ -1,12 +1,24 @@
-"""The regression in orthonormal coordinates, with the response reduced by least squares.
+"""Least squares: ``[X y]`` recast as orthonormal regressors and a residual, ``[Q r]``.
 
-Years near 2010 or a response near a million then cost no digits in the moments. Collinear and
-absorbed columns are found on the way.
+The likelihood works from inner products. Those of ``[Q r]`` lose no digits to years near 2010 or a
+response near a million. `orthonormalise` is the first step of a fit, and returns a `Regression`:
+``X = Q triangle`` and ``y = Q offset + r``, where X has k columns. Any residual ``y - X beta`` is
+then ``[Q r] v``, for a vector v with a last entry of 1, its `residual_coef`.
 
-The QR factors of X from its inner products, and what to say if its columns are dependent.
+X is never written out. A `Design` is ``[X y] = B C``, a sparse basis B (pairs of a unit column and
+a time column, then y, then other cell-varying columns) times small coefficients C. One pass gives
+B'B, and a `_GramQR` finds the QR factors from that. The panel has N units and T periods, and gaps
+(unobserved cells) do not count. Nor does what fixed effects explain: `AbsorbedEffects` says which
+there are, and a column that they explain wholly is *absorbed*, and left out of those `kept`.
 
-Inner products cannot tell a column that others explain to one part in 1e5 from one that they
-explain exactly. So what they leave of such a column is computed cell by cell, and takes its place.
+Inner products cannot tell a column that the earlier ones explain to one part in 1e5 from one that
+they explain exactly. Such a column is *doubtful*. Its *remainder*, what the earlier columns leave
+of it, is then computed cell by cell and takes its place, and the factors are found again. If the
+remainder is mere rounding the column is *dependent*: `_DependentColumn` is raised, and turned into
+a message that names the column, its *partners* (the columns it is made of) and the remedy.
+
+Rounding is judged against a column's *length*: the norm that it would have if the columns of B that
+add up to it were orthogonal, and so could not cancel.
 """
 
 from __future__ import annotations
@@ -24,37 +36,11 @@ from stqmle.design.terms import Terms
 from stqmle.errors import DataError, ModelError, examples, warn
 from stqmle.linalg.columns import cross, diagonal
 
-# Sums over millions of rows leave this much rounding in the scaled Gram matrix of the basis.
-_NULL_EIGENVALUE = 1e-10
-_DEPENDENT = 1e-9
-_MAX_CANCELLATION = 1e8
-_SINGLE_PRECISION = 2e-7
-_BATCHES = (1, 8, 64, 64, 64, 64, 0)
-
-
-def observed_gram(design: Design, full: np.ndarray) -> np.ndarray:
-    """Return ``B'B`` over the observed cells, given it over all cells."""
-    return full - design.sweep(_gap_gram) if len(design.gaps) else full
-
-
-def _gap_gram(design: Design, periods: range) -> np.ndarray:
-    rows = (design.basis_rows(t, units) for t in periods if len(units := design.gaps.units(t)))
-    return sum((cross(each, each) for each in rows), np.zeros(()))
-
-
-def _check_scale(size: np.ndarray, y: int) -> None:
-    """Refuse values whose squares overflow; standard errors need the response's eighth power."""
-    order = f"The response is of the order of {size[y]:.0e}"
-    remedy = "Change its units, and check that it holds no code for missing values."
-    if not (size[y] == 0 or 1e-70 < size[y] < 1e70):
-        raise DataError(f"{order}, too extreme for double precision. {remedy}")
-    if not (size[y] == 0 or 1e-35 < size[y] < 1e38):
-        warn(f"{order}, so some standard errors may overflow. {remedy}")
-    if not np.isfinite(size).all():
-        raise DataError(
-            "A regressor is too large to square in double precision. Change its units, and check "
-            "that it holds no code for missing values."
-        )
+_NULL_EIGENVALUE = 1e-10  # sums over millions of rows leave this much rounding in a scaled B'B
+_DEPENDENT = 1e-9  # a remainder under this share of a column's length is rounding
+_MAX_CANCELLATION = 1e8  # in the squares of the terms that add up to a column of Q
+_SINGLE_PRECISION = 2e-7  # about the relative rounding of values that were stored as float32
+_BATCHES = (1, 8, 64, 64, 64, 64, 0)  # the most columns replaced in each round; 0 gives up
 
 
 @dataclass(frozen=True)
@@ -76,189 +62,412 @@ class AbsorbedEffects:
     levels: Levels | None = None
 
 
-class _GramQR:
-    """A design less its gaps and any effects that are not columns, and X's inner products.
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """``[X y]`` recast as ``[Q r]``, with ``X[:, kept] = Q triangle`` and ``y = Q offset + r``.
+
+    The identities hold up to what the likelihood ignores: values in gaps, unit effects, and time
+    effects that are not columns.
 
     Attributes
     ----------
     design : Design
-        ``[X y]``, masked and demeaned.
-    gram, size, raw_size : ndarray
-        The inner products of its basis B; the norms of B's columns, and those before demeaning.
-    live : ndarray
-        The columns of B that X uses.
-    short, axes : ndarray
-        ``X = B[:, live] / size[live] @ axes @ short``, where all before `short` is orthonormal.
+        ``[Q r]``.
+    triangle, offset : ndarray
+        As above.
+    kept : ndarray
+        The columns of X that the effects do not absorb.
+    effects : AbsorbedEffects
+        Those effects.
+    nearly_absorbed : dict
+        For each column of which the effects leave no more than float32's rounding would: the share
+        of its length that they leave.
     """
 
-    def __init__(self, raw: Design, effects: AbsorbedEffects) -> None:
-        design, levels = raw.masked(), effects.levels
-        with np.errstate(over="ignore", invalid="ignore"):
-            full = basis_gram(design)
-        size = self.raw_size = np.sqrt(full.diagonal())
-        _check_scale(size, raw.n_pairs)
-        if effects.units or levels:
-            design = levels.removed(design) if levels else design.demeaned()
-            full = basis_gram(design)
-            # The floor keeps the rounding left by demeaning a constant from passing for variation.
-            size = np.maximum(np.sqrt(full.diagonal()), 1e-7 * size) * (full.diagonal() > 0)
-        gram = observed_gram(design, full)
-        if effects.units and len(design.gaps):
-            counts = design.n_periods - design.gaps.per_unit()
-            means = diagonal(1 / np.sqrt(counts)) @ design.basis_sums()
-            gram = gram - cross(means, means)
-        if levels:
-            gram = gram - levels.explained(design)
-        live = np.flatnonzero((size > 0) & design.coefficients[:, :-1].any(axis=1))
-        unit = gram[live[:, None], live] / np.outer(size[live], size[live])
-        values, vectors = np.linalg.eigh(unit)
-        real = values > _NULL_EIGENVALUE
-        roots = np.sqrt(np.maximum(values, 1e-15))
-        self.design, self.gram, self.size, self.live = design, gram, size, live
-        self._scaled = design.coefficients[live] * size[live, None]
-        rows = (vectors * roots).T @ self._scaled[:, :-1]
-        self.short, self._dropped, self.axes = rows[real], rows[~real], (vectors / roots)[:, real]
-
-    def factor(self, kept: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the QR factors of some columns, Q in the scaled basis, and which are in doubt.
-
-        What the earlier ones leave of such a column is under its `floor`, or rests on rounding.
-        """
-        missing = max(0, len(kept) - len(self.short))
-        rotation, triangle = np.linalg.qr(np.pad(self.short[:, kept], ((0, missing), (0, 0))))
-        scaled, lost = self.axes @ rotation[: len(self.short)], np.abs(triangle.diagonal()) <= floor
-        doubtful = lost | (np.square(scaled).sum(axis=0) > _MAX_CANCELLATION)
-        if len(self._dropped) and len(kept):
-            unseen = solve_triangular(triangle + np.diag(lost), self._dropped[:, kept].T, trans="T")
-            doubtful |= np.abs(unseen).max(axis=1) > 0.1
-        return scaled, triangle, doubtful
-
-    def lengths(self, right: np.ndarray | None = None) -> np.ndarray:
-        """Return the size of the terms that add up to X, or to ``[X y] @ right``."""
-        return np.linalg.norm(self._scaled if right is None else self._scaled @ right, axis=0)
-
-    def raw_lengths(self) -> np.ndarray:
-        """Return the size of the terms that add up to X before demeaning."""
-        return np.linalg.norm(self.design.coefficients[:, :-1] * self.raw_size[:, None], axis=0)
-
-    def remainders(self, sound: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
-        """Return the combinations of ``[X y]`` that the earlier `sound` columns leave of others."""
-        rotation, triangle = np.linalg.qr(self.short[:, sound])
-        along = rotation.T @ self.short[:, doubtful] * (sound[:, None] < doubtful)
-        right = np.eye(self._scaled.shape[1])[:, doubtful]
-        right[sound] -= np.linalg.solve(triangle, along)
-        return right
-
-
-@dataclass(frozen=True, eq=False)
-class Factors:
-    """``X[:, kept] = B @ coefficients @ triangle``, for the basis B of `condensed`."""
-
-    condensed: _GramQR
-    coefficients: np.ndarray
+    design: Design
     triangle: np.ndarray
+    offset: np.ndarray
     kept: np.ndarray
-    near: dict[int, list[int]]  # each column that had to be replaced, and those it repeats
-    nearly_absorbed: dict[
-        int, float
-    ]  # each of which the effects leave only float32's rounding; that share
+    effects: AbsorbedEffects
+    nearly_absorbed: dict[int, float]
+
+    def beta(self, residual_coef: np.ndarray) -> np.ndarray:
+        """Return the beta for which ``y - X beta`` is ``[Q r] @ residual_coef``."""
+        return self.to_beta(self.offset - residual_coef[:-1])
+
+    def residual_coef(self, beta: np.ndarray) -> np.ndarray:
+        """Return the v for which ``[Q r] @ v`` is ``y - X beta``."""
+        return np.append(self.offset - self.triangle @ beta, 1.0)
+
+    def to_beta(self, change: np.ndarray) -> np.ndarray:
+        """Turn coefficients on Q's first columns into those on X's: ``inv(triangle) @ change``.
+
+        `change` is a vector or a matrix, such as a root of their covariance.
+        """
+        size = len(change)
+        return solve_triangular(self.triangle[:size, :size], change) if change.size else change
+
+
+def orthonormalise(
+    raw: Design, names: Sequence[str], effects: AbsorbedEffects, dummies: np.ndarray | None = None
+) -> Regression:
+    """Return the regression of y on X; raise `ModelError` if X is collinear or fits y exactly.
+
+    Parameters
+    ----------
+    raw : Design
+        ``[X y]``.
+    names : sequence of str
+        The names of X's columns, for messages.
+    effects : AbsorbedEffects
+        The fixed effects, which are taken out first.
+    dummies : ndarray of bool, optional
+        Which columns of X are dummies. If given, warn of a column that nearly repeats others.
+    """
+    try:
+        qr, remainders = _reliable_qr(raw, effects)
+    except _DependentColumn as fault:
+        raise ModelError(_collinearity_message(fault, raw, names, effects)) from None
+    triangle = qr.triangle
+    if remainders:
+        # The factors are those of X @ change, in which remainders stand for some columns.
+        change = _change_of_columns(remainders, len(qr.lengths) + 1)[qr.kept[:, None], qr.kept]
+        triangle = solve_triangular(change, triangle.T, trans="T").T
+        if dummies is not None:
+            _warn_of_near_collinearity(remainders, qr.lengths, names, dummies, effects)
+
+    y = raw.n_pairs  # its position in B
+    offset = qr.q_coefficients.T @ qr.gram[:, y]
+    coefficients = np.pad(qr.q_coefficients, ((0, 0), (0, 1)))
+    coefficients[y, -1] = 1.0
+    # These coefficients give [Q y], and so [Q r] once the residual has taken y's place in B.
+    design = qr.design.with_response(coefficients @ np.append(-offset, 1.0))
+    design = replace(design, coefficients=coefficients)
+    if effects.levels:
+        design = effects.levels.removed(design)
+    _check_residual(design, qr.gram[y, y] - offset @ offset, qr.raw_norms[y])
+    return Regression(design, triangle, offset, qr.kept, effects, qr.nearly_absorbed(triangle))
+
+
+def _gram_within_effects(
+    raw: Design, effects: AbsorbedEffects
+) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray]:
+    """Return B'B over the observed cells, less what unit effects and the periods' levels explain.
+
+    Most of that is first subtracted from the columns of B themselves, which keeps their digits.
+    What is left, because of gaps, is then subtracted from their inner products.
+
+    Returns
+    -------
+    design : Design
+        ``[X y]`` after that first step, with its cell-varying columns zero in the gaps.
+    gram : ndarray
+        The inner products of its basis B.
+    norms, raw_norms : ndarray
+        The norms of B's columns over all cells, after the first step and before it.
+    """
+    design, levels = raw.masked(), effects.levels
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = basis_gram(design)
+    norms = raw_norms = np.sqrt(gram.diagonal())
+    _check_scale(raw_norms, raw.n_pairs)
+    if effects.units or levels:
+        design = levels.removed(design) if levels else design.demeaned()
+        gram = basis_gram(design)
+        # The floor keeps the rounding left by demeaning a constant from passing for variation.
+        floored = np.maximum(np.sqrt(gram.diagonal()), 1e-7 * raw_norms)
+        norms = np.where(gram.diagonal() > 0, floored, 0.0)
+    if len(design.gaps):
+        gram = gram - design.sweep(_gap_gram)
+        if effects.units:
+            counts = design.n_periods - design.gaps.per_unit()
+            scaled_sums = diagonal(1 / np.sqrt(counts)) @ design.basis_sums()
+            gram = gram - cross(scaled_sums, scaled_sums)
+    if levels:
+        gram = gram - levels.explained(design)
+    return design, gram, norms, raw_norms
+
+
+def _gap_gram(design: Design, periods: range) -> np.ndarray:
+    """Return B'B over the gaps of `periods`, which least squares must leave out. A sweep's task."""
+    total = np.zeros(())
+    for t in periods:
+        units = design.gaps.units(t)
+        if len(units):
+            rows = design.basis_rows(t, units)
+            total = total + cross(rows, rows)
+    return total
+
+
+def _check_scale(norms: np.ndarray, y: int) -> None:
+    """Refuse data whose squares overflow, given the `norms` of B's columns and y's place there.
+
+    Some standard errors need the response's eighth power, so a milder extreme gets a warning.
+    """
+    order = f"The response is of the order of {norms[y]:.0e}"
+    remedy = "Change its units, and check that it holds no code for missing values."
+    if not (norms[y] == 0 or 1e-70 < norms[y] < 1e70):
+        raise DataError(f"{order}, too extreme for double precision. {remedy}")
+    if not (norms[y] == 0 or 1e-35 < norms[y] < 1e38):
+        warn(f"{order}, so some standard errors may overflow. {remedy}")
+    if not np.isfinite(norms).all():
+        raise DataError(
+            "A regressor is too large to square in double precision. Change its units, and check "
+            "that it holds no code for missing values."
+        )
+
+
+class _GramQR:
+    """The QR factors of the columns of X that are not absorbed, from B'B.
+
+    Attributes
+    ----------
+    design, gram, raw_norms
+        As `_gram_within_effects` returns them.
+    short_x : ndarray
+        A matrix with the same inner products as X, and no more rows than B has columns.
+    lengths, raw_lengths : ndarray
+        The lengths of X's original columns, after and before the effects are taken out.
+    kept : ndarray
+        The columns of X that the effects do not absorb.
+    q_coefficients, triangle : ndarray
+        ``X[:, kept] = Q triangle``, with ``Q = B q_coefficients``.
+    doubtful : ndarray of bool
+        For each kept column, whether its column of Q cannot be trusted.
+    """
+
+    def __init__(
+        self, design: Design, effects: AbsorbedEffects, earlier: _GramQR | None = None
+    ) -> None:
+        """Read the data for B'B, and factorise X through `short_x`, a short matrix like it.
+
+        Scale B's columns to unit norm, and let ``E diag(d) E'`` be their Gram matrix. Then
+        ``short_x = diag(sqrt(d)) E' C`` has the inner products of X, and so has its triangle.
+        Eigenvalues d that are mere rounding are set aside. If remainders have replaced some
+        columns, `earlier` is the last attempt, and gives the original lengths and `kept`.
+        """
+        self.design, self.gram, norms, self.raw_norms = _gram_within_effects(design, effects)
+        self._n_time_columns = effects.n_time_columns
+        coefficients = self.design.coefficients
+        used = np.flatnonzero((norms > 0) & coefficients[:, :-1].any(axis=1))
+        self._scaled_coefficients = coefficients[used] * norms[used, None]
+        scaled_gram = self.gram[used[:, None], used] / np.outer(norms[used], norms[used])
+        values, vectors = np.linalg.eigh(scaled_gram)
+        resolved = values > _NULL_EIGENVALUE
+        roots = np.sqrt(np.maximum(values, 1e-15))
+        rows = (vectors * roots).T @ self._scaled_coefficients[:, :-1]
+        self.short_x = rows[resolved]
+
+        self.lengths: np.ndarray
+        self.raw_lengths: np.ndarray
+        self.kept: np.ndarray
+        if earlier is None:
+            self.lengths = np.linalg.norm(self._scaled_coefficients[:, :-1], axis=0)
+            raw_terms = coefficients[:, :-1] * self.raw_norms[:, None]
+            self.raw_lengths = np.linalg.norm(raw_terms, axis=0)
+            self.kept = self._not_absorbed(effects)
+        else:
+            self.lengths, self.raw_lengths = earlier.lengths, earlier.raw_lengths
+            self.kept = earlier.kept
+
+        # Rows of zeros keep the triangle square when X has more columns than rank.
+        rank = len(self.short_x)
+        padded = np.pad(self.short_x[:, self.kept], ((0, max(0, len(self.kept) - rank)), (0, 0)))
+        rotation, self.triangle = np.linalg.qr(padded)
+        scaled_q = (vectors / roots)[:, resolved] @ rotation[:rank]
+        self.q_coefficients = np.zeros((len(norms), len(self.kept)))
+        self.q_coefficients[used] = scaled_q / norms[used, None]
+        self.doubtful = self._doubtful(scaled_q, rows[~resolved])
+
+    def _not_absorbed(self, effects: AbsorbedEffects) -> np.ndarray:
+        """Return the columns of X of which the fixed effects leave more than rounding.
+
+        Unit effects and levels are already out of `short_x`, which has X's inner products. Time
+        effects that are X's first columns are projected out here, and are themselves kept.
+        """
+        columns = np.arange(len(self.lengths))
+        if effects == AbsorbedEffects():
+            return columns
+        time_axes, _ = np.linalg.qr(self.short_x[:, : effects.n_time_columns])
+        left = np.linalg.norm(self.short_x - time_axes @ (time_axes.T @ self.short_x), axis=0)
+        is_time_effect = columns < effects.n_time_columns
+        return np.flatnonzero((left > _DEPENDENT * self.lengths) | is_time_effect)
+
+    def _doubtful(self, scaled_q: np.ndarray, unresolved: np.ndarray) -> np.ndarray:
+        """Return for each kept column whether inner products cannot fix its column of Q.
+
+        There are three signs. Its remainder, on the triangle's diagonal, is within rounding of
+        zero. Or its coefficients `scaled_q` on B's unit-norm columns are huge, and so cancel. Or
+        it draws on X's `unresolved` coordinates, along which B'B holds only rounding.
+        """
+        vanishes = np.abs(self.triangle.diagonal()) <= _DEPENDENT * self.lengths[self.kept]
+        doubtful = vanishes | (np.square(scaled_q).sum(axis=0) > _MAX_CANCELLATION)
+        if len(unresolved) and len(self.kept):
+            invertible = self.triangle + np.diag(vanishes)
+            in_q = solve_triangular(invertible, unresolved[:, self.kept].T, trans="T")
+            doubtful |= np.abs(in_q).max(axis=1) > 0.1
+        return doubtful
+
+    def remainders(self, columns: np.ndarray) -> np.ndarray:
+        """Return the combinations of ``[X y]`` that are the remainders of some doubtful columns.
+
+        Each is the column less its least squares fit on the earlier columns that are not in doubt.
+        The result is (k + 1) x ``len(columns)``.
+        """
+        sound = self.kept[~self.doubtful]
+        rotation, triangle = np.linalg.qr(self.short_x[:, sound])
+        is_earlier = sound[:, None] < columns
+        fitted = np.where(is_earlier, rotation.T @ self.short_x[:, columns], 0.0)
+        combinations = np.eye(len(self.lengths) + 1)[:, columns]
+        combinations[sound] -= np.linalg.solve(triangle, fitted)
+        return combinations
+
+    def length_of(self, combination: np.ndarray) -> float:
+        """Return the length of ``[X y] @ combination``. If it is tiny, so is that column itself."""
+        return float(np.linalg.norm(self._scaled_coefficients @ combination))
+
+    def nearly_absorbed(self, triangle: np.ndarray) -> dict[int, float]:
+        """Return the columns of which the effects leave only as much as float32's rounding.
+
+        Each maps to the share of its raw length that is left. `triangle` is that of the original
+        columns; its first rows are what any time effects among the columns explain.
+        """
+        left = np.linalg.norm(triangle[self._n_time_columns :], axis=0)
+        shares = left / self.raw_lengths[self.kept]
+        small = (shares < _SINGLE_PRECISION) & (self.kept >= self._n_time_columns)
+        return dict(zip(self.kept[small].tolist(), shares[small].tolist(), strict=True))
 
 
 class _DependentColumn(Exception):
-    """Column `j` is explained by those before it: ``[X y] @ combination`` vanishes."""
+    """A column of X is a combination of those before it."""
 
-    def __init__(self, j: int, combination: np.ndarray, lengths: np.ndarray) -> None:
-        self.j, self.partners = j, _partners(combination, j, lengths, 1e-6)
-
-
-def _partners(combination: np.ndarray, j: int, lengths: np.ndarray, share: float) -> list[int]:
-    return np.flatnonzero(np.abs(combination[:j]) * lengths[:j] > share * lengths[j]).tolist()
+    def __init__(self, column: int, remainder: np.ndarray, lengths: np.ndarray) -> None:
+        """Record the column and its partners, given that ``[X y] @ remainder`` vanishes."""
+        self.column = column
+        self.partners = _partners(remainder, column, lengths, 1e-6)
 
 
-def _reliable_qr(design: Design, effects: AbsorbedEffects) -> Factors:
-    found, n_time_columns = _GramQR(design, effects), effects.n_time_columns
-    lengths, whole = found.lengths()[:-1], found.raw_lengths()
-    floor, kept, change = _DEPENDENT * lengths, np.arange(len(lengths)), None
-    if effects != AbsorbedEffects():
-        levels = np.linalg.qr(found.short[:, :n_time_columns])[0]
-        left = np.linalg.norm(found.short - levels @ (levels.T @ found.short), axis=0)
-        kept = np.flatnonzero((left > floor) | (kept < n_time_columns))
+def _partners(remainder: np.ndarray, column: int, lengths: np.ndarray, share: float) -> list[int]:
+    """Return the earlier columns of X that make up a (nearly) dependent one, to name in a message.
+
+    `remainder` is the combination of ``[X y]`` that all but vanishes. A partner's term in it is
+    more than `share` of the length of `column`.
+    """
+    terms = np.abs(remainder[:column]) * lengths[:column]
+    return np.flatnonzero(terms > share * lengths[column]).tolist()
+
+
+def _change_of_columns(remainders: dict[int, np.ndarray], size: int) -> np.ndarray:
+    """Return the unit upper triangle M for which ``[X y] @ M`` has the remainders in place.
+
+    `remainders` maps each replaced column to its combination of the `size` original columns.
+    """
+    change = np.eye(size)
+    for column, remainder in remainders.items():
+        change[:, column] = remainder
+    return change
+
+
+def _reliable_qr(design: Design, effects: AbsorbedEffects) -> tuple[_GramQR, dict[int, np.ndarray]]:
+    """Factorise X, replacing doubtful columns by their remainders until none is in doubt.
+
+    Each round costs a pass over the data. Most designs need one, and the later rounds replace more
+    columns at once. Raise `_DependentColumn` if the first doubtful column's remainder is rounding,
+    if it is still in doubt after two replacements, or if the rounds run out.
+
+    Return the factors, and for each replaced column the combination of the original ``[X y]`` that
+    now stands in its place.
+    """
+    qr = _GramQR(design, effects)
+    remainders: dict[int, np.ndarray] = {}
     replaced: list[int] = []
     for batch in _BATCHES:
-        scaled, triangle, doubtful = found.factor(kept, floor[kept])
-        if not doubtful.any():
+        if not qr.doubtful.any():
             break
-        at = kept[doubtful][: max(batch, 1)]
-        first, right = int(at[0]), found.remainders(kept[~doubtful], at)
-        combined = right if change is None else change @ right
-        if not batch or replaced.count(first) > 1 or found.lengths(right[:, 0]) <= floor[first]:
-            raise _DependentColumn(first, combined[:, 0], lengths)
-        # One doubtful column can cast doubt on sound ones after it.
-        small = np.linalg.norm(found.short @ right[:-1], axis=0) <= 1e-3 * lengths[at]
+        columns = qr.kept[qr.doubtful][: max(batch, 1)]
+        first = int(columns[0])
+        of_current = qr.remainders(columns)
+        of_original = _change_of_columns(remainders, len(of_current)) @ of_current
+        vanishes = qr.length_of(of_current[:, 0]) <= _DEPENDENT * qr.lengths[first]
+        if vanishes or replaced.count(first) > 1 or not batch:
+            raise _DependentColumn(first, of_original[:, 0], qr.lengths)
+        # One doubtful column can cast doubt on sound ones after it, and those are left alone.
+        small = np.linalg.norm(qr.short_x @ of_current[:-1], axis=0) <= 1e-3 * qr.lengths[columns]
         small[0] = True
-        change = np.eye(len(right)) if change is None else change
-        change[:, at[small]] = combined[:, small]
-        replaced += at[small].tolist()
-        design = design.with_columns(at[small], right[:, small])
-        found = _GramQR(design, effects)
-    coefficients, near = np.zeros((len(found.size), len(kept))), {}
-    coefficients[found.live] = scaled / found.size[found.live, None]
-    if change is not None:
-        triangle = solve_triangular(change[kept[:, None], kept], triangle.T, trans="T").T
-        near = {j: _partners(change[:, j], j, lengths, 1e-2) for j in replaced}
-    shares = np.linalg.norm(triangle[n_time_columns:], axis=0) / whole[kept]
-    at = np.flatnonzero((shares < _SINGLE_PRECISION) & (kept >= n_time_columns))
-    nearly_absorbed = dict(zip(kept[at].tolist(), shares[at].tolist(), strict=True))
-    return Factors(found, coefficients, triangle, kept, near, nearly_absorbed)
+        replaced += columns[small].tolist()
+        remainders.update(zip(columns[small].tolist(), of_original.T[small], strict=True))
+        design = design.with_columns(columns[small], of_current[:, small])
+        qr = _GramQR(design, effects, qr)
+    return qr, remainders
 
 
-def factor(
-    raw: Design, names: Sequence[str], dummies: np.ndarray | None, effects: AbsorbedEffects
-) -> Factors:
-    """Factorise X; raise `ModelError` if its columns are dependent.
+def dummy_columns(terms: Terms) -> np.ndarray:
+    """Return whether each column of X is the intercept or comes from categorical factors alone.
 
-    Given its `dummies`, warn of a column that nearly repeats others than those.
+    A column that nearly repeats only such dummies is merely far from zero, and needs no warning.
     """
-    try:
-        found = _reliable_qr(raw, effects)
-    except _DependentColumn as fault:
-        raise ModelError(_collinearity_message(fault, raw, names, effects)) from None
-    for j, partners in found.near.items():
-        if dummies is not None and not dummies[partners].all():
+    is_dummy = []
+    for subterm in terms.subterms:
+        is_dummy += [all(factor.categorical for factor in subterm.factors)] * subterm.width
+    return np.array(is_dummy, dtype=bool)
+
+
+def _warn_of_near_collinearity(
+    remainders: dict[int, np.ndarray],
+    lengths: np.ndarray,
+    names: Sequence[str],
+    dummies: np.ndarray,
+    effects: AbsorbedEffects,
+) -> None:
+    """Warn of the first column that a remainder replaced, unless its partners are all `dummies`."""
+    for column, remainder in remainders.items():
+        partners = _partners(remainder, column, lengths, 1e-2)
+        if not dummies[partners].all():
+            and_effects = " and the unit effects" if effects.units else ""
             warn(
-                f"The regressors are nearly collinear: {names[j]!r} is very close to a linear "
+                f"The regressors are nearly collinear: {names[column]!r} is very close to a linear "
                 f"combination of {examples(dict.fromkeys(names[i] for i in partners), 8)}"
-                f"{' and the unit effects' * effects.units}, so their separate coefficients are "
+                f"{and_effects}, so their separate coefficients are "
                 "poorly determined. Drop or combine these columns."
             )
-            break
-    return found
+            return
 
 
-def _dependence_under(raw: Design, effects: AbsorbedEffects, j: int) -> _DependentColumn | None:
-    """Return the fault of a design, if with these effects it is column `j` that has one."""
+def _dependence_under(
+    raw: Design, effects: AbsorbedEffects, column: int
+) -> _DependentColumn | None:
+    """Factorise X under other effects, to learn whether the effects made `column` dependent.
+
+    Return the exception if it is again the first dependent column, and else None.
+    """
     try:
         _reliable_qr(raw, effects)
     except _DependentColumn as fault:
-        return fault if fault.j == j else None
+        return fault if fault.column == column else None
     return None
 
 
 def _collinearity_message(
     fault: _DependentColumn, raw: Design, names: Sequence[str], effects: AbsorbedEffects
 ) -> str:
-    """Word the cause, which is the effects if the column is sound without them."""
-    levels, blamed = effects.levels, [names[i] for i in fault.partners]
+    """Return the error message for a dependent column: its cause and the remedy.
+
+    Unit or time effects are named as a cause only if the column is sound without them, which is
+    found by factorising again.
+    """
+    levels = effects.levels
     if effects.units:
-        fewer = AbsorbedEffects(
-            False, effects.n_time_columns, levels and replace(levels, within=False)
-        )
-        if plain := _dependence_under(raw, fewer, fault.j):
-            return _collinearity_message(plain, raw, names, fewer)
-    if levels and not _dependence_under(raw, AbsorbedEffects(effects.units), fault.j):
-        blamed.insert(0, "the time effects")
-    name, partners = names[fault.j], examples(dict.fromkeys(blamed), 8)
-    if fault.j >= (rows := raw.n_units * raw.n_periods - len(raw.gaps)):
+        levels_alone = replace(levels, within=False) if levels else None
+        without_units = AbsorbedEffects(False, effects.n_time_columns, levels_alone)
+        if same_fault := _dependence_under(raw, without_units, fault.column):
+            return _collinearity_message(same_fault, raw, names, without_units)
+    causes = [names[i] for i in fault.partners]
+    if levels and not _dependence_under(raw, AbsorbedEffects(effects.units), fault.column):
+        causes.insert(0, "the time effects")
+    name = names[fault.column]
+    partners = examples(dict.fromkeys(causes), 8)
+    rows = raw.n_units * raw.n_periods - len(raw.gaps)
+    if fault.column >= rows:
         return (
             f"The data cannot identify the model: it has {rows} observations for {len(names)} "
             "regressors. Drop some regressors."
@@ -281,87 +490,21 @@ def _collinearity_message(
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """``[X y]`` recast as ``[Q r]``, with ``X = Q triangle`` and ``y = Q offset + r``.
-
-    The identities hold up to what the likelihood ignores: values in gaps, unit effects, and time
-    effects that are not columns.
-
-    Attributes
-    ----------
-    design : Design
-        ``[Q r]``.
-    triangle, offset : ndarray
-        As above.
-    kept : ndarray
-        The columns of X that the effects do not absorb.
-    effects : AbsorbedEffects
-        Those effects.
-    faint : dict
-        The share of a column's length that the effects leave, where single precision's rounding
-        would leave as much.
-    """
-
-    design: Design
-    triangle: np.ndarray
-    offset: np.ndarray
-    kept: np.ndarray
-    effects: AbsorbedEffects
-    nearly_absorbed: dict[int, float]
-
-    def beta(self, residual_coef: np.ndarray) -> np.ndarray:
-        """Return the coefficients whose residual is ``[Q r] @ direction``."""
-        return self.to_beta(self.offset - residual_coef[:-1])
-
-    def residual_coef(self, beta: np.ndarray) -> np.ndarray:
-        """Invert `beta`."""
-        return np.append(self.offset - self.triangle @ beta, 1.0)
-
-    def to_beta(self, change: np.ndarray) -> np.ndarray:
-        """Turn changes in the coefficients of Q's first columns into changes in beta."""
-        size = len(change)
-        return solve_triangular(self.triangle[:size, :size], change) if change.size else change
-
-
-def dummy_columns(terms: Terms) -> np.ndarray:
-    """Return whether each column of X comes from categorical factors alone."""
-    found = []
-    for each in terms.subterms:
-        found += [all(factor.categorical for factor in each.factors)] * each.width
-    return np.array(found, dtype=bool)
-
-
-def orthonormalise(
-    raw: Design, names: Sequence[str], effects: AbsorbedEffects, dummies: np.ndarray | None = None
-) -> Regression:
-    """Return the regression of a design ``[X y]``; raise `ModelError` if it is degenerate.
-
-    Given its `dummies`, warn of a column that nearly repeats others than those.
-    """
-    found = factor(raw, names, dummies, effects)
-    design, gram, y = found.condensed.design, found.condensed.gram, raw.n_pairs
-    coefficients = np.pad(found.coefficients, ((0, 0), (0, 1)))
-    coefficients[y, -1] = 1.0
-    offset = found.coefficients.T @ gram[:, y]
-    design = design.with_response(coefficients @ np.append(-offset, 1.0))
-    design = replace(design, coefficients=coefficients)
-    if effects.levels:
-        design = effects.levels.removed(design)
-    _check_residual(design, gram[y, y] - offset @ offset, found.condensed.raw_size[y])
-    return Regression(design, found.triangle, offset, found.kept, effects, found.nearly_absorbed)
-
-
 def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], kind: str) -> None:
-    """Warn of columns of the unscaled ``[X y]`` that the `kind` of effects all but absorb.
+    """Warn of columns that the effects explain up to float32's rounding, so the rest may be noise.
 
-    A column that is merely far from zero, such as a time stamp, has a small range too.
+    `raw` is the unscaled ``[X y]``, and `kind` names the effects; it is empty if there are none.
+    The effects also leave little of a column that is merely far from zero, such as a time stamp.
+    So one pass finds each suspect's range, and what is left must be tiny beside that too.
     """
     if not (kind and regression.nearly_absorbed):
         return
-    columns, shares = map(np.array, zip(*regression.nearly_absorbed.items(), strict=True))
-    ends = np.array(replace(raw, coefficients=raw.coefficients[:, columns]).sweep(_extremes))
-    if (rounded := shares * np.abs(ends).max(axis=0) < 1e-4 * np.ptp(ends, axis=0)).any():
+    columns = np.array(list(regression.nearly_absorbed))
+    shares = np.array(list(regression.nearly_absorbed.values()))
+    suspects = replace(raw, coefficients=raw.coefficients[:, columns])
+    extremes = np.array(suspects.sweep(_extremes))
+    rounded = shares * np.abs(extremes).max(axis=0) < 1e-4 * np.ptp(extremes, axis=0)
+    if rounded.any():
         warn(
             f"The {kind} effects explain {examples([names[j] for j in columns[rounded]])} to 7 "
             "digits. If the rest is rounding, as in values stored as float32, the coefficient is "
@@ -370,16 +513,25 @@ def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], 
 
 
 def _extremes(design: Design, periods: range) -> list[np.ndarray]:
-    rows = (design.period(t)[design.gaps.observed(t)] for t in periods)
-    return [end for each in rows if len(each) for end in (each.min(axis=0), each.max(axis=0))]
+    """Return the columns' least and greatest observed values in each period, for their range."""
+    extremes = []
+    for t in periods:
+        rows = design.period(t)[design.gaps.observed(t)]
+        if len(rows):
+            extremes += [rows.min(axis=0), rows.max(axis=0)]
+    return extremes
 
 
-def _check_residual(design: Design, rough_squares: float, response_size: float) -> None:
-    """Refuse a response that the regressors reproduce to rounding."""
-    if rough_squares > 1e-9 * response_size**2:
+def _check_residual(design: Design, rough_squares: float, response_norm: float) -> None:
+    """Raise `ModelError` if the residual r, the last column of `design`, is mere rounding.
+
+    `rough_squares` is ``r'r`` from inner products, which cannot resolve a tiny value. Only if it
+    is tiny is r formed cell by cell, in a further pass.
+    """
+    if rough_squares > 1e-9 * response_norm**2:
         return
     residual = design.times_matrix(np.eye(design.coefficients.shape[1])[-1])
-    if residual.sweep(_sum_of_squares) <= (1e-12 * response_size) ** 2:
+    if residual.sweep(_sum_of_squares) <= (1e-12 * response_norm) ** 2:
         raise ModelError(
             "The regressors (with any unit effects) fit the response exactly, so no error "
             "variance is left to estimate. Check that the response varies, and is not a regressor."
@@ -387,4 +539,5 @@ def _check_residual(design: Design, rough_squares: float, response_size: float) 
 
 
 def _sum_of_squares(design: Design, periods: range) -> float:
+    """Return a design's sum of squares over `periods`, formed cell by cell. A sweep's task."""
     return sum(float(np.square(design.period(t)).sum()) for t in periods)

@@ -1,13 +1,24 @@
-"""The design matrix in factored form: all that the numerical core sees of the data.
+"""The data of a model in factored form: all that the numerical core sees of them.
 
-Each column of a patsy design is a product of factors. Most factors of a panel vary over units
-alone (elevation) or over periods alone (year), so they are stored once, not NT times.
+A panel has N units and T periods. A *cell* is unit i in period t, and has the number ``t * N + i``.
+A *gap* is a cell that is not observed. Each column of the design X is a product of the formula's
+*factors*, as in patsy. Most factors vary over units alone (elevation) or over periods alone (year),
+so they are stored once and not NT times. `stqmle.panel` makes these records from a user's data, and
+`stqmle.design.basis` turns them into something to compute with.
 
-Where the panel is not observed.
+- A `Factor` is one evaluated variable: numbers, or the level codes of a categorical. It `varies`
+  over "unit", "time" or "cell".
+- A `Subterm` is a run of columns of X: all products of one column from each of its factors. A
+  categorical factor's columns are the rows of its *contrast* matrix (levels x columns).
+- `Cells` serves the response and the cell-varying factors a period at a time, since they may not
+  fit in memory. `ArrayCells` does so from arrays whose first axis is the period.
+- `Terms` is the whole: the subterms, the cells and the gaps.
+- `Gaps` answers questions about the gaps. Its `cells` are their sorted numbers, and any array
+  elsewhere with a row for each gap is in that order.
+- `Kinds` says what each column of X varies over. That decides which departures from the error model
+  can harm its standard error, and so what the summary advises.
 
-What each regressor varies over, which decides what protects its coefficient.
-
-Rows of the design written out, with patsy's own arithmetic.
+The functions at the end write out some rows of X as a sparse matrix, for prediction and trends.
 """
 
 from __future__ import annotations
@@ -29,10 +40,13 @@ class Cells(Protocol):
 
     @property
     def in_memory(self) -> bool:
-        """Whether whole T x N arrays may be formed."""
+        """Whether all periods are in memory, so that whole T x N arrays may be formed."""
 
     def period(self, t: int) -> Sequence[np.ndarray]:
-        """Return the response (N,), then each slot: numbers (N, q) or level codes (N,)."""
+        """Return the response (N,) in period `t`, and then each cell-varying factor.
+
+        A factor is numbers (N, q) or level codes (N,), at the position that `Factor.values` gives.
+        """
 
     def several(self, periods: Sequence[int]) -> Iterable[Sequence[np.ndarray]]:
         """Return `period` for each of a few periods, in one reading if they must be read."""
@@ -55,11 +69,11 @@ class ArrayCells(Cells):
     in_memory = True
 
     def period(self, t: int) -> Sequence[np.ndarray]:
-        """Return every array's values in period `t`."""
+        """Return the response and each cell-varying factor in period `t`, as views."""
         return [array[t - self.start] for array in self.arrays]
 
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
-        """Run the task once, on all periods."""
+        """Return ``task(cells, periods)`` for all periods at once, since all are in memory."""
         return task(self, range(self.start, self.start + len(self.arrays[0])))
 
 
@@ -103,9 +117,11 @@ class Subterm:
 
     @property
     def width(self) -> int:
-        """The number of columns."""
-        pairs = zip(self.factors, self.contrasts, strict=True)
-        return math.prod(f.size if coding is None else coding.shape[1] for f, coding in pairs)
+        """The number of columns of X that the subterm has: the product of its factors' numbers."""
+        return math.prod(
+            factor.size if contrast is None else contrast.shape[1]
+            for factor, contrast in zip(self.factors, self.contrasts, strict=True)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,46 +179,50 @@ class Gaps:
         return cls(terms.gaps, terms.n_units, terms.n_periods)
 
     def __len__(self) -> int:
+        """Return the number of gaps."""
         return len(self.cells)
 
     def span(self, t: int) -> slice:
-        """Return the positions in `cells` of the gaps in period `t`."""
+        """Return the slice that takes period t's gaps from an array with a row for each gap."""
         return slice(*self.cells.searchsorted([t * self.n_units, (t + 1) * self.n_units]))
 
     def units(self, t: int) -> np.ndarray:
-        """Return the units that are unobserved in period `t`."""
+        """Return the units that are unobserved in period `t`, in increasing order."""
         return self.cells[self.span(t)] - t * self.n_units
 
     def observed(self, t: int) -> np.ndarray:
-        """Return whether each unit is observed in period `t`."""
-        seen = np.ones(self.n_units, dtype=bool)
-        seen[self.units(t)] = False
-        return seen
+        """Return an (N,) mask of the units that are observed in period `t`."""
+        observed = np.ones(self.n_units, dtype=bool)
+        observed[self.units(t)] = False
+        return observed
 
     def observed_in(self, periods: range) -> np.ndarray:
-        """Return `observed` for consecutive periods, as rows."""
+        """Return a periods x N mask of the observed cells in some consecutive periods."""
         start, stop = periods.start * self.n_units, periods.stop * self.n_units
-        seen = np.ones(stop - start, dtype=bool)
-        seen[self.cells[slice(*self.cells.searchsorted([start, stop]))] - start] = False
-        return seen.reshape(len(periods), self.n_units)
+        first, last = self.cells.searchsorted([start, stop])
+        observed = np.ones(stop - start, dtype=bool)
+        observed[self.cells[first:last] - start] = False
+        return observed.reshape(len(periods), self.n_units)
 
     def per_unit(self) -> np.ndarray:
-        """Count each unit's gaps."""
+        """Return the (N,) number of gaps of each unit, in an array that the caller may change."""
         return self._per_unit.copy()
 
     @cached_property
     def _per_unit(self) -> np.ndarray:
+        """The (N,) number of gaps of each unit, kept because counting reads every gap."""
         return np.bincount(self.cells % self.n_units, minlength=self.n_units)
 
     def per_period(self) -> np.ndarray:
-        """Count each period's gaps."""
-        return np.diff(self.cells.searchsorted(np.arange(self.n_periods + 1) * self.n_units))
+        """Return the (T,) number of gaps in each period."""
+        first_cells = np.arange(self.n_periods + 1) * self.n_units
+        return np.diff(self.cells.searchsorted(first_cells))
 
     def incidence(self) -> sp.csc_array:
-        """Return the N x T matrix that is one at the gaps."""
+        """Return the sparse N x T matrix that is one at the gaps, for sums over them."""
         starts = np.append(0, self.per_period().cumsum())
-        entries = np.ones(len(self)), self.cells % self.n_units, starts
-        return sp.csc_array(entries, (self.n_units, self.n_periods))
+        units = self.cells % self.n_units
+        return sp.csc_array((np.ones(len(self)), units, starts), (self.n_units, self.n_periods))
 
     def units_seen(self) -> np.ndarray:
         """Return the units that have an observation."""
@@ -213,20 +233,29 @@ class Gaps:
         return np.flatnonzero(self.per_period() < self.n_units)
 
     def intervals(self, times: np.ndarray) -> np.ndarray:
-        """Return the least, lower quartile and median time between a unit's observations."""
-        latest, lengths, counts = np.full(self.n_units, -1), [], []
+        """Return the least, lower quartile and median time between a unit's observations.
+
+        They are taken over all pairs of successive observations of all units, and show at what
+        lags the data can tell of serial dependence. `times` is the (T,) time of each period. If
+        no unit is observed twice, all three are 1.
+        """
+        last_observed = np.full(self.n_units, -1)
+        lengths, counts = [], []
         for t in self.periods_seen():
-            seen = self.observed(t)
-            before, count = np.unique(latest[seen & (latest >= 0)], return_counts=True)
-            latest[seen] = t
-            lengths.append(times[t] - times[before])
+            observed = self.observed(t)
+            repeated = observed & (last_observed >= 0)
+            previous, count = np.unique(last_observed[repeated], return_counts=True)
+            last_observed[observed] = t
+            lengths.append(times[t] - times[previous])
             counts.append(count)
-        if not len(length := np.concatenate(lengths)):
+        length = np.concatenate(lengths)
+        if not len(length):
             return np.ones(3)
         order = np.argsort(length)
-        below = np.concatenate(counts)[order].cumsum()
-        ranks = [1, (below[-1] + 3) // 4, (below[-1] + 1) // 2, below[-1] // 2 + 1]
-        least, quartile, *middle = length[order][below.searchsorted(ranks)]
+        cumulative = np.concatenate(counts)[order].cumsum()
+        total = cumulative[-1]
+        ranks = [1, (total + 3) // 4, (total + 1) // 2, total // 2 + 1]
+        least, quartile, *middle = length[order][cumulative.searchsorted(ranks)]
         return np.array([least, quartile, np.mean(middle)])
 
 
@@ -252,57 +281,86 @@ class Kinds:
 
     @classmethod
     def of(cls, terms: Terms, kept: np.ndarray) -> Kinds:
-        """Classify the columns `kept` of a design."""
-        table = np.array([_kinds_of(each) for each in terms.subterms], dtype=bool).reshape(-1, 5)
-        widths = np.array([each.width for each in terms.subterms], dtype=int)
-        return cls(*table.repeat(widths, axis=0)[kept].T)
+        """Classify the columns `kept` of X, each by the factors of the subterm that it is in."""
+        by_subterm = np.array([_kinds_of(subterm) for subterm in terms.subterms], dtype=bool)
+        widths = np.array([subterm.width for subterm in terms.subterms], dtype=int)
+        by_column = by_subterm.reshape(-1, 5).repeat(widths, axis=0)
+        return cls(*by_column[kept].T)
 
 
 def _kinds_of(subterm: Subterm) -> tuple[bool, ...]:
+    """Return five flags for a subterm's columns, in the order of the fields of `Kinds`.
+
+    They are the intercept; are constant in time; depend on the period alone; are a trend (a number
+    for each period, perhaps times unit factors); change slowly in time or not at all.
+    """
     varies = {factor.varies for factor in subterm.factors}
-    timed = any(factor.varies == "time" and not factor.categorical for factor in subterm.factors)
+    has_number_in_time = any(
+        factor.varies == "time" and not factor.categorical for factor in subterm.factors
+    )
+    intercept = not varies
+    constant = varies <= {"unit"}
+    common = varies == {"time"}
+    trend = has_number_in_time and "cell" not in varies
     slow = all(map(_is_slow, subterm.factors))
-    return not varies, varies <= {"unit"}, varies == {"time"}, timed and "cell" not in varies, slow
+    return intercept, constant, common, trend, slow
 
 
 def _is_slow(factor: Factor) -> bool:
+    """Return whether a factor is constant in time, or a number that changes smoothly with it.
+
+    The coefficients of such factors are the ones most harmed by errors that persist. Smooth means
+    that the variance of the changes is at most a quarter of that of the values. The ratio is 0 for
+    a line and 2 for white noise.
+    """
     if factor.varies != "time" or factor.categorical:
         return factor.varies == "unit"
     values = np.asarray(factor.values)
-    # The ratio is 0 for a line and 2 for noise.
     return bool((np.diff(values, axis=0).var(axis=0) <= 0.25 * values.var(axis=0)).all())
 
 
 def earlier_response(terms: Terms) -> str | None:
-    """Return the name of a column that holds the response of the period before, if any does."""
-    starts = np.cumsum([0, *(each.width for each in terms.subterms)])
-    slots = {
-        terms.names[start]: int(factor.values)
-        for start, each in zip(starts, terms.subterms, strict=False)
-        for factor in each.factors
-        if len(each.factors) == factor.size == 1 and factor.varies == "cell"
-        if not factor.categorical
-    }
-    if not slots or terms.n_periods < 2:
+    """Return the name of a column of X that holds the previous period's response, if any does.
+
+    Such a regressor is not exogenous when the errors persist, so the user is warned. Only plain
+    numeric variables are tried, in the two successive periods with the fewest gaps. One matches if
+    it differs from the earlier response by a constant, up to rounding.
+    """
+    positions, column = {}, 0
+    for subterm in terms.subterms:
+        if len(subterm.factors) == 1:
+            (factor,) = subterm.factors
+            if factor.varies == "cell" and factor.size == 1 and not factor.categorical:
+                positions[terms.names[column]] = int(factor.values)
+        column += subterm.width
+    if not positions or terms.n_periods < 2:
         return None
     gaps = Gaps.of(terms)
     missing = gaps.per_period()
-    t = 1 + int((missing[:-1] + missing[1:]).argmin())  # the fullest two periods in a row
+    t = 1 + int((missing[:-1] + missing[1:]).argmin())
     before, now = terms.cells.several([t - 1, t])
     rows = gaps.observed(t - 1) & gaps.observed(t)
-    if len(np.unique(y := before[0][rows])) < 4:
+    earlier = before[0][rows]
+    if len(np.unique(earlier)) < 4:
         return None
-    # Units of very different sizes would otherwise make any two columns look alike.
-    slack = min(2e-4 * np.ptp(y), 1e-2 * np.ptp(now[0][rows] - y))
-    same = (name for name, at in slots.items() if np.ptp(now[at][rows, 0] - y) < slack)
-    return next(same, None)
+    # Without the second bound, units of very different sizes would make any two columns look alike.
+    tolerance = min(2e-4 * np.ptp(earlier), 1e-2 * np.ptp(now[0][rows] - earlier))
+    for name, position in positions.items():
+        if np.ptp(now[position][rows, 0] - earlier) < tolerance:
+            return name
+    return None
 
 
 def row_products(fast: sp.csr_array, slow: sp.csr_array) -> sp.csr_array:
-    """Return the row-wise Kronecker product, with the columns of `fast` changing fastest."""
+    """Return the interaction of two sets of columns: their row-wise Kronecker product.
+
+    For n x p and n x q matrices it is n x pq, and its column ``j * p + i`` is
+    ``fast[:, i] * slow[:, j]``, which is patsy's order. Only stored entries are multiplied.
+    """
     n_fast = np.diff(fast.indptr).astype(np.int64)
     counts = n_fast * np.diff(slow.indptr)
     starts = np.r_[0, np.cumsum(counts)]
+    # For each entry of the result: its row, and which stored entries of the two it comes from.
     row = np.repeat(np.arange(len(counts)), counts)
     in_slow, in_fast = np.divmod(np.arange(starts[-1]) - starts[row], n_fast[row])
     in_slow += slow.indptr[row]
@@ -315,27 +373,36 @@ def row_products(fast: sp.csr_array, slow: sp.csr_array) -> sp.csr_array:
 def sparse_block(
     n_rows: int, factors: Iterable[np.ndarray], contrasts: Sequence[np.ndarray | None]
 ) -> sp.csr_array:
-    """Return the columns of one `Subterm`, given each factor's numbers or codes in the rows."""
+    """Return one subterm's columns of X in some rows, as patsy would compute them.
+
+    `factors` gives each factor's numbers (n_rows, q) or level codes (n_rows,), and `contrasts` the
+    coding of each, or None for numbers. Without factors the block is the intercept.
+    """
     block = None
     for values, contrast in zip(factors, contrasts, strict=True):
-        own = sp.csr_array(values) if contrast is None else sp.csr_array(contrast)[values]
-        block = own if block is None else row_products(block, own)
+        coded = sp.csr_array(values) if contrast is None else sp.csr_array(contrast)[values]
+        block = coded if block is None else row_products(block, coded)
     return sp.csr_array(np.ones((n_rows, 1))) if block is None else block
 
 
 def _at_cells(terms: Terms, factor: Factor, periods: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return a factor's numbers or codes in the cells ``(periods[j], units[j])``, a row for each.
+
+    The cells are grouped by period, so that no period of the data is read twice.
+    """
     if factor.varies != "cell":
         return np.asarray(factor.values)[units if factor.varies == "unit" else periods]
     shape = (len(units),) if factor.categorical else (len(units), factor.size)
-    found = np.empty(shape, dtype=int if factor.categorical else float)
+    values = np.empty(shape, dtype=int if factor.categorical else float)
     order = np.argsort(periods, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(periods[order])) + 1):
-        found[rows] = terms.cells.period(int(periods[rows[0]]))[int(factor.values)][units[rows]]
-    return found
+        in_period = terms.cells.period(int(periods[rows[0]]))[int(factor.values)]
+        values[rows] = in_period[units[rows]]
+    return values
 
 
 def sparse_design(terms: Terms, cells: np.ndarray) -> sp.csr_array:
-    """Return the design at some cells."""
+    """Return the rows of X at some cells, given by their numbers, as a sparse matrix."""
     if not (len(cells) and terms.names):
         return sp.csr_array((len(cells), len(terms.names)))
     periods, units = np.divmod(cells, terms.n_units)

@@ -15,7 +15,6 @@ import numpy as np
 
 from stqmle.core.parameters import Theta
 from stqmle.core.process import Filter, Process
-from stqmle.design.cell_columns import NoColumns
 from stqmle.design.matrix import Design
 from stqmle.design.products import time_columns_with_previous
 from stqmle.inference.fit import Fit
@@ -107,8 +106,7 @@ def _weights(fit: Fit, rows: np.ndarray) -> Design:
     design = fit.standardised.times_matrix(right)
     if design.coefficients[design.n_pairs :].any():
         return design
-    source = NoColumns(design.n_units)  # only the response varies over cells
-    return replace(design, cell_columns=source, coefficients=design.coefficients[: design.n_pairs])
+    return design.without_varying()  # only the response varies over cells
 
 
 def _few(n_units: int, k: int) -> int:

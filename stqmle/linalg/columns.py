@@ -98,6 +98,10 @@ class Columns:
         product = np.dot(self.dense, right[:split])
         return product if self.sparse is None else product + self.sparse @ right[split:]
 
+    def to_array(self) -> np.ndarray:
+        """Return the whole matrix as one dense array."""
+        return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
+
     def to_sparse(self, rows: np.ndarray | slice = slice(None)) -> sp.csr_array:
         """Return some rows as one sparse matrix."""
         dense = self.dense[rows]

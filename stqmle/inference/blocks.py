@@ -79,12 +79,12 @@ def tiles(points: np.ndarray, size: int, overlap: bool, lattice: bool) -> Blocks
     side = max(math.sqrt(area), area / extent.min())  # a thin strip is cut along its length only
     counts = np.ceil(extent / side - 1e-9).astype(int)
     position = np.minimum(offsets / extent * counts + 1e-9, counts - 1e-9)
-    found = []
+    blocks = []
     for shift in itertools.product(*([0, 1] if overlap and n > 1 else [0] for n in counts)):
         tile = np.floor(position - np.array(shift) / 2).astype(int)
-        whole = ((tile >= 0) & (tile < counts - shift)).all(axis=1)
-        found += from_labels(np.where(whole, tile[:, 0] * counts[1] + tile[:, 1], -1))
-    return found
+        inside = ((tile >= 0) & (tile < counts - shift)).all(axis=1)
+        blocks += from_labels(np.where(inside, tile[:, 0] * counts[1] + tile[:, 1], -1))
+    return blocks
 
 
 def graph_blocks(matrix: sp.csr_array, size: int, overlap: bool) -> Blocks:
@@ -106,7 +106,7 @@ def _grow(links: sp.csr_array, size: int, seeds: np.ndarray) -> Blocks:
     for seed in seeds.tolist():
         if labels[seed] >= 0:
             continue
-        labels[seed], members, queue, beside = seed, [seed], deque([seed]), seed
+        labels[seed], members, queue, adjacent_block = seed, [seed], deque([seed]), seed
         while queue and len(members) < size:
             unit = queue.popleft()
             for other in indices[indptr[unit] : indptr[unit + 1]]:
@@ -115,8 +115,8 @@ def _grow(links: sp.csr_array, size: int, seeds: np.ndarray) -> Blocks:
                     members.append(other)
                     queue.append(other)
                 elif labels[other] not in (-1, seed):
-                    beside = labels[other]
+                    adjacent_block = labels[other]
         if 2 * len(members) < size:
             for unit in members:
-                labels[unit] = beside
+                labels[unit] = adjacent_block
     return from_labels(np.array(labels))

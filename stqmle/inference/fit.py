@@ -62,9 +62,9 @@ class Fit:
         """Return the same fit with any time effects as columns, so that they can be refitted."""
         if (problem := self.problem.recast(latent=False)) is self.problem:
             return self
-        found = problem.evaluate(self.estimate.free)
-        beta = problem.regression.beta(found.residual_coef)[: problem.n_beta]
-        return Fit(problem, replace(self.estimate, beta=beta), found)
+        evaluation = problem.evaluate(self.estimate.free)
+        beta = problem.regression.beta(evaluation.residual_coef)[: problem.n_beta]
+        return Fit(problem, replace(self.estimate, beta=beta), evaluation)
 
     def remember(self, function: Callable[[Fit], R]) -> R:
         """Return ``function(self)``, computed once."""
@@ -96,8 +96,8 @@ class Fit:
     @property
     def columns(self) -> np.ndarray:
         """The combinations of ``[Q r]`` that are X made orthonormal, and the residual."""
-        spare = len(self.residual_coef) - self.problem.n_beta
-        return np.column_stack([np.pad(self.whitener, ((0, spare), (0, 0))), self.residual_coef])
+        n_other = len(self.residual_coef) - self.problem.n_beta
+        return np.column_stack([np.pad(self.whitener, ((0, n_other), (0, 0))), self.residual_coef])
 
     @cached_property
     def process(self) -> Process:
@@ -177,8 +177,8 @@ def inverse_information(fit: Fit) -> np.ndarray:
     information = fit.estimate.information
     if not fit.estimate.identified:
         return np.full(information.shape, np.nan)
-    size = np.outer(*[np.sqrt(information.diagonal())] * 2)
-    return information_axes(fit) @ (np.linalg.inv(information / size) / size)
+    scale = np.outer(*[np.sqrt(information.diagonal())] * 2)
+    return information_axes(fit) @ (np.linalg.inv(information / scale) / scale)
 
 
 def information_axes(fit: Fit) -> np.ndarray:
@@ -201,26 +201,32 @@ def reported_covariance(
         fit.problem.n_time_columns,
         fit.problem.parameters.resting(fit.estimate.free),
     )
-    at = fit.problem.n_beta + np.flatnonzero(resting)
-    matrix[at] = matrix[:, at] = np.nan
+    no_error = fit.problem.n_beta + np.flatnonzero(resting)
+    matrix[no_error] = matrix[:, no_error] = np.nan
     return Covariance(matrix[n_time_columns:, n_time_columns:], root, description, df)
 
 
 def assemble(
-    fit: Fit, root: np.ndarray, description: str, df: int | None = None, others: Any = None
+    fit: Fit, root: np.ndarray, description: str, df: int | None = None, dependence_cov: Any = None
 ) -> Covariance:
     """Return a covariance, given a root of beta's at known values of the other parameters.
 
     That of the `others` is by default the inverse of the observed Gaussian information.
     """
-    others = inverse_information(fit) @ information_axes(fit).T if others is None else others
-    k, lag_derivative = len(root), beta_lag_derivative(fit)
-    tied = lag_derivative.shape[1]
-    matrix = np.pad((others + others.T) / 2, (k, 0))
-    matrix[:k, k:] = lag_derivative @ matrix[k : k + tied, k:]
+    dependence_cov = (
+        inverse_information(fit) @ information_axes(fit).T
+        if dependence_cov is None
+        else dependence_cov
+    )
+    k, beta_by_delta = len(root), beta_lag_derivative(fit)
+    n_lags = beta_by_delta.shape[1]
+    matrix = np.pad((dependence_cov + dependence_cov.T) / 2, (k, 0))
+    matrix[:k, k:] = beta_by_delta @ matrix[k : k + n_lags, k:]
     matrix[k:, :k] = matrix[:k, k:].T
-    spread = np.vstack([lag_derivative, np.eye(tied)]) * np.sqrt(others.diagonal()[:tied])
-    root = np.hstack([np.pad(root, ((0, tied), (0, 0))), spread])
+    through_delta = np.vstack([beta_by_delta, np.eye(n_lags)]) * np.sqrt(
+        dependence_cov.diagonal()[:n_lags]
+    )
+    root = np.hstack([np.pad(root, ((0, n_lags), (0, 0))), through_delta])
     matrix[:k, :k] = root[:k] @ root[:k].T
     return reported_covariance(fit, matrix, root, description, df)
 

@@ -74,7 +74,7 @@ def require_clusters(problem: Problem) -> int:
     return count
 
 
-def _inflation(fit: Fit) -> float:
+def _unit_effects_factor(fit: Fit) -> float:
     effects = fit.structure.unit_effects.per_unit * len(fit.problem.gaps.units_seen())
     return 1 + effects / fit.problem.nobs
 
@@ -92,17 +92,19 @@ def _whitened_grams(fit: Fit, design: Design) -> Iterable[Grams]:
 def _spread_over_periods(fit: Fit) -> np.ndarray:
     """Return whether each coefficient draws on more than one period."""
     problem, k = fit.problem, fit.problem.n_beta
-    plain = fit.point | dict.fromkeys(THETA_NAMES, 0.0)
+    independent = fit.point | dict.fromkeys(THETA_NAMES, 0.0)
     design, limit = (
-        problem.projected(plain, np.eye(len(fit.residual_coef), k)),
-        ALONE_LEVERAGE / _inflation(fit),
+        problem.projected(independent, np.eye(len(fit.residual_coef), k)),
+        ALONE_LEVERAGE / _unit_effects_factor(fit),
     )
-    influence = problem.regression.to_beta(np.eye(k))
-    alone = np.zeros(k)
+    to_beta = problem.regression.to_beta(np.eye(k))
+    from_one_period = np.zeros(k)
     for grams in period_grams(design):
         leverage, directions = grams[grams.may_exceed(limit)].eigh(k)
-        alone += np.square(influence @ directions.swapaxes(1, 2)[leverage > limit].T).sum(axis=1)
-    return alone < ALONE_SHARE * np.square(influence).sum(axis=1)
+        from_one_period += np.square(to_beta @ directions.swapaxes(1, 2)[leverage > limit].T).sum(
+            axis=1
+        )
+    return from_one_period < ALONE_SHARE * np.square(to_beta).sum(axis=1)
 
 
 def jackknife(fit: Fit) -> Jackknife:
@@ -112,58 +114,60 @@ def jackknife(fit: Fit) -> Jackknife:
 
 def _jackknife(fit: Fit) -> Jackknife:
     problem, estimate, k = fit.problem, fit.estimate, fit.problem.n_beta
-    starts, inflation = cluster_starts(fit.problem), _inflation(fit)
+    starts, inflation = cluster_starts(fit.problem), _unit_effects_factor(fit)
     if not k:
         return Jackknife(np.zeros((0, len(starts))), np.zeros(0), np.zeros(0, dtype=bool))
     stacks = summed(_whitened_grams(fit, fit.standardised), starts, problem.gaps.n_periods)
     to_beta = problem.regression.to_beta(fit.whitener)
-    changes, expected, rest = [], np.zeros(k), np.eye(k)
-    has_prior = bool(fit.structure.unit_effects.blocks)
+    changes, expected, prior_information = [], np.zeros(k), np.eye(k)
+    random_effects = bool(fit.structure.unit_effects.blocks)
     for grams in stacks:
         leverage, directions = grams.eigh(k)
-        if has_prior:
-            rest -= np.tensordot(directions * leverage[:, None], directions, ((0, 2), (0, 2)))
+        if random_effects:
+            prior_information -= np.tensordot(
+                directions * leverage[:, None], directions, ((0, 2), (0, 2))
+            )
         leverage *= inflation
         gain = np.divide(1, 1 - leverage, out=np.zeros_like(leverage), where=leverage < 1 - 1e-8)
         scores = inflation * np.einsum("tk,tkr->tr", grams.last_row()[:, :-1], directions)
-        moved = np.tensordot(to_beta, directions, (1, 1))
-        changes.append(np.einsum("ktr,tr->kt", moved, gain * scores))
-        expected += np.tensordot(np.square(moved), leverage * gain)
+        beta_directions = np.tensordot(to_beta, directions, (1, 1))
+        changes.append(np.einsum("ktr,tr->kt", beta_directions, gain * scores))
+        expected += np.tensordot(np.square(beta_directions), leverage * gain)
     shrink = 1 - 1 / len(starts)
     root, expected = np.sqrt(shrink) * np.column_stack(changes), shrink * estimate.sigma2 * expected
-    if has_prior:
+    if random_effects:
         # What information the periods leave is the effects', and the model supplies its variance.
-        shares, axes = np.linalg.eigh(rest)
-        own = to_beta @ axes * np.sqrt(estimate.sigma2 * shares.clip(0))
-        root = np.hstack([root - root.mean(axis=1, keepdims=True), own])
-        expected += np.square(own).sum(axis=1)
+        shares, axes = np.linalg.eigh(prior_information)
+        from_prior = to_beta @ axes * np.sqrt(estimate.sigma2 * shares.clip(0))
+        root = np.hstack([root - root.mean(axis=1, keepdims=True), from_prior])
+        expected += np.square(from_prior).sum(axis=1)
     return Jackknife(root, expected, _spread_over_periods(fit))
 
 
 def _squares_and_slopes(
-    step: Filter, t: int, now: np.ndarray, before: np.ndarray | None
+    filtering: Filter, t: int, now: np.ndarray, before: np.ndarray | None
 ) -> np.ndarray:
     """Return the derivatives in theta of a period's sum of squares, and then the sum itself.
 
-    On uneven dates the derivative in gamma is that in the filter's weight b; see `_by_interval`.
+    On uneven dates the derivative in gamma is that in the filter's weight b; see `_gamma_slope_on_uneven_dates`.
     """
-    matrix = step.matrix
+    matrix = filtering.matrix
     if before is None:
-        ahead, behind, before = step.s(now), step.r(now), now
-        squares = np.vdot(ahead, ahead) - np.vdot(behind, behind)
+        with_s, with_r, before = filtering.s(now), filtering.r(now), now
+        squares = np.vdot(with_s, with_s) - np.vdot(with_r, with_r)
     else:
-        behind = ahead = step.innovation(now, before, t)
-        squares = np.vdot(ahead, ahead)
-    pairs = ((ahead, matrix @ now), (behind, before), (behind, matrix @ before))
+        with_r = with_s = filtering.innovation(now, before, t)
+        squares = np.vdot(with_s, with_s)
+    pairs = ((with_s, matrix @ now), (with_r, before), (with_r, matrix @ before))
     return np.array([*(-2 * np.vdot(*pair) for pair in pairs), squares])
 
 
-def _period_squares(step: Filter, errors: Design, periods: range) -> list[np.ndarray]:
-    found, before = [], errors.period(periods[0] - 1) if periods[0] else None
+def _period_squares(filtering: Filter, errors: Design, periods: range) -> list[np.ndarray]:
+    rows, before = [], errors.period(periods[0] - 1) if periods[0] else None
     for t in periods:
-        found.append(_squares_and_slopes(step, t, now := errors.period(t), before))
+        rows.append(_squares_and_slopes(filtering, t, now := errors.period(t), before))
         before = now
-    return found
+    return rows
 
 
 def _simulated_squares(fit: Fit) -> np.ndarray:
@@ -171,17 +175,17 @@ def _simulated_squares(fit: Fit) -> np.ndarray:
     process, n, n_periods = fit.process, fit.problem.gaps.n_units, fit.problem.gaps.n_periods
     # Averaging draws adds at most a tenth to the variance.
     rng, precision = np.random.default_rng(0), Precision(fit)
-    width = max(1, min(100, 2_000_000 // (n * n_periods)))
-    total, batches = np.zeros((n_periods - 1, 4)), math.ceil(10 / width)
+    n_draws = max(1, min(100, 2_000_000 // (n * n_periods)))
+    total, batches = np.zeros((n_periods - 1, 4)), math.ceil(10 / n_draws)
     for _ in range(batches):
-        start = fit.structure.initial.given(np.zeros((n, width)))
-        draws = process.draw(n_periods, lambda: rng.standard_normal((n, width)), first=start)
+        start = fit.structure.initial.given(np.zeros((n, n_draws)))
+        draws = process.draw(n_periods, lambda: rng.standard_normal((n, n_draws)), first=start)
         u = precision.project(np.stack(list(draws), axis=1))
         total += [
             _squares_and_slopes(process.filter, t, u[:, t], u[:, t - 1])
             for t in range(1, n_periods)
         ]
-    return total / (width * batches)
+    return total / (n_draws * batches)
 
 
 def _expected_squares(fit: Fit) -> np.ndarray:
@@ -195,34 +199,38 @@ def _expected_squares(fit: Fit) -> np.ndarray:
     if not isinstance(posterior := problem.posterior(fit.point), SerialPosterior):
         return _simulated_squares(fit)
     # The true errors are the fitted ones plus an independent rest, which differs by period.
-    whole = np.array([2 * estimate.slopes[-1 - effects.periods_lost], 0, 0, n])
-    mixed, own = posterior.innovation_covariances().T
-    return whole - np.column_stack([0 * own, -2 * mixed, 0 * own, own])  # lambda and rho are fixed
+    of_true_errors = np.array([2 * estimate.slopes[-1 - effects.periods_lost], 0, 0, n])
+    covariance, variance = posterior.innovation_covariances().T
+    return of_true_errors - np.column_stack(
+        [0 * variance, -2 * covariance, 0 * variance, variance]
+    )  # lambda and rho are fixed
 
 
-def _by_interval(gamma: float, times: np.ndarray, later: np.ndarray) -> np.ndarray:
+def _gamma_slope_on_uneven_dates(
+    gamma: float, times: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
     """Return the derivative in gamma of ``w |u_t - r u_{t-1}|^2``, given `_squares_and_slopes`."""
     r, w = decay_jets(gamma, np.diff(times))
-    return np.sqrt(w.value) * r.grad[0] * later[:, 1] + w.grad[0] / w.value * later[:, 3]
+    return np.sqrt(w.value) * r.grad[0] * squares[:, 1] + w.grad[0] / w.value * squares[:, 3]
 
 
 def dependence_scores(fit: Fit) -> np.ndarray:
     """Return each cluster's score for (theta's axes, sigma2), as columns that sum to zero."""
     sigma2 = fit.estimate.sigma2
-    excess = np.array(fit.errors.sweep(partial(_period_squares, fit.process.filter))) / sigma2
-    excess[1:] -= _expected_squares(fit)
+    centred = np.array(fit.errors.sweep(partial(_period_squares, fit.process.filter))) / sigma2
+    centred[1:] -= _expected_squares(fit)
     if (times := fit.problem.dependence.times) is not None:
-        excess[1:, 1] = _by_interval(fit.point["gamma"], times, excess[1:])
-    scores = np.column_stack([-excess[:, :3] @ fit.theta_axes / 2, excess[:, 3] / (2 * sigma2)])
+        centred[1:, 1] = _gamma_slope_on_uneven_dates(fit.point["gamma"], times, centred[1:])
+    scores = np.column_stack([-centred[:, :3] @ fit.theta_axes / 2, centred[:, 3] / (2 * sigma2)])
     scores[1:] += _time_effects_share(fit)
     scores[0] = -scores[1:].sum(axis=0)  # the scores cancel at the maximum
-    if tied := fit.lag_derivative.shape[1]:
+    if n_lags := fit.lag_derivative.shape[1]:
         # A lag's Jacobian is the same in every period, and goes with the centring below.
         design = fit.problem.projected(
             fit.point, np.column_stack([fit.lag_derivative, fit.residual_coef])
         )
         rows = np.vstack([grams.last_row() for grams in _whitened_grams(fit, design)])
-        scores[:, :-1] -= rows[:, :-1] @ fit.estimate.axes[:tied] / sigma2
+        scores[:, :-1] -= rows[:, :-1] @ fit.estimate.axes[:n_lags] / sigma2
     scores = np.add.reduceat(scores, cluster_starts(fit.problem))
     return (scores - scores.mean(axis=0)).T
 
@@ -252,8 +260,10 @@ def period_cluster_covariance(fit: Fit) -> Covariance:
         )
         return assemble(fit, root, description, count - 1)
     scores = dependence_scores(fit) / np.sqrt(1 - 1 / count)
-    others, lag_derivative = inverse_information(fit) @ scores, beta_lag_derivative(fit)
-    changes = np.vstack([root + lag_derivative @ others[: lag_derivative.shape[1]], others])
+    dependence_changes, beta_by_delta = inverse_information(fit) @ scores, beta_lag_derivative(fit)
+    changes = np.vstack(
+        [root + beta_by_delta @ dependence_changes[: beta_by_delta.shape[1]], dependence_changes]
+    )
     return reported_covariance(
         fit, changes @ changes.T, changes[: len(fit.coefficients)], description, count - 1
     )

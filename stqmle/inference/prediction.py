@@ -58,28 +58,30 @@ def with_levels(columns: Design, levels: np.ndarray | None) -> Design:
 
 def _split(problem: Problem, point: Point, raw: Design, right: np.ndarray) -> Decomposition:
     """Split `raw`, which is ``[Q r] @ right`` but for its scale and the effects taken from that."""
-    errors, kind, scale = (
+    errors, unit_effects, scale = (
         problem.projected(point, right),
         problem.structure.unit_effects,
         problem.scale,
     )
     # A unit without observations has a random effect too.
     latent = problem.likelihood.latent
-    random: Any = latent.fitted(point, right)[0] if latent and kind.blocks else None
+    random: Any = latent.fitted(point, right)[0] if latent and unit_effects.blocks else None
     levels = None
-    if periods := problem.regression.effects.levels:
-        rest = errors.minus(-random, None) if kind.blocks else errors
-        levels = periods.of(raw.scaled(scale)) - periods.of(rest)
+    if time_effects := problem.regression.effects.levels:
+        rest = errors.minus(-random, None) if unit_effects.blocks else errors
+        levels = time_effects.of(raw.scaled(scale)) - time_effects.of(rest)
         raw = with_levels(raw, -levels)
-    if kind.blocks:
+    if unit_effects.blocks:
         return Decomposition(scale_rows(1 / scale, random), levels, errors)
-    if not kind.per_unit:
+    if not unit_effects.per_unit:
         shape = (problem.gaps.n_units, *errors.coefficients.shape[1:])
         return Decomposition(np.broadcast_to(0.0, shape), levels, errors)
-    whole, left = (each.basis_sums() @ each.coefficients for each in (raw.masked(), errors))
+    column_sums, error_sums = (
+        each.basis_sums() @ each.coefficients for each in (raw.masked(), errors)
+    )
     counts = problem.gaps.n_periods - problem.gaps.per_unit()
     return Decomposition(
-        scale_rows(1 / counts, whole - scale_rows(1 / scale, left)), levels, errors
+        scale_rows(1 / counts, column_sums - scale_rows(1 / scale, error_sums)), levels, errors
     )
 
 
@@ -96,8 +98,8 @@ def mean_response(
 
     The unit effects are by default those that fit the data best, as latent time effects are.
     """
-    own = np.where(np.arange(len(coefficients)) < problem.n_beta, coefficients, 0.0)
-    total = raw_columns(problem, own).to_array() + errors
+    without_lag = np.where(np.arange(len(coefficients)) < problem.n_beta, coefficients, 0.0)
+    total = raw_columns(problem, without_lag).to_array() + errors
     if problem.latent_time_effects or (effects is None and problem.structure.unit_effects.per_unit):
         best = split_residuals(problem, point, coefficients)
         total += 0.0 if best.levels is None else best.levels[:, None]
@@ -116,12 +118,12 @@ def split_regressors(fit: Fit, root: np.ndarray) -> Decomposition:
 
 def latent_variances(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Return the variances, given beta, of the effects and the gap values, on the data's scale."""
-    problem, unit = fit.problem, fit.estimate.sigma2 / fit.problem.scale**2
+    problem, unit_variance = fit.problem, fit.estimate.sigma2 / fit.problem.scale**2
     effects, fill = problem.posterior(fit.point).variances()
-    return effects * unit, fill * unit[problem.gaps.cells % problem.gaps.n_units]
+    return effects * unit_variance, fill * unit_variance[problem.gaps.cells % problem.gaps.n_units]
 
 
-def _outward(fit: Fit, scaled: np.ndarray) -> np.ndarray:
+def _to_response(fit: Fit, scaled: np.ndarray) -> np.ndarray:
     """Return what errors on the likelihood's scale do to the response."""
     return fit.reduced_form(scale_rows(1 / fit.problem.scale, scaled))
 
@@ -132,7 +134,9 @@ def effect_variances(fit: Fit) -> np.ndarray:
         return latent_variances(fit)[0]
     posterior = fit.problem.posterior(fit.point)
     draw, size = posterior.sampler(), posterior.loadings.size
-    return fit.estimate.sigma2 * _row_squares(lambda z: iter([_outward(fit, draw(z)[0])]), size)[0]
+    return (
+        fit.estimate.sigma2 * _row_squares(lambda z: iter([_to_response(fit, draw(z)[0])]), size)[0]
+    )
 
 
 def level_variances(fit: Fit) -> np.ndarray:
@@ -141,22 +145,24 @@ def level_variances(fit: Fit) -> np.ndarray:
     It is T x 1, or beside unit effects T x N, with twice their covariance with those.
     """
     gain = 1 / (1 - fit.point.get("delta", 0.0))  # with a lag, every row of W sums to one
-    found = gain**2 * fit.problem.level_variances(fit.point)[:, None]
+    variances = gain**2 * fit.problem.level_variances(fit.point)[:, None]
     if fit.structure.unit_effects.per_unit:
-        found = (
-            found
-            + 2 * gain * _outward(fit, fit.problem.posterior(fit.point).unit_time_covariances()).T
+        variances = (
+            variances
+            + 2
+            * gain
+            * _to_response(fit, fit.problem.posterior(fit.point).unit_time_covariances()).T
         )
-    return fit.estimate.sigma2 * found
+    return fit.estimate.sigma2 * variances
 
 
 def at_gaps(problem: Problem, split: Decomposition) -> np.ndarray:
     """Return effect plus error at each gap, on the scale of the data."""
-    gaps, found = problem.gaps, split.errors.basis_at_gaps() @ split.errors.coefficients
+    gaps, values = problem.gaps, split.errors.basis_at_gaps() @ split.errors.coefficients
     for t in np.flatnonzero(gaps.per_period()).tolist():  # in place, as it is gaps x k
         units, rows = gaps.units(t), gaps.span(t)
-        found[rows] = split.effects[units] + scale_rows(1 / problem.scale[units], found[rows])
-    return found
+        values[rows] = split.effects[units] + scale_rows(1 / problem.scale[units], values[rows])
+    return values
 
 
 def carried_forward(fit: Fit, split: Decomposition, ahead: np.ndarray) -> Iterator[np.ndarray]:
@@ -170,13 +176,17 @@ def carried_forward(fit: Fit, split: Decomposition, ahead: np.ndarray) -> Iterat
 def _row_squares(operator: Callable[[np.ndarray], Iterator[np.ndarray]], width: int) -> np.ndarray:
     """Return the squared row norms of each matrix in a sequence, given only its products."""
     if width <= EXACT_SIZE:
-        inputs = (np.eye(width, min(_BLOCK, width - at), -at) for at in range(0, width, _BLOCK))
+        inputs = (
+            np.eye(width, min(_BLOCK, width - start), -start) for start in range(0, width, _BLOCK)
+        )
     else:
         rng, sign = np.random.default_rng(0), np.array([-1.0, 1.0]) / np.sqrt(_PROBES)
         inputs = (rng.choice(sign, (width, _BLOCK)) for _ in range(_PROBES // _BLOCK))
     total: np.ndarray = np.zeros(())
     for block in inputs:
-        total = total + np.array([np.einsum("ij,ij->i", each, each) for each in operator(block)])
+        total = total + np.array(
+            [np.einsum("ij,ij->i", product, product) for product in operator(block)]
+        )
     return total
 
 
@@ -185,9 +195,9 @@ def _innovation_variances(fit: Fit, ahead: np.ndarray) -> np.ndarray:
     steps = 1 if process.dependence.separable else int(ahead[-1])
 
     def responses(z: np.ndarray) -> Iterator[np.ndarray]:
-        yield _outward(fit, u := process.factor.solve(z))
+        yield _to_response(fit, u := process.factor.solve(z))
         for _ in range(steps - 1):
-            yield _outward(fit, u := process.carry(u))
+            yield _to_response(fit, u := process.carry(u))
 
     if n <= EXACT_SIZE or fit.structure.spatial_lag:
         terms = _row_squares(responses, n)
@@ -217,7 +227,7 @@ def _start_variances(fit: Fit, ahead: np.ndarray) -> np.ndarray | float:
         state = effects.copy()
         state[gaps.units(last)] += fill[gaps.span(last)]
         for interval in np.diff(ahead, prepend=0):
-            yield _outward(fit, effects - (state := fit.process.carry(state, interval)))
+            yield _to_response(fit, effects - (state := fit.process.carry(state, interval)))
 
     return _row_squares(errors, posterior.loadings.size)
 
@@ -244,10 +254,10 @@ def impact_multipliers(fit: Fit) -> np.ndarray:
         logdet.learn([delta], order)
     _, slope, curvature = logdet.spectrum.logdet(delta) if delta else (0.0, 0.0, 0.0)
     sums = fit.reduced_form(np.column_stack([np.ones(n), matrix.sum(axis=1)]))
-    moved = fit.reduced_form(matrix @ sums)
+    sums_slope = fit.reduced_form(matrix @ sums)
     return np.array(
         [
             [[1 - delta * slope / n, -slope / n], sums.mean(axis=0)],
-            [[-(slope + delta * curvature) / n, -curvature / n], moved.mean(axis=0)],
+            [[-(slope + delta * curvature) / n, -curvature / n], sums_slope.mean(axis=0)],
         ]
     )

@@ -35,11 +35,11 @@ _PAST_TOLERANCE = 2e-4
 
 def _past_periods(fit: Fit) -> int:
     """Count the periods before the first whose innovations still matter."""
-    phi = min(fit.process.persistence, 1 - 1e-9)
-    if fit.structure.initial.periods_lost or phi < 1e-3:
+    persistence = min(fit.process.persistence, 1 - 1e-9)
+    if fit.structure.initial.periods_lost or persistence < 1e-3:
         return 0
     # Those older than J periods hold a share (1 - phi) phi^4J of the information.
-    needed = math.log(_PAST_TOLERANCE / (1 - phi)) / (4 * math.log(phi))
+    needed = math.log(_PAST_TOLERANCE / (1 - persistence)) / (4 * math.log(persistence))
     return max(1, min(math.ceil(needed), _MAX_PAST_CELLS // fit.problem.gaps.n_units))
 
 
@@ -64,8 +64,8 @@ def score_excess(fit: Fit, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         With the scores of the coefficients of Q.
     """
     require_memory(fit.problem, "cov_type='sandwich'")
-    shape = innovation_moments(fit)
-    if shape.count < 20 or not np.isfinite([shape.skewness, shape.kurtosis]).all():
+    moments = innovation_moments(fit)
+    if moments.count < 20 or not np.isfinite([moments.skewness, moments.kurtosis]).all():
         raise ModelError(
             "cov_type='sandwich' cannot estimate the innovations' skewness and kurtosis: it needs "
             "20 that no gap touches and, with unit effects, three of them in a unit. Use another "
@@ -82,41 +82,41 @@ def score_excess(fit: Fit, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
     precision = Precision(fit)
     u = precision.project(_run_forward(fit, z))
-    pulls = [precision.project_transposed(precision.slope(u, d)) / -2 for d in fit.theta_axes.T]
-    pulls.append(precision.apply(u) / (2 * sigma2))
-    own = np.zeros((len(pulls),) * 2)
-    diagonals = np.empty((length, n, len(pulls)))
-    back = np.zeros((n, probes * len(pulls)))
+    gradients = [precision.project_transposed(precision.slope(u, d)) / -2 for d in fit.theta_axes.T]
+    gradients.append(precision.apply(u) / (2 * sigma2))
+    diagonal_products = np.zeros((len(gradients),) * 2)
+    diagonals = np.empty((length, n, len(gradients)))
+    adjoint = np.zeros((n, probes * len(gradients)))
     for step in reversed(range(length)):  # L' runs the process backwards
-        back = process.filter.transposed.r(back)
+        adjoint = process.filter.transposed.r(adjoint)
         if step >= past:
-            back += np.hstack([pull[:, step - past] for pull in pulls])
-        back = process.factor.solve_transposed(back)
-        each = back.reshape(n, len(pulls), probes) * z[step][:, None]
-        total = each.sum(axis=2)
-        own += total.T @ total - np.tensordot(each, each, ([0, 2], [0, 2]))
+            adjoint += np.hstack([gradient[:, step - past] for gradient in gradients])
+        adjoint = process.factor.solve_transposed(adjoint)
+        by_probe = adjoint.reshape(n, len(gradients), probes) * z[step][:, None]
+        total = by_probe.sum(axis=2)
+        diagonal_products += total.T @ total - np.tensordot(by_probe, by_probe, ([0, 2], [0, 2]))
         diagonals[step] = total / probes
-    del u, pulls
+    del u, gradients
 
     design = problem.regression.design
-    moved = precision.apply(precision.project(_run_forward(fit, diagonals)))
-    mixed = sum(design.basis_rows(t).T @ moved[:, t] for t in range(design.n_periods))
+    weighted = precision.apply(precision.project(_run_forward(fit, diagonals)))
+    with_basis = sum(design.basis_rows(t).T @ weighted[:, t] for t in range(design.n_periods))
     # No distribution has a kurtosis below its squared skewness less two.
-    kurtosis = max(shape.kurtosis, shape.skewness**2 - 2)
+    kurtosis = max(moments.kurtosis, moments.skewness**2 - 2)
     return (
-        kurtosis * own / (probes * (probes - 1)),
-        shape.skewness / math.sqrt(sigma2) * (design.coefficients[:, :-1].T @ mixed),
+        kurtosis * diagonal_products / (probes * (probes - 1)),
+        moments.skewness / math.sqrt(sigma2) * (design.coefficients[:, :-1].T @ with_basis),
     )
 
 
 def sandwich(fit: Fit, seed: int = 0) -> Covariance:
     """Return Theorem 2's covariance, which holds for any distribution of the innovations."""
     gaussian, inverse, k = plugin(fit), inverse_information(fit), fit.problem.n_beta
-    own, with_beta = score_excess(fit, seed)
+    excess, with_beta = score_excess(fit, seed)
     matrix = gaussian.matrix.copy()
-    matrix[k:, k:] += inverse @ own @ inverse.T
-    through = np.sqrt(fit.estimate.sigma2) * gaussian.beta_root @ fit.whitener.T
-    matrix[:k, k:] = 2 * through @ with_beta @ inverse.T
+    matrix[k:, k:] += inverse @ excess @ inverse.T
+    beta_inverse = np.sqrt(fit.estimate.sigma2) * gaussian.beta_root @ fit.whitener.T
+    matrix[:k, k:] = 2 * beta_inverse @ with_beta @ inverse.T
     return replace(
         gaussian,
         matrix=(matrix + matrix.T) / 2,

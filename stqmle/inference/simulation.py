@@ -38,19 +38,17 @@ def simulate(
         raise InputError(f"params has sigma2 = {sigma2}; it must be positive.")
     ends, point = problem.logdet_inside(free, "params").spectrum.ends, problem.parameters.at(free)
     beta = problem.coefficients(params)
-    n, spread = problem.gaps.n_units, np.sqrt(sigma2) / problem.scale
+    n, sd = problem.gaps.n_units, np.sqrt(sigma2) / problem.scale
 
     def noise() -> np.ndarray:
         return rng.standard_normal(n) if sampler is None else _checked(sampler, rng, n)
 
-    first = problem.structure.initial.given(raw_columns(problem, -beta, 1.0).period(0) / spread)
+    first = problem.structure.initial.given(raw_columns(problem, -beta, 1.0).period(0) / sd)
     process = problem.process(point.theta, ends)
     draws = process.draw(problem.gaps.n_periods, noise, sampler is None, first)
-    errors = np.array([spread * each for each in draws])
+    errors = np.array([sd * u for u in draws])
     effects = problem.structure.unit_effects.prior(problem.W, problem.dependence).draw(point, noise)
-    return mean_response(
-        problem, point, beta, errors, None if effects is None else spread * effects
-    )
+    return mean_response(problem, point, beta, errors, None if effects is None else sd * effects)
 
 
 class Precision:
@@ -66,11 +64,11 @@ class Precision:
             self._fit.structure.initial.periods_lost,
         )
         forward = Filter(Theta(*theta), self._fit.problem.W.matrix)
-        ahead, behind = np.zeros(panels.shape), np.zeros(panels.shape)
-        ahead[:, 1:] = behind[:, :-1] = forward.innovation(panels[:, 1:], panels[:, :-1])
-        ahead[:, lost:1] = forward.s(panels[:, lost:1])
-        behind[:, lost:1] += forward.r(panels[:, lost:1])
-        return forward.transposed.innovation(ahead, behind)
+        with_s, with_r = np.zeros(panels.shape), np.zeros(panels.shape)
+        with_s[:, 1:] = with_r[:, :-1] = forward.innovation(panels[:, 1:], panels[:, :-1])
+        with_s[:, lost:1] = forward.s(panels[:, lost:1])
+        with_r[:, lost:1] += forward.r(panels[:, lost:1])
+        return forward.transposed.innovation(with_s, with_r)
 
     def slope(self, panels: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Return the derivative of `apply` along a direction in theta."""

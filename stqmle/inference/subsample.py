@@ -81,7 +81,7 @@ def free_positions(fit: Fit) -> list[int]:
     return [*map(THETA_NAMES.index, fit.problem.dependence.names), len(THETA_NAMES)]
 
 
-def _cut_errors(fit: Fit, units: np.ndarray, stacked: WeightMatrix) -> Iterator[np.ndarray]:
+def _block_errors(fit: Fit, units: np.ndarray, stacked: WeightMatrix) -> Iterator[np.ndarray]:
     """Yield each period's errors in all blocks, as they would be had the blocks stood alone."""
     cut, u = replace(fit.process, W=stacked), fit.errors.period(0)
     if (first := fit.structure.initial.given(u[units])) is None:
@@ -95,16 +95,16 @@ def _block_moments(
     errors: Iterator[np.ndarray], starts: np.ndarray, matrix: sp.csr_array, n_periods: int
 ) -> np.ndarray:
     """Return the 13 moments of every block at once; `matrix` is block diagonal."""
-    found, before = np.zeros((N_MOMENTS, len(starts))), None
+    moments, before = np.zeros((N_MOMENTS, len(starts))), None
     for t, u in enumerate(errors):
         now = u, matrix @ u
         terms = moment_terms(period_position(t, n_periods), [[a * b for b in now] for a in now])
         if before is not None:
             terms += moment_terms(LAG, [[2 * a * b for b in now] for a in before])
         for moment, term in terms:
-            found[moment] += np.add.reduceat(term, starts)
+            moments[moment] += np.add.reduceat(term, starts)
         before = now
-    return found.T[:, :, None, None]
+    return moments.T[:, :, None, None]
 
 
 def _likelihood_of(errors: np.ndarray, W: WeightMatrix, structure: Structure) -> Likelihood:
@@ -114,27 +114,27 @@ def _likelihood_of(errors: np.ndarray, W: WeightMatrix, structure: Structure) ->
     return Problem(terms, W, structure).likelihood
 
 
-def _builders(
-    fit: Fit, blocks: Blocks, spaces: list[WeightMatrix]
+def _likelihood_builders(
+    fit: Fit, blocks: Blocks, block_weights: list[WeightMatrix]
 ) -> Iterator[Callable[[], Likelihood]]:
     structure, gaps = fit.structure, fit.problem.gaps
-    units, stacked = np.concatenate(blocks), WeightMatrix.stack(spaces)
-    errors, starts = _cut_errors(fit, units, stacked), np.cumsum([0, *map(len, blocks[:-1])])
+    units, stacked = np.concatenate(blocks), WeightMatrix.stack(block_weights)
+    errors, starts = _block_errors(fit, units, stacked), np.cumsum([0, *map(len, blocks[:-1])])
     if fit.problem.likelihood.latent_forms:
         panel = np.array(
             [np.where(gaps.observed(t)[units], u, np.nan) for t, u in enumerate(errors)]
         )
-        for part, W in zip(np.split(panel, starts[1:], axis=1), spaces, strict=True):
+        for part, W in zip(np.split(panel, starts[1:], axis=1), block_weights, strict=True):
             yield partial(_likelihood_of, part.copy(), W, structure)
         return
-    found = _block_moments(errors, starts, stacked.matrix, gaps.n_periods)
-    for moments, W in zip(found, spaces, strict=True):
+    block_moments = _block_moments(errors, starts, stacked.matrix, gaps.n_periods)
+    for moments, W in zip(block_moments, block_weights, strict=True):
         yield partial(Likelihood.of_moments, moments.copy(), structure, W.size, gaps.n_periods)
 
 
-def _fit_block(build: Callable[[], Likelihood], W: WeightMatrix, whole: Estimate) -> Outcome:
+def _fit_block(build: Callable[[], Likelihood], W: WeightMatrix, full: Estimate) -> Outcome:
     """Return a block's estimates, its information at the full fit, and its status."""
-    start = whole.free
+    start = full.free
     try:
         likelihood = build()
         if likelihood.structure.dependence.spatial and not W.matrix.nnz:
@@ -142,20 +142,20 @@ def _fit_block(build: Callable[[], Likelihood], W: WeightMatrix, whole: Estimate
         logdet = likelihood.structure.logdet(W)
         inside = search.is_inside(likelihood.parameters, start, logdet)
         maximum = search.search(likelihood, logdet, start if inside else None)
-        point = likelihood.at(Jet.variables(maximum.free), logdet.spectrum)
-        found = [*point.point.numbers().theta, point.sigma2]
-        point = likelihood.at(Jet.variables(start, whole.axes), logdet.spectrum)
-        information = -point.derivatives(np.ones(1), whole.sigma2)[1]
+        evaluation = likelihood.at(Jet.variables(maximum.free), logdet.spectrum)
+        estimates = [*evaluation.point.numbers().theta, evaluation.sigma2]
+        evaluation = likelihood.at(Jet.variables(start, full.axes), logdet.spectrum)
+        information = -evaluation.derivatives(np.ones(1), full.sigma2)[1]
     except (ModelError, np.linalg.LinAlgError):
         return np.nan, np.nan, FAILED
     if not maximum.converged:
         return np.nan, np.nan, FAILED
-    return found, information, ON_BOUNDARY if maximum.on_boundary else USED
+    return estimates, information, ON_BOUNDARY if maximum.on_boundary else USED
 
 
-def _fit_batch(tasks: list[tuple[Any, WeightMatrix]], whole: Estimate) -> list[Outcome]:
+def _fit_batch(tasks: list[tuple[Any, WeightMatrix]], full: Estimate) -> list[Outcome]:
     with one_thread():  # the same arithmetic, and so the same digits, for any n_jobs
-        return [_fit_block(build, W, whole) for build, W in tasks]
+        return [_fit_block(build, W, full) for build, W in tasks]
 
 
 def _portions(problem: Problem, blocks: Blocks) -> list[Blocks]:
@@ -163,14 +163,19 @@ def _portions(problem: Problem, blocks: Blocks) -> list[Blocks]:
     if problem.raw.cells.in_memory or not problem.likelihood.latent_forms:
         return [blocks]
     part = np.cumsum([len(units) for units in blocks]) * problem.gaps.n_periods // _CELLS
-    return [[blocks[at] for at in np.flatnonzero(part == each)] for each in np.unique(part)]
+    return [
+        [blocks[block] for block in np.flatnonzero(part == number)] for number in np.unique(part)
+    ]
 
 
 def _fit_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, bar: tqdm) -> list[Outcome]:
     cache: dict[Any, Any] = {}  # full tiles of a lattice share their eigenvalues
-    spaces = [fit.problem.W.subset(units, cache) for units in blocks]
-    tasks, outcomes = list(zip(_builders(fit, blocks, spaces), spaces, strict=True)), []
-    parts = (tasks[at : at + _BATCH] for at in range(0, len(tasks), _BATCH))
+    block_weights = [fit.problem.W.subset(units, cache) for units in blocks]
+    tasks, outcomes = (
+        list(zip(_likelihood_builders(fit, blocks, block_weights), block_weights, strict=True)),
+        [],
+    )
+    parts = (tasks[start : start + _BATCH] for start in range(0, len(tasks), _BATCH))
     jobs = [partial(_fit_batch, part, fit.estimate) for part in parts]
     with one_thread():
         if isinstance(fit.problem.raw.cells, ChunkedCells):
@@ -189,14 +194,14 @@ def _rescaling(fit: Fit, per_observation: np.ndarray) -> np.ndarray:
     It takes (the free parameters, sigma2) to (theta, sigma2).
     """
     size = len(per_observation)
-    inward, outward = np.eye(size), np.zeros((4, size))
-    inward[:-1, :-1] = np.linalg.inv(fit.estimate.axes)
-    outward[:3, :-1], outward[3, -1] = fit.theta_axes, 1.0
+    to_axes, to_theta = np.eye(size), np.zeros((4, size))
+    to_axes[:-1, :-1] = np.linalg.inv(fit.estimate.axes)
+    to_theta[:3, :-1], to_theta[3, -1] = fit.theta_axes, 1.0
     if fit.estimate.identified:
         ratios, axes = eigh(per_observation, fit.estimate.information)
         if ratios[0] > 0:
-            return outward @ (axes * np.sqrt(ratios)) @ np.linalg.inv(axes) @ inward
-    return outward @ inward / np.sqrt(fit.problem.nobs)
+            return to_theta @ (axes * np.sqrt(ratios)) @ np.linalg.inv(axes) @ to_axes
+    return to_theta @ to_axes / np.sqrt(fit.problem.nobs)
 
 
 def fit_in_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> BlockFits:
@@ -210,16 +215,16 @@ def fit_in_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) 
     tried = np.flatnonzero(sizes >= _SMALL_SHARE * typical)
     _require_enough(len(tried), "are large enough to fit")
 
-    whole, outcomes = fit.estimate, []
+    full, outcomes = fit.estimate, []
     with tqdm(total=len(tried), desc="Blocks", disable=not progress) as bar:
-        for portion in _portions(problem, [blocks[each] for each in tried]):
+        for portion in _portions(problem, [blocks[block] for block in tried]):
             outcomes += _fit_blocks(fit, portion, n_jobs, bar)
-    found, status = np.full((len(blocks), 4), np.nan), [TOO_SMALL] * len(blocks)
-    information = np.empty((len(blocks), *whole.information.shape))
-    for each, outcome in zip(tried, outcomes, strict=True):
-        found[each], information[each], status[each] = outcome
+    estimates, status = np.full((len(blocks), 4), np.nan), [TOO_SMALL] * len(blocks)
+    information = np.empty((len(blocks), *full.information.shape))
+    for block, outcome in zip(tried, outcomes, strict=True):
+        estimates[block], information[block], status[block] = outcome
 
-    used = np.isfinite(found[:, 0])
+    used = np.isfinite(estimates[:, 0])
     _require_enough(used.sum(), "could be fitted")
     if failed := status.count(FAILED):
         warn(
@@ -227,13 +232,13 @@ def fit_in_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) 
             "res.subsample().estimates. Larger blocks fail less often."
         )
     weights = nobs[used]
-    deviations = found[used] - np.average(found[used], axis=0, weights=weights)
+    deviations = estimates[used] - np.average(estimates[used], axis=0, weights=weights)
     rescale = _rescaling(fit, information[used].sum(axis=0) / weights.sum())
     deviations = deviations[:, free_positions(fit)] @ rescale.T
     covered = per_unit[np.unique(np.concatenate([blocks[i] for i in np.flatnonzero(used)]))].sum()
     # Deviations from the blocks' own mean lose the share of the data that one block holds.
-    spread = (weights * deviations.T) @ deviations / used.sum() / (1 - weights.mean() / covered)
-    return BlockFits(found, sizes, nobs, status, spread)
+    covariance = (weights * deviations.T) @ deviations / used.sum() / (1 - weights.mean() / covered)
+    return BlockFits(estimates, sizes, nobs, status, covariance)
 
 
 def _require_enough(count: int, what: str) -> None:

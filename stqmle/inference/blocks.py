@@ -1,4 +1,13 @@
-"""Spatial blocks of units: tiles, connected pieces of a graph, or given labels."""
+"""Cutting N units into spatial blocks, for subsampling and for clustering.
+
+Blocks come from the units' coordinates, N x 2 *points*, if there are any, and otherwise from the
+links of the weight matrix W. The two uses ask for different things:
+
+- Subsampling fits the model in each block, so it wants many blocks of a given size, which may
+  overlap: `tiles` and `graph_blocks`. They return `Blocks`, a list with an array of units for each.
+- Clustering wants a few large blocks of equal size, which hold each unit once: `equal_parts` and
+  `graph_parts`. They return *labels*, an integer for each unit, which need not be consecutive.
+"""
 
 from __future__ import annotations
 
@@ -17,24 +26,35 @@ Blocks = list[np.ndarray]
 
 
 def default_size(n_units: int) -> int:
-    """Return a block size that grows with N, while the number of blocks grows too."""
+    """Return the units in a block for subsampling: ``4 sqrt(N)``, but at most N/7 and at least 4.
+
+    Both the size and the number of blocks then grow with N, as subsampling needs. The size stops at
+    `EIGENVALUE_SIZE`, up to which a block's log-determinant comes cheaply from its eigenvalues.
+    """
     return max(4, int(min(4 * math.sqrt(n_units), n_units / 7, EIGENVALUE_SIZE)))
 
 
 def default_count(n_units: int) -> int:
-    """Return how many blocks to cluster by: few enough to be large, and enough for a t test."""
+    """Return how many blocks to cluster by: ``sqrt(N)``, kept between 6 and 30.
+
+    That is few enough for the blocks to be large, and enough for a t test.
+    """
     return min(max(round(math.sqrt(n_units)), 6), 30)
 
 
 def checked_size(size: object) -> int:
-    """Return the user's ``block_size``; raise `InputError` if it is not one."""
+    """Return the user's ``block_size``; raise `InputError` unless it is an integer, 3 or more."""
     if not isinstance(size, int | np.integer) or size < 3:
         raise InputError(f"block_size={size!r} is not valid; give the units in a block, 3 or more.")
     return int(size)
 
 
 def equal_parts(points: np.ndarray, count: int) -> np.ndarray:
-    """Label the points by `count` compact blocks of equal size, cutting across the longer side."""
+    """Return (N,) labels that put the points in `count` compact blocks of nearly equal size.
+
+    The points are cut in two across their longer side, in proportion to the blocks that each part
+    is to hold, and so on within each part. A block is labelled by one of its units.
+    """
     labels, pending = np.zeros(len(points), dtype=int), [(np.arange(len(points)), count)]
     while pending:
         units, parts = pending.pop()
@@ -49,7 +69,11 @@ def equal_parts(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def graph_parts(matrix: sp.csr_array, count: int) -> np.ndarray:
-    """Label the units by about `count` connected blocks; small components are pooled."""
+    """Return (N,) labels that put the units in about `count` blocks, given only W as `matrix`.
+
+    The blocks are connected, but for those under half the intended size, such as islands. These are
+    pooled into blocks of about that size, under negative labels.
+    """
     size = max(1, matrix.shape[0] // max(count, 1))
     labels = np.full(matrix.shape[0], -1)
     for label, units in enumerate(graph_blocks(matrix, size, overlap=False)):
@@ -61,16 +85,19 @@ def graph_parts(matrix: sp.csr_array, count: int) -> np.ndarray:
 
 
 def from_labels(labels: np.ndarray) -> Blocks:
-    """Group the units by integer labels; a negative label leaves its unit out."""
+    """Return the units of each of the (N,) `labels`, in order; a negative one is in no block."""
     order = np.argsort(labels, kind="stable")
     order = order[labels[order] >= 0]
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
 
 
 def tiles(points: np.ndarray, size: int, overlap: bool, lattice: bool) -> Blocks:
-    """Cut the points' bounding box into equal tiles of about `size` units.
+    """Return the units in each of the equal tiles that cover the points' bounding box.
 
-    Overlapping tiles are the same ones, and those shifted by half a tile along either axis or both.
+    The tiles are about square, and would hold about `size` units if the box were full. Empty ones
+    are left out. On a `lattice` the points are grid indices, each of which takes up a unit square.
+    With `overlap`, the same tiles shifted by half along either axis or both are added, if they lie
+    within the box.
     """
     offsets = points - points.min(axis=0)
     extent = offsets.max(axis=0) + lattice
@@ -88,9 +115,10 @@ def tiles(points: np.ndarray, size: int, overlap: bool, lattice: bool) -> Blocks
 
 
 def graph_blocks(matrix: sp.csr_array, size: int, overlap: bool) -> Blocks:
-    """Cut a graph into connected blocks of about `size` units.
+    """Return connected blocks of about `size` units, for units that have links but no coordinates.
 
-    Overlapping blocks come from four such partitions, begun at different places.
+    Blocks are begun in reverse Cuthill-McKee order, which sweeps across the graph and so leaves few
+    holes. With `overlap` there are four such partitions, begun at different places.
     """
     links = sp.csr_array(abs(matrix) + abs(matrix.T))
     order = reverse_cuthill_mckee(sp.csr_matrix(links), symmetric_mode=True)
@@ -100,7 +128,11 @@ def graph_blocks(matrix: sp.csr_array, size: int, overlap: bool) -> Blocks:
 
 
 def _grow(links: sp.csr_array, size: int, seeds: np.ndarray) -> Blocks:
-    """Grow each block outwards from the first free seed; a small remnant joins a neighbour."""
+    """Return a partition of the units, by growing blocks breadth first along symmetric `links`.
+
+    Each block starts at the first of the `seeds` that is still free, and stops at `size` units. One
+    that is hemmed in at under half that size joins an adjacent block, if it has one.
+    """
     indptr, indices = links.indptr.tolist(), links.indices.tolist()
     labels = [-1] * links.shape[0]
     for seed in seeds.tolist():

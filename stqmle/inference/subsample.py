@@ -1,11 +1,19 @@
-"""The covariance of theta and sigma2 from fits in spatial blocks.
+"""The covariance of theta = (lambda, gamma, rho) and sigma2 by spatial subsampling (Section 4.2).
 
-Each block is fitted to the errors of the full fit, since most dummies vanish within a block, with
-W cut to the block. Near the boundary the neighbours that are cut off matter greatly: leaving them
-out made standard errors five times too large. So their influence is removed, by running the cut
-process on the full fit's own innovations. The spread is taken about the blocks' mean, and scaled by
-the information of a block over that of the whole, which under weak dependence is the ratio of their
-sizes.
+A *block* is an array of neighbouring units, out of N units in T periods. The model is fitted in
+each block, with W cut to it, and the spread of the blocks' estimates is scaled to the whole panel.
+`BlockFits` holds the result, and `fit_in_blocks` is the entry.
+
+A block is fitted to the errors u of the full fit, without regressors, since most dummies vanish
+within a block. Near the boundary of the stationary region the neighbours that are cut off matter
+greatly: ignoring them makes standard errors several times too large. So their influence is removed,
+by running the block's own process ``S u_t = R u_{t-1} + v_t`` on the full fit's innovations v. The
+spread is taken about the blocks' mean, and scaled by the information of a block over that of the
+whole, which under weak dependence is the ratio of their sizes.
+
+The p *free* parameters are the unrestricted ones of theta, and their information is held along the
+full estimate's *axes*. The *moments* are the 13 cross-products from which equation (10) gives the
+quadratic form. They suffice unless there are *latent values*: gaps or unit effects.
 """
 
 from __future__ import annotations
@@ -46,11 +54,12 @@ from stqmle.panel.batches import ChunkedCells, run_jobs
 MIN_BLOCKS = 4
 USED, ON_BOUNDARY, TOO_SMALL, FAILED = "used", "used, on the boundary", "too small", "failed"
 
-_SMALL_SHARE = 0.3
-_BATCH = 16
+_SMALL_SHARE = 0.3  # of the typical size, below which a block is left out
+_BATCH = 16  # blocks in one parallel job
 _CELLS = 25_000_000  # of residuals that are held at one time, when the panel is not in memory
 
 Outcome = tuple[Any, Any, str]
+"""What `_fit_block` returns: a block's estimates, its information and its status."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,24 +86,36 @@ class BlockFits:
 
 
 def free_positions(fit: Fit) -> list[int]:
-    """Return where the free parameters and sigma2 are among a block's four estimates."""
+    """Return the positions of the free parameters and sigma2 in (lambda, gamma, rho, sigma2)."""
     return [*map(THETA_NAMES.index, fit.problem.dependence.names), len(THETA_NAMES)]
 
 
 def _block_errors(fit: Fit, units: np.ndarray, stacked: WeightMatrix) -> Iterator[np.ndarray]:
-    """Yield each period's errors in all blocks, as they would be had the blocks stood alone."""
+    """Yield each period's errors in all blocks, as they would be had the blocks stood alone.
+
+    `units` lists the blocks one after another, and `stacked` is their block-diagonal W. The full
+    fit's innovations are run through the process of that W. The first period is whitened under the
+    whole W and given the blocks' stationary covariance, or is kept if it is conditioned on.
+    """
     cut, u = replace(fit.process, W=stacked), fit.errors.period(0)
     if (first := fit.structure.initial.given(u[units])) is None:
         first = cut.colour_first(fit.process.whiten_first(u)[units])
-    yield (u := first)
+    u = first
+    yield u
     for _, innovation in fit.process.filter.innovations(fit.errors, range(fit.errors.n_periods)):
-        yield (u := cut.advance(u, innovation[units]))
+        u = cut.advance(u, innovation[units])
+        yield u
 
 
 def _block_moments(
     errors: Iterator[np.ndarray], starts: np.ndarray, matrix: sp.csr_array, n_periods: int
 ) -> np.ndarray:
-    """Return the 13 moments of every block at once; `matrix` is block diagonal."""
+    """Return the moments of every block's errors, as blocks x 13 x 1 x 1, in one pass.
+
+    `errors` yields each period's values for all blocks in a row, `starts` says where each block
+    begins, and `matrix` is their block-diagonal W. The moments are sums of products of u and
+    ``W u``, within a period and with the period before, so each is a sum over a block's units.
+    """
     moments, before = np.zeros((N_MOMENTS, len(starts))), None
     for t, u in enumerate(errors):
         now = u, matrix @ u
@@ -108,7 +129,11 @@ def _block_moments(
 
 
 def _likelihood_of(errors: np.ndarray, W: WeightMatrix, structure: Structure) -> Likelihood:
-    """Return the likelihood of a block's T x n residuals, which are NaN in the gaps."""
+    """Return the likelihood, without regressors, of one block's T x n `errors`.
+
+    They are NaN in the gaps. The block becomes a small problem of its own, which integrates out its
+    gaps and unit effects as the full fit does.
+    """
     gaps, cells = np.flatnonzero(np.isnan(errors)), ArrayCells((np.nan_to_num(errors),))
     terms = Terms(W.size, len(errors), (), (), cells, gaps, gaps[:0])
     return Problem(terms, W, structure).likelihood
@@ -117,6 +142,11 @@ def _likelihood_of(errors: np.ndarray, W: WeightMatrix, structure: Structure) ->
 def _likelihood_builders(
     fit: Fit, blocks: Blocks, block_weights: list[WeightMatrix]
 ) -> Iterator[Callable[[], Likelihood]]:
+    """Yield, for each block, a function that builds its likelihood and can be sent to a worker.
+
+    `block_weights` has W cut to each block. With latent values the function holds the block's
+    errors, and otherwise just their moments, which are far smaller.
+    """
     structure, gaps = fit.structure, fit.problem.gaps
     units, stacked = np.concatenate(blocks), WeightMatrix.stack(block_weights)
     errors, starts = _block_errors(fit, units, stacked), np.cumsum([0, *map(len, blocks[:-1])])
@@ -133,7 +163,17 @@ def _likelihood_builders(
 
 
 def _fit_block(build: Callable[[], Likelihood], W: WeightMatrix, full: Estimate) -> Outcome:
-    """Return a block's estimates, its information at the full fit, and its status."""
+    """Maximise one block's likelihood, starting from the `full` estimate if its W allows that.
+
+    Returns
+    -------
+    estimates : list of float
+        Lambda, gamma, rho and sigma2; NaN if the block failed.
+    information : ndarray
+        (p + 1) x (p + 1): minus the block's Hessian at the full estimate, along its axes.
+    status : str
+        `FAILED` if a spatial model has no links here, or the search fails or does not converge.
+    """
     start = full.free
     try:
         likelihood = build()
@@ -154,12 +194,16 @@ def _fit_block(build: Callable[[], Likelihood], W: WeightMatrix, full: Estimate)
 
 
 def _fit_batch(tasks: list[tuple[Any, WeightMatrix]], full: Estimate) -> list[Outcome]:
+    """Fit several blocks as one job, given each one's likelihood builder and its W."""
     with one_thread():  # the same arithmetic, and so the same digits, for any n_jobs
         return [_fit_block(build, W, full) for build, W in tasks]
 
 
 def _portions(problem: Problem, blocks: Blocks) -> list[Blocks]:
-    """Split the blocks so that their residuals fit in memory; the data are read for each part."""
+    """Return the blocks in groups whose errors fit in memory together; each takes a pass.
+
+    One group will do if the panel is in memory already, or if only the moments are kept.
+    """
     if problem.raw.cells.in_memory or not problem.likelihood.latent_forms:
         return [blocks]
     part = np.cumsum([len(units) for units in blocks]) * problem.gaps.n_periods // _CELLS
@@ -169,6 +213,10 @@ def _portions(problem: Problem, blocks: Blocks) -> list[Blocks]:
 
 
 def _fit_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, bar: tqdm) -> list[Outcome]:
+    """Return the estimates, information and status of each of some blocks, fitted in parallel.
+
+    The data are read once. The jobs go to Dask if the panel is backed by it, and else to joblib.
+    """
     cache: dict[Any, Any] = {}  # full tiles of a lattice share their eigenvalues
     block_weights = [fit.problem.W.subset(units, cache) for units in blocks]
     tasks, outcomes = (
@@ -189,9 +237,12 @@ def _fit_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, bar: tqdm) -> list
 
 
 def _rescaling(fit: Fit, per_observation: np.ndarray) -> np.ndarray:
-    """Return the map from the error of one observation's worth of blocks to that of the full fit.
+    """Return the 4 x (p + 1) matrix that scales a block's deviation to the full fit's error.
 
-    It takes (the free parameters, sigma2) to (theta, sigma2).
+    It is ``(J^-1 J_1)^1/2``, where J is the full fit's information and J_1 the blocks' information
+    `per_observation`. A block's deviation times the root of its size has the covariance
+    ``J_1^-1``, which this turns into ``J^-1``. If either is not positive definite, it is
+    ``1 / sqrt(nobs)``. It takes the free parameters and sigma2 to all of theta and sigma2.
     """
     size = len(per_observation)
     to_axes, to_theta = np.eye(size), np.zeros((4, size))
@@ -205,7 +256,13 @@ def _rescaling(fit: Fit, per_observation: np.ndarray) -> np.ndarray:
 
 
 def fit_in_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) -> BlockFits:
-    """Fit the blocks; warn of those that fail, and raise if too few are left."""
+    """Fit the blocks, and return their estimates with the covariance that their spread implies.
+
+    A block b has n_b observations, and deviates by d_b from the blocks' weighted mean. With M the
+    `_rescaling`, the covariance is the mean over blocks of ``n_b (M d_b)(M d_b)'``, corrected for
+    the share of the data that one block holds. Blocks that are too small or fail are left out, the
+    second with a warning; `InputError` is raised if too few remain.
+    """
     problem, gaps = fit.problem, fit.problem.gaps
     per_unit = fit.structure.counts(gaps)
     sizes = np.array([len(units) for units in blocks], dtype=int)
@@ -242,6 +299,7 @@ def fit_in_blocks(fit: Fit, blocks: Blocks, n_jobs: int | None, progress: bool) 
 
 
 def _require_enough(count: int, what: str) -> None:
+    """Raise `InputError` if `count` blocks are too few for a covariance; `what` describes them."""
     if count < MIN_BLOCKS:
         raise InputError(
             f"Subsampling needs at least {MIN_BLOCKS} blocks, but only {count} {what}. Change "
@@ -250,7 +308,10 @@ def _require_enough(count: int, what: str) -> None:
 
 
 def subsample_covariance(fit: Fit, fits: BlockFits) -> Covariance:
-    """Return Corollary 1 for beta, and the spread over spatial blocks for the rest."""
+    """Return the covariance of ``cov_type="subsample"``, given the blocks' `fits`.
+
+    beta keeps Corollary 1's, and the free parameters and sigma2 take theirs from the blocks.
+    """
     root, free = plugin_root(fit), free_positions(fit)
     small, failed = (fits.status.count(why) for why in (TOO_SMALL, FAILED))
     return assemble(
@@ -259,5 +320,5 @@ def subsample_covariance(fit: Fit, fits: BlockFits) -> Covariance:
         "Standard errors of the coefficients assume that the error model is right; those of the "
         f"dependence parameters come from {len(fits.status) - small - failed} spatial blocks "
         f"({small} more were too small, {failed} failed).",
-        others=fits.covariance[np.ix_(free, free)],
+        dependence_cov=fits.covariance[np.ix_(free, free)],
     )

@@ -1,8 +1,23 @@
-"""Whether a few units carry most of a coefficient's information.
+"""The check of whether a few units carry most of the information on a coefficient.
 
-An estimate is a weighted sum of the innovations, and a unit's share is the sum of its squared
-weights. All N x k shares would cost more than the fit. So one pass with random mixtures of the
-coefficients finds the units that may matter, and only their shares are computed.
+A contrast c'beta (a coefficient, or a mean of group slopes) is estimated by a weighted sum of the
+innovations ``v_t = S u_t - R u_{t-1}``, with ``S = I - lambda W`` and ``R = gamma I + rho W``. Its
+weights are the whitened rows ``S z_t - R z_{t-1}`` of the column ``z = X (X' Sigma^-1 X)^-1 c``.
+Here z is scaled so that the squared weights add up to one, and a unit's *share* is the sum of its
+own over the T periods. If a few units, or the islands (units without neighbours), hold a large
+share, then whatever is peculiar to them passes for an effect.
+
+The shares of all N units in all m contrasts would cost more than the fit, so there are two steps,
+which `stqmle.inference.checks` runs:
+
+1. Screening. The squared weights of a sum of the m columns with random signs (a probe) estimate
+   each unit's shares added over the contrasts. The units that score highest are the candidates.
+2. The candidates' shares are computed exactly, from their own and their neighbours' rows.
+
+In period t the columns z are ``U a_t + V_t b``, for unit columns U and cell-varying columns V. Each
+step is a task: a design and a function of it whose results add over ranges of periods. If no
+regressor is cell-varying, there is no V and neither step reads the data. `Concentration` holds the
+outcome.
 """
 
 from __future__ import annotations
@@ -12,34 +27,43 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from stqmle.core.parameters import Theta
-from stqmle.core.process import Filter, Process
+from stqmle.core.process import Filter
 from stqmle.design.matrix import Design
 from stqmle.design.products import time_columns_with_previous
 from stqmle.inference.fit import Fit
-from stqmle.inference.innovations import UnitSubset
+from stqmle.inference.innovations import Task, UnitSubset
+from stqmle.linalg.columns import Columns
 
-_MOST = 0.5
-_MUCH, _OUT_OF_PROPORTION = 0.25, 10  # islands are few for a reason, so less will do for them
+_MAX_SHARE = 0.5  # of the few units that carry most
+
+# Islands are few for a reason, so less will do for them: ten times their share of the units, but
+# at least a quarter. If they are over a twentieth of the units, they are no longer an exception.
+_ISLAND_MULTIPLE, _MIN_ISLAND_LIMIT = 10, 0.25
 _FEW_ISLANDS = 0.05
-_CANDIDATES, _PROBES = 1000, 12
+
+_CANDIDATES = 1000
+_PROBES = 12  # at least so many in all; each period has its own
+_MAX_DENSE = 8  # dense unit columns; with more, a copy of U beside W U takes too much memory
+_BATCH = 1_000_000  # the most weights that are formed at once from U alone
 
 
 @dataclass(frozen=True, eq=False)
 class Concentration:
-    """The shares of the information that a few units carry, for some combinations of beta.
+    """The shares of the information that a few units carry, for some contrasts of beta.
 
     Attributes
     ----------
     names : list of str
-        The combinations.
+        The contrasts.
     few, islands : int
         How many units count as a few; and the units without neighbours, or 0 if they are many.
     shares, island_shares : ndarray
         The share of the `few` units that carry most, and that of those islands.
     on_few, on_islands : list of int
-        The combinations for which either share is too large, the largest first.
+        The contrasts for which either share is too large, the largest first.
     """
 
     names: list[str] = field(default_factory=list)
@@ -52,93 +76,241 @@ class Concentration:
 
     @property
     def largest(self) -> np.ndarray:
-        """The larger of the two shares."""
+        """Each contrast's share on a few units or that on the islands, whichever is larger."""
         return np.maximum(self.shares, self.island_shares)
 
 
-def _first_squares(fit: Fit, patch: UnitSubset, design: Design) -> np.ndarray:
-    """Split the first period's ``z' (S^2 - R^2) z`` among the units."""
+def contrast_columns(fit: Fit, contrasts: np.ndarray) -> Design:
+    """Return the column z of each row of the m x k `contrasts`, of unit length once whitened.
+
+    The fit's standardised regressors are orthonormal once whitened, and beta is a linear map of
+    their coefficients. So z combines them by the contrast's row of that map, normalised.
+    """
+    problem = fit.problem
+    to_beta = problem.regression.to_beta(fit.whitener)[problem.n_time_columns :]
+    loadings = contrasts @ to_beta
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    without_residual = np.pad(loadings.T, ((0, 1), (0, 0)))
+    columns = fit.standardised.times_matrix(without_residual)
+    if columns.coefficients[columns.n_pairs :].any():
+        return columns
+    return columns.without_varying()  # only the response is cell-varying, and z has none of it
+
+
+def reads_data(columns: Design) -> bool:
+    """Return whether a design has cell-varying columns, without which it needs no pass."""
+    return len(columns.coefficients) > columns.n_pairs
+
+
+def _is_sparse_in_units(columns: Design) -> bool:
+    """Return whether the columns are ``U a_t`` alone, for a U with few nonzeros in a row.
+
+    It is then quickest to form ``[U, W U]`` once, and whiten the small coefficients a_t.
+    """
+    return not reads_data(columns) and columns.unit_columns.dense.shape[1] <= _MAX_DENSE
+
+
+def screening_task(fit: Fit, columns: Design) -> Task | None:
+    """Return the task that scores the units by probes of `columns`; None if all are candidates."""
+    if columns.n_units <= _CANDIDATES:
+        return None
+    n_periods, n_contrasts = columns.n_periods, columns.coefficients.shape[1]
+    shape = n_periods, math.ceil(_PROBES / n_periods), n_contrasts
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], shape)
+    probes = np.tensordot(signs, columns.coefficients, (2, 1))
+    score = _probe_squares_of_units if _is_sparse_in_units(columns) else _probe_squares
+    return columns, partial(score, fit.process.filter, probes)
+
+
+def _probe_squares(step: Filter, probes: np.ndarray, columns: Design, periods: range) -> np.ndarray:
+    """Return each unit's sum of squared whitened probes over `periods`: its (N,) screening score.
+
+    ``probes[t]`` has a row of coefficients on the design's basis for each probe of period t. The
+    first period is whitened by ``sqrt(1 - gamma^2) S``, which is exact only for a separable model
+    but will do for a ranking.
+    """
+    scores = np.zeros(columns.n_units)
+    for t in periods:
+        for coefficients in probes[t]:
+            probe = replace(columns, coefficients=coefficients)
+            if t:
+                scores += np.square(step.innovation(probe.period(t), probe.period(t - 1), t))
+            else:
+                scores += (1 - step.theta.gamma**2) * np.square(step.s(probe.period(0)))
+    return scores
+
+
+def _probe_squares_of_units(
+    step: Filter, probes: np.ndarray, columns: Design, periods: range
+) -> np.ndarray:
+    """Return each unit's sum of squared whitened probes, (N,), for columns that have no V.
+
+    ``probes[t]`` has a row of coefficients on the design's basis for each probe of period t. The
+    first period is whitened by ``sqrt(1 - gamma^2) S``, which will do for a ranking.
+    """
+    by_period = []
+    for t in periods:
+        now = columns.on_units(t, probes[t].T)
+        if t:
+            before = columns.on_units(t - 1, probes[t].T)
+        else:
+            now, before = math.sqrt(1 - step.theta.gamma**2) * now, np.zeros_like(now)
+        by_period.append(_whitened_coefficients(step, range(t, t + 1), now[None], before[None])[0])
+    coefficients = np.hstack(by_period)
+
+    with_lags = _units_and_lags(step, columns.unit_columns)
+    scores = np.zeros(columns.n_units)
+    width = max(1, _BATCH // columns.n_units)
+    for start in range(0, coefficients.shape[1], width):
+        weights = with_lags @ coefficients[:, start : start + width]
+        scores += np.einsum("ij,ij->i", weights, weights)
+    return scores
+
+
+def _units_and_lags(step: Filter, units: Columns) -> sp.csr_array:
+    """Return ``[U, W U]`` on the rows of the filter's own units, given the unit columns U.
+
+    Whitening ``U a_t`` gives a combination of these, so W is applied once for all periods.
+    """
+    lagged = units.lagged(sp.csr_array(step.matrix))
+    return sp.csr_array(sp.hstack([units.to_sparse(step.own), lagged.to_sparse()], format="csr"))
+
+
+def _whitened_coefficients(
+    step: Filter, periods: range, now: np.ndarray, before: np.ndarray
+) -> np.ndarray:
+    """Return the coefficients on ``[U, W U]`` of ``S U now - R U before``.
+
+    They are ``now - gamma before`` above ``-(lambda now + rho before)``. On uneven dates there is
+    no W, and S and R are each period's own numbers. `now` and `before` have the shape
+    periods x width of U x columns, and the result is twice as long on its second axis.
+    """
+    if step.by_period is not None:
+        s, r = step.by_period[periods].T[:, :, None, None]
+        return np.hstack([s * now - r * before, np.zeros_like(now)])
+    lam, gamma, rho = step.theta
+    return np.hstack([now - gamma * before, -(lam * now + rho * before)])
+
+
+def _islands(fit: Fit) -> np.ndarray:
+    """Return the units without neighbours; none if there are too many for them to be exceptions."""
+    matrix = fit.problem.W.matrix
+    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    too_many = not matrix.nnz or len(islands) > max(1, _FEW_ISLANDS * matrix.shape[0])
+    return islands[:0] if too_many else islands
+
+
+def candidates(fit: Fit, scores: np.ndarray | None) -> UnitSubset:
+    """Return the units with the highest screening `scores`, and the islands; or all, if None."""
+    matrix = fit.problem.W.matrix
+    if scores is None:
+        return UnitSubset.around(np.arange(matrix.shape[0]), matrix)
+    highest = np.argpartition(scores, -_CANDIDATES)[-_CANDIDATES:]
+    return UnitSubset.around(np.union1d(highest, _islands(fit)), matrix)
+
+
+def shares_task(fit: Fit, columns: Design, subset: UnitSubset) -> Task:
+    """Return the task that gives a subset's shares in `columns`, after the first period."""
+    add_up = _later_shares_of_units if _is_sparse_in_units(columns) else _later_shares
+    return columns, partial(add_up, subset, subset.filter(fit.process.filter))
+
+
+def _later_shares(subset: UnitSubset, step: Filter, columns: Design, periods: range) -> np.ndarray:
+    """Return the sums of ``(S z_t - R z_{t-1})^2`` over `periods` after the panel's first.
+
+    There is a row for each unit of the subset, whose filter is `step`, and a column for each z.
+    """
+    columns = subset.cut(columns)
+    n_contrasts = columns.coefficients.shape[1]
+    n_spanning = columns.unit_columns.width + len(columns.coefficients) - columns.n_pairs
+    shares = np.zeros((len(subset.own), n_contrasts))
+    if 8 * n_spanning > n_contrasts or step.times is not None:
+        for _, weights in step.in_blocks(columns, periods):
+            shares += np.einsum("tij,tij->ij", weights, weights)
+        return shares
+    # With period dummies, filter the few columns [U V], and not the many that are made of them.
+    for block, now, before in columns.spanning_columns().blocks_with_previous(periods):
+        s_now, r_before = step.s(now.swapaxes(0, 1)), step.r(before.swapaxes(0, 1))
+        coefficients = columns.spanning_coefficients(time_columns_with_previous(columns, block))
+        for j in range(len(block)):
+            filtered = np.hstack([-r_before[:, j], s_now[:, j]])
+            weights = filtered @ np.vstack([coefficients[j], coefficients[j + 1]])
+            shares += np.square(weights, out=weights)
+    return shares
+
+
+def _later_shares_of_units(
+    subset: UnitSubset, step: Filter, columns: Design, periods: range
+) -> np.ndarray:
+    """Return the sums of ``(S z_t - R z_{t-1})^2`` after the first period, for ``z_t = U a_t``.
+
+    There is a row for each unit of the subset, whose filter is `step`, and a column for each z.
+    """
+    with_lags = _units_and_lags(step, subset.cut(columns).unit_columns)
+    n_contrasts = columns.coefficients.shape[1]
+    shares = np.zeros((len(subset.own), n_contrasts))
+    later = range(max(periods[0], 1), periods.stop)
+    length = max(1, _BATCH // (max(with_lags.shape) * n_contrasts))
+    for start in range(0, len(later), length):
+        block = later[start : start + length]
+        a = columns.unit_coefficients(time_columns_with_previous(columns, block))
+        coefficients = _whitened_coefficients(step, block, a[1:], a[:-1])
+        weights = (with_lags @ np.hstack([*coefficients])).reshape(-1, len(block), n_contrasts)
+        shares += np.einsum("itj,itj->ij", weights, weights)
+    return shares
+
+
+def _first_shares(fit: Fit, subset: UnitSubset, columns: Design) -> np.ndarray | float:
+    """Return the first period's part of a subset's shares: ``z' (S^2 - R^2) z``, split by unit.
+
+    For a symmetric W, ``S^2 - R^2 = (1 - gamma^2) [(I - cW)^2 - (dW)^2]``, with c and d as below.
+    A unit gets its own terms of those two sums of squares. In a separable model d is 0, so that
+    these are exactly its squared weights. A period that is conditioned on has no share.
+    """
     if fit.structure.initial.periods_lost:
-        return np.zeros(())
-    # S^2 - R^2 = (1 - gamma^2) [(I - cW)^2 - (dW)^2], and d is 0 for a separable model.
+        return 0.0
     lam, gamma, rho = fit.estimate.theta
-    c, d = (each / (1 - gamma**2) for each in (lam + gamma * rho, rho + gamma * lam))
-    first = patch.cut(design).period(0)
-    split = Filter(Theta(c, 0.0, d), patch.links, patch.own)
+    c = (lam + gamma * rho) / (1 - gamma**2)
+    d = (rho + gamma * lam) / (1 - gamma**2)
+    first = subset.cut(columns).period(0)
+    split = Filter(Theta(c, 0.0, d), subset.links, subset.own)
     return (1 - gamma**2) * (split.s(first) ** 2 - split.r(first) ** 2)
 
 
-def _later_squares(patch: UnitSubset, step: Filter, design: Design, periods: range) -> np.ndarray:
-    width = design.unit_columns.width + len(design.coefficients) - design.n_pairs
-    design = patch.cut(design)
-    total = np.zeros((len(patch.own), design.coefficients.shape[1]))
-    if 8 * width > total.shape[1] or step.times is not None:
-        for _, block in step.in_blocks(design, periods):
-            total += np.einsum("tij,tij->ij", block, block)
-        return total
-    # With period dummies, filter the few columns that span a period, and not the many made of them.
-    for some, now, before in design.spanning_columns().blocks_with_previous(periods):
-        ahead, behind = step.s(now.swapaxes(0, 1)), step.r(before.swapaxes(0, 1))
-        weights = design.spanning_coefficients(time_columns_with_previous(design, some))
-        for j in range(len(some)):
-            rows = np.hstack([-behind[:, j], ahead[:, j]]) @ np.vstack([*weights[j : j + 2]])
-            total += np.square(rows, out=rows)
-    return total
-
-
-def _probed(process: Process, probes: np.ndarray, design: Design, periods: range) -> np.ndarray:
-    """Estimate each unit's shares summed over the coefficients, with new probes each period."""
-    total, gamma = np.zeros(design.n_units), process.theta.gamma
-    for t in periods:
-        for mixed in (replace(design, coefficients=each) for each in probes[t]):
-            if t:
-                now, before = mixed.period(t), mixed.period(t - 1)
-                total += np.square(process.filter.innovation(now, before, t))
-            else:
-                total += (1 - gamma**2) * np.square(process.filter.s(mixed.period(0)))
-    return total
-
-
-def _weights(fit: Fit, rows: np.ndarray) -> Design:
-    """Return the columns whose whitened rows are the estimates' weights, of unit length."""
-    to_beta = rows @ fit.problem.regression.to_beta(fit.whitener)[fit.problem.n_time_columns :]
-    right = np.pad(to_beta.T / np.linalg.norm(to_beta, axis=1), ((0, 1), (0, 0)))
-    design = fit.standardised.times_matrix(right)
-    if design.coefficients[design.n_pairs :].any():
-        return design
-    return design.without_varying()  # only the response varies over cells
-
-
 def _few(n_units: int, k: int) -> int:
-    """Return how many units are a few; with many groups, each coefficient has few to begin with."""
+    """Return how many units are "a few": 20, or fewer in a small panel.
+
+    With many coefficients k, as for many groups, each rests on few units to begin with.
+    """
     return max(1, min(20, n_units // 100, n_units // (50 * k)))
 
 
-def concentration(fit: Fit, contrasts: dict[str, np.ndarray]) -> Concentration:
-    """Return how much of the information on each named combination of beta a few units carry."""
-    if not contrasts or fit.problem.gaps.n_units == 1:
-        return Concentration()
-    matrix, n = fit.problem.W.matrix, fit.problem.gaps.n_units
-    few = _few(n, len(fit.problem.kept) + fit.problem.n_time_effects)
-    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
-    if not matrix.nnz or len(islands) > max(1, _FEW_ISLANDS * n):
-        islands = islands[:0]
-    design, units = _weights(fit, np.array([*contrasts.values()])), np.arange(n)
-    if n > _CANDIDATES:
-        shape = design.n_periods, math.ceil(_PROBES / design.n_periods), len(contrasts)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], shape)
-        probes = np.tensordot(signs, design.coefficients, (2, 1))
-        rough = design.sweep_in_threads(partial(_probed, fit.process, probes))
-        units = np.union1d(np.argpartition(rough, -_CANDIDATES)[-_CANDIDATES:], islands)
-    patch = UnitSubset.around(units, matrix)
-    shares = design.sweep(partial(_later_squares, patch, patch.filter(fit.process.filter)))
-    shares += _first_squares(fit, patch, design)
-    of_few = np.sort(shares, axis=0)[-few:].sum(axis=0).clip(0, 1)
-    of_islands = shares[units.searchsorted(islands)].sum(axis=0).clip(0, 1)
-    limit = np.clip(_OUT_OF_PROPORTION * len(islands) / n, _MUCH, _MOST)
-    flagged = _above(of_few, _MOST), _above(of_islands, limit)
-    return Concentration(list(contrasts), few, len(islands), of_few, of_islands, *flagged)
-
-
 def _above(shares: np.ndarray, limit: float) -> list[int]:
+    """Return the positions of the shares that exceed `limit`, the largest first."""
     return np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > limit)].tolist()
+
+
+def concentration_from_shares(
+    fit: Fit, names: list[str], columns: Design, subset: UnitSubset, later_shares: np.ndarray
+) -> Concentration:
+    """Return what share of each named contrast the heaviest few units, and the islands, carry.
+
+    `later_shares` is the result of `shares_task` for `columns` and the candidates in `subset`.
+    """
+    problem, islands = fit.problem, _islands(fit)
+    n_units = problem.gaps.n_units
+    few = _few(n_units, len(problem.kept) + problem.n_time_effects)
+    shares = later_shares + _first_shares(fit, subset, columns)
+    of_few = np.sort(shares, axis=0)[-few:].sum(axis=0).clip(0, 1)
+    island_rows = subset.reach[subset.own].searchsorted(islands)
+    of_islands = shares[island_rows].sum(axis=0).clip(0, 1)
+    island_limit = np.clip(_ISLAND_MULTIPLE * len(islands) / n_units, _MIN_ISLAND_LIMIT, _MAX_SHARE)
+    return Concentration(
+        names=names,
+        few=few,
+        islands=len(islands),
+        shares=of_few,
+        island_shares=of_islands,
+        on_few=_above(of_few, _MAX_SHARE),
+        on_islands=_above(of_islands, island_limit),
+    )

@@ -12,7 +12,8 @@ from stqmle.core.variants.time_effects import column_coding
 from stqmle.design.matrix import Design
 from stqmle.inference import prediction
 from stqmle.inference.fit import raw_columns
-from stqmle.inference.innovations import innovation_panel
+from stqmle.inference.innovations import Task, innovation_panel
+from stqmle.design.products import period_grams
 from stqmle.panel import Layout
 from stqmle.results.state import NotAvailableError, State
 
@@ -106,15 +107,56 @@ def rsquared(state: State) -> float:
     0.96
     """
 
-    def compute() -> float:
-        columns, shift = _with_response(state), np.outer(_unit_levels(state), [1, 0])
-        first = columns.period(0) + shift
-        centre = first[columns.gaps.observed(0)].mean(axis=0)  # against cancellation
-        products = columns.sweep_in_threads(partial(_products, shift - centre))
-        (ff, fy), (_, yy) = products[1:, 1:] - np.outer(*[products[0, 1:]] * 2) / products[0, 0]
-        return float(fy**2 / (ff * yy)) if ff > 1e-20 * yy else 0.0
+    if "rsquared" not in state.memo and (task := rsquared_task(state)):
+        columns, add_up = task
+        remember_rsquared(state, columns.sweep_in_threads(add_up))
+    return state.memo["rsquared"]
 
-    return state.remember("rsquared", compute)
+
+def rsquared_task(state: State) -> Task | None:
+    """Return the pass over the data that R-squared still needs; None if it is now remembered.
+
+    The summary runs it within the pass of its checks, and gives the result to `remember_rsquared`.
+    """
+    if "rsquared" in state.memo:
+        return None
+    if (products := _products_from_fit(state)) is not None:
+        remember_rsquared(state, products)
+        return None
+    columns, shift = _with_response(state), np.outer(_unit_levels(state), [1, 0])
+    first = columns.period(0) + shift
+    centre = first[columns.gaps.observed(0)].mean(axis=0)  # against cancellation
+    return columns, partial(_products, shift - centre)
+
+
+def remember_rsquared(state: State, products: np.ndarray) -> None:
+    """Keep R-squared, given the 3 x 3 sums of products of a constant, the fitted values and y."""
+    sums = products[0, 1:]
+    (ff, fy), (_, yy) = products[1:, 1:] - np.outer(sums, sums) / products[0, 0]
+    state.memo["rsquared"] = float(fy**2 / (ff * yy)) if ff > 1e-20 * yy else 0.0
+
+
+def _products_from_fit(state: State) -> np.ndarray | None:
+    """Return the 3 x 3 products of a constant, the fitted values and y, without a pass; or None.
+
+    In a complete, unweighted panel with an intercept and no effects, all three are combinations of
+    the orthonormalised design ``[Q r]``, whose products the fit has kept. Q's first column is the
+    constant, so leaving it out of the other two centres them.
+    """
+    problem, structure = state.fit.problem, state.data.structure
+    regression, subterms = problem.regression, problem.terms.subterms
+    has_intercept = bool(subterms) and not subterms[0].factors
+    has_effects = structure.unit_effects.per_unit or structure.time_effects
+    if has_effects or not has_intercept or len(problem.gaps) or np.ptp(problem.scale):
+        return None
+    if regression.design.recall(None) is None:
+        return None
+    combinations = np.zeros((len(regression.offset) + 1, 3))
+    combinations[0, 0] = 1.0
+    combinations[1:-1, 1] = (regression.triangle @ state.coefficients)[1:]
+    combinations[1:, 2] = np.append(regression.offset[1:], 1.0)
+    stacks = period_grams(regression.design.times_matrix(combinations))
+    return np.sum([stack.dense().sum(axis=0) for stack in stacks], axis=0)
 
 
 def _products(shift: np.ndarray, columns: Design, periods: range) -> np.ndarray:

@@ -145,9 +145,10 @@ def _report(
     variances = 1 + len(state.data.structure.unit_effects.blocks)
     dependence.iloc[-variances:, 2:4] = math.nan  # no z test of a variance against zero holds
     tables = table.iloc[:k].rename_axis("Regression"), dependence
+    warnings, notes = _remarks(state)  # first, as the checks' pass also gives R-squared
     facts = _facts(state, yname or state.data.ynames)
     title = title or "Spatio-temporal QMLE results"
-    return summaries.Page(title, facts, [*map(_cells, tables)], *_remarks(state)), pd.concat(tables)
+    return summaries.Page(title, facts, [*map(_cells, tables)], warnings, notes), pd.concat(tables)
 
 
 def summary(

@@ -25,7 +25,8 @@ from stqmle.design.terms import Kinds
 from stqmle.errors import InputError
 from stqmle.inference import checks
 from stqmle.inference.checks import Checks, run_checks
-from stqmle.inference.concentration import Concentration, concentration
+from stqmle.inference.concentration import Concentration
+from stqmle.results.fitted import remember_rsquared, rsquared_task
 from stqmle.results.state import State, fields
 
 Contrasts = dict[str, np.ndarray]
@@ -167,7 +168,9 @@ class Findings:
     def of(cls, state: State) -> Findings:
         """Run the checks, or recall them."""
         kinds, gamma = regressor_kinds(state), state.estimate.theta.gamma
-        checks = Checks(**state.remember("checks", lambda: fields(run_checks(state.fit))))
+        if "checks" not in state.memo or ("concentration" not in state.memo and state.data.has_panel):
+            _pass_over_data(state)
+        checks = Checks(**state.memo["checks"])
         memory = math.nan
         if state.data.structure.dependence.temporal:
             facts = state.data.facts
@@ -176,7 +179,7 @@ class Findings:
         return cls(
             checks,
             _kept(state, "departures", lambda: departures(state, kinds), Departures()),
-            _kept(state, "concentration", lambda: _concentration(state), Concentration()),
+            Concentration(**state.memo.get("concentration", {})),
             memory,
             bool((kinds.trend & kinds.slow).any() and gamma > limits[0] and memory > limits[1]),
         )
@@ -192,6 +195,11 @@ class Findings:
         return [*(name for name in raised if raised[name]), *self.checks.flags]
 
 
-def _concentration(state: State) -> Concentration:
+def _pass_over_data(state: State) -> None:
+    """Run the checks that read the data, with R-squared, and remember what they find."""
     contrasts = coefficients(state) | mean_slopes(state)
-    return concentration(state.fit, contrasts)
+    checks, concentration, products = run_checks(state.fit, contrasts, rsquared_task(state))
+    state.memo.setdefault("checks", fields(checks))
+    state.memo.setdefault("concentration", fields(concentration))
+    if products is not None:
+        remember_rsquared(state, products)

@@ -22,11 +22,10 @@ from typing import Any
 
 import numpy as np
 
-from stqmle.inference import period_clusters
-from stqmle.inference.fit import Fit, plugin_root
 from stqmle.design.matrix import Design
-from stqmle.inference import concentration, innovations
+from stqmle.inference import concentration, innovations, period_clusters
 from stqmle.inference.concentration import Concentration
+from stqmle.inference.fit import Fit, plugin_root
 from stqmle.inference.innovations import InnovationMoments, Task
 from stqmle.linalg.columns import Sums
 

@@ -282,7 +282,7 @@ class UnitSubset:
 
     @classmethod
     def around(cls, units: np.ndarray, matrix: sp.csr_array) -> UnitSubset:
-        """Return the subset of `units`, in their order, with their neighbours in `matrix`, which is W."""
+        """Return `units`, in their order, with their neighbours under `matrix`, which is W."""
         rows = matrix[units]
         reach = np.union1d(units, rows.indices)
         return cls(reach, reach.searchsorted(units), sp.csr_array(rows[:, reach]))

@@ -74,6 +74,8 @@ def _printable(page: Page) -> Page:
 
 def _width(value: str) -> int:
     """Return the columns that text fills: two for a Chinese character, none for an accent."""
+    if value.isascii():
+        return len(value)
     return sum(
         1 + (unicodedata.east_asian_width(each) in "WF")
         for each in value

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from stqmle.core.problem import Problem
 from stqmle.design.matrix import Design
+from stqmle.linalg.columns import Sums
 from stqmle.output.summaries import spacing_notes
 from stqmle.panel import Panel
 from stqmle.weights.matching import canonical_text
@@ -27,14 +28,20 @@ def _has_constant(panel: Panel, problem: Problem) -> bool:
     return bool(projection @ projection > (1 - 1e-10) * total)
 
 
-def _response_sums(design: Design, periods: range) -> np.ndarray:
-    """Return two checksums, then each unit's sum with an arbitrary weight for each period."""
-    total: Any = 0.0
+def _response_sums(design: Design, periods: range) -> Sums:
+    """Return sums of the observed response y over `periods` that change if any value does.
+
+    They are two checksums, the sums of ``(t + 1) |y|`` and of ``y^2``; and for each unit the sum of
+    ``(2 + sin(t + 1)) y``, whose arbitrary weights tell the periods apart.
+    """
+    checksums, by_unit = np.zeros(2), np.zeros(design.n_units)
     for t in periods:
-        response = design.cells.period(t)[0] * design.gaps.observed(t)
-        checksums = np.abs(response).sum() * (t + 1), response @ response
-        total += np.concatenate([checksums, response * (2 + np.sin(t + 1))])
-    return total
+        response = design.cells.period(t)[0]
+        if len(design.gaps):
+            response = response * design.gaps.observed(t)
+        checksums += np.abs(response).sum() * (t + 1), response @ response
+        by_unit += response * (2 + np.sin(t + 1))
+    return Sums((checksums, by_unit))
 
 
 def _hashes(units: pd.Index) -> np.ndarray:
@@ -44,8 +51,8 @@ def _hashes(units: pd.Index) -> np.ndarray:
         codes, labels = units.get_level_values(level).factorize(use_na_sentinel=False)
         spell = str if labels.dtype.kind in "iu" else canonical_text
         text = [spell(label).encode(errors="backslashreplace") for label in labels.tolist()]
-        each = pd.util.hash_array(np.array(text, dtype=object), categorize=False)
-        bits = pd.util.hash_array(bits ^ each[codes])
+        label_bits = pd.util.hash_array(np.array(text, dtype=object), categorize=False)
+        bits = pd.util.hash_array(bits ^ label_bits[codes])
     return bits
 
 
@@ -60,7 +67,7 @@ def _fingerprints(units: pd.Index, response: np.ndarray, matrix: sp.csr_array) -
     They are sums and not hashes, so that rounding does not change them.
     """
     bits = _hashes(units)
-    named = np.array([(bits >> np.uint64(16 * j)) % 2**16 for j in range(3)]) / 2**15 - 1
+    named = np.array([(bits >> np.uint64(16 * j)).astype(np.uint16) for j in range(3)]) / 2**15 - 1
     # Where two fits name their units differently, a unit is known by its response.
     score = (response - response.mean()) / (response.std() or 1.0)
     unnamed = np.sin(np.outer([3, 7, 13], score) + 1)
@@ -133,7 +140,7 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
     matrix, layout = problem.W.matrix, panel.layout
     neighbours = np.diff(matrix.indptr)
     first, last = layout.periods[[0, -1]].astype(str)
-    response = problem.raw.sweep(_response_sums)
+    checksums, response_by_unit = problem.raw.sweep(_response_sums)
     facts = {
         "response": panel.response_name,
         "kept": problem.kept.tolist(),
@@ -147,7 +154,7 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
         "keys": [layout.time_name, layout.unit_name, *(layout.coord_names or ())],
         "weights": panel.weights.description,
         "unit_weights": panel.weighting,
-        "scale_checksum": [float(np.log(problem.scale / problem.W.balance) @ response[2:])],
+        "scale_checksum": [float(np.log(problem.scale / problem.W.balance) @ response_by_unit)],
         "mean_neighbours": float(neighbours.mean()),
         "islands": int(np.count_nonzero(neighbours == 0)),
         "gaps": len(problem.gaps),
@@ -159,8 +166,8 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
         "dropped_units": panel.n_dropped_units,
         "dropped_islands": panel.n_dropped_islands,
         # These tell whether two fits can be compared. None depends on the order of the units.
-        "fingerprints": _fingerprints(panel.layout.units, response[2:], matrix),
-        "response_checksum": response[:2].tolist(),
+        "fingerprints": _fingerprints(panel.layout.units, response_by_unit, matrix),
+        "response_checksum": checksums.tolist(),
         "weights_checksum": [
             matrix.nnz,
             float(np.square(matrix.data).sum()),

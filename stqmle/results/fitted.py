@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from stqmle.core.variants.time_effects import column_coding
 from stqmle.design.matrix import Design
+from stqmle.design.products import period_grams
 from stqmle.inference import prediction
 from stqmle.inference.fit import raw_columns
 from stqmle.inference.innovations import Task, innovation_panel
-from stqmle.design.products import period_grams
 from stqmle.panel import Layout
 from stqmle.results.state import NotAvailableError, State
 
@@ -106,7 +106,6 @@ def rsquared(state: State) -> float:
     >>> round(fit.rsquared, 3)
     0.96
     """
-
     if "rsquared" not in state.memo and (task := rsquared_task(state)):
         columns, add_up = task
         remember_rsquared(state, columns.sweep_in_threads(add_up))

@@ -168,7 +168,9 @@ class Findings:
     def of(cls, state: State) -> Findings:
         """Run the checks, or recall them."""
         kinds, gamma = regressor_kinds(state), state.estimate.theta.gamma
-        if "checks" not in state.memo or ("concentration" not in state.memo and state.data.has_panel):
+        if "checks" not in state.memo or (
+            "concentration" not in state.memo and state.data.has_panel
+        ):
             _pass_over_data(state)
         checks = Checks(**state.memo["checks"])
         memory = math.nan

@@ -41,7 +41,7 @@ def coefficients(state: State) -> Contrasts:
 def _slope_tables(state: State) -> Iterator[tuple[str, pd.Index, np.ndarray]]:
     """Yield each variable that `group_slopes` takes, with its groups and their contrasts."""
     spec = state.data.spec
-    terms = dict.fromkeys(block.term for block in getattr(spec, "blocks", ()))
+    terms = dict.fromkeys(subterm.term for subterm in getattr(spec, "subterms", ()))
     for pair in (term for term in terms if len(term) == 2):
         for variable, by in (pair, pair[::-1]):
             with suppress(InputError):  # they are not a number and a grouping, or are absorbed

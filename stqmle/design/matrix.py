@@ -116,13 +116,13 @@ class Design:
 
         A task may read its own periods and the two before them, and must pickle.
         """
-        return self.cells.sweep(partial(_with_cells, self._detached(), task))
+        return self.cells.sweep(partial(_with_cells, self.without_data(), task))
 
     def sweep_in_threads(self, task: Callable[[Design, range], R]) -> R:
         """Make one pass as `sweep` does, but share a large panel in memory between two threads."""
         return self.sweep(partial(_in_two_threads, task))
 
-    def _detached(self) -> Design:
+    def without_data(self) -> Design:
         """Return a copy without the data or the cache, light enough to send to a worker."""
         no_cells: Any = None
         return replace(self, cells=no_cells, last_pass=[])
@@ -376,7 +376,7 @@ class Design:
         """
         response = replace(self, coefficients=combination)
         if not isinstance(self.cell_columns, Stored):
-            return replace(self, cell_columns=_NewResponse(response._detached()))
+            return replace(self, cell_columns=_NewResponse(response.without_data()))
         table = self.cell_columns.table.copy()
         table[..., 0] = response.to_array() * self.gaps.observed_in(range(self.n_periods))
         return replace(self, cell_columns=Stored(table))
@@ -392,7 +392,7 @@ class Design:
         of_new = np.eye(others.shape[1])[positions]
         after_y = self.n_pairs + 1
         coefficients = np.vstack([others[:after_y], of_new, others[after_y:]])
-        insert = partial(_insert_columns, self.times_matrix(right)._detached())
+        insert = partial(_insert_columns, self.times_matrix(right).without_data())
         cell_columns = Adjusted(self.cell_columns, insert)
         return replace(self, cell_columns=cell_columns, coefficients=coefficients)
 

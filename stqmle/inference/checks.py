@@ -110,7 +110,7 @@ def _sweep_together(tasks: list[Task | None]) -> list[Any]:
             results[i] = add_up(design, range(design.n_periods))
     if reading:
         leader, _ = next(iter(reading.values()))
-        light = [(without_data(design), add_up) for design, add_up in reading.values()]
+        light = [(design.without_data(), add_up) for design, add_up in reading.values()]
         totals = leader.sweep_in_threads(partial(_run_tasks, light))
         for i, total in zip(reading, totals, strict=True):
             results[i] = total
@@ -120,12 +120,6 @@ def _sweep_together(tasks: list[Task | None]) -> list[Any]:
 def _run_tasks(tasks: list[Task], swept: Design, periods: range) -> Sums:
     """Return each task's result for `periods`, lending it the data that were read for `swept`."""
     return Sums(add_up(replace(design, cells=swept.cells), periods) for design, add_up in tasks)
-
-
-def without_data(design: Design) -> Design:
-    """Return a design that is light to send to a worker, where it is lent another's data."""
-    nothing: Any = None
-    return replace(design, cells=nothing, passes=[])
 
 
 def _judge(fit: Fit, moments: InnovationMoments) -> Checks:

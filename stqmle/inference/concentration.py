@@ -150,9 +150,9 @@ def _probe_squares_of_units(
     """
     by_period = []
     for t in periods:
-        now = columns.on_units(t, probes[t].T)
+        now = columns.unit_coefficients_in(t, probes[t].T)
         if t:
-            before = columns.on_units(t - 1, probes[t].T)
+            before = columns.unit_coefficients_in(t - 1, probes[t].T)
         else:
             now, before = math.sqrt(1 - step.theta.gamma**2) * now, np.zeros_like(now)
         by_period.append(_whitened_coefficients(step, range(t, t + 1), now[None], before[None])[0])

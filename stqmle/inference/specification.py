@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,9 +62,9 @@ def lm_tests(fitted: LeastSquares, matrix: sp.csr_array) -> list[float]:
     usual = np.zeros(gaps.n_units)
     if len(fitted.unknown):
         usual = fitted.mean.sweep(_unit_sums)[0] / counts
-    lag = _MeanLag(_light(fitted.mean), fitted.unknown, usual, matrix)
+    lag = _MeanLag(fitted.mean.without_data(), fitted.unknown, usual, matrix)
     totals, products, size = fitted.basis.sweep(partial(_project, lag))
-    explained = _light(fitted.basis.times_matrix(fitted.basis.coefficients.T @ products))
+    explained = fitted.basis.times_matrix(fitted.basis.coefficients.T @ products).without_data()
     levels = totals / counts * fitted.within
     task = partial(_scores, lag, explained, levels, fitted.centred)
     squares, error, mean, spread = fitted.residual.sweep(task)[0]
@@ -199,9 +198,3 @@ def _pairwise(series: np.ndarray, seen: np.ndarray) -> tuple[float, float]:
         total += covariance[used] @ np.sqrt(shared[used] / (left[used] * right[used]))
         pairs += int(used.sum())
     return total, pairs
-
-
-def _light(design: Design) -> Design:
-    """Return a design without its data, for a task that is lent those of the one it sweeps."""
-    nothing: Any = None
-    return replace(design, cells=nothing)

@@ -151,7 +151,7 @@ def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
         "first_period": first,
         "last_period": last,
         "spacing": spacing_notes(layout),
-        "keys": [layout.time_name, layout.unit_name, *(layout.coord_names or ())],
+        "keys": list(layout.names),
         "weights": panel.weights.description,
         "unit_weights": panel.weighting,
         "scale_checksum": [float(np.log(problem.scale / problem.W.balance) @ response_by_unit)],

@@ -31,7 +31,7 @@ _KEYWORDS = (
 )
 
 
-def _needs(structure: Structure) -> dict[str, Any]:
+def _reading_options(structure: Structure) -> dict[str, Any]:
     """Return what reading the data must know of the model."""
     temporal = structure.dependence.temporal
     return {"spatial": structure.uses_w, "temporal": temporal, "lag": structure.spatial_lag}
@@ -145,7 +145,7 @@ class STQMLE(LikelihoodModel):
             missing=missing,
             islands=islands,
             unobserved=unobserved,
-            **_needs(structure),
+            **_reading_options(structure),
         )
         self._take(ModelData.of(weighted(panel, weights), structure))
 
@@ -278,7 +278,7 @@ class STQMLE(LikelihoodModel):
             unobserved=unobserved,
             subset=subset,
             transform=transform,
-            **_needs(structure),
+            **_reading_options(structure),
             eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
         )
         model = cls.__new__(cls)

@@ -126,21 +126,23 @@ def hausman(first: State, second: State) -> Hausman:
         raise ModelError("No regressor varies within units, so there is nothing to compare.")
     if {first.cov_type, second.cov_type} != {"plugin"}:
         warn("The Hausman test ignores cov_type, and uses the plug-in covariances.")
-    (loose, wide), (tight, narrow) = (_plugin(each, names) for each in (fixed, random))
-    gains, axes = linalg.eigh(wide - narrow, wide)
-    apart, useful = (loose - tight) @ axes, gains > 1e-8
+    (beta_fixed, cov_fixed), (beta_random, cov_random) = (
+        _plugin(each, names) for each in (fixed, random)
+    )
+    gains, axes = linalg.eigh(cov_fixed - cov_random, cov_fixed)
+    difference, useful = (beta_fixed - beta_random) @ axes, gains > 1e-8
     if not useful.any():
         raise ModelError(
             "Random effects are no more precise here than fixed ones, so there is no test, and "
             "nothing to gain. Keep unit_effects=True."
         )
-    if (abs(apart[~useful]) > 0.25).any():  # both fits estimate a common trend alike
+    if (abs(difference[~useful]) > 0.25).any():  # both fits estimate a common trend alike
         warn(
             f"Random effects are more precise than fixed in only {useful.sum()} of {len(names)} "
             "directions, and the test uses those. This happens when the fits' error parameters "
             "differ much, and makes the p-value rough."
         )
-    statistic = float(np.sum(apart[useful] ** 2 / gains[useful]))
+    statistic = float(np.sum(difference[useful] ** 2 / gains[useful]))
     df = int(useful.sum())
     return Hausman(statistic, float(stats.chi2.sf(statistic, df)), df)
 

@@ -56,13 +56,13 @@ def to_xarray(state: State) -> Any:
         levels = fitted.time_effects(state).to_numpy()
         layers["time_effects"] = np.broadcast_to(levels[:, None], mean.shape), "Time effect"
     template = template_of(panel)
-    found = template.dataset(
+    dataset = template.dataset(
         {layer: (*each, template.units) for layer, each in layers.items()},
         {"formula": state.data.spec.formula or name},
     )
     at, values = _unused_responses(panel, template)
-    found["filled"].values.flat[at], found["filled_se"].values.flat[at] = values, 0.0
-    return found
+    dataset["filled"].values.flat[at], dataset["filled_se"].values.flat[at] = values, 0.0
+    return dataset
 
 
 def _unused_responses(panel: Panel, template: Template) -> tuple[np.ndarray, np.ndarray]:

@@ -26,9 +26,9 @@ def _with_response(state: State) -> Design:
     """Return the fitted values less any unit effects, and the response, as two columns."""
     both = np.outer(state.coefficients, [1, 0])
     columns = raw_columns(state.fit.problem, both, np.array([0.0, 1.0]))
-    if (found := latent_levels(state)) is None:
+    if (latent := latent_levels(state)) is None:
         return columns
-    return prediction.with_levels(columns, np.outer(np.nan_to_num(found), [1, 0]))
+    return prediction.with_levels(columns, np.outer(np.nan_to_num(latent), [1, 0]))
 
 
 def fitted_panel(state: State) -> np.ndarray:
@@ -275,8 +275,8 @@ def latent_levels(state: State) -> np.ndarray | None:
 
 def levels(state: State) -> np.ndarray:
     """Return the (T,) time effects, with NaN where nothing was observed."""
-    if (found := latent_levels(state)) is not None:
-        return found
+    if (latent := latent_levels(state)) is not None:
+        return latent
     coding = _period_coding(state)
     return coding @ state.coefficients[: coding.shape[1]]
 

@@ -59,7 +59,7 @@ def adjust_pvalues(state: State, method: str = "fdr_bh", subset: Any = None) -> 
     Name: pvalue_holm, dtype: float64
     """
     names = pd.Index(state.data.xnames)
-    at = np.arange(state.k)
+    family = np.arange(state.k)
     if subset is not None:
         known = {name: [j] for j, name in enumerate(names)} | _term_columns(state)
         wanted = [subset] if isinstance(subset, str) else list(subset)
@@ -68,10 +68,10 @@ def adjust_pvalues(state: State, method: str = "fdr_bh", subset: Any = None) -> 
                 f"subset has {examples(unknown)}, which is neither a term nor a coefficient."
                 + suggest(unknown[0], known)
             )
-        at = np.unique([j for name in wanted for j in known[name]]).astype(int)
+        family = np.unique([j for name in wanted for j in known[name]]).astype(int)
     return pd.Series(
-        adjusted(_all_parameters(state, 0.05)["pvalue"].to_numpy()[at], method),
-        names[at],
+        adjusted(_all_parameters(state, 0.05)["pvalue"].to_numpy()[family], method),
+        names[family],
         name=f"pvalue_{method}",
     )
 
@@ -79,8 +79,8 @@ def adjust_pvalues(state: State, method: str = "fdr_bh", subset: Any = None) -> 
 def _term_columns(state: State) -> dict[str, list[int]]:
     """Return the positions in beta of each term that is not wholly absorbed."""
     kept, slices = state.data.kept, state.data.spec.term_slices
-    found = {n: np.flatnonzero((kept >= s.start) & (kept < s.stop)) for n, s in slices.items()}
-    return {name: columns.tolist() for name, columns in found.items() if len(columns)}
+    positions = {n: np.flatnonzero((kept >= s.start) & (kept < s.stop)) for n, s in slices.items()}
+    return {name: columns.tolist() for name, columns in positions.items() if len(columns)}
 
 
 def tidy_table(
@@ -368,8 +368,8 @@ def impacts(state: State) -> pd.DataFrame:
     pairs: dict[str, np.ndarray] = {}
     for j, name in enumerate(data.xnames):
         if name not in ("Intercept", "const"):
-            own = pairs.setdefault(lagged.get(name, name), np.zeros((2, len(state.params))))
-            own[int(name in lagged), j] = 1.0
+            pick = pairs.setdefault(lagged.get(name, name), np.zeros((2, len(state.params))))
+            pick[int(name in lagged), j] = 1.0
     picks = np.array([*pairs.values()]).reshape(len(pairs), 2, len(state.params))
     by_delta = np.array(data.param_names) == "delta" if data.structure.spatial_lag else 0.0
     columns: dict[str, pd.Series] = {}

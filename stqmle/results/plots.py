@@ -91,9 +91,9 @@ def plot_map(
 
 def _by_unit(state: State, values: Any, observed: Any = True) -> np.ndarray:
     """Return values that are constant in time, and warn if an `observed` unit has none."""
-    found = by_unit(state.data.panel, values, "values")
-    warn_of_no_value("values", found.index[found.isna() & observed], "are left blank")
-    return drawing.numbers(found)
+    by_label = by_unit(state.data.panel, values, "values")
+    warn_of_no_value("values", by_label.index[by_label.isna() & observed], "are left blank")
+    return drawing.numbers(by_label)
 
 
 def _change(

@@ -351,16 +351,16 @@ class STQMLEResults(LikelihoodModelResults):
             keep_effects(state)
         model.data = state.data.without_panel()
         stripped = State(model.data, state.estimate, state.covariance, state.cov_type, state.memo)
-        return self._like(type(self)(model, stripped))
+        return self._copy_changes_to(type(self)(model, stripped))
 
-    def _changes(self) -> dict[str, Any]:
+    def _user_changes(self) -> dict[str, Any]:
         """Return the attributes that the user has added, and `use_t`, which they may set."""
         made = vars(type(self)(self.model, self._state))
         added = {name: value for name, value in vars(self).items() if name not in made}
         return {name: added[name] for name in added if name[0] != "_"} | {"use_t": self.use_t}
 
-    def _like(self, other: STQMLEResults) -> STQMLEResults:
-        for name, value in self._changes().items():
+    def _copy_changes_to(self, other: STQMLEResults) -> STQMLEResults:
+        for name, value in self._user_changes().items():
             setattr(other, name, value)
         return other
 
@@ -401,12 +401,12 @@ class STQMLEResults(LikelihoodModelResults):
         return archive.reduce(self)
 
     def __copy__(self) -> STQMLEResults:
-        return self._like(type(self)(self.model, self._state))
+        return self._copy_changes_to(type(self)(self.model, self._state))
 
     def __getstate__(self) -> dict[str, Any]:
         state = self._state
         plain = {"estimate": fields(state.estimate), "covariance": fields(state.covariance)}
-        plain["changes"] = self._changes()
+        plain["changes"] = self._user_changes()
         return plain | {"model": self.model, "cov_type": state.cov_type, "memo": state.memo}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -432,17 +432,17 @@ class STQMLEResultsWrapper(wrapper.ResultsWrapper):
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance of the parameters, or of linear functions, as in statsmodels."""
-        found = self._results.cov_params(*args, **kwargs)
+        covariance = self._results.cov_params(*args, **kwargs)
         whole = not args and kwargs.keys() <= {"scale"}
-        return self.model.data.wrap_output(found, "cov") if whole else found
+        return self.model.data.wrap_output(covariance, "cov") if whole else covariance
 
     def __reduce__(self) -> tuple[Any, ...]:
         return archive.reduce(self)
 
     def __copy__(self) -> STQMLEResultsWrapper:
-        return self._around(copy.copy(self._results))
+        return self._rewrap(copy.copy(self._results))
 
-    def _around(self, results: STQMLEResults) -> STQMLEResultsWrapper:
+    def _rewrap(self, results: STQMLEResults) -> STQMLEResultsWrapper:
         """Return a wrapper of other results, with what the user has set on this one."""
         other = type(self)(results)
         other.__dict__.update(vars(self) | {"_results": results})
@@ -457,7 +457,7 @@ class STQMLEResultsWrapper(wrapper.ResultsWrapper):
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results; see `STQMLEResults.save`."""
-        self._results._save(fname, remove_data, self._around)
+        self._results._save(fname, remove_data, self._rewrap)
 
     @classmethod
     def load(cls, fname: Any) -> Any:

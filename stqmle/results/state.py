@@ -125,8 +125,8 @@ class State:
     @property
     def coefficients(self) -> np.ndarray:
         """Those of every column of the design: time effects unless latent, beta and a lag."""
-        tied = [self.estimate.values[name] for name in self.data.structure.lag_names]
-        return np.append(self.estimate.beta, tied)
+        delta = [self.estimate.values[name] for name in self.data.structure.lag_names]
+        return np.append(self.estimate.beta, delta)
 
     @property
     def params(self) -> np.ndarray:

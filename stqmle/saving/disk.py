@@ -108,7 +108,7 @@ def read(source: Any) -> Any:
     with opened as file:
         name = getattr(file, "name", "The file")
         try:
-            found = pickle.load(file)
+            loaded = pickle.load(file)
         except StqmleError as error:
             raise InputError(f"{name} cannot be loaded. {error}") from error
         except ImportError as error:
@@ -121,8 +121,8 @@ def read(source: Any) -> Any:
                 f"{name} is damaged or cut short, or is not a file of saved results "
                 f"({type(error).__name__}: {error}). Copy it again, or fit the model again."
             ) from error
-    several = found.values() if isinstance(found, dict) else found
-    held = [found, *(several if isinstance(found, dict | list | tuple) else ())]
+    several = loaded.values() if isinstance(loaded, dict) else loaded
+    held = [loaded, *(several if isinstance(loaded, dict | list | tuple) else ())]
     if not any(type(each).__module__.startswith("stqmle.") for each in held):
-        raise InputError(f"{name} holds a {type(found).__name__}, not results of stqmle.")
-    return found
+        raise InputError(f"{name} holds a {type(loaded).__name__}, not results of stqmle.")
+    return loaded

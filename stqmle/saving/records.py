@@ -24,27 +24,31 @@ from stqmle.saving.plain import Plain, column
 Dumps = Callable[[Any], bytes]
 
 
-def _each(function: Callable[[Any], Any], items: Iterable[tuple[Hashable, Any]]) -> dict[Any, Any]:
+def _map_or_skip(
+    function: Callable[[Any], Any], items: Iterable[tuple[Hashable, Any]]
+) -> dict[Any, Any]:
     """Apply a function to named items, leaving out those on which it fails."""
-    found = {}
+    results = {}
     for name, item in items:
         try:
-            found[name] = function(item)
+            results[name] = function(item)
         except MemoryError:
             raise
         except Exception:  # foreign objects can fail in any way
             continue
-    return found
+    return results
 
 
 def _save_frame(table: Any, dumps: Dumps) -> dict[str, Any]:
     frame = table.frame
-    columns = _each(lambda name: dumps(column(frame[name])), ((name, name) for name in frame))
+    columns = _map_or_skip(
+        lambda name: dumps(column(frame[name])), ((name, name) for name in frame)
+    )
     return {"index": frame.index, "columns": columns, "names": [*frame.columns, *table.lost]}
 
 
 def _load_frame(cls: Any, state: dict[str, Any]) -> Any:
-    columns = _each(pickle.loads, state["columns"].items())
+    columns = _map_or_skip(pickle.loads, state["columns"].items())
     series = {n: pd.Series(x, state["index"], x.dtype, copy=False) for n, x in columns.items()}
     table = cls(pd.DataFrame(series, state["index"], copy=False))
     table.lost = tuple(name for name in state["names"] if name not in columns)
@@ -58,7 +62,7 @@ def is_persisted(data: Any) -> bool:
 
 
 def _save_variable(timed: set[Hashable], dumps: Dumps, variable: Any) -> tuple[Any, ...]:
-    described = [_each(dumps, each.items()) for each in (variable.attrs, variable.encoding)]
+    described = [_map_or_skip(dumps, each.items()) for each in (variable.attrs, variable.encoding)]
     on_cluster = variable.chunks and is_persisted(variable.data)
     if getattr(variable, "_in_memory", True) or on_cluster or not timed & set(variable.dims):
         data = variable.data if isinstance(variable.dtype, pd.CategoricalDtype) else variable.values
@@ -75,7 +79,9 @@ def _load_variable(saved: tuple[Any, ...]) -> Any:
     variable = pickle.loads(data)
     if dims is not None:
         variable = importlib.import_module("xarray").Variable(dims, variable)
-    variable.attrs, variable.encoding = (_each(pickle.loads, d.items()) for d in (attrs, encoding))
+    variable.attrs, variable.encoding = (
+        _map_or_skip(pickle.loads, d.items()) for d in (attrs, encoding)
+    )
     return variable
 
 
@@ -87,7 +93,7 @@ def _save_raster(table: Any, dumps: Dumps) -> dict[str, Any]:
         if all(dim in dims or size == 1 for dim, size in each.sizes.items())
     ]
     return {
-        "variables": _each(partial(_save_variable, set(table.time_dims), dumps), usable),
+        "variables": _map_or_skip(partial(_save_variable, set(table.time_dims), dumps), usable),
         "coords": list(dataset.coords),
         "sizes": {dim: dataset.sizes[dim] for dim in dims},
         "names": [*dataset.variables, *table.lost],
@@ -98,7 +104,7 @@ def _save_raster(table: Any, dumps: Dumps) -> dict[str, Any]:
 def _load_raster(cls: Any, state: dict[str, Any]) -> Any:
     xr, variables = (
         importlib.import_module("xarray"),
-        _each(_load_variable, state["variables"].items()),
+        _map_or_skip(_load_variable, state["variables"].items()),
     )
     coords = {name: variables.pop(name) for name in state["coords"] if name in variables}
     dataset = xr.Dataset(variables, coords)

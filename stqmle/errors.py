@@ -1,4 +1,8 @@
-"""The package's exceptions and warnings, and helpers that word them."""
+"""The package's exceptions and warnings, and helpers that word them.
+
+Every error is a `StqmleError`, and every warning a `StqmleWarning`. A message names the argument, a
+few of the offending values (`examples`), and the remedy or the likely spelling (`suggest`).
+"""
 
 from __future__ import annotations
 
@@ -153,6 +157,7 @@ def quietly() -> Iterator[None]:
 
 
 def _plain(value: Any) -> Any:
+    """Return a NumPy scalar, or a tuple of them, as Python values that print without their type."""
     if isinstance(value, tuple):
         return tuple(_plain(part) for part in value)
     is_numpy_scalar = getattr(value, "shape", None) == () and value.dtype.kind not in "mM"

@@ -1,4 +1,9 @@
-"""The model: a statsmodels face on a panel and its likelihood."""
+"""The model that users build and fit: the statsmodels face on a panel and its likelihood.
+
+`qmle`, which is `STQMLE.from_formula`, checks the options into a `Structure`, has `stqmle.panel`
+read the data, and keeps both in a `ModelData`. That also holds the `Problem`, the likelihood on
+arrays, to which the methods here pass their arguments. `STQMLE.fit` lists the steps of a fit.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +37,7 @@ _KEYWORDS = (
 
 
 def _reading_options(structure: Structure) -> dict[str, Any]:
-    """Return what reading the data must know of the model."""
+    """Return what reading the data must know of the model: which kinds of link it has."""
     temporal = structure.dependence.temporal
     return {"spatial": structure.uses_w, "temporal": temporal, "lag": structure.spatial_lag}
 
@@ -286,6 +291,7 @@ class STQMLE(LikelihoodModel):
         return model
 
     def _take(self, data: ModelData) -> None:
+        """Set the model's attributes from its `data`. Both constructors and loading end here."""
         self.data, self.absorbed, self.formula = data, data.absorbed, data.spec.formula
         self.nobs, self.k_constant = data.facts["nobs"], data.facts["constant"]
         self.df_model, self.df_resid = len(data.kept) - self.k_constant, self.nobs - len(data.kept)
@@ -293,17 +299,21 @@ class STQMLE(LikelihoodModel):
         self._init_keys: list[str] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle in the package's saved format, which later releases can open."""
         return archive.reduce(self)
 
     def __copy__(self) -> STQMLE:
+        """Return a shallow copy. By default `copy` would save and load the whole model."""
         copied = type(self).__new__(type(self))
         copied.__dict__.update(self.__dict__)
         return copied
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return what is saved: the formula, options, description and panel."""
         return self.data.plain()
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
+        """Restore a saved model. Its problem is set up when it is first needed."""
         self._take(ModelData(**format1.model(saved)))
 
     def __repr__(self) -> str:

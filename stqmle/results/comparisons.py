@@ -1,4 +1,10 @@
-"""Tests that compare two fits."""
+"""Tests that compare two fits: the likelihood ratio, and Hausman's test of random effects.
+
+Each fit is given as its `State`. Most of the work is to refuse a pair that cannot be compared. That
+is judged from the options and from checksums of the response and W, so it needs no data. A model's
+`unit_effects.blocks` is not empty if the effects are random, and its `unit_effects.periods_lost` is
+1 if they are fixed. `_NESTED` lists, for each ``dependence``, those that are special cases of it.
+"""
 
 from __future__ import annotations
 
@@ -25,11 +31,13 @@ _NESTED = {
 
 
 def likelihood_ratio(larger: State, smaller: State) -> tuple[float, float, int]:
-    """Return the statistic, its p-value and its degrees of freedom."""
+    """Return twice the gain in log-likelihood, its p-value and its degrees of freedom.
+
+    The reference is chi-squared, or an equal mixture of two if `smaller` drops random effects.
+    """
     _check_nested(larger, smaller)
-    (high, more), (low, fewer) = (
-        (each.estimate.llf, len(each.params)) for each in (larger, smaller)
-    )
+    high, low = larger.estimate.llf, smaller.estimate.llf
+    more, fewer = len(larger.params), len(smaller.params)
     statistic, df = 2 * (high - low), more - fewer
     if df <= 0 or statistic < -1e-6:
         raise ModelError(
@@ -59,6 +67,7 @@ def _differences(first: State, second: State, options: list[str], uses_w: bool) 
 
 
 def _check_nested(larger: State, smaller: State) -> None:
+    """Raise `ModelError` unless `smaller` has the data of `larger`, and nested options."""
     ours, theirs = larger.data.structure, smaller.data.structure
     same = [] if ours.unit_effects.blocks and not theirs.unit_effects.per_unit else ["unit_effects"]
     same += ["initial", "time_effects", "variance", "nobs"]
@@ -71,7 +80,8 @@ def _check_nested(larger: State, smaller: State) -> None:
     larger_has = {"spatial_lag=True": ours.spatial_lag >= theirs.spatial_lag}
     inner, outer = theirs.dependence.name, ours.dependence.name
     larger_has[f"dependence={inner!r}"] = inner in _NESTED[outer] or _common_factor(larger, smaller)
-    for option in (option for option in larger_has if not larger_has[option]):
+    if lacking := [option for option in larger_has if not larger_has[option]]:
+        option = lacking[0]
         raise ModelError(
             f"{option} is not nested in {outer!r}{'' if ours.spatial_lag else ' without a lag'}. "
             "Call compare_lr_test on the larger model, or compare the two by aic. Spatial errors "
@@ -80,7 +90,11 @@ def _check_nested(larger: State, smaller: State) -> None:
 
 
 def _common_factor(durbin: State, errors: State) -> bool:
-    """Return whether a model with spatial errors is a Durbin model under restrictions."""
+    """Return whether a model with spatial errors is a Durbin model under restrictions.
+
+    Multiplying ``y = X beta + u`` by ``I - lambda W`` gives a spatial lag of y and of every
+    regressor, with errors that have no spatial term. That is the common factor restriction.
+    """
     ours, theirs = durbin.data.structure, errors.data.structure
     without_space = {"spatial": "none", "separable": "temporal"}.get(theirs.dependence.name)
     lagged = {"Intercept", *durbin.data.spec.lagged_columns().values()}
@@ -102,7 +116,12 @@ class Hausman(NamedTuple):
 
 
 def hausman(first: State, second: State) -> Hausman:
-    """Return the test of random against fixed unit effects."""
+    """Return the test of random against fixed unit effects, given a fit of each in either order.
+
+    The statistic is ``d' (V_fixed - V_random)^+ d``, where d is the difference of the coefficients
+    that both have. Only directions in which random effects are the more precise count, and their
+    number is the degrees of freedom.
+    """
     random, fixed = sorted(
         (first, second), key=lambda each: each.data.structure.unit_effects.periods_lost
     )
@@ -148,7 +167,7 @@ def hausman(first: State, second: State) -> Hausman:
 
 
 def _plugin(state: State, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Return some estimates and their plug-in covariance."""
+    """Return the estimates of `names` and their plug-in covariance, whatever the fit's type."""
     if state.cov_type != "plugin":
         estimator = cov_types.prepare(state.data.panel, state.fit.problem, "plugin", None)
         state = cov_types.state_with_covariance(state.data, state.fit, "plugin", estimator, None)

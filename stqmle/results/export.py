@@ -1,4 +1,8 @@
-"""A fit laid out on the grid that its data came on."""
+"""`to_xarray`: a fit laid out on the grid that its data came on, for export.
+
+A `Template` is that whole grid, with its coordinates and CRS, and the place of each unit on it. It
+may hold cells that the model left out.
+"""
 
 from __future__ import annotations
 
@@ -66,9 +70,11 @@ def to_xarray(state: State) -> Any:
 
 
 def _unused_responses(panel: Panel, template: Template) -> tuple[np.ndarray, np.ndarray]:
-    """Return where on the template a response was observed, if the model left some out, and it.
+    """Return the flat positions on the template of the observed responses, and their values.
 
-    The model leaves out a row whose regressors are missing. The positions count time, y and x.
+    The model leaves out a row whose regressors are missing, but its response should still show in
+    the filled map. So the response is evaluated again on the user's data. The result is empty if
+    nothing was left out, or that cannot be done. The positions count time, y and x.
     """
     table, layout, response = panel.rows.table, panel.layout, panel.response
     left_out = panel.n_dropped_units + panel.n_dropped_islands + panel.n_trimmed_periods

@@ -1,4 +1,14 @@
-"""Fitted values, residuals, effects and predictions."""
+"""What a fit says of its own data: fitted values, residuals, and unit and time effects.
+
+Each function takes the results' `State`. Those with examples are properties of `STQMLEResults`, in
+the user's rows and labels. The rest give arrays over the N units and T periods, on the data's
+scale, for those and for predictions. They are remembered in the state, so they outlive the data.
+
+Time effects, here *levels*, are held in one of two ways. They are coefficients of columns at the
+start of X, or in a long record they are *latent*, and are then recovered from the residuals as unit
+effects are. An effect that comes from the residuals moves with an error in beta. With
+``cov(beta) = L L'``, its *loadings* are the same effect computed from the columns ``X L``.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +29,7 @@ from stqmle.results.state import NotAvailableError, State
 
 
 def _unit_levels(state: State) -> np.ndarray | float:
+    """Return the (N,) unit effects, or 0 if the model has none."""
     return effects(state) if state.data.structure.unit_effects.per_unit else 0.0
 
 
@@ -220,6 +231,9 @@ def time_effects(state: State) -> pd.Series:
     return pd.Series(levels(state), layout_of(state).periods, name="effect", copy=True)
 
 
+# The effects as arrays, with what predictions need to know of their errors.
+
+
 def split_residuals(state: State) -> prediction.Decomposition:
     """Return the residuals as unit effects and errors."""
     return prediction.split_residuals(state.fit.problem, state.fit.point, state.coefficients)
@@ -231,7 +245,7 @@ def split_regressors(state: State) -> prediction.Decomposition:
 
 
 def effects(state: State) -> np.ndarray:
-    """Return the unit effects."""
+    """Return the (N,) unit effects: fixed ones, or the best linear predictions of random ones."""
     return state.remember("effects", lambda: split_residuals(state).effects)
 
 
@@ -245,12 +259,15 @@ def effect_errors(state: State) -> tuple[np.ndarray, np.ndarray]:
 
 
 def layout_of(state: State) -> Layout:
-    """Return the labels of the units and periods."""
+    """Return the labels of the units and periods, which are remembered if the data are gone."""
     return state.memo.get("layout") or state.data.panel.layout
 
 
 def _period_coding(state: State) -> np.ndarray:
-    """Return the time effects' columns in each period; NaN where nothing was observed."""
+    """Return the T x m values of the m time columns in each period; NaN in one without data.
+
+    Multiplied by those columns' coefficients, it gives each period's effect.
+    """
 
     def compute() -> np.ndarray:
         structure, gaps = state.data.structure, state.fit.problem.gaps
@@ -282,7 +299,10 @@ def levels(state: State) -> np.ndarray:
 
 
 def level_root(state: State) -> np.ndarray:
-    """Return the T rows that the time effects have beside those of `Covariance.beta_root`."""
+    """Return the T rows that extend `Covariance.beta_root` to the periods' effects.
+
+    The effects' covariance with the coefficients is this times ``beta_root.T``.
+    """
     if state.latent_periods:
         return state.remember("level_root", lambda: -np.asarray(split_regressors(state).levels))
     coding = sp.csr_array(np.nan_to_num(_period_coding(state)))

@@ -1,9 +1,11 @@
-"""Tests of hypotheses, and tables of estimates.
+"""Tables of estimates, and tests of functions of the parameters: Wald tests, slopes and impacts.
+
+All of it comes from the estimates and their covariance in a `State`, whose first k parameters are
+the regression coefficients. The reference is normal, or t(G - 1) with G clusters. Functions with
+examples are methods of `STQMLEResults`.
 
 Constraints are always parsed by patsy, whatever engine statsmodels is set to, as the names are
 patsy's.
-
-What a change in a regressor does to a unit itself, and to all the others.
 """
 
 from __future__ import annotations
@@ -141,6 +143,7 @@ def summary_frame(state: State, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def _all_parameters(state: State, alpha: float) -> pd.DataFrame:
+    """Return the `tidy_table` of every parameter, with intervals that cover ``1 - alpha``."""
     index = pd.Index(state.data.param_names, name="term")
     return tidy_table(
         state, state.params, np.sqrt(state.covariance.matrix.diagonal()), index, alpha
@@ -216,7 +219,11 @@ def constraints(state: State, r_matrix: Any) -> tuple[np.ndarray, np.ndarray]:
 def joint_test(
     state: State, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
 ) -> ContrastResults:
-    """Test linear constraints jointly; see `STQMLEResults.wald_test`."""
+    """Return the Wald test of ``R params = q``, for `STQMLEResults.wald_test`.
+
+    The statistic is ``d' V^+ d``, with ``d = R params - q`` and V its covariance, so redundant
+    constraints do no harm. It is chi-squared, or with G clusters Hotelling's F.
+    """
     rows, target = constraints(state, r_matrix)
     q, df = int(np.linalg.matrix_rank(rows)), state.covariance.df
     if df is not None and q > df and (clusters := state.clusters):
@@ -324,7 +331,10 @@ def pairwise_contrasts(
 
 
 def kept_multipliers(state: State) -> np.ndarray:
-    """Return the multipliers of the impacts, which outlive the data once they are computed."""
+    """Return the factors that turn coefficients into impacts, and their derivatives in delta.
+
+    They need W, so they are remembered, and `impacts` then works without the data.
+    """
     return state.remember("multipliers", lambda: impact_multipliers(state.fit))
 
 

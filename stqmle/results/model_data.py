@@ -1,8 +1,13 @@
-"""What a model and its results share: a plain description, and the data while they are kept.
+"""`ModelData`: what a model and all its results share, which statsmodels calls ``model.data``.
 
-From a panel and a model's options to the problem that the core estimates.
+It holds a plain description, which is always there: the formula as it was learned (`spec`), the
+options (`structure`), the names of the parameters, and the counts that a summary shows (`facts`).
+Until `remove_data` it also holds the `Panel`, which is the labelled data, and the `Problem`, which
+is the likelihood on arrays. `build_problem` makes the second from the first.
 
-The names of the parameters: reading values by them, and labelling outputs with them.
+It translates between the user's terms and the core's: parameters by name or by position, and the
+rows of the user's data or *cells*. With N units and T periods, cell ``t N + i`` is unit i in period
+t, and a gap is an unobserved cell.
 """
 
 from __future__ import annotations
@@ -30,7 +35,10 @@ from stqmle.weights.standardising import Standardised, standardise
 
 
 def weighted(panel: Panel, given: Any) -> Panel:
-    """Return the panel with the units' weights."""
+    """Return the panel with the regression weights that ``weights=`` gives its units, if any.
+
+    They are a column, values by unit or ``"area"``, and must be positive.
+    """
     if given is None:
         return panel
     if isinstance(given, Weights) or (isinstance(given, str) and given in ("rook", "queen")):
@@ -48,9 +56,12 @@ def weighted(panel: Panel, given: Any) -> Panel:
 
 
 def build_problem(panel: Panel, structure: Structure) -> Problem:
-    """Return the estimation problem.
+    """Return the estimation problem of a panel under the options in `structure`.
 
-    Its structure has the transform in effect, which is "row" if W arrives row-standardised.
+    W is transformed, and each unit gets the scale that gives all innovations one variance: the root
+    of its regression weight, times the root of its row sum under ``variance="degree"``. In that
+    case the scaled data follow the model with the symmetric ``D^-1/2 W D^-1/2``, which the problem
+    then uses. Its structure has the transform in effect, "row" if W arrives row-standardised.
     """
     if panel.weights.matrix.nnz or structure.uses_w or structure.variance == "degree":
         weights = standardise(panel.weights, panel.keep, structure.transform)
@@ -78,16 +89,19 @@ def build_problem(panel: Panel, structure: Structure) -> Problem:
 
 
 def _is_labelled(values: Any) -> bool:
+    """Return whether parameter values come with names, and not merely with positions."""
     return isinstance(values, Mapping | pd.Series) and any(isinstance(k, str) for k in dict(values))
 
 
 def _by_name(values: Any, names: Sequence[str], argument: str) -> list[Any]:
+    """Return labelled `values` in the order of `names`; raise `InputError` if one is absent."""
     if absent := [name for name in names if name not in values]:
         raise InputError(f"{argument} has no value for {examples(absent)}. Give them all.")
     return [values[name] for name in names]
 
 
 def _warn_of_dynamics(panel: Panel, structure: Structure) -> None:
+    """Warn if the lagged response is a regressor while the errors persist, which biases beta."""
     lasting = {
         f"unit_effects={structure.unit_effects.option!r}": structure.unit_effects.per_unit,
         f"dependence={structure.dependence.name!r}": structure.dependence.temporal,
@@ -132,6 +146,7 @@ class ModelData:
         panel: Panel | None,
         problem: Problem | None = None,
     ) -> None:
+        """Hold the description and any data, and name the parameters as statsmodels expects."""
         self.spec = spec
         self.structure = Structure.from_options(**options)
         self.facts = facts
@@ -148,7 +163,7 @@ class ModelData:
 
     @classmethod
     def of(cls, panel: Panel, structure: Structure) -> ModelData:
-        """Set up the estimation problem, and describe it."""
+        """Return the `ModelData` of a new model, having set up its problem and given warnings."""
         problem = build_problem(panel, structure)
         _warn_of_dynamics(panel, structure)
         data = cls(panel.spec, problem.structure.options, describe(panel, problem), panel, problem)
@@ -157,12 +172,12 @@ class ModelData:
         return data
 
     def plain(self) -> dict[str, Any]:
-        """Return the arguments that make this object again."""
+        """Return what is saved of a model: the arguments that make this object again."""
         described = {"spec": self.spec, "options": self.structure.options, "facts": self.facts}
         return described | {"panel": self._panel}
 
     def without_panel(self) -> ModelData:
-        """Return the description alone."""
+        """Return a copy with the description alone, for `remove_data`."""
         return ModelData(self.spec, self.structure.options, self.facts, None)
 
     @property
@@ -172,7 +187,7 @@ class ModelData:
 
     @property
     def panel(self) -> Panel:
-        """The data."""
+        """The labelled data; `InputError` is raised if they have been removed."""
         if self._panel is None:
             raise InputError(
                 "This needs the data, which remove_data() took out of these results. Fit the "
@@ -247,7 +262,11 @@ class ModelData:
         return (pd.Series if array.ndim == 1 else pd.DataFrame)(array, index=labels, copy=True)
 
     def read(self, params: Any, argument: str = "params", size: int | None = None) -> np.ndarray:
-        """Return parameters as an array; labelled ones are taken by name."""
+        """Return the user's `params` as a checked array; labelled ones are taken by name.
+
+        With `size`, only that many of the first are wanted, though all may be given. Errors name
+        the user's `argument`.
+        """
         names = self.param_names[:size]
         if _is_labelled(params):
             params = _by_name(params, names, argument)

@@ -1,4 +1,8 @@
-"""Maps and charts of the results. Each takes `ax`, and returns the matplotlib figure."""
+"""Maps and charts of the results. Each takes `ax`, and returns the matplotlib figure.
+
+The public functions take the results' `State`, and are methods of `STQMLEResults`. They reduce what
+the user gave to one number for each unit or coefficient, which `stqmle.output.drawing` draws.
+"""
 
 from __future__ import annotations
 
@@ -185,6 +189,7 @@ def _layer(state: State, layer: Any, time: Any, since: Any) -> tuple[np.ndarray,
 
 
 def _named_values(state: State, name: str, newdata: Any) -> pd.Series:
+    """Return the values, by row, that a name such as "resid" or "forecast" stands for."""
     check_choice("values", name, _NAMES)
     if (name == "forecast") != (newdata is not None):
         raise InputError("'forecast' needs newdata=, and the other names take none.")
@@ -192,12 +197,13 @@ def _named_values(state: State, name: str, newdata: Any) -> pd.Series:
         return state.data.by_row(state.data.response())
     if name == "forecast":
         return forecast(state, newdata)
-    return {"fitted": fitted.fittedvalues, "resid": fitted.resid}.get(name, fitted.innovations)(
-        state
-    )
+    if name == "fitted":
+        return fitted.fittedvalues(state)
+    return fitted.resid(state) if name == "resid" else fitted.innovations(state)
 
 
 def _period_name(state: State, period: int) -> str:
+    """Return a period's label for a title, given its position, which may be beyond the fit."""
     layout = state.data.panel.layout
     if 0 <= period < len(layout.periods):
         return layout.periods[[period]].astype(str)[0] if layout.calendar else ""

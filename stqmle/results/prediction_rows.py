@@ -1,4 +1,14 @@
-"""Rows at which a mean is wanted, and the parts of the fit that their means are made of."""
+"""The rows at which a prediction is wanted, their means, and the variance that beta gives them.
+
+`PredictionRows` holds the regressors of new data or of the panel's own cells, and each row's unit
+and period where the model needs them. Predictions, forecasts and filled gaps all go through it, and
+differ in what they add to ``x' beta``. `State` is the results' state, and its `Layout` has the
+labels of the N units and T periods; cell ``t N + i`` is unit i in period t.
+
+Time effects (*levels*) enter as a dummy for each period. With a spatial lag, a period's means are
+``(I - delta W)^-1`` times the regression means of all its units. `stqmle.inference.prediction` has
+the other parts of a prediction's variance.
+"""
 
 from __future__ import annotations
 
@@ -44,6 +54,7 @@ def locate_units(state: State, newdata: Any, unit: Any) -> np.ndarray:
 
 
 def _when(state: State, newdata: Any, time: Any) -> Any:
+    """Return what holds the rows' times: the user's `time` as a column, or else `newdata`."""
     name = layout_of(state).time_name
     return new_rows(state, newdata) if time is None else {name: pd.Index(time)}
 
@@ -61,15 +72,16 @@ def steps_ahead(state: State, newdata: Any, time: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class PredictionRows:
-    """Rows of the design.
+    """Rows of the design, for a prediction.
 
     Attributes
     ----------
     design : sparse array
         The regressors that have coefficients.
     unknown : ndarray
-        NaN where a regressor is missing, and 0 elsewhere.
+        NaN where a regressor is missing, and 0 elsewhere; it is added to the mean.
     index : Index
+        The rows' labels in the result.
     units, periods : ndarray
         Positions in the panel; zeros where the model's mean does not depend on them.
     """
@@ -85,14 +97,17 @@ class PredictionRows:
     def at_cells(
         cls, state: State, cells: np.ndarray, known: np.ndarray, index: pd.Index
     ) -> PredictionRows:
-        """Return those of the panel's cells; a cell of -1 is in no unit."""
+        """Return the rows of some of the panel's `cells`; a cell of -1 is in no unit.
+
+        `known` says which have all their regressors, and `index` labels them.
+        """
         periods, units = np.divmod(cells.clip(0), state.data.panel.terms.n_units)
         design, unknown = state.data.design_at(cells.clip(0)), np.where(known, 0.0, np.nan)
         return cls(state, design, unknown, index, np.where(cells < 0, -1, units), periods)
 
     @classmethod
     def read(cls, state: State, newdata: Any, transform: bool = True) -> PredictionRows:
-        """Return those of new data or, without `transform`, of a design matrix."""
+        """Return the rows of new data or, without `transform`, of a design matrix."""
         if transform:
             design, valid, index = state.data.spec.matrix(new_rows(state, newdata))
             design = sp.csr_array(design)[:, state.data.kept]
@@ -109,7 +124,7 @@ class PredictionRows:
         return cls(state, design, np.where(valid, 0.0, np.nan), index, zeros, zeros)
 
     def located(self, newdata: Any, unit: Any, time: Any) -> PredictionRows:
-        """Return them with their units and periods, as far as the model's mean needs those."""
+        """Return these rows with their units and periods, where effects or a lag need them."""
         state, structure, rows = self.state, self.state.data.structure, self
         if structure.unit_effects.per_unit or structure.spatial_lag:
             rows = replace(rows, units=locate_units(state, newdata, unit))
@@ -131,7 +146,7 @@ class PredictionRows:
         return PredictionRows(self.state, *(each[at] for each in parts))
 
     def _full_design(self) -> sp.csr_array:
-        """Return any period dummies, the design, and a column of zeros for any lag."""
+        """Return any T period dummies, the regressors, and a column of zeros for any delta."""
         structure, blocks = self.state.data.structure, [self.design]
         if structure.time_effects:
             blocks.insert(0, sp.eye_array(len(levels(self.state)), format="csr")[self.periods])
@@ -142,7 +157,10 @@ class PredictionRows:
     def _for_full_design(
         self, rows: np.ndarray, of_periods: Callable[[State], np.ndarray]
     ) -> np.ndarray:
-        """Turn a row for each of `State.coefficients` into one per column of `_full_design`."""
+        """Turn an array with a row for each of `State.coefficients` into one for `_full_design`.
+
+        The rows of any time columns give way to T rows from `of_periods`, one for each period.
+        """
         state = self.state
         if not state.data.structure.time_effects:
             return rows

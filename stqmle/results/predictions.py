@@ -1,6 +1,12 @@
-"""Predictions that use the errors too: of future periods, and of the gaps.
+"""Predictions of the response with their intervals: of means, of future periods, and of the gaps.
 
-Predicted values with their standard errors.
+`predict` gives the mean of any rows, from the regressors and effects. `forecast` adds the last
+period's errors, carried forward, and `fill_gaps` the errors that the cells around a gap imply. The
+public functions take the results' `State`, and are methods of `STQMLEResults`. `PredictionResults`
+and `ForecastResults` hold predicted values with their standard errors.
+
+A variance has two uncorrelated parts. `PredictionRows` gives the one from the error in beta, and
+`stqmle.inference.prediction` the one that would remain if beta were known.
 """
 
 from __future__ import annotations
@@ -145,7 +151,10 @@ class ForecastResults(PredictionResults):
 
 
 def _future(state: State, newdata: Any, unit: Any, time: Any) -> tuple[PredictionRows, np.ndarray]:
-    """Return rows, and the increasing times after the last period that their `periods` index."""
+    """Return the rows to forecast, and their distinct times after the last period, increasing.
+
+    The rows' `periods` are positions among those times. Rows that cannot be forecast are refused.
+    """
     if state.data.structure.time_effects:
         raise ModelError(
             "A model with time_effects=True cannot forecast, as future periods' effects are not "
@@ -175,6 +184,7 @@ def _future(state: State, newdata: Any, unit: Any, time: Any) -> tuple[Predictio
 
 
 def _forecast(rows: PredictionRows, ahead: np.ndarray) -> np.ndarray:
+    """Return each row's forecast: its mean, plus its unit's error carried to its time `ahead`."""
     state = rows.state
     paths = np.array(list(prediction.carried_forward(state.fit, split_residuals(state), ahead)))
     return rows.mean(np.where(rows.units < 0, np.nan, paths[rows.periods, rows.units]))
@@ -311,6 +321,7 @@ def fill_gaps(state: State, newdata: Any = None, alpha: float = 0.05) -> pd.Data
 
 
 def _rows(state: State, exog: Any, transform: bool, unit: Any, time: Any) -> PredictionRows:
+    """Return the rows to predict: those of `exog`, or if it is None the model's own."""
     if exog is not None:
         return PredictionRows.read(state, exog, transform).located(exog, unit, time)
     cells = state.data.observed_cells()
@@ -318,6 +329,7 @@ def _rows(state: State, exog: Any, transform: bool, unit: Any, time: Any) -> Pre
 
 
 def _mean(rows: PredictionRows) -> np.ndarray:
+    """Return each row's mean response, with its unit's effect if the model has these."""
     state = rows.state
     return rows.mean(
         rows.by_unit(effects(state)) if state.data.structure.unit_effects.per_unit else 0.0

@@ -1,4 +1,13 @@
-"""`STQMLEResults`: the statsmodels face on a `State`, and the wrapper that labels its arrays."""
+"""`STQMLEResults`, the statsmodels face on a `State`, and the wrapper that labels its arrays.
+
+A `State` holds the values of one result. Most methods are written in other modules as functions of
+it, with their docstrings, and `_method` attaches them here. This module has the rest: what adapts
+statsmodels' own methods, and copying, saving and `remove_data`.
+
+What a summary or a prediction reads from the data is remembered in the state. So results outlive
+their data by computing all that before the data go. Attributes that a user has set on the results
+are carried through copying and saving.
+"""
 
 from __future__ import annotations
 
@@ -63,6 +72,7 @@ def _method(function: Callable[Concatenate[State, P], R]) -> Callable[Concatenat
 
 @functools.wraps(fitted.rsquared)
 def _rsquared(state: State) -> float:
+    """Return `fitted.rsquared`, unless an older file holds neither it nor the data."""
     if not (state.data.has_panel or "rsquared" in state.memo):
         raise NotAvailableError(
             "These results were saved without their data or rsquared. Fit the model again."
@@ -71,6 +81,7 @@ def _rsquared(state: State) -> float:
 
 
 def _state_of(other: Any, argument: str) -> State:
+    """Return the state of other results, wrapped or not; an error names the user's `argument`."""
     results = getattr(other, "_results", other)
     if not isinstance(results, STQMLEResults):
         raise InputError(f"{argument} must be a stqmle fit; dependence='none' is least squares.")
@@ -128,6 +139,7 @@ class STQMLEResults(LikelihoodModelResults):
     default_model_infos: ClassVar = tables.SUMMARY_COL_ROWS
 
     def __init__(self, model: Any, state: State) -> None:
+        """Set the attributes that statsmodels and users read, from a model and its `state`."""
         estimate, covariance = state.estimate, state.covariance
         matrix = covariance.matrix.copy()
         super().__init__(model, state.params, matrix, scale=1.0, use_t=bool(covariance.df))
@@ -360,6 +372,7 @@ class STQMLEResults(LikelihoodModelResults):
         return {name: added[name] for name in added if name[0] != "_"} | {"use_t": self.use_t}
 
     def _copy_changes_to(self, other: STQMLEResults) -> STQMLEResults:
+        """Return `other`, having set on it the attributes that the user set on these results."""
         for name, value in self._user_changes().items():
             setattr(other, name, value)
         return other
@@ -374,6 +387,10 @@ class STQMLEResults(LikelihoodModelResults):
         self.model, self._state = stripped.model, stripped._state
 
     def _save(self, fname: Any, remove_data: bool, wrap: Callable[[Any], Any]) -> None:
+        """Write the results to a file, and remove their data only once that has succeeded.
+
+        `wrap` gives what is to be written, so that results load with their wrapper if they had one.
+        """
         data = self._state.data
         if data.has_panel and not data.panel.terms.cells.in_memory:
             _keep_summary(self._state)  # so that it outlives the Dataset's source
@@ -398,18 +415,22 @@ class STQMLEResults(LikelihoodModelResults):
         return disk.read(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle in the package's saved format, which later releases can open."""
         return archive.reduce(self)
 
     def __copy__(self) -> STQMLEResults:
+        """Return results that share this state. By default `copy` would save and load them."""
         return self._copy_changes_to(type(self)(self.model, self._state))
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return what is saved: the model, the state but for its fit, and a user's attributes."""
         state = self._state
         plain = {"estimate": fields(state.estimate), "covariance": fields(state.covariance)}
         plain["changes"] = self._user_changes()
         return plain | {"model": self.model, "cov_type": state.cov_type, "memo": state.memo}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
+        """Restore saved results, of this format or an older one."""
         saved = format1.results(saved)
         parts = Estimate(**saved["estimate"]), Covariance(**saved["covariance"])
         state = State(saved["model"].data, *parts, saved["cov_type"], saved["memo"])
@@ -449,9 +470,11 @@ class STQMLEResultsWrapper(wrapper.ResultsWrapper):
         return other
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the wrapped results, and any attributes that the user has set on the wrapper."""
         return {name: value for name, value in vars(self).items() if name != "__doc__"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Wrap the loaded results again, and restore the user's attributes."""
         wrapper.ResultsWrapper.__init__(self, state["_results"])
         self.__dict__.update({name: state[name] for name in state if name[0] != "_"})
 

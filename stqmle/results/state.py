@@ -1,4 +1,14 @@
-"""All that results hold: the model's description, the estimates and their covariance."""
+"""`State`: the values behind one set of results, of which all their methods are functions.
+
+It holds the model's description (`ModelData`), the `Estimate`, its `Covariance`, and a *memo* of
+values that were computed from the data. All of these are saved, and serve without the data. The
+`Fit`, which joins the estimate to the data, is not saved, and is rebuilt when it is needed.
+`Clusters` is the record of a clustering. `stqmle.results` says how the layers fit together.
+
+The reported parameters are the k regression coefficients, the *free* dependence parameters (any
+delta, the unrestricted ones of lambda, gamma and rho, any phi) and sigma2. Time effects are not
+among them. They are either extra columns at the start of X, or *latent*: integrated out.
+"""
 
 from __future__ import annotations
 
@@ -59,6 +69,7 @@ class State:
         memo: dict[str, Any],
         fit: Fit | None = None,
     ) -> None:
+        """Hold the parts of a result; `fit` may be left to be rebuilt from the data."""
         self.data = data
         self.estimate = estimate
         self.covariance = covariance
@@ -102,7 +113,7 @@ class State:
         )
 
     def remember(self, key: str, compute: Callable[[], Any]) -> Any:
-        """Compute a plain value once."""
+        """Return ``memo[key]``, which is computed at the first call and saved with the rest."""
         if key not in self.memo:
             self.memo[key] = compute()
         return self.memo[key]
@@ -124,7 +135,7 @@ class State:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Those of every column of the design: time effects unless latent, beta and a lag."""
+        """The coefficients of all columns: any time effects that are not latent, beta and delta."""
         delta = [self.estimate.values[name] for name in self.data.structure.lag_names]
         return np.append(self.estimate.beta, delta)
 
@@ -148,9 +159,10 @@ class State:
         return Clusters(**self.memo["clusters"]) if "clusters" in self.memo else None
 
     def covariance_of(self, left: Any, right: Any = None) -> np.ndarray:
-        """Return the covariance of linear functions of the parameters.
+        """Return ``left @ V @ right.T``, the covariance of linear functions of the parameters.
 
-        A parameter without a standard error spoils only the functions that involve it.
+        `right` is `left` by default. A parameter without a standard error, whose row of V is NaN,
+        spoils only the functions that involve it.
         """
         left, matrix = np.asarray(left), self.covariance.matrix
         right = left if right is None else np.asarray(right)
@@ -162,7 +174,7 @@ class State:
         return np.where(spoilt > 0, np.nan, left @ np.nan_to_num(matrix) @ right.T)
 
     def covariance_warnings(self) -> list[str]:
-        """Return which coefficients have no standard error."""
+        """Return a warning, if there is one, of coefficients that rest on a single cluster."""
         lacking = np.flatnonzero(np.isnan(self.covariance.matrix.diagonal()[: self.k]))
         if not len(lacking) or self.clusters is None:
             return []

@@ -1,4 +1,10 @@
-"""The dependence parameters in spatial blocks, as the results give them."""
+"""Spatial subsampling as users see it: choosing the blocks, and the labelled `Subsample`.
+
+The dependence parameters theta = (lambda, gamma, rho) and sigma2 are estimated in blocks of
+neighbouring units, and their spread gives a covariance (Section 4.2). `stqmle.inference.subsample`
+does that. This module serves both ``cov_type="subsample"`` and the results' methods `subsample` and
+`cov_theta_subsample`, which are written here as functions of the results' `State`.
+"""
 
 from __future__ import annotations
 
@@ -222,7 +228,11 @@ def fit_blocks(
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> tuple[BlockFits, pd.Index]:
-    """Cut the units into blocks and fit them; see `STQMLEResults.subsample`."""
+    """Cut the units into blocks and fit them; return the fits, and a label for each block.
+
+    The blocks are the user's, or else tiles of the grid or of the coordinates, or else connected
+    parts of W. The arguments are those of `STQMLEResults.subsample`.
+    """
     require_theorem_2(fit.problem, "Subsampling")
     layout, names = panel.layout, None
     n = len(layout.units)

@@ -1,7 +1,10 @@
 """Saved models and results, which open in every later release.
 
-Read `archive` (the format), `plain` (arrays and labels as built-in values), `records` (the
-package's objects, by fixed names), `user_data` (the user's own columns), `disk` and `format1`.
+An ordinary pickle names each class by its module, and holds NumPy's and pandas' internals. Either
+may change. So a saved object is first taken apart into built-in values. Start at `archive`, the
+format. `plain` takes apart arrays and labels, and `records` this package's objects and the user's
+tables. `disk` writes and reads files, and `format1` opens older ones.
+
 A change to saved state raises `FORMAT_VERSION`, adds a migration, and adds files to
 ``tests/saved``.
 """

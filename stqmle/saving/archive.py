@@ -19,7 +19,10 @@ FORMAT_VERSION = 3
 
 
 class _Pickler(pickle.Pickler):
+    """A pickler that writes what it can take apart as a call of `build`."""
+
     def reducer_override(self, value: Any) -> Any:
+        """Return the call that rebuilds `value`, or leave it to pickle if it is not ours."""
         parts = records.take_apart(value, dumps) or plain.take_apart(value)
         return NotImplemented if parts is None else (build, (parts[0], *parts[1]))
 
@@ -39,13 +42,16 @@ def dumps(value: Any) -> bytes:
 
 
 def reduce(value: Any) -> tuple[Any, ...]:
-    """Return what ``__reduce__`` must, for a model or results."""
+    """Return the ``__reduce__`` value of a model or results: `restore`, and its arguments.
+
+    They are the format's version, the release, a checksum, and the object as bytes from `dumps`.
+    """
     content = dumps(value)
     return restore, (FORMAT_VERSION, __version__, zlib.crc32(content), content)
 
 
 def restore(version: int, release: str, checksum: int, content: bytes) -> Any:
-    """Invert `reduce`."""
+    """Return the object that `reduce` saved; raise `InputError` if it is too new or damaged."""
     if version > FORMAT_VERSION:
         raise InputError(
             f"These results were saved by stqmle {release} in format version {version}, and this "

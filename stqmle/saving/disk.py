@@ -1,4 +1,9 @@
-"""Writing a file whole or not at all, and naming one that cannot be read."""
+"""Writing a file whole or not at all, and naming one that cannot be read.
+
+Results may take hours to compute, so a failed save must not destroy an earlier one. The new content
+goes to a *draft* beside the file, and is renamed over it once complete. What cannot be replaced in
+that way, such as a pipe or a device, is written directly.
+"""
 
 from __future__ import annotations
 

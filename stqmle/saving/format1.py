@@ -1,4 +1,8 @@
-"""Opening files of format 1, which name classes by the module that each was then in."""
+"""Opening older pickles: files of format 1, and public objects whose class has moved.
+
+Both name a class by the module that it was then in. `register_old_modules` puts a stand-in under
+each such path, which hands out today's class. `model` and `results` bring saved fields up to date.
+"""
 
 from __future__ import annotations
 

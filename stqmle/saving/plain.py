@@ -1,4 +1,9 @@
-"""Arrays and labels as built-in values, which mean the same under every NumPy and pandas."""
+"""Arrays and labels as built-in values, which mean the same under every NumPy and pandas.
+
+`take_apart` turns a value into a `Plain`: the name of one of `BUILDERS`, and the arguments from
+which that makes it again. The arguments may be arrays or labels themselves, and the pickler takes
+those apart in turn. The names are part of the saved format.
+"""
 
 from __future__ import annotations
 
@@ -38,10 +43,12 @@ def column(labels: pd.Index | pd.Series) -> Any:
 
 
 def _zone(zone: Any) -> Any:
+    """Return a time zone's name, from zoneinfo or pytz; the zone itself if it has none."""
     return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
 
 
 def _numpy(value: Any) -> Plain | None:
+    """Return a NumPy array, scalar or dtype, or a CSR array, taken apart; or else None."""
     if isinstance(value, sp.sparray) and value.format == "csr":
         return "sparse", (value.data, value.indices, value.indptr, value.shape)
     if isinstance(value, np.dtype):
@@ -56,6 +63,7 @@ def _numpy(value: Any) -> Plain | None:
 
 
 def _extension_array(value: Any) -> Plain | None:
+    """Return one of pandas' own kinds of array taken apart; None for a kind not known here."""
     if isinstance(value, pd.Categorical):
         return "categorical", (np.array(value.codes), value.categories, bool(value.ordered))
     if isinstance(value, pd.arrays.PeriodArray):
@@ -77,6 +85,7 @@ def _extension_array(value: Any) -> Plain | None:
 
 
 def _pandas(value: Any) -> Plain | None:
+    """Return a pandas scalar, index, Series or array, or a time zone, taken apart; or else None."""
     if isinstance(value, tzinfo) and isinstance(_zone(value), str):  # pandas 2 has pytz's
         return "zone", (_zone(value),)
     if value is pd.NA or value is pd.NaT:
@@ -103,19 +112,23 @@ def take_apart(value: Any) -> Plain | None:
 
 
 def _objects(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array of objects, without NumPy reading tuples among them as another axis."""
     return np.fromiter(items, object, len(items)).reshape(shape)
 
 
 def _periods(ticks: np.ndarray, freq: str) -> Any:
+    """Return periods from their integer ordinals and the saved name of their frequency."""
     return pd.arrays.PeriodArray(ticks, dtype=pd.PeriodDtype(readable(freq)))
 
 
 def _dates(instants: np.ndarray, zone: Any) -> Any:
+    """Return dates from their saved instants, which are in UTC if there is a time `zone`."""
     dates = pd.DatetimeIndex(instants)
     return (dates if zone is None else dates.tz_localize("UTC").tz_convert(zone)).array
 
 
 def _masked(numbers: np.ndarray, lost: np.ndarray, dtype: str) -> Any:
+    """Return a nullable array of `numbers`, which is missing where `lost` is true."""
     values = pd.array(numbers, dtype=dtype)
     values[lost] = pd.NA
     return values

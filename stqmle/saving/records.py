@@ -1,8 +1,12 @@
-"""The package's own objects, each saved under a fixed name as a dict of its fields.
+"""The package's own objects as *records*: a fixed name, and a dict of fields.
 
-The user's own columns, each saved apart, so that one that fails takes nothing else with it.
+`CLASSES` maps each name to today's class, so a class may move or be renamed and old files still
+open. A record's fields are its dataclass fields, or whatever its ``__getstate__`` returns.
 
-The model's numbers are saved elsewhere. These columns serve later requests, such as ``by=``.
+The user's table or raster is a record with its own saver. Its columns may hold anything, so each is
+pickled apart, by `dumps`, and one that fails to save or load takes nothing else with it. Its name
+is then listed as *lost*. The model's numbers are saved elsewhere; these columns serve only later
+requests, such as ``by=``.
 """
 
 from __future__ import annotations
@@ -40,6 +44,7 @@ def _map_or_skip(
 
 
 def _save_frame(table: Any, dumps: Dumps) -> dict[str, Any]:
+    """Return a DataFrame's index, each column that can be pickled, and the names of all."""
     frame = table.frame
     columns = _map_or_skip(
         lambda name: dumps(column(frame[name])), ((name, name) for name in frame)
@@ -48,6 +53,7 @@ def _save_frame(table: Any, dumps: Dumps) -> dict[str, Any]:
 
 
 def _load_frame(cls: Any, state: dict[str, Any]) -> Any:
+    """Return the table, of class `cls`, with those saved columns that can be loaded here."""
     columns = _map_or_skip(pickle.loads, state["columns"].items())
     series = {n: pd.Series(x, state["index"], x.dtype, copy=False) for n, x in columns.items()}
     table = cls(pd.DataFrame(series, state["index"], copy=False))
@@ -62,6 +68,11 @@ def is_persisted(data: Any) -> bool:
 
 
 def _save_variable(timed: set[Hashable], dumps: Dumps, variable: Any) -> tuple[Any, ...]:
+    """Return an xarray variable as its dimensions, pickled values, attributes and encoding.
+
+    One that has a time dimension (of those in `timed`) and has not been read is saved as the way
+    to read it. Its dimensions are then given as None.
+    """
     described = [_map_or_skip(dumps, each.items()) for each in (variable.attrs, variable.encoding)]
     on_cluster = variable.chunks and is_persisted(variable.data)
     if getattr(variable, "_in_memory", True) or on_cluster or not timed & set(variable.dims):
@@ -75,6 +86,7 @@ def _save_variable(timed: set[Hashable], dumps: Dumps, variable: Any) -> tuple[A
 
 
 def _load_variable(saved: tuple[Any, ...]) -> Any:
+    """Return the xarray variable that `_save_variable` took apart."""
     dims, data, attrs, encoding = saved
     variable = pickle.loads(data)
     if dims is not None:
@@ -86,6 +98,7 @@ def _load_variable(saved: tuple[Any, ...]) -> Any:
 
 
 def _save_raster(table: Any, dumps: Dumps) -> dict[str, Any]:
+    """Return a raster table's variables over time and space, each saved apart, and its shape."""
     dataset, dims = table.dataset, {*table.time_dims, *table.space_dims}
     usable = [
         (name, each)
@@ -102,10 +115,9 @@ def _save_raster(table: Any, dumps: Dumps) -> dict[str, Any]:
 
 
 def _load_raster(cls: Any, state: dict[str, Any]) -> Any:
-    xr, variables = (
-        importlib.import_module("xarray"),
-        _map_or_skip(_load_variable, state["variables"].items()),
-    )
+    """Return the raster table, of class `cls`, with the saved variables that can be loaded here."""
+    xr = importlib.import_module("xarray")
+    variables = _map_or_skip(_load_variable, state["variables"].items())
     coords = {name: variables.pop(name) for name in state["coords"] if name in variables}
     dataset = xr.Dataset(variables, coords)
     spare = {dim: range(size) for dim, size in state["sizes"].items() if dim not in dataset.dims}
@@ -154,6 +166,7 @@ CLASSES = {
 
 @functools.cache
 def _names() -> dict[type, str]:
+    """Return the record's name for each class. It is lazy, as those classes import this module."""
     return {pkgutil.resolve_name(path): name for name, path in CLASSES.items()}
 
 
@@ -173,7 +186,7 @@ def take_apart(value: Any, dumps: Callable[[Any], bytes]) -> Plain | None:
 
 
 def rebuild(name: str, state: dict[str, Any], subclass: type | None = None) -> Any:
-    """Invert `take_apart`."""
+    """Return the object of record `name` from its saved fields, as any user's `subclass`."""
     cls: Any = subclass or pkgutil.resolve_name(CLASSES[name])
     if name in LOADERS:
         return LOADERS[name](cls, state)

@@ -69,7 +69,7 @@ def of_diagonal(values: np.ndarray) -> Factorisation:
     return Factorisation(float(np.log(values).sum()), solve, solve, lower)
 
 
-def _csc(matrix: sp.sparray) -> sp.csc_matrix:
+def for_backend(matrix: sp.sparray) -> sp.csc_matrix:
     # Both backends want 32-bit indices, and scikit-sparse 0.4 wants the matrix class.
     csc = matrix.tocsc()
     indices, indptr = (part.astype(np.int32, copy=False) for part in (csc.indices, csc.indptr))
@@ -91,7 +91,7 @@ class SuperLU:
     @staticmethod
     def ordering(pattern: sp.sparray) -> np.ndarray:
         """Return the elimination order of a pattern, without paying for the fill."""
-        matrix = _csc(abs(pattern))
+        matrix = for_backend(abs(pattern))
         matrix = matrix + sp.diags(np.ravel(matrix.sum(axis=0)) + 1.0, format="csc")
         return np.argsort(spilu(matrix, drop_tol=1.0, fill_factor=1, **_SYMMETRIC_MODE).perm_c)
 
@@ -106,7 +106,7 @@ class SuperLU:
     def _decompose(matrix: sp.sparray, options: dict[str, Any]) -> tuple[Any, np.ndarray]:
         try:
             with one_thread():
-                lu = splu(_csc(matrix), **options)
+                lu = splu(for_backend(matrix), **options)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         return lu, lu.U.diagonal()
@@ -140,12 +140,12 @@ class Cholmod:
 
     def __init__(self, pattern: sp.sparray, mode: str = "supernodal") -> None:
         self._api = importlib.import_module("sksparse.cholmod")
-        self._renamed = hasattr(self._api, "CholeskyFactor")  # scikit-sparse 0.5
+        self._is_version_5 = hasattr(self._api, "CholeskyFactor")  # scikit-sparse 0.5
         # Version 0.4 drops stored zeros from the analysis, so it is shown ones.
-        ones = _csc(pattern).copy()
+        ones = for_backend(pattern).copy()
         ones.data[:] = 1.0
         try:
-            if self._renamed:
+            if self._is_version_5:
                 self._symbolic = self._api.CholeskyFactor(
                     sp.csc_array(ones), order="amd", supernodal_mode=mode
                 )
@@ -164,17 +164,17 @@ class Cholmod:
 
     def order(self) -> np.ndarray:
         """Return the elimination order."""
-        return np.array(self._symbolic.get_perm() if self._renamed else self._symbolic.P())
+        return np.array(self._symbolic.get_perm() if self._is_version_5 else self._symbolic.P())
 
     def factor(self, matrix: sp.sparray) -> Factorisation:
         """Factorise; raise LinAlgError unless positive definite."""
         try:
             with one_thread(), without_openmp():
-                if self._renamed:
+                if self._is_version_5:
                     numeric = self._symbolic.copy()
-                    numeric.factorize(sp.csc_array(_csc(matrix)))
+                    numeric.factorize(sp.csc_array(for_backend(matrix)))
                 else:
-                    numeric = self._symbolic.cholesky(_csc(matrix))
+                    numeric = self._symbolic.cholesky(for_backend(matrix))
         except self._api.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
@@ -182,7 +182,9 @@ class Cholmod:
 
         def lower() -> tuple[np.ndarray, sp.csc_array]:
             # Reading L from version 0.4 converts the factor in place to the slow form.
-            root = numeric.get_factor("LL", lower=True) if self._renamed else numeric.copy().L()
+            root = (
+                numeric.get_factor("LL", lower=True) if self._is_version_5 else numeric.copy().L()
+            )
             return self.order(), sp.csc_array(root)
 
         solve = functools.partial(_solve, whole)
@@ -191,7 +193,7 @@ class Cholmod:
 
     def _solvers(self, numeric: Any) -> tuple[Any, Any]:
         """Return what applies the inverse of A, and that of L or None, to an N x K matrix."""
-        if not self._renamed:
+        if not self._is_version_5:
             return numeric.solve_A, functools.partial(numeric.solve_L, use_LDLt_decomposition=False)
         # The public solve of version 0.5 warns whenever the pivots differ much in size. They do,
         # harmlessly, when phi is near zero, so the method behind that check is preferred.

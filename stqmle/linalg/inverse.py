@@ -27,7 +27,7 @@ from stqmle.linalg.threads import one_thread
 _COLUMNS = 32
 
 
-def _parts(mix: np.ndarray) -> list[slice]:
+def _column_batches(mix: np.ndarray) -> list[slice]:
     return [slice(at, at + _COLUMNS) for at in range(0, mix.shape[1], _COLUMNS)]
 
 
@@ -36,14 +36,14 @@ def solve_product(factor: Factorisation, sparse: sp.csr_array, mix: np.ndarray) 
     if mix.ndim == 1:
         return factor.solve(sparse @ mix)
     found = np.empty((sparse.shape[0], mix.shape[1]))
-    for at in _parts(mix):
+    for at in _column_batches(mix):
         found[:, at] = factor.solve(sparse @ mix[:, at])
     return found
 
 
 def inverse_form(factor: Factorisation, sparse: sp.csr_array, mix: np.ndarray) -> np.ndarray:
     """Return ``H' A^-1 H`` for ``H = sparse @ mix``, solving for a few columns at a time."""
-    parts = _parts(mix)
+    parts = _column_batches(mix)
     if factor.half is None:
         gram = mix.T @ np.hstack([sparse.T @ factor.solve(sparse @ mix[:, at]) for at in parts])
         return (gram + gram.T) / 2
@@ -58,8 +58,8 @@ def inverse_diagonal(factor: Factorisation) -> np.ndarray:
     """Return the diagonal of the inverse of a factorised symmetric matrix."""
     order, lower = factor.lower()
     lower.sort_indices()
-    edges = _block_edges(lower)
-    fronts, parents = _fronts(lower, edges)
+    edges = _supernode_starts(lower)
+    fronts, parents = _supernode_rows(lower, edges)
     waiting = np.bincount(parents[parents >= 0], minlength=len(fronts))
     counts = np.diff(lower.indptr)
     kept: dict[int, np.ndarray] = {}
@@ -103,7 +103,7 @@ def inverse_squares(matrix: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
     return noise * (inverse_diagonal(joint)[matrix.shape[0] :] - 1)
 
 
-def _block_edges(lower: sp.csc_array) -> np.ndarray:
+def _supernode_starts(lower: sp.csc_array) -> np.ndarray:
     """Split the columns into runs in which each is the child of the next, with the same rows."""
     counts = np.diff(lower.indptr)
     first_below = lower.indices[lower.indptr[:-2] + 1]
@@ -111,7 +111,7 @@ def _block_edges(lower: sp.csc_array) -> np.ndarray:
     return np.concatenate([[0], np.flatnonzero(~joined) + 1, [len(counts)]])
 
 
-def _fronts(lower: sp.csc_array, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def _supernode_rows(lower: sp.csc_array, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """Return each block's rows and its parent block.
 
     The rows are closed under elimination here, since the backends drop entries that are zero.
@@ -140,30 +140,30 @@ class Components:
     """
 
     def __init__(self, pattern: sp.csr_array, right: sp.csr_array) -> None:
-        count, self._piece = connected_components(pattern, connection="strong")
-        self._right, size = right, len(self._piece)
-        members = sp.csc_array((np.ones(size), self._piece, np.arange(size + 1)), (count, size))
-        self._met = sp.csr_array(sp.csr_array(members) @ abs(right))
-        self._met.sort_indices()
-        self.width = max(1, int(np.diff(self._met.indptr).max()))
+        count, self._component = connected_components(pattern, connection="strong")
+        self._right, size = right, len(self._component)
+        members = sp.csc_array((np.ones(size), self._component, np.arange(size + 1)), (count, size))
+        self._columns_met = sp.csr_array(sp.csr_array(members) @ abs(right))
+        self._columns_met.sort_indices()
+        self.width = max(1, int(np.diff(self._columns_met.indptr).max()))
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The row of each entry of H, and its column in the narrow right-hand side."""
-        met, right, (size, count) = self._met, self._right, self._right.shape
+        met, right, (size, count) = self._columns_met, self._right, self._right.shape
         rows = np.arange(size).repeat(np.diff(right.indptr))
         keys = np.arange(met.shape[0]).repeat(np.diff(met.indptr)) * count + met.indices
-        pieces = self._piece.astype(np.int64)[rows]
+        pieces = self._component.astype(np.int64)[rows]
         return rows, keys.searchsorted(pieces * count + right.indices) - met.indptr[pieces]
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The rows of all the pieces that meet the same columns, and those columns."""
-        met, counts = self._met, np.diff(self._met.indptr)
+        met, counts = self._columns_met, np.diff(self._columns_met.indptr)
         padded = np.full((len(counts), self.width), -1, dtype=np.int32)
         padded[np.arange(self.width) < counts[:, None]] = met.indices
         sets, group = np.unique(padded, axis=0, return_inverse=True)
-        group = group.ravel()[self._piece]
+        group = group.ravel()[self._component]
         rows = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
         return [(some, columns[columns >= 0]) for some, columns in zip(rows, sets, strict=True)]
 
@@ -175,8 +175,8 @@ class Components:
 
     def solve(self, factor: Factorisation, right: sp.csr_array) -> sp.csr_array:
         """Return X, given the factor of A, and an H that stores exactly its pattern."""
-        found = self._met[self._piece]
-        solved = factor.solve(self._packed(right, np.arange(len(self._piece))))
+        found = self._columns_met[self._component]
+        solved = factor.solve(self._packed(right, np.arange(len(self._component))))
         found.data = solved[np.arange(self.width) < np.diff(found.indptr)[:, None]]
         found.eliminate_zeros()
         return found

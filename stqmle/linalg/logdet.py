@@ -37,7 +37,7 @@ from stqmle.linalg.weight_matrix import Ends, WeightMatrix
 
 _PROBES, _STEPS = 2, 60
 _MAX_PRODUCT_WORK = 3e7
-_DEEPEST = 12
+_MAX_DEPTH = 12
 
 
 def integrand(nodes: np.ndarray, c: float, order: int) -> np.ndarray:
@@ -144,7 +144,7 @@ def ritz_pairs(
     inner products follow from those of F with ``T_j(W) F``.
     """
     size, width = matrix.shape[0], sum(each.width for each in blocks)
-    depth, middle, half = min(most // width, _DEEPEST), np.mean(ends), np.ptp(ends) / 2
+    depth, middle, half = min(most // width, _MAX_DEPTH), np.mean(ends), np.ptp(ends) / 2
     step, minus = sp.csr_array((matrix - middle * sp.identity(size)) / half), -np.ones(size)
     now, before, found = blocks, None, []
     for _ in range(depth):
@@ -196,7 +196,7 @@ def traces(matrix: sp.csr_array, symmetric: bool) -> np.ndarray:
         power, lower = power @ matrix, power
 
 
-_OFFSETS = np.array([0.0, -0.004, 0.004, -0.025, 0.025, -0.08, 0.08, -0.25, 0.25])
+_CANDIDATE_OFFSETS = np.array([0.0, -0.004, 0.004, -0.025, 0.025, -0.08, 0.08, -0.25, 0.25])
 _NEAR_END = 1e-5
 _MAX_ADDED = 12
 
@@ -242,14 +242,14 @@ class SparseLogDet:
         self._W, self._report, self._separable = W, report, separable
         self.method = W.factoriser.name
         self._exact: dict[float, float] = {}
-        self._ends, self._settled = [-W.radius, W.radius], [False, False]
+        self._ends, self._end_is_exact = [-W.radius, W.radius], [False, False]
         symmetric = W.symmetric is not None
         self._traces = W.remember("traces", partial(traces, W.similar, symmetric))
-        self._rule = None
+        self._lanczos = None
         self.inner_ends = (-W.radius, W.radius)
         if symmetric:
-            self._rule = W.remember("lanczos", partial(lanczos_rule, W.similar))
-            self.inner_ends = (float(self._rule.nodes.min()), float(self._rule.nodes.max()))
+            self._lanczos = W.remember("lanczos", partial(lanczos_rule, W.similar))
+            self.inner_ends = (float(self._lanczos.nodes.min()), float(self._lanczos.nodes.max()))
         self._calibrate()
 
     @property
@@ -260,13 +260,15 @@ class SparseLogDet:
     @property
     def rough(self) -> Spectrum:
         """A model of f over all that may be stationary, where `spectrum` stops at known bounds."""
-        if self._rule is None:
+        if self._lanczos is None:
             return self.spectrum
         low, high = (
             end if settled or inner * end <= 0 else inner
-            for end, inner, settled in zip(self._ends, self.inner_ends, self._settled, strict=True)
+            for end, inner, settled in zip(
+                self._ends, self.inner_ends, self._end_is_exact, strict=True
+            )
         )
-        rule, radius, powers = self._rule, self._W.radius, np.arange(len(self._traces))
+        rule, radius, powers = self._lanczos, self._W.radius, np.arange(len(self._traces))
         rows = (rule.nodes / radius) ** powers[:, None]
         missed = self._traces / radius**powers - rows @ rule.weights
         change = rule.spread * np.linalg.lstsq(rows * rule.spread, missed, rcond=1e-10)[0]
@@ -282,18 +284,18 @@ class SparseLogDet:
             # A bound much nearer than the eigenvalue may be would also cramp the stencils.
             if self.spectrum.margin(c) < max(within, (1 - c * self.inner_ends[int(c > 0)]) / 4):
                 sides.add(int(c > 0))
-        sides = {side for side in sides if not self._settled[side]}
-        if sides and self._rule is None:
+        sides = {side for side in sides if not self._end_is_exact[side]}
+        if sides and self._lanczos is None:
             W = self._W
             values = W.remember("outline", partial(directed.outline, W.matrix))
             self._ends = list(directed.ends(values, W.radius, self._separable))
-            self._settled = [True, True]
+            self._end_is_exact = [True, True]
             self._calibrate()
             return True
         for side in sides:
             # Lanczos always finds both signs unless it stops at once, on a regular graph.
             inner = (2 * side - 1) * max(abs(self.inner_ends[side]), 1e-3 * self._W.radius)
-            self._ends[side], self._settled[side] = self._W.extreme(inner), True
+            self._ends[side], self._end_is_exact[side] = self._W.extreme(inner), True
         if sides:
             self._calibrate()
         return bool(sides)
@@ -306,15 +308,15 @@ class SparseLogDet:
         before = len(self._exact)
         for c in sorted(set(points), key=self.spectrum.margin):
             if order == 0 and c != 0 and c not in self._exact:
-                self._observe(c)
+                self._factorise_at(c)
             for _ in range(_MAX_ADDED if order else 0):
                 best = self._next_point(c, order)
                 if best is None:
                     break
-                self._observe(best)
+                self._factorise_at(best)
         return len(self._exact) > before
 
-    def _observe(self, c: float) -> None:
+    def _factorise_at(self, c: float) -> None:
         self._exact[c] = self._W.logdet(c)
         self._calibrate()
         self._report()
@@ -326,10 +328,12 @@ class SparseLogDet:
 
     def _calibrate(self) -> None:
         ends = (self._ends[0], self._ends[1])
-        if self._rule is None:
+        if self._lanczos is None:
             guess = circle_rule(self._W.size, ends)
         else:
-            guess = with_spare_nodes(self._rule, ends, (self._settled[0], self._settled[1]))
+            guess = with_spare_nodes(
+                self._lanczos, ends, (self._end_is_exact[0], self._end_is_exact[1])
+            )
         powers, radius = np.arange(len(self._traces)), self._W.radius
         rows = np.vstack(
             [((guess.nodes / radius) ** powers[:, None]).real]
@@ -337,20 +341,22 @@ class SparseLogDet:
         )
         seen = np.concatenate([self._traces / radius**powers, list(self._exact.values())])
         noise = [self._rounding(0.0)] * len(powers) + [self._rounding(c) for c in self._exact]
-        self._basis, triangle = np.linalg.qr(np.vstack([(rows * guess.spread).T, np.diag(noise)]))
+        self._known_axes, triangle = np.linalg.qr(
+            np.vstack([(rows * guess.spread).T, np.diag(noise)])
+        )
         surprise = solve_triangular(triangle, seen - rows @ guess.weights, trans="T")
-        change = guess.spread * (self._basis @ surprise)[: len(guess.nodes)]
+        change = guess.spread * (self._known_axes @ surprise)[: len(guess.nodes)]
         # Observations far from what the variances promised make them all suspect.
-        self._doubt = max(1.0, np.abs(surprise).max() / 2)
+        self._inflation = max(1.0, np.abs(surprise).max() / 2)
         self._spread = guess.spread
         exact = {0.0: 0.0} | self._exact
         self.spectrum = Spectrum(guess.nodes, guess.weights + change, ends, exact)
 
     def _unexplained(self, c: float, order: int) -> np.ndarray:
         """Return a vector whose norm is the standard error of that derivative of the model."""
-        loading = np.zeros(len(self._basis))
+        loading = np.zeros(len(self._known_axes))
         loading[: len(self._spread)] = integrand(self.spectrum.nodes, c, order) * self._spread
-        return loading - self._basis @ (self._basis.T @ loading)
+        return loading - self._known_axes @ (self._known_axes.T @ loading)
 
     def _next_point(self, c: float, order: int) -> float | None:
         """Return where a factorisation best settles that derivative at `c`; None if settled."""
@@ -361,10 +367,10 @@ class SparseLogDet:
         allowed = min(3e-9 * curvature / radius, 3e-6 * np.sqrt(curvature))
         allowed = allowed if order == 1 else 3e-7 * curvature
         error = self._unexplained(c, order)
-        if np.linalg.norm(error) * self._doubt <= allowed:
+        if np.linalg.norm(error) * self._inflation <= allowed:
             return None
         low, high = 1 / self._ends[0], 1 / self._ends[1]
-        nearby = low + (high - low) * expit(logit((c - low) / (high - low)) + _OFFSETS)
+        nearby = low + (high - low) * expit(logit((c - low) / (high - low)) + _CANDIDATE_OFFSETS)
         points = [point for point in nearby.tolist() if point not in self._exact]
         if not points:
             return None
@@ -373,7 +379,7 @@ class SparseLogDet:
         short = np.linalg.qr(np.vstack([seen, noise]))[1]
 
         def remaining(chosen: tuple[int, ...]) -> float:
-            return abs(np.linalg.qr(short[:, [*chosen, -1]])[1][-1, -1]) * self._doubt
+            return abs(np.linalg.qr(short[:, [*chosen, -1]])[1][-1, -1]) * self._inflation
 
         # One value alone often says little about a derivative, so sets are compared.
         for count in range(1, min(3, len(points)) + 1):

@@ -14,7 +14,7 @@ MAX_LOGIT = 16.0
 """The variables are logits, so this stops 1e-7 of the way from the boundary."""
 
 _LONGEST_STEP = 2.0
-_TRUSTED = 1e-4  # a promised gain below this is lost in the rounding of a large likelihood
+_SMALL_GAIN = 1e-4  # a promised gain below this is lost in the rounding of a large likelihood
 
 
 class Candidate(Protocol):
@@ -98,7 +98,7 @@ def maximise(
         step, is_newton = _step(point, jet)
         gain, length = float(jet.grad @ step), np.abs(step).max()
         # Convergence is quadratic, so after a step this short the next would be rounding.
-        arrived = is_newton and gain < _TRUSTED and length < 1e-5
+        arrived = is_newton and gain < _SMALL_GAIN and length < 1e-5
         if arrived or gain < 1e-15 or (last_gain * 0.9 < gain < 1e-7 and is_newton):
             end = (point + step).clip(-MAX_LOGIT, MAX_LOGIT) if arrived else point
             return Ascent(end, value, True, iteration, bool(length < 0.1), current.residual_coef)
@@ -106,13 +106,17 @@ def maximise(
         for size in 0.5 ** np.arange(25):
             trial = (point + size * step).clip(-MAX_LOGIT, MAX_LOGIT)
             reached, candidate = attempt(trial)
-            slack = 10 * _TRUSTED if gain < _TRUSTED else 0.0
+            slack = 10 * _SMALL_GAIN if gain < _SMALL_GAIN else 0.0
             if candidate is not None and reached > value - slack:
                 break
         else:
             return Ascent(point, value, False, iteration, False, current.residual_coef)
         # Towards the boundary the gain decays exponentially, and Newton's steps fall short.
-        if size == 1 and reached - value > 0.6 * gain > _TRUSTED and length < 0.75 * _LONGEST_STEP:
+        if (
+            size == 1
+            and reached - value > 0.6 * gain > _SMALL_GAIN
+            and length < 0.75 * _LONGEST_STEP
+        ):
             further = (point + 2 * step).clip(-MAX_LOGIT, MAX_LOGIT)
             beyond, other = attempt(further)
             if other is not None and beyond > reached:

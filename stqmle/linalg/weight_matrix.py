@@ -120,7 +120,7 @@ class WeightMatrix:
         return self._known[key]
 
     @cached_property
-    def _pencil(self) -> tuple[sp.csc_array, np.ndarray]:
+    def _pattern_and_diagonal(self) -> tuple[sp.csc_array, np.ndarray]:
         pattern = sp.csc_array(self.similar + sp.identity(self.size, format="csr"))
         pattern.sort_indices()
         columns = np.arange(self.size).repeat(np.diff(pattern.indptr))
@@ -129,7 +129,7 @@ class WeightMatrix:
     @cached_property
     def factoriser(self) -> Factoriser:
         """The backend, after its one analysis of W's pattern."""
-        pattern = self._pencil[0]
+        pattern = self._pattern_and_diagonal[0]
         kind = PivotedLU if self.symmetric is None else backend(self.size)
         links = pattern if self.symmetric is not None else abs(pattern) + abs(pattern.T)
         check = partial(cholesky.check_factor_size, links, "Factorising I - cW")
@@ -137,7 +137,7 @@ class WeightMatrix:
         return kind(pattern)
 
     def _factor_similar(self, c: float) -> Factorisation:
-        pattern, diagonal = self._pencil
+        pattern, diagonal = self._pattern_and_diagonal
         data = -c * pattern.data
         data[diagonal] = 1.0
         return self.factoriser.factor(

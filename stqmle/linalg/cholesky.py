@@ -1,9 +1,18 @@
-"""Sparse factorisations: CHOLMOD where it is installed and works, SciPy's SuperLU elsewhere.
+"""Sparse factorisations, and a check beforehand that the factor will fit in memory.
 
-All reliance on scikit-sparse is here. The environment variable ``STQMLE_BACKEND`` (``cholmod``
-or ``superlu``) overrides the choice.
+A fit factorises ``I - cW`` for its log-determinant, and the precision of any gap values and unit
+effects. Each is factorised many times with one sparsity *pattern*. So a *backend* is constructed
+once for a pattern, when it chooses the elimination order that keeps the factor sparse, and its
+`factor` then returns a `Factorisation` of any matrix A with that pattern: ``log det A``, and
+functions that solve with A. For a symmetric A, ``A[order][:, order] = L L'``.
 
-The size of a sparse factor, estimated before it is computed.
+There are two backends. `Cholmod` is the faster, and is used where scikit-sparse is installed and
+works. All reliance on that package is here; its versions 0.4 and 0.5 have different interfaces.
+`SuperLU` comes with SciPy, and also serves for a W that cannot be made symmetric. The environment
+variable ``STQMLE_BACKEND`` (``cholmod`` or ``superlu``) overrides the choice.
+
+L can have far more entries than A (*fill-in*). `check_factor_size` estimates their number first,
+and raises `LimitError` where the process would otherwise run out of memory.
 """
 
 from __future__ import annotations
@@ -29,7 +38,7 @@ _SYMMETRIC_MODE: dict[str, Any] = {
     "diag_pivot_thresh": 0.0,
     "options": {"SymmetricMode": True},
 }
-_SLOW_WITHOUT_CHOLMOD = 50_000
+_SLOW_WITHOUT_CHOLMOD = 50_000  # from this order on, the user is told of CHOLMOD
 _CHOLMOD_A, _CHOLMOD_L = 0, 4  # the codes of cholmod_solve for A x = b and L x = b
 
 
@@ -57,77 +66,83 @@ class Factorisation:
 
 
 def of_diagonal(values: np.ndarray) -> Factorisation:
-    """Factorise a positive diagonal matrix, which CHOLMOD would take an entry at a time."""
-    order, roots = np.arange(len(values)), np.sqrt(values)
+    """Factorise the positive matrix ``diag(values)``, which CHOLMOD would take entry by entry."""
 
     def solve(right: np.ndarray) -> np.ndarray:
+        """Apply the inverse: divide each row of a vector or matrix by its diagonal entry."""
         return (right.T / values).T
 
     def lower() -> tuple[np.ndarray, sp.csc_array]:
-        return order, sp.csc_array(sp.diags(roots))
+        """Return the natural order, and L: the square roots of the diagonal."""
+        return np.arange(len(values)), sp.csc_array(sp.diags(np.sqrt(values)))
 
     return Factorisation(float(np.log(values).sum()), solve, solve, lower)
 
 
 def for_backend(matrix: sp.sparray) -> sp.csc_matrix:
-    # Both backends want 32-bit indices, and scikit-sparse 0.4 wants the matrix class.
+    """Return a matrix as both backends take it, sharing its entries if it is stored by columns.
+
+    Both want 32-bit indices, and scikit-sparse 0.4 wants SciPy's older matrix class.
+    """
     csc = matrix.tocsc()
+    if isinstance(csc, sp.csc_matrix) and csc.indices.dtype == csc.indptr.dtype == np.int32:
+        return csc
     indices, indptr = (part.astype(np.int32, copy=False) for part in (csc.indices, csc.indptr))
     return sp.csc_matrix((csc.data, indices, indptr), shape=csc.shape)
 
 
 class SuperLU:
-    """Factorises matrices with a symmetric pattern and a positive definite symmetric part."""
+    """Factorises matrices by SciPy's sparse LU, which orders each one anew."""
 
     name = "SuperLU"
 
-    def __init__(self, pattern: sp.sparray) -> None:
+    def __init__(self, pattern: sp.sparray, pivoting: bool = False) -> None:
+        """Keep the pattern. Without `pivoting`, an LU factor stands in for a Cholesky factor.
+
+        The matrices must then be positive definite, or otherwise have positive pivots.
+        """
         self._pattern = pattern
+        self._pivoting = pivoting
+        if pivoting:
+            self.name = "SuperLU (LU)"
 
     def order(self) -> np.ndarray:
-        """Return the elimination order."""
+        """Return the order in which this pattern's rows and columns are eliminated."""
         return self.ordering(self._pattern)
 
     @staticmethod
     def ordering(pattern: sp.sparray) -> np.ndarray:
-        """Return the elimination order of a pattern, without paying for the fill."""
+        """Return the elimination order of a pattern, without paying for the fill-in.
+
+        SciPy gives the order only with a factor. So this takes an incomplete one, which drops
+        nearly every entry, of a diagonally dominant matrix with that pattern.
+        """
         matrix = for_backend(abs(pattern))
         matrix = matrix + sp.diags(np.ravel(matrix.sum(axis=0)) + 1.0, format="csc")
         return np.argsort(spilu(matrix, drop_tol=1.0, fill_factor=1, **_SYMMETRIC_MODE).perm_c)
 
     def factor(self, matrix: sp.sparray) -> Factorisation:
-        """Factorise without pivoting; raise LinAlgError unless positive definite."""
-        lu, pivots = self._decompose(matrix, _SYMMETRIC_MODE)
-        if not (np.all(pivots > 0) and np.array_equal(lu.perm_r, lu.perm_c)):
-            raise np.linalg.LinAlgError("the matrix is not positive definite")
-        return self._wrap(lu, pivots)
+        """Factorise a matrix; raise LinAlgError if it is singular.
 
-    @staticmethod
-    def _decompose(matrix: sp.sparray, options: dict[str, Any]) -> tuple[Any, np.ndarray]:
+        Without pivoting, also raise it unless the matrix is positive definite, which it is if all
+        pivots are positive and came from the diagonal.
+        """
+        options = _SYMMETRIC_MODE | ({"diag_pivot_thresh": 0.1} if self._pivoting else {})
         try:
             with one_thread():
                 lu = splu(for_backend(matrix), **options)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
-        return lu, lu.U.diagonal()
+        pivots = lu.U.diagonal()
+        if not (self._pivoting or (np.all(pivots > 0) and np.array_equal(lu.perm_r, lu.perm_c))):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
 
-    @staticmethod
-    def _wrap(lu: Any, pivots: np.ndarray) -> Factorisation:
         def lower() -> tuple[np.ndarray, sp.csc_array]:
+            """Return the order and the Cholesky factor: LU's unit triangle times sqrt(pivots)."""
             return np.argsort(lu.perm_c), sp.csc_array(lu.L @ sp.diags(np.sqrt(pivots)))
 
         logdet = float(np.log(np.abs(pivots)).sum())
         return Factorisation(logdet, lu.solve, functools.partial(lu.solve, trans="T"), lower)
-
-
-class PivotedLU(SuperLU):
-    """Factorises matrices that are not symmetric."""
-
-    name = "SuperLU (LU)"
-
-    def factor(self, matrix: sp.sparray) -> Factorisation:
-        """Factorise with threshold pivoting."""
-        return self._wrap(*self._decompose(matrix, _SYMMETRIC_MODE | {"diag_pivot_thresh": 0.1}))
 
 
 class Cholmod:
@@ -139,8 +154,9 @@ class Cholmod:
     name = "CHOLMOD"
 
     def __init__(self, pattern: sp.sparray, mode: str = "supernodal") -> None:
+        """Order and analyse the pattern; raise `LimitError` if its factor is too large to index."""
         self._api = importlib.import_module("sksparse.cholmod")
-        self._is_version_5 = hasattr(self._api, "CholeskyFactor")  # scikit-sparse 0.5
+        self._is_version_5 = hasattr(self._api, "CholeskyFactor")
         # Version 0.4 drops stored zeros from the analysis, so it is shown ones.
         ones = for_backend(pattern).copy()
         ones.data[:] = 1.0
@@ -159,15 +175,18 @@ class Cholmod:
 
     @classmethod
     def ordering(cls, pattern: sp.sparray) -> np.ndarray:
-        """Return the elimination order of a pattern, even if its factor is too large to index."""
+        """Return the elimination order of a pattern, for an estimate of the fill-in.
+
+        The simplicial analysis gives it even if the factor is too large to index.
+        """
         return cls(pattern, "simplicial").order()
 
     def order(self) -> np.ndarray:
-        """Return the elimination order."""
+        """Return the order in which the analysis eliminates this pattern's rows and columns."""
         return np.array(self._symbolic.get_perm() if self._is_version_5 else self._symbolic.P())
 
     def factor(self, matrix: sp.sparray) -> Factorisation:
-        """Factorise; raise LinAlgError unless positive definite."""
+        """Factorise a matrix with the analysed pattern; raise LinAlgError unless it is positive."""
         try:
             with one_thread(), without_openmp():
                 if self._is_version_5:
@@ -178,21 +197,29 @@ class Cholmod:
         except self._api.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
-        whole, forward = self._solvers(numeric)
+        solve_a, solve_l = self._solvers(numeric)
 
         def lower() -> tuple[np.ndarray, sp.csc_array]:
+            """Return the elimination order, and the Cholesky factor L as a sparse matrix."""
+            if self._is_version_5:
+                return self.order(), sp.csc_array(numeric.get_factor("LL", lower=True))
             # Reading L from version 0.4 converts the factor in place to the slow form.
-            root = (
-                numeric.get_factor("LL", lower=True) if self._is_version_5 else numeric.copy().L()
-            )
-            return self.order(), sp.csc_array(root)
+            return self.order(), sp.csc_array(numeric.copy().L())
 
-        solve = functools.partial(_solve, whole)
-        half = forward and (lambda: (self.order(), functools.partial(_solve, forward)))
-        return Factorisation(float(numeric.logdet()), solve, solve, lower, half)
+        def half() -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+            """Return the order, and what applies ``inv(L)``: enough for ``H' inv(A) H``."""
+            return self.order(), functools.partial(_solve, solve_l)
+
+        solve = functools.partial(_solve, solve_a)
+        return Factorisation(
+            float(numeric.logdet()), solve, solve, lower, half if solve_l else None
+        )
 
     def _solvers(self, numeric: Any) -> tuple[Any, Any]:
-        """Return what applies the inverse of A, and that of L or None, to an N x K matrix."""
+        """Return the functions that apply ``inv(A)`` and ``inv(L)`` to a matrix of columns.
+
+        `numeric` is scikit-sparse's factor. The second is None if its version has no such solve.
+        """
         if not self._is_version_5:
             return numeric.solve_A, functools.partial(numeric.solve_L, use_LDLt_decomposition=False)
         # The public solve of version 0.5 warns whenever the pivots differ much in size. They do,
@@ -200,14 +227,15 @@ class Cholmod:
         if not hasattr(numeric, "_solve_dense"):
             return numeric.solve, None
 
-        def solver(system: int) -> Callable[[np.ndarray], np.ndarray]:
-            return lambda right: numeric._solve_dense(np.require(right, float, ["F", "W"]), system)
+        def solve(system: int, right: np.ndarray) -> np.ndarray:
+            """Solve with A or L, as `system` says; CHOLMOD needs writable, contiguous columns."""
+            return numeric._solve_dense(np.require(right, float, ["F", "W"]), system)
 
-        return solver(_CHOLMOD_A), solver(_CHOLMOD_L)
+        return functools.partial(solve, _CHOLMOD_A), functools.partial(solve, _CHOLMOD_L)
 
 
 def _solve(solver: Callable[[np.ndarray], np.ndarray], right: np.ndarray) -> np.ndarray:
-    """Apply one of CHOLMOD's solvers to a vector or matrix, which may be empty."""
+    """Apply one of CHOLMOD's solvers, which take only matrices, to any vector or matrix."""
     if right.size == 0:
         return np.zeros(right.shape)
     with one_thread():
@@ -225,8 +253,10 @@ def _cholmod_works() -> bool:
         importlib.import_module("sksparse.cholmod")
         pools.cache_clear()  # CHOLMOD has just brought its own BLAS
         factor = Cholmod(sp.csc_array(dense)).factor(sp.csc_array(dense))
-        right = np.allclose(factor.solve(dense), np.eye(3)) and np.isclose(factor.logdet, np.log(4))
-        fault = None if right else "it gave a wrong answer"
+        inverts = np.allclose(factor.solve(dense), np.eye(3))
+        fault = (
+            None if inverts and np.isclose(factor.logdet, np.log(4)) else "it gave a wrong answer"
+        )
     except Exception as error:  # a build for another NumPy or SuiteSparse can fail in any way
         if isinstance(error, ModuleNotFoundError) and str(error.name).startswith("sksparse"):
             return False
@@ -241,6 +271,7 @@ def _cholmod_works() -> bool:
 
 @functools.cache
 def _hint_once() -> None:
+    """Tell the user that CHOLMOD would be faster. The cache makes that once in a process."""
     warn(
         "This is a large problem and CHOLMOD is not installed. SuperLU gives the same answers; "
         "installing SuiteSparse and the extra 'cholmod' (see the README) makes fits faster."
@@ -248,7 +279,11 @@ def _hint_once() -> None:
 
 
 def backend(size: int = 0) -> type[Factoriser]:
-    """Return the factoriser for symmetric matrices of order `size`."""
+    """Return the class that factorises symmetric matrices: `Cholmod` if it works, else `SuperLU`.
+
+    ``STQMLE_BACKEND`` overrides that. `size`, the matrices' order, only decides whether a user
+    without CHOLMOD is told of it.
+    """
     wanted = os.environ.get("STQMLE_BACKEND", "").lower()
     check_choice("STQMLE_BACKEND", wanted, ("cholmod", "superlu", ""))
     if wanted == "superlu":
@@ -266,18 +301,25 @@ def backend(size: int = 0) -> type[Factoriser]:
 
 
 def precision_sampler(factor: Factorisation) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the map from white noise to a draw whose precision is the factorised matrix."""
+    """Return the map from white noise z to a normal draw whose precision is the factorised A.
+
+    The draw is ``inv(A) L z``, with L's rows put back in A's order. Its covariance is
+    ``inv(A) L L' inv(A) = inv(A)``.
+    """
     order, lower = factor.lower()
     back = np.argsort(order)
     return lambda z: factor.solve((lower @ z)[back])
 
 
-_SLOW_TO_COUNT = 1_000_000
+_SLOW_TO_COUNT = 1_000_000  # with more entries in A, counting stops once the limit is passed
 LOCAL_NEIGHBOURS_REMEDY = "Use fewer or more local neighbours or a coarser grid"
 
 
 def factor_limit_error(what: str, entries: float, name: str, remedy: str) -> LimitError:
-    """Return the error for a factor that is over the limit of that `name`."""
+    """Return the error for a factor with more `entries` than ``stqmle.limits.<name>`` allows.
+
+    `what` names the step, and `remedy` says how to make it smaller. Both begin a sentence.
+    """
     return LimitError(
         f"{what} needs about {entries:.2g} entries or more, over the limit of "
         f"{getattr(limits, name):.2g}. {remedy}, or raise stqmle.limits.{name} if the machine "
@@ -291,13 +333,19 @@ def check_factor_size(
     name: str = "MAX_FACTOR_ENTRIES",
     remedy: str = LOCAL_NEIGHBOURS_REMEDY,
 ) -> None:
-    """Raise `LimitError` if the factor of a symmetric pattern is over the limit of that `name`."""
+    """Raise `LimitError` if a symmetric pattern's factor would exceed ``stqmle.limits.<name>``.
+
+    In the message, `what` names the step and `remedy` says how to make it smaller.
+    """
     if entries := exceeds(pattern, lambda: backend().ordering(pattern), getattr(limits, name)):
         raise factor_limit_error(what, entries, name, remedy)
 
 
 def exceeds(pattern: sp.sparray, order: Callable[[], np.ndarray], limit: int) -> float | None:
     """Return the estimated entries of the Cholesky factor if above `limit`, else None.
+
+    Some forty of the factor's columns are counted exactly, and those between two of them are
+    taken to be as short as the shorter, so the estimate tends to be low.
 
     Parameters
     ----------
@@ -310,31 +358,42 @@ def exceeds(pattern: sp.sparray, order: Callable[[], np.ndarray], limit: int) ->
     """
     rows = sp.csr_array(pattern)
     n = rows.shape[0]
-    envelope = np.arange(n) - np.minimum.reduceat(rows.indices, rows.indptr[:-1])
-    if envelope.sum(dtype=float) + n <= limit:
+    # In the given order, fill-in stays between each row's first entry and the diagonal.
+    band_widths = np.arange(n) - np.minimum.reduceat(rows.indices, rows.indptr[:-1])
+    if band_widths.sum(dtype=float) + n <= limit:
         return None
     permutation = order()
     rows = rows[permutation][:, permutation]
     # Columns grow towards the end of the order, so they are sampled ever more densely there.
     columns = np.unique(n - np.geomspace(1, n, 40).astype(int))
-    entries, before = float(n), _column_count(rows, columns[0])
+    entries = float(n)
+    previous_count = _column_count(rows, columns[0])
     for column, width in zip(columns[1:], np.diff(columns), strict=True):
         count = _column_count(rows, column)
-        entries, before = entries + float(width) * min(before, count), count
+        entries += float(width) * min(previous_count, count)
+        previous_count = count
         if entries > limit and rows.nnz > _SLOW_TO_COUNT:
             break
     return entries if entries > limit else None
 
 
 def _column_count(rows: sp.csr_array, column: int) -> int:
-    """Count the later vertices that `column` reaches through earlier ones."""
+    """Count the entries below the diagonal in one column of a pattern's Cholesky factor.
+
+    In the pattern's graph, they are the later vertices that `column` reaches by paths through
+    earlier ones. So the rows after `column` are emptied, and a search is made from it.
+    """
     indptr = np.minimum(rows.indptr, rows.indptr[column + 1])
     graph = sp.csr_array((rows.data[: indptr[-1]], rows.indices[: indptr[-1]], indptr), rows.shape)
-    return int(np.count_nonzero(breadth_first_order(graph, column, True, False) > column))
+    reached = breadth_first_order(graph, column, directed=True, return_predecessors=False)
+    return int(np.count_nonzero(reached > column))
 
 
 def factorise(matrix: sp.csc_array) -> Factorisation:
-    """Factorise one positive definite matrix."""
+    """Factorise one positive definite matrix, after checking that its factor will fit.
+
+    This is for a pattern that is used once, so that its analysis is not worth keeping.
+    """
     matrix.sort_indices()
     check_factor_size(matrix, "Factorising the errors' precision")
     return backend()(matrix).factor(matrix)

@@ -1,4 +1,10 @@
-"""A matrix held as a dense part beside a sparse part, so that each is multiplied its own way."""
+"""Matrices that are part dense and part sparse, and small helpers for products with them.
+
+A design's columns over the N units are a few dense ones (elevation) and many sparse ones (regions'
+dummies). `Columns` is the matrix ``[dense, sparse]``, kept as those two *parts* so that each is
+multiplied in its own fast way. The sparse part may be None. `Sums` is a tuple of partial results
+from some periods of a pass over the data, which are added up element by element.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +17,44 @@ import scipy.sparse as sp
 
 from stqmle.linalg.weight_matrix import scale_rows
 
+_TINY_PRODUCT = 200_000  # dense multiplications that cost less than setting up a sparse product
+
 
 class Sums(tuple[Any, ...]):
     """A tuple that adds element by element, for results that add over periods."""
 
     def __add__(self, other: tuple[Any, ...]) -> Sums:  # type: ignore[override]
+        """Return the sums of corresponding elements, where a plain tuple would concatenate."""
         return Sums(a + b for a, b in zip(self, other, strict=True))
 
 
 def diagonal(values: np.ndarray) -> sp.csr_array:
-    """Return a sparse diagonal matrix."""
-    return sp.csr_array(sp.diags(values))
+    """Return the sparse matrix with `values` on its diagonal, several times faster than SciPy."""
+    size = len(values)
+    positions = np.arange(size + 1, dtype=np.int32)
+    entries = np.array(values, dtype=float), positions[:-1].copy(), positions
+    matrix = sp.csr_array(entries, (size, size))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def cross(left: Any, right: Any) -> np.ndarray:
-    """Return ``left' right`` as an array, for dense or sparse operands."""
-    if not (sp.issparse(left) and sp.issparse(right)):
-        return (right.T @ left).T if sp.issparse(right) else left.T @ right
+    """Return ``left' right`` as a dense array, for operands that are each dense or sparse.
+
+    Two sparse operands are made dense if they are tiny, or if the rows that both use are nearly
+    full, since those go some fifty times faster through BLAS.
+    """
+    if not sp.issparse(right):
+        return left.T @ right
+    if not sp.issparse(left):
+        return (right.T @ left).T
+    n_products = left.shape[1] * right.shape[1]
+    if 0 < left.shape[0] * n_products <= _TINY_PRODUCT:
+        return left.toarray().T @ right.toarray()
     left, right = sp.csr_array(left), sp.csr_array(right)
-    work = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
-    rows = np.flatnonzero(work)
-    # Rows that are nearly full go some fifty times faster through BLAS.
-    if work.sum() > 0.1 * len(rows) * left.shape[1] * right.shape[1] > 1e4:
+    sparse_work = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
+    rows = np.flatnonzero(sparse_work)
+    if sparse_work.sum() > 0.1 * len(rows) * n_products > 1e4:
         return left[rows].toarray().T @ right[rows].toarray()
     return (left.T @ right).toarray()
 
@@ -46,11 +68,14 @@ class Columns:
 
     @classmethod
     def join(cls, dense: Sequence[np.ndarray], sparse: Sequence[sp.csr_array | None]) -> Columns:
-        """Put dense blocks, of which there is at least one, and sparse blocks side by side."""
-        given = [block for block in sparse if block is not None]
-        if len(given) > 1:
-            given = [sp.csr_array(sp.hstack(given, format="csr"))]
-        return cls(dense[0] if len(dense) == 1 else np.hstack(dense), *given)
+        """Return the dense blocks side by side, and then the sparse ones that are not None.
+
+        There must be a dense block, if only an empty one. A lone block is not copied.
+        """
+        blocks = [block for block in sparse if block is not None]
+        if len(blocks) > 1:
+            blocks = [sp.csr_array(sp.hstack(blocks, format="csr"))]
+        return cls(dense[0] if len(dense) == 1 else np.hstack(dense), *blocks)
 
     @property
     def parts(self) -> list[Any]:
@@ -59,58 +84,63 @@ class Columns:
 
     @property
     def width(self) -> int:
-        """The number of columns."""
-        return sum(part.shape[1] for part in self.parts)
+        """The number of columns in both parts."""
+        return self.dense.shape[1] + (0 if self.sparse is None else self.sparse.shape[1])
 
     def __add__(self, other: Columns) -> Columns:
+        """Return the sum of two matrices that are split into dense and sparse columns alike."""
         return Columns(*(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 
     def nonzero(self) -> np.ndarray:
-        """Return whether each column holds anything."""
+        """Return a mask of the columns that hold any entry, so that the rest can be skipped."""
+        in_dense = np.asarray(self.dense.any(axis=0))
         if self.sparse is None:
-            return np.asarray(self.dense.any(axis=0))
+            return in_dense
         counts = np.bincount(self.sparse.indices, minlength=self.sparse.shape[1])
-        return np.append(self.dense.any(axis=0), counts > 0)
+        return np.append(in_dense, counts > 0)
 
     def only(self, used: np.ndarray) -> Columns:
-        """Return the columns that a mask marks."""
+        """Return the columns that the mask `used` marks; it covers both parts."""
         masks = np.split(used, [self.dense.shape[1]])
         return Columns(*(part[:, mask] for part, mask in zip(self.parts, masks, strict=False)))
 
     def lagged(self, matrix: sp.csr_array) -> Columns:
-        """Return ``matrix @ self``."""
+        """Return ``matrix @ self``, still in two parts: with W, the columns' spatial lags."""
         return Columns(*(matrix @ part for part in self.parts))
 
     def scaled(self, scale: np.ndarray) -> Columns:
-        """Multiply each row by its entry of `scale`."""
+        """Return ``diag(scale) @ self``: each row times its entry of `scale`."""
         sparse = None if self.sparse is None else diagonal(scale) @ self.sparse
         return Columns(scale_rows(scale, self.dense), sparse)
 
     def cross(self, other: Columns) -> np.ndarray:
-        """Return ``self' other``."""
+        """Return ``self' other``, the inner products of the columns, as a dense array."""
         if self.sparse is None and other.sparse is None:
             return self.dense.T @ other.dense
         return np.vstack([np.hstack([cross(a, b) for b in other.parts]) for a in self.parts])
 
     def dot(self, right: np.ndarray) -> np.ndarray:
-        """Return ``self @ right``."""
+        """Return ``self @ right`` in a new dense array, for a vector or matrix `right`."""
         split = self.dense.shape[1]
         product = np.dot(self.dense, right[:split])
-        return product if self.sparse is None else product + self.sparse @ right[split:]
+        if self.sparse is not None:
+            product += self.sparse @ right[split:]
+        return product
 
     def to_array(self) -> np.ndarray:
         """Return the whole matrix as one dense array."""
         return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
 
     def to_sparse(self, rows: np.ndarray | slice = slice(None)) -> sp.csr_array:
-        """Return some rows as one sparse matrix."""
+        """Return some rows of both parts as one sparse matrix."""
         dense = self.dense[rows]
-        (height, width), kind = dense.shape, np.int32 if dense.size < 2**31 else np.int64
+        height, width = dense.shape
         # SciPy would look for the zeros by way of coordinates, which is several times slower.
-        indices = np.tile(np.arange(width, dtype=kind), height)
-        starts = np.arange(height + 1, dtype=kind) * width
-        found = sp.csr_array((dense.flatten(), indices, starts), dense.shape)
-        found.eliminate_zeros()
+        index_type = np.int32 if dense.size < 2**31 else np.int64
+        indices = np.tile(np.arange(width, dtype=index_type), height)
+        starts = np.arange(height + 1, dtype=index_type) * width
+        converted = sp.csr_array((dense.flatten(), indices, starts), dense.shape)
+        converted.eliminate_zeros()
         if self.sparse is None:
-            return found
-        return sp.csr_array(sp.hstack([found, self.sparse[rows]], format="csr"))
+            return converted
+        return sp.csr_array(sp.hstack([converted, self.sparse[rows]], format="csr"))

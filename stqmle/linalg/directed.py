@@ -1,9 +1,13 @@
 """The stationary region of a W that cannot be made symmetric, whose eigenvalues are complex.
 
+The paper's constraints (8) and (9) use W's smallest and largest eigenvalue. In the coordinates
+``a = (lambda + rho)/(1 - gamma)`` and ``b = (lambda - rho)/(1 + gamma)``, they keep a and b between
+the reciprocals of those two *ends*. This module finds ends that serve for a directed W.
+
 The mode of an eigenvalue d is stable if ``Re[(1 - a d) conj(1 - b d)] > 0``. That holds for all a
 and b between ``1/low`` and ``1/high`` exactly when d lies in the circle with the diameter
 ``[low, high]``. So the ends of that diameter take the place of the extreme eigenvalues.
-Where a = b, as in the separable models, the extreme real parts are enough.
+Where a = b, as in the `separable` models, the extreme real parts are enough.
 """
 
 from __future__ import annotations
@@ -23,45 +27,58 @@ _MAX_STEPS = 60
 
 
 def ends(values: np.ndarray, radius: float, separable: bool) -> Ends:
-    """Return the ends of the smallest circle around `values` that reaches no further right.
+    """Return the ends ``(low, high)`` that bound the stationary region, given W's eigenvalues.
 
-    If it is larger than the circle about zero, return that. `radius` is a bound on their modulus.
+    They are the diameter of the smallest circle around `values` that reaches no further right than
+    they do. If that is larger than the circle about zero, that circle's are returned. For a
+    `separable` model they are the extreme real parts. `radius` is a bound on the values' modulus.
     """
-    largest, high = float(np.abs(values).max()), float(values.real.max())
+    largest = float(np.abs(values).max())
+    high = float(values.real.max())
     if largest < 1e-6 * radius:  # a W without cycles has no limit of its own
         return -radius, radius
     if separable and min(high, -values.real.min()) > 1e-3 * largest:
         return float(values.real.min()), high
-    inside = np.maximum(high - values.real, 1e-9 * largest)
-    low = float((values.real - values.imag**2 / inside).min())
+    # x + iy is on the circle with the diameter [low, high] if (x - low)(high - x) = y^2.
+    below_high = np.maximum(high - values.real, 1e-9 * largest)
+    low = float((values.real - values.imag**2 / below_high).min())
     return (low, high) if high - low <= 2 * largest * (1 + 1e-9) else (-largest, largest)
 
 
 def outline(matrix: sp.csr_array) -> np.ndarray:
-    """Return the eigenvalues of W's strong components, or for a large one, bounds on them."""
-    labels = connected_components(matrix, connection="strong")[1]
-    found = [np.zeros(1)]
+    """Return values whose `ends` serve for a large directed W, without all of its eigenvalues.
+
+    W's eigenvalues are those of its strong components, the sets of units that can each reach the
+    others. A small component gives all of its own. A large one gives plus and minus a bound on
+    their modulus, and lone units give zero.
+    """
+    _, labels = connected_components(matrix, connection="strong")
+    values = [np.zeros(1)]
     for units in np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1]):
         if len(units) == 1:
             continue
         block = matrix[units][:, units]
         if len(units) > DENSE_COMPONENT:
-            found.append(_perron_root(abs(block)) * np.array([-1.0, 1.0]))
+            values.append(_perron_root(abs(block)) * np.array([-1.0, 1.0]))
         else:
             with one_thread():
-                found.append(np.linalg.eigvals(block.toarray()))
-    return np.concatenate(found)
+                values.append(np.linalg.eigvals(block.toarray()))
+    return np.concatenate(values)
 
 
 def _perron_root(matrix: sp.csr_array) -> float:
-    """Return the spectral radius of a non-negative irreducible matrix, by Noda's iteration.
+    """Return the spectral radius of a non-negative irreducible matrix A, by Noda's iteration.
 
-    Every step is an upper bound. Arnoldi's method stalls where many eigenvalues are as large.
+    For any positive x the radius lies between the least and the greatest of ``(A x) / x``. Each
+    step improves x by inverse iteration, shifted by the upper bound, so stopping early is safe.
+    Arnoldi's method would stall where many eigenvalues are as large as the radius.
     """
-    vector, bound = np.ones(matrix.shape[0]), np.inf
+    vector = np.ones(matrix.shape[0])
+    bound = np.inf
     for _ in range(_MAX_STEPS):
         ratios = matrix @ vector / vector
-        previous, bound = bound, min(bound, float(ratios.max()))
+        previous = bound
+        bound = min(bound, float(ratios.max()))
         if min(previous - bound, bound - ratios.min()) <= 1e-13 * bound:
             break
         shifted = sp.csc_array(sp.identity(len(vector)) - matrix / bound)

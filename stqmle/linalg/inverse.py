@@ -1,14 +1,19 @@
-"""The diagonal of a sparse matrix's inverse, and quadratic forms in it, from its Cholesky factor.
+"""What a fit needs of the inverse of a sparse positive definite matrix A, without forming it.
 
-Takahashi's recurrence gives the inverse on the factor's pattern, from the last column back. Runs
-of columns that share their rows are taken as dense blocks, and a block of the inverse is kept only
-until the columns that need it are done.
+A is usually the precision of gap values and unit effects. It comes as a `Factorisation`, whose
+`solve` applies ``inv(A)``, and for which ``A[order][:, order] = L L'``. If the backend offers it,
+`half` applies ``inv(L)`` alone, which gives a quadratic form for half the cost of a solve.
 
-Solving for many sparse columns at once, when a matrix falls into disconnected pieces.
-
-A cloud covers a few regions, so it meets a few of a design's columns, and the solution is zero in
-that cloud for all the others. Each piece numbers its own columns from zero, and all pieces then
-share one narrow right-hand side.
+- The likelihood needs ``H' inv(A) H`` for a matrix H with many columns. `inverse_form` and
+  `solve_product` take ``H = sparse @ mix`` a few columns at a time.
+- `Components` does so for a sparse H when A's graph falls into connected *components*, as it does
+  for separate clouds. A cloud covers a few regions, so it *meets* few columns of H (has entries in
+  them), and the solution is zero in that cloud for all the others. Each component numbers the
+  columns that it meets from zero, and all then share one narrow, *packed* right-hand side.
+- Standard errors of filled gaps and effects need the diagonal of ``inv(A)``. `inverse_diagonal`
+  gets it by Takahashi's recurrence, which gives the inverse on L's pattern from the last column
+  back. It works on *supernodes*, runs of columns of L that share their rows, as dense blocks. A
+  supernode's *parent* is the one that holds its first row below its own columns.
 """
 
 from __future__ import annotations
@@ -24,110 +29,40 @@ from stqmle.linalg.cholesky import Factorisation, factorise
 from stqmle.linalg.columns import cross
 from stqmle.linalg.threads import one_thread
 
-_COLUMNS = 32
+_COLUMNS = 32  # solved for at one time
 
 
 def _column_batches(mix: np.ndarray) -> list[slice]:
-    return [slice(at, at + _COLUMNS) for at in range(0, mix.shape[1], _COLUMNS)]
+    """Return slices that take the columns of `mix` a few at a time, which bounds the memory."""
+    return [slice(start, start + _COLUMNS) for start in range(0, mix.shape[1], _COLUMNS)]
 
 
 def solve_product(factor: Factorisation, sparse: sp.csr_array, mix: np.ndarray) -> np.ndarray:
-    """Return ``A^-1 sparse @ mix``, a few columns at a time, so that no copy of it is made."""
+    """Return ``inv(A) @ sparse @ mix``, without holding the dense ``sparse @ mix`` beside it."""
     if mix.ndim == 1:
         return factor.solve(sparse @ mix)
-    found = np.empty((sparse.shape[0], mix.shape[1]))
-    for at in _column_batches(mix):
-        found[:, at] = factor.solve(sparse @ mix[:, at])
-    return found
+    solved = np.empty((sparse.shape[0], mix.shape[1]))
+    for batch in _column_batches(mix):
+        solved[:, batch] = factor.solve(sparse @ mix[:, batch])
+    return solved
 
 
 def inverse_form(factor: Factorisation, sparse: sp.csr_array, mix: np.ndarray) -> np.ndarray:
-    """Return ``H' A^-1 H`` for ``H = sparse @ mix``, solving for a few columns at a time."""
-    parts = _column_batches(mix)
+    """Return the symmetric ``H' inv(A) H`` for ``H = sparse @ mix``.
+
+    It is the Gram matrix of ``inv(L) H`` if the backend can apply that, and else takes full solves.
+    """
+    batches = _column_batches(mix)
     if factor.half is None:
-        gram = mix.T @ np.hstack([sparse.T @ factor.solve(sparse @ mix[:, at]) for at in parts])
-        return (gram + gram.T) / 2
-    order, forward = factor.half()
-    sparse, half = sparse[order], np.empty((len(order), mix.shape[1]), order="F")
-    for at in parts:
-        half[:, at] = forward(sparse @ mix[:, at])
-    return half.T @ half
-
-
-def inverse_diagonal(factor: Factorisation) -> np.ndarray:
-    """Return the diagonal of the inverse of a factorised symmetric matrix."""
-    order, lower = factor.lower()
-    lower.sort_indices()
-    edges = _supernode_starts(lower)
-    fronts, parents = _supernode_rows(lower, edges)
-    waiting = np.bincount(parents[parents >= 0], minlength=len(fronts))
-    counts = np.diff(lower.indptr)
-    kept: dict[int, np.ndarray] = {}
-    diagonal = np.empty(lower.shape[0])
-    with one_thread():
-        for block in reversed(range(len(fronts))):
-            start, stop, front = edges[block], edges[block + 1], fronts[block]
-            width, stored = stop - start, slice(lower.indptr[start], lower.indptr[stop])
-            panel = np.zeros((len(front), width))
-            rows = front.searchsorted(lower.indices[stored])
-            panel[rows, np.arange(width).repeat(counts[start:stop])] = lower.data[stored]
-            top = dtrtri(panel[:width], lower=1)[0]
-            inverse = np.empty((len(front), len(front)))
-            inverse[:width, :width] = top.T @ top
-            if (parent := parents[block]) >= 0:
-                at = fronts[parent].searchsorted(front[width:])
-                inverse[width:, width:] = below = kept[parent][at[:, None], at]
-                step = panel[width:] @ top
-                inverse[width:, :width] = side = -below @ step
-                inverse[:width, width:] = side.T
-                inverse[:width, :width] -= step.T @ side
-                waiting[parent] -= 1
-                if not waiting[parent]:
-                    del kept[parent]
-            if waiting[block]:
-                kept[block] = inverse
-            diagonal[order[start:stop]] = inverse.diagonal()[:width]
-    return diagonal
-
-
-def inverse_squares(matrix: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
-    """Return the diagonal of ``C A^-1 C'``, for a positive definite A and sparse `rows` C.
-
-    If b has the precision A, then ``C b`` plus noise of variance d has that diagonal plus d. The
-    joint precision of the two is as sparse as ``A + C'C``, and d is kept small to lose no digits.
-    """
-    noise = 1 / (rows**2 @ matrix.diagonal()).max()
-    matrix = matrix + sp.diags_array(1e-14 * matrix.diagonal())  # A may be all but singular
-    blocks = [[noise * matrix + rows.T @ rows, -rows.T], [-rows, sp.eye_array(rows.shape[0])]]
-    joint = factorise(sp.csc_array(sp.block_array(blocks)))
-    return noise * (inverse_diagonal(joint)[matrix.shape[0] :] - 1)
-
-
-def _supernode_starts(lower: sp.csc_array) -> np.ndarray:
-    """Split the columns into runs in which each is the child of the next, with the same rows."""
-    counts = np.diff(lower.indptr)
-    first_below = lower.indices[lower.indptr[:-2] + 1]
-    joined = (counts[:-1] == counts[1:] + 1) & (first_below == np.arange(1, len(counts)))
-    return np.concatenate([[0], np.flatnonzero(~joined) + 1, [len(counts)]])
-
-
-def _supernode_rows(lower: sp.csc_array, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return each block's rows and its parent block.
-
-    The rows are closed under elimination here, since the backends drop entries that are zero.
-    """
-    block_of = np.arange(len(edges) - 1).repeat(np.diff(edges))
-    inherited: dict[int, list[np.ndarray]] = {}
-    fronts, parents = [], np.full(len(edges) - 1, -1)
-    for block in range(len(parents)):
-        start, stop = edges[block], edges[block + 1]
-        own = lower.indices[lower.indptr[start] : lower.indptr[stop]]
-        front = np.unique(np.concatenate([own, *inherited.pop(block, [])]))
-        fronts.append(front)
-        if len(front) > stop - start:
-            parents[block] = parent = int(block_of[front[stop - start]])
-            inherited.setdefault(parent, []).append(front[stop - start :])
-    return fronts, parents
+        columns = [sparse.T @ factor.solve(sparse @ mix[:, batch]) for batch in batches]
+        form = mix.T @ np.hstack(columns)
+        return (form + form.T) / 2
+    order, solve_lower = factor.half()
+    ordered = sparse[order]
+    whitened = np.empty((len(order), mix.shape[1]), order="F")
+    for batch in batches:
+        whitened[:, batch] = solve_lower(ordered @ mix[:, batch])
+    return whitened.T @ whitened
 
 
 class Components:
@@ -136,12 +71,17 @@ class Components:
     Attributes
     ----------
     width : int
-        The most columns of H that one piece meets, which is what a solve costs.
+        The most columns of H that one component meets, which is what a solve costs.
     """
 
     def __init__(self, pattern: sp.csr_array, right: sp.csr_array) -> None:
+        """Find the component of each row of A's `pattern`, and the columns of H that each meets.
+
+        `right` is H's pattern. `_columns_met` is sparse, with a row for each component.
+        """
         count, self._component = connected_components(pattern, connection="strong")
-        self._right, size = right, len(self._component)
+        self._right = right
+        size = len(self._component)
         members = sp.csc_array((np.ones(size), self._component, np.arange(size + 1)), (count, size))
         self._columns_met = sp.csr_array(sp.csr_array(members) @ abs(right))
         self._columns_met.sort_indices()
@@ -149,47 +89,178 @@ class Components:
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row of each entry of H, and its column in the narrow right-hand side."""
-        met, right, (size, count) = self._columns_met, self._right, self._right.shape
-        rows = np.arange(size).repeat(np.diff(right.indptr))
-        keys = np.arange(met.shape[0]).repeat(np.diff(met.indptr)) * count + met.indices
-        pieces = self._component.astype(np.int64)[rows]
-        return rows, keys.searchsorted(pieces * count + right.indices) - met.indptr[pieces]
+        """The row of each stored entry of H, and its column in the packed right-hand side.
+
+        That is the rank of its own column among those that its row's component meets.
+        """
+        met, right = self._columns_met, self._right
+        n_rows, n_columns = right.shape
+        rows = np.arange(n_rows).repeat(np.diff(right.indptr))
+        components = self._component.astype(np.int64)[rows]
+        # Each (component, column) is coded as one number, so that one search finds them all.
+        met_codes = np.arange(met.shape[0]).repeat(np.diff(met.indptr)) * n_columns + met.indices
+        in_met = met_codes.searchsorted(components * n_columns + right.indices)
+        return rows, in_met - met.indptr[components]
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The rows of all the pieces that meet the same columns, and those columns."""
-        met, counts = self._columns_met, np.diff(self._columns_met.indptr)
+        """For each distinct set of columns of H: the rows of the components that meet it, and it.
+
+        Such rows are packed alike, so one dense product gives their share of ``H' inv(A) H``.
+        """
+        met = self._columns_met
+        counts = np.diff(met.indptr)
         padded = np.full((len(counts), self.width), -1, dtype=np.int32)
         padded[np.arange(self.width) < counts[:, None]] = met.indices
-        sets, group = np.unique(padded, axis=0, return_inverse=True)
-        group = group.ravel()[self._component]
-        rows = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
-        return [(some, columns[columns >= 0]) for some, columns in zip(rows, sets, strict=True)]
+        column_sets, set_of_component = np.unique(padded, axis=0, return_inverse=True)
+        set_of_row = set_of_component.ravel()[self._component]
+        by_set = np.argsort(set_of_row, kind="stable")
+        row_sets = np.split(by_set, np.bincount(set_of_row).cumsum()[:-1])
+        pairs = zip(row_sets, column_sets, strict=True)
+        return [(rows, columns[columns >= 0]) for rows, columns in pairs]
 
     def _packed(self, right: sp.csr_array, place: np.ndarray) -> np.ndarray:
-        """Return the narrow right-hand side, with each row in its `place`."""
-        (rows, columns), packed = self._entries, np.zeros((len(place), self.width), order="F")
+        """Return H, `right`, as the dense packed right-hand side, with row i at ``place[i]``."""
+        rows, columns = self._entries
+        packed = np.zeros((len(place), self.width), order="F")
         packed[place[rows], columns] = right.data
         return packed
 
     def solve(self, factor: Factorisation, right: sp.csr_array) -> sp.csr_array:
-        """Return X, given the factor of A, and an H that stores exactly its pattern."""
-        found = self._columns_met[self._component]
-        solved = factor.solve(self._packed(right, np.arange(len(self._component))))
-        found.data = solved[np.arange(self.width) < np.diff(found.indptr)[:, None]]
-        found.eliminate_zeros()
-        return found
+        """Return the sparse ``inv(A) H``, by one solve with the packed right-hand side.
+
+        `right` is H, and must store exactly the pattern that this object was made for.
+        """
+        packed = factor.solve(self._packed(right, np.arange(len(self._component))))
+        # Each row of the solution has the columns that its component meets, in packed order.
+        solution = self._columns_met[self._component]
+        solution.data = packed[np.arange(self.width) < np.diff(solution.indptr)[:, None]]
+        solution.eliminate_zeros()
+        return solution
 
     def form(self, factor: Factorisation, right: sp.csr_array) -> np.ndarray:
-        """Return ``H'X``, given what `solve` is."""
+        """Return the dense ``H' inv(A) H``, by one solve with the packed right-hand side.
+
+        `right` is H, and must store exactly the pattern that this object was made for. The form is
+        the Gram matrix of ``inv(L) H``, summed over groups of rows that are packed alike.
+        """
         if factor.half is None:
             return cross(right, self.solve(factor, right))
-        order, forward = factor.half()
+        order, solve_lower = factor.half()
         place = np.empty_like(order)
         place[order] = np.arange(len(order))
-        half, gram = forward(self._packed(right, place)), np.zeros((right.shape[1],) * 2)
+        whitened = solve_lower(self._packed(right, place))
+        form = np.zeros((right.shape[1],) * 2)
         for rows, columns in self._groups:
-            block = half[place[rows], : len(columns)]
-            gram[columns[:, None], columns] += block.T @ block
-        return gram
+            block = whitened[place[rows], : len(columns)]
+            form[columns[:, None], columns] += block.T @ block
+        return form
+
+
+def inverse_diagonal(factor: Factorisation) -> np.ndarray:
+    """Return the diagonal of ``inv(A)``: the variances, if A is a precision matrix.
+
+    The supernodes are taken from the last back. Each needs the inverse among its rows below its own
+    columns, which is part of its parent's block. A block is kept only until its children are done.
+    """
+    order, lower = factor.lower()
+    lower.sort_indices()
+    starts = _supernode_starts(lower)
+    node_rows, parents = _supernode_rows(lower, starts)
+    children_left = np.bincount(parents[parents >= 0], minlength=len(node_rows))
+    column_counts = np.diff(lower.indptr)
+    blocks: dict[int, np.ndarray] = {}
+    diagonal = np.empty(lower.shape[0])
+    with one_thread():
+        for node in reversed(range(len(node_rows))):
+            start, stop = starts[node], starts[node + 1]
+            rows, parent, width = node_rows[node], parents[node], stop - start
+            stored = slice(lower.indptr[start], lower.indptr[stop])
+            entry_rows = rows.searchsorted(lower.indices[stored])
+            entry_columns = np.arange(width).repeat(column_counts[start:stop])
+            columns = np.zeros((len(rows), width))
+            columns[entry_rows, entry_columns] = lower.data[stored]
+            below = None
+            if parent >= 0:
+                in_parent = node_rows[parent].searchsorted(rows[width:])
+                below = blocks[parent][in_parent[:, None], in_parent]
+                children_left[parent] -= 1
+                if not children_left[parent]:
+                    del blocks[parent]
+            inverse = _takahashi_step(columns, below)
+            if children_left[node]:
+                blocks[node] = inverse
+            diagonal[order[start:stop]] = inverse.diagonal()[:width]
+    return diagonal
+
+
+def _takahashi_step(columns: np.ndarray, below: np.ndarray | None) -> np.ndarray:
+    """Return ``inv(A)`` among a supernode's rows, given it among those below its own columns.
+
+    `columns` is the supernode's dense block of L: the triangle L1 above the rest L2. With
+    ``M = L2 inv(L1)`` and Z for `below` (None if there are no such rows), the result is
+    ``[[inv(L1 L1') + M' Z M, -M' Z], [-Z M, Z]]``.
+    """
+    size, width = columns.shape
+    top_inverse, _ = dtrtri(columns[:width], lower=1)
+    inverse = np.empty((size, size))
+    inverse[:width, :width] = top_inverse.T @ top_inverse
+    if below is not None:
+        multipliers = columns[width:] @ top_inverse
+        side = -below @ multipliers
+        inverse[width:, width:] = below
+        inverse[width:, :width] = side
+        inverse[:width, width:] = side.T
+        inverse[:width, :width] -= multipliers.T @ side
+    return inverse
+
+
+def _supernode_starts(lower: sp.csc_array) -> np.ndarray:
+    """Return the first column of each supernode of L, and last the number of columns.
+
+    A column joins the next if its first row below the diagonal is the next column's, and it has
+    just one entry more. Their other rows are then the same.
+    """
+    counts = np.diff(lower.indptr)
+    first_below = lower.indices[lower.indptr[:-2] + 1]
+    joins_next = (counts[:-1] == counts[1:] + 1) & (first_below == np.arange(1, len(counts)))
+    return np.concatenate([[0], np.flatnonzero(~joins_next) + 1, [len(counts)]])
+
+
+def _supernode_rows(lower: sp.csc_array, starts: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return each supernode's sorted rows in L, its own columns first, and its parent (or -1).
+
+    Takahashi's recurrence needs a parent to have all of its children's lower rows. The backends
+    drop entries that happen to be zero, so those rows are handed up here.
+    """
+    n_nodes = len(starts) - 1
+    node_of_column = np.arange(n_nodes).repeat(np.diff(starts))
+    from_children: dict[int, list[np.ndarray]] = {}
+    node_rows = []
+    parents = np.full(n_nodes, -1)
+    for node in range(n_nodes):
+        start, stop = starts[node], starts[node + 1]
+        stored = lower.indices[lower.indptr[start] : lower.indptr[stop]]
+        rows = np.unique(np.concatenate([stored, *from_children.pop(node, [])]))
+        node_rows.append(rows)
+        rows_below = rows[stop - start :]
+        if len(rows_below):
+            parent = int(node_of_column[rows_below[0]])
+            parents[node] = parent
+            from_children.setdefault(parent, []).append(rows_below)
+    return node_rows, parents
+
+
+def inverse_squares(matrix: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
+    """Return the diagonal of ``C inv(A) C'``, for a positive definite A and sparse `rows` C.
+
+    These are the variances of ``C b``, if b has the precision A. Add to ``C b`` noise of variance
+    d. The joint precision of b and that sum is as sparse as ``A + C'C``, so `inverse_diagonal`
+    gives the sum's variances, from which d is taken again. d is kept small to lose no digits.
+    """
+    noise = 1 / (rows**2 @ matrix.diagonal()).max()
+    matrix = matrix + sp.diags_array(1e-14 * matrix.diagonal())  # A may be all but singular
+    # The joint precision, times d.
+    blocks = [[noise * matrix + rows.T @ rows, -rows.T], [-rows, sp.eye_array(rows.shape[0])]]
+    joint = factorise(sp.csc_array(sp.block_array(blocks)))
+    return noise * (inverse_diagonal(joint)[matrix.shape[0] :] - 1)

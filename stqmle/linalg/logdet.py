@@ -1,21 +1,27 @@
 """Learning ``f(c) = log det(I - cW)`` and its derivatives from few factorisations.
 
-The determinants of equation (4) are all values of f. One sparse factorisation gives f exactly at
-one c, but a search wants f and two derivatives at hundreds, and at the paper's size each
-factorisation costs a tenth of the whole fit. So f is modelled, and the model is corrected:
+The determinants of the paper's equation (4) are all values of f, for the N x N spatial weights W.
+f is the sum of ``log(1 - c d)`` over W's eigenvalues d. It is defined for c between the reciprocals
+of the *ends*: the smallest and the largest eigenvalue, or bounds on them such as ``+-W.radius``.
+A `Spectrum` is such a sum over any *nodes* d with *weights*, and is what the likelihood evaluates.
 
-1. f is a sum of ``log(1 - c d)`` over W's eigenvalues d. A hundred or so weighted nodes, found
-   from two random vectors by the Lanczos process, stand in for those. This first guess is cheap,
-   and the variance of each weight's error is known.
+For a small W, `EigenLogDet` takes the eigenvalues themselves. For a large one, a factorisation
+gives f exactly at one c, but a search wants f and two derivatives at hundreds, and at the paper's
+size each factorisation costs a tenth of the whole fit. So `SparseLogDet` keeps a *model* of f:
+
+1. A first *guess* is cheap: a hundred or so nodes, found from two random vectors by the Lanczos
+   process, or for a directed W placed on a circle. Each weight has a known *spread*, the standard
+   deviation of its error.
 2. An exact value of f, or an exact trace of a power of W, is a weighted sum over the same nodes,
-   and so a linear observation on the weights. `_calibrate` makes the smallest change to them that
-   reproduces all observations, as a regression would.
+   and so a linear *observation* on the weights. `_calibrate` makes the smallest change to them, in
+   units of their spread, that reproduces all observations, as a regression would.
 3. The variance that remains is the model's own error bar. `learn` factorises where that falls
    most, until the error left in the estimates is far below their standard errors.
 
-The reported likelihood uses factorisations at the estimates themselves, never the model.
+The ends start as bounds, and `widen` finds the true ones only if the search comes near them. The
+reported likelihood uses factorisations at the estimates themselves, never the model.
 
-Weighted nodes that stand in for W's eigenvalues, and a first guess at them for a large W.
+`ritz_pairs` finds nodes in a like way for quadratic forms in functions of W, for random effects.
 """
 
 from __future__ import annotations
@@ -35,13 +41,22 @@ from stqmle.linalg.columns import Columns
 from stqmle.linalg.threads import one_thread
 from stqmle.linalg.weight_matrix import Ends, WeightMatrix
 
-_PROBES, _STEPS = 2, 60
-_MAX_PRODUCT_WORK = 3e7
-_MAX_DEPTH = 12
+_PROBES, _STEPS = 2, 60  # the random vectors of the Lanczos process, and the nodes from each
+_MAX_PRODUCT_WORK = 3e7  # the most multiplications spent on a further power of W, for its traces
+_MAX_DEPTH = 12  # the most powers of W in the span of `ritz_pairs`
+_NEAR_END = 1e-5  # the `Spectrum.margin` within which a bound is replaced by the eigenvalue
+_MAX_ADDED = 12  # the most factorisations for one derivative at one point
+
+_CANDIDATE_OFFSETS = np.array([0.0, -0.004, 0.004, -0.025, 0.025, -0.08, 0.08, -0.25, 0.25])
+"""Where to consider factorising, around a point: steps in the logit of its place in f's domain."""
 
 
 def integrand(nodes: np.ndarray, c: float, order: int) -> np.ndarray:
-    """Return the derivative of that `order` in c of ``log(1 - c d)`` at each node d."""
+    """Return ``log(1 - c d)`` at each node d, or its first or second derivative in c (`order`).
+
+    Its weighted sum is that derivative of f. Complex nodes stand for conjugate pairs, so only the
+    real part counts.
+    """
     if order == 0:
         return np.log1p(-c * nodes).real
     return -((nodes / (1 - c * nodes)) ** order).real
@@ -54,24 +69,30 @@ class Spectrum:
     Attributes
     ----------
     nodes, weights : ndarray
-        W's eigenvalues with unit weights, or a calibrated quadrature rule.
+        W's eigenvalues with unit weights, or a quadrature rule that stands in for them.
     ends : tuple of float
-        The diameter of a circle that holds W's eigenvalues; c lies between the reciprocals.
+        The diameter of a circle that holds the nodes; c lies between the reciprocals.
     exact : mapping
         Values of f from factorisations, which are returned as they are.
+    spread : ndarray or float
+        For a first guess, the standard deviation of each weight's error.
     """
 
     nodes: np.ndarray
     weights: np.ndarray
-    ends: tuple[float, float]
+    ends: Ends
     exact: Mapping[float, float] = field(default_factory=dict)
+    spread: np.ndarray | float = 0.0
 
     def margin(self, c: float) -> float:
-        """Return the share of the way from 0 to its limit that `c` has left."""
+        """Return how far `c` is from the limit of f's domain: 1 at zero, and 0 at the limit."""
         return 1 - max(c * self.ends[0], c * self.ends[1])
 
     def logdet(self, c: float) -> tuple[float, float, float]:
-        """Return f(c) and two derivatives; raise LinAlgError outside its domain."""
+        """Return f(c), f'(c) and f''(c); raise LinAlgError outside f's domain.
+
+        The value is that of a factorisation if there has been one at this very c.
+        """
         if not self.margin(c) > 0:
             raise np.linalg.LinAlgError("I - cW is not positive definite")
         value, slope, curvature = (
@@ -80,157 +101,161 @@ class Spectrum:
         return self.exact.get(c, value), slope, curvature
 
     def at_many(self, points: np.ndarray) -> np.ndarray:
-        """Return the model of f at an array of points; NaN outside its domain."""
+        """Return the model of f at an array of points, for scanning a grid; NaN outside its domain.
+
+        A grid repeats many values of c, and each is computed once.
+        """
         distinct, where = np.unique(points.round(14), return_inverse=True)
-        size = np.multiply.outer(distinct, -self.nodes.real) + 1
+        modulus = np.multiply.outer(distinct, -self.nodes.real) + 1
         if np.iscomplexobj(self.nodes):
-            size = np.sqrt(size**2 + np.multiply.outer(distinct, self.nodes.imag) ** 2)
-        return (np.log(size, out=size) @ self.weights)[where].reshape(points.shape)
+            modulus = np.sqrt(modulus**2 + np.multiply.outer(distinct, self.nodes.imag) ** 2)
+        values = np.log(modulus, out=modulus) @ self.weights
+        return values[where].reshape(points.shape)
 
 
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """A quadrature rule for W's spectrum, with the uncertainty of each weight."""
-
-    nodes: np.ndarray
-    weights: np.ndarray
-    spread: np.ndarray
+# First guesses, and the observations that need no factorisation
 
 
-def lanczos_rule(matrix: sp.csr_array) -> Guess:
-    """Return the Gauss rule for a symmetric matrix's spectrum as seen by random probes."""
+def _tridiagonalise(matrix: sp.csr_array, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Run the Lanczos process on a symmetric matrix from the unit vector `start`.
+
+    Return the diagonal and the off-diagonal of the matrix in an orthonormal basis of `start` and
+    its first products with the matrix. Each of the `_STEPS` steps costs one such product.
+    """
+    current, previous = start, np.zeros(len(start))
+    diagonal: list[float] = []
+    off_diagonal = [0.0]
+    for _ in range(_STEPS):
+        following = matrix @ current
+        following -= off_diagonal[-1] * previous
+        diagonal.append(following @ current)
+        following -= diagonal[-1] * current
+        off_diagonal.append(float(np.linalg.norm(following)))
+        if off_diagonal[-1] <= 1e-10 * max(off_diagonal):  # W has few distinct eigenvalues
+            break
+        following /= off_diagonal[-1]
+        current, previous = following, current
+    return np.array(diagonal), np.array(off_diagonal[1:-1])
+
+
+def lanczos_rule(matrix: sp.csr_array) -> Spectrum:
+    """Return a first guess at a symmetric matrix's spectrum, by stochastic Lanczos quadrature.
+
+    For a vector z of random signs, ``z' g(W) z`` estimates the trace of g(W). The Lanczos process
+    from z gives a Gauss rule for it: the nodes are the eigenvalues of a small tridiagonal matrix,
+    and the weights N times the squared first entries of its eigenvectors. The vectors' rules are
+    averaged. A weight w is like a mean of chi-squared variables, of variance ``2 w / _PROBES``.
+    The `ends` of the result are its extreme nodes, which lie inside W's.
+    """
     size = matrix.shape[0]
     rng = np.random.default_rng(0)
-    nodes, weights = [], []
+    all_nodes, all_weights = [], []
     with one_thread():
         for _ in range(_PROBES):
-            current, previous = rng.choice([-1.0, 1.0], size) / np.sqrt(size), np.zeros(size)
-            diagonal: list[float] = []
-            beside = [0.0]
-            for _ in range(_STEPS):
-                following = matrix @ current - beside[-1] * previous
-                diagonal.append(following @ current)
-                following -= diagonal[-1] * current
-                beside.append(float(np.linalg.norm(following)))
-                if beside[-1] <= 1e-10 * max(beside):  # W has few distinct eigenvalues
-                    break
-                current, previous = following / beside[-1], current
-            values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
-            nodes.append(values)
-            weights.append(vectors[0] ** 2 * size / _PROBES)
-    mass = np.concatenate(weights)
-    return Guess(np.concatenate(nodes), mass, np.sqrt(2 * mass / _PROBES))
+            probe = rng.choice([-1.0, 1.0], size) / np.sqrt(size)
+            values, vectors = eigh_tridiagonal(*_tridiagonalise(matrix, probe))
+            all_nodes.append(values)
+            all_weights.append(vectors[0] ** 2 * size / _PROBES)
+    nodes, weights = np.concatenate(all_nodes), np.concatenate(all_weights)
+    ends = float(nodes.min()), float(nodes.max())
+    return Spectrum(nodes, weights, ends, spread=np.sqrt(2 * weights / _PROBES))
 
 
-def with_spare_nodes(rule: Guess, ends: tuple[float, float], exact: tuple[bool, bool]) -> Guess:
-    """Add empty nodes that crowd both ends, where single eigenvalues shape f.
+def with_spare_nodes(guess: Spectrum, ends: Ends, exact: list[bool]) -> Spectrum:
+    """Return a guess with further nodes, of weight 0 and spread 1, that crowd both `ends`.
 
-    An end that is `exact` is an eigenvalue, and starts with a weight of one.
+    Near the limits of c single eigenvalues shape f, and the Lanczos nodes are too coarse for that.
+    Calibration can put weight on the spare ones. The ends are nodes too, and one that is `exact`
+    is an eigenvalue, and so starts with a weight of one.
     """
     spare = ends[0] + (ends[1] - ends[0]) * expit(np.linspace(-22, 22, 89))
-    return Guess(
-        np.concatenate([rule.nodes.clip(*ends), spare, ends]),
-        np.concatenate([rule.weights, np.zeros(len(spare)), np.array(exact, dtype=float)]),
-        np.concatenate([rule.spread, np.ones(len(spare) + 2)]),
+    return Spectrum(
+        np.concatenate([guess.nodes.clip(*ends), spare, ends]),
+        np.concatenate([guess.weights, np.zeros(len(spare)), np.array(exact, dtype=float)]),
+        ends,
+        spread=np.append(guess.spread, np.ones(len(spare) + 2)),
     )
 
 
-def ritz_pairs(
-    matrix: sp.csr_array, ends: Ends, blocks: list[Columns], most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return at `most` so many eigenvalues of W in the span of ``W^i F``, and F on their vectors.
+def circle_rule(size: int, ends: Ends) -> Spectrum:
+    """Return a first guess for a directed W of `size` units: nodes on the circle through `ends`.
 
-    F is the blocks side by side. The span is never formed: with Chebyshev's polynomials, all its
-    inner products follow from those of F with ``T_j(W) F``.
+    ``log |1 - c d|`` is harmonic in d, so weights on a circle can represent any eigenvalues inside
+    it. The nodes are on its upper half, and crowd both ends. The weights are those of eigenvalues
+    that all lie at the centre, and are wholly uncertain, so the observations decide.
     """
-    size, width = matrix.shape[0], sum(each.width for each in blocks)
-    depth, middle, half = min(most // width, _MAX_DEPTH), np.mean(ends), np.ptp(ends) / 2
-    step, minus = sp.csr_array((matrix - middle * sp.identity(size)) / half), -np.ones(size)
-    now, before, found = blocks, None, []
-    for _ in range(depth):
-        after = [each.lagged(step if before is None else 2 * step) for each in now]
-        if before is not None:
-            after = [a + b.scaled(minus) for a, b in zip(after, before, strict=True)]
-        for other in (now, after):
-            product = np.block([[a.cross(b) for b in other] for a in now])
-            found.append(product if before is None else 2 * product - found[len(found) % 2])
-        now, before = after, now
-
-    def table(shift: int) -> np.ndarray:
-        """Return the products of ``T_i F`` with ``T_|j + shift| F``."""
-        later = abs(np.arange(depth) + shift)
-        return (
-            np.block([[found[i + j] + found[abs(i - j)] for j in later] for i in range(depth)]) / 2
-        )
-
-    gram = table(0)
-    length = np.sqrt(np.tile(found[0].diagonal(), depth)) + 1e-150
-    roots, axes = np.linalg.eigh(gram / length / length[:, None])
-    axes = axes[:, roots > 1e-11] / np.sqrt(roots[roots > 1e-11]) / length[:, None]
-    nodes, turn = np.linalg.eigh(axes.T @ (table(1) + table(-1)) @ axes / 2)
-    return middle + half * nodes.clip(-1, 1), turn.T @ (axes.T @ gram[:, :width])
-
-
-def circle_rule(size: int, ends: tuple[float, float]) -> Guess:
-    """Return nodes on the circle through `ends`, which can represent any eigenvalues inside it."""
     steps = np.linspace(-22, 22, 177)
     weights = size / np.cosh(steps) / (1 / np.cosh(steps)).sum()
-    unit = np.exp(2j * np.arctan(np.exp(steps)))
-    return Guess((ends[0] + ends[1] + (ends[1] - ends[0]) * unit) / 2, weights, weights + 1)
+    on_unit_circle = np.exp(2j * np.arctan(np.exp(steps)))
+    nodes = (ends[0] + ends[1] + (ends[1] - ends[0]) * on_unit_circle) / 2
+    return Spectrum(nodes, weights, ends, spread=weights + 1)
 
 
 def traces(matrix: sp.csr_array, symmetric: bool) -> np.ndarray:
-    """Return the traces of the first powers of a matrix, from the zeroth, while they are cheap."""
-    found = [matrix.shape[0], 0.0]
-    power, lower = matrix, None
+    """Return ``tr(W^j)`` for j = 0, 1, 2, and up to 6 while the powers of W stay cheap.
+
+    They are exact observations that fix f near zero. W's diagonal is zero. The m-th power gives the
+    traces 2m - 1 and 2m, since ``tr(A B)`` is the sum of the entries of ``A * B'``.
+    """
+    values = [matrix.shape[0], 0.0]
+    power, previous = matrix, None
     while True:
         transposed = power if symmetric else power.T
-        if lower is not None:
-            found.append(lower.multiply(transposed).sum())
-        found.append(np.square(power.data).sum() if symmetric else power.multiply(transposed).sum())
+        if previous is not None:
+            values.append(previous.multiply(transposed).sum())
+        values.append(
+            np.square(power.data).sum() if symmetric else power.multiply(transposed).sum()
+        )
+        if len(values) > 6:
+            return np.array(values)
         # A hub links all its neighbours in the next power, far beyond what even degrees would.
         work = np.diff(matrix.indptr)[power.indices].sum(dtype=float)
-        even = power.nnz * matrix.nnz / matrix.shape[0]
-        if len(found) > 6 or even > _MAX_PRODUCT_WORK or work > 2 * even + 1e6:
-            return np.array(found)
-        power, lower = power @ matrix, power
+        work_if_even = power.nnz * matrix.nnz / matrix.shape[0]
+        if work_if_even > _MAX_PRODUCT_WORK or work > 2 * work_if_even + 1e6:
+            return np.array(values)
+        power, previous = power @ matrix, power
 
 
-_CANDIDATE_OFFSETS = np.array([0.0, -0.004, 0.004, -0.025, 0.025, -0.08, 0.08, -0.25, 0.25])
-_NEAR_END = 1e-5
-_MAX_ADDED = 12
+# The two ways to f
 
 
 class EigenLogDet:
-    """f from all the eigenvalues: there is nothing to learn."""
+    """f from all the eigenvalues. It has the attributes of `SparseLogDet`, and nothing to learn."""
 
     def __init__(
         self, values: np.ndarray, radius: float, method: str, separable: bool = False
     ) -> None:
+        """Make the exact spectrum of W's eigenvalues `values`, whose modulus `radius` bounds.
+
+        `method` is the name to report. A `separable` model has wider ends if they are complex.
+        """
         ends = directed.ends(values, radius, separable)
         self.spectrum = Spectrum(values, np.ones(len(values)), ends)
-        self.rough, self.inner_ends = self.spectrum, ends
+        self.rough = self.spectrum
+        self.inner_ends = ends
         self.method = method
         self.factorisations = 0
 
     def widen(self, points: Iterable[float], within: float = _NEAR_END) -> bool:
-        """Return False: the ends are exact."""
+        """Return False, for no change: with all the eigenvalues, the ends are already exact."""
         return False
 
     def learn(self, points: Iterable[float], order: int) -> bool:
-        """Return False: every derivative is exact."""
+        """Return False, for no change: with all the eigenvalues, f is already exact everywhere."""
         return False
 
 
 class SparseLogDet:
-    """f from sparse factorisations.
+    """f from a model that sparse factorisations correct.
 
     Attributes
     ----------
     spectrum : Spectrum
         The current model of f.
     inner_ends : tuple of float
-        Values that W's spectrum is known to reach.
+        Values that W's spectrum is known to reach; for a directed W, only its bounds.
+    method : str
+        The name of the backend that factorises.
     """
 
     def __init__(
@@ -239,133 +264,183 @@ class SparseLogDet:
         report: Callable[[], None] = lambda: None,
         separable: bool = False,
     ) -> None:
-        self._W, self._report, self._separable = W, report, separable
+        """Make the first guess, and calibrate it on the traces. Nothing is factorised yet.
+
+        `report` is called after each factorisation. A `separable` model has wider ends on a
+        directed W.
+        """
+        self._W = W
+        self._report = report
+        self._separable = separable
         self.method = W.factoriser.name
         self._exact: dict[float, float] = {}
-        self._ends, self._end_is_exact = [-W.radius, W.radius], [False, False]
+        self._ends = [-W.radius, W.radius]
+        self._end_is_exact = [False, False]
         symmetric = W.symmetric is not None
         self._traces = W.remember("traces", partial(traces, W.similar, symmetric))
         self._lanczos = None
         self.inner_ends = (-W.radius, W.radius)
         if symmetric:
             self._lanczos = W.remember("lanczos", partial(lanczos_rule, W.similar))
-            self.inner_ends = (float(self._lanczos.nodes.min()), float(self._lanczos.nodes.max()))
+            self.inner_ends = self._lanczos.ends
         self._calibrate()
 
     @property
     def factorisations(self) -> int:
-        """The number of exact values in use."""
+        """The number of exact values of f that the model has been calibrated on."""
         return len(self._exact)
+
+    def _trace_observations(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the traces of W's powers as observations ``rows @ weights = values`` on `nodes`.
+
+        Row j is the nodes' j-th power. Both sides are divided by ``radius^j``, to be of like size.
+        """
+        powers = np.arange(len(self._traces))
+        radius = self._W.radius
+        return ((nodes / radius) ** powers[:, None]).real, self._traces / radius**powers
 
     @property
     def rough(self) -> Spectrum:
-        """A model of f over all that may be stationary, where `spectrum` stops at known bounds."""
-        if self._lanczos is None:
+        """A rough model of f over all c that may be stationary, for seeking other peaks.
+
+        `spectrum` stops at safe bounds on W's eigenvalues, which may cut the region short. This
+        one reaches to the extreme Lanczos nodes, at no cost in factorisations. It is calibrated on
+        the traces alone, and has no negative weights.
+        """
+        guess = self._lanczos
+        if guess is None:
             return self.spectrum
-        low, high = (
-            end if settled or inner * end <= 0 else inner
-            for end, inner, settled in zip(
-                self._ends, self.inner_ends, self._end_is_exact, strict=True
-            )
-        )
-        rule, radius, powers = self._lanczos, self._W.radius, np.arange(len(self._traces))
-        rows = (rule.nodes / radius) ** powers[:, None]
-        missed = self._traces / radius**powers - rows @ rule.weights
-        change = rule.spread * np.linalg.lstsq(rows * rule.spread, missed, rcond=1e-10)[0]
-        return Spectrum(rule.nodes.clip(low, high), (rule.weights + change).clip(0), (low, high))
+        sides = zip(self._ends, self.inner_ends, self._end_is_exact, strict=True)
+        low, high = (end if exact or inner * end <= 0 else inner for end, inner, exact in sides)
+        rows, values = self._trace_observations(guess.nodes)
+        missed = values - rows @ guess.weights
+        change = guess.spread * np.linalg.lstsq(rows * guess.spread, missed, rcond=1e-10)[0]
+        return Spectrum(guess.nodes.clip(low, high), (guess.weights + change).clip(0), (low, high))
 
     def widen(self, points: Iterable[float], within: float = _NEAR_END) -> bool:
-        """Replace a bound on the spectrum by the eigenvalue if a point comes `within` of it.
+        """Replace a bound on W's spectrum by the true end, if any of the `points` c is near it.
 
-        Row sums bound the spectrum for free, and most fits never feel the difference.
+        Row sums bound the spectrum for free, and most fits never feel the difference. A point is
+        near if its margin is under `within`, or under a quarter of the margin that the true end
+        might leave it. Return whether an end was replaced, which may widen f's domain.
         """
-        sides = set()
+        sides = set()  # 0 for the lower end, and 1 for the upper
         for c in points:
-            # A bound much nearer than the eigenvalue may be would also cramp the stencils.
-            if self.spectrum.margin(c) < max(within, (1 - c * self.inner_ends[int(c > 0)]) / 4):
-                sides.add(int(c > 0))
-        sides = {side for side in sides if not self._end_is_exact[side]}
-        if sides and self._lanczos is None:
-            W = self._W
+            side = int(c > 0)
+            # A bound that is needlessly near would also cramp the points that `learn` chooses from.
+            threshold = max(within, (1 - c * self.inner_ends[side]) / 4)
+            if self.spectrum.margin(c) < threshold and not self._end_is_exact[side]:
+                sides.add(side)
+        if not sides:
+            return False
+        W = self._W
+        if self._lanczos is None:
             values = W.remember("outline", partial(directed.outline, W.matrix))
             self._ends = list(directed.ends(values, W.radius, self._separable))
             self._end_is_exact = [True, True]
-            self._calibrate()
-            return True
-        for side in sides:
-            # Lanczos always finds both signs unless it stops at once, on a regular graph.
-            inner = (2 * side - 1) * max(abs(self.inner_ends[side]), 1e-3 * self._W.radius)
-            self._ends[side], self._end_is_exact[side] = self._W.extreme(inner), True
-        if sides:
-            self._calibrate()
-        return bool(sides)
+        else:
+            for side in sides:
+                # Lanczos always finds both signs unless it stops at once, on a regular graph.
+                reach = max(abs(self.inner_ends[side]), 1e-3 * W.radius)
+                self._ends[side] = W.extreme(reach if side else -reach)
+                self._end_is_exact[side] = True
+        self._calibrate()
+        return True
 
     def learn(self, points: Iterable[float], order: int) -> bool:
-        """Factorise until that derivative of f is exact at the points; say if anything changed.
+        """Factorise until a derivative of f is accurate at the `points`; say if f's model changed.
 
-        Order 0 factorises at the points themselves.
+        `order` is 1 for the estimates, 2 for their standard errors, and 0 for the reported
+        likelihood, which factorises at the points themselves. Those nearest the limit of f's
+        domain are the hardest and come first, since their factorisations often serve the others.
         """
-        before = len(self._exact)
+        count_before = len(self._exact)
         for c in sorted(set(points), key=self.spectrum.margin):
-            if order == 0 and c != 0 and c not in self._exact:
-                self._factorise_at(c)
-            for _ in range(_MAX_ADDED if order else 0):
+            if order == 0:
+                if c != 0 and c not in self._exact:
+                    self._factorise_at(c)
+                continue
+            for _ in range(_MAX_ADDED):
                 best = self._next_point(c, order)
                 if best is None:
                     break
                 self._factorise_at(best)
-        return len(self._exact) > before
+        return len(self._exact) > count_before
 
     def _factorise_at(self, c: float) -> None:
+        """Add the exact f(c) to the observations, and calibrate the model again."""
         self._exact[c] = self._W.logdet(c)
         self._calibrate()
         self._report()
 
     def _rounding(self, c: float) -> float:
-        """Return the likely rounding error of a computed f(c)."""
+        """Return the likely rounding error of a factorisation's f(c): that observation's noise.
+
+        Each of the N pivots adds a rounding, and a nearly singular ``I - cW`` magnifies one.
+        """
         margin = 1 - max(c * end for end in self._ends)
         return 2e-16 * (self._W.size + 1 / margin)
 
     def _calibrate(self) -> None:
+        """Set `spectrum` to the first guess, with its weights corrected by all the observations.
+
+        Write the true weights as ``guess + spread * e``, with standard normal e. The observations
+        are ``rows @ weights`` plus rounding noise, and so linear in e and the standardised noise.
+        The correction is the conditional mean of e: the shortest vector that explains what the
+        guess misses. It comes from the QR factors of that linear map, which are ill conditioned
+        enough to rule out normal equations. Their Q spans what is now known, and is kept.
+        """
         ends = (self._ends[0], self._ends[1])
         if self._lanczos is None:
             guess = circle_rule(self._W.size, ends)
         else:
-            guess = with_spare_nodes(
-                self._lanczos, ends, (self._end_is_exact[0], self._end_is_exact[1])
-            )
-        powers, radius = np.arange(len(self._traces)), self._W.radius
-        rows = np.vstack(
-            [((guess.nodes / radius) ** powers[:, None]).real]
-            + [integrand(guess.nodes, c, 0) for c in self._exact]
-        )
-        seen = np.concatenate([self._traces / radius**powers, list(self._exact.values())])
-        noise = [self._rounding(0.0)] * len(powers) + [self._rounding(c) for c in self._exact]
-        self._known_axes, triangle = np.linalg.qr(
-            np.vstack([(rows * guess.spread).T, np.diag(noise)])
-        )
-        surprise = solve_triangular(triangle, seen - rows @ guess.weights, trans="T")
-        change = guess.spread * (self._known_axes @ surprise)[: len(guess.nodes)]
-        # Observations far from what the variances promised make them all suspect.
-        self._inflation = max(1.0, np.abs(surprise).max() / 2)
+            guess = with_spare_nodes(self._lanczos, ends, self._end_is_exact)
+        trace_rows, trace_values = self._trace_observations(guess.nodes)
+        rows = np.vstack([trace_rows, *(integrand(guess.nodes, c, 0) for c in self._exact)])
+        observed = np.concatenate([trace_values, list(self._exact.values())])
+        noise = [self._rounding(0.0)] * len(trace_rows) + [self._rounding(c) for c in self._exact]
+        loadings = np.vstack([(rows * guess.spread).T, np.diag(noise)])
+        self._known_axes, triangle = np.linalg.qr(loadings)
+        standardised = solve_triangular(triangle, observed - rows @ guess.weights, trans="T")
+        change = guess.spread * (self._known_axes @ standardised)[: len(guess.nodes)]
+        # Observations far from what the spreads promised make all error bars suspect.
+        self._inflation = max(1.0, np.abs(standardised).max() / 2)
         self._spread = guess.spread
         exact = {0.0: 0.0} | self._exact
         self.spectrum = Spectrum(guess.nodes, guess.weights + change, ends, exact)
 
     def _unexplained(self, c: float, order: int) -> np.ndarray:
-        """Return a vector whose norm is the standard error of that derivative of the model."""
-        loading = np.zeros(len(self._known_axes))
-        loading[: len(self._spread)] = integrand(self.spectrum.nodes, c, order) * self._spread
-        return loading - self._known_axes @ (self._known_axes.T @ loading)
+        """Return the model's error in a derivative of f at `c`, as loadings on standard normals.
 
-    def _next_point(self, c: float, order: int) -> float | None:
-        """Return where a factorisation best settles that derivative at `c`; None if settled."""
+        They are the loadings of the guess's error, less their projection on what the observations
+        have fixed. Their norm is the standard error, and two such vectors' product a covariance.
+        """
+        nodes, known = self.spectrum.nodes, self._known_axes
+        loading = np.zeros(len(known))
+        loading[: len(nodes)] = integrand(nodes, c, order) * self._spread
+        return loading - known @ (known.T @ loading)
+
+    def _allowed_error(self, c: float, order: int) -> float:
+        """Return the error in f' (`order` 1) or f'' (2) at `c` that is too small to matter.
+
+        An error e in the slope moves the estimate by e / curvature, or e / sqrt(curvature) standard
+        errors. Standard errors inherit half of the curvature's relative error.
+        """
         spectrum, radius = self.spectrum, self._W.radius
         curvature = abs(spectrum.weights @ integrand(spectrum.nodes, c, 2)) + radius**2
-        # An error e in the slope moves the estimate by e / curvature, or e / sqrt(curvature)
-        # standard errors. Standard errors inherit half the curvature's relative error.
-        allowed = min(3e-9 * curvature / radius, 3e-6 * np.sqrt(curvature))
-        allowed = allowed if order == 1 else 3e-7 * curvature
+        if order == 1:
+            return min(3e-9 * curvature / radius, 3e-6 * np.sqrt(curvature))
+        return 3e-7 * curvature
+
+    def _next_point(self, c: float, order: int) -> float | None:
+        """Return where to factorise next to improve a derivative of f at `c`; None if nowhere.
+
+        The error that would remain after a factorisation does not depend on its result, so
+        candidates around `c` can be compared beforehand. One value alone often says little about
+        a derivative, so sets of up to three are compared, and the first of the best set is taken.
+        None means that the error is small enough, or that only rounding is left.
+        """
+        allowed = self._allowed_error(c, order)
         error = self._unexplained(c, order)
         if np.linalg.norm(error) * self._inflation <= allowed:
             return None
@@ -374,19 +449,23 @@ class SparseLogDet:
         points = [point for point in nearby.tolist() if point not in self._exact]
         if not points:
             return None
-        seen = np.column_stack([*(self._unexplained(point, 0) for point in points), error])
+        # A column for the error of f at each candidate, with its rounding, and last the target's.
+        loadings = np.column_stack([*(self._unexplained(point, 0) for point in points), error])
         noise = np.eye(len(points), len(points) + 1) * [*map(self._rounding, points), 0.0]
-        short = np.linalg.qr(np.vstack([seen, noise]))[1]
+        _, reduced = np.linalg.qr(np.vstack([loadings, noise]))
 
         def remaining(chosen: tuple[int, ...]) -> float:
-            return abs(np.linalg.qr(short[:, [*chosen, -1]])[1][-1, -1]) * self._inflation
+            """Return the derivative's standard error after factorising at the chosen candidates.
 
-        # One value alone often says little about a derivative, so sets are compared.
+            It is the norm of the residual, when its error is regressed on theirs.
+            """
+            triangle = np.linalg.qr(reduced[:, [*chosen, -1]], mode="r")
+            return abs(np.asarray(triangle)[-1, -1]) * self._inflation
+
         for count in range(1, min(3, len(points)) + 1):
             best = min(itertools.combinations(range(len(points)), count), key=remaining)
             if remaining(best) <= allowed:
                 break
-        # Without a gain, the rounding of the factorisations is all that is left.
         worthwhile = remaining(best) <= max(allowed, remaining(()) / 2)
         return points[best[0]] if worthwhile else None
 
@@ -401,13 +480,78 @@ def log_determinant(
     *,
     separable: bool = False,
 ) -> LogDet:
-    """Start learning f for this W, calling `report` after each factorisation.
+    """Return what supplies f for this W: its eigenvalues if it is small, and else a model.
 
-    A model without spatial terms has not `needed` more than f(0) = 0. A `separable` one
-    has a wider region on a directed graph.
+    A model without spatial terms has not `needed` more than f(0) = 0. `report` is called after
+    each factorisation. A `separable` model has a wider stationary region on a directed W.
     """
     if not needed:
         return EigenLogDet(np.zeros(1), max(W.radius, 1.0), "not needed")
     if W.uses_eigenvalues:
         return EigenLogDet(W.eigenvalues(), W.radius, "eigenvalues", separable)
     return SparseLogDet(W, report, separable)
+
+
+# Nodes for quadratic forms
+
+
+def _chebyshev_moments(mapped: sp.csr_array, blocks: list[Columns], depth: int) -> list[np.ndarray]:
+    """Return ``F' T_j F`` for j < 2 `depth`, where F is the `blocks` of columns side by side.
+
+    T_j is Chebyshev's polynomial of `mapped`, a symmetric matrix with its spectrum in [-1, 1].
+    Each product with it gives two moments: ``T_2j = 2 T_j T_j - T_0``, and
+    ``T_2j+1 = 2 T_j T_j+1 - T_1``.
+    """
+    minus_ones = -np.ones(mapped.shape[0])
+    moments: list[np.ndarray] = []
+    current, previous = blocks, None
+    for _ in range(depth):
+        following = [block.lagged(mapped if previous is None else 2 * mapped) for block in current]
+        if previous is not None:
+            following = [a + b.scaled(minus_ones) for a, b in zip(following, previous, strict=True)]
+        for parity, right in enumerate((current, following)):
+            product = np.block([[a.cross(b) for b in right] for a in current])
+            moments.append(product if previous is None else 2 * product - moments[parity])
+        current, previous = following, current
+    return moments
+
+
+def _chebyshev_products(moments: list[np.ndarray], shift: int) -> np.ndarray:
+    """Return the block matrix of ``(T_i F)' (T_|j + shift| F)``, from the `moments` ``F' T_j F``.
+
+    The T are Chebyshev's polynomials of a symmetric matrix, so ``2 T_i T_j = T_i+j + T_|i-j|``.
+    i and j run up to half the number of moments.
+    """
+    depth = len(moments) // 2
+    shifted = abs(np.arange(depth) + shift)
+    blocks = [[moments[i + j] + moments[abs(i - j)] for j in shifted] for i in range(depth)]
+    return np.block(blocks) / 2
+
+
+def ritz_pairs(
+    matrix: sp.csr_array, ends: Ends, blocks: list[Columns], most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes d and rows Y for which ``F' g(W) F`` is about ``Y' diag(g(d)) Y``, for smooth g.
+
+    F is the `blocks` of columns side by side, and W the symmetric `matrix`, with its spectrum
+    inside `ends`. The nodes, at `most` so many, are W's eigenvalues within the span of F, W F,
+    W^2 F, ... (Ritz values), and Y holds F's coordinates on their vectors. The span is never
+    formed: in Chebyshev's polynomials T_j of W, all its inner products follow from ``F' T_j F``.
+    """
+    width = sum(block.width for block in blocks)
+    depth = min(most // width, _MAX_DEPTH)
+    middle, half_width = np.mean(ends), np.ptp(ends) / 2
+    mapped = sp.csr_array((matrix - middle * sp.identity(matrix.shape[0])) / half_width)
+    moments = _chebyshev_moments(mapped, blocks, depth)
+
+    # An orthonormal basis of the span, without the directions that are only rounding.
+    gram = _chebyshev_products(moments, 0)
+    norms = np.sqrt(np.tile(moments[0].diagonal(), depth)) + 1e-150
+    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    resolved = values > 1e-11
+    basis = vectors[:, resolved] / np.sqrt(values[resolved]) / norms[:, None]
+
+    # W in that basis, by 2 x T_j(x) = T_j+1(x) + T_|j-1|(x).
+    twice_mapped = _chebyshev_products(moments, 1) + _chebyshev_products(moments, -1)
+    nodes, rotation = np.linalg.eigh(basis.T @ twice_mapped @ basis / 2)
+    return middle + half_width * nodes.clip(-1, 1), rotation.T @ (basis.T @ gram[:, :width])

@@ -1,4 +1,14 @@
-"""Newton's method for a smooth function of a few variables, each kept within ``+-EDGE``."""
+"""Newton's method with a line search, to maximise a smooth function of a few variables.
+
+The function is the profile log-likelihood. Its variables are logits of the dependence parameters'
+places in the stationary region, so the only constraint is that each stays within ``+-MAX_LOGIT``.
+The `objective` takes a point and returns a `Candidate`: its `height` (the value), the
+`residual_coef` that was profiled out, and on request a `Jet` with the exact gradient and Hessian.
+It raises LinAlgError where it cannot be evaluated. `maximise` returns an `Ascent`.
+
+The *gain* of a step is the gradient times the step: twice the rise that a quadratic model promises
+for Newton's own step. Being in units of log-likelihood, it can be held to absolute thresholds.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +32,17 @@ class Candidate(Protocol):
 
     @property
     def height(self) -> float:
-        """Its value."""
+        """The value of the objective at this point."""
 
     @property
     def residual_coef(self) -> np.ndarray:
-        """What was profiled out."""
+        """The regression coefficients that were profiled out there, to hand on to the caller."""
 
     def profile_jet(self) -> Jet:
-        """Return its derivatives."""
+        """Return the objective with its gradient and Hessian, which cost more than `height`."""
+
+
+Objective = Callable[[np.ndarray], Candidate]
 
 
 @dataclass(frozen=True)
@@ -48,47 +61,94 @@ class Ascent:
 
 
 def _step(point: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
-    """Return an uphill step, and whether it is the true Newton step of a concave function."""
+    """Return an uphill step, and whether it is the true Newton step of a concave function.
+
+    It is ``inv(-H) g`` for the gradient g and the Hessian H, with three safeguards. A variable at
+    its limit stays there unless g points inwards. The eigenvalues of -H, scaled to a unit diagonal,
+    are replaced by their absolute values, so that the step climbs even near a saddle. And no
+    variable moves further than `_LONGEST_STEP`.
+    """
     moving = np.flatnonzero((np.abs(point) < MAX_LOGIT) | (point * jet.grad < 0))
     step = np.zeros(len(point))
     if not len(moving):
         return step, True
     curvature = -jet.hess[moving[:, None], moving]
     scale = 1 / np.sqrt(np.maximum(np.abs(curvature.diagonal()), 1e-14))
-    roots, axes = np.linalg.eigh(curvature * scale * scale[:, None])
-    along = axes.T @ (scale * jet.grad[moving]) / np.maximum(np.abs(roots), 1e-10)
-    step[moving] = scale * (axes @ along)
+    values, axes = np.linalg.eigh(curvature * scale * scale[:, None])
+    along_axes = axes.T @ (scale * jet.grad[moving]) / np.maximum(np.abs(values), 1e-10)
+    step[moving] = scale * (axes @ along_axes)
     longest = np.abs(step).max()
     if longest <= _LONGEST_STEP:
-        return step, bool(roots[0] > -1e-8)
+        return step, bool(values[0] > -1e-8)
     # Shortening all of the step for one flat variable would stall the others.
     clipped = step.clip(-_LONGEST_STEP, _LONGEST_STEP)
     scaled = step * _LONGEST_STEP / longest
-    gains = [jet.grad @ each + each @ jet.hess @ each / 2 for each in (clipped, scaled)]
-    return clipped if gains[0] > gains[1] and jet.grad @ clipped > 0 else scaled, False
+    rises = [jet.grad @ each + each @ jet.hess @ each / 2 for each in (clipped, scaled)]
+    clipping_is_better = rises[0] > rises[1] and jet.grad @ clipped > 0
+    return (clipped if clipping_is_better else scaled), False
+
+
+def _within_limits(point: np.ndarray) -> np.ndarray:
+    """Return the nearest point whose logits are all within ``+-MAX_LOGIT``."""
+    return point.clip(-MAX_LOGIT, MAX_LOGIT)
+
+
+def _evaluate(objective: Objective, point: np.ndarray) -> tuple[float, Candidate | None]:
+    """Return the objective's value and candidate at a point; -inf and None if it fails there."""
+    try:
+        candidate = objective(point)
+        return candidate.height, candidate
+    except np.linalg.LinAlgError:
+        return -np.inf, None
+
+
+def _line_search(
+    objective: Objective, point: np.ndarray, value: float, step: np.ndarray, gain: float
+) -> tuple[np.ndarray, float, Candidate] | None:
+    """Return the next point along `step`, its value and its candidate; None if none is higher.
+
+    The step is halved until the objective rises above `value`. If its `gain` is too small to show
+    through the rounding of the values, the derivatives are trusted and a slight fall is accepted.
+    """
+    slack = 10 * _SMALL_GAIN if gain < _SMALL_GAIN else 0.0
+    for size in 0.5 ** np.arange(25):
+        trial = _within_limits(point + size * step)
+        reached, candidate = _evaluate(objective, trial)
+        if candidate is not None and reached > value - slack:
+            break
+    else:
+        return None
+    # Towards the boundary the gain decays exponentially, and Newton's steps fall short. The sign
+    # is a rise of well over the half of the gain that a quadratic would give.
+    fell_short = size == 1 and reached - value > 0.6 * gain > _SMALL_GAIN
+    if fell_short and np.abs(step).max() < 0.75 * _LONGEST_STEP:
+        further = _within_limits(point + 2 * step)
+        beyond, other = _evaluate(objective, further)
+        if other is not None and beyond > reached:
+            return further, beyond, other
+    return trial, reached, candidate
 
 
 def maximise(
-    objective: Callable[[np.ndarray], Candidate],
+    objective: Objective,
     start: np.ndarray,
     maxiter: int,
     report: Callable[[], None] = lambda: None,
 ) -> Ascent:
-    """Climb from `start`. The objective raises LinAlgError where it cannot be evaluated."""
+    """Climb from `start` to a local maximum, in at most `maxiter` steps; call `report` at each.
 
-    def attempt(point: np.ndarray) -> tuple[float, Candidate | None]:
-        try:
-            candidate = objective(point)
-            return candidate.height, candidate
-        except np.linalg.LinAlgError:
-            return -np.inf, None
-
-    point, last_gain = start.clip(-MAX_LOGIT, MAX_LOGIT), np.inf
-    value, current = attempt(point)
+    The climb has converged when Newton's step is tiny, when there is no gain, or when a tiny gain
+    has stopped shrinking, as on a plateau or at the level of rounding. It has failed if the
+    derivatives cannot be computed, or if no point along the step is higher.
+    """
+    point = _within_limits(start)
+    value, current = _evaluate(objective, point)
     while current is None and np.abs(point).max(initial=0) > 1:  # too near a corner to evaluate
-        value, current = attempt(point := point / 2)
+        point = point / 2
+        value, current = _evaluate(objective, point)
     if current is None or not len(point):
         return Ascent(point, value, current is not None, 0)
+    last_gain = np.inf
     for iteration in range(1, maxiter + 1):
         try:
             jet = current.profile_jet()
@@ -96,30 +156,17 @@ def maximise(
             return Ascent(point, value, False, iteration, False, current.residual_coef)
         report()
         step, is_newton = _step(point, jet)
-        gain, length = float(jet.grad @ step), np.abs(step).max()
+        gain = float(jet.grad @ step)
+        length = np.abs(step).max()
         # Convergence is quadratic, so after a step this short the next would be rounding.
         arrived = is_newton and gain < _SMALL_GAIN and length < 1e-5
-        if arrived or gain < 1e-15 or (last_gain * 0.9 < gain < 1e-7 and is_newton):
-            end = (point + step).clip(-MAX_LOGIT, MAX_LOGIT) if arrived else point
+        stalled = gain < 1e-15 or (is_newton and 0.9 * last_gain < gain < 1e-7)
+        if arrived or stalled:
+            end = _within_limits(point + step) if arrived else point
             return Ascent(end, value, True, iteration, bool(length < 0.1), current.residual_coef)
         last_gain = gain
-        for size in 0.5 ** np.arange(25):
-            trial = (point + size * step).clip(-MAX_LOGIT, MAX_LOGIT)
-            reached, candidate = attempt(trial)
-            slack = 10 * _SMALL_GAIN if gain < _SMALL_GAIN else 0.0
-            if candidate is not None and reached > value - slack:
-                break
-        else:
+        higher = _line_search(objective, point, value, step, gain)
+        if higher is None:
             return Ascent(point, value, False, iteration, False, current.residual_coef)
-        # Towards the boundary the gain decays exponentially, and Newton's steps fall short.
-        if (
-            size == 1
-            and reached - value > 0.6 * gain > _SMALL_GAIN
-            and length < 0.75 * _LONGEST_STEP
-        ):
-            further = (point + 2 * step).clip(-MAX_LOGIT, MAX_LOGIT)
-            beyond, other = attempt(further)
-            if other is not None and beyond > reached:
-                trial, reached, candidate = further, beyond, other
-        point, value, current = trial, reached, candidate
+        point, value, current = higher
     return Ascent(point, value, False, maxiter, False, current.residual_coef)

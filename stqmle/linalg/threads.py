@@ -1,4 +1,10 @@
-"""Holding the numerical libraries to one thread, and leaving them as they were found."""
+"""Holding the numerical libraries to one thread, and leaving them as they were found.
+
+BLAS starts a thread for each core, but most products here are small or limited by memory, and the
+idle threads spin and slow the rest. So factorisations run under `one_thread`, and large passes over
+the data are instead split between two Python threads by `side_by_side`. The thread counts belong to
+the user's whole process, so every change is undone, and is made under one lock.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +13,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -29,53 +35,71 @@ if hasattr(os, "register_at_fork"):
 
 @functools.cache
 def pools() -> ThreadpoolController:
-    """Return the loaded BLAS and OpenMP libraries; clear the cache after loading another."""
+    """Return the loaded BLAS and OpenMP libraries, whose threads are to be limited.
+
+    Finding them is slow, so they are cached. Clear the cache after loading another.
+    """
     return ThreadpoolController()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Hold BLAS to one thread: small blocks gain nothing from more, and idle ones spin.
+    """Hold BLAS and OpenMP to one thread: small blocks gain nothing from more, and idle ones spin.
 
     Some libraries keep one count for the process, and some a count for each thread. Both end as
     they began if a count is restored only by the caller that lowered it, so a 1 is left alone.
     """
-    restore = ExitStack()
+    lowered = []
     try:
         with _CHANGING:
-            if many := [each.filepath for each in pools().lib_controllers if each.num_threads != 1]:
-                restore.enter_context(pools().select(filepath=many).limit(limits=1))
+            for library in pools().lib_controllers:
+                count = library.num_threads
+                if count != 1:
+                    lowered.append((library, count))
+            for library, _ in lowered:
+                library.set_num_threads(1)
         yield
     finally:
         with _CHANGING:
-            restore.close()
+            for library, count in lowered:
+                library.set_num_threads(count)
 
 
 def side_by_side(task: Callable[[A], R], arguments: Sequence[A]) -> list[R]:
-    """Run a task on each argument, on two threads if BLAS may use that many; BLAS then gets one."""
-    counts = [each.num_threads for each in pools().select(user_api="blas").lib_controllers]
+    """Return ``task(argument)`` for each argument, computed on two threads with one for BLAS each.
+
+    A user who has limited BLAS to one thread gets no second one: the tasks then run in turn.
+    """
+    counts = [each.num_threads for each in pools().lib_controllers if each.user_api == "blas"]
     errors = np.geterr()
 
     def run(argument: A) -> R:
-        with np.errstate(**errors), one_thread():  # both can be a thread's own
+        """Run the task in a new thread, which may not inherit NumPy's error state or the limit."""
+        with np.errstate(**errors), one_thread():
             return task(argument)
 
     with one_thread():
         if min(counts, default=2) < 2:
-            return [task(each) for each in arguments]
+            return [task(argument) for argument in arguments]
         with ThreadPoolExecutor(2) as pool:
             return list(pool.map(run, arguments))
 
 
 @contextmanager
 def without_openmp() -> Iterator[None]:
-    """Run OpenMP loops serially: CHOLMOD's ask for four threads, whatever limit is set."""
-    with ExitStack() as restore:
-        for pool in pools().select(user_api="openmp").lib_controllers:
-            library = pool.dynlib
-            if hasattr(library, "omp_set_max_active_levels"):
+    """Run OpenMP loops serially: CHOLMOD's ask for four threads, whatever limit is set.
+
+    Allowing no active level of parallel regions overrides that request.
+    """
+    lowered = []
+    try:
+        for pool in pools().lib_controllers:
+            if pool.user_api == "openmp" and hasattr(pool.dynlib, "omp_set_max_active_levels"):
                 with _CHANGING:
-                    if levels := library.omp_get_max_active_levels():
-                        restore.callback(library.omp_set_max_active_levels, levels)
-                        library.omp_set_max_active_levels(0)
+                    if levels := pool.dynlib.omp_get_max_active_levels():
+                        lowered.append((pool.dynlib, levels))
+                        pool.dynlib.omp_set_max_active_levels(0)
         yield
+    finally:
+        for library, levels in lowered:
+            library.omp_set_max_active_levels(levels)

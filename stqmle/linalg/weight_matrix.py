@@ -1,4 +1,18 @@
-"""W as an operator: factorisations of ``I - cW``, the ends of its spectrum, functions of it."""
+"""The spatial weights W as an operator: factors of ``I - cW``, its spectrum, functions of it.
+
+A `WeightMatrix` is the N x N sparse W that the numerical core sees, as `matrix`, without labels.
+Most of the work is easier for a symmetric matrix. A row-standardised ``W = inv(D) A``, with A
+symmetric and its row sums (`degree`) in D, is not symmetric, but has the eigenvalues of
+``D^1/2 W D^-1/2``, which is. `symmetric` is W or that matrix, or None for a directed W that has no
+such form. `similar` is `symmetric` if there is one, and else W. `radius` bounds the eigenvalues'
+modulus, and the *ends* are the smallest and the largest eigenvalue, or bounds on them.
+
+With ``variance="degree"`` the data themselves are multiplied by ``D^1/2``, or *balanced*. The model
+then has the symmetric matrix as its W, and keeps the user's W as `unbalanced`.
+
+Whatever is costly to find about W is remembered in a cache that the user's weights object owns, so
+that a second model on the same W starts with it.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +28,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from stqmle import limits
 from stqmle.linalg import cholesky
-from stqmle.linalg.cholesky import Factorisation, Factoriser, PivotedLU, backend
+from stqmle.linalg.cholesky import Factorisation, Factoriser, SuperLU, backend
 from stqmle.linalg.threads import one_thread
 
 R = TypeVar("R")
@@ -25,7 +39,7 @@ Ends = tuple[float, float]
 EIGENVALUE_SIZE = 400
 """Up to this many units, all of W's eigenvalues are cheaper than a dozen factorisations."""
 
-_MAX_DEGREE = 2**13
+_MAX_DEGREE = 2**13  # the most terms in a Chebyshev series
 
 
 class WeightMatrix:
@@ -58,69 +72,81 @@ class WeightMatrix:
         cache: dict[Any, Any] | None = None,
         unbalanced: WeightMatrix | None = None,
     ) -> None:
-        self._unbalanced = unbalanced
-        self.matrix, self.symmetric, self.degree = matrix, symmetric, degree
+        """Hold W and its symmetric form, and tighten `radius` by its row and column sums."""
+        self.matrix = matrix
+        self.symmetric = symmetric
+        self.degree = degree
         self.size: int = matrix.shape[0]
         self.is_symmetric = symmetric is matrix
         self.similar = matrix if symmetric is None else symmetric
-        sums = (abs(matrix).sum(axis=axis).max() for axis in (0, 1))
-        self.radius = float(min(radius, *sums))
+        magnitudes = abs(matrix)
+        largest_sums = (magnitudes.sum(axis=axis).max() for axis in (0, 1))
+        self.radius = float(min(radius, *largest_sums))
         self.uses_eigenvalues = self.size <= EIGENVALUE_SIZE
+        self._unbalanced = unbalanced
         self._cache = {} if cache is None else cache
 
     @property
     def unbalanced(self) -> WeightMatrix:
-        """W as it acts on the data themselves."""
+        """W as it acts on the user's own data: this one, unless the data were balanced."""
         return self._unbalanced or self
 
     @property
     def balance(self) -> np.ndarray:
-        """What each unit's data were multiplied by to go from `unbalanced` to this W."""
+        """The (N,) factors that the units' data were multiplied by: ``sqrt(degree)``, or ones."""
         degree = self._unbalanced.degree if self._unbalanced else None
         return np.ones(self.size) if degree is None else np.sqrt(degree)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the matrices and bounds, since the cache is large and factors cannot be."""
         return WeightMatrix, (self.matrix, self.symmetric, self.degree, self.radius)
 
     def subset(self, units: np.ndarray, cache: dict[Any, Any] | None = None) -> WeightMatrix:
-        """Return W cut to some units, with the remaining weights unchanged."""
+        """Return W among some units, as for a subsample. Its rows are not standardised again."""
         matrix = self.matrix[units][:, units]
-        symmetric = matrix if self.is_symmetric else None
-        if self.symmetric is not None and not self.is_symmetric:
-            symmetric = self.symmetric[units][:, units]
+        if self.is_symmetric:
+            symmetric = matrix
+        else:
+            symmetric = None if self.symmetric is None else self.symmetric[units][:, units]
         degree = None if self.degree is None else self.degree[units]
         return WeightMatrix(matrix, symmetric, degree, self.radius, cache)
 
     @classmethod
-    def stack(cls, spaces: Sequence[WeightMatrix]) -> WeightMatrix:
-        """Return the block-diagonal W of some subsets of one W."""
-
-        def joined(matrices: list[Any]) -> sp.csr_array:
-            return sp.csr_array(sp.block_diag(matrices, format="csr"))
-
-        first, matrix = spaces[0], joined([each.matrix for each in spaces])
+    def stack(cls, subsets: Sequence[WeightMatrix]) -> WeightMatrix:
+        """Return the block-diagonal W of some subsets of one W, to treat them as one panel."""
+        first = subsets[0]
+        matrix = sp.csr_array(sp.block_diag([each.matrix for each in subsets], format="csr"))
         symmetric = matrix if first.is_symmetric else None
         if first.symmetric is not None and not first.is_symmetric:
-            symmetric = joined([each.symmetric for each in spaces])
-        degrees = [each.degree for each in spaces if each.degree is not None]
+            blocks = [each.symmetric for each in subsets]
+            symmetric = sp.csr_array(sp.block_diag(blocks, format="csr"))
+        degrees = [each.degree for each in subsets if each.degree is not None]
         degree = np.concatenate(degrees) if degrees else None
-        return cls(matrix, symmetric, degree, max(each.radius for each in spaces))
+        return cls(matrix, symmetric, degree, max(each.radius for each in subsets))
 
     @cached_property
     def _known(self) -> dict[Hashable, Any]:
+        """The part of the cache that belongs to this W, found by a hash of its entries.
+
+        One cache serves all the matrices made from a weights object, with other units or scaling.
+        """
         digest = hashlib.sha1(usedforsecurity=False)
         for part in (self.similar.indptr, self.similar.indices, self.similar.data):
             digest.update(np.ascontiguousarray(part).data)
         return self._cache.setdefault((digest.digest(), self.radius), {})
 
     def remember(self, key: Hashable, compute: Callable[[], R]) -> R:
-        """Compute a fact about this W once."""
+        """Return ``compute()``, which depends on W alone; from the cache, if that has `key`."""
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
 
     @cached_property
     def _pattern_and_diagonal(self) -> tuple[sp.csc_array, np.ndarray]:
+        """``I + similar`` by columns, and the positions of the diagonal among its entries.
+
+        Every ``I - cW`` is made from it by changing the entries, and so has the same pattern.
+        """
         pattern = sp.csc_array(self.similar + sp.identity(self.size, format="csr"))
         pattern.sort_indices()
         columns = np.arange(self.size).repeat(np.diff(pattern.indptr))
@@ -128,24 +154,37 @@ class WeightMatrix:
 
     @cached_property
     def factoriser(self) -> Factoriser:
-        """The backend, after its one analysis of W's pattern."""
-        pattern = self._pattern_and_diagonal[0]
-        kind = PivotedLU if self.symmetric is None else backend(self.size)
-        links = pattern if self.symmetric is not None else abs(pattern) + abs(pattern.T)
+        """What factorises ``I - cW`` for any c, after one analysis of its pattern.
+
+        It is Cholesky's method if W has a symmetric form, and else LU with pivoting. Raise
+        `LimitError` if the factor would be too large.
+        """
+        pattern, _ = self._pattern_and_diagonal
+        if self.symmetric is None:
+            analyse: Callable[[sp.sparray], Factoriser] = partial(SuperLU, pivoting=True)
+            links = abs(pattern) + abs(pattern.T)
+        else:
+            analyse = backend(self.size)
+            links = pattern
         check = partial(cholesky.check_factor_size, links, "Factorising I - cW")
         self.remember(("fits", limits.MAX_FACTOR_ENTRIES), check)
-        return kind(pattern)
+        return analyse(pattern)
 
     def _factor_similar(self, c: float) -> Factorisation:
+        """Factorise ``I - c similar``, which has the determinant of ``I - cW``."""
         pattern, diagonal = self._pattern_and_diagonal
         data = -c * pattern.data
-        data[diagonal] = 1.0
+        data[diagonal] = 1.0  # W's own diagonal is zero
         return self.factoriser.factor(
             sp.csc_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
         )
 
     def factor(self, c: float) -> Factorisation:
-        """Factorise ``I - cW``."""
+        """Factorise ``I - cW``, to solve with it or its transpose.
+
+        A row-standardised W is factorised in its symmetric form, since
+        ``inv(I - cW) = D^-1/2 inv(I - c similar) D^1/2``. `lower` is then that form's.
+        """
         if c == 0:
             identity = sp.csc_array(sp.identity(self.size))
             return Factorisation(0.0, np.array, np.array, lambda: (np.arange(self.size), identity))
@@ -161,28 +200,32 @@ class WeightMatrix:
         )
 
     def logdet(self, c: float) -> float:
-        """Return ``log det(I - cW)`` from a factorisation."""
+        """Return the exact ``log det(I - cW)``, from a factorisation or from the cache."""
         return self.remember(("logdet", c), lambda: self._factor_similar(c).logdet)
 
     def eigenvalues(self) -> np.ndarray:
-        """Return all eigenvalues of a small W."""
+        """Return all N eigenvalues of a small W; complex, perhaps, if it has no symmetric form."""
         solver = np.linalg.eigvals if self.symmetric is None else np.linalg.eigvalsh
-
-        def compute() -> np.ndarray:
-            with one_thread():
-                return solver(self.similar.toarray())
-
-        return self.remember("eigenvalues", compute)
+        with one_thread():
+            return self.remember("eigenvalues", lambda: solver(self.similar.toarray()))
 
     def extreme(self, inner: float) -> float:
-        """Return the end of a real spectrum that lies just beyond `inner`."""
+        """Return W's largest eigenvalue if `inner` is positive, and else its smallest.
+
+        `inner` is an estimate from inside the spectrum, which must be real. The eigenvalue bounds
+        the stationary region, and is cached since it costs a factorisation or more.
+        """
         return self.remember(("extreme", inner), lambda: self._extreme(inner))
 
     def _extreme(self, inner: float) -> float:
-        start = np.random.default_rng(0).uniform(0.5, 1.5, self.size)
+        """Find the end of W's real spectrum that lies beyond `inner`, by shift and invert.
+
+        A shift s just outside the spectrum spreads out the eigenvalues that crowd its end d. The
+        largest eigenvalue of ``inv(I - W/s)`` is ``1 / (1 - d/s)``, which Lanczos's method finds
+        quickly. s moves outwards from `inner` until ``I - W/s`` is positive definite.
+        """
         margin = 1e-3
         while True:
-            # A shift just outside the spectrum spreads out the eigenvalues that crowd its end.
             shift = np.sign(inner) * min(abs(inner) * (1 + margin), self.radius * (1 + 1e-6))
             try:
                 solve = self._factor_similar(1 / shift).solve
@@ -190,32 +233,40 @@ class WeightMatrix:
             except np.linalg.LinAlgError:
                 margin *= 4
         inverse = LinearOperator(self.matrix.shape, solve, dtype=float)
+        start = np.random.default_rng(0).uniform(0.5, 1.5, self.size)
         largest = eigsh(inverse, 1, which="LA", v0=start, tol=1e-8, return_eigenvectors=False)
         return float(shift * (1 - 1 / largest[0]))
 
     def apply_function(
-        self,
-        function: Callable[[np.ndarray], np.ndarray],
-        ends: tuple[float, float],
-        right: np.ndarray,
+        self, function: Callable[[np.ndarray], np.ndarray], ends: Ends, right: np.ndarray
     ) -> np.ndarray:
-        """Return ``function(W) @ right`` for a symmetric W with its spectrum inside `ends`."""
+        """Return ``function(W) @ right`` for a symmetric W with its spectrum inside `ends`.
+
+        `function` acts on eigenvalues, as for a root of the errors' covariance. A small W is
+        diagonalised. For a large one the function's Chebyshev series needs only products with W.
+        """
         if self.uses_eigenvalues:
             values, vectors = self.remember("eigh", lambda: np.linalg.eigh(self.matrix.toarray()))
             return vectors @ scale_rows(function(values), vectors.T @ right)
         series, _ = chebyshev_series(function, ends)
-        middle, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
-        twice = sp.csr_array((self.matrix - middle * sp.identity(self.size)) * (2 / half))
+        middle = (ends[0] + ends[1]) / 2
+        half_width = (ends[1] - ends[0]) / 2
+        # Clenshaw's recurrence, on twice the W whose spectrum has been mapped onto [-1, 1].
+        twice = sp.csr_array((self.matrix - middle * sp.identity(self.size)) * (2 / half_width))
         current, previous = np.zeros(right.shape), np.zeros(right.shape)
-        for coefficient in series[:0:-1]:  # Clenshaw's recurrence
+        for coefficient in series[:0:-1]:
             current, previous = twice @ current - previous + coefficient * right, current
         return twice @ current / 2 - previous + series[0] * right
 
 
 def chebyshev_series(
-    function: Callable[[np.ndarray], np.ndarray], ends: tuple[float, float]
+    function: Callable[[np.ndarray], np.ndarray], ends: Ends
 ) -> tuple[np.ndarray, bool]:
-    """Return the Chebyshev coefficients of a function, and whether they reach rounding level."""
+    """Return a function's Chebyshev coefficients on the interval `ends`, and if they converged.
+
+    Each term costs one product with W when the function is applied to it. So the series is cut
+    where it falls to 1e-13 of its largest term; or at `_MAX_DEGREE`, and has then not converged.
+    """
     points = np.cos(np.pi * (np.arange(2 * _MAX_DEGREE) + 0.5) / (2 * _MAX_DEGREE))
     series = dct(function(ends[0] + (ends[1] - ends[0]) * (points + 1) / 2)) / len(points)
     series[0] /= 2
@@ -224,5 +275,5 @@ def chebyshev_series(
 
 
 def scale_rows(scale: np.ndarray, array: np.ndarray) -> np.ndarray:
-    """Multiply each row of a vector or matrix by its entry of `scale`."""
+    """Return ``diag(scale) @ array``, for a vector or a matrix."""
     return (scale * array.T).T

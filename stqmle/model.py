@@ -25,8 +25,8 @@ from stqmle.errors import InputError, StqmleWarning, check_keywords, warn
 from stqmle.inference import prediction, simulation
 from stqmle.inference.fit import Fit, raw_columns
 from stqmle.results import STQMLEResults, STQMLEResultsWrapper, cov_types
-from stqmle.results.advice.notes import Notes
 from stqmle.results.model_data import ModelData, weighted
+from stqmle.results.summary import search_warnings
 from stqmle.saving import archive, format1
 from stqmle.weights import Weights
 
@@ -499,7 +499,7 @@ class STQMLE(LikelihoodModel):
         )
 
         # 4. Warn of a doubtful search, and return the results.
-        for message in Notes(state).search_warnings():
+        for message in search_warnings(state):
             warn(message, FitWarning)
         return STQMLEResultsWrapper(STQMLEResults(self, state))
 

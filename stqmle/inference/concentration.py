@@ -79,6 +79,11 @@ class Concentration:
         """Each contrast's share on a few units or that on the islands, whichever is larger."""
         return np.maximum(self.shares, self.island_shares)
 
+    @property
+    def is_flagged(self) -> bool:
+        """Whether any contrast has too large a share on a few units, or on the islands."""
+        return bool(self.on_few or self.on_islands)
+
 
 def contrast_columns(fit: Fit, contrasts: np.ndarray) -> Design:
     """Return the column z of each row of the m x k `contrasts`, of unit length once whitened.

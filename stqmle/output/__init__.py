@@ -1,7 +1,7 @@
-"""How either kind of results is shown.
+"""How either kind of results, a regression or average trends, is shown.
 
-`render` writes a page as text, HTML, LaTeX or CSV, and `summaries` gives it statsmodels' classes.
-`drawing` has all use of matplotlib, and `significance` the adjustment for multiple testing.
-`tables` tells ``summary_col`` and stargazer what to print, and `spacing` words a note on dates.
-`template` lays results back on the grid that the data came on.
+Nothing here estimates anything. Start at `summaries`, which lays out a summary and writes it as
+text, HTML, LaTeX or CSV. `drawing` has all use of matplotlib, and `template` lays results back on
+the grid that the data came on. `significance` adjusts p-values for multiple testing, and `tables`
+tells ``summary_col`` and stargazer what to print.
 """

@@ -1,8 +1,12 @@
-"""statsmodels' two summary classes, around a page.
+"""The summary of either kind of results: laid out as a page, and written in four formats.
 
-A page of tables and notes, written as text, HTML, LaTeX or CSV.
+`stqmle.results.summary` and `stqmle.trend.report` decide what a summary says. They use `heading`,
+`table_rows` and the writers of numbers to make a `Page`, in which everything is text: a title, a
+heading of labelled values, tables, warnings and notes. `text`, `html`, `latex` and `csv` write a
+page out, and `Summary`, `Summary2` and `Table` offer it through statsmodels' classes.
 
-The note that both kinds of summary give on uneven dates.
+The names of variables and groups come from the user's data and may hold anything, so every format
+escapes them. statsmodels' own writers do not.
 """
 
 from __future__ import annotations
@@ -13,6 +17,7 @@ import math
 import re
 import textwrap
 import unicodedata
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -42,7 +47,7 @@ _NUMBER = re.compile(r" *[-+]([0-9][0-9,]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)? 
 
 @dataclass(frozen=True)
 class Page:
-    """Facts as rows of label, value, label, value; tables with their header row first."""
+    """A summary as text. `facts` is the `heading`, and each table has its header row first."""
 
     title: str
     facts: Rows
@@ -51,12 +56,79 @@ class Page:
     notes: list[str]
 
 
+def number(value: float, digits: int = 5) -> str:
+    """Write a number to some significant digits."""
+    if not math.isfinite(value):
+        return "nan"
+    if value == 0 or 1e-3 <= abs(value) < 10**digits:
+        return f"{value:#.{digits}g}".rstrip(".")
+    return f"{value:.{digits - 1}e}"
+
+
+def fixed(value: float, decimals: int) -> str:
+    """Write a number to some decimals, and NaN as a blank."""
+    return "" if math.isnan(value) else f"{value:.{decimals}f}"
+
+
+def heading(left: dict[str, str], right: dict[str, str]) -> Rows:
+    """Return two equally long columns of labelled values, as the rows above a page's tables."""
+    pairs = zip(left.items(), right.items(), strict=True)
+    return [[f"{a}:", a_value, f"{b}:", b_value] for (a, a_value), (b, b_value) in pairs]
+
+
+def table_rows(table: pd.DataFrame, writers: Sequence[Callable[[Any], str]]) -> Rows:
+    """Return a table as text, header first, given a function that writes each column."""
+    rows = [[str(table.index.name), *table.columns]]
+    for label, *values in table.itertuples(name=None):
+        cells = [write(value) for write, value in zip(writers, values, strict=True)]
+        rows.append([str(label), *cells])
+    return rows
+
+
+def interval_labels(alpha: float) -> list[str]:
+    """Return the headers of an interval's two ends, such as "[0.025" and "0.975]"."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def period_range(facts: dict[str, Any]) -> str:
+    """Write the number of periods in a summary of the data, with the first and last if several."""
+    if facts["n_periods"] == 1:
+        return "1"
+    return f"{facts['n_periods']:,} ({facts['first_period']} to {facts['last_period']})"
+
+
+def count_notes(counts: dict[str, int]) -> list[str]:
+    """Return a note on each of some named counts that is not zero."""
+    return [f"{what}: {count:,}." for what, count in counts.items() if count]
+
+
+def spacing_notes(layout: Layout, interval: float | None = None) -> list[str]:
+    """Return a sentence on what gamma means, unless it is the correlation over one even step.
+
+    `interval` is the time between a unit's observations, in periods, if gamma refers to that.
+    """
+    if layout.calendar is None or (layout.elapsed is None and interval is None):
+        return []
+    labels = layout.periods.to_timestamp() if layout.calendar.kind == "period" else layout.periods
+    length = f"{interval or 1:g} periods"
+    if layout.calendar.kind != "declared":
+        median = pd.Series(labels[1:] - labels[:-1]).infer_objects().median() * (interval or 1)
+        is_span = isinstance(median, pd.Timedelta)
+        length = f"{median / pd.Timedelta(days=1):.4g} days" if is_span else f"{median:g}"
+    return [
+        "The observations are unevenly spaced. gamma is the correlation over their median "
+        f"interval, {length}, and decays with the time between them."
+    ]
+
+
 def _visible(value: object, but: str = "") -> str:
     """Write what cannot be printed as Python would, so that different labels stay different."""
     return _UNPRINTABLE.sub(lambda m: m[0] if m[0] in but else ascii(m[0])[1:-1], str(value))
 
 
 def _printable(page: Page) -> Page:
+    """Return the page with its control characters spelt out, and each note on one line."""
+
     def cells(rows: Rows) -> Rows:
         return [[*map(_visible, row)] for row in rows]
 
@@ -84,6 +156,7 @@ def _width(value: str) -> int:
 
 
 def _widths(rows: Rows) -> list[int]:
+    """Return the width of each column of a table."""
     return [max(map(_width, column)) for column in zip(*rows, strict=True)]
 
 
@@ -120,11 +193,13 @@ def text(page: Page) -> str:
 
 
 def _html_text(value: str) -> str:
+    """Escape text for HTML."""
     # Jupyter would typeset what follows a dollar sign or a backslash.
     return re.sub(r"[$\\]", r"<span>\g<0></span>", escape(value, quote=False))
 
 
 def _html_cell(tag: str, value: str, side: str, extra: str = "") -> str:
+    """Return a ``th`` or ``td`` cell aligned to one `side`, with any `extra` style."""
     style = f"text-align:{side};padding:2px 8px;white-space:nowrap{extra}"
     return f'<{tag} style="{style}">{_html_text(value)}</{tag}>'
 
@@ -162,10 +237,12 @@ def html(page: Page) -> str:
 
 
 def _latex_text(value: str) -> str:
+    """Escape text for LaTeX."""
     return re.sub(r"([-,'])(?=\1)", r"\1{}", value.translate(_LATEX))  # pairs would be ligatures
 
 
 def _latex_row(cells: list[str]) -> str:
+    """Return a row of a LaTeX table."""
     return " & ".join(map(_latex_text, cells)) + r" \\"
 
 
@@ -185,11 +262,13 @@ def latex(page: Page) -> str:
 
 
 def _csv_cell(value: object) -> str:
+    """Return a cell's text, behind an apostrophe if a spreadsheet would run it as a formula."""
     cell = _visible(value, but="\n")
     return "'" + cell if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
 def _csv_rows(rows: Rows) -> str:
+    """Return rows as comma-separated lines."""
     buffer = io.StringIO()
     csv_module.writer(buffer, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
     return buffer.getvalue()
@@ -205,6 +284,7 @@ class Table(SimpleTable):
     """statsmodels' table, with exports in which the user's labels stay text."""
 
     def _escaped(self, write: Any) -> SimpleTable:
+        """Return a plain statsmodels table whose every cell has been escaped by `write`."""
         rows = [[write(_visible(cell.data)) for cell in row] for row in self]
         title = self.title and write(_visible(self.title))
         if self[0].datatype == "header":
@@ -227,15 +307,6 @@ class Table(SimpleTable):
     def as_csv(self, **_: Any) -> str:
         """Return the table as comma-separated values."""
         return _csv_rows([[self.title]] * bool(self.title) + self.data)
-
-
-def number(value: float, digits: int = 5) -> str:
-    """Write a number to some significant digits."""
-    if not math.isfinite(value):
-        return "nan"
-    if value == 0 or 1e-3 <= abs(value) < 10**digits:
-        return f"{value:#.{digits}g}".rstrip(".")
-    return f"{value:.{digits - 1}e}"
 
 
 class _Rendered:
@@ -299,6 +370,8 @@ class Summary2(_Rendered, framed.Summary):
 
     @property
     def _page(self) -> Page:  # type: ignore[override]
+        """The page, made anew from the DataFrames so that the user's edits to them show."""
+
         def write(value: Any) -> str:
             if isinstance(value, float):
                 return "" if math.isnan(value) else self._float_format % value
@@ -310,22 +383,3 @@ class Summary2(_Rendered, framed.Summary):
             for each in others
         ]
         return Page(self.title, facts.to_numpy().tolist(), tables, self._warnings, self.extra_txt)
-
-
-def spacing_notes(layout: Layout, interval: float | None = None) -> list[str]:
-    """Return a sentence on what gamma means, unless it is the correlation over one even step.
-
-    `interval` is the time between a unit's observations, in periods, if gamma refers to that.
-    """
-    if layout.calendar is None or (layout.elapsed is None and interval is None):
-        return []
-    labels = layout.periods.to_timestamp() if layout.calendar.kind == "period" else layout.periods
-    length = f"{interval or 1:g} periods"
-    if layout.calendar.kind != "declared":
-        median = pd.Series(labels[1:] - labels[:-1]).infer_objects().median() * (interval or 1)
-        is_span = isinstance(median, pd.Timedelta)
-        length = f"{median / pd.Timedelta(days=1):.4g} days" if is_span else f"{median:g}"
-    return [
-        "The observations are unevenly spaced. gamma is the correlation over their median "
-        f"interval, {length}, and decays with the time between them."
-    ]

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from stqmle.core.estimation import Estimate
+from stqmle.design.terms import Kinds
 from stqmle.errors import (
     DataError,
     InputError,
@@ -157,6 +158,15 @@ class State:
     def clusters(self) -> Clusters | None:
         """The clustering behind the standard errors; None if they are not clustered."""
         return Clusters(**self.memo["clusters"]) if "clusters" in self.memo else None
+
+    @property
+    def regressor_kinds(self) -> Kinds:
+        """What each coefficient's regressor varies over; all False if the data went too soon."""
+        if "kinds" not in self.memo:
+            if not self.data.has_panel:
+                return Kinds(*np.zeros((5, self.k), dtype=bool))
+            self.memo["kinds"] = fields(Kinds.of(self.data.panel.terms, self.data.kept))
+        return Kinds(**self.memo["kinds"])
 
     def covariance_of(self, left: Any, right: Any = None) -> np.ndarray:
         """Return ``left @ V @ right.T``, the covariance of linear functions of the parameters.

@@ -273,8 +273,7 @@ class TrendResults:
             name = ", ".join(str(each or "Group") for each in table.index.names)
             tables.append(table.set_axis(table.index.to_flat_index()).rename_axis(name))
             ungrouped = int((grouping.group < 0).sum())
-        content = report.TrendReport(self._facts, self.summary_frame(), tables, ungrouped, alpha)
-        return Summary(content.page())
+        return Summary(report.page(self._facts, self.summary_frame(), tables, ungrouped, alpha))
 
     def _by_unit(self, by: Any, alpha: float) -> pd.DataFrame:
         """Return a row for each unit: its own, or its group's."""

@@ -1,6 +1,6 @@
-"""The diagnostics, and the summary's notes.
+"""What a fit's checks find, and what the user can do about it.
 
-`findings` gathers the checks (with `departures`, on the `quantities` that users read), `notes`
-words them, `remedies` knows what a model would accept, and `diagnostics` lays them out.
-`specification` is the table of LM and CD tests.
+Start at the table `CHECKS` in `diagnostics`, from which both ``diagnostics()`` and the summary's
+notes are made. `remedies` words the changes that a note can suggest, and `specification` is the
+table of LM and CD tests. The figures themselves come from `stqmle.inference`.
 """

@@ -166,18 +166,6 @@ class Filter:
         in_time = now[self.own] - gamma * before[self.own]
         return in_time - self.lag(lam * now + rho * before) if lam or rho else in_time
 
-    def innovations(self, errors: Design, periods: range) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield ``(t, v_t)`` for each of `periods` but the panel's first, which has no v_t.
-
-        The `errors` are read one period at a time, so that the whole panel is never in memory.
-        """
-        before = None
-        for t in range(max(periods[0] - 1, 0), periods.stop):
-            now = errors.period(t)
-            if before is not None:
-                yield t, self.innovation(now, before, t)
-            before = now
-
     def in_blocks(self, errors: Design, periods: range) -> Iterator[tuple[range, np.ndarray]]:
         """Yield ranges of periods with their innovations, which are stacked on a first axis.
 

@@ -102,9 +102,10 @@ def _block_errors(fit: Fit, units: np.ndarray, stacked: WeightMatrix) -> Iterato
         first = cut.colour_first(fit.process.whiten_first(u)[units])
     u = first
     yield u
-    for _, innovation in fit.process.filter.innovations(fit.errors, range(fit.errors.n_periods)):
-        u = cut.advance(u, innovation[units])
-        yield u
+    for _, block in fit.process.filter.in_blocks(fit.errors, range(fit.errors.n_periods)):
+        for innovation in block:
+            u = cut.advance(u, innovation[units])
+            yield u
 
 
 def _block_moments(

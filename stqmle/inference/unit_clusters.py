@@ -142,7 +142,8 @@ def _later_periods(
     no_rows = np.zeros((len(subset.own), design.coefficients.shape[1]))
     reduce = partial(_cluster_products, shapes, design.n_periods)
     start = Sums([] if isinstance(each, list) else each for each in reduce(no_rows))
-    innovations = (each for _, each in filtering.innovations(subset.cut(design), periods))
+    blocks = filtering.in_blocks(subset.cut(design), periods)
+    innovations = (rows for _, block in blocks for rows in block)
     return sum(map(reduce, innovations), start)
 
 

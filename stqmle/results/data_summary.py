@@ -1,4 +1,13 @@
-"""What a summary says about the data: plain values, which outlive the data themselves."""
+"""The summary of a model's data: plain values, which are saved and outlive the data themselves.
+
+`describe` makes it once, when the model is built. It is a dict, known as ``facts`` after its key
+in saved files, with the counts and labels that a summary prints.
+
+It also holds checksums and fingerprints of the response and of the spatial weights W, by which
+`differences` tells whether two fits used the same data, and so can be compared. None depends on the
+order of the units. A fingerprint is a few sums of values under arbitrary weights, which are derived
+from the units' labels or, as two fits may label their units differently, from their responses.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +26,11 @@ from stqmle.weights.matching import canonical_text
 
 
 def _has_constant(panel: Panel, problem: Problem) -> bool:
-    """Return whether the design spans a constant, explicitly or through dummies."""
+    """Return whether the design spans a constant, explicitly or through dummies.
+
+    Without an intercept, that is whether a column of ones keeps its length when it is projected on
+    the regressors. The model's degrees of freedom leave the constant out.
+    """
     if problem.structure.fixed_effects or not problem.n_beta:
         return False
     if any(not subterm.factors for subterm in panel.terms.subterms):
@@ -56,9 +69,9 @@ def _hashes(units: pd.Index) -> np.ndarray:
     return bits
 
 
-def _sketch(values: np.ndarray, probes: np.ndarray) -> list[float]:
+def _fingerprint(values: np.ndarray, weightings: np.ndarray) -> list[float]:
     """Return the length of some values, and their sums under two arbitrary weightings."""
-    return [float(np.linalg.norm(values)), *(probes @ values).tolist()]
+    return [float(np.linalg.norm(values)), *(weightings @ values).tolist()]
 
 
 def _fingerprints(units: pd.Index, response: np.ndarray, matrix: sp.csr_array) -> dict[str, Any]:
@@ -67,15 +80,16 @@ def _fingerprints(units: pd.Index, response: np.ndarray, matrix: sp.csr_array) -
     They are sums and not hashes, so that rounding does not change them.
     """
     bits = _hashes(units)
-    named = np.array([(bits >> np.uint64(16 * j)).astype(np.uint16) for j in range(3)]) / 2**15 - 1
+    words = np.array([(bits >> np.uint64(16 * j)).astype(np.uint16) for j in range(3)])
+    by_label = words / 2**15 - 1  # three arbitrary numbers in [-1, 1) for each unit
     # Where two fits name their units differently, a unit is known by its response.
     score = (response - response.mean()) / (response.std() or 1.0)
-    unnamed = np.sin(np.outer([3, 7, 13], score) + 1)
+    by_response = np.sin(np.outer([3, 7, 13], score) + 1)
     return {
         "units": f"{int(bits.sum()):x}",
-        "response_by_label": _sketch(response, named[:2]),
-        "weights_by_label": _sketch(matrix @ named[2], named[:2]),
-        "weights_by_response": _sketch(matrix @ unnamed[2], unnamed[:2]),
+        "response_by_label": _fingerprint(response, by_label[:2]),
+        "weights_by_label": _fingerprint(matrix @ by_label[2], by_label[:2]),
+        "weights_by_response": _fingerprint(matrix @ by_response[2], by_response[:2]),
     }
 
 
@@ -120,7 +134,7 @@ def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
 
 
 def hidden_signs(facts: dict[str, Any]) -> list[str]:
-    """Return a sentence for each sign that the pattern of gaps hides."""
+    """Return a sentence for each sign, of gamma or lambda, that the gaps leave unidentified."""
     causes = {
         ("gamma",): "No unit is observed in two periods an odd number apart",
         ("lambda",): "No two cells observed together are an odd number of links apart",
@@ -136,7 +150,7 @@ def hidden_signs(facts: dict[str, Any]) -> list[str]:
 
 
 def describe(panel: Panel, problem: Problem) -> dict[str, Any]:
-    """Return the facts about a panel and its weights."""
+    """Return the summary of a panel and its weights. Its keys are part of the saved format."""
     matrix, layout = problem.W.matrix, panel.layout
     neighbours = np.diff(matrix.indptr)
     first, last = layout.periods[[0, -1]].astype(str)

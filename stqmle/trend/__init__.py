@@ -1,8 +1,9 @@
 """Average trends: each unit's least squares slope, and the means of those over groups.
 
-Read `model` (the entry point), then `term` (what is reported), `analysis` (the passes over a
-panel), `least_squares` (with gaps), `serial` (its uncertainty) and `estimates` (units, groups and
-differences); `results` and `report` label what they find.
+This is another estimator than `stqmle.qmle`, and needs no W. Start at `model.trends`, which reads
+from top to bottom. `term` chooses the coefficient to report, `slopes` fits single series and gives
+their uncertainty, and `estimates` does so for a panel's units and groups. `results` labels the
+estimates, and `report` words their summary.
 """
 
 from stqmle.trend.model import trends

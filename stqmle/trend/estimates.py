@@ -6,7 +6,10 @@ With gaps, the series is the weighted mean of the units' residuals, a gap counti
 a period matters as much as it does to the slopes. The standard error is then scaled by how much
 more the units' own slopes move with the residuals than the slope of that one series does.
 
-A panel's passes for trends: one for the units, and one for each grouping of them.
+`Analysis` holds what is fitted to every unit, and makes the passes over the panel, a block of units
+at a time: one for the units' own trends, and one for each grouping of them. A grouping's pass gives
+`GroupSums`, from which its trends follow without the data. gamma is the errors' autocorrelation,
+and T the number of periods; `stqmle.trend.slopes` fits the single series.
 """
 
 from __future__ import annotations
@@ -46,11 +49,16 @@ def _estimates(
     alpha: float,
     least: np.ndarray | None = None,
 ) -> np.ndarray:
-    found = np.full((len(coef), len(COLUMNS)), np.nan)
-    found[:, 0], found[:, -1] = coef, nobs
+    """Return the `COLUMNS` of trends `coef`, with the uncertainty of the series in `fits`.
+
+    Each series' error is multiplied by its `inflation`, and further if its variance would be below
+    any `least`. A series that is fitted exactly has the error 0 and no p-value.
+    """
+    estimates = np.full((len(coef), len(COLUMNS)), np.nan)
+    estimates[:, 0], estimates[:, -1] = coef, nobs
     usable = np.isfinite(coef) & np.isfinite(fits.coef)
     varies = fits.resid.any(axis=1) & (inflation > 0)
-    found[usable & ~varies, 1:4] = 0.0, np.nan, 0.0
+    estimates[usable & ~varies, 1:4] = 0.0, np.nan, 0.0
     if len(rows := np.flatnonzero(usable & varies)):
         errors, scale = slope_errors(fits, rows), inflation[rows]
         if least is not None:
@@ -61,8 +69,8 @@ def _estimates(
             errors.reach(alpha) * scale,
             errors.shares @ errors.gammas,
         ]
-        found[rows, 1:5] = np.column_stack(columns)
-    return found
+        estimates[rows, 1:5] = np.column_stack(columns)
+    return estimates
 
 
 def fit_units(regressors: Regressors, min_nobs: int, series: np.ndarray) -> SeriesFits:
@@ -131,7 +139,7 @@ class GroupSums:
         minus: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return the `COLUMNS` for the groups `plus`, less the groups `minus` if given."""
-        found, size = [np.empty((0, len(COLUMNS)))], block_size(regressors)
+        estimates, size = [np.empty((0, len(COLUMNS)))], block_size(regressors)
         for start in range(0, len(plus), size):
             part = slice(start, start + size)
             (coef, series, influence), nobs = self._means(plus[part]), self.totals[3, plus[part]]
@@ -150,8 +158,8 @@ class GroupSums:
             if self.least is not None:
                 both = [plus[part]] if minus is None else [plus[part], minus[part]]
                 least = (self.least / self.totals[0].clip(1e-150) ** 2)[np.array(both)].sum(axis=0)
-            found.append(_estimates(fits, coef, inflation, nobs, alpha, least))
-        return np.vstack(found)
+            estimates.append(_estimates(fits, coef, inflation, nobs, alpha, least))
+        return np.vstack(estimates)
 
 
 _FAR_APART = 5  # even steps that three quarters of the intervals within units reach
@@ -232,6 +240,7 @@ def check_same(now: np.ndarray, before: np.ndarray) -> None:
 def _units_block(
     regressors: Regressors, min_nobs: int, alpha: float, units: np.ndarray, series: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit a block of units; return them, their `COLUMNS`, and how many periods each one spans."""
     fits = fit_units(regressors, min_nobs, series)
     spans = fits.seen.shape[1] - fits.seen.argmax(axis=1) - fits.seen[:, ::-1].argmax(axis=1)
     return units, unit_estimates(fits, alpha), spans[fits.pattern]
@@ -247,6 +256,7 @@ def _groups_block(
     units: np.ndarray,
     series: np.ndarray,
 ) -> GroupSums:
+    """Fit a block of units again, check their slopes against `coef`, and sum them by `group`."""
     fits = fit_units(regressors, min_nobs, series)
     check_same(fits.coef, coef[units])
     return GroupSums.of(fits, group[units], weight[units], count)
@@ -266,13 +276,13 @@ class Analysis:
 
     def units(self, panel: Panel, alpha: float) -> tuple[np.ndarray, np.ndarray]:
         """Return each unit's estimates, and how many periods its observations span."""
-        found = np.empty((panel.terms.n_units, len(COLUMNS)))
-        spans = np.empty(len(found), dtype=int)
+        estimates = np.empty((panel.terms.n_units, len(COLUMNS)))
+        spans = np.empty(len(estimates), dtype=int)
         task = partial(_units_block, self.regressors, self.min_nobs, alpha)
         with one_thread():
             for units, rows, span in map_series(panel.terms, task, block_size(self.regressors)):
-                found[units], spans[units] = rows, span
-        return found, spans
+                estimates[units], spans[units] = rows, span
+        return estimates, spans
 
     def groups(
         self, panel: Panel, units: np.ndarray, group: np.ndarray, weight: np.ndarray, count: int

@@ -1,6 +1,9 @@
-"""Least squares of many series on one set of regressors, each series with its own gaps.
+"""The least squares slopes of many series on one set of regressors, and their uncertainty.
 
-The uncertainty of a least squares slope whose errors are AR(1), with an unknown gamma.
+There are n series over T periods, each with its own gaps, and k regressors that depend only on the
+period. `Regressors` holds those, and `SeriesFits` the fits; series with the same gaps share a
+*pattern*, and the work on it. `slope_errors` gives the distribution of each slope's error, a
+`Mixture`, for errors that are AR(1) with an unknown coefficient gamma.
 
 A short series says little about gamma, and plugging in an estimate finds far too many trends. So
 each gamma on a grid is weighted by its restricted likelihood, under a flat prior. Given gamma the
@@ -169,7 +172,7 @@ class Mixture:
         return 2 * np.einsum("ig,ig,ig->i", self.shares, t, density) / np.sqrt(self.df)
 
     def reach(self, alpha: float) -> np.ndarray:
-        """Return the size of error whose `tail` is `alpha`."""
+        """Return each interval's half-width: the size of error whose `tail` is `alpha`."""
         counts, at = np.unique(self.df, return_inverse=True)
         quantile = -special.stdtrit(counts, alpha / 2)[at]
         low, high = (np.log(quantile * end(self.scales, axis=1)) for end in (np.min, np.max))
@@ -255,7 +258,13 @@ def _eliminate(gram: np.ndarray, right: np.ndarray, pattern: np.ndarray) -> tupl
 
 
 def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
-    """Return the distribution of the error in the coefficients of `rows`, which have residuals."""
+    """Return the distribution of the error in the coefficients of `rows`, which have residuals.
+
+    At each gamma the residuals are regressed again by generalised least squares, for their
+    correlations C. That gives a variance s2 on df degrees of freedom, and the restricted likelihood
+    ``exp(-(log det C + log det X'C^-1 X + df log s2) / 2)``, which weights that gamma. The slope
+    stays that of ordinary least squares, ``w'y``, with the variance ``s2 w'Cw``.
+    """
     (gammas, prior), times = gamma_grid(fits.regressors), fits.regressors.times
     times = np.arange(fits.seen.shape[1]) if times is None else times
     links, pattern, k = _Links(fits.seen, times), fits.pattern[rows], len(fits.regressors.target)
@@ -264,6 +273,7 @@ def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
     before = np.roll(now, 1)  # what wraps round from another series gets no weight
 
     def summed(values: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Return each series' sum over its links of `values` times the link's row of `table`."""
         return sp.csr_array((values, by_series.indices, by_series.indptr), by_series.shape) @ table
 
     x, sparse = fits.regressors.matrix, fits.regressors.sparse

@@ -1,4 +1,9 @@
-"""The column of the formula that is reported, and the ways in which it may not be the trend."""
+"""The column of the formula that is reported, and the ways in which it may not be the trend.
+
+`choose_term` picks the column. The rest only warns: its coefficient is no trend if the column is
+not linear in time, or if it also enters an interaction or a curve; and a formula may lack the
+seasonal cycle that its dates call for. A column's *bend* is how far it is from a line in time.
+"""
 
 from __future__ import annotations
 
@@ -64,22 +69,22 @@ def cautions(panel: Panel, term: str, by_default: bool) -> list[str]:
     columns = dict(zip(panel.spec.names, design[seen].T, strict=True))
     times = panel.terms.period_times[seen]
     bends = {name: _bend(columns[name], times) for name in _numeric_columns(panel)}
-    found = []
+    reasons = []
     if by_default:
         line = min(bends, key=bends.__getitem__)
         if bends[line] < _STRAIGHT and bends[term] > 2 * bends[line] + 1e-6:
-            found.append(
+            reasons.append(
                 f"The slope reported is that on {term}, the formula's first numeric column, which "
                 f"is not linear in time. For the trend, give term={line!r}; to keep this one, "
                 f"term={term!r}."
             )
-    if term in bends and not found and (others := _entered(panel, term, columns, bends)):
-        found.append(
+    if term in bends and not reasons and (others := _entered(panel, term, columns, bends)):
+        reasons.append(
             f"{term} also enters {examples(others, 3)}, so its coefficient is the slope only where "
             "those add nothing to it, such as in the reference category or at time zero. For the "
             "average trend, leave them out."
         )
-    return found
+    return reasons
 
 
 def _bend(column: np.ndarray, periods: np.ndarray) -> float:
@@ -95,10 +100,12 @@ def _entered(
     """Return the interactions of a numeric column, and the curves in its variables."""
 
     def variables(codes: tuple[str, ...]) -> set[Any]:
+        """Return the columns of the data that some factors read."""
         mentioned = {name for code in codes for name in Expression(code).mentions()}
         return mentioned & set(panel.rows.table.names)
 
     def is_cycle(name: str) -> bool:
+        """Return whether a column turns more than twice, or is a sine or cosine."""
         steps = np.sign(np.diff(columns[name]))
         turns = np.count_nonzero(np.diff(steps[steps != 0]))
         return bool(turns > 2 or re.search(r"\b(sin|cos)\(", name))
@@ -107,6 +114,7 @@ def _entered(
     mine = next(codes for codes, own, _ in blocks if term in own)
 
     def is_curve(codes: tuple[str, ...], own: list[str]) -> bool:
+        """Return whether another term bends the reported one, as its square would."""
         if bends[own[0]] < min(bends[term], _STRAIGHT):  # the term is itself the curve
             return False
         if len(own) == 1 and len(np.unique(columns[own[0]])) <= 2:  # a shift in level
@@ -123,6 +131,7 @@ def _entered(
 
 
 def _dates(panel: Panel) -> Any:
+    """Return the periods' labels, with pandas periods as the timestamps at which they start."""
     periods = panel.layout.periods
     return periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
 

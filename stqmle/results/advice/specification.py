@@ -1,4 +1,8 @@
-"""The table of specification tests."""
+"""The table of specification tests: LM tests and Pesaran's CD, on least squares residuals.
+
+The model's formula is fitted again without any dependence, and `stqmle.inference.specification`
+computes the statistics. They are kept in the results' memo, so they outlive the data.
+"""
 
 from __future__ import annotations
 
@@ -79,14 +83,16 @@ def specification_tests(state: State) -> pd.DataFrame:
     robust LM lag         0.02  1.0    0.88
     Pesaran CD           79.16  NaN    0.00
     """
-    found = state.remember("specification_tests", lambda: _statistics(state))
-    pvalues = [*stats.chi2.sf(found[:4], 1), 2 * stats.norm.sf(abs(found[4]))]
-    columns = {"statistic": found, "df": [1, 1, 1, 1, np.nan], "pvalue": pvalues}
+    statistics = state.remember("specification_tests", lambda: _statistics(state))
+    pvalues = [*stats.chi2.sf(statistics[:4], 1), 2 * stats.norm.sf(abs(statistics[4]))]
+    columns = {"statistic": statistics, "df": [1, 1, 1, 1, np.nan], "pvalue": pvalues}
     return pd.DataFrame(columns, list(_TESTS))
 
 
 def _statistics(state: State) -> list[float]:
-    data, _ = state.data, state.fit  # which refuses a source that has changed since the fit
+    """Refit by least squares and return the five statistics, or raise if they do not apply."""
+    data = state.data
+    gaps = state.fit.problem.gaps  # first: this refuses a source that has changed since the fit
     if not data.has_links:
         raise ModelError(
             "specification_tests needs a W, and no unit of this model has a neighbour. Build the "
@@ -98,7 +104,6 @@ def _statistics(state: State) -> list[float]:
             "specification_tests is not built for weights=, or for time effects with gaps. Test a "
             "fit without those, or compare fits with compare_lr_test."
         )
-    gaps = state.fit.problem.gaps
     if data.structure.unit_effects.per_unit and (never := gaps.n_units - len(gaps.units_seen())):
         raise ModelError(
             f"specification_tests takes random effects as fixed, and {never:,} units have no "
@@ -111,9 +116,8 @@ def _statistics(state: State) -> list[float]:
         with quietly():  # the model has given its warnings already
             problem = build_problem(data.panel, structure)
     except ModelError as error:  # whose remedies are for options that the user did not choose
-        fixed = ", with the random effects taken as fixed" * bool(
-            data.structure.unit_effects.blocks
-        )
+        is_random = data.structure.unit_effects.blocks
+        fixed = ", with the random effects taken as fixed" if is_random else ""
         raise ModelError(
             f"specification_tests fits this formula by least squares{fixed}, and that model is "
             f"refused. {str(error).split('. ')[0]}. Test a fit with fewer regressors."

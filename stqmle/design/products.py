@@ -551,8 +551,8 @@ def period_grams(design: Design, filtering: Filtering | None = None) -> Iterable
     """Return the K x K Gram matrix of every period, in order and in stacks.
 
     They are those of Z_t, or with `filtering` those of ``a_t S Z_t - b_t R Z_{t-1}``; in the first
-    period, that of ``S Z_0`` less that of ``b_0 R Z_0``. The filtered ones sum to
-    ``Z' Sigma^-1 Z``. The data are read only if the design has no tables cached.
+    period, that of ``S Z_0`` less that of ``b_0 R Z_0``. In the paper's model the filtered ones sum
+    to ``Z' Sigma^-1 Z``. The data are read only if the design has no tables cached.
     """
     cached = design.recall(None if filtering is None else filtering[0])
     if cached is None:

@@ -7,8 +7,8 @@ A is usually the precision of gap values and unit effects. It comes as a `Factor
 - The likelihood needs ``H' inv(A) H`` for a matrix H with many columns. `inverse_form` and
   `solve_product` take ``H = sparse @ mix`` a few columns at a time.
 - `Components` does so for a sparse H when A's graph falls into connected *components*, as it does
-  for separate clouds. A cloud covers a few regions, so it *meets* few columns of H (has entries in
-  them), and the solution is zero in that cloud for all the others. Each component numbers the
+  for the gaps under separate clouds. A cloud covers few regions, so its rows *meet* (have entries
+  in) few columns of H, and the solution is zero there in all the others. Each component numbers the
   columns that it meets from zero, and all then share one narrow, *packed* right-hand side.
 - Standard errors of filled gaps and effects need the diagonal of ``inv(A)``. `inverse_diagonal`
   gets it by Takahashi's recurrence, which gives the inverse on L's pattern from the last column

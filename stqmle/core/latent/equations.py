@@ -1,4 +1,27 @@
-"""The sparse equations ``P b = h`` of the gap values and effects, as sums of moments."""
+"""The mixed-model equations ``P b = h``, which give the latent values at any parameters.
+
+In ``y = X beta + A b + u`` the latent values b are the gap values, any time effects that are not
+columns of X, and any unit effects, in that order. The complete panel's errors, N units in T
+periods, have the precision ``Q / sigma2``, and b has the prior precision ``D / sigma2``, which is
+zero except for random effects. For the K columns of the design ``Z = [X y]``::
+
+    P = A'QA + D        h = A'QZ        best b = P^-1 h
+
+Integrating b out takes ``h' P^-1 h`` from ``G = Z'QZ``, where ``v'Gv`` is the sum of squares of the
+residual ``Z v``. P is sparse, as Q links only nearby cells. Z is held as ``B C``, for a sparse
+basis B and small `coefficients` C, so what is stored in place of h is the sparse ``A'QB``.
+
+A product under Q is a weighted sum of 13 *moments* (see `stqmle.core.moments`), and only the
+weights depend on theta = (lambda, gamma, rho). A moment is a sum over periods of products
+``(W^a A_t)' W^b Z_s``, with a and b each 0 or 1. Its *kind* says over which: ``s = t`` in the
+FIRST, the MIDDLE or the LAST periods, or else (LAG) s one period _EARLIER or _LATER than t. The
+*active* moments are those that the model's restriction on theta can give a weight. So one pass over
+the data forms the moments of A with ``[A B]``, and P and h at any point are then sums of fixed
+sparse matrices. During the pass a moment is held in *blocks* of consecutive rows.
+
+`MixedModelEquations` holds those matrices, and what it has computed at the latest *point* (the
+parameters by name). A `Jet` is a number with its gradient and Hessian.
+"""
 
 from __future__ import annotations
 
@@ -23,146 +46,50 @@ from stqmle.linalg.jet import Jet
 from stqmle.linalg.threads import side_by_side
 
 _EARLIER, _LATER = LAG, LAG + 1
-_Block = tuple[int, int, sp.csr_array]  # a moment, and some of its rows with the first one's place
-_WIDE = 16  # fewer columns cost less to solve for than to sort into pieces
-
-
-def _add_to_partial_sums(pile: list[Any], term: Any) -> None:
-    """Add to a sum held as terms of falling size, so that no large term is copied often."""
-    while pile and pile[-1].nnz <= 2 * term.nnz:
-        term = term + pile.pop()
-    pile.append(term)
-
-
-def _moments_of_products(kind: int, table: list[list[Any]]) -> list[tuple[int, Any]]:
-    """Return the moments, given ``table[a][b] = (W^a A)' W^b Z``; Z may be a period from A."""
-    return moment_terms(min(kind, LAG), [*zip(*table, strict=True)] if kind == _EARLIER else table)
-
-
-def _compact(block: sp.csr_array) -> sp.csr_array:
-    """Return a copy with short indices, and without the room to spare that a sum leaves."""
-    indices, starts = (each.astype(np.int32) for each in (block.indices, block.indptr))
-    return sp.csr_array((block.data.copy(), indices, starts), block.shape)
-
-
-def _assemble(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
-    """Return one moment. Its blocks have either the same rows or none in common."""
-    found: dict[int, sp.csr_array] = {}
-    for _, start, block in blocks:
-        found[start] = found[start] + block if start in found else block
-    parts, end = [], 0
-    for start, block in sorted(found.items(), key=lambda each: each[0]):
-        parts += [sp.csr_array((start - end, shape[1])), block]
-        end = start + block.shape[0]
-    return sp.csr_array(sp.vstack([*parts, sp.csr_array((shape[0] - end, shape[1]))], "csr"))
-
-
-def _gap_and_effect_moments(
-    matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design, periods: range
-) -> list[_Block]:
-    """Return the moments of the gaps and unit effects with ``[A B]``, over some periods.
-
-    A gap meets only its own period and the two beside it, so other periods are not read. An effect
-    is the same in all periods, so they are added up before they are multiplied.
-    """
-    gaps, lagged = loadings.gaps, bool(active[9:].any())
-    sides = sp.eye_array(gaps.n_units, format="csr"), sp.csr_array(matrix.T)
-    blocks: list[_Block] = []
-    totals: dict[int, list[Any]] = {}
-    read: dict[int, list[Any]] = {}
-    counts = gaps.per_period()
-
-    def add(kind: int, left: Sequence[Any], right: Sequence[Any], start: int) -> None:
-        for moment, term in _moments_of_products(kind, [[a @ b for b in right] for a in left]):
-            if active[moment]:
-                blocks.append((moment, start, _compact(sp.csr_array(term))))
-
-    def meet(kind: int, own: int, other: int) -> None:
-        if not (counts[own] or loadings.per_unit):
-            return
-        if other not in read:
-            parts = [loadings.rows(other), design.basis_rows(other)]
-            read[other] = [sp.csr_array(sp.hstack(parts, format="csr"))]
-        right = read[other]
-        if loadings.per_unit:
-            _add_to_partial_sums(totals.setdefault(kind, []), right[0])
-        if counts[own]:
-            right[1:] = right[1:] or [matrix @ right[0]]
-            add(kind, [each[gaps.units(own)] for each in sides], right, gaps.span(own).start)
-
-    for t in periods:
-        read.pop(t - 2, None)
-        meet(period_position(t, design.n_periods), t, t)
-        if t and lagged:
-            meet(_EARLIER, t, t - 1)
-            meet(_LATER, t - 1, t)
-    for kind, pile in totals.items():
-        total = sum(pile[1:], pile[0])
-        add(kind, sides, [total, matrix @ total], loadings.time_effects.stop)
-    return blocks
-
-
-def _time_effect_moments(
-    matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design
-) -> list[_Block]:
-    """Return the moments of any time effects with ``[A B]``.
-
-    In a period their columns are multiples of the scale s. So all that they see of a column z is
-    ``(W^a s)' W^b z_t``: four numbers in each period.
-    """
-    gaps, coding, scale, n_periods = (
-        loadings.gaps,
-        loadings.coding,
-        loadings.scale,
-        design.n_periods,
-    )
-    if coding is None or scale is None:
-        return []
-    probes = [each for left in (scale, matrix @ scale) for each in (left, matrix.T @ left)]
-    (periods, units), tables = np.divmod(gaps.cells, gaps.n_units), []
-    for probe, sums in zip(probes, period_sums(design, np.column_stack(probes)), strict=True):
-        at_gaps = sp.csr_array(
-            (probe[units], (periods, np.arange(len(gaps)))), (n_periods, len(gaps))
-        )
-        # A unit effect is the same in all periods, so it has one row for them all, at the end.
-        effects = sp.csr_array(probe[loadings.effect_units][None])
-        rows = [
-            [at_gaps, probe @ scale * coding, None, sp.csr_array(sums)],
-            [None, None, effects, None],
-        ]
-        tables.append(sp.csr_array(sp.block_array(rows)))
-    roles = np.array([period_position(t, n_periods) for t in range(n_periods)])
-    meetings = {kind: diagonal(1.0 * (roles == kind)) for kind in (FIRST, MIDDLE, LAST)}
-    meetings |= {_EARLIER: sp.eye_array(n_periods, k=-1), _LATER: sp.eye_array(n_periods, k=1)}
-    blocks = []
-    for kind, meeting in meetings.items():
-        total = (own := coding.T @ meeting).sum(axis=1)
-        total[np.abs(total) < 1e-10] = 0.0  # most contrasts are orthogonal to the unit effects
-        own = sp.csr_array(sp.hstack([own, sp.csr_array(total[:, None])]))
-        for moment, table in _moments_of_products(kind, [tables[:2], tables[2:]]):
-            if active[moment]:
-                blocks.append((moment, loadings.time_effects.start, _compact(own @ table)))
-    return blocks
+_Block = tuple[int, int, sp.csr_array]  # which moment, the position of the first row, and the rows
+_WIDE = 16  # fewer columns cost less to solve for than to sort by P's connected components
 
 
 class MixedModelEquations:
-    """P and h at every point. h is ``right @ coefficients``, as `right` is the sparse one."""
+    """P and h as functions of the parameters.
+
+    Attributes
+    ----------
+    precision : LinearCombination
+        P: the moments of A with itself, and then the prior's matrices.
+    right_side : LinearCombination
+        ``A'QB``: the moments of A with the basis.
+    coefficients : ndarray
+        C, with a row for each column of B, and K columns.
+    moment_weights : MomentWeights
+        The weights of the moments, as functions of theta.
+    prior : Prior
+        Gives the weights of its own matrices.
+    reads : tuple of str
+        The parameters that P and h depend on: theta, and phi for random effects.
+    """
 
     def __init__(
         self,
         precision: LinearCombination,
-        right: LinearCombination,
+        right_side: LinearCombination,
         coefficients: np.ndarray,
         moment_weights: MomentWeights,
         prior: Prior,
+        *,
+        narrow: bool = False,
     ) -> None:
-        self.precision, self.right, self.coefficients = precision, right, coefficients
-        self.moment_weights, self.prior, self.reads = (
-            moment_weights,
-            prior,
-            (*THETA_NAMES, *prior.names),
-        )
-        self._last: tuple[bytes, dict[str, Any]] = b"", {}
+        """Hold the matrices whose weighted sums are P and ``A'QB``, and what gives the weights.
+
+        If B is `narrow`, ``P^-1 A'QB`` is computed whole at each point and kept, and every other
+        solution is a product with it.
+        """
+        self.precision, self.right_side = precision, right_side
+        self.coefficients = coefficients
+        self.moment_weights, self.prior = moment_weights, prior
+        self.reads = (*THETA_NAMES, *prior.names)
+        self._narrow = narrow
+        self._cache: tuple[bytes, dict[str, Any]] = b"", {}
 
     @classmethod
     def build(
@@ -174,118 +101,366 @@ class MixedModelEquations:
         moment_weights: MomentWeights,
         prior: Prior,
     ) -> MixedModelEquations:
-        """Return the equations of a design, from the `active` moments, in one pass."""
-        blocks, size = (
-            design.sweep_in_threads(partial(_gap_and_effect_moments, matrix, loadings, active)),
-            loadings.size,
-        )
+        """Read the `design` and return its equations, ready to be evaluated at any point.
+
+        `matrix` is W and `loadings` is A. `active` marks which of the 13 moments to form; the rest
+        are left zero.
+        """
+        size = loadings.size
+        blocks = design.sweep_in_threads(partial(_gap_and_effect_moments, matrix, loadings, active))
         blocks += _time_effect_moments(matrix, loadings, active, design)
-        timed = np.zeros(size)
-        timed[loadings.time_effects] = 1.0
-        shape = size, size + len(design.coefficients)
-        waiting = {m: [each for each in blocks if each[0] == m] for m in range(N_MOMENTS)}
-        del blocks  # each moment's are let go once they are stacked
+        by_moment = {m: [block for block in blocks if block[0] == m] for m in range(N_MOMENTS)}
+        del blocks  # so that each moment's blocks are freed once they are assembled
+        is_time_effect = np.zeros(size)
+        is_time_effect[loadings.time_effects] = 1.0
 
-        def split(moment: int) -> tuple[sp.csr_array, sp.csr_array]:
-            whole = _assemble(waiting.pop(moment), shape)
-            own = whole[:, :size]
-            if timed.any():  # the other rows meet the time effects by symmetry
-                own = own + (diagonal(timed) @ own @ diagonal(1 - timed)).T
-            return own, whole[:, size:]
+        def assemble(moment: int) -> tuple[sp.csr_array, sp.csr_array]:
+            """Return one moment of A with A, for P, and of A with B, for h, from its blocks."""
+            whole = _assemble(by_moment.pop(moment), (size, size + len(design.coefficients)))
+            with_a = whole[:, :size]
+            if is_time_effect.any():  # the other rows get their time effects' columns by symmetry
+                time_rows = diagonal(is_time_effect) @ with_a @ diagonal(1 - is_time_effect)
+                with_a = with_a + time_rows.T
+            return with_a, whole[:, size:]
 
-        own, others = zip(*side_by_side(split, range(N_MOMENTS)), strict=True)
-        flat = sp.csr_array((loadings.time_effects.stop,) * 2)
-        priors = [sp.block_diag([flat, each]) for each in prior.matrices]
-        precision, right = side_by_side(LinearCombination, [[*own, *priors], others])
-        return cls(precision, right, design.coefficients, moment_weights, prior)
+        of_precision, of_right_side = zip(*side_by_side(assemble, range(N_MOMENTS)), strict=True)
+        no_prior = sp.csr_array((loadings.first_effect, loadings.first_effect))
+        of_prior = [sp.block_diag([no_prior, term]) for term in prior.matrices]
+        precision, right_side = side_by_side(
+            LinearCombination, [[*of_precision, *of_prior], of_right_side]
+        )
+        return cls(precision, right_side, design.coefficients, moment_weights, prior)
+
+    # P and h at a point of plain numbers.
 
     def weights(self, point: Point) -> np.ndarray:
-        """Return the weight of each of P's matrices."""
+        """Return the weights that sum P's fixed matrices at `point`: the moments', then D's."""
         return np.append(self.moment_weights.values(point.theta), self.prior.weights(point))
 
     def _cached(self, point: Point, name: str, compute: Callable[[], Any]) -> Any:
-        """Compute something once, for as long as the point stays the same."""
-        key, (at, kept) = self.weights(point).tobytes(), self._last
-        if at != key:
-            self._last = key, (kept := {})
-        if name not in kept:
-            kept[name] = compute()
-        return kept[name]
+        """Return ``compute()``, or its earlier result under this `name` if P and h are unchanged.
+
+        The likelihood, its derivatives and the fitted values all ask about one point in turn, and
+        so share a factorisation. Factors are large, so only the latest point's results are kept.
+        """
+        key = self.weights(point).tobytes()
+        latest_key, results = self._cache
+        if key != latest_key:
+            results = {}
+            self._cache = key, results
+        if name not in results:
+            results[name] = compute()
+        return results[name]
 
     def factor(self, point: Point) -> Factorisation:
-        """Factorise P."""
+        """Return the factorisation of P at `point`; raise LinAlgError unless P is definite."""
         return self._cached(point, "factor", lambda: self.precision.factor(self.weights(point)))
 
-    def h(self, point: Point) -> sp.csr_array:
-        """Return h for the columns of the sparse basis."""
+    def basis_h(self, point: Point) -> sp.csr_array:
+        """Return the sparse ``A'QB`` at `point`, whose product with the coefficients C is h."""
+        weights = self.moment_weights.values(point.theta)
+        return self._cached(point, "h", lambda: self.right_side.at(weights))
+
+    # Solving.
+
+    def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
+        """Return ``P^-1 h right``, the best b for the columns ``Z @ right``.
+
+        `right` is a K-vector or a K x m matrix, and the result has a row for each latent value.
+        """
+        on_basis = self.coefficients @ right
+        if self._narrow:
+            return self.dense_basis_solution(point) @ on_basis
+        return solve_product(self.factor(point), self.basis_h(point), on_basis)
+
+    def dense_basis_solution(self, point: Point) -> np.ndarray:
+        """Return ``P^-1 A'QB``, the best b for every column of B, as a dense array that is kept.
+
+        This suits a narrow B, since any column's best b is then a small product and not a solve.
+        """
         return self._cached(
-            point, "h", lambda: self.right.at(self.moment_weights.values(point.theta))
+            point, "solution", lambda: self.factor(point).solve(self.basis_h(point).toarray("F"))
         )
 
     @cached_property
     def _components(self) -> Components | None:
-        """P's disconnected pieces, if each meets few of the columns."""
-        if (columns := self.coefficients.shape[1]) < _WIDE:
+        """P's connected components, if they would at least halve the cost of solving; else None.
+
+        A cloud of gaps lies in a few regions, so it meets few of B's columns, and its solution is
+        zero for the rest. Separate clouds can then share the columns of one narrow solve.
+        """
+        n_columns = self.coefficients.shape[1]
+        if n_columns < _WIDE:
             return None
-        pieces = Components(self.precision.pattern, self.right.pattern)
-        return pieces if 2 * pieces.width <= columns else None
+        components = Components(self.precision.pattern, self.right_side.pattern)
+        return components if 2 * components.width <= n_columns else None
 
     def sparse_basis_solution(self, point: Point) -> sp.csr_array | None:
-        """Return the best gap values and effects of the basis; None unless they are sparse."""
-        return self._components and self._components.solve(self.factor(point), self.h(point))
+        """Return ``P^-1 A'QB``, the best b for every column of B, if it is sparse; else None.
 
-    def gram(self, point: Point) -> np.ndarray:
-        """Return ``h' P^-1 h``."""
-        factor, h = self.factor(point), self.h(point)
+        It is sparse when P falls into connected components that each meet few of those columns,
+        and then fills the gaps of a wide design in little memory.
+        """
         if self._components is None:
-            return inverse_form(factor, h, self.coefficients)
-        return to_design_columns(self._components.form(factor, h), self.coefficients)
+            return None
+        return self._components.solve(self.factor(point), self.basis_h(point))
 
-    def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
-        """Return the best gap values and effects of ``Z @ right``."""
-        return solve_product(self.factor(point), self.h(point), self.coefficients @ right)
+    def _explained(self, point: Point) -> np.ndarray:
+        """Return the K x K matrix ``h' P^-1 h``: what the best b explains of ``G = Z'QZ``.
+
+        The three routes give the same matrix. They suit a narrow B, a P that falls into many
+        connected components, and any other case.
+        """
+        factor, basis_h = self.factor(point), self.basis_h(point)
+        if self._narrow:
+            of_basis = basis_h.T @ self.dense_basis_solution(point)
+        elif self._components is not None:
+            of_basis = self._components.form(factor, basis_h)
+        else:
+            return inverse_form(factor, basis_h, self.coefficients)
+        return to_design_columns(of_basis, self.coefficients)
+
+    # The term of G, and its derivatives in the p parameters that P and h read.
+
+    def at(self, point: Point) -> FormValue:
+        """Return the term ``-h' P^-1 h`` of G, with its derivatives, at a point of jets.
+
+        It has no term of the log-determinant. The exact likelihood adds that, at the cost of many
+        more factorisations; without it this is a surrogate for the early steps of a search.
+        """
+        numbers = point.numbers()
+        basis_h = self.basis_h(numbers)
+
+        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
+            """Return ``-v'h' P^-1 h v`` as a jet, and the K x p derivative of ``-h' P^-1 h v``.
+
+            With ``b = P^-1 h v`` the second is ``-(dh' b + h' db)``. Newton's method needs both.
+            """
+            b, explained, b_slopes = self.fit_with_derivatives(numbers, v)
+            moments_times_b = np.array([moment.T @ b for moment in self.right_side.matrices])
+            from_h = moments_times_b.T @ self._moment_weight_slopes(numbers)
+            return -explained, -self.coefficients.T @ (from_h + basis_h.T @ b_slopes)
+
+        explained = self._cached(numbers, "explained", lambda: self._explained(numbers))
+        return FormValue(-explained, slopes, reads=self.reads)
+
+    def _moment_weight_slopes(self, point: Point) -> np.ndarray:
+        """Return each moment's weight differentiated in theta, and in any phi, where it is zero."""
+        return self.moment_weights.gradients(point.theta) @ np.eye(3, len(self.reads))
 
     def fit_with_derivatives(
         self, point: Point, v: np.ndarray
     ) -> tuple[np.ndarray, Jet, np.ndarray]:
-        """Return ``x = P^-1 h v``, then ``x'hv`` as a jet and the derivatives of x, with v held."""
-        # Only the latest v is kept: time effects ask about one for each period.
-        latest = self._cached(point, "pull", dict)
-        if (found := latest.get(v.tobytes())) is None:
+        """Return the best b for the residual ``Z v``, and how it moves with the parameters.
+
+        Derivatives are in the p parameters that P and h read (theta, and any phi), with v held.
+        The result is kept for the next caller, but only for the latest v: time effects ask about
+        a different one for each period.
+
+        Returns
+        -------
+        b : ndarray
+            ``P^-1 h v``, with an entry for each latent value.
+        explained : Jet
+            ``b'hv``, by which b lowers the residual's sum of squares.
+        b_slopes : ndarray
+            The derivative of b, with p columns.
+        """
+        latest = self._cached(point, "fit", dict)
+        key = v.tobytes()
+        result = latest.get(key)
+        if result is None:
             latest.clear()
-            found = latest[v.tobytes()] = self._fit_with_derivatives(point, v)
-        return found
+            result = latest[key] = self._fit_with_derivatives(point, v)
+        return result
 
     def _fit_with_derivatives(
         self, point: Point, v: np.ndarray
     ) -> tuple[np.ndarray, Jet, np.ndarray]:
-        x = self.solve(point, v)
-        size, count = len(self.reads), len(self.moment_weights)
-        own = Point(zip(self.reads, Jet.variables([*map(point.get, self.reads)]), strict=True))
-        priors, padded = self.prior.weights(own), np.eye(3, size)
-        gradients = np.vstack(
-            [self.moment_weights.gradients(point.theta) @ padded, *(w.grad for w in priors)]
+        """Compute ``b = P^-1 h v``, the jet of ``b'hv``, and b's derivative in the p parameters.
+
+        Write ``P = sum w_j P_j`` and ``h = sum w_j h_j``, where only the weights w_j vary. ``b'hv``
+        is the maximum over b of ``sum w_j (2 b'h_j v - b'P_j b)``, so its gradient is that sum's at
+        a fixed b. Differentiating ``P b = h v`` gives ``P db = E``, for the p columns
+        ``E = sum dw_j (h_j v - P_j b)``. As b adapts, the Hessian gains ``2 E' P^-1 E``. So all the
+        derivatives cost p more solves, and no factorisation.
+        """
+        b = self.solve(point, v)
+        n_moments = len(self.moment_weights)
+        jets = Jet.variables([point[name] for name in self.reads])
+        variables = Point(zip(self.reads, jets, strict=True))
+        prior_weights = self.prior.weights(variables)
+        weight_slopes = np.vstack(
+            [self._moment_weight_slopes(point), *(weight.grad for weight in prior_weights)]
         )
-        rights = np.zeros((len(gradients), len(x)))
-        rights[:count] = [each @ (self.coefficients @ v) for each in self.right.matrices]
-        excess = rights - np.array([each @ x for each in self.precision.matrices])
-        moments = (rights + excess) @ x
-        jet = self.moment_weights.jet(point.theta, moments[:count]).of(own.theta)
-        for weight, moment in zip(priors, moments[count:], strict=True):
-            jet += weight * moment
-        pull = excess.T @ gradients
-        moved = self.factor(point).solve(pull)
-        return x, Jet(jet.value, jet.grad, jet.hess + 2 * pull.T @ moved), moved
 
-    def term(self, point: Point) -> FormValue:
-        """Return ``-h' P^-1 h`` at a point of numbers."""
-        h, columns = self.h(point), self.coefficients
+        h_terms = np.zeros((len(weight_slopes), len(b)))  # h_j v, which is zero for the prior
+        on_basis = self.coefficients @ v
+        h_terms[:n_moments] = [moment @ on_basis for moment in self.right_side.matrices]
+        imbalances = h_terms - np.array([term @ b for term in self.precision.matrices])
+        terms = (h_terms + imbalances) @ b
 
-        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            x, jet, moved = self.fit_with_derivatives(point, v)
-            gradients = self.moment_weights.gradients(point.theta) @ np.eye(3, len(self.reads))
-            back = np.array([each.T @ x for each in self.right.matrices]).T @ gradients
-            return -jet, -columns.T @ (back + h.T @ moved)
+        at_fixed_b = self.moment_weights.jet(point.theta, terms[:n_moments]).of(variables.theta)
+        for weight, term in zip(prior_weights, terms[n_moments:], strict=True):
+            at_fixed_b += weight * term
 
-        gram = self._cached(point, "gram", lambda: self.gram(point))
-        return FormValue(-gram, slopes, reads=self.reads)
+        imbalance_slopes = imbalances.T @ weight_slopes  # E
+        b_slopes = self.factor(point).solve(imbalance_slopes)
+        hessian = at_fixed_b.hess + 2 * imbalance_slopes.T @ b_slopes
+        return b, Jet(at_fixed_b.value, at_fixed_b.grad, hessian), b_slopes
+
+
+# The pass over the data.
+
+
+def _gap_and_effect_moments(
+    matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design, periods: range
+) -> list[_Block]:
+    """Return what some `periods` add to the gaps' and unit effects' rows of the active moments.
+
+    The moments are those of A (`loadings`) with ``[A B]``, and `matrix` is W. A gap meets only its
+    own period and the two beside it, so without unit effects no other period is read. A unit
+    effect's column is the same in every period, so the periods of each kind are summed first, and
+    multiplied once.
+    """
+    gaps = loadings.gaps
+    gap_counts = gaps.per_period()
+    has_lag_moments = bool(active[3 * LAG :].any())
+    # Row i of these is (W^a e_i)', for a = 0 and 1 and the indicator e_i of unit i.
+    indicators = sp.eye_array(gaps.n_units, format="csr"), sp.csr_array(matrix.T)
+    blocks: list[_Block] = []
+    sums_by_kind: dict[int, list[Any]] = {}
+    recent: dict[int, list[Any]] = {}  # a period's [A B], and W times that once a gap needs it
+
+    def add_blocks(kind: int, left: Sequence[Any], right: Sequence[Any], start: int) -> None:
+        """Record the active moments' rows from `start` on, given ``(W^a A)'`` and ``W^b [A B]``."""
+        products = [[a @ b for b in right] for a in left]
+        for moment, term in _moments_of_products(kind, products):
+            if active[moment]:
+                blocks.append((moment, start, _compact(sp.csr_array(term))))
+
+    def pair_periods(kind: int, t: int, s: int) -> None:
+        """Add the products of A in period `t` with ``[A B]`` in period `s` to the moments.
+
+        The gaps' rows are formed now. For the unit effects, period `s` only joins its kind's sum.
+        """
+        if not (gap_counts[t] or loadings.per_unit):
+            return
+        if s not in recent:
+            parts = [loadings.rows(s), design.basis_rows(s)]
+            recent[s] = [sp.csr_array(sp.hstack(parts, format="csr"))]
+        right = recent[s]
+        if loadings.per_unit:
+            _add_to_partial_sums(sums_by_kind.setdefault(kind, []), right[0])
+        if gap_counts[t]:
+            if len(right) == 1:
+                right.append(matrix @ right[0])
+            left = [rows[gaps.units(t)] for rows in indicators]
+            add_blocks(kind, left, right, gaps.span(t).start)
+
+    for t in periods:
+        recent.pop(t - 2, None)
+        pair_periods(period_position(t, design.n_periods), t, t)
+        if t and has_lag_moments:
+            pair_periods(_EARLIER, t, t - 1)
+            pair_periods(_LATER, t - 1, t)
+    for kind, partial_sums in sums_by_kind.items():
+        total = sum(partial_sums[1:], partial_sums[0])
+        add_blocks(kind, indicators, [total, matrix @ total], loadings.first_effect)
+    return blocks
+
+
+def _time_effect_moments(
+    matrix: sp.csr_array, loadings: Loadings, active: np.ndarray, design: Design
+) -> list[_Block]:
+    """Return the latent time effects' rows of the active moments of A with ``[A B]``, if any.
+
+    In period t, time effect j has the column ``coding[t, j] * scale``, where `scale` holds the N
+    units' multipliers. So all that it needs of a column z is ``(W^a scale)' W^b z_s``: four numbers
+    for each period s, where `matrix` is W. The coding then combines the periods.
+    """
+    coding, scale = loadings.coding, loadings.scale
+    if coding is None or scale is None:
+        return []
+    gaps, n_periods = loadings.gaps, design.n_periods
+    gap_periods, gap_units = np.divmod(gaps.cells, gaps.n_units)
+
+    # For each p = (W^b)' W^a scale, a table whose row s is p' [A B] in period s. The unit effects'
+    # entries would be the same in all T rows, so they have one further row to themselves.
+    vectors = [p for lagged in (scale, matrix @ scale) for p in (lagged, matrix.T @ lagged)]
+    tables = []
+    for p, with_basis in zip(vectors, period_sums(design, np.column_stack(vectors)), strict=True):
+        entries = p[gap_units], (gap_periods, np.arange(len(gaps)))
+        with_gaps = sp.csr_array(entries, (n_periods, len(gaps)))
+        with_effects = sp.csr_array(p[loadings.effect_units][None])
+        rows = [
+            [with_gaps, p @ scale * coding, None, sp.csr_array(with_basis)],
+            [None, None, with_effects, None],
+        ]
+        tables.append(sp.csr_array(sp.block_array(rows)))
+
+    # For each kind of moment, the T x T matrix that is one at the pairs (t, s) that it sums over.
+    positions = np.array([period_position(t, n_periods) for t in range(n_periods)])
+    pairings = {kind: diagonal(1.0 * (positions == kind)) for kind in (FIRST, MIDDLE, LAST)}
+    pairings[_EARLIER] = sp.eye_array(n_periods, k=-1)
+    pairings[_LATER] = sp.eye_array(n_periods, k=1)
+
+    blocks = []
+    for kind, pairing in pairings.items():
+        of_periods = coding.T @ pairing
+        of_effects = of_periods.sum(axis=1)
+        of_effects[np.abs(of_effects) < 1e-10] = 0.0  # most contrasts are orthogonal to them
+        row_weights = sp.csr_array(sp.hstack([of_periods, sp.csr_array(of_effects[:, None])]))
+        for moment, table in _moments_of_products(kind, [tables[:2], tables[2:]]):
+            if active[moment]:
+                blocks.append((moment, loadings.time_effects.start, _compact(row_weights @ table)))
+    return blocks
+
+
+def _moments_of_products(kind: int, products: list[list[Any]]) -> list[tuple[int, Any]]:
+    """Return (moment number, term) pairs, given ``products[a][b] = (W^a A_t)' W^b Z_s``.
+
+    The four LAG moments are numbered by the power of W on the earlier period first. So where Z's
+    period is the earlier one, a and b change places.
+    """
+    if kind == _EARLIER:
+        return moment_terms(LAG, list(zip(*products, strict=True)))
+    return moment_terms(LAG if kind == _LATER else kind, products)
+
+
+def _add_to_partial_sums(partial_sums: list[Any], term: Any) -> None:
+    """Add a sparse `term` to a total that is held as a list of partial sums of falling size.
+
+    Adding sparse matrices copies both. Each period brings new entries, so one running total would
+    take a time in T squared. Here a partial sum is merged only when the term is about as large.
+    """
+    while partial_sums and partial_sums[-1].nnz <= 2 * term.nnz:
+        term = term + partial_sums.pop()
+    partial_sums.append(term)
+
+
+def _compact(block: sp.csr_array) -> sp.csr_array:
+    """Return a copy with 32-bit indices, and without the spare room that a sparse sum leaves.
+
+    All the moments' blocks are held until the pass ends, so their size sets its peak memory.
+    """
+    indices, starts = block.indices.astype(np.int32), block.indptr.astype(np.int32)
+    return sp.csr_array((block.data.copy(), indices, starts), block.shape)
+
+
+def _assemble(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
+    """Return one moment as a sparse matrix of that `shape`, from its blocks of rows.
+
+    Blocks that start at the same row have the same rows, and are added. The others do not overlap,
+    and rows that no block covers are zero.
+    """
+    n_rows, n_columns = shape
+    by_start: dict[int, sp.csr_array] = {}
+    for _, start, block in blocks:
+        by_start[start] = by_start[start] + block if start in by_start else block
+    parts, end = [], 0
+    for start in sorted(by_start):
+        parts += [sp.csr_array((start - end, n_columns)), by_start[start]]
+        end = start + by_start[start].shape[0]
+    parts.append(sp.csr_array((n_rows - end, n_columns)))
+    return sp.csr_array(sp.vstack(parts, "csr"))

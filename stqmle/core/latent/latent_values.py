@@ -1,15 +1,37 @@
-"""A: the indicators of the gaps, any latent time effects, and the units that have effects.
+"""The latent values b of ``y = X beta + A b + u``: their columns, their prior and their posterior.
 
-What is assumed of the unit effects before the data: their precision D, over 1 / sigma2.
+The panel has N units and T periods, and a *gap* is a cell (a unit in a period) that is unobserved.
+The design ``Z = [X y]`` has K columns and a row for every cell, with an arbitrary placeholder in
+each gap. Giving each gap a free coefficient of its own removes the placeholder's influence, so gaps
+and effects are handled alike. b lists, in this order:
 
-The gap values and effects given the data and the parameters: their precision is P.
+1. a *gap value* for each gap, sorted by period and then by unit. Its estimate, the *fill*, is what
+   must be subtracted from the placeholder to leave the best linear prediction of the error there;
+2. the coefficients of any time effects that are too many to be columns of X;
+3. an effect for each unit, if the model has unit effects.
 
-The interface of a latent block, and the block of a panel that has nothing latent.
+Let the complete panel's errors u have the precision ``Q / sigma2``, which depends on
+theta = (lambda, gamma, rho), and let b have the prior precision ``D / sigma2``. D is zero except
+for random unit effects, whose variance is phi times sigma2. Given the data, b then has the
+precision ``P / sigma2``, with ``P = A'QA + D``. Its best value for a column z is ``P^-1 A'Q z``.
+Integrating b out takes ``h' P^-1 h``, with ``h = A'QZ``, from the K x K matrix ``G = Z'QZ`` whose
+quadratic form ``v'Gv`` is the sum of squares of the residual ``Z v``.
+
+- `Loadings` is the matrix A.
+- `Prior` is the flat prior, and `GaussianPrior` that of random effects, under which ``L b`` is
+  white noise for some N x N matrix L, so that their ``D = L'L / phi``.
+- `Posterior` is the distribution of the errors in the fitted b, for standard errors.
+- `Latent` is the interface of every way to integrate b out. It gives the likelihood its *forms*:
+  terms that are added to G, each with its term of the log-determinant.
+
+A `point` holds the parameters by name. An argument `right` is a K-vector or a K x m matrix, which
+picks the columns ``Z @ right``; with ``right = v`` that is the residual.
 """
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,52 +48,85 @@ from stqmle.design.terms import Gaps
 from stqmle.linalg.cholesky import Factorisation, precision_sampler
 from stqmle.linalg.inverse import inverse_diagonal
 
+TINY = 1e-20
+"""Added to phi, so that the formulas hold at zero, where the effects vanish."""
 
-class Latent:
-    """Gap values and effects, integrated out of the likelihood of the complete panel."""
+_COLUMNS_PER_SOLVE = 32  # bounds the memory of a dense solution
+
+
+class Latent(ABC):
+    """A way to integrate the gap values and effects out of the complete panel's likelihood."""
 
     @property
+    @abstractmethod
     def forms(self) -> tuple[Form, ...]:
-        """What they add to its quadratic form and determinant."""
-        return ()
+        """The exact terms that integrating out b adds to G and to the log-determinant."""
 
     @property
+    @abstractmethod
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """Cheaper stand-ins for `forms`, each nearer to them than the last."""
-        return []
+        """Cheaper stand-ins for `forms`, for the search to climb first, the roughest first.
 
+        An empty tuple stands for the complete panel's likelihood, with nothing added.
+        """
+
+    @abstractmethod
+    def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
+        """Return `form` with a few more regressors in front, which stand in for all of A.
+
+        The new columns are ``A E``, where E's few columns span the likely values of b. Profiling
+        them out costs no sparse factorisation, so a whole grid can be scanned for other peaks.
+
+        Parameters
+        ----------
+        form : MomentForm
+            The complete panel's moments of the columns ``Z @ basis``.
+        basis : ndarray
+            K x m. Its last column gives the residual at the known peak.
+        points : list of Point
+            Where the approximation should be best. The first is the known peak.
+        """
+
+    @abstractmethod
     def fitted(
         self, point: Point, right: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Return the best effects and gap values of ``Z @ right``; None if there are none."""
-        return None, None
+        """Return the unit effects and the fill in ``P^-1 h right``, the best b for ``Z @ right``.
+
+        They have a row for each unit and for each gap. Either is None if the model has none.
+        """
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
-        """Return ``design @ right`` less what is `fitted`; the design is Z."""
-        return design.times_matrix(right).minus(*self.fitted(point, right))
+        """Return ``Z @ right - A b`` for each column's best b, where Z is the `design`.
+
+        The effects are thereby removed and each gap holds its best linear prediction, so the result
+        can be whitened as a complete panel is.
+        """
+        effects, fill = self.fitted(point, right)
+        return design.times_matrix(right).minus(effects, fill)
 
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
-        """Return the rows that a prior adds to the whitened ``Z @ right``; None without one."""
-        return None
+        """Return the N rows ``D^1/2 b`` that random effects add to the whitened ``Z @ right``.
 
-    def as_regressors(
-        self, form: MomentForm, basis: np.ndarray, anchors: list[Point]
-    ) -> MomentForm:
-        """Put a few patterns of effects and gap values before the columns ``Z @ basis`` of `form`.
-
-        Profiling them out stands in for `forms`, best near the `anchors`.
+        The sum of squares includes the prior's penalty ``b'Db`` only with them. This default is
+        for a flat prior, which adds no rows: it returns None.
         """
-        return form
+        return None
 
 
 @dataclass(frozen=True, eq=False)
 class Loadings:
-    """The NT x `size` matrix A, given the gaps and the number of effects that each unit has.
+    """The NT x `size` matrix A, which is never formed whole.
 
     Attributes
     ----------
+    gaps : Gaps
+        The unobserved cells.
+    per_unit : int
+        1 if each unit has an effect, else 0.
     coding, scale : csr_array and ndarray, or None
-        The m columns of latent time effects are ``coding (x) scale``, which are T x m and (N,).
+        The m columns of latent time effects are the Kronecker product of `coding`, which is T x m,
+        and `scale`, the (N,) multipliers of the units' data. None if there are no such effects.
     """
 
     gaps: Gaps
@@ -80,166 +135,236 @@ class Loadings:
     scale: np.ndarray | None = None
 
     @property
-    def time_effects(self) -> slice:
-        """The columns of the time effects. Those of the unit effects follow."""
-        return slice(
-            len(self.gaps), len(self.gaps) + (0 if self.coding is None else self.coding.shape[1])
-        )
-
-    @property
-    def to_time_effects(self) -> sp.csr_array:
-        """The T x `size` matrix that takes the coefficients of A to each period's effect."""
-        return sp.csr_array(self.coding @ sp.eye_array(self.size, format="csr")[self.time_effects])
-
-    @property
-    def effect_units(self) -> np.ndarray:
-        """The unit of each effect."""
-        return np.arange(self.per_unit * self.gaps.n_units)
+    def first_effect(self) -> int:
+        """The position in b where the unit effects begin, after the gaps and any time effects."""
+        return len(self.gaps) + (0 if self.coding is None else self.coding.shape[1])
 
     @property
     def size(self) -> int:
-        """The number of columns."""
-        return self.time_effects.stop + self.per_unit * self.gaps.n_units
+        """The number of latent values, which is the number of A's columns and the order of P."""
+        return self.first_effect + self.per_unit * self.gaps.n_units
+
+    @property
+    def time_effects(self) -> slice:
+        """The positions in b of the latent time effects' coefficients; empty if there are none."""
+        return slice(len(self.gaps), self.first_effect)
+
+    @property
+    def to_time_effects(self) -> sp.csr_array:
+        """The T x `size` matrix that takes b to each period's time effect, by way of the coding."""
+        coefficients = sp.eye_array(self.size, format="csr")[self.time_effects]
+        return sp.csr_array(self.coding @ coefficients)
+
+    @property
+    def effect_units(self) -> np.ndarray:
+        """The units that have an effect in b: all N in order, or none without unit effects."""
+        return np.arange(self.per_unit * self.gaps.n_units)
 
     def rows(self, t: int) -> sp.csr_array:
-        """Return the rows of period `t`, with zeros for any time effects."""
-        gaps, units = self.gaps, self.effect_units
-        columns = np.append(
-            np.arange(*gaps.span(t).indices(len(gaps))), self.time_effects.stop + units
-        )
-        entries = np.ones(len(columns)), (np.append(gaps.units(t), units), columns)
+        """Return the N x `size` rows of A in period `t`, but with zeros for any time effects.
+
+        A unit's row has a one for its gap in that period, if it has one, and a one for its effect.
+        The time effects' columns would be dense, so their products are formed separately.
+        """
+        gaps, span = self.gaps, self.gaps.span(t)
+        rows = np.append(gaps.units(t), self.effect_units)
+        columns = np.append(np.arange(span.start, span.stop), self.first_effect + self.effect_units)
+        entries = np.ones(len(rows)), (rows, columns)
         return sp.csr_array(entries, shape=(gaps.n_units, self.size))
 
-    def split(self, stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows of every unit's effect, zero if it has none, and those of the gaps."""
-        effects = np.zeros((self.gaps.n_units, *stacked.shape[1:]))
-        effects[self.effect_units] = stacked[self.time_effects.stop :]
-        return effects, stacked[: len(self.gaps)]
+    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split an array with a row for each latent value into the units' rows and the gaps' rows.
 
-    def _at_gaps(self) -> tuple[np.ndarray, ...]:
-        return np.divmod(self.gaps.cells, self.gaps.n_units)[::-1]
+        The first part always has N rows, which are zero in a model without unit effects. The rows
+        of any time effects are dropped.
+        """
+        effects = np.zeros((self.gaps.n_units, *values.shape[1:]))
+        effects[self.effect_units] = values[self.first_effect :]
+        return effects, values[: len(self.gaps)]
 
-    def gather(self, panels: np.ndarray) -> np.ndarray:
-        """Return ``A' panels``, for panels shaped (N, T, draws) and no time effects."""
-        return np.vstack([panels[self._at_gaps()], panels[self.effect_units].sum(axis=1)])
+    def _gap_index(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the unit and the period of each gap, to index an (N, T, ...) array at the gaps."""
+        periods, units = np.divmod(self.gaps.cells, self.gaps.n_units)
+        return units, periods
 
-    def spread(self, stacked: np.ndarray) -> np.ndarray:
-        """Return ``A @ stacked``, shaped (N, T, draws), if there are no time effects."""
-        effects, fill = self.split(stacked)
+    def transpose_times(self, panels: np.ndarray) -> np.ndarray:
+        """Return ``A' panels``, as `size` x draws, for `panels` of shape (N, T, draws).
+
+        It is their values in the gaps, and then each unit's sums. There must be no time effects.
+        """
+        return np.vstack([panels[self._gap_index()], panels[self.effect_units].sum(axis=1)])
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """Return ``A @ values``, of shape (N, T, draws), for `values` of b that are `size` x draws.
+
+        Each cell gets its unit's effect, and a gap its own value too. Time effects are left out.
+        """
+        effects, fill = self.split(values)
         panels = effects[:, None].repeat(self.gaps.n_periods, axis=1)
-        panels[self._at_gaps()] += fill
+        panels[self._gap_index()] += fill
         return panels
 
 
-TINY = 1e-20
-"""Added to phi, so that the formulas hold at zero, where the effects vanish."""
-
-
 class Prior:
-    """Nothing: D is zero, as for gaps and fixed effects.
+    """The flat prior of gap values and fixed effects, for which D is zero.
 
     Attributes
     ----------
     names : tuple of str
-        The parameters besides theta that D depends on.
+        The parameters besides theta that D depends on. It is empty only for a flat prior.
     """
 
     names: tuple[str, ...] = ()
 
     @cached_property
     def matrices(self) -> list[sp.csr_array]:
-        """The N x N matrices whose sum under `weights` is D."""
+        """The fixed N x N matrices whose sum under `weights` is D: none, for a flat prior."""
         return []
 
     def weights(self, point: Point) -> list[Any]:
-        """Return the weight of each of `matrices`."""
+        """Return the weights that sum the prior's `matrices` to D: none, for a flat prior."""
         return []
 
     def phi_logdet(self, point: Point) -> float:
-        """Return the part of ``log det D`` that phi gives, which ``log det P`` nearly cancels."""
+        """Return the part of ``log det D`` that depends on phi: 0, as a flat prior has no phi."""
         return 0.0
 
     def whiten(self, point: Point, effects: np.ndarray | None) -> np.ndarray | None:
-        """Return ``D^1/2 effects``: more rows of the whitened regression, one for each unit."""
+        """Return the rows ``D^1/2 effects`` of the whitened regression: None, for a flat prior."""
         return None
 
     def draw(self, point: Point, noise: Callable[[], np.ndarray]) -> np.ndarray | None:
-        """Return effects drawn from it, given a source of white noise; None if it is flat."""
+        """Return unit effects drawn from the prior, for a simulation: None, as it is flat."""
         return None
 
 
 class GaussianPrior(Prior):
-    """``(own + lambda * lagged) b`` is independent noise of variance ``phi * sigma2``."""
+    """Random effects, for which ``L b`` is white noise with the variance ``phi * sigma2``.
+
+    ``L = own + lambda * lagged``. Independent effects have a diagonal `own` and a zero `lagged`,
+    and spatial ones have I and -W.
+    """
 
     names = ("phi",)
 
     def __init__(self, own: sp.csr_array, lagged: sp.csr_array) -> None:
+        """Keep the N x N matrices of ``L = own + lambda * lagged``, which whitens the effects."""
         self._own, self._lagged = own, lagged
+
+    def _root(self, point: Point) -> sp.csr_array:
+        """Return the N x N matrix L at the point's lambda: the square root of ``phi * D``."""
+        return self._own + point["lambda"] * self._lagged
 
     @cached_property
     def matrices(self) -> list[sp.csr_array]:
-        """The coefficients of 1, lambda and lambda squared in ``phi * D``.
+        """The N x N coefficients of 1, lambda and lambda squared in ``phi * D = L'L``.
 
-        The last holds W'W, which is dense among the neighbours of a hub. So they are computed at
-        their first use, which comes after the check on the size of the factor.
+        With them D is a weighted sum of fixed matrices, as the rest of P is. The last may hold W'W,
+        which is dense among the neighbours of a unit that has very many. So they are computed at
+        their first use, which comes after the check on the size of P's factor.
         """
         own, lagged = self._own, self._lagged
         terms = own.T @ own, own.T @ lagged + lagged.T @ own, lagged.T @ lagged
-        return [sp.csr_array(each) for each in terms]
+        return [sp.csr_array(term) for term in terms]
 
     def weights(self, point: Point) -> list[Any]:
-        """Return the weight of each of `matrices`."""
+        """Return ``(1, lambda, lambda^2) / phi``, the weights that sum the prior's `matrices` to D.
+
+        They are numbers, or carry derivatives, as the point's parameters do.
+        """
         lam, phi = point["lambda"], point["phi"] + TINY
-        return [(lam * 0.0 + 1.0) / phi, lam / phi, lam * lam / phi]
+        one = lam * 0.0 + 1.0  # of lambda's own type
+        return [one / phi, lam / phi, lam * lam / phi]
 
     def phi_logdet(self, point: Point) -> float:
-        """Return ``-N log phi``."""
+        """Return ``-N log phi``, the part of ``log det D`` that depends on phi.
+
+        ``log det P`` grows in the same way as phi falls to zero, so the likelihood, which has their
+        difference, stays finite there.
+        """
         return -self._own.shape[0] * math.log(point["phi"] + TINY)
 
     def whiten(self, point: Point, effects: np.ndarray | None) -> np.ndarray | None:
-        """Return ``D^1/2 effects``."""
-        root = self._own + point["lambda"] * self._lagged
-        return root @ effects / math.sqrt(point["phi"] + TINY)
+        """Return ``L effects / sqrt(phi)``: N rows whose sum of squares is the penalty ``b'Db``."""
+        return self._root(point) @ effects / math.sqrt(point["phi"] + TINY)
 
     def draw(self, point: Point, noise: Callable[[], np.ndarray]) -> np.ndarray | None:
-        """Return effects drawn from it, given a source of white noise."""
-        root = sp.csc_array(self._own + point["lambda"] * self._lagged)
-        return math.sqrt(point["phi"]) * splu(root, "MMD_AT_PLUS_A").solve(noise())
+        """Return random effects for a simulation: ``sqrt(phi) L^-1 noise()``.
 
-
-_COLUMNS = 32  # that are solved for at one time
+        `noise` gives N rows of white noise with the innovations' variance.
+        """
+        factor = splu(sp.csc_array(self._root(point)), "MMD_AT_PLUS_A")
+        return math.sqrt(point["phi"]) * factor.solve(noise())
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Their errors, over sigma and on the likelihood's scale. P is factorised at its first use."""
+    """The errors in the fitted b, given beta and the parameters. Their covariance is ``P^-1``.
+
+    That is in units of sigma2, and for the data as the likelihood scales them.
+
+    Attributes
+    ----------
+    loadings : Loadings
+        A.
+    factorise : callable
+        Returns the factorisation of P.
+    """
 
     loadings: Loadings
     factorise: Callable[[], Factorisation]
 
     @cached_property
     def _factor(self) -> Factorisation:
+        """The factorisation of P. It can be costly, so it waits until something needs it."""
         return self.factorise()
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance of each unit's effect, and of each gap value."""
+        """Return the error variances, over sigma2, of the N unit effects and of the gaps' fill.
+
+        They are the diagonal of ``P^-1``. The first are zero in a model without unit effects.
+        """
         diagonal = inverse_diagonal(self._factor) if self.loadings.size else np.zeros(0)
         return self.loadings.split(diagonal)
 
     def unit_time_covariances(self) -> np.ndarray:
-        """Return the N x T covariances of the unit effects with latent time effects."""
+        """Return the N x T covariances, over sigma2, of the errors in unit and time effects.
+
+        A fitted value has both effects, so its variance needs these entries of ``P^-1``. They take
+        a solve for each unit or one for each period, whichever are fewer.
+        """
         loadings = self.loadings
-        units = sp.eye_array(loadings.size, format="csr")[loadings.time_effects.stop :]
-        few, many = sorted((units, loadings.to_time_effects), key=lambda rows: rows.shape[0])
-        parts = (few[at : at + _COLUMNS].T.toarray() for at in range(0, few.shape[0], _COLUMNS))
-        found = np.hstack([many @ self._factor.solve(each) for each in parts])
-        return found if many is units else found.T
+        to_units = sp.eye_array(loadings.size, format="csr")[loadings.first_effect :]
+        to_periods = loadings.to_time_effects
+        if to_units.shape[0] <= to_periods.shape[0]:
+            return self._covariances(to_periods, to_units).T
+        return self._covariances(to_units, to_periods)
+
+    def _covariances(self, left: sp.csr_array, right: sp.csr_array) -> np.ndarray:
+        """Return ``left P^-1 right'``: the covariances of the errors in ``left b`` and ``right b``.
+
+        It costs a solve for each row of `right`, and those are taken a few at a time.
+        """
+        blocks = []
+        for start in range(0, right.shape[0], _COLUMNS_PER_SOLVE):
+            columns = right[start : start + _COLUMNS_PER_SOLVE].T.toarray()
+            blocks.append(left @ self._factor.solve(columns))
+        return np.hstack(blocks)
 
     def sampler(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        """Return the map from white noise to errors in the effects and in the gap values."""
+        """Return a function that turns white noise into draws of the errors in b, over sigma.
+
+        The noise has a row for each latent value. The draws have the covariance ``P^-1``, and come
+        split into the N units' effects and the gaps' fill. Averages over them give the variances
+        that would take too many solves, such as a forecast's.
+        """
         draw = precision_sampler(self._factor)
-        return lambda z: self.loadings.split(draw(z))
+        return lambda noise: self.loadings.split(draw(noise))
 
     def apply_covariance(self, panels: np.ndarray) -> np.ndarray:
-        """Return ``A P^-1 A' panels``, for panels shaped (N, T, draws)."""
-        return self.loadings.spread(self._factor.solve(self.loadings.gather(panels)))
+        """Return ``A P^-1 A' panels``, for `panels` of shape (N, T, draws) and no time effects.
+
+        That matrix is the covariance of the errors in ``A b``. With it the observations' precision,
+        ``Q - Q A P^-1 A' Q``, can be applied without being formed.
+        """
+        return self.loadings.times(self._factor.solve(self.loadings.transpose_times(panels)))

@@ -1,10 +1,33 @@
-"""``log det P``, and its derivatives by central differences of exact factorisations."""
+"""The latent values' part of the log-determinant, and its derivatives by finite differences.
+
+Gap values and effects have the sparse precision P, with the rows of the unit effects last. P is a
+weighted sum of fixed matrices, and the *weights* depend on theta = (lambda, gamma, rho) and, for
+random effects, on their variance ratio phi. Integrating the latent values out takes half of
+``log det P`` from the log-likelihood. Call ell the part of that which has no closed form:
+
+- With gaps alone, ``ell = log det P``.
+- With fixed unit effects, the determinant of their own block of P is already in the likelihood of
+  the within-unit contrasts. So ``ell = log det P - log det P_effects``, the log-determinant of the
+  Schur complement, which stays smooth at the boundary, where the effects' block is singular.
+- With random effects for N units, ``ell = log det P + N log phi``, which is finite at phi = 0.
+
+A value of ell costs a sparse factorisation (two with fixed effects). Its exact derivatives would
+need P's inverse, so they come from central differences. The points at which ell is evaluated for
+that are a *stencil*; in m variables it has ``m (m + 1)`` points around its centre.
+
+A `Jet` is a number with its gradient and Hessian, and a *point* holds the parameters by name, as
+numbers or as jets. The jets' variables are the caller's: the search's logits, or axes that are
+scaled like them. Derivatives are returned in those same variables. *Precise* ones are for the
+information matrix, and the others need only be good enough for a Newton step.
+
+`LatentLogDet` is ell. `StencilCache` lets nearby points share a stencil, which for a large P is
+most of the cost of a fit.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,189 +38,276 @@ from stqmle.core.parameters import Point
 from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet, jacobian, values
 
-_SEARCH_STEP, _PRECISE_STEPS = 1e-3, (0.008, 0.016)
-_SERVES_SEARCH, _SERVES_INFORMATION = 1e-3, 1e-5  # how far from a stencil, in logits
+# A stencil's steps, in logits.
+_SEARCH_STEP = 1e-3
+_PRECISE_STEPS = (0.008, 0.016)
 
-
-def _in_terms_of(jet: Jet, inner: list[Jet]) -> Jet:
-    """Invert `Jet.of`."""
-    back = np.linalg.pinv(jacobian(inner))
-    grad = jet.grad @ back
-    hess = jet.hess - np.tensordot(grad, [each.hess for each in inner], 1)
-    return Jet(jet.value, grad, back.T @ hess @ back)
+# How far from its centre, in logits, a stencil still serves.
+_REUSE_IN_SEARCH = 1e-3
+_REUSE_FOR_INFORMATION = 1e-5
 
 
 class LatentLogDet:
-    """``log det P``, less that of fixed effects' block or the scale of a prior.
+    """ell, as a function of the parameters; or a cheap approximation of it, or that one's error.
 
     Parameters
     ----------
     system : MixedModelEquations
         Gives the weights and the prior.
     precision : LinearCombination
-        Its P, or a part of that on the diagonal.
-    n_gaps : int
-        How many of the first rows are gaps or time effects; the rest are unit effects.
+        The system's P, a principal submatrix of it, or an approximation with the same weights.
+    first_effect : int
+        The row of `precision` where the unit effects begin.
     n_units : int
         N.
     radius : float
-        A bound on W's eigenvalues.
-    logdet : callable, optional
-        What to use in place of the log-determinant of `precision`, given the weights.
-    size : int, optional
-        What that gains when P is multiplied by e.
+        A bound on the size of W's eigenvalues.
+    of_weights : callable, optional
+        Given the weights, returns what to use in place of the log-determinant of `precision`.
+    order : int, optional
+        The n for which multiplying the weights by c adds ``n log c`` to `of_weights`. By default,
+        the order of `precision`.
+    always_precise : bool
+        Whether a value is so cheap that the search too gets precise derivatives.
     """
 
     def __init__(
         self,
         system: MixedModelEquations,
         precision: LinearCombination,
-        n_gaps: int,
+        first_effect: int,
         n_units: int,
         radius: float,
-        logdet: Callable[[np.ndarray], float] | None = None,
-        size: int | None = None,
+        *,
+        of_weights: Callable[[np.ndarray], float] | None = None,
+        order: int | None = None,
+        always_precise: bool = False,
     ) -> None:
-        self.system, self.precision, self.n_gaps = system, precision, n_gaps
-        self.n_units, self.radius = n_units, radius
-        self.logdet = logdet or (lambda weights: precision.factor(weights).logdet)
-        self.size = precision.pattern.shape[0] if size is None else size
-        self.fixed = self.size > n_gaps and not system.prior.names
+        """Set up ell for the matrix `precision`, whose unit effects begin at row `first_effect`.
+
+        By default its log-determinant comes from a factorisation. An approximation passes its own
+        function `of_weights`, and the `order` of the matrix that this stands for.
+        """
+        self.system, self.precision = system, precision
+        self.first_effect, self.n_units, self.radius = first_effect, n_units, radius
+        self.of_weights = of_weights or (lambda weights: precision.factor(weights).logdet)
+        self.order = precision.pattern.shape[0] if order is None else order
+        self.has_fixed_effects = self.order > first_effect and not system.prior.names
+        self._always_precise = always_precise
 
     @cached_property
-    def _effects(self) -> LinearCombination:
-        return self.precision.among(slice(self.n_gaps, None))
+    def _effects_block(self) -> LinearCombination:
+        """The unit effects' own block of P, whose log-determinant ell leaves out if fixed."""
+        return self.precision.among(slice(self.first_effect, None))
 
-    def at(self, point: Point, whole: float | None = None) -> float:
-        """Return it at a point of numbers; `whole` is ``log det P``, if that is known."""
+    def at(self, point: Point, logdet_p: float | None = None) -> float:
+        """Return ell at a point of numbers. Passing ``log det P``, if known, saves a factorisation.
+
+        A submatrix of P that has only some of the random effects gets their share of ``N log phi``.
+        """
         weights = self.system.weights(point)
-        whole = self.logdet(weights) if whole is None else whole
-        if self.fixed:
-            return whole - self._effects.factor(weights).logdet
-        return whole - self.system.prior.phi_logdet(point) * (
-            (self.size - self.n_gaps) / self.n_units
-        )
+        if logdet_p is None:
+            logdet_p = self.of_weights(weights)
+        if self.has_fixed_effects:
+            return logdet_p - self._effects_block.factor(weights).logdet
+        share_of_units = (self.order - self.first_effect) / self.n_units
+        return logdet_p - self.system.prior.phi_logdet(point) * share_of_units
 
-    def jet(self, point: Point, centre: float, precise: bool) -> Jet:
-        """Differentiate it, given its value."""
-        if not precise:
-            return self.differences(point, centre, _SEARCH_STEP)
-        # Longer steps shed rounding, and extrapolating from two sheds their own error.
-        near, far = (self.differences(point, centre, step) for step in _PRECISE_STEPS)
+    def jet(self, point: Point, value: float, precise: bool) -> Jet:
+        """Return ell with its gradient and Hessian at a point of jets, where it has that `value`.
+
+        The search gets one stencil of short steps. `precise` derivatives take two of longer steps,
+        which rounding harms less. One step is twice the other, so Richardson's extrapolation
+        cancels the error in the square of the step.
+        """
+        if not (precise or self._always_precise):
+            return self.differences(point, value, _SEARCH_STEP)
+        near, far = (self.differences(point, value, step) for step in _PRECISE_STEPS)
         return (4 * near - far) / 3
+
+    def differences(self, point: Point, value: float, step: float) -> Jet:
+        """Return ell's jet from one stencil with that `step`, given its `value` at the centre.
+
+        If P holds only random effects it may have fewer degrees of freedom than there are
+        variables, and a smaller stencil is tried first.
+        """
+        only_random_effects = not (self.first_effect or self.has_fixed_effects)
+        if only_random_effects and 1 < len(self._coordinates) <= len(point["phi"].grad):
+            jet = self._differences_in_shape(point, value, step)
+            if jet is not None:
+                return jet
+        return self._central_differences(point, value, step)
+
+    def _central_differences(self, point: Point, value: float, step: float) -> Jet:
+        """Return ell's gradient and Hessian in the point's variables, by central differences.
+
+        `value` is ell at the point itself. It is evaluated a `step` either way along each of the m
+        variables that move P, which gives the gradient and the Hessian's diagonal, and either way
+        along each pair of them together, which gives the rest: ``m (m + 1)`` evaluations. Other
+        variables, such as that of a spatial lag, cost nothing and get zeros.
+        """
+        names = self.system.reads
+        parameters = [point[name] for name in names]
+        slopes = jacobian(parameters)
+        curvatures = np.array([parameter.hess for parameter in parameters])
+
+        def differences_along(move: np.ndarray) -> tuple[float, float]:
+            """Return ell's first and second central differences over a `move` of the variables.
+
+            The parameters at either end come from their own second-order expansions.
+            """
+            middle = values(parameters) + curvatures @ move @ move / 2
+            up = self.at(Point(zip(names, middle + slopes @ move, strict=True)))
+            down = self.at(Point(zip(names, middle - slopes @ move, strict=True)))
+            return (up - down) / 2, up + down - 2 * value
+
+        moving = np.flatnonzero(slopes.any(axis=0))
+        steps = np.full(slopes.shape[1], step)
+        steps[moving] *= self._step_multiples(slopes[:, moving])
+        moves = np.diag(steps)
+
+        first, second = np.zeros(len(steps)), np.zeros(len(steps))
+        for i in moving:
+            first[i], second[i] = differences_along(moves[i])
+        hessian = np.diag(second)
+        for i, j in itertools.combinations(moving, 2):
+            _, along_both = differences_along(moves[i] + moves[j])
+            hessian[i, j] = hessian[j, i] = (along_both - second[i] - second[j]) / 2
+        return Jet(value, first / steps, hessian / np.outer(steps, steps))
+
+    def _step_multiples(self, slopes: np.ndarray) -> np.ndarray:
+        """Return how many times longer than usual, from 1 to 20, each variable's step should be.
+
+        `slopes` has the derivatives of theta and any phi (rows) in the variables (columns). Near
+        the boundary a logit hardly moves theta, so ell is flat in it, while P is ill-conditioned.
+        The usual step would then measure only rounding.
+        """
+        sizes = np.ones(len(slopes))
+        sizes[[0, 2]] = self.radius  # lambda and rho multiply W
+        speeds = np.linalg.norm(slopes.T * sizes, axis=1)
+        return np.cbrt(1e-2 / speeds).clip(1, 20)
 
     @cached_property
     def _coordinates(self) -> np.ndarray:
-        """The maps from P's weights to its mean diagonal, then to its other coordinates."""
-        gram = self.precision.gram()
-        size = np.sqrt(gram.diagonal())
-        scale = np.where(size > 0, size, 1.0)
-        roots, axes = np.linalg.eigh(gram / scale / scale[:, None])
-        rows = axes[:, roots > 1e-13].T * size / np.sqrt(self.precision.pattern.shape[0])
-        mean = np.array([each.diagonal().mean() for each in self.precision.matrices])
-        along = np.linalg.lstsq(rows.T, mean, rcond=None)[0]
-        return np.vstack([mean, null_space(along[None]).T @ rows])
+        """The matrix that takes P's weights to r coordinates, which determine P without redundancy.
 
-    def differences(self, point: Point, centre: float, length: float) -> Jet:
-        """Differentiate it on one stencil, whose steps have that `length`.
-
-        For random effects without gaps P is a quadratic in W. Apart from its scale it then has
-        only two coordinates, and a stencil in those has 6 points in place of 20.
+        r is the dimension of the span of P's fixed matrices: 3 if all are quadratics in one
+        symmetric W. The first coordinate is the mean of P's diagonal, which measures its scale.
         """
-        system = self.system
-        if self.n_gaps or self.fixed or not 1 < len(self._coordinates) <= len(point["phi"].grad):
-            return self._on_stencil(point, centre, length)
-        theta, priors = point.numbers().theta, system.prior.weights(point)
-        count = len(system.moment_weights)
+        gram = self.precision.gram()
+        norms = np.sqrt(gram.diagonal())
+        divisors = np.where(norms > 0, norms, 1.0)
+        eigenvalues, eigenvectors = np.linalg.eigh(gram / divisors / divisors[:, None])
+        to_span = eigenvectors[:, eigenvalues > 1e-13].T * norms
+        to_span = to_span / np.sqrt(self.precision.pattern.shape[0])
+        # The mean diagonal is one combination of those r coordinates. Complete it with r - 1 more.
+        to_mean = np.array([matrix.diagonal().mean() for matrix in self.precision.matrices])
+        combination = np.linalg.lstsq(to_span.T, to_mean, rcond=None)[0]
+        return np.vstack([to_mean, null_space(combination[None]).T @ to_span])
 
-        def mix(row: np.ndarray) -> Jet:
-            moments = system.moment_weights.jet(theta, row[:count]).of(point.theta)
-            return sum((w * x for w, x in zip(priors, row[count:], strict=True)), moments)
+    def _differences_in_shape(self, point: Point, value: float, step: float) -> Jet | None:
+        """Return ell's jet from a smaller stencil, for a P that holds only random effects.
 
-        mean, *others = map(mix, self._coordinates)
-        shape = [each / mean for each in others]
-        _, sizes, axes = np.linalg.svd(jacobian(shape), full_matrices=False)
-        if sizes[-1] < max(1e-3 * sizes[0], 1e-9):
-            return self._on_stencil(point, centre, length)
+        P, of order n, is then fixed by its mean diagonal d and its *shape*: the few other linear
+        coordinates of P, each divided by d. So ``ell = n log(phi d) + g(shape)``, and only g needs
+        differences. Where P is a quadratic in W the shape has two coordinates, and the stencil has
+        6 points in place of 20.
+
+        `value` is ell at the point. Return None if the variables cannot move the shape in every
+        direction, as g's derivatives could not then be recovered.
+        """
+        moment_weights, theta = self.system.moment_weights, point.numbers().theta
+        prior_weights = self.system.prior.weights(point)
+        n_moments = len(moment_weights)
+        coordinates = []
+        for row in self._coordinates:
+            coordinate = moment_weights.jet(theta, row[:n_moments]).of(point.theta)
+            for weight, multiple in zip(prior_weights, row[n_moments:], strict=True):
+                coordinate = coordinate + weight * multiple
+            coordinates.append(coordinate)
+        mean_diagonal = coordinates[0]
+        shape = [coordinate / mean_diagonal for coordinate in coordinates[1:]]
+
+        _, singular_values, axes = np.linalg.svd(jacobian(shape), full_matrices=False)
+        if singular_values[-1] < max(1e-3 * singular_values[0], 1e-9):
+            return None
 
         def on_axes(jet: Jet) -> Jet:
+            """Restrict a jet to the few directions of the variables that change P's shape."""
             return Jet(jet.value, axes @ jet.grad, axes @ jet.hess @ axes.T)
 
-        scale = (mean / priors[0]).log() * self.size
-        found = self._on_stencil(Point({n: on_axes(x) for n, x in point.items()}), centre, length)
-        return _in_terms_of(found - on_axes(scale), [*map(on_axes, shape)]).of(shape) + scale
-
-    def _on_stencil(self, point: Point, centre: float, length: float) -> Jet:
-        reads = self.system.reads
-        jets = [point[name] for name in reads]
-        slopes, bends = jacobian(jets), np.array([x.hess for x in jets])
-
-        def either_side(step: np.ndarray) -> tuple[float, float]:
-            middle = values(jets) + bends @ step @ step / 2
-            ends = (zip(reads, middle + sign * slopes @ step, strict=True) for sign in (1, -1))
-            up, down = (self.at(Point(end)) for end in ends)
-            return (up - down) / 2, up + down - 2 * centre
-
-        # Theta's variables are scaled to its distance from the boundary. Close to it the function
-        # is flat in them and P is ill-conditioned, so those steps are made longer.
-        units = np.array([self.radius, 1, self.radius, *[1] * (len(reads) - 3)])
-        moving = np.flatnonzero(slopes.any(axis=0))
-        lengths = np.full(slopes.shape[1], length)
-        lengths[moving] *= np.cbrt(1e-2 / np.linalg.norm(slopes.T[moving] * units, axis=1)).clip(
-            1, 20
-        )
-        steps, (gradient, curvature) = np.diag(lengths), np.zeros((2, len(lengths)))
-        for i in moving:
-            gradient[i], curvature[i] = either_side(steps[i])
-        hessian = np.diag(curvature)
-        for i, j in itertools.combinations(moving, 2):
-            both = either_side(steps[i] + steps[j])[1]
-            hessian[i, j] = hessian[j, i] = (both - curvature[i] - curvature[j]) / 2
-        return Jet(centre, gradient / lengths, hessian / np.outer(lengths, lengths))
-
-
-@dataclass(frozen=True, eq=False)
-class _Stencil:
-    """Derivatives in the free parameters at `centre`; `back` turns a move from it into logits."""
-
-    centre: np.ndarray
-    back: np.ndarray
-    grad: np.ndarray
-    hess: np.ndarray
+        of_scale = (mean_diagonal / prior_weights[0]).log() * self.order  # that weight is 1 / phi
+        restricted = Point({name: on_axes(jet) for name, jet in point.items()})
+        g_on_axes = self._central_differences(restricted, value, step) - on_axes(of_scale)
+        g = _in_terms_of(g_on_axes, [on_axes(coordinate) for coordinate in shape])
+        return g.of(shape) + of_scale
 
 
 class StencilCache:
-    """Derivatives of a large `LatentLogDet`: the search's last stencil also gives the information.
+    """The derivatives of a costly `LatentLogDet`, from the latest stencil while that is near.
 
-    A volume that is only the `small` error of a model allows longer steps, and a wider reach.
+    The last steps of a search are tiny, so they and the information matrix can share one stencil.
     """
 
-    def __init__(self, volume: LatentLogDet, names: tuple[str, ...], small: bool = False) -> None:
-        self._volume, self._names = volume, names
-        self._cancels = bool(volume.system.prior.names) and not small
-        self._reach = np.array([_SERVES_SEARCH, _SERVES_INFORMATION]) * (10 if small else 1)
-        self._step = _PRECISE_STEPS[0] if small else _SEARCH_STEP
-        self._last: _Stencil | None = None
+    def __init__(
+        self, logdet: LatentLogDet, names: tuple[str, ...], *, is_small: bool = False
+    ) -> None:
+        """Start without a stencil, for a `logdet` that depends on the free parameters `names`.
+
+        If it `is_small`, being only the error of an approximation to ell, then so are the errors of
+        its differences. Its stencil takes longer steps, and serves ten times as far.
+        """
+        self._logdet, self._names = logdet, names
+        self._step = _PRECISE_STEPS[0] if is_small else _SEARCH_STEP
+        self._reuse_multiple = 10 if is_small else 1
+        # With random effects most of ell's curvature cancels against the quadratic form's.
+        self._serves_information = is_small or not logdet.system.prior.names
+
+        self._latest: Jet | None = None  # its derivatives are in the free parameters
+        self._centre = np.zeros(0)  # the free parameters where it was taken
+        self._to_logits = np.zeros((0, 0))  # turns a move from there into logits
 
     def forget(self) -> None:
-        """Start afresh, so that a search does not depend on an earlier one."""
-        self._last = None
+        """Drop the latest stencil, so that a new search does not depend on an earlier one."""
+        self._latest = None
 
-    def jet(self, point: Point, centre: float, precise: bool) -> Jet:
-        """Differentiate it, given its value."""
-        own, last = [point[name] for name in self._names], self._last
-        slopes = jacobian(own)
-        sizes = np.linalg.svd(slopes, compute_uv=False)
-        # One stencil is too rough at the boundary, and for the information under a prior, where
-        # most of this curvature cancels against the quadratic form's.
-        if sizes[-1] <= 1e-5 * sizes[0] or (precise and self._cancels):
-            return self._volume.jet(point, centre, precise)
-        if last is not None:
-            move = values(own) - last.centre
-            if np.abs(last.back @ move).max() < self._reach[int(precise)]:
-                return Jet(centre, last.grad + last.hess @ move, last.hess).of(own)
-        jet = self._volume.differences(point, centre, self._step)
+    def jet(self, point: Point, value: float, precise: bool) -> Jet:
+        """Return ell with its derivatives at a point of jets, given its `value` there.
+
+        Close to the latest stencil, that one's Hessian is reused and its gradient is carried along
+        by it, at no cost. Elsewhere a new stencil is taken. One stencil is not enough on the
+        boundary, nor for `precise` derivatives with random effects, so those bypass the cache.
+        """
+        free = [point[name] for name in self._names]
+        slopes = jacobian(free)
+        singular_values = np.linalg.svd(slopes, compute_uv=False)
+        on_boundary = singular_values[-1] <= 1e-5 * singular_values[0]
+        if on_boundary or (precise and not self._serves_information):
+            return self._logdet.jet(point, value, precise)
+
+        latest = self._latest
+        if latest is not None:
+            move = values(free) - self._centre
+            limit = _REUSE_FOR_INFORMATION if precise else _REUSE_IN_SEARCH
+            if np.abs(self._to_logits @ move).max() < limit * self._reuse_multiple:
+                return Jet(value, latest.grad + latest.hess @ move, latest.hess).of(free)
+
+        jet = self._logdet.differences(point, value, self._step)
         if not precise:
-            turned = _in_terms_of(jet, own)
-            self._last = _Stencil(values(own), np.linalg.pinv(slopes), turned.grad, turned.hess)
+            self._latest = _in_terms_of(jet, free)
+            self._centre = values(free)
+            self._to_logits = np.linalg.pinv(slopes)
         return jet
+
+
+def _in_terms_of(jet: Jet, inner: list[Jet]) -> Jet:
+    """Return the derivatives of g in its own arguments, given the `jet` of ``g(inner(x))`` in x.
+
+    This undoes the chain rule. With J the Jacobian of `inner`, g's gradient is the jet's times
+    ``J^+``, and its Hessian is ``J^+' (H - sum_i g_i H_i) J^+``, where H and H_i are the Hessians
+    of `jet` and of ``inner[i]``. A stencil's result can then be used with other variables than x.
+    """
+    inverse = np.linalg.pinv(jacobian(inner))
+    gradient = jet.grad @ inverse
+    hessian = jet.hess - np.tensordot(gradient, [argument.hess for argument in inner], 1)
+    return Jet(jet.value, gradient, inverse.T @ hessian @ inverse)

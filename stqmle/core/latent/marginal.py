@@ -1,25 +1,35 @@
-"""Gaps, alone or with unit effects, by integrating them out of the complete panel's likelihood.
+"""The general way to integrate out gaps and effects: by factorising their sparse precision.
 
-Let the columns of A be the indicators of the gaps, then of the units. With Q the precision of the
-complete panel, ``P = A'QA`` is sparse and only as large as A is wide. What is observed has the
-log-determinant ``log det Q - log det P + log det A'A``, and its quadratic form loses
-``h' P^-1 h``, where ``h = A'QZ``. P and h are sums of the same 13 moments as Q.
+Write the complete panel of N units and T periods as ``y = X beta + A b + u``. The latent values b
+are the gap values, then any time effects that are not columns of X, then any unit effects. The
+errors u have the precision ``Q / sigma2``, built from ``S = I - lambda W`` and
+``R = gamma I + rho W``: period t's innovations are ``S u_t - R u_{t-1}``. Random effects have the
+prior precision ``D / sigma2``, and otherwise D is zero. For the K columns ``Z = [X y]`` let::
 
-Random effects add their prior precision D to P, and ``log det D`` takes the place of
-``log det A'A``. With fixed effects, their own block of P has a closed form that is already in
-the within determinant. Only the rest is counted here, which stays smooth at the boundary.
+    P = A'QA + D        h = A'QZ
 
-The time effects of a long record are further columns of A, between the gaps and the units. Their
-share of ``log det A'A`` is a constant, which `stqmle.core.problem` adds.
+Then the best b for ``Z @ right`` is ``P^-1 h right``, and its gaps' part is the *fill*. What is
+observed has::
 
-The limits on the factor of the gaps and unit effects, checked before their moments exist.
+    matrix of the quadratic form     G = Z'QZ - h' P^-1 h
+    log-determinant of the precision     log det Q - log det P + log det A'A
+
+With random effects ``log det D`` takes the place of ``log det A'A``. The complete panel's
+likelihood has the first term of each line, and `Marginal` adds the rest. The part of ``log det P``
+that has no closed form is called ell (see `stqmle.core.latent.logdet`). The time effects' share of
+``log det A'A`` is a constant, which `stqmle.core.problem` adds.
+
+P is only as large as b is long, and P and h are weighted sums of the same 13 sparse *moments* at
+any theta = (lambda, gamma, rho). But P's Cholesky factor can fill in beyond any memory, so its size
+is estimated from where the gaps lie, before the data are read. A *point* holds the parameters by
+name, as numbers or as jets (numbers with a gradient and Hessian).
 """
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,7 +47,6 @@ from stqmle.core.moments import (
     FormValue,
     MomentForm,
     MomentWeights,
-    WithoutDeterminant,
     independent,
     residual_direction,
 )
@@ -46,99 +55,18 @@ from stqmle.design.matrix import Design
 from stqmle.design.terms import Gaps
 from stqmle.errors import warn
 from stqmle.linalg import cholesky
-from stqmle.linalg.cholesky import backend
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.weight_matrix import WeightMatrix
 
-_BYTES_A_VALUE, _MUCH_MEMORY = 250, 8e9
-
-
-def _filter_patterns(matrix: sp.csr_array, theta: Theta) -> tuple[sp.csr_array, sp.csr_array]:
-    """Return the patterns of S' and R': which innovations each unit's error enters."""
-    identity, links = sp.eye_array(matrix.shape[0], dtype=bool, format="csr"), matrix.T != 0
-    lam, gamma, rho = map(bool, theta)
-    return sp.csr_array(identity + lam * links), sp.csr_array(gamma * identity + rho * links)
-
-
-def precision_pattern(
-    gaps: Gaps, matrix: sp.csr_array, theta: Theta, effects: bool
-) -> sp.csr_array:
-    """Return which gaps, then which unit effects, the precision at `theta` can link."""
-    s, r = _filter_patterns(matrix, theta)
-    periods, units = np.divmod(gaps.cells, gaps.n_units)
-    # Two gaps are linked if they enter one innovation; only those that some gap enters are listed.
-    now, later = s[units].tocoo(), r[units].tocoo()
-    rows = np.concatenate([now.row, later.row])
-    cells = periods[rows] * gaps.n_units + np.concatenate([now.col, later.col + gaps.n_units])
-    cells, columns = np.unique(cells, return_inverse=True)
-    enters = sp.csr_array(
-        (np.ones(len(rows), dtype=bool), (rows, columns)), (len(gaps), len(cells))
-    )
-    pattern = enters @ enters.T
-    if effects:
-        reach = sp.csr_array((s + r) @ (s + r).T)
-        pattern = sp.block_array([[pattern, reach[units]], [reach[units].T, reach]])
-    return sp.csr_array(pattern, dtype=float)
-
-
-def _hub_entries(gaps: Gaps, matrix: sp.csr_array, effects: bool) -> tuple[float, int]:
-    """Count the links among the gaps and effects around the busiest unit, and its neighbours."""
-    hub = int(np.diff(matrix.indptr).argmax())
-    around = matrix.indices[matrix.indptr[hub] : matrix.indptr[hub + 1]]
-    periods, units = np.divmod(gaps.cells, gaps.n_units)
-    counts, shared = np.bincount(periods[np.isin(units, around)]), float(effects * len(around))
-    return float(counts @ (counts + 2 * shared) + shared**2) / 2, len(around)
-
-
-def check_factor(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None:
-    """Raise `LimitError` if the factor of the gaps' and effects' precision would be too large."""
-    gaps, effects = loadings.gaps, bool(loadings.per_unit)
-    what, name, remedy = (
-        "Factorising the unit effects",
-        "MAX_FACTOR_ENTRIES",
-        cholesky.LOCAL_NEIGHBOURS_REMEDY,
-    )
-    if len(gaps):
-        what = f"Factorising the {len(gaps):,} gaps{' and the unit effects' * effects}"
-        name = "MAX_GAP_FACTOR_ENTRIES"
-        remedy = (
-            "dependence='temporal' without a spatial lag, and stqmle.trends, take any number of "
-            "gaps. Otherwise drop the units or periods with the most gaps, average to longer "
-            "periods"
-        )
-    limit = getattr(limits, name)
-    # Around a hub the pattern is dense, and so is each moment: it is too large even to look at.
-    entries, neighbours = _hub_entries(gaps, matrix, effects)
-    if theta.lam and N_MOMENTS * entries > limit:
-        remedy = f"One unit has {neighbours:,} neighbours, which links them all. Give it fewer"
-        raise cholesky.factor_limit_error(what, N_MOMENTS * entries, name, remedy)
-    if loadings.size**2 > limit:
-        cholesky.check_factor_size(
-            precision_pattern(gaps, matrix, theta, effects), what, name, remedy
-        )
-
-
-def warn_of_memory(loadings: Loadings, design: Design) -> None:
-    """Warn if the moments of the gaps with the columns that vary over cells will be very large."""
-    each = _BYTES_A_VALUE * loadings.size
-    if each * (len(design.coefficients) - design.n_pairs) < _MUCH_MEMORY:
-        return
-    width = design.varying(0).dense.shape[1]  # a factor's dummies are sparse, and cost far less
-    if each * width >= _MUCH_MEMORY:
-        warn(
-            f"{len(loadings.gaps):,} gaps{' and the unit effects' * loadings.per_unit}, with "
-            f"{width:,} columns that vary over both units and periods, need about "
-            f"{each * width / 1e9:.0f} GB of memory. If that is too much, use fewer such "
-            "regressors, or dependence='temporal'."
-        )
-
-
 LARGE = 5000
-"""The order of P from which its factorisations are worth saving."""
+"""The number of gaps and unit effects from which factorisations of P are worth saving."""
+
+_BYTES_PER_ENTRY = 250  # of h, over all its moments and their working copies
+_MUCH_MEMORY = 8e9
 
 
 class Marginal(Latent):
-    """The correction for whatever of the panel is not observed: gaps, and any unit effects."""
+    """The exact terms of any gaps and effects, under any W. It is its own one form."""
 
     def __init__(
         self,
@@ -149,131 +77,319 @@ class Marginal(Latent):
         loadings: Loadings,
         prior: Prior,
     ) -> None:
-        self.prior, self._loadings, self.dependence = prior, loadings, dependence
-        self._first_effect, self._gaps_and_effects = (
-            loadings.time_effects.stop,
-            Loadings(loadings.gaps, loadings.per_unit),
-        )
-        # Moments that a restriction never weights would only add fill to the factor.
-        theta = Parameters((dependence,)).at(dependence.pick(Theta(0.3, 0.5, 0.7))).theta
-        if self._gaps_and_effects.size:
-            check_factor(self._gaps_and_effects, W.matrix, theta)
-        warn_of_memory(self._gaps_and_effects, design)
-        backend(W.size)  # says so, if a faster one could be installed
-        active = moment_weights.values(theta) != 0
+        """Check that the latent values of a `design` can be integrated out, without reading it.
+
+        `loadings` is A, `prior` gives D, and `dependence` is the model's restriction on theta.
+        Raise `LimitError` if P's factor would be too large.
+        """
+        self.prior, self.dependence = prior, dependence
+        self.design, self.W = design, W
+        self._moment_weights, self._loadings = moment_weights, loadings
         self._matrix = W.matrix if dependence.spatial else sp.csr_array(W.matrix.shape)
-        self._build = partial(
-            MixedModelEquations.build, design, self._matrix, loadings, active, moment_weights, prior
-        )
-        self._radius = W.radius
+
+        # At an arbitrary theta, a moment has no weight only if the restriction never gives it one.
+        # Such moments are left out, as they would only add entries to the factor.
+        theta = Parameters((dependence,)).at(dependence.pick(Theta(0.3, 0.5, 0.7))).theta
+        self._active = moment_weights.values(theta) != 0
+
+        gaps_and_effects = Loadings(loadings.gaps, loadings.per_unit)
+        self._is_large = gaps_and_effects.size >= LARGE
+        if gaps_and_effects.size:
+            _check_factor_size(gaps_and_effects, W.matrix, theta)
+        _warn_of_memory(gaps_and_effects, design)
+        cholesky.backend(W.size)  # warns if a faster one could be installed
 
     @cached_property
     def system(self) -> MixedModelEquations:
-        """Built at its first use: to learn that a model is within the limits costs no pass."""
-        return self._build()
+        """The equations ``P b = h``, from one pass over the data.
 
-    @cached_property
-    def logdet(self) -> LatentLogDet:
-        """``log det P``."""
-        system, n_units = self.system, self._loadings.gaps.n_units
-        return LatentLogDet(system, system.precision, self._first_effect, n_units, self._radius)
+        They are built at their first use, so to learn that a model is within the limits is cheap.
+        """
+        return MixedModelEquations.build(
+            self.design,
+            self._matrix,
+            self._loadings,
+            self._active,
+            self._moment_weights,
+            self.prior,
+        )
 
-    @cached_property
-    def stencil_cache(self) -> StencilCache | None:
-        """What saves factorisations in differentiating `volume`, if P is large."""
-        names = self.dependence.names + self.prior.names
-        large = self._gaps_and_effects.size >= LARGE and names
-        return StencilCache(self.logdet, names) if large else None
-
-    @cached_property
-    def _constant(self) -> float:
-        """What the gaps take from ``log det A'A``, beside fixed effects."""
-        gaps = self._loadings.gaps
-        return float(np.log1p(-gaps.per_unit() / gaps.n_periods).sum()) if self.logdet.fixed else 0
+    # The terms of the likelihood.
 
     @property
     def forms(self) -> tuple[Form, ...]:
-        """The one term, which is this object."""
+        """The terms that the likelihood adds to the complete panel's: only this object's `at`."""
         return (self,)
+
+    def at(self, point: Point) -> FormValue:
+        """Return ``-h' P^-1 h`` for G, and ``(constant - ell) / 2`` for the log-likelihood.
+
+        Both come from one factorisation of P at this point of jets. ell's derivatives take many
+        more, so they wait until they are asked for.
+        """
+        numbers = point.numbers()
+        ell = self.logdet.at(numbers, self.system.factor(numbers).logdet)
+        return replace(
+            self.system.at(point),
+            logdet=(self._constant - ell) / 2,
+            logdet_jet=lambda precise: (self._constant - self.logdet_jet(point, ell, precise)) / 2,
+        )
+
+    @cached_property
+    def _constant(self) -> float:
+        """The part of ``log det A'A`` that the likelihood of a complete panel lacks.
+
+        With fixed effects ``det A'A`` is the product of the units' numbers of observations, where a
+        complete panel has T each. So this is ``sum log(1 - gaps_i / T)``, and otherwise zero.
+        """
+        if not self.logdet.has_fixed_effects:
+            return 0.0
+        gaps = self._loadings.gaps
+        return float(np.log1p(-gaps.per_unit() / gaps.n_periods).sum())
+
+    @cached_property
+    def logdet(self) -> LatentLogDet:
+        """The exact ell as a function of the parameters, by factorisations of the whole of P."""
+        system, loadings = self.system, self._loadings
+        return LatentLogDet(
+            system, system.precision, loadings.first_effect, loadings.gaps.n_units, self.W.radius
+        )
+
+    @cached_property
+    def stencil_cache(self) -> StencilCache | None:
+        """What lets nearby points share ell's finite differences, to save factorisations.
+
+        It is None if P is small, or depends on no free parameter.
+        """
+        names = self.dependence.names + self.prior.names
+        return StencilCache(self.logdet, names) if self._is_large and names else None
+
+    def logdet_jet(self, point: Point, value: float, precise: bool) -> Jet:
+        """Return ell with its derivatives, by finite differences around its `value` at `point`.
+
+        `precise` ones are for standard errors. For a large P, a recent stencil may be reused.
+        """
+        return (self.stencil_cache or self.logdet).jet(point, value, precise)
+
+    # Stand-ins for the search.
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """No term, then this one less its determinant; neither would say anything of a prior."""
+        """What to climb first: the complete panel's likelihood, and then G's term without ell.
+
+        A large P skips the second, for the adaptive surrogate. Random effects get neither, since
+        phi has no peak without ell.
+        """
         if self.prior.names:
             return []
-        return [()] if self.stencil_cache else [(), (WithoutDeterminant(self),)]
+        return [()] if self.stencil_cache else [(), (self.system,)]
 
     def adaptive_surrogate(self) -> AdaptiveSurrogate | None:
-        """Return a new model of the term, if P is large."""
+        """Return a cheap approximation of these terms, which a search corrects as it goes.
+
+        It is None unless P is large. Each search gets a new one, and no stencil of an earlier
+        search, so that its result does not depend on what came before.
+        """
         if self.stencil_cache is None:
             return None
         self.stencil_cache.forget()
-        return AdaptiveSurrogate(self.logdet, self.dependence, *self.rough_logdet())
+        rough, multiple = self.rough_logdet()
+        return AdaptiveSurrogate(self.logdet, self.dependence, rough, multiple)
 
     def rough_logdet(self) -> tuple[LatentLogDet, float]:
-        """Return a cheap volume, and the multiple of it that is near the exact one."""
-        gaps = self._loadings.gaps
-        periods = np.full(self._first_effect - len(gaps), -1)
-        owners = np.concatenate([gaps.cells % gaps.n_units, periods, self._loadings.effect_units])
-        return subregion_logdet(self.logdet, owners, self._matrix)
+        """Return the cheap ell of a small part of the map, and the multiple that scales it up.
 
-    def logdet_jet(self, point: Point, centre: float, precise: bool) -> Jet:
-        """Differentiate `volume`, given its value."""
-        return (self.stencil_cache or self.logdet).jet(point, centre, precise)
+        The adaptive surrogate takes its curvature from this, in place of the exact ell's.
+        """
+        loadings, gaps = self._loadings, self._loadings.gaps
+        of_time_effects = np.full(loadings.first_effect - len(gaps), -1)
+        row_units = [gaps.cells % gaps.n_units, of_time_effects, loadings.effect_units]
+        return subregion_logdet(self.logdet, np.concatenate(row_units), self._matrix)
 
-    def at(self, point: Point) -> FormValue:
-        """Evaluate the term."""
-        numbers = point.numbers()
-        logdet = self.logdet.at(numbers, self.system.factor(numbers).logdet)
-        return replace(
-            self.system.term(numbers),
-            logdet=(self._constant - logdet) / 2,
-            logdet_jet=lambda precise: (
-                (self._constant - self.logdet_jet(point, logdet, precise)) / 2
-            ),
-        )
+    def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
+        """Return `form`, the moments of ``Z @ basis``, with a few columns ``A E`` put in front.
 
-    def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
-        """Return ``design @ right`` less what is `fitted`; many columns get a sparse fill."""
-        if (scale := self._loadings.scale) is not None:
-            solved = self.system.solve(point, right)
-            design = design.times_matrix(right).minus(*self._effects_and_fill(solved))
-            return design.minus_levels(scale, self._loadings.to_time_effects @ solved)
-        many = right.ndim > 1 and 2 * right.shape[1] > len(right) and not self._loadings.per_unit
-        fill = self.system.sparse_basis_solution(point) if many else None
-        if fill is None:
-            return super().projected(design, point, right)
-        return design.minus_from_basis(fill).times_matrix(right)
-
-    def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
-        """Return the rows that a prior adds to the whitened ``Z @ right``; None without one."""
-        return self.prior.whiten(point, self.fitted(point, right)[0]) if self.prior.names else None
-
-    def as_regressors(
-        self, form: MomentForm, basis: np.ndarray, anchors: list[Point]
-    ) -> MomentForm:
-        """Put the best gap values and effects at each of `anchors` before the columns of `form`."""
+        E spans the best b for the generalised least squares residual at each of `points`, with
+        separate columns for the unit effects and for the rest. Profiling those regressors out
+        stands in for ``h' P^-1 h`` in the scan for other peaks, and needs no factorisation of P.
+        """
         system = self.system
-        columns, found = system.coefficients @ basis, []
-        for point in anchors[::-1]:  # the first is the peak, whose factor is wanted next
-            weights = system.moment_weights.values(point.theta)
-            right = system.h(point) @ columns
-            with suppress(np.linalg.LinAlgError):  # an anchor may be too near the boundary
-                solved = self.system.factor(point).solve(right)
-                gram = np.tensordot(weights, form.moments, 1) - right.T @ solved
-                found.append(solved @ residual_direction(gram))
-        parts = np.split(np.column_stack(found), [self._first_effect])
-        patterns = block_diag(*(independent(part) for part in parts if len(part)))
-        own = np.array([patterns.T @ (each @ patterns) for each in system.precision.matrices])
-        mixed = np.array([patterns.T @ (each @ columns) for each in system.right.matrices])
-        return form.bordered(own, mixed)
+        on_basis = system.coefficients @ basis
+        best_values = []
+        for point in reversed(points):  # the first is the peak, whose factor is wanted next
+            complete = np.tensordot(system.moment_weights.values(point.theta), form.moments, 1)
+            h = system.basis_h(point) @ on_basis
+            with suppress(np.linalg.LinAlgError):  # a point may be too near the boundary
+                solution = system.factor(point).solve(h)
+                best_values.append(solution @ residual_direction(complete - h.T @ solution))
+
+        parts = np.split(np.column_stack(best_values), [self._loadings.first_effect])
+        vectors = block_diag(*(independent(part) for part in parts if len(part)))
+        with_themselves = [vectors.T @ (moment @ vectors) for moment in system.precision.matrices]
+        with_design = [vectors.T @ (moment @ on_basis) for moment in system.right_side.matrices]
+        return form.bordered(np.array(with_themselves), np.array(with_design))
+
+    # Fitted values.
 
     def fitted(
         self, point: Point, right: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Return the generalised least squares effects and gap values of ``Z @ right``."""
+        """Return the unit effects and the fill in ``P^-1 h right``, the best b for ``Z @ right``.
+
+        They have a row for each unit and for each gap. Either is None if the model has none.
+        """
         return self._effects_and_fill(self.system.solve(point, right))
 
-    def _effects_and_fill(self, solved: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-        fill, effects = solved[: self._loadings.time_effects.start], solved[self._first_effect :]
-        return effects if len(effects) else None, fill if len(fill) else None
+    def _effects_and_fill(self, b: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Return the unit effects' rows of `b`, and the gaps' rows; None for an empty part."""
+        effects = b[self._loadings.first_effect :]
+        fill = b[: len(self._loadings.gaps)]
+        return (effects if len(effects) else None), (fill if len(fill) else None)
+
+    def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
+        """Return ``Z @ right - A b`` for each column's best b, where Z is the `design`.
+
+        The result has no effects, and each gap holds its best linear prediction, so it can be
+        whitened as a complete panel is. If most of a wide design is wanted, a dense fill would be
+        large. The design's sparse basis is then filled instead, where that fill is sparse too.
+        """
+        loadings = self._loadings
+        if loadings.scale is not None:  # there are latent time effects
+            b = self.system.solve(point, right)
+            effects, fill = self._effects_and_fill(b)
+            design = design.times_matrix(right).minus(effects, fill)
+            return design.minus_levels(loadings.scale, loadings.to_time_effects @ b)
+
+        most_columns = right.ndim > 1 and 2 * right.shape[1] > len(right)
+        if most_columns and not loadings.per_unit:
+            basis_fill = self.system.sparse_basis_solution(point)
+            if basis_fill is not None:
+                return design.minus_from_basis(basis_fill).times_matrix(right)
+        return super().projected(design, point, right)
+
+    def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
+        """Return the N rows ``D^1/2 b`` that random effects add to the whitened ``Z @ right``.
+
+        Their squares are the prior's part of the sum of squares. None without random effects.
+        """
+        if not self.prior.names:
+            return None
+        effects, _ = self.fitted(point, right)
+        return self.prior.whiten(point, effects)
+
+
+# The limits, which are checked before the moments exist.
+
+
+def _check_factor_size(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None:
+    """Raise `LimitError`, with a remedy, if P's Cholesky factor would have too many entries.
+
+    `loadings` has the gaps and unit effects, and `matrix` is W. All that matters of `theta` is
+    which parameters the model holds at zero.
+    """
+    gaps, has_effects = loadings.gaps, bool(loadings.per_unit)
+    if len(gaps):
+        what = f"Factorising the {_describe(loadings)}"
+        limit_name = "MAX_GAP_FACTOR_ENTRIES"
+        remedy = (
+            "dependence='temporal' without a spatial lag, and stqmle.trends, take any number of "
+            "gaps. Otherwise drop the units or periods with the most gaps, average to longer "
+            "periods"
+        )
+    else:
+        what = "Factorising the unit effects"
+        limit_name = "MAX_FACTOR_ENTRIES"
+        remedy = cholesky.LOCAL_NEIGHBOURS_REMEDY
+    limit = getattr(limits, limit_name)
+
+    # Around a unit with very many neighbours P is dense, and so is each of its moments. Even the
+    # pattern may then be too large to form.
+    entries, n_neighbours = _entries_around_busiest_unit(gaps, matrix, has_effects)
+    if theta.lam and N_MOMENTS * entries > limit:
+        remedy = f"One unit has {n_neighbours:,} neighbours, which links them all. Give it fewer"
+        raise cholesky.factor_limit_error(what, N_MOMENTS * entries, limit_name, remedy)
+    if loadings.size**2 > limit:  # or else even a dense factor would fit
+        pattern = precision_pattern(gaps, matrix, theta, has_effects)
+        cholesky.check_factor_size(pattern, what, limit_name, remedy)
+
+
+def _describe(loadings: Loadings) -> str:
+    """Return a phrase such as "1,200 gaps and the unit effects", for a message about their size."""
+    return f"{len(loadings.gaps):,} gaps" + (" and the unit effects" if loadings.per_unit else "")
+
+
+def _entries_around_busiest_unit(
+    gaps: Gaps, matrix: sp.csr_array, has_effects: bool
+) -> tuple[float, int]:
+    """Return a cheap lower bound on the entries in a triangle of P, and the most neighbours in W.
+
+    All the neighbours of a unit enter its innovation, so P links them to each other. Among the
+    neighbours of the unit that has the most, this counts the pairs of gaps in one period, of a gap
+    and a unit effect, and of two effects.
+    """
+    busiest = int(np.diff(matrix.indptr).argmax())
+    neighbours = matrix.indices[matrix.indptr[busiest] : matrix.indptr[busiest + 1]]
+    periods, units = np.divmod(gaps.cells, gaps.n_units)
+    gaps_by_period = np.bincount(periods[np.isin(units, neighbours)])
+    n_effects = float(len(neighbours)) if has_effects else 0.0
+    pairs = gaps_by_period @ (gaps_by_period + 2 * n_effects) + n_effects**2
+    return float(pairs) / 2, len(neighbours)
+
+
+def precision_pattern(
+    gaps: Gaps, matrix: sp.csr_array, theta: Theta, has_effects: bool
+) -> sp.csr_array:
+    """Return a matrix that is one wherever P may be nonzero, over the gaps and any unit effects.
+
+    Two latent values are linked if they enter the same innovation. A gap enters those of its own
+    period through S, and those of the next through R; `matrix` is W. This is enough to estimate
+    the size of P's factor, and far cheaper than P's moments.
+    """
+    s, r = _filter_patterns(matrix, theta)
+    periods, units = np.divmod(gaps.cells, gaps.n_units)
+    same_period, next_period = s[units].tocoo(), r[units].tocoo()
+    entering_gaps = np.concatenate([same_period.row, next_period.row])
+    offsets = np.concatenate([same_period.col, next_period.col + gaps.n_units])
+    # Only the innovations that some gap enters get a column.
+    cells, columns = np.unique(periods[entering_gaps] * gaps.n_units + offsets, return_inverse=True)
+    entries = np.ones(len(columns), dtype=bool), (entering_gaps, columns)
+    enters = sp.csr_array(entries, (len(gaps), len(cells)))
+    pattern = enters @ enters.T
+    if has_effects:
+        among_units = sp.csr_array((s + r) @ (s + r).T)
+        with_gaps = among_units[units]
+        pattern = sp.block_array([[pattern, with_gaps], [with_gaps.T, among_units]])
+    return sp.csr_array(pattern, dtype=float)
+
+
+def _filter_patterns(matrix: sp.csr_array, theta: Theta) -> tuple[sp.csr_array, sp.csr_array]:
+    """Return where S' and R' are nonzero, as Boolean N x N matrices, given W as `matrix`.
+
+    Row i marks the innovations that unit i's error enters: in its own period, and in the next.
+    """
+    identity = sp.eye_array(matrix.shape[0], dtype=bool, format="csr")
+    links = sp.csr_array(matrix.T != 0)
+    nothing = sp.csr_array(matrix.shape, dtype=bool)
+    lam, gamma, rho = theta
+    s = identity + (links if lam else nothing)
+    r = (identity if gamma else nothing) + (links if rho else nothing)
+    return sp.csr_array(s), sp.csr_array(r)
+
+
+def _warn_of_memory(loadings: Loadings, design: Design) -> None:
+    """Warn if the moments of h will need very much memory.
+
+    h is dense in each numeric column of the design that varies over both units and periods, so it
+    grows as the number of those times that of the gaps and unit effects.
+    """
+    bytes_per_column = _BYTES_PER_ENTRY * loadings.size
+    n_varying = len(design.coefficients) - design.n_pairs
+    if bytes_per_column * n_varying < _MUCH_MEMORY:  # known without reading any data
+        return
+    n_dense = design.varying(0).dense.shape[1]  # a factor's dummies are sparse, and cost far less
+    if bytes_per_column * n_dense >= _MUCH_MEMORY:
+        warn(
+            f"{_describe(loadings)}, with {n_dense:,} columns that vary over both units and "
+            f"periods, need about {bytes_per_column * n_dense / 1e9:.0f} GB of memory. If that is "
+            "too much, use fewer such regressors, or dependence='temporal'."
+        )

@@ -1,18 +1,32 @@
-"""Runs of consecutive gaps in a unit, and the AR(1) that bridges each.
+"""Runs of gaps in a model without W: where they lie, the data beside them, and what bridges them.
 
-A run is a step from one observation of a unit to its next. On unevenly spaced dates, so is every
-step between adjacent periods whose interval is not 1: a run without gaps. The step from before a
-unit's first observation, or beyond its last, is infinite. `stqmle.core.process` has the AR(1).
+Without W each of the N units is its own AR(1) over the T periods. Over a time d its error keeps the
+share ``r = gamma**d`` of its value, and gains an independent part with the variance
+``v = (1 - r^2) / (1 - gamma^2)``. All variances here are over sigma2. `stqmle.core.latent.serial`
+builds the likelihood from what this module describes.
 
-The rows of a design beside its gaps, which are all of the data that a run of gaps involves.
+**Runs.** A *run* is a step from one observation of a unit to its next that is not an ordinary step
+of one period: a stretch of consecutive gaps, or on unevenly spaced dates also a step without gaps
+whose interval is not 1. A run at the start or the end of the panel has an observation on one side
+only, and is infinitely long. `Runs` lists them all.
 
-A row is first *halved*: a one, the time halves, and the columns that vary over cells. Sums of a
-unit's rows can be taken in that form, which is narrow. Multiplying by the unit halves comes last.
+**The data beside them.** By the Markov property a run involves only the rows just before and after
+it, which `RowsBesideGaps` keeps from one pass over the data. The design is ``B C``, for a basis B
+and small coefficients C. B has *pairs*, each a unit column times a time column, and cell-varying
+columns V, which are zero in the gaps. A *factored row* leaves the unit columns out: it is
+``[1, time columns, V]``. It is narrow, and rows of one unit can be combined in that form, with the
+leading 1 then holding the sum of their weights. `FactoredBasis` *expands* the result into a row of
+B, by multiplying the unit columns in.
 
-The errors in the fitted gap values and effects, without a factorisation.
+**Bridges.** Given the errors a and b on either side of a run, those inside it are an *AR(1)
+bridge*: each is a weighted sum of a and b, plus noise that is independent of all that is observed.
+`Bridges` has those weights and the noise's variance at one gamma.
 
-A unit's fitted error is off by a bridge, which is zero where the unit is observed, and by a share
-of the error in its effect: all of it where it is observed, and less the deeper into a run.
+With unit effects, a and b are known only as well as the unit's effect is. So what the fit misses of
+the AR(1) error in a cell is the bridge's noise, plus a *share* of the error in the effect. Where
+the unit is observed there is no noise and the share is 1; in a gap it is the sum of the bridge's
+two weights. `SerialPosterior` gets the variances of fills and forecasts from that, with no
+factorisation.
 """
 
 from __future__ import annotations
@@ -31,22 +45,19 @@ from stqmle.design.terms import Gaps
 from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import Columns, Sums
 
-
-def _rounded(intervals: np.ndarray) -> np.ndarray:
-    """Round to 12 digits, so that equal intervals stay equal after the subtraction of times."""
-    mantissa, exponent = np.frexp(intervals)
-    return np.ldexp(np.round(mantissa * 2.0**40) / 2.0**40, exponent)
+_NUMBERS = 1_000_000  # in the rows that are expanded at one time
 
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """The runs of a panel's gaps.
+    """The runs of a panel.
 
     Attributes
     ----------
     gaps : Gaps
+        The unobserved cells.
     of_gap : ndarray
-        The run of each gap.
+        The run that each gap lies in.
     unit, before, after : ndarray
         Each run's unit, and the observed periods on either side: -T or 2T if there is none.
     times : ndarray or None
@@ -62,201 +73,189 @@ class Runs:
 
     @classmethod
     def of(cls, gaps: Gaps, times: np.ndarray | None) -> Runs:
-        """Find the runs of gaps in the order in which they begin, and then those without gaps."""
-        end, most = gaps.n_periods, len(gaps) if times is None else gaps.n_units * gaps.n_periods
-        kind = np.int32 if most < 2**30 else np.int64
-        of_gap, unit, before, after = (np.empty(len(gaps), dtype=kind) for _ in range(4))
-        latest, current, count = np.full(gaps.n_units, -2), np.zeros(gaps.n_units, dtype=kind), 0
-        for t in np.flatnonzero(gaps.per_period()).tolist():
-            units = gaps.units(t)
-            new = units[latest[units] < t - 1]
-            ids = np.arange(count, count := count + len(new))
-            current[new], unit[ids], before[ids] = ids, new, t - 1 if t else -end
-            of_gap[gaps.span(t)], latest[units] = current[units], t
-            after[current[units]] = t + 1 if t + 1 < end else 2 * end
-        found = [np.array([unit[:count], before[:count], after[:count]])]
-        for t in [] if times is None else np.flatnonzero(_rounded(np.diff(times)) != 1).tolist():
-            units = np.flatnonzero(gaps.observed(t) & gaps.observed(t + 1))
-            found.append(np.array(np.broadcast_arrays(units, t, t + 1), dtype=kind))
-        unit, before, after = np.hstack(found)
+        """Return all the runs of a panel with these `gaps`, and these `times` if they are uneven.
+
+        The runs of gaps come first, in the order in which they begin. Then, for each interval that
+        is not 1, comes a run for every unit that is observed at both its ends.
+        """
+        most_runs = len(gaps) if times is None else gaps.n_units * gaps.n_periods
+        dtype = np.int32 if most_runs < 2**30 else np.int64
+        of_gap, table = _runs_of_gaps(gaps, dtype)
+        tables = [table]
+        if times is not None:
+            for t in np.flatnonzero(_rounded(np.diff(times)) != 1).tolist():
+                units = np.flatnonzero(gaps.observed(t) & gaps.observed(t + 1))
+                tables.append(np.array(np.broadcast_arrays(units, t, t + 1), dtype=dtype))
+        unit, before, after = np.hstack(tables)
         return cls(gaps, of_gap, unit, before, after, times)
 
     @cached_property
-    def _clock(self) -> np.ndarray:
+    def _padded_times(self) -> np.ndarray:
+        """The T periods' times, between -inf and inf, which stand for periods outside the panel."""
         times = np.arange(self.gaps.n_periods) if self.times is None else self.times
         return np.concatenate([[-np.inf], times, [np.inf]])
 
     def elapsed(self, start: np.ndarray | int, stop: np.ndarray | int) -> np.ndarray:
-        """Return the time between periods; it is infinite if either is outside the panel."""
-        return self._clock.take(stop + 1, mode="clip") - self._clock.take(start + 1, mode="clip")
+        """Return the time d between periods; it is infinite if either is outside the panel."""
+        times = self._padded_times
+        return times.take(stop + 1, mode="clip") - times.take(start + 1, mode="clip")
 
-    def steps(self) -> np.ndarray:
-        """Return the length of the step across each run."""
-        found = self.elapsed(self.before, self.after)
-        return found if self.times is None else _rounded(found)
+    def lengths(self) -> np.ndarray:
+        """Return each run's length d: the time between the observations on its two sides.
 
-
-@dataclass(frozen=True, eq=False)
-class Bridges:
-    """The errors in the gaps, given those observed, at one gamma. Variances are over sigma2."""
-
-    runs: Runs
-    gamma: float
-
-    @cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        """Hold r and v for even steps of 1, 2, ..., T - 1 periods, and then for an infinite one."""
-        return decay(self.gamma, np.append(np.arange(1, self.runs.gaps.n_periods), np.inf))
-
-    def over(self, start: np.ndarray | int, stop: np.ndarray | int) -> tuple[np.ndarray, ...]:
-        """Return the share r that is kept, and the variance v that is gained, between periods."""
-        if self.runs.times is not None:
-            return decay(self.gamma, self.runs.elapsed(start, stop))
-        at = stop - start - 1
-        return tuple(each.take(at, mode="clip") for each in self._tables)
-
-    def _between(
-        self, before: np.ndarray | int, t: int, after: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        (since, first), (until, second) = self.over(before, t), self.over(t, after)
-        whole = second + until**2 * first
-        return since * second / whole, until * first / whole, first * second / whole
-
-    def at(self, t: int, run: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """Return the weights of the errors before and after each gap of `t`, and its variance.
-
-        Given the `run` of some of those gaps, return only theirs.
+        Runs of equal length share their weights in the likelihood, so uneven times are rounded.
         """
-        run = self.runs.of_gap[self.runs.gaps.span(t)] if run is None else run
-        return self._between(self.runs.before[run], t, self.runs.after[run])
-
-    def transition(self, t: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weight of period ``t - 1`` in each gap of `t`, and the variance given it."""
-        gaps = self.runs.gaps
-        after = self.runs.after[self.runs.of_gap[gaps.span(t)]]
-        weight, _, variance = self._between(t - 1 if t else -gaps.n_periods, t, after)
-        return weight, variance
+        lengths = self.elapsed(self.before, self.after)
+        return lengths if self.times is None else _rounded(lengths)
 
 
-_NUMBERS = 1_000_000  # in the rows that are formed at one time
+def _runs_of_gaps(gaps: Gaps, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+    """Find each unit's stretches of consecutive gaps, numbered in the order in which they begin.
+
+    Return the run of each gap, and a 3 x runs table of each run's unit and the observed periods
+    before and after it. Those are -T and 2T for a run that reaches an end of the panel.
+    """
+    n_periods = gaps.n_periods
+    of_gap: np.ndarray = np.empty(len(gaps), dtype=dtype)
+    table: np.ndarray = np.empty((3, len(gaps)), dtype=dtype)
+    unit, before, after = table
+    latest_gap = np.full(gaps.n_units, -2)  # the period of each unit's latest gap
+    current_run: np.ndarray = np.zeros(gaps.n_units, dtype=dtype)
+    n_runs = 0
+    for t in np.flatnonzero(gaps.per_period()).tolist():
+        units = gaps.units(t)
+        starting = units[latest_gap[units] < t - 1]
+        new_runs = np.arange(n_runs, n_runs + len(starting))
+        n_runs += len(starting)
+        current_run[starting] = new_runs
+        unit[new_runs] = starting
+        before[new_runs] = t - 1 if t else -n_periods
+
+        of_gap[gaps.span(t)] = current_run[units]
+        after[current_run[units]] = t + 1 if t + 1 < n_periods else 2 * n_periods
+        latest_gap[units] = t
+    return of_gap, table[:, :n_runs]
 
 
-def take(columns: Columns, rows: np.ndarray) -> Columns:
-    """Return some rows."""
-    sparse = None if columns.sparse is None else columns.sparse[rows]
-    return Columns(columns.dense.take(rows, axis=0), sparse)
+def _rounded(intervals: np.ndarray) -> np.ndarray:
+    """Round to 12 digits, so that equal intervals stay equal after the subtraction of times."""
+    mantissa, exponent = np.frexp(intervals)
+    return np.ldexp(np.round(mantissa * 2.0**40) / 2.0**40, exponent)
 
 
-def stacked(blocks: Sequence[Columns]) -> Columns:
-    """Put blocks of rows one below another."""
-    sparse = [each.sparse for each in blocks if each.sparse is not None]
-    dense = np.vstack([each.dense for each in blocks])
-    return Columns(dense, sp.csr_array(sp.vstack(sparse, format="csr")) if sparse else None)
-
-
-def factored_rows(halves: np.ndarray, varying: Columns) -> Columns:
-    """Return halved rows, given their two parts."""
-    return Columns(np.hstack([halves, varying.dense]), varying.sparse)
+# The data beside the runs.
 
 
 @dataclass(frozen=True, eq=False)
 class FactoredBasis:
-    """How halved rows become rows of a basis, without the columns that the design does not use.
+    """What expands factored rows into rows of B, without the pairs that the design does not use.
 
     Attributes
     ----------
     times : ndarray
-        A one and the time halves in each period, and then a row of zeros for any other.
-    dense, sparse : ndarray, csr_array
-        The unit halves of the pairs: each dense one once, and a sparse column for each pair.
-    dense_pairs, sparse_times : ndarray
-        The columns of `dense` and of `times` in each dense pair; that of `times` in a sparse one.
+        The ``[1, time columns]`` of each of the T periods, and then a row of zeros.
+    dense_units : ndarray
+        The dense unit columns, each once, with N rows.
+    sparse_units : csr_array or None
+        The unit column of each pair that has a sparse one.
+    dense_pairs : ndarray
+        Two rows: each dense pair's column of `dense_units`, and its column of `times`.
+    sparse_times : ndarray
+        Each sparse pair's column of `times`.
     coefficients : ndarray
-        The design's columns are ``whole(...) @ coefficients``.
+        C, with its rows in the order of an expanded row: dense pairs, V, and sparse pairs.
     """
 
     times: np.ndarray
-    dense: np.ndarray
-    sparse: sp.csr_array | None
+    dense_units: np.ndarray
+    sparse_units: sp.csr_array | None
     dense_pairs: np.ndarray
     sparse_times: np.ndarray
     coefficients: np.ndarray
 
     @classmethod
     def of(cls, design: Design) -> FactoredBasis:
-        """Return those of a design."""
-        (unit, time), units, n = design.pairs, design.unit_columns, design.n_pairs
-        live = design.coefficients[:n].any(axis=1) & design.time_columns[:, time].any(axis=0)
-        used, split = np.unique(time[live]), units.dense.shape[1]
-        dense, sparse = (np.flatnonzero(live & each) for each in (unit < split, unit >= split))
-        column: np.ndarray = 1 + used.searchsorted(np.asarray(time))
-        varying = np.arange(n, len(design.coefficients))
-        times = np.column_stack([np.ones(design.n_periods), design.time_columns[:, used]])
-        kept, at = np.unique(unit[dense], return_inverse=True)
+        """Return the unit and time columns of a design's pairs, laid out to expand factored rows.
+
+        A pair is dropped if it has no coefficient or its time column is zero, as after demeaning.
+        The rest are sorted by whether their unit column is stored dense or sparse.
+        """
+        unit_of_pair, time_of_pair = design.pairs
+        units, time_columns = design.unit_columns, design.time_columns
+        has_coefficient = design.coefficients[: design.n_pairs].any(axis=1)
+        is_used = has_coefficient & time_columns[:, time_of_pair].any(axis=0)
+        n_dense = units.dense.shape[1]
+        dense = np.flatnonzero(is_used & (unit_of_pair < n_dense))
+        sparse = np.flatnonzero(is_used & (unit_of_pair >= n_dense))
+        varying = np.arange(design.n_pairs, len(design.coefficients))
+
+        used_times = np.unique(time_of_pair[is_used])
+        times = np.column_stack([np.ones(design.n_periods), time_columns[:, used_times]])
+        time_position: np.ndarray = 1 + used_times.searchsorted(np.asarray(time_of_pair))
+
+        used_units, unit_position = np.unique(unit_of_pair[dense], return_inverse=True)
+        sparse_units = None
+        if units.sparse is not None and len(sparse):
+            sparse_units = units.sparse[:, unit_of_pair[sparse] - n_dense]
         return cls(
-            np.pad(times, ((0, 1), (0, 0))),
-            np.ascontiguousarray(units.dense[:, kept]),
-            None
-            if units.sparse is None or not len(sparse)
-            else units.sparse[:, unit[sparse] - split],
-            np.array([at, column[dense]]),
-            column[sparse],
-            design.coefficients[np.concatenate([dense, varying, sparse])],
+            times=np.pad(times, ((0, 1), (0, 0))),
+            dense_units=np.ascontiguousarray(units.dense[:, used_units]),
+            sparse_units=sparse_units,
+            dense_pairs=np.array([unit_position, time_position[dense]]),
+            sparse_times=time_position[sparse],
+            coefficients=design.coefficients[np.concatenate([dense, varying, sparse])],
         )
 
-    def at(self, periods: np.ndarray) -> np.ndarray:
-        """Return rows of `times`; zeros for a period outside the panel."""
+    @property
+    def width(self) -> int:
+        """The number of columns of an expanded row: the pairs that are used, and V."""
+        return len(self.coefficients)
+
+    def time_rows(self, periods: np.ndarray) -> np.ndarray:
+        """Return ``[1, time columns]`` in each of `periods`; zeros for one outside the panel."""
         return self.times.take(np.where(periods < 0, len(self.times), periods), 0, mode="clip")
 
-    def expand(self, halved: Columns, units: np.ndarray | None = None) -> Columns:
-        """Return rows of the basis, given them halved and their units: by default, all in order."""
-        dense = self.dense if units is None else self.dense.take(units, axis=0)
-        dense = dense[:, self.dense_pairs[0]] * halved.dense[:, self.dense_pairs[1]]
-        if (pairs := self.sparse) is not None:
-            pairs = pairs if units is None else pairs[units]
-            starts = np.arange(len(dense)) * halved.dense.shape[1]
-            at = starts.repeat(np.diff(pairs.indptr)) + self.sparse_times.take(pairs.indices)
-            data = pairs.data * halved.dense.take(at)
-            pairs = sp.csr_array((data, pairs.indices, pairs.indptr), pairs.shape)
-        return Columns.join([dense, halved.dense[:, self.times.shape[1] :]], [halved.sparse, pairs])
+    def expand(self, factored: Columns, units: np.ndarray | None = None) -> Columns:
+        """Return the rows of B that some `factored` rows stand for, given the unit of each.
+
+        Each pair's entry is its unit column at that unit, times the row's entry for its time
+        column, and V is copied. By default there is one row for each of the N units, in order.
+        """
+        unit_position, time_position = self.dense_pairs
+        dense_units = self.dense_units if units is None else self.dense_units.take(units, axis=0)
+        dense_pairs = dense_units[:, unit_position] * factored.dense[:, time_position]
+        dense_varying = factored.dense[:, self.times.shape[1] :]
+
+        sparse_pairs = None
+        if self.sparse_units is not None:
+            rows = self.sparse_units if units is None else self.sparse_units[units]
+            # For each stored entry, where its time column lies in the flattened factored rows.
+            row_starts = np.arange(len(dense_pairs)) * factored.dense.shape[1]
+            flat = row_starts.repeat(np.diff(rows.indptr)) + self.sparse_times.take(rows.indices)
+            data = rows.data * factored.dense.take(flat)
+            sparse_pairs = sp.csr_array((data, rows.indices, rows.indptr), rows.shape)
+        return Columns.join([dense_pairs, dense_varying], [factored.sparse, sparse_pairs])
 
     def to_design(self, product: np.ndarray) -> np.ndarray:
-        """Return the symmetric part of a product of rows of the basis, for the design's columns."""
-        found = self.coefficients.T @ product @ self.coefficients
-        return (found + found.T) / 2
-
-
-def _read_periods(uneven: bool, with_sums: bool, design: Design, periods: range) -> Sums:
-    """Return the cells beside runs with their rows, and the sums that `RowsBesideGaps` keeps."""
-    gaps, last, found = design.gaps, design.n_periods - 1, []
-    sums: list[Columns] = []
-    for t in periods:
-        near = np.full(gaps.n_units, uneven)
-        near[gaps.units(t - 1)] = near[gaps.units(t + 1)] = True
-        near[gaps.units(t)] = False
-        if not (with_sums or near.any() or t == 0):
-            continue
-        varying, units = design.varying(t), np.flatnonzero(near)
-        found.append((t * gaps.n_units + units, take(varying, units)))
-        if with_sums:
-            sums = sums or [varying.scaled(np.zeros(gaps.n_units))] * 2
-            sums = [sums[0] + varying, sums[1] + varying if t in (0, last) else sums[1]]
-    return Sums((found, *sums))
+        """Turn products of B's columns into the design's: ``C' product C``, made symmetric."""
+        of_design = self.coefficients.T @ product @ self.coefficients
+        return (of_design + of_design.T) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class RowsBesideGaps:
-    """What one pass keeps of a masked design: one whose cell-varying columns are zero in gaps.
+    """The rows of a design on either side of each run.
 
     Attributes
     ----------
     runs : Runs
-    halves : FactoredBasis
+        The runs.
+    basis : FactoredBasis
+        The design's unit and time columns.
     varying : Columns
-        The cell-varying columns beside the gaps (on uneven dates, of every observation), and then
-        a row of zeros.
+        V in the observed cells beside a gap (on uneven dates, in all), and then a row of zeros.
     before, after : ndarray
-        Each run's rows in `varying`.
+        The row of `varying` on each side of each run; the row of zeros if there is none.
     """
 
     runs: Runs
@@ -269,113 +268,287 @@ class RowsBesideGaps:
     def gather(
         cls, design: Design, times: np.ndarray | None, with_sums: bool
     ) -> tuple[RowsBesideGaps, list[Columns]]:
-        """Read a design.
+        """Read a design once, and return the rows beside its runs, and a list of sums.
 
-        `with_sums`, also return each unit's halved rows summed over its observed periods, and
-        over those of them that are the panel's first or last.
+        `times` is given if the dates are uneven. The list is empty unless `with_sums`, which unit
+        effects need. It then has two sets of N factored rows: each unit's sum over its observed
+        periods, and its sum over those of them that are the panel's first or last.
         """
-        gaps, runs = design.gaps, Runs.of(design.gaps, times)
-        found, *sums = design.sweep(partial(_read_periods, times is not None, with_sums))
-        cells, blocks = np.concatenate([each for each, _ in found]), [each for _, each in found]
-        varying = stacked([*blocks, blocks[0].lagged(sp.csr_array((1, len(blocks[0].dense))))])
-        halves, rows = FactoredBasis.of(design), []
-        del found, blocks
+        gaps = design.gaps
+        runs, basis = Runs.of(gaps, times), FactoredBasis.of(design)
+        by_period, *sums = design.sweep(partial(_read_periods, times is not None, with_sums))
+        cells = np.concatenate([period_cells for period_cells, _ in by_period])
+        blocks = [rows for _, rows in by_period]
+        zeros = blocks[0].lagged(sp.csr_array((1, len(blocks[0].dense))))
+        varying = stacked([*blocks, zeros])
+        del by_period, blocks
+
+        sides = []
         for periods in (runs.before, runs.after):
-            at = cells.searchsorted(periods.astype(np.int64) * gaps.n_units + runs.unit)
-            rows.append(np.where(periods < 0, len(cells), at).astype(periods.dtype))
+            # A period after the panel's end sorts after every cell, and so finds the zeros too.
+            rows = cells.searchsorted(periods.astype(np.int64) * gaps.n_units + runs.unit)
+            sides.append(np.where(periods < 0, len(cells), rows).astype(periods.dtype))
+
         if with_sums:
-            lost, table, ends = gaps.incidence(), halves.times[:-1], [0, gaps.n_periods - 1]
-            sums = [
-                factored_rows(table.sum(axis=0) - lost @ table, sums[0]),
-                factored_rows(table[ends].sum(axis=0) - lost[:, ends] @ table[ends], sums[1]),
-            ]
-        return cls(runs, halves, varying, *rows), sums
+            is_gap, time_rows, ends = gaps.incidence(), basis.times[:-1], [0, gaps.n_periods - 1]
+            over_all = time_rows.sum(axis=0) - is_gap @ time_rows
+            over_ends = time_rows[ends].sum(axis=0) - is_gap[:, ends] @ time_rows[ends]
+            sums = [factored_rows(over_all, sums[0]), factored_rows(over_ends, sums[1])]
+        return cls(runs, basis, varying, *sides), sums
+
+    @property
+    def zero_row(self) -> int:
+        """The position of the stored row of V that is all zeros, which stands for any gap's V."""
+        return len(self.varying.dense) - 1
 
     def chunks(self, count: int) -> Iterator[slice]:
-        """Cut some rows into portions that may be formed whole."""
-        halves = self.basis
-        width = halves.times.shape[1] + halves.dense_pairs.shape[1] + self.varying.dense.shape[1]
-        width += 0 if halves.sparse is None else halves.sparse.nnz // len(halves.dense)
+        """Cut `count` rows into slices, each of about a million numbers once it is expanded.
+
+        That bounds the memory of a sum over runs or gaps, however many there are.
+        """
+        basis = self.basis
+        width = basis.times.shape[1] + basis.dense_pairs.shape[1] + self.varying.dense.shape[1]
+        if basis.sparse_units is not None:
+            width += basis.sparse_units.nnz // len(basis.dense_units)
         size = max(1, _NUMBERS // width)
-        return (slice(at, at + size) for at in range(0, count, size))
+        return (slice(start, start + size) for start in range(0, count, size))
 
     def factored(self, periods: np.ndarray, rows: np.ndarray | None = None) -> Columns:
-        """Return halved rows, given their periods and rows of `varying`; without those, of gaps."""
-        rows = np.full(len(periods), len(self.varying.dense) - 1) if rows is None else rows
-        return factored_rows(self.basis.at(periods), take(self.varying, rows))
+        """Return the factored rows of some cells, given their `periods` and stored `rows` of V.
+
+        Without `rows` the cells are gaps, where V is zero.
+        """
+        if rows is None:
+            rows = np.full(len(periods), self.zero_row)
+        return factored_rows(self.basis.time_rows(periods), _take_rows(self.varying, rows))
 
     def sides(self, run: np.ndarray | slice) -> tuple[Columns, Columns]:
-        """Return the halved rows before and after some runs; zeros where there is none."""
+        """Return the factored rows just before and just after some runs; zeros if there is none."""
         before = self.factored(self.runs.before[run], self.before[run])
-        return before, self.factored(self.runs.after[run], self.after[run])
+        after = self.factored(self.runs.after[run], self.after[run])
+        return before, after
+
+
+def _read_periods(uneven: bool, with_sums: bool, design: Design, periods: range) -> Sums:
+    """Return what some `periods` hold of the rows beside runs, as a tuple that adds over periods.
+
+    Its first item lists, for each period that was read, the cells ``t * N + i`` that are observed
+    and next to a gap in time (on `uneven` dates, all that are observed), with their rows of V. Then
+    come, `with_sums`, each unit's V summed over these periods, and over those that are the panel's
+    first or last. The first period is always read, so that V's layout is known.
+    """
+    gaps, last = design.gaps, design.n_periods - 1
+    by_period = []
+    sums: list[Columns] = []
+    for t in periods:
+        is_beside = np.full(gaps.n_units, uneven)
+        is_beside[gaps.units(t - 1)] = True
+        is_beside[gaps.units(t + 1)] = True
+        is_beside[gaps.units(t)] = False
+        if not (with_sums or is_beside.any() or t == 0):
+            continue
+        varying, units = design.varying(t), np.flatnonzero(is_beside)
+        by_period.append((t * gaps.n_units + units, _take_rows(varying, units)))
+        if with_sums:
+            if not sums:
+                zeros = varying.scaled(np.zeros(gaps.n_units))
+                sums = [zeros, zeros]
+            sums[0] = sums[0] + varying
+            if t in (0, last):
+                sums[1] = sums[1] + varying
+    return Sums((by_period, *sums))
+
+
+def factored_rows(time_rows: np.ndarray, varying: Columns) -> Columns:
+    """Return the factored rows ``[1, time columns, V]``, given their first two parts and V."""
+    return Columns(np.hstack([time_rows, varying.dense]), varying.sparse)
+
+
+def _take_rows(columns: Columns, rows: np.ndarray) -> Columns:
+    """Return some `rows`, which may repeat, of a matrix that has a dense and a sparse part."""
+    sparse = None if columns.sparse is None else columns.sparse[rows]
+    return Columns(columns.dense.take(rows, axis=0), sparse)
+
+
+def stacked(blocks: Sequence[Columns]) -> Columns:
+    """Return `blocks` of rows one below another, with their dense and sparse parts kept apart."""
+    dense = np.vstack([block.dense for block in blocks])
+    sparse = [block.sparse for block in blocks if block.sparse is not None]
+    return Columns(dense, sp.csr_array(sp.vstack(sparse, format="csr")) if sparse else None)
+
+
+# The errors inside the runs.
+
+
+@dataclass(frozen=True, eq=False)
+class Bridges:
+    """The distribution of the AR(1) errors in the gaps, given those observed, at one gamma."""
+
+    runs: Runs
+    gamma: float
+
+    @cached_property
+    def _decay_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """Tables of r and v for steps of 1, 2, ..., T - 1 periods, and then an infinite one."""
+        return decay(self.gamma, np.append(np.arange(1, self.runs.gaps.n_periods), np.inf))
+
+    def decay(self, start: np.ndarray | int, stop: np.ndarray | int) -> tuple[np.ndarray, ...]:
+        """Return the share r that an error keeps, and the variance v it gains, between periods.
+
+        If `start` or `stop` is outside the panel, r is 0 and v is the stationary variance.
+        """
+        if self.runs.times is not None:
+            return decay(self.gamma, self.runs.elapsed(start, stop))
+        position = stop - start - 1
+        return tuple(table.take(position, mode="clip") for table in self._decay_tables)
+
+    def _between(
+        self, before: np.ndarray | int, t: int, after: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return how the error in period `t` depends on those in the periods `before` and `after`.
+
+        The result is their two weights in its conditional mean, and its conditional variance. With
+        r1 and v1 for the step up to `t`, and r2 and v2 for the step on from it, these are
+        ``r1 v2``, ``r2 v1`` and ``v1 v2``, each over the whole step's variance ``v2 + r2^2 v1``.
+        """
+        r1, v1 = self.decay(before, t)
+        r2, v2 = self.decay(t, after)
+        whole = v2 + r2**2 * v1
+        return r1 * v2 / whole, r2 * v1 / whole, v1 * v2 / whole
+
+    def at(self, t: int, run: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """Return the bridge at each gap of period `t`: two weights, and the noise's variance.
+
+        The weights are those of the observed errors before and after the gap's run, in the best
+        prediction of its error. Given the `run` of only some of those gaps, return only theirs.
+        """
+        if run is None:
+            run = self.runs.of_gap[self.runs.gaps.span(t)]
+        return self._between(self.runs.before[run], t, self.runs.after[run])
+
+    def transition(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return how the bridge's noise at each gap of period `t` follows from the period before.
+
+        A bridge is a Markov chain: its noise is a weight times that of ``t - 1`` (which is zero if
+        the unit was observed then), plus an independent part. Return the weight and that part's
+        variance, from which covariances between gaps follow by recursion.
+        """
+        gaps = self.runs.gaps
+        after = self.runs.after[self.runs.of_gap[gaps.span(t)]]
+        weight, _, variance = self._between(t - 1 if t else -gaps.n_periods, t, after)
+        return weight, variance
 
 
 class SerialPosterior(Posterior):
-    """The `Posterior` of independent units, given the variance of each effect (0 for none)."""
+    """The errors in the fitted gap values and effects of independent units, in closed form."""
 
     def __init__(
         self,
         loadings: Loadings,
         factorise: Callable[[], Factorisation],
         bridges: Bridges,
-        effects: np.ndarray,
+        effect_variances: np.ndarray,
     ) -> None:
-        super().__init__(loadings, factorise)
-        self._bridges, self._effects, self._gaps = bridges, effects, loadings.gaps
+        """Hold the `bridges` and the N effects' error variances, which are zero without effects.
 
-    def _period(self, t: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return each unit's share of its effect's error in period `t`, and its bridge variance."""
+        `loadings` and `factorise` serve the general methods, for whatever has no closed form here.
+        """
+        super().__init__(loadings, factorise)
+        self._gaps, self._bridges = loadings.gaps, bridges
+        self._effect_variances = effect_variances
+
+    def _share_and_variance(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return each unit's share of its effect's error in period `t`, and its bridge's variance.
+
+        Both are (N,). They are 1 and 0 for a unit that is observed.
+        """
         share, variance = np.ones(self._gaps.n_units), np.zeros(self._gaps.n_units)
         units = self._gaps.units(t)
-        before, after, variance[units] = self._bridges.at(t)
+        before, after, variance_in_gaps = self._bridges.at(t)
         share[units] = before + after
+        variance[units] = variance_in_gaps
         return share, variance
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance of each unit's effect, and of each gap value."""
-        gaps, fill = self._gaps, np.empty(len(self._gaps))
+        """Return the error variances of the N unit effects, and of the value filled in each gap.
+
+        A filled value is the effect plus the predicted AR(1) error, whose errors partly cancel. So
+        its variance is the bridge's, plus ``(1 - share)^2`` times the effect's.
+        """
+        gaps = self._gaps
+        of_fill = np.empty(len(gaps))
         for t in np.flatnonzero(gaps.per_period()).tolist():
-            before, after, variance = self._bridges.at(t)
-            fill[gaps.span(t)] = variance + (1 - before - after) ** 2 * self._effects[gaps.units(t)]
-        return self._effects, fill
+            before, after, of_bridge = self._bridges.at(t)
+            of_effect = self._effect_variances[gaps.units(t)]
+            of_fill[gaps.span(t)] = of_bridge + (1 - before - after) ** 2 * of_effect
+        return self._effect_variances, of_fill
 
     def apply_covariance(self, panels: np.ndarray) -> np.ndarray:
-        """Return ``A P^-1 A' panels``, for panels shaped (N, T, draws)."""
-        periods, found = range(self._gaps.n_periods), np.zeros(panels.shape)
-        carried = np.zeros(panels[:, 0].shape)
-        for t in reversed(periods):
-            units, (weight, variance) = self._gaps.units(t), self._bridges.transition(t)
-            total = panels[units, t] + carried[units]
-            found[units, t], carried[:] = variance[:, None] * total, 0.0
-            carried[units] = weight[:, None] * total
-        for t in periods[1:]:
-            units = self._gaps.units(t)
-            found[units, t] += self._bridges.transition(t)[0][:, None] * found[units, t - 1]
-        shares = np.column_stack([self._period(t)[0] for t in periods])
-        effects = self._effects[:, None] * np.einsum("it,itd->id", shares, panels)
-        return found + shares[:, :, None] * effects[:, None]
+        """Return the covariance of what the fit misses of the AR(1) errors, times some `panels`.
+
+        Both `panels` and the result are (N, T, draws). The covariance, ``A P^-1 A'`` in the general
+        path, is that of the bridges' noise, plus for each unit its effect's variance times the
+        outer product of its T shares.
+        """
+        periods = range(self._gaps.n_periods)
+        shares = np.column_stack([self._share_and_variance(t)[0] for t in periods])
+        of_effects = self._effect_variances[:, None] * np.einsum("it,itd->id", shares, panels)
+        return self._apply_bridge_covariance(panels) + shares[:, :, None] * of_effects[:, None]
+
+    def _apply_bridge_covariance(self, panels: np.ndarray) -> np.ndarray:
+        """Return the covariance of the bridges' noise times `panels`, of shape (N, T, draws).
+
+        The noise is a Markov chain, so its covariance is ``M diag(variances) M'``, where M carries
+        each period's new part forward. A backward recursion applies M', and a forward one M.
+        """
+        gaps = self._gaps
+        result = np.zeros(panels.shape)
+        from_later = np.zeros(panels[:, 0].shape)
+        for t in reversed(range(gaps.n_periods)):
+            units = gaps.units(t)
+            weight, variance = self._bridges.transition(t)
+            total = panels[units, t] + from_later[units]
+            result[units, t] = variance[:, None] * total
+            from_later[:] = 0.0
+            from_later[units] = weight[:, None] * total
+        for t in range(1, gaps.n_periods):
+            units = gaps.units(t)
+            weight, _ = self._bridges.transition(t)
+            result[units, t] += weight[:, None] * result[units, t - 1]
+        return result
 
     def forecast_variances(self, intervals: np.ndarray) -> np.ndarray:
-        """Return the intervals x N variances that these errors add to forecasts so far ahead."""
-        share, variance = self._period(self._gaps.n_periods - 1)
-        kept = self._bridges.gamma ** intervals[:, None]
-        return kept**2 * variance + (1 - kept * share) ** 2 * self._effects
+        """Return the variance that unknown effects, and gaps in the last period, add to forecasts.
+
+        The result is intervals x N. A forecast a time d past the last period is the effect plus
+        ``r = gamma**d`` times that period's fitted error. So it gains r^2 times the bridge's
+        variance there, and ``(1 - r share)^2`` times the effect's.
+        """
+        share, variance = self._share_and_variance(self._gaps.n_periods - 1)
+        r = self._bridges.gamma ** intervals[:, None]
+        return r**2 * variance + (1 - r * share) ** 2 * self._effect_variances
 
     def innovation_covariances(self) -> np.ndarray:
-        """Return two sums over units, for each period after the first.
+        """Return what fitting the gaps and effects takes from each period's expected products.
 
-        They are the covariance of the innovation's error with that of the error before it, and
-        the variance of the innovation's error.
+        Let m_t be what the fit misses of a unit's AR(1) error, so that it misses
+        ``n_t = (m_t - r m_{t-1}) / sqrt(v)`` of the innovation. The result is (T - 1) x 2: for each
+        period after the first, the sums over units of ``cov(n_t, m_{t-1})`` and of ``var(n_t)``.
+        Clustering by period centres its scores with them.
         """
-        found, (old_share, old) = [], self._period(0)
+        of_effects, rows = self._effect_variances, []
+        earlier_share, earlier_variance = self._share_and_variance(0)
         for t in range(1, self._gaps.n_periods):
-            (share, variance), (r, gained) = self._period(t), self._bridges.over(t - 1, t)
-            linked, moved = (
-                self._bridges.transition(t)[0] @ old[self._gaps.units(t)],
-                share - r * old_share,
-            )
-            mixed = linked - r * old.sum() + self._effects @ (moved * old_share)
-            own = variance.sum() - 2 * r * linked + r**2 * old.sum()
-            found.append((mixed / np.sqrt(gained), (own + self._effects @ moved**2) / gained))
-            old_share, old = share, variance
-        return np.array(found)
+            share, variance = self._share_and_variance(t)
+            r, v = self._bridges.decay(t - 1, t)
+            weight, _ = self._bridges.transition(t)
+            across = weight @ earlier_variance[self._gaps.units(t)]  # the noise's autocovariance
+            innovation_share = share - r * earlier_share
+
+            covariance = across - r * earlier_variance.sum()
+            covariance += of_effects @ (innovation_share * earlier_share)
+            squares = variance.sum() - 2 * r * across + r**2 * earlier_variance.sum()
+            squares += of_effects @ innovation_share**2
+            rows.append((covariance / np.sqrt(v), squares / v))
+            earlier_share, earlier_variance = share, variance
+        return np.array(rows)

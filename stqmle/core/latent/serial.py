@@ -1,21 +1,39 @@
-"""Grouping the runs by the length d of their step, so that few moments stand for them all.
+"""Gaps, uneven dates and unit effects in a model without W: a closed form at any number of gaps.
 
-Runs with one d share their weight in the likelihood, whatever gamma is. On unevenly spaced dates
-every run may have a d of its own. But the weights are analytic in ``log d``, in a strip of
-half-width ``pi / 2`` that does not depend on gamma. So wherever ``log d`` spans at most 1, their
-values at 18 Chebyshev nodes give all the others to rounding, and a run is shared among the nodes.
+Each of the N units is then its own AR(1) over the T periods. A step of length d, from an observed
+row a of the design Z to the unit's next observed row b, adds ``w (b - r a)(b - r a)'`` to the K x K
+matrix G of the quadratic form, and ``log w`` to the log-determinant, where::
 
-What the gaps, and then the unit effects, add to the likelihood of the complete panel.
+    r = gamma**d        w = (1 - gamma^2) / (1 - r^2)
 
-A run between the rows a and b takes away every innovation that touches it. In their place
-comes ``w (b - r a)^2``, with ``r = gamma**d`` and ``w = 1 / v_d``. So the runs of one step d share
-two moments, and the gaps cost nothing more once those are summed.
+The complete panel's likelihood has counted a step of length 1 between all adjacent periods, with
+placeholder rows in the gaps. A *run* is a step for which that is wrong: one across gaps, or over an
+uneven interval. One that reaches an end of the panel is infinitely long, with a zero row outside.
 
-With Q the precision of a unit's observations, its effect takes away ``h h' / p``, for ``h = 1'Qz``
-and ``p = 1'Q1``; a prior adds to p. Each step gives h the mean of its two rows, times
-``w (1 - r)^2``. As p differs between units, each keeps its own sum for every step that it has.
+**Gaps** (`GapTerm`). G loses the gap rows' squares, with the weight 1 and, in the middle periods,
+gamma^2 more. It loses the products of adjacent periods within each run, which had the weight
+``-2 gamma``. It gains ``(w - 1)(aa' + bb') - w r (ab' + ba')`` for each run. These sums of products
+are the *moments*, and runs of one length share theirs, so a new gamma costs nothing that grows with
+the gaps. On uneven dates every run may have a length of its own. But the weights are analytic in
+``log d``, in a strip of half-width ``pi / 2`` whatever gamma is. So where ``log d`` spans at most
+1, their values at 18 Chebyshev *nodes* give all others to rounding, and runs are shared among the
+nodes by Lagrange interpolation.
 
-The latent block of a panel with gaps or uneven dates, whose units are independent.
+**Unit effects** (`EffectTerm`). With Q_i the precision of unit i's observations, let
+``h_i = 1'Q_i Z_i`` and ``p_i = 1'Q_i 1``. Its effect is ``s_i h_i`` and takes ``s_i h_i' h_i`` from
+G. Here ``s_i = 1 / (p_i + D_i / phi)`` is its variance over sigma2, where ``D_i / phi`` is the
+prior precision of a random effect, and zero for a fixed one. Each step, the two infinite ones
+included, gives h_i its ``(a + b) / 2`` times ``g = w (1 - r)^2``. So each unit keeps the sum of
+those for each length.
+
+Z is ``B C``, for a basis B and small coefficients C. Rows are combined in *factored* form,
+``[1, time columns, cell-varying columns V]``, and only then *expanded* into rows of B by their
+unit's columns; see `stqmle.core.latent.runs`. V is zero in the gaps. Summing the leading 1 gives
+p_i along with h_i. A gap's *bridge* weights predict its error from those of a and b.
+
+`Serial` is the `Latent` that joins the two terms, and `_FilledColumns` fills a design's gaps as it
+is read. ``Z v`` is a residual, a *point* holds the parameters by name, and a `Jet` is a number with
+its gradient and Hessian.
 """
 
 from __future__ import annotations
@@ -49,383 +67,604 @@ from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import Columns, cross
 from stqmle.linalg.jet import Jet
 
-_POINTS = chebpts1(18)
-_TO_LAGRANGE = np.linalg.inv(chebvander(_POINTS, len(_POINTS) - 1))
-
-
-def by_length(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct lengths in increasing order, and the position of each step among them."""
-    lengths = np.unique(steps)
-    return lengths, lengths.searchsorted(steps).astype(np.min_scalar_type(len(lengths)))
-
-
-def step_groups(steps: np.ndarray, crowd: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the positions of some steps, and the lengths of the nodes that stand for them.
-
-    A length that at least `crowd` steps have is the one node of a group of its own.
-    """
-    lengths, codes = by_length(steps)
-    counts = np.bincount(codes, minlength=len(lengths))
-    members = np.split(np.argsort(codes, kind="stable"), counts.cumsum()[:-1])
-    alone, band = (counts >= crowd) | np.isinf(lengths), np.floor(np.log(lengths))
-    for low in np.unique(band[~alone]):
-        rare = np.flatnonzero(~alone & (band == low))
-        if len(rare) > len(_POINTS):
-            yield np.concatenate([members[j] for j in rare]), np.exp(low + (_POINTS + 1) / 2)
-        else:
-            alone[rare] = True
-    for j in np.flatnonzero(alone):
-        yield members[j], lengths[j : j + 1]
-
-
-def lagrange_weights(steps: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Return the nodes x steps Lagrange weights, for a group that has several nodes."""
-    position = 2 * (np.log(steps) - np.log(nodes).mean())
-    return (chebvander(position, len(nodes) - 1) @ _TO_LAGRANGE).T
-
-
-def _gap_moments(rims: RowsBesideGaps) -> np.ndarray:
-    """Sum the gaps' own squares, those in the first or last period, and products with the last."""
-    runs, halves, gaps = rims.runs, rims.basis, rims.runs.gaps
-    found, nothing = np.zeros((3, *[len(halves.coefficients)] * 2)), len(rims.varying.dense) - 1
-    for part in rims.chunks(len(gaps)):
-        run, periods = runs.of_gap[part], gaps.cells[part] // gaps.n_units
-        units, rows = runs.unit[run], rims.before[run]
-        rows[runs.before[run] < periods - 1] = nothing
-        now = halves.expand(rims.factored(periods), units)
-        found[0] += now.cross(now)
-        found[2] += now.cross(halves.expand(rims.factored(periods - 1, rows), units))
-        if (ends := (periods == 0) | (periods == gaps.n_periods - 1)).any():
-            now = halves.expand(rims.factored(periods[ends]), units[ends])
-            found[1] += now.cross(now)
-    return found
-
-
-def _run_moments(
-    rims: RowsBesideGaps, members: np.ndarray, lengths: np.ndarray, nodes: np.ndarray
-) -> np.ndarray:
-    """Sum ``aa' + bb'`` and ``ab'`` for each node of a group of runs, as nodes x 2 x K x K."""
-    halves = rims.basis
-    found = np.zeros((len(nodes), 2, *[len(halves.coefficients)] * 2))
-    for part in rims.chunks(len(members)):
-        run = members[part]
-        a, b = (halves.expand(side, rims.runs.unit[run]) for side in rims.sides(run))
-        shares = lagrange_weights(lengths[run], nodes) if len(nodes) > 1 else [None]
-        for total, share in zip(found, shares, strict=True):
-            left, right = (a, b) if share is None else (a.scaled(share), b.scaled(share))
-            total += left.cross(a) + right.cross(b), left.cross(b)
-    return found
-
-
-def _closing_moment(rims: RowsBesideGaps) -> np.ndarray:
-    """Sum the products of the row after each run with the row of the period before that."""
-    runs, halves = rims.runs, rims.basis
-    found = np.zeros([len(halves.coefficients)] * 2)
-    for run in rims.chunks(len(runs.unit)):
-        units, after = runs.unit[run], runs.after[run]
-        rows = np.where(runs.before[run] < after - 1, len(rims.varying.dense) - 1, rims.before[run])
-        b = halves.expand(rims.factored(after, rims.after[run]), units)
-        found += b.cross(halves.expand(rims.factored(after - 1, rows), units))
-    return found
-
-
-class GapTerm:
-    """The runs' term of the likelihood, for a masked design."""
-
-    def __init__(self, rims: RowsBesideGaps) -> None:
-        runs, lengths = rims.runs, rims.runs.steps()
-        squares, ends, lag = _gap_moments(rims)
-        # A length gets moments of its own if they are no larger than its runs. With even periods
-        # every length does, as gamma may be negative.
-        groups = list(step_groups(lengths, 0 if runs.times is None else 200 + lag.size / 4))
-        self._halves, self._nodes = rims.basis, np.concatenate([[], *(own for _, own in groups)])
-        self._moments = np.empty((3 + 2 * len(self._nodes), *lag.shape))
-        self._moments[:3], at = (squares, squares - ends, lag + _closing_moment(rims)), 3
-        for members, nodes in groups:
-            found = _run_moments(rims, members, lengths, nodes).reshape(2 * len(nodes), *lag.shape)
-            self._moments[at : at + len(found)] = found
-            at += len(found)
-        self._lengths, counts = np.unique(lengths, return_counts=True)
-        # The first observation has the determinant of the first period, unless there is none.
-        never = np.count_nonzero(runs.after - runs.before == 3 * runs.gaps.n_periods)
-        self._counts = np.where(np.isinf(self._lengths), -never, counts)
-
-    def at(self, point: Point) -> FormValue:
-        """Evaluate the term."""
-        gamma = point["gamma"].value
-        r, w = decay_jets(gamma, self._nodes)
-        removed = [[-1.0, -gamma * gamma, 2 * gamma], [0.0, -2 * gamma, 2.0], [0.0, -2.0, 0.0]]
-        added = np.stack([derivative_rows(w - 1), derivative_rows(-2 * w * r)], axis=2)
-        weights = np.hstack([removed, added.reshape(3, -1)])  # and their two derivatives
-        w = decay_jets(gamma, self._lengths)[1]
-        logs = w.through(np.log(w.value), 1 / w.value, -1 / w.value**2)
-        logdet = _in_gamma(derivative_rows(logs) @ self._counts / 2)
-
-        @cache
-        def gram(order: int) -> np.ndarray:
-            """Return a derivative in gamma of the term's share of G."""
-            return self._halves.to_design(np.tensordot(weights[order], self._moments, 1))
-
-        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            moved = np.array([gram(order) @ v for order in range(3)])
-            return _in_gamma(moved @ v), moved[1, :, None]
-
-        return FormValue(
-            gram(0), slopes, logdet.value, lambda _: logdet.of([point["gamma"]]), ("gamma",)
-        )
-
-
-def _in_gamma(derivatives: np.ndarray) -> Jet:
-    """Return a function of gamma alone, given its value, slope and curvature."""
-    return Jet(float(derivatives[0]), derivatives[1:2], derivatives[2:, None])
-
-
-def _step_sums(rims: RowsBesideGaps) -> list[tuple[np.ndarray, np.ndarray, Columns]]:
-    """Sum ``(a + b) / 2`` over each unit's runs of each length; return lengths, units and sums."""
-    runs, found = rims.runs, []
-    lengths, codes = by_length(runs.steps())
-    order = np.argsort(runs.unit, kind="stable")
-    order = order[np.argsort(codes[order], kind="stable")]
-    for part in rims.chunks(len(order)):
-        run = order[part]
-        units, code, (a, b) = runs.unit[run], codes[run], rims.sides(run)
-        first = np.flatnonzero(np.append(True, (units[1:] != units[:-1]) | (code[1:] != code[:-1])))
-        entries = np.full(len(run), 0.5), np.arange(len(run)), np.append(first, len(run))
-        found.append((lengths[code[first]], units[first], (a + b).lagged(sp.csr_array(entries))))
-    return found
-
-
-class EffectTerm:
-    """The unit effects' term, given the `sums` that came with the rims."""
-
-    def __init__(self, rims: RowsBesideGaps, sums: list[Columns], prior: Prior) -> None:
-        gaps, self._halves = rims.runs.gaps, rims.basis
-        self._n_periods, self._reads = gaps.n_periods, ("gamma", *prior.names)
-        self._prior = prior.matrices[0].diagonal() if prior.names else None
-        self._volume = 0.0 if prior.names else np.log1p(-gaps.per_unit() / gaps.n_periods).sum()
-        # All rows count as if in steps of one; the others then add what they differ by.
-        everyone, half = np.arange(gaps.n_units), np.full(gaps.n_units, 0.5)
-        blocks = [(2 * half, everyone, sums[0]), (np.inf * half, everyone, sums[1].scaled(half))]
-        lengths, owners, rows = zip(*blocks, *_step_sums(rims), strict=True)
-        self._lengths, self._codes = by_length(np.concatenate(lengths))
-        self._sums = stacked(rows)
-        owner = np.concatenate(owners)
-        entries = np.ones(len(owner)), owner, np.arange(len(owner) + 1)
-        self._owners = sp.csc_array(entries, (gaps.n_units, len(owner)))
-
-    def _weights(self, gamma: float) -> np.ndarray:
-        """Return the weight in h of the sums of each step, and its two derivatives, as rows."""
-        r, w = decay_jets(gamma, self._lengths)
-        found, one = derivative_rows(w * (1 - r) * (1 - r)), self._lengths == 1
-        return found - found[:, one] * ~one
-
-    def _summed(self, weights: np.ndarray) -> Columns:
-        owners, data = self._owners, weights.take(self._codes)
-        found = self._sums.lagged(sp.csc_array((data, owners.indices, owners.indptr), owners.shape))
-        return Columns(found.dense, None if found.sparse is None else sp.csr_array(found.sparse))
-
-    def _variances(self, point: Point, p: np.ndarray) -> np.ndarray:
-        p = p if self._prior is None else p + self._prior / (point["phi"] + TINY)
-        if (p <= 0).any():
-            raise np.linalg.LinAlgError("gamma is too near its limit to tell a unit's effect.")
-        return 1 / p
-
-    def solve(self, point: Point) -> tuple[Columns, np.ndarray]:
-        """Return the effects of the halved columns, and their variances over sigma2."""
-        h = self._summed(self._weights(point["gamma"])[0])
-        variances = self._variances(point, h.dense[:, 0])
-        return h.scaled(variances), variances
-
-    def at(self, point: Point) -> FormValue:
-        """Evaluate the term."""
-        numbers, halves = point.numbers(), self._halves
-        weights, size = self._weights(numbers["gamma"]), len(self._reads)
-
-        @cache
-        def sums(order: int) -> tuple[np.ndarray, Columns]:
-            """Return a derivative in gamma of p and of h."""
-            found = self._summed(weights[order])
-            return found.dense[:, 0].copy(), halves.expand(found)
-
-        p, h = sums(0)
-        s = self._variances(numbers, p)
-        # For fixed effects s is 1 / p; for random ones it is phi / (phi p + prior).
-        phi = 1.0 if self._prior is None else numbers["phi"] + TINY
-        free = s / phi * (0.0 if self._prior is None else self._prior)  # 1 - s p
-        s_phi, p_phi = s / phi * free, s / phi * p
-
-        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            u, (p1, h1), (p2, h2) = halves.coefficients @ v, sums(1), sums(2)
-            x, x1 = h.dot(u), h1.dot(u)
-            effects = s * x
-            excess = x1 - p1 * effects
-            grad = np.array([effects @ (x1 + excess), s_phi @ x**2])
-            mixed = 2 * (s_phi * x) @ excess
-            bend = 2 * s @ excess**2 + effects @ (2 * h2.dot(u) - p2 * effects)
-            hess = np.array([[bend, mixed], [mixed, -2 * (s_phi * p_phi) @ x**2]])
-            moved = _transpose_times(h, np.column_stack([s * excess, s_phi * x][:size]))
-            moved[:, :1] += _transpose_times(h1, effects[:, None])
-            jet = Jet(effects @ x, grad[:size], hess[:size, :size])
-            return -jet, -halves.coefficients.T @ moved
-
-        # The determinant of fixed effects in a complete panel is counted elsewhere.
-        gamma, t = point["gamma"], self._n_periods
-        counted = gamma * 0.0
-        if self._prior is None:
-            counted = len(p) * ((1 - gamma).log() + (t - (t - 2) * gamma).log())
-        logs = -float(np.log(s / phi).sum())
-
-        def logdet_jet(precise: bool) -> Jet:
-            p1, p2 = sums(1)[0], sums(2)[0]
-            hess = np.array([[s @ p2 - s**2 @ p1**2, s_phi @ p1], [s_phi @ p1, -p_phi @ p_phi]])
-            jet = Jet(logs, np.array([s @ p1, p_phi.sum()])[:size], hess[:size, :size])
-            return (counted + self._volume - jet.of([point[name] for name in self._reads])) / 2
-
-        gram, logdet = -halves.to_design(h.cross(h.scaled(s))), counted.value + self._volume - logs
-        return FormValue(gram, slopes, logdet / 2, logdet_jet, self._reads)
-
-
-def _transpose_times(columns: Columns, right: np.ndarray) -> np.ndarray:
-    return np.vstack([cross(part, right) for part in columns.parts])
-
-
-@dataclass(frozen=True, eq=False)
-class _FilledColumns(CellColumns):
-    """The whole basis, less the `effects` of its halved rows and with its gaps at their best."""
-
-    source: CellColumns
-    rims: RowsBesideGaps
-    bridges: Bridges
-    effects: Columns | None
-
-    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        rims, runs, gaps = self.rims, self.rims.runs, self.rims.runs.gaps
-        seen, run = gaps.observed(t)[units], runs.of_gap[gaps.span(t)]
-        chosen = None if units is ALL_UNITS else np.arange(gaps.n_units)[units]
-        if chosen is not None:
-            run = run[gaps.units(t).searchsorted(chosen[~seen])]
-        weights = np.column_stack(self.bridges.at(t, run)[:2]).ravel()
-        starts = np.append(0, 2 * np.cumsum(~seen)).astype(run.dtype)
-
-        def mixing(before: np.ndarray, after: np.ndarray, size: int) -> sp.csr_array:
-            sides = np.column_stack([before, after]).ravel()
-            return sp.csr_array((weights, sides, starts), (len(seen), size))
-
-        end, before = gaps.n_periods, runs.before[run]  # `times` ends with a row of zeros
-        periods = np.where(before < 0, end, before), runs.after[run].clip(max=end)
-        times = mixing(*periods, end + 1) @ rims.basis.times + np.outer(seen, rims.basis.times[t])
-        fill = mixing(rims.before[run], rims.after[run], len(rims.varying.dense))
-        halved = factored_rows(
-            times, self.source.columns(cells, t, units) + rims.varying.lagged(fill)
-        )
-        if self.effects is not None:
-            halved += unit_rows(self.effects, units).scaled(-times[:, 0])
-        return rims.basis.expand(halved, chosen)
-
-
-def _regressor_moments(
-    fill: np.ndarray, effects: np.ndarray, design: Design, periods: range
-) -> np.ndarray:
-    """Return the moments without W of some patterns, with themselves and then the design."""
-    gaps, size, before = design.gaps, fill.shape[1] + effects.shape[1], None
-    found = np.zeros((N_MOMENTS, size, size + design.coefficients.shape[1]))
-    for t in range(max(periods[0] - 1, 0), periods.stop):
-        now = np.hstack([np.zeros((gaps.n_units, fill.shape[1])), effects, design.period(t)])
-        now[gaps.units(t), : fill.shape[1]] = fill[gaps.span(t)]
-        if t in periods:
-            found[3 * period_position(t, gaps.n_periods)] += now[:, :size].T @ now
-        if before is not None:
-            found[3 * LAG] += now[:, :size].T @ before + before[:, :size].T @ now
-        before = now
-    return found
+_CHEBYSHEV_POINTS = chebpts1(18)
+_TO_LAGRANGE = np.linalg.inv(chebvander(_CHEBYSHEV_POINTS, len(_CHEBYSHEV_POINTS) - 1))
 
 
 class Serial(Latent):
-    """The correction for gaps, uneven `times` and any unit effects, if lambda and rho are zero."""
+    """The exact terms of gaps, uneven dates and any unit effects, if lambda and rho are zero."""
 
     def __init__(
         self, design: Design, loadings: Loadings, prior: Prior, times: np.ndarray | None
     ) -> None:
+        """Read the `design` once, and sum the moments of its runs and of any unit effects.
+
+        `loadings` says whether there are effects, `prior` whether they are random, and `times` is
+        given if the dates are uneven.
+        """
         self._design, self._loadings, self._prior = design, loadings, prior
-        self._rims, sums = RowsBesideGaps.gather(design, times, bool(loadings.per_unit))
-        self._gaps = GapTerm(self._rims)
-        self._effects = EffectTerm(self._rims, sums, prior) if sums else None
+        self._rows, sums = RowsBesideGaps.gather(design, times, bool(loadings.per_unit))
+        self._gap_term = GapTerm(self._rows)
+        self._effect_term = EffectTerm(self._rows, sums, prior) if loadings.per_unit else None
 
     @property
     def forms(self) -> tuple[Form, ...]:
-        """The term of the gaps, and that of any effects."""
-        return (self._gaps, self._effects) if self._effects else (self._gaps,)
+        """What is added to the complete panel's likelihood: the runs' term, and any effects'."""
+        return (self._gap_term, self._effect_term) if self._effect_term else (self._gap_term,)
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """The gaps' term alone, if demeaning can stand in for the effects."""
-        return [(self._gaps,)] if self._effects and not self._prior.names else []
+        """What the search climbs first: with fixed effects, the runs' term alone; else nothing.
 
-    def _effects_of(self, point: Point, right: np.ndarray) -> np.ndarray | None:
-        if self._effects is None:
+        The design is then demeaned, which roughly stands in for the effects' costlier term.
+        """
+        has_fixed_effects = self._effect_term and not self._prior.names
+        return [(self._gap_term,)] if has_fixed_effects else []
+
+    def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
+        """Return `form`, the moments of ``Z @ basis``, with a few more regressors in front.
+
+        They span the fitted gap values, and separately the fitted effects, of the generalised least
+        squares residual at each of `points`. Profiling them out stands in for the exact terms in
+        the scan for other peaks. Their moments take one pass over the data.
+        """
+        fits = []
+        for point in points:
+            jets = Point(zip(point, Jet.variables(list(point.values())), strict=True))
+            with suppress(np.linalg.LinAlgError):  # a point may be too near the boundary
+                of_latent = basis.T @ sum(term.at(jets).gram for term in self.forms) @ basis
+                residual_coef = basis @ residual_direction(form.at(jets).gram + of_latent)
+                fits.append(self.fitted(point, residual_coef))
+        all_effects, all_fills = zip(*fits, strict=True)
+        fill = independent(np.column_stack(all_fills))
+        effects = np.zeros((self._design.n_units, 0))
+        if self._effect_term:
+            effects = independent(np.column_stack(all_effects))
+
+        moments = self._design.times_matrix(basis).sweep(partial(_regressor_moments, fill, effects))
+        with_themselves, with_design = np.split(moments, [moments.shape[1]], axis=2)
+        return form.bordered(with_themselves, with_design)
+
+    def _effects(self, point: Point, right: np.ndarray) -> np.ndarray | None:
+        """Return the N fitted effects ``s_i h_i right`` of ``Z @ right``; None without effects."""
+        if self._effect_term is None:
             return None
-        halves = self._rims.basis
-        return halves.expand(self._effects.solve(point)[0]).dot(halves.coefficients @ right)
+        basis = self._rows.basis
+        factored_effects, _ = self._effect_term.solve(point)
+        return basis.expand(factored_effects).dot(basis.coefficients @ right)
 
     def fitted(
         self, point: Point, right: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Return the generalised least squares effects and gap values of ``Z @ right``."""
-        rims, gaps, effects = self._rims, self._design.gaps, self._effects_of(point, right)
-        runs, weights = rims.runs, rims.basis.coefficients @ right
-        bridges, fill = Bridges(runs, point["gamma"]), np.empty((len(gaps), *right.shape[1:]))
+        """Return the N unit effects of ``Z @ right``, and what to subtract in each gap: its fill.
+
+        Subtracting both leaves in a gap the bridge's prediction from the errors on either side. So
+        the fill is the placeholder less the weighted rows a and b, each of the three taken net of
+        the effect. Either result is None if the model has no such values.
+        """
+        rows, gaps, runs = self._rows, self._design.gaps, self._rows.runs
+        effects = self._effects(point, right)
+        on_basis = rows.basis.coefficients @ right
+        bridges = Bridges(runs, point["gamma"])
+        fill = np.empty((len(gaps), *right.shape[1:]))
         for t in np.flatnonzero(gaps.per_period()).tolist():
-            units, (before, after, _) = gaps.units(t), bridges.at(t)
-            a, b = rims.sides(runs.of_gap[gaps.span(t)])
-            rows = rims.factored(np.full(len(units), t)) + a.scaled(-before) + b.scaled(-after)
-            found = rims.basis.expand(rows, units).dot(weights)
-            if effects is not None:
-                found -= (rows.dense[:, 0] * effects[units].T).T
-            fill[gaps.span(t)] = found
+            units = gaps.units(t)
+            weight_a, weight_b, _ = bridges.at(t)
+            a, b = rows.sides(runs.of_gap[gaps.span(t)])
+            placeholders = rows.factored(np.full(len(units), t))
+            excess = placeholders + a.scaled(-weight_a) + b.scaled(-weight_b)
+            period_fill = rows.basis.expand(excess, units).dot(on_basis)
+            if effects is not None:  # the leading column has become 1 - weight_a - weight_b
+                period_fill -= (excess.dense[:, 0] * effects[units].T).T
+            fill[gaps.span(t)] = period_fill
         return effects, fill if len(gaps) else None
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
-        """Return ``design @ right`` less its effects, with its gaps filled as they are read."""
+        """Return ``Z @ right`` less its effects and with each gap predicted; Z is the `design`.
+
+        The result can be whitened as a complete panel is. For one column the fill is stored. For
+        several it could be as large as the data, so each period's gaps are filled as it is read.
+        """
         if right.ndim == 1 or not right.size:
             return super().projected(design, point, right)
-        rims, effects = self._rims, self._effects.solve(point)[0] if self._effects else None
+        effects = self._effect_term.solve(point)[0] if self._effect_term else None
+        bridges = Bridges(self._rows.runs, point["gamma"])
+        # Once filled, no column is a unit column times a time column: all vary over cells.
         return replace(
             design,
             unit_columns=Columns(np.zeros((design.n_units, 0))),
             time_columns=design.time_columns[:, :0],
             pairs=design.pairs[:, :0],
-            cell_columns=_FilledColumns(
-                design.cell_columns, rims, Bridges(rims.runs, point["gamma"]), effects
-            ),
-            coefficients=rims.basis.coefficients @ right,
+            cell_columns=_FilledColumns(design.cell_columns, self._rows, bridges, effects),
+            coefficients=self._rows.basis.coefficients @ right,
         )
 
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
-        """Return the rows that a prior adds to the whitened ``Z @ right``; None without one."""
+        """Return the N rows that random effects add to the whitened ``Z @ right``; else None.
+
+        They are the fitted effects times ``sqrt(D_i / phi)``, whose squares are the prior's part
+        of the sum of squares.
+        """
         if not self._prior.names:
             return None
-        return self._prior.whiten(point, self._effects_of(point, right))
+        return self._prior.whiten(point, self._effects(point, right))
 
     def posterior(self, point: Point, factorise: Callable[[], Factorisation]) -> SerialPosterior:
-        """Return the distribution of the errors in `fitted`."""
-        effects = self._effects.solve(point)[1] if self._effects else np.zeros(self._design.n_units)
-        bridges = Bridges(self._rims.runs, point["gamma"])
-        return SerialPosterior(self._loadings, factorise, bridges, effects)
+        """Return the distribution of the errors in the fitted gap values and effects at `point`.
 
-    def as_regressors(
-        self, form: MomentForm, basis: np.ndarray, anchors: list[Point]
-    ) -> MomentForm:
-        """Put the best gap values and effects at each of `anchors` before the columns of `form`."""
-        found = []
-        for point in anchors:
-            jets = Point(zip(point, Jet.variables([*point.values()]), strict=True))
-            with suppress(np.linalg.LinAlgError):  # an anchor may be too near the boundary
-                gram = basis.T @ sum(term.at(jets).gram for term in self.forms) @ basis
-                residual_coef = basis @ residual_direction(form.at(jets).gram + gram)
-                found.append(self.fitted(point, residual_coef))
-        levels, values = zip(*found, strict=True)
-        fill, effects = independent(np.column_stack(values)), np.zeros((self._design.n_units, 0))
-        if self._effects:
-            effects = independent(np.column_stack(levels))
-        moments = self._design.times_matrix(basis).sweep(partial(_regressor_moments, fill, effects))
-        return form.bordered(*np.split(moments, [moments.shape[1]], axis=2))
+        It gives their standard errors from the bridges and the s_i. `factorise` would factorise
+        the general path's equations, and is called only for what has no closed form.
+        """
+        effect_variances = np.zeros(self._design.n_units)
+        if self._effect_term:
+            _, effect_variances = self._effect_term.solve(point)
+        bridges = Bridges(self._rows.runs, point["gamma"])
+        return SerialPosterior(self._loadings, factorise, bridges, effect_variances)
+
+
+@dataclass(frozen=True, eq=False)
+class _FilledColumns(CellColumns):
+    """All the columns of B, less their unit effects and with each gap predicted by its bridge.
+
+    Attributes
+    ----------
+    source : CellColumns
+        The design's own V.
+    rows : RowsBesideGaps
+        Its rows on either side of each run.
+    bridges : Bridges
+        Their weights in each gap.
+    effects : Columns or None
+        The N factored rows of the fitted effects, if there are any.
+    """
+
+    source: CellColumns
+    rows: RowsBesideGaps
+    bridges: Bridges
+    effects: Columns | None
+
+    def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
+        """Return some `units`' rows of B in period `t`, with gaps filled and effects removed.
+
+        An observed unit has its own row, and one in a gap has the bridge's weighted sum of the rows
+        a and b beside its run. Each then loses its effect, times the sum of its weights. `cells`
+        is the data that V is read from.
+        """
+        rows, runs, gaps = self.rows, self.rows.runs, self.rows.runs.gaps
+        observed = gaps.observed(t)[units]
+        run = runs.of_gap[gaps.span(t)]
+        chosen = None if units is ALL_UNITS else np.arange(gaps.n_units)[units]
+        if chosen is not None:
+            run = run[gaps.units(t).searchsorted(chosen[~observed])]
+        weight_a, weight_b, _ = self.bridges.at(t, run)
+        weights = np.column_stack([weight_a, weight_b]).ravel()
+        row_starts = np.append(0, 2 * np.cumsum(~observed)).astype(run.dtype)
+
+        def bridge_matrix(before: np.ndarray, after: np.ndarray, n_rows: int) -> sp.csr_array:
+            """Return the matrix that gives each gap its weighted sum of two of a table's `n_rows`.
+
+            `before` and `after` say which two. An observed unit's row of the matrix is empty.
+            """
+            columns = np.column_stack([before, after]).ravel()
+            return sp.csr_array((weights, columns, row_starts), (len(observed), n_rows))
+
+        times, outside = rows.basis.times, gaps.n_periods  # that row of `times` is zero
+        period_before = np.where(runs.before[run] < 0, outside, runs.before[run])
+        period_after = runs.after[run].clip(max=outside)
+        time_rows = bridge_matrix(period_before, period_after, len(times)) @ times
+        time_rows = time_rows + np.outer(observed, times[t])
+
+        to_gaps = bridge_matrix(rows.before[run], rows.after[run], len(rows.varying.dense))
+        varying = self.source.columns(cells, t, units) + rows.varying.lagged(to_gaps)
+
+        factored = factored_rows(time_rows, varying)
+        if self.effects is not None:
+            factored += unit_rows(self.effects, units).scaled(-time_rows[:, 0])
+        return rows.basis.expand(factored, chosen)
+
+
+def _regressor_moments(
+    fill: np.ndarray, effects: np.ndarray, design: Design, periods: range
+) -> np.ndarray:
+    """Return what some `periods` add to the moments of m new regressors with ``[themselves, Z]``.
+
+    A column of `fill` is a regressor that has those values in the gaps and is zero elsewhere, and
+    one of `effects` is constant in time. The result is 13 x m x (m + K), as `stqmle.core.moments`
+    numbers them. Only the four without W are formed: the products within the first, the middle and
+    the last periods, and those between adjacent periods.
+    """
+    gaps, n_fill = design.gaps, fill.shape[1]
+    m = n_fill + effects.shape[1]
+    moments = np.zeros((N_MOMENTS, m, m + design.coefficients.shape[1]))
+    earlier = None
+    for t in range(max(periods[0] - 1, 0), periods.stop):
+        now = np.hstack([np.zeros((gaps.n_units, n_fill)), effects, design.period(t)])
+        now[gaps.units(t), :n_fill] = fill[gaps.span(t)]
+        if t in periods:
+            moments[3 * period_position(t, gaps.n_periods)] += now[:, :m].T @ now
+        if earlier is not None:
+            moments[3 * LAG] += now[:, :m].T @ earlier + earlier[:, :m].T @ now
+        earlier = now
+    return moments
+
+
+# The gaps' term.
+
+
+class GapTerm:
+    """The form that replaces the complete panel's steps by the true ones, across each run."""
+
+    def __init__(self, rows: RowsBesideGaps) -> None:
+        """Sum the runs' moments from the `rows` beside them, and count the runs of each length.
+
+        The first three moments are what G loses: the gap rows' squares, those in the middle periods
+        alone, and the products of adjacent periods. Then come ``aa' + bb'`` and ``ab'`` for each
+        node, which is a length that runs have or are interpolated from.
+        """
+        runs, width = rows.runs, rows.basis.width
+        lengths = runs.lengths()
+        # On uneven dates a length gets moments of its own only if they are about no larger than
+        # its runs. With even periods every length does: gamma may be negative, and r then has no
+        # values between whole lengths.
+        enough_runs = 0 if runs.times is None else 200 + width**2 / 4
+        groups = list(step_groups(lengths, enough_runs))
+        self._basis = rows.basis
+        self._nodes = np.concatenate([[], *(nodes for _, nodes in groups)])
+
+        squares, end_squares, into_gaps = _gap_moments(rows)
+        self._moments = np.empty((3 + 2 * len(self._nodes), width, width))
+        self._moments[:3] = squares, squares - end_squares, into_gaps + _closing_moment(rows)
+        start = 3
+        for members, nodes in groups:
+            count = 2 * len(nodes)
+            of_nodes = _run_moments(rows, members, lengths, nodes)
+            self._moments[start : start + count] = of_nodes.reshape(count, width, width)
+            start += count
+
+        # An infinite run only moves a unit's first observation, whose log w is already counted.
+        # A unit that is never observed must lose that; its one run goes from -T to 2T.
+        self._lengths, counts = np.unique(lengths, return_counts=True)
+        never_observed = np.count_nonzero(runs.after - runs.before == 3 * runs.gaps.n_periods)
+        self._counts = np.where(np.isinf(self._lengths), -never_observed, counts)
+
+    def at(self, point: Point) -> FormValue:
+        """Return the runs' term of G, a weighted sum of their moments, and ``sum log w / 2``.
+
+        Both depend on gamma alone, and come with exact derivatives in it.
+        """
+        gamma = point["gamma"].value
+        weights = self._weights(gamma)
+        _, w = decay_jets(gamma, self._lengths)
+        log_w = w.through(np.log(w.value), 1 / w.value, -1 / w.value**2)
+        logdet = _jet_in_gamma(derivative_rows(log_w) @ self._counts / 2)
+
+        @cache
+        def gram(order: int) -> np.ndarray:
+            """Return the runs' K x K term of G (`order` 0), or its derivative 1 or 2 in gamma."""
+            return self._basis.to_design(np.tensordot(weights[order], self._moments, 1))
+
+        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
+            """Return ``v' term v`` as a jet in gamma, and the K x 1 derivative of ``term v``."""
+            products = np.array([gram(order) @ v for order in range(3)])
+            return _jet_in_gamma(products @ v), products[1, :, None]
+
+        return FormValue(
+            gram(0),
+            slopes,
+            logdet=logdet.value,
+            logdet_jet=lambda precise: logdet.of([point["gamma"]]),
+            reads=("gamma",),
+        )
+
+    def _weights(self, gamma: float) -> np.ndarray:
+        """Return the weight in G of each of the runs' moments, and its two derivatives, as 3 rows.
+
+        What G loses has the weights ``(-1, -gamma^2, 2 gamma)``. Each node's ``aa' + bb'`` and
+        ``ab'`` then have ``w - 1`` and ``-2 w r``; the sum is made symmetric afterwards.
+        """
+        lost = [
+            [-1.0, -gamma * gamma, 2 * gamma],
+            [0.0, -2 * gamma, 2.0],
+            [0.0, -2.0, 0.0],
+        ]
+        r, w = decay_jets(gamma, self._nodes)
+        gained = np.stack([derivative_rows(w - 1), derivative_rows(-2 * w * r)], axis=2)
+        return np.hstack([lost, gained.reshape(3, -1)])
+
+
+def _jet_in_gamma(derivatives: np.ndarray) -> Jet:
+    """Return the jet of a function of gamma alone, given its value and first two derivatives."""
+    return Jet(float(derivatives[0]), derivatives[1:2], derivatives[2:, None])
+
+
+def _gap_moments(rows: RowsBesideGaps) -> np.ndarray:
+    """Return three sums over the gaps' placeholder rows z of B, which G must lose, stacked.
+
+    They are the sum of ``z z'``; the same over the gaps in the first or last period, which have a
+    smaller weight; and the sum of z times the unit's row in the period before.
+    """
+    runs, basis, gaps = rows.runs, rows.basis, rows.runs.gaps
+    moments = np.zeros((3, basis.width, basis.width))
+    for chunk in rows.chunks(len(gaps)):
+        run, periods = runs.of_gap[chunk], gaps.cells[chunk] // gaps.n_units
+        units = runs.unit[run]
+        in_gaps = basis.expand(rows.factored(periods), units)
+        moments[0] += in_gaps.cross(in_gaps)
+
+        at_end = (periods == 0) | (periods == gaps.n_periods - 1)
+        if at_end.any():
+            in_ends = basis.expand(rows.factored(periods[at_end]), units[at_end])
+            moments[1] += in_ends.cross(in_ends)
+
+        follows_gap = runs.before[run] < periods - 1
+        earlier = rows.factored(periods - 1, np.where(follows_gap, rows.zero_row, rows.before[run]))
+        moments[2] += in_gaps.cross(basis.expand(earlier, units))
+    return moments
+
+
+def _closing_moment(rows: RowsBesideGaps) -> np.ndarray:
+    """Return the sum over runs of b times the unit's row of B one period before b.
+
+    That row is the run's last placeholder, or a if the run has no gaps. This is the one product of
+    adjacent periods in each run that does not end in a gap, and G must lose it too.
+    """
+    runs, basis = rows.runs, rows.basis
+    moment = np.zeros((basis.width, basis.width))
+    for run in rows.chunks(len(runs.unit)):
+        units, after = runs.unit[run], runs.after[run]
+        b = basis.expand(rows.factored(after, rows.after[run]), units)
+        has_gaps = runs.before[run] < after - 1
+        earlier = rows.factored(after - 1, np.where(has_gaps, rows.zero_row, rows.before[run]))
+        moment += b.cross(basis.expand(earlier, units))
+    return moment
+
+
+def _run_moments(
+    rows: RowsBesideGaps, members: np.ndarray, lengths: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """Return the sums of ``aa' + bb'`` and ``ab'`` over a group of runs, for each of its `nodes`.
+
+    `members` numbers the group's runs, and `lengths` has the length of every run. With one node the
+    sums are plain. With several, each run counts in each node by its Lagrange weight. The result is
+    nodes x 2 x width x width, in the columns of B.
+    """
+    basis = rows.basis
+    moments = np.zeros((len(nodes), 2, basis.width, basis.width))
+    for chunk in rows.chunks(len(members)):
+        run = members[chunk]
+        a, b = (basis.expand(side, rows.runs.unit[run]) for side in rows.sides(run))
+        if len(nodes) == 1:
+            moments[0] += a.cross(a) + b.cross(b), a.cross(b)
+            continue
+        for node, weights in enumerate(lagrange_weights(lengths[run], nodes)):
+            weighted_a, weighted_b = a.scaled(weights), b.scaled(weights)
+            moments[node] += weighted_a.cross(a) + weighted_b.cross(b), weighted_a.cross(b)
+    return moments
+
+
+def step_groups(lengths: np.ndarray, enough: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Group runs by their `lengths`, so that few moments stand for them all.
+
+    Yield the positions of each group's runs, and the lengths of its nodes. A length that is
+    infinite, or that `enough` runs have, is the one node of its own group. The rarer ones are taken
+    in bands ``j <= log d < j + 1``. A band gets the 18 Chebyshev nodes, unless it has no more
+    lengths than that, in which case each stands alone too.
+    """
+    distinct, codes = _distinct_lengths(lengths)
+    counts = np.bincount(codes, minlength=len(distinct))
+    members = np.split(np.argsort(codes, kind="stable"), counts.cumsum()[:-1])
+    stands_alone = (counts >= enough) | np.isinf(distinct)
+    bands = np.floor(np.log(distinct))
+    for band in np.unique(bands[~stands_alone]):
+        rare = np.flatnonzero(~stands_alone & (bands == band))
+        if len(rare) > len(_CHEBYSHEV_POINTS):
+            nodes = np.exp(band + (_CHEBYSHEV_POINTS + 1) / 2)
+            yield np.concatenate([members[j] for j in rare]), nodes
+        else:
+            stands_alone[rare] = True
+    for j in np.flatnonzero(stands_alone):
+        yield members[j], distinct[j : j + 1]
+
+
+def lagrange_weights(lengths: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Return the nodes x lengths weights that interpolate in ``log d`` from a band's 18 `nodes`.
+
+    A smooth function of the length, such as w, is at ``lengths[j]`` the sum of its values at the
+    nodes under column j.
+    """
+    position = 2 * (np.log(lengths) - np.log(nodes).mean())  # in [-1, 1]
+    return (chebvander(position, len(nodes) - 1) @ _TO_LAGRANGE).T
+
+
+def _distinct_lengths(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct `lengths` in increasing order, and the position of each among them.
+
+    There may be as many positions as cells, so they get the smallest integer type that holds them.
+    """
+    distinct = np.unique(lengths)
+    return distinct, distinct.searchsorted(lengths).astype(np.min_scalar_type(len(distinct)))
+
+
+# The unit effects' term.
+
+
+class EffectTerm:
+    """The form that integrates out each unit's effect, given the true steps between its rows."""
+
+    def __init__(self, rows: RowsBesideGaps, sums: list[Columns], prior: Prior) -> None:
+        """Keep factored sums of rows, each with a unit and a length, whose weighted sums are h_i.
+
+        `sums` has each unit's sum over its observed periods, and over those that are the panel's
+        first or last. The first is the sum of ``(a + b) / 2`` over all its steps, and is weighted
+        as if all had length 1. The other steps then add what their g differs by: the runs, and the
+        infinite steps outside an observed end of the panel, which have half of the second sum.
+        """
+        gaps = rows.runs.gaps
+        self._basis, self._n_periods = rows.basis, gaps.n_periods
+        self._reads = ("gamma", *prior.names)
+        self._prior_diagonal = prior.matrices[0].diagonal() if prior.names else None  # D_i
+        # The contrasts within a unit are orthonormal over its observations, and not over T.
+        self._constant = 0.0 if prior.names else np.log1p(-gaps.per_unit() / gaps.n_periods).sum()
+
+        over_all, over_ends = sums
+        all_units, ones = np.arange(gaps.n_units), np.ones(gaps.n_units)
+        blocks = [
+            (ones, all_units, over_all),
+            (np.inf * ones, all_units, over_ends.scaled(ones / 2)),
+            *_run_sums(rows),
+        ]
+        lengths, units, row_sums = zip(*blocks, strict=True)
+        self._lengths, self._length_codes = _distinct_lengths(np.concatenate(lengths))
+        self._sums = stacked(row_sums)
+        unit_of_sum = np.concatenate(units)
+        entries = np.ones(len(unit_of_sum)), unit_of_sum, np.arange(len(unit_of_sum) + 1)
+        self._to_units = sp.csc_array(entries, (gaps.n_units, len(unit_of_sum)))
+
+    def _weights(self, gamma: float) -> np.ndarray:
+        """Return the weight in h_i of the sums of each length, and its two derivatives, as 3 rows.
+
+        It is g for length 1. For any other length it is g less that, since the sum of length 1 is
+        over all of a unit's steps.
+        """
+        r, w = decay_jets(gamma, self._lengths)
+        g = derivative_rows(w * (1 - r) * (1 - r))
+        is_one = self._lengths == 1
+        return np.where(is_one, g, g - g[:, is_one])
+
+    def _weighted_sums(self, weights: np.ndarray) -> Columns:
+        """Return N factored rows: the total of each unit's sums, given a weight for each length.
+
+        With the weights of h_i these are h_i, with p_i in the leading column. With the weights'
+        derivatives in gamma, they are the derivatives of those.
+        """
+        pattern = self._to_units
+        entries = weights.take(self._length_codes), pattern.indices, pattern.indptr
+        totals = self._sums.lagged(sp.csc_array(entries, pattern.shape))
+        return Columns(totals.dense, None if totals.sparse is None else sp.csr_array(totals.sparse))
+
+    def _variances(self, point: Point, p: np.ndarray) -> np.ndarray:
+        """Return the N effects' variances over sigma2, ``s_i = 1 / (p_i + D_i / phi)``.
+
+        Raise LinAlgError if rounding has left some effect with no precision, as gamma nears 1.
+        """
+        if self._prior_diagonal is not None:
+            p = p + self._prior_diagonal / (point["phi"] + TINY)
+        if (p <= 0).any():
+            raise np.linalg.LinAlgError("gamma is too near its limit to tell a unit's effect.")
+        return 1 / p
+
+    def solve(self, point: Point) -> tuple[Columns, np.ndarray]:
+        """Return the N effects ``s_i h_i`` as factored rows, and their variances s_i."""
+        h = self._weighted_sums(self._weights(point["gamma"])[0])
+        variances = self._variances(point, h.dense[:, 0])
+        return h.scaled(variances), variances
+
+    def at(self, point: Point) -> FormValue:
+        """Return G's term ``-sum s_i h_i' h_i``, and the effects' term of the log-determinant.
+
+        The second is half of a closed form less ``sum log(phi / s_i)``, with phi taken as 1 for
+        fixed effects. Both come with exact derivatives in gamma and, for random effects, in phi.
+        """
+        numbers, basis = point.numbers(), self._basis
+        weights = self._weights(numbers["gamma"])
+        n = len(self._reads)  # fixed effects have no phi, and drop the derivatives in it
+
+        @cache
+        def p_and_h(order: int) -> tuple[np.ndarray, Columns]:
+            """Return all p_i, and all h_i in B's columns (`order` 0), or a derivative in gamma."""
+            factored = self._weighted_sums(weights[order])
+            return factored.dense[:, 0].copy(), basis.expand(factored)
+
+        p, h = p_and_h(0)
+        s = self._variances(numbers, p)
+        if self._prior_diagonal is None:
+            phi, shrinkage = 1.0, np.zeros(len(s))
+        else:
+            phi = numbers["phi"] + TINY
+            shrinkage = s / phi * self._prior_diagonal  # 1 - s p, without its cancellation
+        ds_dphi = s / phi * shrinkage
+        dlog_dphi = s / phi * p  # of log(phi / s)
+        log_sum = -float(np.log(s / phi).sum())
+        closed_form = self._closed_form(point["gamma"], len(p))
+
+        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
+            """Return ``v' term v = -sum s_i (h_i v)^2`` as a jet, and the derivative of ``term v``.
+
+            The variables are gamma and any phi, and Newton's method needs both results. A suffix 1
+            or 2 marks a derivative in gamma, and that of s is ``-s^2 p1``.
+            """
+            (p1, h1), (p2, h2) = p_and_h(1), p_and_h(2)
+            on_basis = basis.coefficients @ v
+            x, x1, x2 = h.dot(on_basis), h1.dot(on_basis), h2.dot(on_basis)
+            effects = s * x
+            imbalance = x1 - p1 * effects  # s times this is the effects' derivative in gamma
+
+            gradient = np.array([effects @ (x1 + imbalance), ds_dphi @ x**2])
+            in_gamma = 2 * s @ imbalance**2 + effects @ (2 * x2 - p2 * effects)
+            in_both = 2 * (ds_dphi * x) @ imbalance
+            in_phi = -2 * (ds_dphi * dlog_dphi) @ x**2
+            hessian = np.array([[in_gamma, in_both], [in_both, in_phi]])
+            explained = Jet(effects @ x, gradient[:n], hessian[:n, :n])
+
+            effect_slopes = np.column_stack([s * imbalance, ds_dphi * x][:n])
+            term_slopes = _transpose_times(h, effect_slopes)
+            term_slopes[:, :1] += _transpose_times(h1, effects[:, None])
+            return -explained, -basis.coefficients.T @ term_slopes
+
+        def logdet_jet(precise: bool) -> Jet:
+            """Return the effects' term of the log-determinant, with derivatives that are exact.
+
+            Those of ``sum log(phi / s_i)``, which is ``sum log(phi p_i + D_i)``, are written out in
+            gamma and any phi. p1 and p2 are the derivatives of p in gamma.
+            """
+            p1, p2 = p_and_h(1)[0], p_and_h(2)[0]
+            gradient = np.array([s @ p1, dlog_dphi.sum()])
+            in_gamma = s @ p2 - s**2 @ p1**2
+            in_both = ds_dphi @ p1
+            in_phi = -dlog_dphi @ dlog_dphi
+            hessian = np.array([[in_gamma, in_both], [in_both, in_phi]])
+            jet = Jet(log_sum, gradient[:n], hessian[:n, :n])
+            return (closed_form - jet.of([point[name] for name in self._reads])) / 2
+
+        gram = -basis.to_design(h.cross(h.scaled(s)))
+        return FormValue(gram, slopes, (closed_form.value - log_sum) / 2, logdet_jet, self._reads)
+
+    def _closed_form(self, gamma: Jet, n_units: int) -> Jet:
+        """Return what fixed effects add to ``-sum log p_i`` in the log-determinant; 0 if random.
+
+        The likelihood of a complete panel's within-unit contrasts has already subtracted
+        ``N log p`` for ``p = (1 - gamma)(T - (T - 2) gamma)``, so that is given back. It has also
+        added ``log T`` for each unit, and a constant changes T to the number of its observations.
+        """
+        if self._prior_diagonal is not None:
+            return gamma * 0.0
+        t = self._n_periods
+        return n_units * ((1 - gamma).log() + (t - (t - 2) * gamma).log()) + self._constant
+
+
+def _run_sums(rows: RowsBesideGaps) -> list[tuple[np.ndarray, np.ndarray, Columns]]:
+    """Sum ``(a + b) / 2``, in factored form, over the runs that have the same unit and length.
+
+    Such runs share their weight g in h_i. The result comes in chunks, each with the length and the
+    unit of its sums, and then the sums as rows.
+    """
+    runs = rows.runs
+    lengths, codes = _distinct_lengths(runs.lengths())
+    order = np.argsort(runs.unit, kind="stable")
+    order = order[np.argsort(codes[order], kind="stable")]  # by length, and then by unit
+    chunks = []
+    for chunk in rows.chunks(len(order)):
+        run = order[chunk]
+        units, length_codes = runs.unit[run], codes[run]
+        differs = (units[1:] != units[:-1]) | (length_codes[1:] != length_codes[:-1])
+        starts = np.flatnonzero(np.append(True, differs))
+        entries = np.full(len(run), 0.5), np.arange(len(run)), np.append(starts, len(run))
+        a, b = rows.sides(run)
+        sums = (a + b).lagged(sp.csr_array(entries))
+        chunks.append((lengths[length_codes[starts]], units[starts], sums))
+    return chunks
+
+
+def _transpose_times(columns: Columns, right: np.ndarray) -> np.ndarray:
+    """Return ``columns' right`` as an array, for columns that have a dense and a sparse part."""
+    return np.vstack([cross(part, right) for part in columns.parts])

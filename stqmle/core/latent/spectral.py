@@ -1,8 +1,30 @@
-"""Random effects in a complete panel with a symmetric W, where P is a quadratic in W.
+"""Random effects in a large complete panel with a symmetric W, by way of W's spectrum.
 
-On W's eigenvectors P is diagonal, and the whole term is a sum over them. A few hundred stand-ins
-for the eigenvectors therefore model it at every theta and phi. The search climbs on that model,
-and then on the exact term, whose factorisations need only measure the model's small error.
+The N unit effects b solve the mixed-model equations ``P b = h``. They add ``-h' P^-1 h`` to the
+quadratic form of the design Z, and ``-ell/2`` to the log-likelihood, where
+``ell = log det P + N log phi`` and phi is their variance over sigma2. With ``S = I - lambda W``,
+``R = gamma I + rho W``, the prior precision D, and no gaps in the T periods::
+
+    P = 2 S (S - R) + (T - 2) (S - R)^2 + D
+    h = S (S - R) (Z_1 + Z_T) + (S - R)^2 (Z_2 + ... + Z_{T-1})
+
+So the data enter only through the *end sum* and the *middle sum*, and P and h are weighted sums of
+I, W and W^2 times those. Z is ``B C``, for a sparse basis B and small coefficients C. B's columns
+are unit columns U times time columns, and cell-varying columns V. Both of its sums therefore lie in
+the span of the few columns ``F = [U, V_1 + V_T, V_1 + ... + V_T]``.
+
+P is a quadratic in W, so on W's eigenvectors it is diagonal. That gives two cheap approximations,
+which hold at every theta and phi:
+
+- ``log det P`` is a sum over W's eigenvalues. A quadrature rule for their distribution replaces it
+  by a weighted sum over a few *nodes*.
+- ``h' P^-1 h`` needs only products ``F' g(W) F``. The Rayleigh-Ritz method on the span of F, WF,
+  W^2 F, ... replaces W by a small diagonal matrix that nearly preserves those.
+
+`Spectral` is the general path, `Marginal`, with these added. The search climbs on the
+approximations first. The result still comes from exact factorisations of P, but finite differences
+are needed only for the quadrature's small error. A *point* holds the parameters by name, and a
+`Jet` is a number with its gradient and Hessian.
 """
 
 from __future__ import annotations
@@ -19,190 +41,234 @@ from stqmle.core.latent.equations import MixedModelEquations
 from stqmle.core.latent.latent_values import Loadings, Prior
 from stqmle.core.latent.logdet import LatentLogDet, StencilCache
 from stqmle.core.latent.marginal import Marginal
-from stqmle.core.moments import Form, FormValue, MomentWeights, moment_terms
+from stqmle.core.latent.surrogate import AdaptiveSurrogate
+from stqmle.core.moments import Form, MomentWeights, moment_terms
 from stqmle.core.parameters import Point
 from stqmle.design.matrix import Design
-from stqmle.design.products import FIRST, LAG, LAST, MIDDLE, to_design_columns
-from stqmle.linalg.columns import diagonal
+from stqmle.design.products import FIRST, LAG, LAST, MIDDLE
+from stqmle.linalg.columns import Columns, diagonal
 from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet
 from stqmle.linalg.logdet import log_determinant, ritz_pairs
 from stqmle.linalg.weight_matrix import WeightMatrix
 
 MOST_NODES = 1000
-PriorOf = Callable[[WeightMatrix, Dependence], Prior]
+"""The largest order of the diagonal matrix by which the Rayleigh-Ritz method replaces W."""
+
+
+class Spectral(Marginal):
+    """The general path's exact terms, with approximations that hold over the whole region."""
+
+    def __init__(
+        self,
+        design: Design,
+        W: WeightMatrix,
+        dependence: Dependence,
+        prior_of: Callable[[WeightMatrix, Dependence], Prior],
+    ) -> None:
+        """Set up the random effects of a complete `design`, without reading its data yet.
+
+        `prior_of` returns their prior for any W, since the approximations need it for their own
+        diagonal stand-ins too.
+        """
+        loadings, prior = Loadings(design.gaps, 1), prior_of(W, dependence)
+        super().__init__(design, W, dependence, MomentWeights(design.n_periods, 1), loadings, prior)
+        self._prior_of = prior_of
+        self._quadrature = log_determinant(W).rough
+
+    # The equations, for W or for a diagonal stand-in.
+
+    @cached_property
+    def _spanning_columns(self) -> list[Columns]:
+        """The three blocks of F, each with N rows, which are all that the effects need of the data.
+
+        They are U, ``V_1 + V_T``, and the sum of V over all periods, which takes a pass.
+        """
+        design = self.design
+        end_sum = design.varying(0) + design.varying(design.n_periods - 1)
+        return [design.unit_columns, end_sum, design.varying_sum()]
+
+    def _precision_for(self, matrix: sp.csr_array) -> LinearCombination:
+        """Return the fixed matrices whose weighted sum is P, with the symmetric `matrix` as W.
+
+        A unit effect's column is one in every period, so its end sum is 2 and its middle sum is
+        ``T - 2``. Those times I, W and W^2 come first, and then the prior's matrices.
+        """
+        end_sum = diagonal(np.full(matrix.shape[0], 2.0))
+        middle_sum = diagonal(np.full(matrix.shape[0], self.design.n_periods - 2.0))
+        prior = self._prior_of(WeightMatrix(matrix, matrix), self.dependence)
+        moments = _times_powers_of_w(matrix, end_sum, middle_sum)
+        return LinearCombination([*moments, *prior.matrices])
+
+    def _system_for(self, matrix: sp.csr_array, spanning: sp.csr_array) -> MixedModelEquations:
+        """Return the equations ``P b = h``, given W as `matrix` and F as `spanning`.
+
+        The two must be in the same coordinates: the units, for the exact equations, or the Ritz
+        vectors, for the approximate ones.
+        """
+        to_end_sum, to_middle_sum, coefficients = _sum_coefficients(self.design)
+        end_sum = spanning @ sp.csr_array(to_end_sum)
+        middle_sum = spanning @ sp.csr_array(to_middle_sum)
+        return MixedModelEquations(
+            self._precision_for(matrix),
+            LinearCombination(_times_powers_of_w(matrix, end_sum, middle_sum)),
+            coefficients,
+            _sum_weights(self.design.n_periods),
+            self.prior,
+            narrow=True,
+        )
+
+    @cached_property
+    def system(self) -> MixedModelEquations:
+        """The exact equations ``P b = h``, of order N, built from the end and middle sums alone."""
+        spanning = sp.hstack([block.to_sparse() for block in self._spanning_columns], format="csr")
+        return self._system_for(self.W.matrix, sp.csr_array(spanning))
+
+    def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
+        """Return ``Z @ right`` less each column's best unit effects, where Z is the `design`.
+
+        The effects of any columns are combinations of those of B's few columns. If there are more
+        columns than that, they are subtracted in this factored form, to save memory.
+        """
+        basis_effects = self.system.dense_basis_solution(point)
+        if right.ndim == 1 or right.shape[1] <= basis_effects.shape[1]:
+            return super().projected(design, point, right)
+        combinations = self.system.coefficients @ right
+        return design.times_matrix(right).minus_patterns(basis_effects, combinations)
+
+    # The determinant.
+
+    @cached_property
+    def _quadrature_logdet(self) -> LatentLogDet:
+        """An approximate ell that needs no factorisation, with the nodes for W's eigenvalues."""
+        n_units, rule = self.W.size, self._quadrature
+        precision = self._precision_for(diagonal(rule.nodes))
+        diagonals = np.array([matrix.diagonal() for matrix in precision.matrices])
+        multiplicities = rule.weights * n_units / rule.weights.sum()
+
+        def logdet_p(weights: np.ndarray) -> float:
+            """Return about ``log det P``, given the `weights` of P's fixed matrices.
+
+            It sums the logarithm of P's eigenvalue at each node, times the number of W's
+            eigenvalues that the node stands for.
+            """
+            eigenvalues = weights @ diagonals
+            if not (eigenvalues > 0).all():
+                raise np.linalg.LinAlgError("the matrix is not positive definite")
+            return float(multiplicities @ np.log(eigenvalues))
+
+        return LatentLogDet(
+            self.system,
+            precision,
+            0,
+            n_units,
+            self.W.radius,
+            of_weights=logdet_p,
+            order=n_units,
+            always_precise=True,
+        )
+
+    @cached_property
+    def stencil_cache(self) -> StencilCache:
+        """Finite differences of the exact ``log det P`` minus its quadrature, kept for reuse.
+
+        That error is small and smooth, so longer steps are safe and a stencil serves further off.
+        It does not change when P is multiplied by a number, which ``order=0`` says.
+        """
+        exact, approximate = self.logdet, self._quadrature_logdet
+        error = LatentLogDet(
+            self.system,
+            approximate.precision,
+            0,
+            exact.n_units,
+            exact.radius,
+            of_weights=lambda weights: exact.of_weights(weights) - approximate.of_weights(weights),
+            order=0,
+        )
+        return StencilCache(error, self.dependence.names + self.prior.names, is_small=True)
+
+    def logdet_jet(self, point: Point, value: float, precise: bool) -> Jet:
+        """Return the exact ell with its derivatives, given its `value` at `point`.
+
+        They are the quadrature's, which are cheap, plus those of its error. Only the second take
+        factorisations, and need to be `precise` only for standard errors.
+        """
+        approximate = self._quadrature_logdet.at(point.numbers())
+        of_error = self.stencil_cache.jet(point, value - approximate, precise)
+        return self._quadrature_logdet.jet(point, approximate, precise) + of_error
+
+    # Stand-ins for the search.
+
+    def rough_logdet(self) -> tuple[LatentLogDet, float]:
+        """Return the quadrature's ell for the adaptive surrogate, and 1: it needs no scaling up."""
+        return self._quadrature_logdet, 1.0
+
+    @cached_property
+    def _ritz_surrogate(self) -> AdaptiveSurrogate:
+        """Both approximations as one form: the Rayleigh-Ritz equations, and the quadrature's ell.
+
+        It is good over the whole region as it stands, so the search never corrects it.
+        """
+        ritz_values, spanning = ritz_pairs(
+            self.W.matrix, self._quadrature.ends, self._spanning_columns, MOST_NODES
+        )
+        system = self._system_for(diagonal(ritz_values), sp.csr_array(spanning))
+        return AdaptiveSurrogate(self.logdet, self.dependence, self._quadrature_logdet, 1.0, system)
+
+    @property
+    def surrogates(self) -> list[tuple[Form, ...]]:
+        """What the search climbs first: the spectral approximation, which never factorises P."""
+        return [(self._ritz_surrogate,)]
 
 
 def spanning_width(design: Design) -> int:
-    """Count the columns that span the sum of the first and last periods, and that of the rest."""
-    return design.unit_columns.width + 2 * (len(design.coefficients) - design.n_pairs)
+    """Return the number of columns of F. The Rayleigh-Ritz method pays only if they are few."""
+    n_varying = len(design.coefficients) - design.n_pairs
+    return design.unit_columns.width + 2 * n_varying
+
+
+def _sum_coefficients(design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the matrices that take F to B's end sum and to its middle sum, and the matching C.
+
+    The first two have a row for each column of F. Both sums of a centred trend vanish, so the
+    effects do not see it. Such columns of B are dropped, along with their rows of C.
+    """
+    times, last = design.time_columns, design.n_periods - 1
+    time_sums = np.array([times[0] + times[last], times[1:last].sum(axis=0)])
+    time_sums[np.abs(time_sums) < 1e-14 * np.abs(times).sum(axis=0)] = 0.0  # only rounding
+
+    basis = replace(design, coefficients=np.eye(len(design.coefficients)))
+    ends_on_units, middle_on_units = basis.unit_coefficients(time_sums)
+    varying = basis.coefficients[design.n_pairs :]
+    to_end_sum = np.vstack([ends_on_units, varying, np.zeros_like(varying)])
+    to_middle_sum = np.vstack([middle_on_units, -varying, varying])  # all periods less the ends
+
+    seen = to_end_sum.any(axis=0) | to_middle_sum.any(axis=0)
+    return to_end_sum[:, seen], to_middle_sum[:, seen], design.coefficients[seen]
 
 
 def _sum_weights(n_periods: int) -> MomentWeights:
-    """Return the weights of ``W^j`` times the sum of the end periods, then times that of the rest.
+    """Return the six weights in h, as functions of theta, of I, W and W^2 times each of the sums.
 
-    The first and last periods have the same weight, so each may be taken as half of their sum.
+    The end sum's three come first. They are derived from the weights of the 13 moments that the
+    general path sums, by writing each moment in these six terms. The first and last periods have
+    the same weight, so each counts as half the end sum. The pairs of adjacent periods hold each end
+    once, and each middle period twice.
     """
-    powers = [[np.eye(3)[a + b] for b in range(2)] for a in range(2)]
-    sums = {FIRST: [0.5, 0], MIDDLE: [0, 1], LAST: [0.5, 0], LAG: [1, 2]}
-    table = [np.kron(sums[kind], term) for kind in sums for _, term in moment_terms(kind, powers)]
+    power_of_w = [[np.eye(3)[a + b] for b in range(2)] for a in range(2)]
+    multiples_of_sums = {FIRST: [0.5, 0], MIDDLE: [0, 1], LAST: [0.5, 0], LAG: [1, 2]}
+    table = [
+        np.kron(multiples, powers)
+        for kind, multiples in multiples_of_sums.items()
+        for _, powers in moment_terms(kind, power_of_w)
+    ]
     return MomentWeights(n_periods, 1).combined(np.array(table))
 
 
 def _times_powers_of_w(matrix: sp.csr_array, *sums: sp.csr_array) -> list[sp.csr_array]:
-    """Return what `_sum_weights` weights."""
-    found = []
-    for each in sums:
-        found += [each, lagged := matrix @ each, matrix @ lagged]
-    return found
-
-
-class _Sums:
-    """The basis summed over the end periods and over the rest, as ``blocks @ mixes[i]``.
-
-    Both sums of a centred trend vanish, so only the columns that the effects can see are kept.
-    """
-
-    def __init__(self, design: Design) -> None:
-        times, last = design.time_columns, design.n_periods - 1
-        self.blocks = [
-            design.unit_columns,
-            design.varying(0) + design.varying(last),
-            design.varying_sum(),
-        ]
-        sums = np.array([times[0] + times[last], times[1:last].sum(axis=0)])
-        sums[np.abs(sums) < 1e-14 * np.abs(times).sum(axis=0)] = 0.0
-        basis = replace(design, coefficients=np.eye(len(design.coefficients)))
-        (ends, middle), own = basis.unit_coefficients(sums), basis.coefficients[design.n_pairs :]
-        mixes = np.array([np.vstack([ends, own, 0 * own]), np.vstack([middle, -own, own])])
-        seen = mixes.any(axis=(0, 1))
-        self.mixes, self.coefficients = mixes[..., seen], design.coefficients[seen]
-
-
-class _Whole(MixedModelEquations):
-    """A system that solves for its whole basis, which is narrow, and keeps the solution."""
-
-    def solved(self, point: Point) -> np.ndarray:
-        return self._cached(
-            point, "all", lambda: self.factor(point).solve(self.h(point).toarray("F"))
-        )
-
-    def gram(self, point: Point) -> np.ndarray:
-        return to_design_columns(self.h(point).T @ self.solved(point), self.coefficients)
-
-    def solve(self, point: Point, right: np.ndarray) -> np.ndarray:
-        return self.solved(point) @ (self.coefficients @ right)
-
-
-class _Model(LatentLogDet):
-    """A volume so cheap that it is always differentiated precisely."""
-
-    def jet(self, point: Point, centre: float, precise: bool = True) -> Jet:
-        return super().jet(point, centre, True)
-
-
-class _Pilot:
-    """The term on stand-ins for W's eigenvectors."""
-
-    def __init__(self, system: MixedModelEquations, volume: _Model) -> None:
-        self._system, self._volume = system, volume
-
-    def at(self, point: Point) -> FormValue:
-        logdet = self._volume.at(numbers := point.numbers())
-        return replace(
-            self._system.term(numbers),
-            logdet=-logdet / 2,
-            logdet_jet=lambda _: self._volume.jet(point, logdet) / -2,
-        )
-
-
-class Spectral(Marginal):
-    """The general path's term, with a model of it that holds over the whole region."""
-
-    def __init__(
-        self, design: Design, W: WeightMatrix, dependence: Dependence, prior_of: PriorOf
-    ) -> None:
-        loadings, prior = Loadings(design.gaps, 1), prior_of(W, dependence)
-        super().__init__(design, W, dependence, MomentWeights(design.n_periods, 1), loadings, prior)
-        self._design, self._W, self._prior_of = design, W, prior_of
-        self._rule = log_determinant(W).rough
-
-    @cached_property
-    def _sums(self) -> _Sums:
-        return _Sums(self._design)
-
-    def _precision(self, matrix: sp.csr_array) -> LinearCombination:
-        """Return P for any symmetric W."""
-        counts = (
-            diagonal(np.full(matrix.shape[0], n)) for n in (2.0, self._design.n_periods - 2.0)
-        )
-        prior = self._prior_of(WeightMatrix(matrix, matrix), self.dependence)
-        return LinearCombination([*_times_powers_of_w(matrix, *counts), *prior.matrices])
-
-    def _system_on(self, matrix: sp.csr_array, blocks: sp.csr_array) -> _Whole:
-        """Return the equations, given W and the blocks of `_sums` in the same coordinates."""
-        right = LinearCombination(
-            _times_powers_of_w(matrix, *(blocks @ sp.csr_array(mix) for mix in self._sums.mixes))
-        )
-        moment_weights = _sum_weights(self._design.n_periods)
-        return _Whole(
-            self._precision(matrix), right, self._sums.coefficients, moment_weights, self.prior
-        )
-
-    @cached_property
-    def system(self) -> _Whole:
-        """The exact equations."""
-        blocks = sp.hstack([each.to_sparse() for each in self._sums.blocks], format="csr")
-        return self._system_on(self._W.matrix, sp.csr_array(blocks))
-
-    @cached_property
-    def _model(self) -> _Model:
-        """``log det P`` as a sum over the nodes that stand in for W's eigenvalues."""
-        precision, n = self._precision(diagonal(self._rule.nodes)), self._W.size
-        table = np.array([each.diagonal() for each in precision.matrices])
-        shares = self._rule.weights * n / self._rule.weights.sum()
-
-        def logdet(weights: np.ndarray) -> float:
-            if not ((entries := weights @ table) > 0).all():
-                raise np.linalg.LinAlgError("the matrix is not positive definite")
-            return float(shares @ np.log(entries))
-
-        return _Model(self.system, precision, 0, n, self._W.radius, logdet, n)
-
-    @cached_property
-    def stencil_cache(self) -> StencilCache:
-        """Differentiates what the model misses, which does not change with P's scale."""
-        exact, model = self.logdet, self._model
-
-        def missed(weights: np.ndarray) -> float:
-            return exact.logdet(weights) - model.logdet(weights)
-
-        rest = LatentLogDet(self.system, model.precision, 0, exact.n_units, exact.radius, missed, 0)
-        return StencilCache(rest, self.dependence.names + self.prior.names, small=True)
-
-    @cached_property
-    def _pilot(self) -> _Pilot:
-        nodes, loads = ritz_pairs(self._W.matrix, self._rule.ends, self._sums.blocks, MOST_NODES)
-        return _Pilot(self._system_on(diagonal(nodes), sp.csr_array(loads)), self._model)
-
-    @property
-    def surrogates(self) -> list[tuple[Form, ...]]:
-        """The model."""
-        return [(self._pilot,)]
-
-    def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
-        """Return ``design @ right`` less its effects, which are mixtures of those of the basis."""
-        solved = self.system.solved(point)
-        if right.ndim == 1 or right.shape[1] <= solved.shape[1]:
-            return super().projected(design, point, right)
-        return design.times_matrix(right).minus_patterns(solved, self._sums.coefficients @ right)
-
-    def rough_logdet(self) -> tuple[LatentLogDet, float]:
-        """Return the model of the volume, which needs no scaling."""
-        return self._model, 1.0
-
-    def logdet_jet(self, point: Point, centre: float, precise: bool) -> Jet:
-        """Differentiate the model, and what it misses."""
-        modelled = self._model.at(point.numbers())
-        rest = self.stencil_cache.jet(point, centre - modelled, precise)
-        return self._model.jet(point, modelled) + rest
+    """Return I, W and W^2 times each of `sums` in turn, for W = `matrix`: the terms of P or h."""
+    terms = []
+    for total in sums:
+        lagged = matrix @ total
+        terms += [total, lagged, matrix @ lagged]
+    return terms

@@ -1,14 +1,29 @@
-"""A cheap model of a large latent block. It steers the search, and no result comes from it.
+"""A cheap stand-in for a large set of latent values. It steers the search, and gives no result.
 
-The quadratic form keeps the gap values and effects in the span of a few patterns: their best
-values where the exact term has been evaluated, and the derivatives of those. It is then exact
-at those points to the third order. ``log det P`` is a rough one, such as a patch of the map
-gives, tilted so that its slope is exact at the latest point.
+The gap values and effects b solve the sparse mixed-model equations ``P b = h v``, where ``Z v`` is
+the residual of the design Z. They add ``-h' P^-1 h`` to the quadratic form's matrix, and ``-ell/2``
+to the log-likelihood, where ell is the part of ``log det P`` that has no closed form. P and h are
+weighted sums of fixed matrices, with weights that depend on theta = (lambda, gamma, rho) and on the
+variance ratio phi of any random effects. An exact Newton step takes a dozen or more factorisations
+of P. `AdaptiveSurrogate` approximates both terms, and the search corrects it as it goes.
+
+**The quadratic form, by a reduced basis.** b is confined to the span of a few orthonormal vectors
+E, which leaves the tiny equations ``E'PE c = E'hv``. At each point that the surrogate is shown, the
+exact b and its first derivatives join E. The error in the sum of squares is quadratic in that of b,
+so it is then of the fourth order in the distance from such a point.
+
+**The determinant, from a subregion.** ell is nearly a sum of local contributions. So a compact part
+of the map, times the number of such parts in the whole, gives a *rough* ell with about the right
+curvature. A *correction* that is linear in the parameters makes its value and gradient exact at the
+latest point, so that a peak of the surrogate at that point is a peak of the likelihood.
+
+A *point* holds the parameters by name, as numbers or as jets (numbers with a gradient and Hessian).
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,114 +37,167 @@ from stqmle.core.parameters import Parameters, Point
 from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet, jacobian
 
-_NUDGE = 1e-7
-
-
-def _subregion_rows(owners: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
-    """Return the rows of P that belong to a compact set of units, given each row's unit."""
-    pieces = connected_components(matrix, directed=False)[1][owners]
-    inland = owners[pieces == np.bincount(pieces).argmax()]
-    near = breadth_first_order(matrix, np.sort(inland)[len(inland) // 2], False, False)
-    rank = len(near) + np.arange(matrix.shape[0])
-    rank[near] = np.arange(len(near))
-    size = min(max(len(owners) // 80, 1000), len(owners) // 4 + 1)
-    return np.sort(np.argsort(rank[owners], kind="stable")[:size])
-
-
-def subregion_logdet(
-    volume: LatentLogDet, owners: np.ndarray, matrix: sp.csr_array
-) -> tuple[LatentLogDet, float]:
-    """Return the volume of a patch of the map, and how many such patches make the whole.
-
-    `owners` has the unit of each row of P, and -1 for the time effects, which the patch leaves out.
-    """
-    placed = np.flatnonzero(owners >= 0)
-    rows, all_gaps = (
-        placed[_subregion_rows(owners[placed], matrix)],
-        int(placed.searchsorted(volume.n_gaps)),
-    )
-    n_gaps, part = int(rows.searchsorted(volume.n_gaps)), volume.precision.among(rows)
-    times = all_gaps / max(n_gaps, 1) if volume.fixed else len(placed) / len(rows)
-    return LatentLogDet(volume.system, part, n_gaps, volume.n_units, volume.radius), times
+_FORWARD_STEP = 1e-7  # for the correction's slopes, in coordinates whose range is about 1
 
 
 class AdaptiveSurrogate:
-    """A term that stands in for the exact one, near the points that it has been shown."""
+    """A form that stands in for the latent values' exact one, best near the points it was shown."""
 
     def __init__(
-        self, volume: LatentLogDet, dependence: Dependence, rough: LatentLogDet, times: float
+        self,
+        exact: LatentLogDet,
+        dependence: Dependence,
+        rough: LatentLogDet,
+        multiple: float,
+        system: MixedModelEquations | None = None,
     ) -> None:
-        self._exact, self._volume, self._dependence = volume.system, volume, dependence
-        self._rough, self._times = rough, times
-        self._correction_slopes, self._correction_intercept = (
-            np.zeros(len(dependence.names + self._exact.prior.names)),
-            0.0,
-        )
-        self._vectors = np.zeros((volume.size, 0))
-        self._own = np.zeros((len(volume.precision.matrices), 0, 0))
-        self._mixed = np.zeros((len(self._exact.right.matrices), 0, len(self._exact.coefficients)))
-        self._reduced = self._exact
+        """Start with no vectors in the reduced basis, and no correction of the determinant.
 
-    def learn_form(self, point: Point, v: np.ndarray, residual_coef_jacobian: np.ndarray) -> None:
-        """Add the patterns at a point, given the residual's direction and its derivatives."""
-        exact, numbers, old = self._exact, point.numbers(), self._vectors
-        x, _, moved = exact.fit_with_derivatives(numbers, v)
-        moved = moved @ jacobian([point[name] for name in exact.reads])
-        new = independent(
-            np.column_stack([x, moved + exact.solve(numbers, residual_coef_jacobian)])
-        )
+        `exact` is ell, which knows the exact equations, and ``multiple * rough`` approximates it.
+        `dependence` says which of theta are free. Until the surrogate is shown a point, its
+        quadratic form is that of `system`: by default, of the exact equations.
+        """
+        self._exact_logdet, self._exact = exact, exact.system
+        self._dependence = dependence
+        self._rough, self._multiple = rough, multiple
+        self._correction_intercept = 0.0
+        self._correction_slopes = np.zeros(len(dependence.names + self._exact.prior.names))
+
+        # E, and the fixed matrices of P and h projected on it.
+        self._vectors = np.zeros((exact.order, 0))
+        self._of_precision = np.zeros((len(exact.precision.matrices), 0, 0))
+        n_moments, n_columns = len(self._exact.right_side.matrices), len(self._exact.coefficients)
+        self._of_right_side = np.zeros((n_moments, 0, n_columns))
+        self._reduced = system or self._exact
+
+    def at(self, point: Point) -> FormValue:
+        """Return the approximate terms of the quadratic form and log-determinant, at a jet point.
+
+        The first comes from the reduced equations. The second is ``-ell/2``, with the scaled rough
+        ell and its correction in place of ell; it omits a constant, which does not move the peak.
+        """
+        rough = self._rough.at(point.numbers())
+        correction = Jet.constant(self._correction_intercept, len(point["gamma"].grad))
+        for slope, coordinate in zip(self._correction_slopes, self._bounded(point), strict=True):
+            correction += coordinate * slope
+
+        def logdet_jet(precise: bool) -> Jet:
+            """Return the approximate ``-ell/2`` with derivatives, for the search's steps."""
+            return (self._rough.jet(point, rough, False) * self._multiple + correction) / -2
+
+        logdet = -(self._multiple * rough + correction.value) / 2
+        return replace(self._reduced.at(point), logdet=logdet, logdet_jet=logdet_jet)
+
+    def learn_form(self, point: Point, v: np.ndarray, v_slopes: np.ndarray) -> None:
+        """Make the quadratic form exact near a point, by adding b and its derivatives there to E.
+
+        `point` is of jets in p variables, `v` gives the generalised least squares residual there,
+        and `v_slopes` is v's derivative, with p columns. b moves both with P and h, and with v.
+        """
+        exact, numbers = self._exact, point.numbers()
+        b, _, b_slopes = exact.fit_with_derivatives(numbers, v)
+        at_fixed_v = b_slopes @ jacobian([point[name] for name in exact.reads])
+        total_slopes = at_fixed_v + exact.solve(numbers, v_slopes)
+        self._extend_basis(np.column_stack([b, total_slopes]))
+
+    def _extend_basis(self, candidates: np.ndarray) -> None:
+        """Add to E what the columns of `candidates` have outside its span, and reduce P and h anew.
+
+        Each fixed matrix P_j of P becomes ``E' P_j E``, and each h_j of h becomes ``E' h_j``. Only
+        the new vectors' rows and columns of those are computed.
+        """
+        exact, old = self._exact, self._vectors
+        new = independent(candidates)
         new -= old @ (old.T @ new)
-        roots, axes = np.linalg.eigh(new.T @ new)
-        new = new @ (axes[:, roots > 1e-13] / np.sqrt(roots[roots > 1e-13]))
-        self._vectors = both = np.hstack([old, new])
+        eigenvalues, eigenvectors = np.linalg.eigh(new.T @ new)
+        is_new = eigenvalues > 1e-13
+        new = new @ (eigenvectors[:, is_new] / np.sqrt(eigenvalues[is_new]))
         if not new.size:
             return
-        n, edge = old.shape[1], np.array([both.T @ (m @ new) for m in exact.precision.matrices])
-        self._own = np.block([[self._own, edge[:, :n]], [edge.transpose(0, 2, 1)]])
-        mixed = np.array([(each.T @ new).T for each in exact.right.matrices])
-        self._mixed = np.concatenate([self._mixed, mixed], axis=1)
+        self._vectors = np.hstack([old, new])
+
+        columns = np.array([self._vectors.T @ (term @ new) for term in exact.precision.matrices])
+        self._of_precision = np.block(
+            [[self._of_precision, columns[:, : old.shape[1]]], [columns.transpose(0, 2, 1)]]
+        )
+        rows = np.array([(term.T @ new).T for term in exact.right_side.matrices])
+        self._of_right_side = np.concatenate([self._of_right_side, rows], axis=1)
         self._reduced = MixedModelEquations(
-            LinearCombination(list(self._own)),
-            LinearCombination(list(self._mixed)),
+            LinearCombination(list(self._of_precision)),
+            LinearCombination(list(self._of_right_side)),
             exact.coefficients,
             exact.moment_weights,
             exact.prior,
         )
 
-    def _bounded(self, point: Point) -> list:
-        """Return the parameters that the tilt is linear in."""
-        ratios = [point[name] / (1 + point[name]) for name in self._exact.prior.names]
-        return [point[name] for name in self._dependence.names] + ratios
-
     def learn_slope(self, point: Point) -> None:
-        """Make the determinant and its slope exact at a point of numbers."""
-        here, count = np.array(self._bounded(point)), len(self._dependence.names)
+        """Reset the correction, so that ell and its gradient are exact at a point of numbers.
 
-        def error(at: Point, whole: float | None = None) -> float:
-            return self._volume.at(at, whole) - self._times * self._rough.at(at)
+        The correction is the tangent plane of the rough ell's error. Forward differences give it
+        for one exact evaluation per free parameter, far fewer than a Hessian would take.
+        """
+        here = np.array(self._bounded(point))
+        steps = np.where(here > 0.5, -_FORWARD_STEP, _FORWARD_STEP)  # away from the limit at 1
+        for i, name in enumerate(self._dependence.names):
+            if name != "gamma":  # lambda and rho multiply W
+                steps[i] /= self._exact_logdet.radius
 
-        def unbounded(x: np.ndarray) -> Point:
-            ratios = zip(self._exact.prior.names, x[count:] / (1 - x[count:]), strict=True)
-            return Parameters((self._dependence,)).at(x[:count]) | dict(ratios)
+        error = self._rough_error(point, self._exact.factor(point).logdet)
+        nearby = [self._rough_error(self._from_bounded(here + move)) for move in np.diag(steps)]
+        self._correction_slopes = (np.array(nearby) - error) / steps
+        self._correction_intercept = error - float(self._correction_slopes @ here)
 
-        centre = error(point, self._exact.factor(point).logdet)
-        steps = np.where(here > 0.5, -_NUDGE, _NUDGE)
-        steps[:count] /= [
-            1 if name == "gamma" else self._volume.radius for name in self._dependence.names
-        ]
-        moved = np.array([error(unbounded(here + step)) for step in np.diag(steps)])
-        self._correction_slopes = (moved - centre) / steps
-        self._correction_intercept = centre - float(self._correction_slopes @ here)
+    def _rough_error(self, point: Point, logdet_p: float | None = None) -> float:
+        """Return the exact ell less the scaled rough one, given ``log det P`` if that is known."""
+        return self._exact_logdet.at(point, logdet_p) - self._multiple * self._rough.at(point)
 
-    def at(self, point: Point) -> FormValue:
-        """Evaluate the term, up to a constant."""
-        numbers = point.numbers()
-        rough = self._rough.at(numbers)
-        tilt = Jet.constant(self._correction_intercept, len(point["gamma"].grad))
-        for slope, each in zip(self._correction_slopes, self._bounded(point), strict=True):
-            tilt += each * slope
-        return replace(
-            self._reduced.term(numbers),
-            logdet=-(self._times * rough + tilt.value) / 2,
-            logdet_jet=lambda _: (self._rough.jet(point, rough, False) * self._times + tilt) / -2,
-        )
+    def _bounded(self, point: Point) -> list[Any]:
+        """Return what the correction is linear in: the free ones of theta, and ``phi / (1 + phi)``.
+
+        phi itself has no upper limit, so a term linear in it could lead the search off to infinity.
+        """
+        shares = [point[name] / (1 + point[name]) for name in self._exact.prior.names]
+        return [point[name] for name in self._dependence.names] + shares
+
+    def _from_bounded(self, coordinates: np.ndarray) -> Point:
+        """Return the point that has these free ones of theta, and then any ``phi / (1 + phi)``."""
+        free, shares = np.split(coordinates, [len(self._dependence.names)])
+        ratios = dict(zip(self._exact.prior.names, shares / (1 - shares), strict=True))
+        return Parameters((self._dependence,)).at(free) | ratios
+
+
+def subregion_logdet(
+    exact: LatentLogDet, row_units: np.ndarray, matrix: sp.csr_array
+) -> tuple[LatentLogDet, float]:
+    """Return ell for a compact part of the map, and the multiple of it that approximates `exact`.
+
+    `matrix` is W. `row_units` has the unit of each row of P, and -1 for latent time effects, which
+    belong to no place and are left out. The multiple is the ratio of the numbers of rows; with
+    fixed effects, of the numbers of gaps, since ell is then the determinant of a matrix over those.
+    """
+    local = np.flatnonzero(row_units >= 0)
+    rows = local[_subregion_rows(row_units[local], matrix)]
+    gaps_in_all = int(local.searchsorted(exact.first_effect))
+    gaps_in_part = int(rows.searchsorted(exact.first_effect))
+    precision = exact.precision.among(rows)
+    rough = LatentLogDet(exact.system, precision, gaps_in_part, exact.n_units, exact.radius)
+    if exact.has_fixed_effects:
+        return rough, gaps_in_all / max(gaps_in_part, 1)
+    return rough, len(local) / len(rows)
+
+
+def _subregion_rows(row_units: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
+    """Return the sorted positions of the rows of P whose units lie nearest to one central unit.
+
+    `row_units` has each row's unit, and nearness is by steps between neighbours in W (`matrix`).
+    The centre is the median unit, by number, of the connected part of the map that has the most
+    rows. An eightieth of the rows are taken, or 1,000 if that is more, but at most a quarter.
+    """
+    components = connected_components(matrix, directed=False)[1][row_units]
+    in_largest = row_units[components == np.bincount(components).argmax()]
+    centre = np.sort(in_largest)[len(in_largest) // 2]
+    reached = breadth_first_order(matrix, centre, directed=False, return_predecessors=False)
+    rank = len(reached) + np.arange(matrix.shape[0])  # units that are not reached come last
+    rank[reached] = np.arange(len(reached))
+    size = min(max(len(row_units) // 80, 1000), len(row_units) // 4 + 1)
+    return np.sort(np.argsort(rank[row_units], kind="stable")[:size])

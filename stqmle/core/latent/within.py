@@ -1,11 +1,31 @@
-"""Unit effects in a complete panel, by the likelihood of the within-unit contrasts.
+"""Fixed unit effects in a complete panel: a closed form for the within-unit contrasts.
 
-For demeaned data the effects enter only through ``e = z_1 + z_T``. Their estimate is
-``R (I - cW)^-1 e / kappa``, and the quadratic form loses ``e' R' (S - R)`` times that.
+The panel has N units and T periods, and errors with ``S = I - lambda W`` and
+``R = gamma I + rho W``, where theta = (lambda, gamma, rho). The K columns of the design Z have been
+demeaned within each unit. That would remove the effects if the errors were independent over time.
+As they are not, the generalised least squares effects are ``P^-1 h``, and for a symmetric W::
+
+    P = (S - R) (T S - (T - 2) R)        h = (S - R) R e        e = Z_1 + Z_T
+
+So all that is needed of the data is the N x K *end sum* e. Write
+``T S - (T - 2) R = kappa (I - cW)``, for two numbers kappa and c. Then::
+
+    effects   = R (I - cW)^-1 e / kappa
+    h' P^-1 h = e' R^2 (S - R) (I - cW)^-1 e / kappa
+
+The second is what the effects take from the K x K matrix G, whose quadratic form ``v'Gv`` is the
+sum of squares of the residual ``Z v``. `Within` computes it with one factorisation of ``I - cW``.
+In a separable model ``R = gamma S`` and ``c = lambda``, so the inverse cancels, and
+`SeparableWithin` needs no factorisation and no symmetry. The log-determinant has a closed form too,
+in `stqmle.core.variants.unit_effects`.
+
+Many columns, such as a linear trend, have ``e = 0``; only the others are *used*. A *point* holds
+the parameters by name, and a `Jet` is a number with its gradient and Hessian.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,157 +41,232 @@ from stqmle.design.products import FIRST, LAG, LAST, MIDDLE
 from stqmle.linalg.jet import Jet, jacobian, values
 from stqmle.linalg.weight_matrix import WeightMatrix
 
-# The design is orthonormal, so a column of e this short is rounding: a linear trend has e = 0.
-_NEGLIGIBLE = 1e-11
-_POWERS = 3
+_NEGLIGIBLE = 1e-11  # the design is orthonormal, so a column of e this short is only rounding
+_COLUMNS_AT_ONCE = 16  # so that the unused columns of a wide design are never held together
+_POWERS = 3  # of W, in the series that stands in for the residual's effects
 
 
 def within_coefficients(dependence: Dependence, theta: Theta, t: int) -> tuple[Any, Any]:
-    """Return kappa and c, for which ``T S - (T - 2) R = kappa (I - cW)``."""
+    """Return kappa and c, for which ``T S - (T - 2) R = kappa (I - cW)``, given T as `t`.
+
+    They are ``kappa = T - (T - 2) gamma`` and ``c = (T lambda + (T - 2) rho) / kappa``, as numbers
+    or as jets. A separable model gets lambda itself for c, so that the two share a factorisation.
+    """
     lam, gamma, rho = theta
     kappa = t - (t - 2) * gamma
-    return kappa, lam if dependence.separable else (t * lam + (t - 2) * rho) / kappa
-
-
-def _theta_variables(point: Point) -> Theta:
-    return Theta(*Jet.variables(values(point.theta)))
+    c = lam if dependence.separable else (t * lam + (t - 2) * rho) / kappa
+    return kappa, c
 
 
 class Within(Latent):
-    """The correction for unit effects, for a symmetric W and any dependence."""
+    """Fixed unit effects, for a symmetric W and any dependence. It is its own one form."""
 
     def __init__(self, design: Design, W: WeightMatrix, dependence: Dependence) -> None:
-        self._W, self._dependence, self._n_periods = W, dependence, design.n_periods
-        self._size = size = design.coefficients.shape[1]
-        used, columns = [], []
-        for block in np.array_split(np.arange(size), -(-size // 16)):
-            some = design.times_matrix(np.eye(size)[:, block])
-            ends = some.period(0) + some.period(design.n_periods - 1)
-            keep = (np.linalg.norm(ends, axis=0) > _NEGLIGIBLE) | (block == size - 1)
+        """Read the first and last periods of a demeaned `design`, and keep e's used columns.
+
+        The last column, the response's, is kept even if it is zero.
+        """
+        self._W, self._dependence = W, dependence
+        self._n_periods = design.n_periods
+        self._n_columns = k = design.coefficients.shape[1]
+        used, end_sums = [], []
+        for block in np.array_split(np.arange(k), math.ceil(k / _COLUMNS_AT_ONCE)):
+            columns = design.times_matrix(np.eye(k)[:, block])
+            end_sum = columns.period(0) + columns.period(design.n_periods - 1)
+            keep = (np.linalg.norm(end_sum, axis=0) > _NEGLIGIBLE) | (block == k - 1)
             used.append(block[keep])
-            columns.append(ends[:, keep])
-        self._used, self._ends = np.concatenate(used), np.hstack(columns)
+            end_sums.append(end_sum[:, keep])
+        self._used = np.concatenate(used)
+        self._end_sum = np.hstack(end_sums)
 
     @property
     def forms(self) -> tuple[Form, ...]:
-        """The one term, which is this object."""
+        """The terms that the likelihood adds to the demeaned panel's: only this object's `at`."""
         return (self,)
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """No term at all, which saves a factorisation at each step."""
+        """What the search climbs first: demeaning alone, which saves a factorisation a step."""
         return [()]
 
-    def _embed(self, gram: np.ndarray) -> np.ndarray:
-        full = np.zeros((self._size, self._size))
-        full[self._used[:, None], self._used] = -(gram + gram.T) / 2
-        return full
+    def at(self, point: Point) -> FormValue:
+        """Return G's term ``-e' R^2 (S - R) (I - cW)^-1 e / kappa`` at a point of jets.
+
+        One factorisation of ``I - cW`` serves the term and its exact derivatives in theta.
+        """
+        theta = _theta_variables(point)
+        kappa, c = within_coefficients(self._dependence, theta, self._n_periods)
+        cubic = [coefficient / kappa for coefficient in _cubic_coefficients(theta)]
+        solve, matrix = self._W.factor(c.value).solve, self._W.matrix
+
+        solved = solve(self._end_sum)
+        product = cubic[3].value * solved
+        for coefficient in reversed(cubic[:3]):  # Horner's rule
+            product = matrix @ product + coefficient.value * solved
+
+        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
+            """Return ``v' term v`` as a jet in theta, and the K x 3 derivative of ``term v``.
+
+            With ``M = (I - c0 W)^-1`` at the present c0, the inverse at a nearby c is the sum of
+            ``(c - c0)^i (MW)^i M``, and a jet needs i up to 2. With the four powers of W in
+            ``R^2 (S - R)``, ``term v`` is then a sum of 12 fixed vectors whose weights are jets.
+            """
+            if not v[self._used].any():
+                return Jet.constant(0.0, 3), np.zeros((self._n_columns, 3))
+            series = [solved @ v[self._used]]
+            for _ in range(2):
+                series.append(solve(matrix @ series[-1]))
+            change = c - c.value
+            lagged_series = np.column_stack(series)
+            weights, vectors = [], []
+            for coefficient in cubic:
+                weights += [coefficient, coefficient * change, coefficient * change * change]
+                vectors.append(lagged_series.T @ self._end_sum)
+                lagged_series = matrix @ lagged_series
+            return self._slopes(v, weights, np.vstack(vectors))
+
+        return FormValue(self._term_of_g(self._end_sum.T @ product), slopes)
+
+    def _term_of_g(self, explained: np.ndarray) -> np.ndarray:
+        """Return G's K x K term ``-h' P^-1 h``, given ``h' P^-1 h`` among the used columns.
+
+        It is zero in the other rows and columns, and is made exactly symmetric.
+        """
+        term = np.zeros((self._n_columns, self._n_columns))
+        term[np.ix_(self._used, self._used)] = -(explained + explained.T) / 2
+        return term
 
     def _slopes(
         self, v: np.ndarray, weights: Sequence[Jet], vectors: np.ndarray
     ) -> tuple[Jet, np.ndarray]:
-        """Return the slopes, given ``gram v = -sum_j weights[j] vectors[j]``."""
-        moved = np.zeros((self._size, 3))
-        moved[self._used] = -vectors.T @ jacobian(weights)
-        terms = zip(weights, vectors @ v[self._used], strict=True)
-        return -sum((weight * float(x) for weight, x in terms), Jet.constant(0.0, 3)), moved
+        """Return what Newton's method needs of G's term ``-h' P^-1 h``, at the residual ``Z v``.
 
-    def at(self, point: Point) -> FormValue:
-        """Evaluate the term, with one factorisation."""
-        lam, gamma, rho = own = _theta_variables(point)
-        kappa, c = within_coefficients(self._dependence, own, self._n_periods)
-        solve, matrix = self._W.factor(c.value).solve, self._W.matrix
-        square = [gamma * gamma, 2 * gamma * rho, rho * rho, gamma * 0.0]
-        # The coefficients of R^2 (S - R) / kappa on the powers of W.
-        cubic = [((1 - gamma) * square[j] - (lam + rho) * square[j - 1]) / kappa for j in range(4)]
-
-        solved = solve(self._ends)
-        total = cubic[3].value * solved
-        for coefficient in cubic[2::-1]:
-            total = matrix @ total + coefficient.value * solved
-
-        def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            if not v[self._used].any():
-                return Jet.constant(0.0, 3), np.zeros((self._size, 3))
-            # The Taylor series of (I - cW)^-1 e in c, to the second order that a jet keeps.
-            series = [solved @ v[self._used]]
-            for _ in range(2):
-                series.append(solve(matrix @ series[-1]))
-            step, powers = c - c.value, np.column_stack(series)
-            weights, vectors = [], []
-            for coefficient in cubic:
-                weights += [coefficient, coefficient * step, coefficient * step * step]
-                vectors.append(powers.T @ self._ends)
-                powers = matrix @ powers
-            return self._slopes(v, weights, np.vstack(vectors))
-
-        return FormValue(self._embed(self._ends.T @ total), slopes)
+        That is ``v' term v`` as a jet in theta, and the K x 3 derivative of ``term v``. The caller
+        has written ``h' P^-1 h v``, in the used columns, as ``sum_j weights[j] * vectors[j]``,
+        where only the weights depend on theta.
+        """
+        explained = Jet.constant(0.0, 3)
+        for weight, product in zip(weights, vectors @ v[self._used], strict=True):
+            explained = explained + weight * float(product)
+        term_slopes = np.zeros((self._n_columns, 3))
+        term_slopes[self._used] = -vectors.T @ jacobian(weights)
+        return -explained, term_slopes
 
     def fitted(self, point: Point, right: np.ndarray) -> tuple[np.ndarray, None]:
-        """Return the effects of ``Z @ right``."""
+        """Return the N effects ``R (I - cW)^-1 e right / kappa`` of the demeaned ``Z @ right``.
+
+        The None that follows is for the gaps' fill, as there are no gaps.
+        """
         kappa, c = within_coefficients(self._dependence, point.theta, self._n_periods)
-        solved = self._W.factor(c).solve(self._ends)
+        solved = self._W.factor(c).solve(self._end_sum)
         effects = Filter(point.theta, self._W.matrix).r(solved) / kappa
         return effects @ right[self._used], None
 
-    def as_regressors(
-        self, form: MomentForm, basis: np.ndarray, anchors: list[Point]
-    ) -> MomentForm:
-        """Put effects before the columns of `form`: each e, and a series in W of the last."""
-        matrix, t = self._W.matrix, self._n_periods
-        ends = self._ends @ basis[self._used]
-        series = [ends[:, -1]]
+    def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
+        """Return `form`, the moments of ``Z @ basis``, with a few time-constant columns in front.
+
+        Profiling them out stands in for the N effects in the scan for other peaks, at no
+        factorisation. A column's effects are a power series in W times its end sum. So the new
+        columns span each end sum and, for the last column (the residual), W, W^2 and W^3 times it.
+        That suits any theta, so `points` is not needed. A separable model needs no powers.
+        """
+        end_sum = self._end_sum @ basis[self._used]
+        series = [end_sum[:, -1]]
         for _ in range(0 if self._dependence.separable else _POWERS):
-            series.append(matrix @ series[-1] / self._W.radius)
-        effects = independent(np.column_stack([ends[:, :-1], *series]))
-        left = effects, matrix @ effects
-        # Only the sum of the first and last periods matters, so each may be taken as half of it.
-        right = [np.hstack([a, b / 2]) for a, b in zip(left, (ends, matrix @ ends), strict=True)]
-        product, size = np.array([[a.T @ b for b in right] for a in left]), effects.shape[1]
-        own = np.arange(product.shape[-1]) < size
-        found = np.zeros((N_MOMENTS, *product.shape[2:]))
-        sums = {
-            FIRST: product,
-            MIDDLE: product * np.where(own, t - 2, -2),
-            LAST: product,
-            LAG: (product + product.swapaxes(0, 1)) * np.where(own, t - 1, -1),
-        }
-        for kind, total in sums.items():
-            for moment, term in moment_terms(kind, total):
-                found[moment] = term
-        return form.bordered(found[..., :size], found[..., size:])
+            series.append(self._W.matrix @ series[-1] / self._W.radius)
+        regressors = independent(np.column_stack([end_sum[:, :-1], *series]))
+        moments = _time_constant_moments(regressors, end_sum, self._W, self._n_periods)
+        with_themselves, with_design = np.split(moments, [regressors.shape[1]], axis=2)
+        return form.bordered(with_themselves, with_design)
 
 
 class SeparableWithin(Within):
-    """The correction when ``R = gamma S``: it needs no factorisation, and W may be asymmetric."""
+    """Fixed unit effects when ``R = gamma S``: no factorisation, and W may be asymmetric."""
 
     def __init__(self, design: Design, W: WeightMatrix, dependence: Dependence) -> None:
+        """Keep the end sum e of a demeaned `design`, and the three products that make ``e'S'Se``.
+
+        They are ``e'e``, ``e'We`` plus its transpose, and ``(We)'We``.
+        """
         super().__init__(design, W, dependence)
-        lagged = W.matrix @ self._ends
-        mixed = self._ends.T @ lagged
-        self._moments = np.array([self._ends.T @ self._ends, mixed + mixed.T, lagged.T @ lagged])
+        end_sum = self._end_sum
+        lagged = W.matrix @ end_sum
+        mixed = end_sum.T @ lagged
+        self._products = np.array([end_sum.T @ end_sum, mixed + mixed.T, lagged.T @ lagged])
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """None, as this term costs next to nothing."""
+        """No stand-ins for the search, as a separable model's exact term costs next to nothing."""
         return []
 
     def at(self, point: Point) -> FormValue:
-        """Evaluate the term."""
-        lam, gamma, _ = own = _theta_variables(point)
-        share = (
-            gamma
-            * gamma
-            * (1 - gamma)
-            / within_coefficients(self._dependence, own, self._n_periods)[0]
-        )
-        weights = [share, -share * lam, share * lam * lam]
+        """Return a separable model's term of G, ``-gamma^2 (1 - gamma) e'S'Se / kappa``.
+
+        ``e'S'Se`` is a quadratic in lambda with stored coefficients, so neither the term nor its
+        derivatives cost anything that grows with N.
+        """
+        theta = _theta_variables(point)
+        lam, gamma, _ = theta
+        kappa, _ = within_coefficients(self._dependence, theta, self._n_periods)
+        multiple = gamma * gamma * (1 - gamma) / kappa
+        weights = [multiple, -multiple * lam, multiple * lam * lam]
         return FormValue(
-            self._embed(np.tensordot(values(weights), self._moments, 1)),
-            lambda v: self._slopes(v, weights, self._moments @ v[self._used]),
+            self._term_of_g(np.tensordot(values(weights), self._products, 1)),
+            lambda v: self._slopes(v, weights, self._products @ v[self._used]),
         )
 
     def fitted(self, point: Point, right: np.ndarray) -> tuple[np.ndarray, None]:
-        """Return the effects of ``Z @ right``."""
+        """Return a separable model's N effects of the demeaned ``Z @ right``, and no gaps' fill.
+
+        They are ``gamma e right / kappa``, since ``R (I - cW)^-1`` is then gamma times I.
+        """
         kappa, _ = within_coefficients(self._dependence, point.theta, self._n_periods)
-        return point["gamma"] / kappa * (self._ends @ right[self._used]), None
+        return point["gamma"] / kappa * (self._end_sum @ right[self._used]), None
+
+
+def _theta_variables(point: Point) -> Theta:
+    """Return the point's theta as jets whose three variables are lambda, gamma and rho themselves.
+
+    A term of G gives its derivatives in those, and the likelihood applies the chain rule.
+    """
+    return Theta(*Jet.variables(values(point.theta)))
+
+
+def _cubic_coefficients(theta: Theta) -> list[Jet]:
+    """Return the coefficients of I, W, W^2 and W^3 in ``R^2 (S - R)``, as jets.
+
+    It is the product of ``(gamma I + rho W)^2`` and ``(1 - gamma) I - (lambda + rho) W``.
+    """
+    lam, gamma, rho = theta
+    zero = gamma * 0.0
+    r_squared = [gamma * gamma, 2 * gamma * rho, rho * rho]
+    times_identity, times_w = [*r_squared, zero], [zero, *r_squared]
+    return [(1 - gamma) * a - (lam + rho) * b for a, b in zip(times_identity, times_w, strict=True)]
+
+
+def _time_constant_moments(
+    regressors: np.ndarray, end_sum: np.ndarray, W: WeightMatrix, n_periods: int
+) -> np.ndarray:
+    """Return the 13 moments of m time-constant `regressors` with themselves and then a design.
+
+    The moments are the sums of products that G is a weighted sum of (see `stqmle.core.moments`).
+    `regressors` is N x m, the demeaned design has the N x K `end_sum` e, and the result is
+    13 x m x (m + K). No pass over the data is needed. The first and last periods have the same
+    weight in G, so each may be taken as ``e / 2``. The middle periods then sum to ``-e``, and all
+    but either end to ``-e / 2``.
+    """
+    left = regressors, W.matrix @ regressors
+    right = np.hstack([left[0], end_sum / 2]), np.hstack([left[1], W.matrix @ end_sum / 2])
+    products = np.array([[a.T @ b for b in right] for a in left])
+    is_regressor = np.arange(products.shape[-1]) < regressors.shape[1]
+    sums_by_kind = {
+        FIRST: products,
+        MIDDLE: products * np.where(is_regressor, n_periods - 2, -2),
+        LAST: products,
+        LAG: (products + products.swapaxes(0, 1)) * np.where(is_regressor, n_periods - 1, -1),
+    }
+    moments = np.zeros((N_MOMENTS, *products.shape[2:]))
+    for kind, sums in sums_by_kind.items():
+        for moment, term in moment_terms(kind, sums):
+            moments[moment] = term
+    return moments

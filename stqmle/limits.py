@@ -29,7 +29,7 @@ MAX_TREND_GAPS = 500_000_000
 """Unobserved cells in `stqmle.trends`, and in a model without spatial terms."""
 
 MAX_GAP_FACTOR_ENTRIES = 100_000_000
-"""Entries in the sparse factor of the gaps' precision, which a fit computes about 30 times."""
+"""Entries in the sparse factor of the gaps' precision, which a fit computes many times."""
 
 MAX_FORECAST_CELLS = 200_000_000
 """Units times the periods that a forecast reaches ahead."""

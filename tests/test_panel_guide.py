@@ -1,4 +1,4 @@
-"""The table of options in the guide to panel models is true."""
+"""The manual's table of which options combine is true."""
 
 import itertools
 import re
@@ -11,7 +11,7 @@ import stqmle
 from tests.cases import lattice
 from tests.core.variants.test_combinations import ALL, supported
 
-TEXT = (Path(__file__).parents[1] / "docs" / "panel-models.md").read_text(encoding="utf-8")
+TEXT = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text(encoding="utf-8")
 MEANINGS = {
     "Fixed unit effects": [{"unit_effects": True}],
     "Random effects": [{"unit_effects": "random"}, {"unit_effects": "spatial"}],
@@ -26,7 +26,7 @@ MEANINGS = {
 
 def pairs():
     """Yield the options of each cell of the table, and what it says of them."""
-    lines = re.findall(r"^\|(.*)\|$", TEXT.split("## What combines")[1], flags=re.MULTILINE)
+    lines = re.findall(r"^\|(.*)\|$", TEXT.split("## Which options combine")[1], flags=re.MULTILINE)
     header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines)
     for name, *cells in rows:
         for column, says in zip(header[1:], cells, strict=True):

@@ -652,6 +652,8 @@ def _run_sums(rows: RowsBesideGaps) -> list[tuple[np.ndarray, np.ndarray, Column
     lengths, codes = _distinct_lengths(runs.lengths())
     order = np.argsort(runs.unit, kind="stable")
     order = order[np.argsort(codes[order], kind="stable")]  # by length, and then by unit
+    # On uneven dates a run of gaps may span exactly 1. Every row already has that step's weight.
+    order = order[lengths[codes[order]] != 1]
     chunks = []
     for chunk in rows.chunks(len(order)):
         run = order[chunk]

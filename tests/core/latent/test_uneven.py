@@ -91,6 +91,16 @@ def test_the_likelihood_and_its_derivatives_are_the_dense_ones(options, gaps):
     assert model.loglike(params) == -np.inf
 
 
+@options_
+def test_gaps_that_span_exactly_the_median_interval(options):
+    case, times = simulated(np.array([0, 7, 16, 32, 48, 64, 80, 96.0]), 0.3, later=np.array([99.0]))
+    assert case.ordered["y"].isna().to_numpy().reshape(-1, N)[:3].T.tolist().count([0, 1, 0])
+    model, dense = build(case, **options), twin(case, times, **options)
+    free = [0.4] + [0.7] * bool(dense.random)
+    params = np.concatenate([np.cos(np.arange(dense.x.shape[1])), free, [1.3]])
+    assert_allclose(model.loglike(params), dense.loglike(params), rtol=1e-9)
+
+
 @gaps_
 @options_
 def test_the_fit_is_the_dense_one(options, gaps):

@@ -54,7 +54,7 @@ def fit(y: np.ndarray, x: np.ndarray, space: WeightMatrix) -> np.ndarray:
         np.sqrt(sigma2) * np.linalg.norm(problem.regression.to_beta(np.linalg.inv(root).T), axis=1)
         for root, sigma2 in ((at_fit.root[:2, :2], at_fit.sigma2), (at_truth.root[:2, :2], 1.0))
     ]
-    beta = problem.regression.beta(at_fit.direction)
+    beta = problem.regression.beta(at_fit.residual_coef)
     return np.concatenate([beta, maximum.free, [at_fit.sigma2], *errors])
 
 

@@ -24,7 +24,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -183,21 +183,6 @@ class Form(Protocol):
 
     def at(self, point: Point) -> FormValue:
         """Return this term of G at `point`; raise LinAlgError if it does not exist there."""
-
-
-@dataclass(frozen=True, eq=False)
-class WithoutDeterminant:
-    """A latent block's term less its log-determinant, whose derivatives are its main cost."""
-
-    term: Form
-
-    def at(self, point: Point) -> FormValue:
-        """Return a latent form's term of G, but none of the log-determinant.
-
-        That determinant's derivatives take many factorisations, and the early steps of a search do
-        well enough without them.
-        """
-        return replace(self.term.at(point), logdet=0.0, logdet_jet=None)
 
 
 @dataclass(frozen=True, eq=False)

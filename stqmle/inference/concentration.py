@@ -46,8 +46,9 @@ _FEW_ISLANDS = 0.05
 
 _CANDIDATES = 1000
 _PROBES = 12  # at least so many in all; each period has its own
-_MAX_DENSE = 8  # dense unit columns; with more, a copy of U beside W U takes too much memory
-_BATCH = 1_000_000  # the most weights that are formed at once from U alone
+_MAX_DENSE = 8  # dense unit columns; with more, W U takes too much memory
+# The most weights that are formed at once from U alone: for all units, and for the candidates.
+_PROBE_BATCH, _SHARE_BATCH = 1_000_000, 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ def reads_data(columns: Design) -> bool:
 def _is_sparse_in_units(columns: Design) -> bool:
     """Return whether the columns are ``U a_t`` alone, for a U with few nonzeros in a row.
 
-    It is then quickest to form ``[U, W U]`` once, and whiten the small coefficients a_t.
+    It is then quickest to form ``W U`` once, and to whiten the small coefficients a_t.
     """
     return not reads_data(columns) and columns.unit_columns.dense.shape[1] <= _MAX_DENSE
 
@@ -153,48 +154,45 @@ def _probe_squares_of_units(
     ``probes[t]`` has a row of coefficients on the design's basis for each probe of period t. The
     first period is whitened by ``sqrt(1 - gamma^2) S``, which will do for a ranking.
     """
-    by_period = []
+    on_units, on_lags = [], []
     for t in periods:
         now = columns.unit_coefficients_in(t, probes[t].T)
         if t:
             before = columns.unit_coefficients_in(t - 1, probes[t].T)
         else:
             now, before = math.sqrt(1 - step.theta.gamma**2) * now, np.zeros_like(now)
-        by_period.append(_whitened_coefficients(step, range(t, t + 1), now[None], before[None])[0])
-    coefficients = np.hstack(by_period)
+        own, lagged = _whitened_coefficients(step, range(t, t + 1), now[None], before[None])
+        on_units.append(own)
+        on_lags.append(lagged)
+    own, lagged = np.hstack(on_units), np.hstack(on_lags)
 
-    with_lags = _units_and_lags(step, columns.unit_columns)
+    units = columns.unit_columns
+    lags = units.lagged(sp.csr_array(step.matrix))
     scores = np.zeros(columns.n_units)
-    width = max(1, _BATCH // columns.n_units)
-    for start in range(0, coefficients.shape[1], width):
-        weights = with_lags @ coefficients[:, start : start + width]
+    width = max(1, _PROBE_BATCH // columns.n_units)
+    for start in range(0, own.shape[1], width):
+        weights = units.dot(own[:, start : start + width])
+        weights += lags.dot(lagged[:, start : start + width])
         scores += np.einsum("ij,ij->i", weights, weights)
     return scores
 
 
-def _units_and_lags(step: Filter, units: Columns) -> sp.csr_array:
-    """Return ``[U, W U]`` on the rows of the filter's own units, given the unit columns U.
-
-    Whitening ``U a_t`` gives a combination of these, so W is applied once for all periods.
-    """
-    lagged = units.lagged(sp.csr_array(step.matrix))
-    return sp.csr_array(sp.hstack([units.to_sparse(step.own), lagged.to_sparse()], format="csr"))
-
-
 def _whitened_coefficients(
     step: Filter, periods: range, now: np.ndarray, before: np.ndarray
-) -> np.ndarray:
-    """Return the coefficients on ``[U, W U]`` of ``S U now - R U before``.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients on U, and those on ``W U``, of ``S U now - R U before``.
 
-    They are ``now - gamma before`` above ``-(lambda now + rho before)``. On uneven dates there is
-    no W, and S and R are each period's own numbers. `now` and `before` have the shape
-    periods x width of U x columns, and the result is twice as long on its second axis.
+    They are ``now - gamma before`` and ``-(lambda now + rho before)``. On uneven dates there is no
+    W, and S and R are each period's own numbers. `now` and `before` stack a matrix for each of
+    `periods`, with a row for each column of U. In the results these matrices stand side by side.
     """
-    if step.by_period is not None:
+    if step.by_period is None:
+        lam, gamma, rho = step.theta
+        own, lagged = now - gamma * before, -(lam * now + rho * before)
+    else:
         s, r = step.by_period[periods].T[:, :, None, None]
-        return np.hstack([s * now - r * before, np.zeros_like(now)])
-    lam, gamma, rho = step.theta
-    return np.hstack([now - gamma * before, -(lam * now + rho * before)])
+        own, lagged = s * now - r * before, np.zeros_like(now)
+    return np.hstack([*own]), np.hstack([*lagged])
 
 
 def _islands(fit: Fit) -> np.ndarray:
@@ -251,16 +249,19 @@ def _later_shares_of_units(
 
     There is a row for each unit of the subset, whose filter is `step`, and a column for each z.
     """
-    with_lags = _units_and_lags(step, subset.cut(columns).unit_columns)
+    with_neighbours = subset.cut(columns).unit_columns
+    units = Columns(*(part[subset.own] for part in with_neighbours.parts))
+    lags = with_neighbours.lagged(subset.links)
     n_contrasts = columns.coefficients.shape[1]
     shares = np.zeros((len(subset.own), n_contrasts))
     later = range(max(periods[0], 1), periods.stop)
-    length = max(1, _BATCH // (max(with_lags.shape) * n_contrasts))
+    length = max(1, _SHARE_BATCH // (max(len(subset.own), units.width) * n_contrasts))
     for start in range(0, len(later), length):
         block = later[start : start + length]
         a = columns.unit_coefficients(time_columns_with_previous(columns, block))
-        coefficients = _whitened_coefficients(step, block, a[1:], a[:-1])
-        weights = (with_lags @ np.hstack([*coefficients])).reshape(-1, len(block), n_contrasts)
+        own, lagged = _whitened_coefficients(step, block, a[1:], a[:-1])
+        weights = units.dot(own) + lags.dot(lagged)
+        weights = weights.reshape(-1, len(block), n_contrasts)
         shares += np.einsum("itj,itj->ij", weights, weights)
     return shares
 

@@ -93,7 +93,7 @@ def test_the_likelihood_and_its_derivatives_are_the_dense_ones(options, gaps):
 
 @options_
 def test_gaps_that_span_exactly_the_median_interval(options):
-    case, times = simulated(np.array([0, 7, 16, 32, 48, 64, 80, 96.0]), 0.3, later=np.array([99.0]))
+    case, times = simulated(np.array([0, 0.37, 1, 2, 3, 4, 5, 6]), 0.3, later=np.array([9.0]))
     assert case.ordered["y"].isna().to_numpy().reshape(-1, N)[:3].T.tolist().count([0, 1, 0])
     model, dense = build(case, **options), twin(case, times, **options)
     free = [0.4] + [0.7] * bool(dense.random)

@@ -52,6 +52,19 @@ def test_links_resolve(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def test_the_table_of_symbols_names_code_that_exists():
+    table = (ROOT / "docs" / "derivations.md").read_text(encoding="utf-8").split("## Symbols")[1]
+    names = re.findall(r"`((?:core|design|linalg|inference)\.[\w.]+)`", table)
+    assert len(names) > 40
+    for name in names:
+        path, parts = ROOT / "stqmle", name.split(".")
+        while path.is_dir():
+            path /= parts.pop(0)
+        source = path.with_suffix(".py").read_text(encoding="utf-8")
+        for part in parts:
+            assert re.search(rf"(def |class |self\.|^    ){part}\b", source, re.MULTILINE), name
+
+
 def test_the_reference_lists_everything_public():
     listed = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8").split()
     public = {*stqmle.__all__, *(f"datasets.{name}" for name in stqmle.datasets.__all__)}

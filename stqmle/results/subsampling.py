@@ -42,8 +42,8 @@ def subsample(
     Parameters
     ----------
     block_size : int, optional
-        About how many units a block holds: ``4 sqrt(N)`` by default, and at most 400. Blocks
-        are tiles if there are coordinates, and connected pieces of W if not.
+        About how many units a block holds: ``4 sqrt(N)`` by default, but at most N / 7 or 400.
+        Blocks are tiles if there are coordinates, and connected pieces of W if not.
     overlap : bool
         Use about four times as many blocks, overlapping by half.
     blocks : str, Series or dict, optional

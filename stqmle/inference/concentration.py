@@ -47,8 +47,7 @@ _FEW_ISLANDS = 0.05
 _CANDIDATES = 1000
 _PROBES = 12  # at least so many in all; each period has its own
 _MAX_DENSE = 8  # dense unit columns; with more, W U takes too much memory
-# The most weights that are formed at once from U alone: for all units, and for the candidates.
-_PROBE_BATCH, _SHARE_BATCH = 1_000_000, 100_000
+_BATCH = 1_000_000  # the most weights that are formed at once from U alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +168,7 @@ def _probe_squares_of_units(
     units = columns.unit_columns
     lags = units.lagged(sp.csr_array(step.matrix))
     scores = np.zeros(columns.n_units)
-    width = max(1, _PROBE_BATCH // columns.n_units)
+    width = max(1, _BATCH // columns.n_units)
     for start in range(0, own.shape[1], width):
         weights = units.dot(own[:, start : start + width])
         weights += lags.dot(lagged[:, start : start + width])
@@ -255,7 +254,7 @@ def _later_shares_of_units(
     n_contrasts = columns.coefficients.shape[1]
     shares = np.zeros((len(subset.own), n_contrasts))
     later = range(max(periods[0], 1), periods.stop)
-    length = max(1, _SHARE_BATCH // (max(len(subset.own), units.width) * n_contrasts))
+    length = max(1, _BATCH // (max(len(subset.own), units.width) * n_contrasts))
     for start in range(0, len(later), length):
         block = later[start : start + length]
         a = columns.unit_coefficients(time_columns_with_previous(columns, block))

@@ -237,12 +237,26 @@ class MixedModelEquations:
             With ``b = P^-1 h v`` the second is ``-(dh' b + h' db)``. Newton's method needs both.
             """
             b, explained, b_slopes = self.fit_with_derivatives(numbers, v)
-            moments_times_b = np.array([moment.T @ b for moment in self.right_side.matrices])
+            moments_times_b = np.array([moment @ b for moment in self._transposed_moments])
             from_h = moments_times_b.T @ self._moment_weight_slopes(numbers)
             return -explained, -self.coefficients.T @ (from_h + basis_h.T @ b_slopes)
 
         explained = self._cached(numbers, "explained", lambda: self._explained(numbers))
         return FormValue(-explained, slopes, reads=self.reads)
+
+    @cached_property
+    def _transposed_moments(self) -> list[sp.csc_array]:
+        """The transpose of each fixed matrix of ``A'QB``, for ``dh' b`` in a Newton step.
+
+        They are kept because, in a small panel, making a transpose takes longer than its product
+        with b. They share the moments' memory.
+        """
+        transposes = []
+        for moment in self.right_side.matrices:
+            transpose = moment.T
+            transpose.data = moment.data  # SciPy copies entries that are a slice of a larger array
+            transposes.append(transpose)
+        return transposes
 
     def _moment_weight_slopes(self, point: Point) -> np.ndarray:
         """Return each moment's weight differentiated in theta, and in any phi, where it is zero."""

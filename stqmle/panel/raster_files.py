@@ -10,9 +10,15 @@ a GeoTIFF whose bands have no times yet. This module then
 3. samples every layer at the cells of the `first`, taking the nearest cell;
 4. puts every layer at the times of the first that has any.
 
-A `Grid` is what a layer declares about its coordinates: their units, its longitude and latitude,
-and its CRS (coordinate reference system, or projection). `target` is the first layer's, and `grid`
-that of the layer being moved. `name` is the variable's name, for messages.
+A *source* is a path, a Dataset or a DataArray. A *band* is one of the images that a GeoTIFF stacks,
+and its *description* is a line of text, often its date, kept in the attribute "long_name".
+
+A `Grid` is what a layer declares about its coordinates: their `units` ("index" if it has only row
+and column numbers), the names of its longitude and latitude (`lon_lat`), and its CRS (coordinate
+reference system, or projection), as attributes in `mapping` and for pyproj in `crs`. A layer holds
+its CRS in the coordinate `CRS`. `target` is the first layer's `Grid`, and `grid` that of the layer
+being moved. A grid is *curvilinear* if its longitude and latitude each vary along both x and y.
+`name` is the variable's name, for messages.
 """
 
 from __future__ import annotations
@@ -102,9 +108,12 @@ def _one_variable(name: str, source: Any, time: Sequence[Any] | None, only: Hash
     """Return the layer for one keyword argument of `open_raster`, ``name=source``.
 
     `source` is one source, a list of them, or either in a pair with the variable to read from it
-    (`only`). A list is joined along time. Its parts keep their own times if they all have some,
-    unless `time` gives one for each part and each is a single map. Otherwise the times are `time`,
-    or the bands' descriptions.
+    (`only`). A list is joined along time, with the first of these that applies:
+
+    1. the parts' own times, if all have some. But `time` replaces them if each part is a single map
+       and it has one label for each;
+    2. the bands' descriptions, if there is no `time` and every part has several bands;
+    3. the user's `time`, in the order of the list. It is then an error to give none.
     """
     if isinstance(source, tuple) and isinstance(source[0], list):
         return _one_variable(name, source[0], time, source[1])
@@ -124,9 +133,10 @@ def _one_variable(name: str, source: Any, time: Sequence[Any] | None, only: Hash
 
 
 def _single_layer(name: str, source: Any) -> Any:
-    """Return the one layer of a source, or of a pair (source, variable); raise if it is not one.
+    """Return the one layer that a source gives for the keyword `name` of `open_raster`.
 
-    Among several variables, one that is called `name` is taken.
+    `source` may be a pair (source, variable). Otherwise, among several variables, one that is
+    called `name` is taken. If that leaves none or several, `DataError` is raised.
     """
     source, only = source if isinstance(source, tuple) else (source, None)
     layers, refused = read_layers(source, only, name)
@@ -141,9 +151,9 @@ def _single_layer(name: str, source: Any) -> Any:
 
 
 def _bands_as_time(layer: Any) -> Any:
-    """Return a layer with its dimension of bands, if any, renamed to time but not yet labelled.
+    """Return a layer with its dimension of bands, if any, renamed to time, for the caller to label.
 
-    The list of the bands' descriptions is dropped from its attributes.
+    The list of the bands' descriptions is dropped, as it would be untrue of a joined or cut layer.
     """
     if BAND not in layer.dims:
         return layer
@@ -155,8 +165,8 @@ def _bands_as_time(layer: Any) -> Any:
 def _with_times(name: Hashable, layer: Any, time: Sequence[Any] | None) -> Any:
     """Return a layer with any bands as periods, labelled by `time` or by their descriptions.
 
-    A layer that has a dimension of time is unchanged. One with neither is static, and loses any
-    single date that it has.
+    This is step 1 of `open_raster`. A layer that has a dimension of time is unchanged. One with
+    neither time nor bands is static: it loses any single date that it has, and serves for all.
     """
     if BAND not in layer.dims:
         return layer if TIME in layer.dims else layer.drop_vars(TIME, errors="ignore")
@@ -193,14 +203,15 @@ _SAME_PLACE = 0.05  # of a cell
 
 
 def _layer_grid(layer: Any) -> Grid:
-    """Return the `Grid` that a layer's own coordinates and attributes declare."""
+    """Return the `Grid` that a layer declares, by which it is lined up with the others."""
     return Grid.of_raster(layer.to_dataset(name="the layer"), ("y", "x"), "the layer")
 
 
 def _is_georeferenced(grid: Grid) -> bool:
     """Return whether x and y alone say where on Earth the cells are.
 
-    They do if there is a CRS, or if they are themselves the longitude and latitude.
+    They do if there is a CRS, or if they are themselves the longitude and latitude. Two such layers
+    can be lined up by their axes, and any others only on trust that their axes mean the same.
     """
     return bool(grid.mapping) or grid.lon_lat == ("x", "y")
 
@@ -209,31 +220,34 @@ def _on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
     """Return the layers of some (name, layer) pairs, all sampled at the cells of the first.
 
     The results share one set of spatial coordinates and one CRS, so that they can form a Dataset.
-    Layers that can only be lined up by row and column are checked to be at the same places.
+    Layers that can only be lined up by row and column are checked to be at the same places. Axes in
+    degrees that are not the longitude and latitude, and have no CRS, may be measured from a
+    displaced ("rotated") pole; joining those to true ones gives a warning.
     """
-    first, grids = named[0][1], [_layer_grid(layer) for _, layer in named]
+    first = named[0][1]
+    grids = [_layer_grid(layer) for _, layer in named]
     rotated = [grid.units.get("y") == "degrees" and not _is_georeferenced(grid) for grid in grids]
     if any(rotated) and any(map(_is_georeferenced, grids)):
         warn(
             f"The axes of {named[rotated.index(True)][0]!r} may be about a rotated pole, but it "
             "has no CRS, and is joined as if they were not. Pass its whole Dataset, or its file."
         )
-    # A first layer without a CRS takes another's, unless that is not in its longitudes.
+    # A first layer without a CRS takes another's. But if its axes are longitude and latitude, it
+    # takes only that of a layer whose axes are too.
     in_degrees = [grid.lon_lat == ("x", "y") for grid in grids]
     for (_, layer), degrees in zip(named, in_degrees, strict=True):
         if CRS not in first.coords and CRS in layer.coords and (degrees or not in_degrees[0]):
             first = first.assign_coords({CRS: layer[CRS].variable})
-    target, layers = _layer_grid(first), []
+    target = _layer_grid(first)
+    layers = []
     coords: dict[Hashable, Any] = {}
     for (name, layer), grid in zip(named, grids, strict=True):
         axes_differ = not all(np.array_equal(layer[dim], first[dim]) for dim in ("x", "y"))
         layer = _resample(name, layer, grid, first, target)
-        if (
-            grid.lon_lat
-            and target.lon_lat
-            and not (axes_differ and _is_georeferenced(grid) and _is_georeferenced(target))
-        ):
+        matched_by_place = axes_differ and _is_georeferenced(grid) and _is_georeferenced(target)
+        if grid.lon_lat and target.lon_lat and not matched_by_place:
             _check_same_places(name, layer, grid, first, target)
+        # Where two layers have a coordinate of one name, the earlier layer's is kept.
         coords = {n: each.variable for n, each in layer.coords.items() if each.ndim} | coords
         layers.append(layer.drop_vars(CRS, errors="ignore"))
     coords.pop(TIME, None)
@@ -246,7 +260,8 @@ def _target_centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> lis
 
     These are the points at which that layer, whose `Grid` is `grid`, is to be sampled. They are two
     xarray variables: the axes if both layers have one CRS, and arrays on (y, x) if the centres had
-    to be reprojected. CRSs that cannot be compared are taken as equal, with a warning.
+    to be reprojected. CRSs that cannot be compared are taken as equal, with a warning. If either
+    layer has only row and column numbers, there is nothing to convert.
     """
     x, y = (first[dim].variable.to_base_variable().astype(np.float64) for dim in ("x", "y"))
     if "index" in (grid.units.get("x"), target.units.get("x")):
@@ -268,7 +283,7 @@ def _target_centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> lis
             f"The projection of {name!r} cannot be compared with that of the first source "
             f"({error}), and is taken to be the same. Set both with .rio.write_crs."
         )
-    # In one CRS, an axis that declares kilometres meets one that is in metres.
+    # In one CRS, one layer may be in kilometres and the other in metres, which is the default.
     target_unit = target.metres("x") or (1.0 if target.mapping else None)
     layer_unit = grid.metres("x") or (1.0 if grid.mapping else None)
     if target_unit and layer_unit:
@@ -277,12 +292,15 @@ def _target_centres(name: Hashable, first: Any, target: Grid, grid: Grid) -> lis
 
 
 def _resample(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> Any:
-    """Return a layer on the grid of `first`: each cell takes the value of the cell that holds it.
+    """Return a layer on the grid of `first`, so that the two can be variables of one Dataset.
 
-    Cells beyond the layer's extent are NaN. It is an error if the two do not overlap along an axis,
-    and gives a warning if the layer covers at most half of the cells where `first` has data.
+    Each cell of `first` takes the value of the layer's cell that holds its centre, or NaN beyond
+    the layer's extent. It is an error if the two differ along an axis for which one has no
+    coordinates, or do not overlap. A warning is given if the layer covers at most half of the cells
+    where `first` has data.
     """
-    nearest_cells, inside = {}, library("xarray").Variable((), True)
+    nearest_cells = {}  # for each axis that differs, the layer's position at each target cell
+    inside = library("xarray").Variable((), True)  # the target cells that the layer covers
     for dim, want in zip(("x", "y"), _target_centres(name, first, target, grid), strict=True):
         have = layer[dim].values
         if np.array_equal(have, want.values):
@@ -293,7 +311,7 @@ def _resample(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) 
                 "coordinates. Give it some with .assign_coords, or regrid it if it is curvilinear."
             )
         is_longitude = grid.is_longitude(dim) or (not grid.mapping and target.is_longitude(dim))
-        is_longitude = is_longitude and np.abs(have).max() < 720
+        is_longitude = is_longitude and np.abs(have).max() < 720  # larger values are no angles
         places = np.nan_to_num(want.values.ravel(), nan=1e30, posinf=1e30)  # off the map
         position = want.copy(data=nearest(have, places, is_longitude).reshape(want.shape))
         if (position < 0).all():
@@ -305,7 +323,7 @@ def _resample(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) 
         nearest_cells[dim], inside = position, inside & (position >= 0)
     axes = {dim: first[dim].variable for dim in ("y", "x") if dim in first.coords}
     sampled = layer.drop_vars(list(axes), errors="ignore").isel(nearest_cells).assign_coords(axes)
-    if nearest_cells:  # its areas are those of other cells
+    if nearest_cells:  # the layer's cell areas are not those of the new cells
         sampled = sampled.drop_vars([grid.cell_area], errors="ignore")
     if inside.all():
         return sampled
@@ -327,19 +345,19 @@ def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, targe
     """Raise if a layer that was lined up by row and column is elsewhere on Earth than the first.
 
     Two curvilinear grids of one shape may cover different regions. They are taken to differ if, by
-    their longitudes and latitudes, most pairs of cells are over half a usual cell apart.
+    their longitudes and latitudes, most pairs of cells are over half a usual cell apart. Nothing is
+    checked if those are the axes of both layers, or if resampling has dropped the layer's.
     """
     if grid.lon_lat == target.lon_lat == ("x", "y") or not set(grid.lon_lat) <= set(layer.coords):
         return
+    # The centres as (y, x, 3) unit vectors, and the differences between adjacent ones.
     layer_points = sphere_points(*map(reader(layer, ("y", "x")), grid.lon_lat))
     first_points = sphere_points(*map(reader(first, ("y", "x")), target.lon_lat))
     steps = np.vstack(
         [np.diff(e, axis=j).reshape(-1, 3) for e in (layer_points, first_points) for j in (0, 1)]
     )
-    apart = (
-        np.linalg.norm(layer_points - first_points, axis=-1)
-        > np.nanmedian(np.linalg.norm(steps, axis=1)) / 2
-    )
+    usual_cell = np.nanmedian(np.linalg.norm(steps, axis=1))
+    apart = np.linalg.norm(layer_points - first_points, axis=-1) > usual_cell / 2
     if apart.mean() > 0.5:
         raise DataError(
             f"{name!r} is on a grid of other places than the first source: their longitudes and "
@@ -350,8 +368,9 @@ def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, targe
 def _check_same_units(name: Hashable, what: str, variables: Sequence[Any]) -> None:
     """Raise or warn if variables that are to be joined have different "units" attributes.
 
-    `what` is "values" or "times". Different origins of time, and units that are known to differ,
-    such as K and degC, are errors. Unknown spellings may be one unit, and only give a warning.
+    Their numbers would not be comparable. `what` is "values" or "times", and for times only units
+    such as "days since 2000-01-01" are compared. Different ones are an error, as are units that are
+    known to differ, such as K and degC. Unknown spellings may be one unit, and only give a warning.
     """
     given = (str(each.attrs["units"]) for each in variables if "units" in each.attrs)
     units = dict.fromkeys(each for each in given if what != "times" or " since " in each)
@@ -377,8 +396,8 @@ def _join_along_time(name: Hashable, layers: Sequence[Any], times: Any = None) -
     """Return the parts of one variable as one layer, on the grid of the first part.
 
     The parts are sorted by their own times, or else stay in order and are labelled by `times`.
-    Their units, vertical levels and kinds of time are checked first, since a mismatch would look
-    like a jump in the series.
+    Their units, vertical levels (heights or depths) and types of date are checked first, since a
+    mismatch would look like a jump in the series. A time that two parts both have is an error.
     """
     _check_same_units(name, "values", layers)
     if len(levels := dict.fromkeys(e.attrs[LEVEL] for e in layers if LEVEL in e.attrs)) > 1:
@@ -412,8 +431,9 @@ def _join_along_time(name: Hashable, layers: Sequence[Any], times: Any = None) -
 def _at_times_of(name: Hashable, layer: Any, first: Any) -> Any:
     """Return a layer at the times of `first`, with NaN at those that it lacks.
 
-    A layer with a single time of its own, such as one map of elevation, becomes static. It is an
-    error if any other has fewer than half of the times.
+    This is step 4 of `open_raster`, and `first` is here the first layer that has times. A layer
+    with a single time that is not just that of `first`, such as one map of elevation, becomes
+    static. It is an error if any other has fewer than half of the times.
     """
     have, want = layer.get_index(TIME), first.get_index(TIME)
     if layer.sizes[TIME] == 1 and not have.equals(want):

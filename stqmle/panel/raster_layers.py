@@ -7,10 +7,14 @@ DataArray of measurements in memory, NaN where there are none, on the dimensions
 on (y, x) if it is static, and on (band, y, x) if it comes from a GeoTIFF whose bands have no times
 yet. Start at `read_layers`.
 
-A layer keeps what its source declares about its place on Earth, which a `Grid` has read: the axes,
-any longitude and latitude, the CRS (projection), and the cells' areas. Attributes follow the CF
-(Climate and Forecast) conventions, in which a *bounds* variable gives the edges of a coordinate's
-cells.
+A layer keeps what its source declares about its place on Earth, which a `Grid` has read: its `dims`
+with x first, the names of any longitude and latitude (`lon_lat`), the attributes of the CRS or map
+projection (`mapping`), and the variables that give the cells' edges (`bounds`) or their areas
+(`cell_area`). Attributes follow the CF (Climate and Forecast) conventions.
+
+A *band* is one of the images that a GeoTIFF stacks. `axes_of` says which dimensions are "X", "Y"
+and time, "T". `packing.unpack` turns stored numbers into measurements, as the attributes that are
+listed in `packing.PACKING` direct.
 """
 
 from __future__ import annotations
@@ -66,10 +70,14 @@ _STALE_ATTRS = (
 def read_layers(source: Any, only: Hashable = None, wanted: Hashable = None) -> Layers:
     """Return the gridded variables of a path or an xarray object as layers, by name.
 
+    `open_raster` calls this for each of its sources. A file that is absent or cannot be read raises
+    `DataError`.
+
     Parameters
     ----------
     source : path, Dataset or DataArray
-        A path is read as a GeoTIFF if its suffix says so, and otherwise as NetCDF.
+        A path is read as a GeoTIFF if its suffix says so, and otherwise as NetCDF. A GeoTIFF is one
+        variable, and the other two arguments do not apply to it.
     only : hashable, optional
         The one variable to read; it is an error if the source lacks it.
     wanted : hashable, optional
@@ -124,10 +132,11 @@ def _open_netcdf(path: Any) -> Any:
 
 
 def _decode_times(name: Hashable, variable: Any) -> Any:
-    """Return a time coordinate, in units such as "days since 2000-01-01", as dates.
+    """Return a time coordinate, in units such as "months since 2000-01-01", as dates.
 
-    Months and years have no fixed length, and are counted on the calendar from the date given. The
-    values must then be whole months apart. Other units are left to xarray.
+    xarray refuses months and years, which have no fixed length. Here they are counted on the
+    calendar from the date given, and the values must be whole months apart. Other units, such as
+    days, are left to xarray.
     """
     xarray, units = library("xarray"), variable.attrs["units"]
     match = _MONTHS.match(units)
@@ -151,10 +160,10 @@ def _decode_times(name: Hashable, variable: Any) -> Any:
 def _gridded_layers(data: Any, only: Hashable, wanted: Hashable) -> Layers:
     """Return the layers of a Dataset or DataArray, and why any variable was refused.
 
-    A variable with two dimensions besides time becomes a layer, and one with more is refused.
-    Bounds are skipped, as are variables with fewer dimensions, and those on other dimensions than x
-    and y if some variable is known to be on those. Just one variable is read if `only` names it (it
-    must exist) or `wanted` does (if it exists).
+    A variable with two dimensions besides time becomes a layer, and one with more is refused. These
+    are not maps, and are skipped in silence: bounds; variables with fewer dimensions; and, if some
+    variable is known to be on x and y, those on other dimensions. Just one variable is read if
+    `only` names it (it must exist) or `wanted` does (if it exists).
     """
     is_dataset = hasattr(data, "data_vars")
     variables = dict(data.data_vars) if is_dataset else {data.name: data}
@@ -193,9 +202,10 @@ def _time_and_space(
 ) -> tuple[Hashable | None, list[Hashable]]:
     """Return a variable's dimension of time (or None), and the list of its other dimensions.
 
-    `axes` marks the dimensions known to be "X", "Y" or "T". Failing a time, several bands stand for
-    it. Among several candidates, one longer than 1 is preferred, and then one called "time". If
-    more than two others remain, those of length 1 that are not x or y are left off the list.
+    The variable can be a layer if the list has two. `axes` marks the dimensions known to be "X",
+    "Y" or "T". If none is time, a dimension of several bands stands for it. Among several
+    candidates, one longer than 1 is preferred, and then one called "time". If more than two others
+    remain, those of length 1 that are not x or y are left off the list.
     """
     kind = {dim: axes.get(dim) for dim in layer.dims}
     time_dims = [dim for dim in layer.dims if kind[dim] == "T" or _time_coordinates(layer, (dim,))]
@@ -221,7 +231,11 @@ def _time_coordinates(layer: Any, dims: tuple[Hashable, ...]) -> list[Any]:
 
 
 def _attrs_to_keep(attrs: Any) -> dict[str, Any]:
-    """Return the attributes that stay true once a variable is unpacked and out of its source."""
+    """Return the attributes that stay true once a variable is unpacked and out of its source.
+
+    The packing attributes go, or they would be applied twice. So do those that name other variables
+    of the source, or describe all its cells.
+    """
     return {
         key: value for key, value in attrs.items() if key not in (*packing.PACKING, *_STALE_ATTRS)
     }
@@ -248,7 +262,7 @@ def _grid_coordinates(grid: Grid, source: Any) -> dict[Hashable, Any]:
                 attrs["units"] = f"degrees{direction}"
             dims = [names[dim] for dim in variable.dims]
             coords[names.get(name, name)] = dims, _unpacked_axis(name, variable), attrs
-    if grid.mapping:
+    if grid.mapping:  # "GeoTransform" locates the source's cells, which may be resampled
         coords[CRS] = (), 0, {k: v for k, v in grid.mapping.items() if k != "GeoTransform"}
     # The bounds would add a dimension to the result, so the areas that they give are kept.
     if grid.bounds or grid.cell_area is not None:
@@ -264,7 +278,9 @@ def _standard_layer(name: Hashable, layer: Any, time_dim: Hashable, grid: Grid, 
     """Return one variable of `source` as a layer: unpacked, and with the standard dimensions.
 
     `time_dim` is its dimension of time or bands, or None, and `grid` says which are x and y. The
-    times are taken from a coordinate that holds dates, if there is one. `name` is for warnings.
+    times come from a coordinate that holds dates, or else one called "time", or else the dimension
+    itself; bands without such a coordinate stay bands. Any single height or depth is kept as an
+    attribute, so that files at different levels are not joined unnoticed. `name` is for warnings.
     """
     x, y = grid.dims
     coords = _grid_coordinates(grid, source)
@@ -273,11 +289,10 @@ def _standard_layer(name: Hashable, layer: Any, time_dim: Hashable, grid: Grid, 
     times = _time_coordinates(layer, () if time_dim is None else (time_dim,))
     if time_dim is not None and (time_dim != BAND or times):
         dim_values = layer[time_dim].variable
-        times = (
-            [dim_values]
-            if holds_dates(dim_values)
-            else [*filter(holds_dates, times), *times, dim_values]
-        )
+        if holds_dates(dim_values):
+            times = [dim_values]
+        else:  # in order of preference, as only the first is used
+            times = [*filter(holds_dates, times), *times, dim_values]
     dims = () if time_dim is None else (TIME if times else BAND,)
     if times:
         values = clean(pd.Series(np.ravel(times[0].values))).to_numpy().reshape(times[0].shape)
@@ -285,7 +300,7 @@ def _standard_layer(name: Hashable, layer: Any, time_dim: Hashable, grid: Grid, 
     attrs = _attrs_to_keep(layer.attrs)
     if level := vertical_level(layer):
         attrs[LEVEL] = level
-    attrs.pop("crs_wkt", None)
+    attrs.pop("crs_wkt", None)  # the CRS as text, which must agree with the grid's
     if "crs_wkt" in grid.mapping:
         attrs["crs_wkt"] = grid.mapping["crs_wkt"]
     values = packing.unpack(name, layer.values, layer)
@@ -304,6 +319,7 @@ def _unpacked_axis(name: Hashable, coordinate: Any) -> np.ndarray:
     Its fill value and valid range are ignored, since every cell must keep its place.
     """
     scaling = {k: v for k, v in coordinate.attrs.items() if k in ("scale_factor", "add_offset")}
+    # A stand-in that has only the scaling. With a "dtype" in its encoding, `unpack` trusts it.
     as_read = library("xarray").Variable((), 0.0, scaling, {"dtype": coordinate.dtype})
     return packing.unpack(name, coordinate.values, as_read)
 
@@ -311,15 +327,17 @@ def _unpacked_axis(name: Hashable, coordinate: Any) -> np.ndarray:
 def _open_geotiff(path: Any) -> Any:
     """Read a GeoTIFF as a DataArray of measurements on (band, y, x), named after the file.
 
-    No-data cells become NaN, as do those that an alpha band marks or the valid range excludes. Each
-    band's own scale and offset are applied. x and y are the cells' centres. The bands'
-    descriptions, which may be their dates, are kept in the attribute "long_name".
+    No-data cells become NaN, as do those outside the declared valid range, or made transparent by
+    an alpha band. Each band's own scale and offset are applied. x and y are the cells' centres. The
+    bands' descriptions, which may be their dates, are kept in the attribute "long_name". A grid
+    whose rows do not run along x raises `DataError`.
     """
     xarray = library("xarray")
     name = Path(path).stem
     dims = (BAND, "y", "x")
     with library("rasterio").open(path) as file:
         transform, tags = file.transform, file.tags() | file.tags(1)
+        # The transform is x = a column + b row + c, and y = d column + e row + f.
         if transform.b or transform.d:
             raise DataError(f"The grid of {path} is rotated; warp it to north-up first.")
         alpha_bands = [band for band in file.indexes if _is_alpha(file, band)]
@@ -331,7 +349,9 @@ def _open_geotiff(path: Any) -> Any:
         values = stored.data.astype(np.float64)
         variable = xarray.Variable(dims, values, attrs, {"rasterio_dtype": file.dtypes[0]})
         unscaled = set(scales) == {1} and set(offsets) == {0}
+        # MODIS quality flags declare 0 as no data, though it means the best quality.
         zero_is_data = file.nodata == 0 and unscaled and packing.is_modis_quality(name, variable)
+        # A mask that GDAL took from an alpha band is not used, as that band may really be data.
         if not zero_is_data and "alpha" not in [each.name for each in file.mask_flag_enums[0]]:
             values[np.ma.getmaskarray(stored)] = np.nan
         for band in alpha_bands:
@@ -346,7 +366,7 @@ def _open_geotiff(path: Any) -> Any:
         attrs["crs_wkt"] = file.crs and file.crs.to_wkt()
         layer = xarray.DataArray(values, {"y": y, "x": x}, dims, name)
         layer.attrs = {key: value for key, value in attrs.items() if value}
-        if unscaled and file.nodata is not None:
+        if unscaled and file.nodata is not None:  # so class codes are known to be integers
             layer.encoding = {"dtype": np.dtype(file.dtypes[0])}
     return layer
 

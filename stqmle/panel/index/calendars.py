@@ -20,12 +20,21 @@ step is the largest that fits all the labels. What a tick is depends on the cale
   may have years of 360 or 365 days.
 
 The parts of a year are given by their *marks*: the sorted dates that label them in every year, each
-written as ``100 * month + day``, with day 31 for the end of any month. `wander` is the number of
-days by which a label may miss the date of its tick.
+written as ``100 * month + day``, with day 31 for the end of any month.
 
-A `Calendar` is such a rule. A `Timeline` is a calendar with the distinct times of some data, and
-each row's position among them. Labels that fit no step get a calendar too, which measures the time
-between them in fractional steps. `what` names the time column in error messages.
+A `Calendar` is such a rule. Besides `kind`, `origin` and `step`, it has what its kind needs to turn
+a tick back into a label: the `day` of the month, the `marks`, the time of day (`clock`), the time
+`zone`, a Period's `freq`, the `declared` categories, or the name of the `model` calendar. `wander`
+is the number of days by which a label may miss the date of its tick. Labels that fit no step get a
+calendar too, which measures the time between them in fractional steps.
+
+A `Timeline` is a `calendar` with the distinct `labels` of some data in order, the `steps` from the
+first label to each, and each row's position among them (`time`). It is `regular` if every label
+falls on a step.
+
+`read_labels` parses text into numbers or dates, and `as_real_dates` gives the ordinary dates with
+the year, month and day of some model dates. "M8[D]" is NumPy's date in days (or "M" months, "Y"
+years, "us" microseconds), and "m8" a duration. `what` names the time column in error messages.
 """
 
 from __future__ import annotations
@@ -45,7 +54,7 @@ from stqmle.panel.sources.grid import library
 from stqmle.panel.sources.tables import check_complete, factorize
 from stqmle.saving.plain import frequency, readable
 
-_DAY = 86_400_000_000
+_DAY = 86_400_000_000  # microseconds
 # MODIS composites start every 4, 8 or 16 days from 1 January: all are runs of 4-day slots.
 _SLOT_DAYS, _SLOTS = 4, 92
 # Mid-month stamps and business month ends wander by this many days.
@@ -103,6 +112,7 @@ class Calendar:
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the fields to save, with a Period frequency in a form that any pandas can read."""
+        # pandas has renamed some frequencies ("A" is now "Y"); `frequency` gives the new name.
         return vars(self) | {"freq": self.freq and frequency(self.freq)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -110,7 +120,10 @@ class Calendar:
         vars(self).update(state, freq=state["freq"] and readable(state["freq"]))
 
     def starting_at(self, period: int) -> Calendar:
-        """Return the same calendar with `period` as its period 0, for when earlier ones are cut."""
+        """Return the same calendar with `period` as its period 0.
+
+        The model drops the periods before its first observation, and counts from there.
+        """
         return replace(self, origin=self.origin + period * self.step)
 
     def labels(self, periods: np.ndarray) -> pd.Index:
@@ -138,6 +151,9 @@ class Calendar:
     def locate(self, column: pd.Series, what: str, whole: bool = True) -> np.ndarray:
         """Return ``(tick - origin) / step``, the steps from period 0, for each row's time label.
 
+        This gives the period of the data's rows, and of new rows in prediction. A label that has no
+        tick, such as a number on a calendar of dates, raises `DataError`.
+
         Parameters
         ----------
         column : Series
@@ -145,8 +161,9 @@ class Calendar:
         what : str
             The column's name in errors.
         whole : bool
-            If True, the result is int64, and a label between two periods raises `DataError`. If
-            False, it is fractional, as unevenly spaced dates need.
+            If True, the result is int64, and a label between two periods raises `DataError`; a
+            decimal one may be off by 1% of a step. If False, the result is fractional, as labels
+            without a regular step need.
         """
         codes, labels = factorize(column, what)
         check_complete(codes, column.index, what)
@@ -198,10 +215,12 @@ class Calendar:
         return pd.Index(self.declared, tupleize_cols=False)
 
     def _ticks(self, labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-        """Return the tick of each parsed label, and whether the label falls on a tick.
+        """Return the tick of each number, Period or date, and the mask of the labels that have one.
 
-        Dates are accepted for a calendar of Periods, and model dates for one of months or their
-        parts. Any other mismatch of type, such as numbers on a calendar of dates, fits nowhere.
+        This is the first step of `locate`, for every kind but "declared" and "model". Dates are
+        accepted for a calendar of Periods, and model dates for one of months or parts of a year.
+        After any other mismatch of type, such as numbers on a calendar of dates, the mask is all
+        False and the ticks mean nothing.
         """
         every = np.ones(len(labels), dtype=bool)
         if self.kind in ("integer", "decimal"):
@@ -221,8 +240,9 @@ class Calendar:
     def _date_ticks(self, dates: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
         """Return the tick of each date, and whether it is within `wander` days of that tick's date.
 
-        Dates are first put in the calendar's time zone. Where ticks are microseconds, every date
-        fits.
+        The ticks number the dates, and the mask tells whether this calendar fits them. Dates are
+        first put in the calendar's time zone. For "day" and "instant", whose ticks are
+        microseconds, every date fits.
         """
         if self.zone is not None:
             dates = dates.tz_convert(self.zone) if dates.tz else _localize(dates, self.zone)
@@ -248,7 +268,9 @@ class Calendar:
     def _tick_dates(self, ticks: np.ndarray) -> np.ndarray:
         """Return the ``datetime64[us]`` that each tick stands for, without a time zone.
 
-        Ticks of a day or longer are given the calendar's usual time of day, `clock`.
+        It serves to label periods, and to measure how far a date is from its tick. Ticks of a day
+        or longer are given the calendar's usual time of day, `clock`. Those of "day" and "instant"
+        are microseconds already.
         """
         if self.kind == "month":
             days = day_of_month(ticks.astype("M8[M]"), self.day)
@@ -296,6 +318,7 @@ class Timeline:
         """
         steps = np.arange(first, last + 1)
         in_data = pd.Index(self.steps).get_indexer(steps)
+        # The data's labels come first and the calendar's after them, and each step picks one.
         candidates = self.labels.append(self.calendar.labels(steps))
         chosen = np.where(in_data >= 0, in_data, len(self.labels) + np.arange(len(steps)))
         return candidates[chosen].rename(self.labels.name)
@@ -304,9 +327,10 @@ class Timeline:
 def learn_timeline(column: pd.Series, what: str) -> Timeline:
     """Find the calendar of a time column, its distinct times in order, and each row's time.
 
-    An ordered categorical is taken at its word. For other labels the calendar is inferred; if they
-    have no regular step, the result is not `regular` and its steps are fractional. Labels that fall
-    on the same step, such as "7" and "07", become one time.
+    `layout` chooses the model's T periods from these. The categories of an ordered categorical are
+    the periods, used or not. For other labels the calendar is inferred; if they have no regular
+    step, the result is not `regular` and its steps are fractional. Labels that fall on the same
+    step, such as "7" and "07", become one time.
     """
     codes, labels = factorize(column, what)
     check_complete(codes, column.index, what)
@@ -354,8 +378,9 @@ def _localize(dates: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:
 def _fit_step(calendar: Calendar, ticks: np.ndarray) -> Calendar:
     """Return the calendar with its origin at the first of some sorted ticks, and their step.
 
-    The step is the greatest common divisor of their differences: the largest that puts every tick
-    on a period. A single tick leaves the calendar's step as it is.
+    This completes a calendar once its kind is chosen. The step is the greatest common divisor of
+    the ticks' differences: the largest that puts every tick on a period. A single tick leaves the
+    calendar's step as it is.
     """
     step = int(np.gcd.reduce(np.diff(ticks))) or calendar.step
     return replace(calendar, origin=int(ticks[0]), step=step)
@@ -364,9 +389,10 @@ def _fit_step(calendar: Calendar, ticks: np.ndarray) -> Calendar:
 def _infer_calendar(labels: pd.Index) -> Calendar | None:
     """Return the calendar of sorted, distinct labels; None if they have no regular step.
 
-    Integers and Periods always have one. For decimal numbers, such as 2001.083 for a month, each
-    difference is rounded to a multiple of the smallest, and the step is the range over the number
-    of steps. It is accepted if no label is off by more than 1% of a step.
+    Integers and Periods always have one, and dates and model dates have functions of their own. For
+    decimal numbers, such as 2001.083 for a month, each difference is rounded to a multiple of the
+    smallest, and the step is the range over the number of steps. It is accepted if no label is off
+    by more than 1% of a step. A single decimal number gets the step 1.
     """
     if isinstance(labels, pd.PeriodIndex):
         return _fit_step(Calendar("period", freq=labels.freqstr), labels.asi8)
@@ -403,9 +429,13 @@ def _uneven_calendar(labels: pd.Index) -> Calendar:
 def _infer_dates(dates: pd.DatetimeIndex) -> Calendar | None:
     """Return the calendar of sorted, distinct dates; None if they have no regular step.
 
-    The first of these that fits is taken: months or MODIS composites; a fixed length of time; parts
-    of a year; whole days, if the time of day varies by at most two hours. Months come before fixed
-    lengths, which would take them for days of which most are skipped.
+    The first of these that fits is taken:
+
+    1. months or MODIS composites. They come before fixed lengths of time, which would read monthly
+       dates as daily data with most days skipped;
+    2. a fixed length of time, on the wall clock if all dates have one time of day, and else in UTC;
+    3. parts of a year;
+    4. whole days, if the time of day varies by at most two hours.
     """
     time_of_day = _wall_clock(dates).astype(np.int64) % _DAY
     base = Calendar("month", clock=int(time_of_day[0]), zone=dates.tz)
@@ -424,9 +454,10 @@ def _infer_dates(dates: pd.DatetimeIndex) -> Calendar | None:
 def _infer_model_dates(labels: pd.Index) -> Calendar | None:
     """Return the calendar of sorted, distinct model dates; None if they have no regular step.
 
-    Months, and parts of a year, are the same in a climate model as outside it, and are found from
-    the ordinary dates of the same name. A fixed length of time is counted on the model's calendar,
-    where 28 February may always be followed by 1 March.
+    Months are tried first, then a fixed length of time, then parts of a year. Months and parts are
+    the same in a climate model as outside it, and are found from the ordinary dates with the same
+    year, month and day. A fixed length is counted on the model's own calendar, where 28 February
+    may always be followed by 1 March.
     """
     base = Calendar("month")
     real_dates = as_real_dates(labels)
@@ -441,10 +472,11 @@ def _infer_model_dates(labels: pd.Index) -> Calendar | None:
 def _infer_months_or_composites(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | None:
     """Return a calendar of months or of MODIS composites that fits sorted dates, or None.
 
-    Quarters and years are months with a step of 3 or 12. Exact fits are tried first: the ends of
-    months, one day of the month, and composites of 4, 8 or 16 days. Then a date may be up to three
-    days from the usual day or the month's end. No two dates may share a tick. `base` is a calendar
-    of months that has the dates' time zone and time of day.
+    Both have periods of unequal length, which no fixed step would fit. Quarters and years are
+    months with a step of 3 or 12. Exact fits are tried first: the ends of months, one day of the
+    month, and composites of 4, 8 or 16 days. Then a date may be up to three days from the median
+    day or the month's end. No two dates may share a tick. `base` is a calendar of months that has
+    the dates' time zone and time of day.
     """
     usual_day = int(np.median(dates.day))
     candidates = [
@@ -459,8 +491,9 @@ def _infer_months_or_composites(base: Calendar, dates: pd.DatetimeIndex) -> Cale
         if fits.all() and np.diff(ticks).all():
             calendar = _fit_step(candidate, ticks)
             if calendar.kind == "month" and 1 < calendar.day < 28:
-                return replace(calendar, wander=_WANDER)  # later labels may, if these do not
-            if calendar.kind == "month" or calendar.step in (1, 2, 4):
+                # Mid-month dates in new data may be a few days off, even if none of these is.
+                return replace(calendar, wander=_WANDER)
+            if calendar.kind == "month" or calendar.step in (1, 2, 4):  # slots of 4 days
                 return calendar
     return None
 
@@ -472,7 +505,7 @@ def _infer_year_parts(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | Non
     every date is on a mark, no two on the same one, and some two on consecutive ones. `base` gives
     the dates' time zone and time of day.
     """
-    for marks, wander in _SCHEMES:
+    for marks, wander in _SCHEMES:  # the sets of marks that are in common use
         candidate = replace(base, kind="part", marks=marks, wander=wander)
         ticks, fits = candidate._date_ticks(dates)
         if fits.all() and np.diff(ticks).min() == 1:
@@ -481,10 +514,12 @@ def _infer_year_parts(base: Calendar, dates: pd.DatetimeIndex) -> Calendar | Non
 
 
 def _fit_if_step_occurs(candidate: Calendar, ticks: np.ndarray) -> Calendar | None:
-    """Return the candidate fitted to sorted ticks, if some two are one step apart; otherwise None.
+    """Return `candidate` with the origin and step of sorted ticks; None if they are irregular.
 
-    Any dates are multiples of some fine step, if only a microsecond. That step is no evidence of
-    regular sampling unless it occurs between two of the dates. A single tick is always accepted.
+    This is the test of whether dates are a fixed length of time apart. The step is the greatest
+    common divisor of the ticks' differences, and one always exists, if only a microsecond. So it is
+    believed only if some two consecutive ticks are exactly one step apart, and no two are equal:
+    (0, 7, 21) passes with the step 7, and (0, 7, 17) fails. A single tick always passes.
     """
     calendar = _fit_step(candidate, ticks)
     return calendar if len(ticks) == 1 or 0 < np.diff(ticks).min() <= calendar.step else None
@@ -494,7 +529,10 @@ Marks = tuple[int, ...]
 
 
 def _monthly(*days: int) -> Marks:
-    """Return the marks, ``100 * month + day``, of the given days in each of the twelve months."""
+    """Return the marks, ``100 * month + day``, of the given days in each of the twelve months.
+
+    They define a calendar of year parts, as the days 1, 11 and 21 define dekads.
+    """
     return tuple(100 * month + day for month in range(1, 13) for day in days)
 
 
@@ -536,7 +574,10 @@ def _part_ticks(dates: pd.DatetimeIndex, marks: Marks, wander: int) -> np.ndarra
 
 
 def _part_days(ticks: np.ndarray, marks: Marks) -> np.ndarray:
-    """Return the date of each tick on a calendar of year parts, counted from the start of 1970."""
+    """Return the date of each tick on a calendar of year parts, to label that period.
+
+    Tick ``len(marks) * (year - 1970) + j`` is mark j of that year.
+    """
     year, part = np.divmod(ticks, len(marks))
     month, day = np.divmod(np.array(marks)[part], 100)
     return day_of_month((12 * year + month - 1).astype("M8[M]"), day)
@@ -547,20 +588,26 @@ _DATE_TEXT = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?):(\d\d)(?::(\d\d)
 
 
 def _model_date(calendar: str, *fields: int) -> Any:
-    """Return the model date with the given year, month, day and so on, on a named calendar."""
+    """Return the model date with the given year, month, day and so on, on a named calendar.
+
+    Such dates can be subtracted on that calendar. cftime is optional, and is imported only now.
+    """
     return library("cftime").datetime(*fields, calendar=calendar)
 
 
 def _model_ticks(labels: pd.Index, calendar: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return each label's microseconds since 1970 on a model's calendar, and whether it fits.
+    """Return each label's tick on a "model" calendar, and the mask of the labels that have one.
 
-    Text and ordinary dates stand for the model date of the same name, so that a user can ask for a
-    period without cftime. A date that the calendar lacks, or one of another calendar, does not fit.
+    The tick is the microseconds since 1970 on the climate model's `calendar`, such as "360_day".
+    Text and ordinary dates stand for the model date that is written the same way, so that a user
+    can ask for a period without cftime. A date that the calendar lacks, or a model date of another
+    calendar, has no tick.
     """
     origin = _model_date(calendar, 1970, 1, 1)
     ticks, fits = np.zeros(len(labels), dtype=np.int64), np.zeros(len(labels), dtype=bool)
     for position, label in enumerate(labels):
-        if not hasattr(label, "calendar") and (written := _DATE_TEXT.fullmatch(str(label).strip())):
+        is_model_date = hasattr(label, "calendar")  # of all dates, only cftime's have one
+        if not is_model_date and (written := _DATE_TEXT.fullmatch(str(label).strip())):
             with contextlib.suppress(ValueError):
                 label = _model_date(calendar, *map(int, written.groups("0")))
         if getattr(label, "calendar", None) == calendar:
@@ -569,6 +616,9 @@ def _model_ticks(labels: pd.Index, calendar: str) -> tuple[np.ndarray, np.ndarra
 
 
 def _model_dates(ticks: np.ndarray, calendar: str) -> pd.Index:
-    """Return the model date of each tick, in microseconds since 1970 on the named calendar."""
+    """Return the model date of each tick, to label the periods of a "model" calendar.
+
+    A tick is the microseconds since 1970 on the climate model's `calendar`, such as "360_day".
+    """
     dates = library("cftime").num2date(ticks, "microseconds since 1970-01-01", calendar)
     return pd.Index(dates, dtype=object)

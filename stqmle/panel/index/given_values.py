@@ -5,13 +5,19 @@ whatever the others take: a column's name, an array or a Series with a value for
 or dict by unit, or an xarray DataArray with the data's coordinates. The aim is that no value is
 silently paired with the wrong row.
 
-`LabelledRows` holds the data as a `Table` of named columns, the names of its `time`, `unit` and
-`coords` columns, the `Grid` that says which coordinate is x, y or a longitude, and in `rows` any
-record of which of the caller's rows ``subset=`` chose. Start at its `read`.
+`LabelledRows` holds the data as a `table` of named columns, the names of its `time`, `unit` and
+`coords` columns, and a `grid` that says what the coordinates mean: which of the `axes` "X" and "Y"
+each is, a raster's two `dims`, and the longitude and latitude (`lon_lat`). If ``subset=`` cut the
+data, `rows` has their former length (`n_given`) and the positions `chosen`. Start at `read`.
 
-A raster is a table made from an xarray Dataset, with a row for each period and grid cell. Values
+Values are matched to rows in one of two ways: *by position*, if there is one for each row, or *by
+label*, as in a join on the unit or coordinates and perhaps the time. `match_labels` and
+`match_places` give the position of each wanted label or place among the known ones, or -1.
+
+A raster is a table made from an xarray Dataset, with a row for each time step and grid cell. Values
 are *static* if they do not depend on time, and a raster's are then matched to one period only.
-Throughout, `given` is what the user passed and `argument` is its name, for messages.
+Throughout, `given` is what the user passed and `argument` is its name, for messages. `clean` gives
+a Series a plain NumPy type.
 """
 
 from __future__ import annotations
@@ -57,6 +63,9 @@ class LabelledRows:
     def read(self, given: Any, argument: str) -> tuple[pd.Series, bool]:
         """Return the value that `given` has for each row of the data, whatever its form.
 
+        A column is read from the data. A DataArray or a dict is matched by label, and an array by
+        position. A Series is matched in whichever way its index indicates.
+
         Returns
         -------
         values : Series
@@ -92,13 +101,15 @@ class LabelledRows:
         return self.table
 
     def _row_positions(self, given: Any, argument: str) -> np.ndarray | None:
-        """Return the position in an array or Series of each row's value, or -1 if it has none.
+        """Return the position in an array or Series of each row's value (-1 if none), or None.
 
-        An array is taken in order. It may be as long as the data before ``subset=`` cut them.
+        An array is taken in order, and must be as long as the data are, or were before ``subset=``.
+        A Series is aligned with the data's own index, as pandas would do it. But its index may hold
+        units, times or coordinates instead, and the result None then asks for a match by label.
 
-        For a Series the result is None if its index holds units, times or coordinates, by which it
-        must then be matched. An index that is named after those columns holds them. One that shares
-        labels with the data's own index may hold either, and `_index_means_rows` decides.
+        An index that is named after those columns holds them, unless it is the data's own. So does
+        one that cannot be aligned, or shares no label with the data's. Any other could be either,
+        and `_index_means_rows` decides.
         """
         n_rows = len(self.table)
         n_given = len(given) if np.ndim(given) == 1 else -1
@@ -118,16 +129,15 @@ class LabelledRows:
         if in_order is not None:
             row_labels = self.table.row_labels()
             same_index = index[in_order].equals(row_labels)
-        placing = {self.time, self.unit, *(self.coords or ())}
-        if None not in index.names and set(index.names) <= placing:
+        key_columns = {self.time, self.unit, *(self.coords or ())}
+        if None not in index.names and set(index.names) <= key_columns:
             return in_order if same_index and index.names == row_labels.names else None
         comparable = index.is_unique and index.nlevels == self.table.index.nlevels
         if not same_index and (not comparable or isinstance(self.table, RasterTable)):
             return None
         positions: Any = in_order if same_index else index.get_indexer(self.table.index)
-        if (positions >= 0).any() and self._index_means_rows(
-            given, positions, same_index, argument
-        ):
+        shares_labels = (positions >= 0).any()
+        if shares_labels and self._index_means_rows(given, positions, same_index, argument):
             return positions
         return None
 
@@ -136,10 +146,14 @@ class LabelledRows:
     ) -> bool:
         """Return whether the index of a Series labels the data's rows, and not their units.
 
-        Both are often 0, 1, 2 and so on. If the index lacks some unit, it means rows provided that
-        it covers them all or the Series is a part of the data's column of its name. If it has every
-        unit, it means units unless it is the data's own index or the Series evidently comes from
-        the data. A warning is given where both readings are possible and differ.
+        Both are often 0, 1, 2 and so on, and the wrong reading would pair values with the wrong
+        rows. There are three cases:
+
+        1. The index cannot be the units: it lacks or repeats one, or the data have no unit column.
+           It means rows if it covers them all, or the Series agrees with the column of its name.
+        2. It has every unit, but the Series evidently comes from the data. It means rows.
+        3. Otherwise it means units, unless it is the data's own index. A warning is given if the
+           other reading is possible too, and gives other values.
 
         Parameters
         ----------
@@ -155,6 +169,7 @@ class LabelledRows:
         from_column = names_column and _equal(
             by_row[matched], self.table.column(given.name)[matched]
         )
+        # Case 1: the index cannot be the units.
         if self.unit is None or not given.index.is_unique or given.index.nlevels > 1:
             return from_column or covers_rows
         unit, labels = factorize(self.table.column(self.unit), "unit")
@@ -162,10 +177,13 @@ class LabelledRows:
         if (unit_positions < 0).any():
             return from_column or covers_rows
 
+        # Case 2: the Series is a column of the data, or has the index or the name of one.
         longer_than_units = len(given) > len(labels)
         from_data = from_column or (len(unit) > len(labels) and (same_index or names_column))
         if (from_data and covers_rows) or (from_column and longer_than_units):
             return True
+
+        # Case 3: compare the two readings, for the warning.
         by_unit = _take(clean(given), np.append(unit_positions, -1)[unit])
         n_constant_units = (by_row[matched].groupby(unit[matched]).nunique() == 1).sum()
         could_be_rows = covers_rows or (longer_than_units and n_constant_units == len(labels))
@@ -189,6 +207,7 @@ class LabelledRows:
         if set(index.names) <= {self.time, self.unit, *(self.coords or ())} - {None}:
             names = list(index.names)
         elif len(names) == index.nlevels == 2 and (given_grid := Grid.of_table(index.names)).axes:
+            # `order` is [0, 1] for a pair (x, y), and [1, 0] for (y, x).
             swapped = given_grid.order(index.names) != self.grid.order(names)
             names = names[::-1] if swapped else names
         elif len(names) != index.nlevels:
@@ -196,7 +215,7 @@ class LabelledRows:
         return FrameTable(pd.DataFrame({n: index.get_level_values(j) for j, n in enumerate(names)}))
 
     def _read_layer(self, layer: Any) -> tuple[pd.Series, Table]:
-        """Return a DataArray's values as a column, and a table of their coordinates.
+        """Return a DataArray's values as a column, and a table of their coordinates, to join on.
 
         An axis that the data call by another name ("longitude" for "x") is renamed to theirs. A
         single time and any scalar coordinates are dropped, so one map serves for every period.
@@ -206,7 +225,7 @@ class LabelledRows:
         foreign = [dim for dim in layer.indexes if dim not in self.table.names]
         if foreign:
             renamed = {}
-            for dim, axis in axes_of(layer).items():
+            for dim, axis in axes_of(layer).items():  # axis is "X", "Y" or "T"
                 name = name_of_axis.get(axis)
                 if dim in foreign and name not in (None, *layer.coords):
                     renamed[dim] = name
@@ -224,7 +243,8 @@ class LabelledRows:
         values such as a weight for each latitude.
         """
         dims = tuple(self.table.space_dims) if isinstance(self.table, RasterTable) else ()
-        # Rows and columns alone do not tell the places of a curvilinear grid.
+        # On a curvilinear grid the longitude and latitude are not the dimensions, and tell the
+        # places better than the numbers of rows and columns do.
         curvilinear = dims and set(self.grid.lon_lat).isdisjoint(dims)
         pairs = [self.grid.lon_lat if curvilinear else (), self.coords or (), dims]
         yield from [(self.unit,), *filter(None, pairs)]
@@ -285,25 +305,32 @@ class LabelledRows:
 
 
 def _distinct(table: Table, names: tuple[Hashable, ...]) -> tuple[np.ndarray, pd.Index]:
-    """Return each row's code (-1 if missing) and the distinct values of one column, or of a pair.
+    """Return each row's position among the distinct values of one column or a pair, and those.
 
-    A pair is two numeric coordinates. Only the distinct values then need to be matched.
+    The position is -1 for a missing value. A pair is two numeric coordinates. A match by label then
+    needs to compare only the distinct values, and not every row.
     """
     if len(names) == 1:
         return factorize(table.column(names[0]), repr(names[0]))
     x, y = (pd.to_numeric(table.column(name), "coerce").to_numpy(float) for name in names)
-    codes, points = pd.factorize(x + 1j * y)
+    codes, points = pd.factorize(x + 1j * y)  # a pair as one value that can be hashed
     return codes, pd.MultiIndex.from_arrays([points.real, points.imag])
 
 
 def _take(values: pd.Series, positions: np.ndarray) -> pd.Series:
-    """Return the values at some positions, under a fresh index, with NaN for the position -1."""
+    """Return the values at some positions, under a fresh index, with NaN for the position -1.
+
+    This is the last step of a match: `positions` has an entry for each row of the data.
+    """
     taken = values.iloc[positions].reset_index(drop=True)
     return taken if (positions >= 0).all() else taken.where(positions >= 0)
 
 
 def _equal(left: pd.Series, right: pd.Series) -> bool:
-    """Return whether two Series hold the same values in order, all missing values being equal."""
+    """Return whether two Series hold the same values in order, all missing values being equal.
+
+    It tells whether a given Series is a column of the data, and whether two readings of it agree.
+    """
     left_values = left.astype(object).where(left.notna(), None)
     right_values = right.astype(object).where(right.notna(), None)
     return np.array_equal(left_values, right_values)

@@ -5,22 +5,34 @@ The likelihood is written for T periods of N units, stacked by period, so unit i
 units (by `units`), and `find_extent` decides which of them stay. By default a unit without any
 observation is dropped, as are the empty periods at either end. Every other cell without an
 observation is a *gap*, which the likelihood integrates out. An *island* is a unit without
-neighbours in W, the spatial weights matrix.
+neighbours in W, the spatial weights matrix. A row is *empty* if all its columns are missing, as a
+spreadsheet's last rows can be.
 
-The periods are usually *even*: every step of a calendar, including those that the data skip. A
-model without dependence in both space and time may use *uneven* periods instead: the data's own
-dates, with the calendar's steps to each kept in `Layout.elapsed`.
+A *calendar* counts the *steps* (years, months, ...) from its origin to any time label. The periods
+are usually *even*: every step, including those that the data skip. A model without dependence in
+both space and time may use *uneven* periods instead, which are just the data's own dates.
 
-- `Layout` holds the labels of the N units and T periods. It stays with the results, and finds the
-  unit and period of new rows in prediction.
-- `Rows` holds the caller's rows and the cell of each, so that residuals go back in their order.
-- `Extent` holds a layout, W, and which of the data's units and times were kept.
-- `Placement` holds an extent, each row's unit, period and cell, and the gaps.
+The inputs are a `Table` (the data as named columns) and these:
 
-`Keys` are the user's arguments that place rows: the columns' names, W, the treatment of missing
-data, and whether the model is `spatial`, is `temporal`, and has a spatial `lag` of the response. A
-`Timeline` is the data's distinct times with their calendar, and a `UnitIndex` their distinct units
-with W. A row is *empty* if all its columns are missing, as a spreadsheet's last rows can be.
+- `Keys`, the user's arguments: the `time`, `unit` and `coords` columns; `W`, which is `UNLINKED` in
+  `stqmle.trends`, as that uses no neighbours; and the choices `missing`, `unobserved` and
+  `islands`. They also say whether the likelihood `uses_w`, is `temporal` (serially dependent), and
+  has a spatial `lag` of the response. `gap_limit` names the setting in `limits` that caps its gaps.
+- A `Timeline`: the data's distinct times in order (`labels`), their `calendar`, the `steps` to
+  each, whether those are whole (`regular`), and each row's position among them (`time`).
+- A `UnitIndex`: the data's distinct units (`labels`), W (`weights`), each unit's `position` in W,
+  and each row's `unit`.
+
+The results are these:
+
+- `Layout`: the labels of the N `units` and T `periods`, the names of the columns that gave them,
+  and the `calendar`. `elapsed` is the steps to each uneven period, and None if they are even. Units
+  may have `coords`, and a column and row on a lattice (`grid`; not to be confused with a `Grid`,
+  which says what coordinates mean). It stays with the results, and places new rows in prediction.
+- `Extent`: a layout, W, which of the data's units stay (`alive`), and the `period` of each of the
+  data's times, or -1.
+- `Placement`: an extent, each row's unit, period and cell, and the gaps.
+- `Rows`: the caller's `table` and each row's `cell`, so that residuals go back in the rows' order.
 """
 
 from __future__ import annotations
@@ -100,14 +112,17 @@ class Layout:
     def declared(self) -> Grid:
         """What the coordinates mean (axes, units, projection), for maps, areas and export.
 
-        Results saved by early releases lack `source_grid`, and have only the columns' names to go
-        by.
+        It is `source_grid`, which was read from the data. Results saved by early releases lack
+        that, and it is then inferred from the names of the coordinate columns.
         """
         return self.source_grid or Grid.of_table(self.coord_names or ())
 
     @property
     def names(self) -> tuple[Hashable | None, ...]:
-        """The names of the time, coordinate and unit columns; None for a time or unit not given."""
+        """The names of the time, coordinate and unit columns; None for a time or unit not given.
+
+        These are the columns by which a row of new data is placed in the panel.
+        """
         return self.time_name, *(self.coord_names or ()), self.unit_name
 
     @property
@@ -119,21 +134,25 @@ class Layout:
         """
         if self.grid is None:
             return None
-        cells = self.grid - self.grid.min(axis=0)
-        n_pixels = np.prod(cells.max(axis=0) + 1.0)
-        return cells if n_pixels <= max(_MAX_IMAGE_CELLS, 100 * len(cells)) else None
+        pixels = self.grid - self.grid.min(axis=0)
+        n_pixels = np.prod(pixels.max(axis=0) + 1.0)
+        return pixels if n_pixels <= max(_MAX_IMAGE_CELLS, 100 * len(pixels)) else None
 
     @property
     def times(self) -> np.ndarray | None:
         """The (T,) times of uneven periods since the first, in median intervals; None if even.
 
-        In `qmle`, errors that are d apart on this scale have the correlation ``gamma ** d``.
+        The likelihood needs them: errors that are d apart on this scale have the correlation
+        ``gamma ** d``, so gamma keeps its meaning as the correlation over a usual interval.
         """
         return None if self.elapsed is None else (self.elapsed - self.elapsed[0]) / self._interval
 
     @property
     def _interval(self) -> float:
-        """The median number of calendar steps between consecutive periods; 1 if they are even."""
+        """The median number of calendar steps between consecutive periods; 1 if they are even.
+
+        It is the unit of time for gamma, and for the horizon of a forecast.
+        """
         return 1.0 if self.elapsed is None else float(np.median(np.diff(self.elapsed)))
 
     def _nonempty_table(self, newdata: Any) -> tuple[FrameTable, np.ndarray | None]:
@@ -146,7 +165,11 @@ class Layout:
         return FrameTable(frame if nonempty is None else frame[nonempty]), nonempty
 
     def locate_units(self, newdata: Any, *, strict: bool = True) -> np.ndarray:
-        """Return the position in `units` of each row; -1 for a wholly empty one.
+        """Return the unit i of each row of new data, for prediction; -1 for an empty row.
+
+        Rows are matched by the unit column. They are matched by their coordinates if the model has
+        no such column, or if they lack it and have those. A model with neither is a single series,
+        and every row is unit 0.
 
         Parameters
         ----------
@@ -175,12 +198,16 @@ class Layout:
                 f"{examples(labels[position < 0])}. Its units are {examples(self.units, 3)}. "
                 "Drop the other rows."
             )
+        # A missing label has the code -1, which picks the -1 that is appended.
         return spread_to_all_rows(np.append(position, -1)[codes], nonempty)
 
     def _by_coordinates(
         self, table: Table, names: tuple[Hashable, Hashable]
     ) -> tuple[np.ndarray, pd.Index, np.ndarray]:
         """Match new rows to the model's units by the coordinate columns `names`, up to rounding.
+
+        This places rows for prediction when they have no unit column. It is an error if two of the
+        model's units have the same coordinates.
 
         Returns
         -------
@@ -193,6 +220,7 @@ class Layout:
         """
         x_rank, xs = read_coordinate(table, names[0])
         y_rank, ys = read_coordinate(table, names[1])
+        # `xs` and `ys` are the distinct values, so a pair of ranks in them is one integer.
         codes, pairs = pd.factorize(x_rank * len(ys) + y_rank)
         labels = pd.MultiIndex.from_arrays([xs[pairs // len(ys)], ys[pairs % len(ys)]])
         assert self.coords is not None
@@ -213,11 +241,12 @@ class Layout:
         return codes, labels, position
 
     def locate_periods(self, newdata: Any) -> np.ndarray:
-        """Return the period of each row: T or more in the future, negative before the start.
+        """Return the period t of each new row: T or more in the future, negative before the start.
 
-        Among uneven periods, each new date after the last gets a number from T up, and any other
-        a negative one. A wholly empty row gets T + 1. With its unit of -1 it is then no cell of
-        the panel, and its forecast is NaN.
+        Prediction tells by it whether a row is a cell of the panel or a forecast. If the periods
+        are uneven, the distinct dates after the last are numbered from T up, and any other date
+        that the model lacks gets a negative number. An empty row gets T + 1. With its unit of -1 it
+        is then no cell of the panel, and its forecast is NaN.
 
         Parameters
         ----------
@@ -248,8 +277,9 @@ class Layout:
     def _steps(self, newdata: Any, whole: bool = True) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the calendar steps from the origin to each nonempty new row, and those rows' mask.
 
-        The mask is None if no row is empty. Steps must be integers if `whole` and the periods are
-        even. In a cross-section, which has no calendar, they are all 0.
+        A row's period and its forecast horizon both follow from its steps. The mask is None if no
+        row is empty. If `whole` and the periods are even, a label between two steps is an error. In
+        a cross-section, which has no calendar, the steps are all 0.
         """
         table, nonempty = self._nonempty_table(newdata)
         if self.calendar is None:
@@ -259,7 +289,10 @@ class Layout:
         return self.calendar.locate(column, what, whole and self.elapsed is None), nonempty
 
     def period_position(self, label: Any) -> int:
-        """Return the period number of one time label: 0 to T - 1 if it is one of the model's."""
+        """Return the period t of one time label, as when a user names a period to draw.
+
+        It is from 0 to T - 1 if the label is one of the model's, and outside that range if not.
+        """
         return int(self.locate_periods({self.time_name: [label]})[0])
 
 
@@ -284,11 +317,11 @@ class Rows:
 
     @cached_property
     def index(self) -> pd.Index:
-        """The caller's index; for a Dataset, the time and place of each cell of the model."""
+        """The labels for residuals: a frame's own index, or a Dataset's times and places."""
         return self.table.row_labels()
 
     def column(self, name: Hashable) -> np.ndarray:
-        """Return the value of a data column in each row."""
+        """Return a column of the caller's data as an array that lines up with `cell`."""
         return self.table.column(name).to_numpy()
 
 
@@ -375,12 +408,14 @@ def find_extent(
         mask or, given None, of all.
     """
     alive = _kept_units(units, keys, seen)
-    n_islands = int(np.count_nonzero((seen | (keys.unobserved == "keep")) & ~alive))
+    stay_unless_islands = seen | (keys.unobserved == "keep")
+    n_islands = int(np.count_nonzero(stay_unless_islands & ~alive))
     counts = count(alive if n_islands else None)
     weights = units.weights
-    keep = units.position[alive]
+    keep = units.position[alive]  # the rows of W that stay
     observed_times = np.flatnonzero(counts)
     calendar = elapsed = None
+    # Each branch finds the T `labels`, and the `period` of each of the data's times (-1 if cut).
     if timeline is None:
         period = np.arange(1)
         labels = pd.RangeIndex(1)
@@ -394,7 +429,7 @@ def find_extent(
         n_trimmed = int(timeline.steps[-1]) + 1 - len(labels)
     else:
         span = np.arange(observed_times[0], observed_times[-1] + 1)
-        kept = observed_times if keys.lag else span  # a spatial lag takes no gaps
+        kept = observed_times if keys.lag else span  # a spatial lag allows no empty period
         _check_period_count(len(kept), timeline, keys)
         period = pd.Index(kept).get_indexer(np.arange(len(counts)))
         labels = timeline.labels[kept]
@@ -432,10 +467,11 @@ def _uses_even_steps(timeline: Timeline, counts: np.ndarray, n_units: int, keys:
     model with both W and serial dependence has no other, and refuses times without a regular step.
     Other models use the data's own dates if there is no step, or if periods are skipped and
 
-    - the model has a spatial lag, which takes no gaps;
+    - the model has a spatial lag, whose likelihood allows no gaps;
     - the periods or the gaps would exceed their limits; or
-    - the calendar would be mostly empty, as with a few dates a year on a calendar of days. `qmle`
-      keeps even that calendar if the labels state their step, or it can estimate gamma per step.
+    - the calendar would be mostly empty, as with a few dates a year on a calendar of days. But
+      `qmle`, unlike `trends`, keeps it if the labels state their step (as years do), or if the
+      model is temporal, so that gamma is the correlation over one step.
 
     `counts` is the number of observations at each distinct time, and `n_units` is N.
     """
@@ -452,7 +488,7 @@ def _uses_even_steps(timeline: Timeline, counts: np.ndarray, n_units: int, keys:
     if not timeline.regular:
         return False
     n_periods = int(steps[-1] - steps[0]) + 1
-    if keys.lag or n_periods == len(steps):  # a spatial lag takes no gaps
+    if keys.lag or n_periods == len(steps):  # even just if no period is skipped
         return n_periods == len(steps)
     n_gaps = n_periods * n_units - int(counts.sum())
     # Periods, ordered categories and whole years state their step.
@@ -517,7 +553,7 @@ def place(table: Table, keys: Keys, observed: np.ndarray) -> Placement:
         cell += unit
     else:
         inside = alive[unit] & (period >= 0)
-        unit = (np.cumsum(alive) - 1)[unit]
+        unit = (np.cumsum(alive) - 1)[unit]  # renumbered among the units that stay
         cell = np.where(inside, period * n_units + unit, -1)
     gaps, gap_rows = _find_gaps(cell, observed, layout)
     if keys.missing == "raise" and len(gaps):
@@ -532,7 +568,7 @@ def _kept_units(units: UnitIndex, keys: Keys, seen: np.ndarray) -> np.ndarray:
     """Return the mask of the data's units that stay in the model.
 
     A unit that is not `seen` (has no observation) would be a gap in every period, and leaves unless
-    ``unobserved="keep"`` or the analysis has no W. With ``islands="drop"``, units without a
+    ``unobserved="keep"`` or W is `UNLINKED`. With ``islands="drop"``, units without a
     neighbour among those that stay leave too, repeatedly until there are none.
     """
     alive = seen | (keys.W is UNLINKED or keys.unobserved == "keep")
@@ -547,7 +583,10 @@ def _kept_units(units: UnitIndex, keys: Keys, seen: np.ndarray) -> np.ndarray:
 
 
 def _occurs(codes: np.ndarray, size: int) -> np.ndarray:
-    """Return a mask of length `size` that is True at each number that occurs in `codes`."""
+    """Return a mask of length `size` that is True at each number that occurs in `codes`.
+
+    It finds the units that are observed, and the cells that have a row, without sorting the rows.
+    """
     present = np.zeros(size, dtype=bool)
     present[codes] = True
     return present

@@ -6,8 +6,12 @@ errors. This is a lag of a regressor; the lag of the response is a part of the l
 
 A formula is evaluated on a `Table` of rows in any order, which may be the data, a few periods of a
 Dask Dataset, or new data in prediction. `RegressorLag` is the function that the name ``splag`` is
-bound to. It holds W and the model's `Layout` (the labels of its units and periods), by which it
-finds each row's unit and period before it applies W.
+bound to. It holds W (`weights`) and the model's `layout` (the labels of its units and periods), by
+which it finds each row's unit and period before it applies W.
+
+A Dataset is seen as a `RasterTable`. Its `cells` are positions in the flattened grid, which has
+`n_places` in all, and its rows run through those cells in one period after another. For a Dask
+Dataset, `unit_of_cell` is the model's unit at each position, or -1; otherwise it is None.
 """
 
 from __future__ import annotations
@@ -48,9 +52,10 @@ class RegressorLag:
 
     @classmethod
     def of(cls, extent: Extent, transform: str | None) -> RegressorLag:
-        """Return the lag whose W is that of a model: cut to the units kept, then transformed.
+        """Return the ``splag`` function of a model, with the same W that its errors will have.
 
-        `extent` holds W as given and the units kept. `transform` is None, "row" or "symmetric".
+        `extent` holds W as given (`weights`) and the positions in it of the units that stay
+        (`keep`). W is cut to those, and then given the `transform`: None, "row" or "symmetric".
         """
         matrix = standardise(extent.weights, extent.keep, transform).matrix
         return cls(extent.layout, Weights(matrix, pd.RangeIndex(matrix.shape[0])))
@@ -87,11 +92,12 @@ class RegressorLag:
 
         `values` is x: one or several numeric columns, in the order of the rows. The result is a
         Series for one column and an array for several. It is NaN where a neighbour's value is
-        missing or has no row, and for a unit that is not in the model.
+        missing or has no row, and for a unit that is not in the model. Values that are not numbers
+        in that order raise `DataError`, as do two rows for one unit and period.
         """
         labelled = isinstance(values, pd.Series | pd.DataFrame)
         shuffled = labelled and not values.index.equals(table.index)
-        if hasattr(values, "contrast"):
+        if hasattr(values, "contrast"):  # the mark of what patsy's C() returns
             raise DataError(f"splag() takes numbers, not the categories of C(). {_ONE_GROUP}")
         if np.shape(values)[:1] != (len(table),) or shuffled:
             raise DataError("splag() takes numbers, one for each row of the data and in its order.")

@@ -23,7 +23,8 @@ from stqmle.errors import DataError, examples
 def day_of_month(months: np.ndarray, day: int | np.ndarray) -> np.ndarray:
     """Return the date of day number `day` in each of some ``datetime64[M]`` months.
 
-    A month that is too short gives its last day, so ``day=31`` means the end of any month.
+    This turns periods that are counted in months back into dates. A month that is too short gives
+    its last day, so ``day=31`` means the end of any month.
     """
     first_day = months.astype("M8[D]")
     next_month = (months + np.timedelta64(1, "M")).astype("M8[D]")
@@ -31,7 +32,10 @@ def day_of_month(months: np.ndarray, day: int | np.ndarray) -> np.ndarray:
 
 
 def are_model_dates(labels: pd.Index) -> bool:
-    """Return whether all the labels are cftime dates, without importing that optional library."""
+    """Return whether all the labels are model dates, which pandas' date methods cannot handle.
+
+    They are known by their attribute `calendar`, so the optional cftime need not be imported.
+    """
     return labels.dtype == object and all(hasattr(label, "calendar") for label in labels)
 
 
@@ -58,7 +62,8 @@ _DAY_MONTH = r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}.*"
 def could_be_years(labels: pd.Index | np.ndarray) -> bool:
     """Return whether sorted labels are integers from 1500 to 2300, and so are probably years.
 
-    Years have a natural step of one, which arbitrary integers do not.
+    Years have a natural step of one, which arbitrary integers do not. So a year that the data skip
+    is a missing period. The checks for dates written as numbers, such as 200103, use it too.
     """
     return bool(labels.dtype.kind == "i" and labels[0] >= 1500 and labels[-1] <= 2300)
 
@@ -74,7 +79,7 @@ def read_labels(labels: pd.Index, what: str) -> pd.Index:
         return labels
     if labels.dtype.kind in "iuf":
         return _numbers(labels, what)
-    if labels.dtype.kind == "m":
+    if labels.dtype.kind == "m":  # timedelta64
         raise DataError(f"{what} holds durations; add the starting date, or divide by the step.")
     kind = pd.api.types.infer_dtype(labels)
     try:
@@ -94,7 +99,8 @@ def read_labels(labels: pd.Index, what: str) -> pd.Index:
     if are_model_dates(labels):
         if len(calendars := sorted({label.calendar for label in labels})) == 1:
             return pd.Index(labels.to_numpy(), dtype=object)
-        if (real := as_real_dates(labels)).to_period("M").is_unique:  # all have the same months
+        # Every calendar has the same twelve months, so monthly labels can be compared.
+        if (real := as_real_dates(labels)).to_period("M").is_unique:
             return real
         raise DataError(
             f"{what} mixes the calendars {examples(calendars)}. Put the data on one, as xarray's "

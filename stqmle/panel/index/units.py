@@ -6,14 +6,19 @@ order of the rows of W, the spatial weights matrix. A W that the user gave is ma
 label. For ``W="rook"`` or ``"queen"`` it is built from their positions on a lattice, linking cells
 that share a side, or a corner too. `layout` then decides which of the units stay in the model.
 
-`Keys` holds the user's arguments that say how rows are placed in the panel: the names of the time,
-unit and coordinate columns, W, what to do about missing data, and whether the model has `spatial`
-dependence, `temporal` dependence and a spatial `lag` of the response. `UnitIndex` is the result:
-the units' labels and coordinates, W, and each row's unit. W is `UNLINKED` in `stqmle.trends`, which
-never uses neighbours.
+`Keys` holds the user's arguments that say how rows are placed in the panel: the names of the
+`time`, `unit` and `coords` columns, `W`, whether to `wrap` a lattice round the globe, and whether
+to keep `missing` rows as gaps, `islands` (units without neighbours) and `unobserved` units. A gap
+is a unit in a period without an observation. `Keys` also says whether the model is `spatial` (W is
+in its likelihood), is `temporal`, and has a spatial `lag` of the response; and in `grid`, what the
+coordinates mean. W is `UNLINKED` in `stqmle.trends`, which never uses neighbours.
 
-A `Table` is the data as named columns. A raster is a table that comes from an xarray Dataset, with
-a row for each period and grid cell. A gap is a unit in a period without an observation.
+`UnitIndex` is the result: the units' labels and coordinates, W as a `Weights` (a sparse matrix with
+labelled rows), each unit's position in W, and each row's unit.
+
+A `Table` is the data as named columns. A raster is a table that comes from an xarray Dataset. Its
+rows run through its `cells`, the places on its grid, in one period after another. `factorize` gives
+a column's distinct labels and each row's position among them, its *code*.
 """
 
 from __future__ import annotations
@@ -65,12 +70,18 @@ class Keys:
 
     @property
     def uses_w(self) -> bool:
-        """Whether W enters the likelihood, by spatial dependence or a spatial lag."""
+        """Whether W enters the likelihood, by spatial dependence or a spatial lag.
+
+        Such a model can take fewer gaps and, if it is also `temporal`, needs evenly spaced periods.
+        """
         return self.spatial and self.W is not UNLINKED
 
     @property
     def needs_w(self) -> bool:
-        """Whether failing to get a W is an error: the model uses one, or the user asked for one."""
+        """Whether failing to get a W is an error: the model uses one, or the user asked for one.
+
+        Giving ``W=`` or ``wrap=True`` is asking. Otherwise a lattice is built only if it can be.
+        """
         return self.W is not UNLINKED and (self.spatial or self.wrap or self.W is not None)
 
     @property
@@ -122,7 +133,10 @@ class UnitIndex:
 
 
 def coordinate_names(coords: Any) -> tuple[Hashable, Hashable] | None:
-    """Return the argument ``coords=`` as a pair of different column names, or None; else raise."""
+    """Check the user's ``coords=``, and return it as the pair of column names (x, y), or None.
+
+    Anything but None or two different names raises `InputError`.
+    """
     if coords is None:
         return None
     if isinstance(coords, tuple | list | pd.Index) and len(coords) == 2:
@@ -141,7 +155,8 @@ def read_coordinate(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarra
     what = f"The coordinate {name!r}"
     codes, labels = factorize(table.stored(name, "coords"), what)
     check_complete(codes, table.index, what)
-    are_dates = labels.dtype.kind in "mM"  # as objects they are refused, and not counted
+    # pandas would turn dates into counts of nanoseconds. As objects they become NaN, and so fail.
+    are_dates = labels.dtype.kind in "mM"
     numbers = pd.to_numeric(labels.astype(object) if are_dates else labels, "coerce")
     # float32 is kept, as it tells the lattice builder how much rounding to expect.
     dtype = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
@@ -156,8 +171,9 @@ def read_coordinate(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarra
 def match_places(known: pd.Index, wanted: pd.Index, around: Sequence[bool] = ()) -> np.ndarray:
     """Return the position in `known` of each place in `wanted`, or -1 if it is not there.
 
-    Exact matches are taken first. The rest go to the nearest known place if they are very close to
-    it, since coordinates are often rounded on their way through float32 or a text file.
+    This finds the units of new rows, or of a user's values, from their coordinates. Exact matches
+    are taken first. The rest go to the nearest known place if it is at least 50 times as near as
+    the next, since coordinates are often rounded on their way through float32 or a text file.
 
     Parameters
     ----------
@@ -190,10 +206,11 @@ def _units_by_coordinates(
     """
     key, xs = read_coordinate(table, names[0])
     rank, ys = read_coordinate(table, names[1])
-    key *= len(ys)  # in place, as there is one entry for each row
+    # The pair's key is x's rank * len(ys) + y's rank, formed in place as the rows are many.
+    key *= len(ys)
     key += rank
     del rank
-    if len(xs) * len(ys) <= 4 * len(key):  # a table of all possible pairs is small: no hashing
+    if len(xs) * len(ys) <= 4 * len(key):  # few possible pairs: marking them beats hashing
         present = np.zeros(len(xs) * len(ys), dtype=bool)
         present[key] = True
         unit, pairs = (np.cumsum(present) - 1)[key], np.flatnonzero(present)
@@ -226,7 +243,7 @@ def _units_by_label(
     for axis in coords:
         rank, values = read_coordinate(table, axis)
         unit_rank = np.empty(len(labels), dtype=rank.dtype)
-        unit_rank[unit] = rank
+        unit_rank[unit] = rank  # that of one row of each unit, which its others must equal
         if (moved := unit_rank[unit] != rank).any():
             raise DataError(
                 f"The coordinate {axis!r} changes between the rows of units "
@@ -258,7 +275,10 @@ def _lattice_kind(W: Any, has_coords: bool, wrap: bool) -> str | None:
 
 
 def _sorting_order(labels: pd.Index) -> np.ndarray:
-    """Return the permutation that sorts unit labels, as text if their types cannot be compared."""
+    """Return the permutation that sorts unit labels, as text if their types cannot be compared.
+
+    It numbers units that have no other order, so that results do not depend on that of the rows.
+    """
     with contextlib.suppress(TypeError):  # labels of mixed types
         return labels.argsort()
     return labels.astype(str).argsort()
@@ -272,11 +292,13 @@ def _lattice_weights(
     axes: list[np.ndarray],
     positions: list[np.ndarray] | None,
 ) -> Weights:
-    """Return the rook or queen W of the units `ids`, whose x and y are in `axes`.
+    """Return the W of `kind` "rook" or "queen" for the units `ids`, whose x and y are in `axes`.
 
-    A raster's own columns and rows, in `positions`, say which cells are adjacent even if they are
-    unevenly spaced. Without them the lattice is found from the coordinates. That is also tried
-    first for a raster whose coordinates are two-dimensional, since they may be a regular lattice.
+    `positions` is each unit's column and row in a raster, which say which cells are adjacent even
+    if they are unevenly spaced. If it is None, the lattice is found from the coordinates, and
+    `WeightsError` is raised if they lie on none. For a curvilinear raster, whose coordinates are
+    two-dimensional arrays, the coordinates are tried first too, as they may be a regular lattice;
+    its positions serve if that fails, unless the lattice is to `wrap`.
     """
     x, y = axes
     curvilinear = isinstance(table, RasterTable) and table.is_curvilinear(keys.coords or ())
@@ -292,15 +314,17 @@ def _lattice_weights(
 def _raster_positions(
     table: Table, keys: Keys, codes: np.ndarray, order: np.ndarray
 ) -> list[np.ndarray] | None:
-    """Return the column and the row of each unit on a raster's grid, with the units in `order`.
+    """Return the column and the row of each unit on a raster's grid, to find its neighbours by.
 
-    `codes` is each row's unit. The result is None if the table is not a raster, or its grid does
-    not place the units; they are then placed by their coordinates alone.
+    `codes` is each row's unit, and `order` the permutation that puts the units in the order of W.
+    The result is None if the table is not a raster, or its grid does not place the units; they are
+    then placed by their coordinates alone.
     """
     if not (isinstance(table, RasterTable) and keys.coords):
         return None
-    units, first_cell = np.unique(codes[: len(table.cells)], return_index=True)
-    if len(units) != len(order):
+    first_period = codes[: len(table.cells)]
+    units, first_cell = np.unique(first_period, return_index=True)
+    if len(units) != len(order):  # some unit appears only later, so cells are not units
         return None
     return table.lattice_positions(keys.coords, keys.grid, first_cell[order], warns=keys.needs_w)
 
@@ -338,7 +362,7 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> UnitIndex:
     """
     codes, labels, axes = _distinct_units(table, keys, n_times)
     kind = _lattice_kind(keys.W, axes is not None, keys.wrap) if keys.needs_w else "rook"
-    if kind is None:
+    if kind is None:  # the user gave W
         weights, position = align(as_weights(keys.W), labels)
         order = np.argsort(position)
         position = position[order]
@@ -349,8 +373,9 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> UnitIndex:
         elif axes is None or keys.W is UNLINKED:
             order = _sorting_order(labels)
         else:
-            order = np.lexsort(axes[::-1])
+            order = np.lexsort(axes[::-1])  # by x, and then y
         ids = labels[order]
+        # A W without links, which stays if no lattice can be built.
         weights = from_links(Links(sp.csr_array((len(ids), len(ids))), ids, NO_W))
         if axes is not None:
             sorted_axes = [axis[order] for axis in axes]
@@ -361,6 +386,6 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> UnitIndex:
                 if keys.needs_w:
                     raise
     if (np.diff(order) < 0).any():
-        codes = np.argsort(order)[codes]
+        codes = np.argsort(order)[codes]  # renumbered to the new order
     points = None if axes is None else np.column_stack(axes).astype(np.float64)[order]
     return UnitIndex(labels[order], points, weights, position, codes)

@@ -4,10 +4,13 @@ Cells of equal size in degrees shrink towards the poles, so an average over a re
 them by area. Here a cell is a place on the grid. `cell_areas` chooses the best method that the data
 allow: areas that they hold, a map projection, or longitude and latitude on a sphere.
 
-A `Grid` records what the data declare: each coordinate's unit, the CRS (coordinate reference
-system, or projection), and the *bounds* variables, which give the two edges of each cell along an
-axis or all its corners. A grid is *rectilinear* if its cells lie on shared lines of x and of y, and
-*curvilinear* if longitude and latitude each vary along both of its dimensions.
+A `Grid` records what the data declare: each coordinate's `units`, the names of the longitude and
+latitude (`lon_lat`), any variable of areas (`cell_area`), and the `bounds` variables, which give
+the two edges of each cell along an axis or all its corners. Its `mapping` describes the CRS
+(coordinate reference system, or projection) of the axes `xy`, and `crs` is the same for pyproj. A
+grid is *rectilinear* if its cells lie on shared lines of x and of y, and *curvilinear* if longitude
+and latitude each vary along both of its dimensions. `cell_widths` finds widths from the spacing of
+the centres on an axis.
 
 The values come through ``read(name)``, which returns a variable as an array that broadcasts to the
 cells: two-dimensional for a raster, and with one entry for each unit for a table. ``read(name,
@@ -61,6 +64,7 @@ def cell_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> tuple[np.nda
     units = [grid.units.get(name) for name in axes] or ["", ""]
     x_unit, y_unit = units
     projected = grid.mapping and tuple(axes) == grid.xy and grid.crs.is_projected
+    # Axes in degrees, or mere row numbers ("index"), are not the lengths that the CRS describes.
     if projected and not {"degrees", "index"} & {*units} and _are_axes(*map(read, axes)):
         return _projected_areas(grid, axes, read), "area, from the CRS"
     angular = y_unit in ("degrees", "radians") and x_unit in (y_unit, None)
@@ -90,9 +94,10 @@ def cell_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> tuple[np.nda
 def _could_be_degrees(name: Hashable, x: np.ndarray, y: np.ndarray) -> bool:
     """Return whether coordinates without a declared unit could be longitude and latitude.
 
-    They must be within 360 and 90 of zero, and not look like column and row numbers: whole numbers
-    that start with a step of one. If the second coordinate's `name` is "y", such numbers could
-    still be a one-degree grid, and are ruled out only if they start from 0 or 1.
+    This is the last resort for areas. x and y must be within 360 and 90 of zero, and not look like
+    column and row numbers: whole numbers that start with a step of one. If the second coordinate's
+    `name` is "y", such numbers could still be a one-degree grid, and are ruled out only if their
+    least value is 0 or 1.
     """
     step_by_one = all(
         (axis % 1 == 0).all() and (np.diff(np.unique(axis))[:1] == 1).all() for axis in (x, y)
@@ -104,8 +109,8 @@ def _could_be_degrees(name: Hashable, x: np.ndarray, y: np.ndarray) -> bool:
 def _checked_edges(grid: Grid, name: Hashable, read: Read) -> np.ndarray | None:
     """Return the bounds of a coordinate's cells, along a last axis; None if absent or unsound.
 
-    Arithmetic on a whole Dataset changes its bounds but not its coordinates. So the bounds are used
-    only if they are finite and enclose the centres of over 95% of the cells.
+    Bounds give exact areas, but arithmetic on a whole Dataset changes them and not the coordinates.
+    So they are used only if they are finite and enclose the centres of over 95% of the cells.
     """
     if name not in grid.bounds:
         return None
@@ -116,13 +121,16 @@ def _checked_edges(grid: Grid, name: Hashable, read: Read) -> np.ndarray | None:
     offset = edges - centres
     if grid.is_longitude(name):
         offset = (offset + 180) % 360 - 180
-    # The few cells at a pole may fail this and be sound.
+    # Edges lie on both sides of the centre, and not all on it. Sound cells at a pole may fail this.
     enclosed = (offset.min(axis=-1) <= 0) & (offset.max(axis=-1) >= 0) & offset.any(axis=-1)
     return edges if np.isfinite(edges).all() and enclosed.mean() > 0.95 else None
 
 
 def _widths(grid: Grid, name: Hashable, read: Read) -> np.ndarray:
-    """Return the cells' widths along the axis `name`, from its bounds or else from its spacing."""
+    """Return the cells' widths along the axis `name`, from its bounds or else from its spacing.
+
+    They are in the axis' own unit. The product of those along x and y is the area on the map.
+    """
     edges = _checked_edges(grid, name, read)
     return cell_widths(read(name), longitude=False) if edges is None else np.ptp(edges, axis=-1)
 
@@ -133,7 +141,10 @@ def _spherical_areas(grid: Grid, names: Sequence[Hashable], read: Read) -> np.nd
     Cells whose corners are given are spherical polygons. On a rectilinear grid they are boxes
     between meridians and parallels. On a curvilinear one a cell is the parallelogram spanned by the
     differences between its neighbours' centres. A cell that the grid holds several times shares its
-    area among the copies. A rotated pole changes no area, and needs no special case.
+    area among the copies. Angles about a displaced ("rotated") pole give the same areas.
+
+    Scattered points and latitudes beyond 90 degrees raise `DataError`. Angles that are taken as
+    degrees, but are small enough to be radians, give a warning.
     """
     scale = 180 / np.pi if grid.units.get(names[1]) == "radians" else 1.0
     lon, lat = (scale * read(name) for name in names)
@@ -167,6 +178,7 @@ def _spherical_areas(grid: Grid, names: Sequence[Hashable], read: Read) -> np.nd
             f"weights='area' needs the cells of a grid, and {examples(names)} are not the axes of "
             f"one. Give a curvilinear grid as a Dataset. Or: {OWN_AREAS}"
         )
+    # A place that many cells share is a placeholder, and must not serve as a neighbour's centre.
     points = sphere_points(lon, np.where(copies > _MOST_COPIES, np.nan, lat))
     return np.linalg.norm(np.cross(_tangents(points, 0), _tangents(points, 1)), axis=-1) / copies
 
@@ -179,6 +191,7 @@ def _count_copies(lon: np.ndarray, lat: np.ndarray) -> Any:
     """
     if np.nanmax(lon) - np.nanmin(lon) < 359.999 and min(lon.shape) == 1:
         return 1
+    # Each place becomes one complex number, so that np.unique can count them.
     places = np.round((lon - np.nanmin(lon)) * 1e5) % 36_000_000 + 1j * lat
     _, place, copies = np.unique(places, return_inverse=True, return_counts=True)
     return copies[place].reshape(places.shape)
@@ -188,7 +201,9 @@ def _are_axes(x: np.ndarray, y: np.ndarray) -> bool:
     """Return whether cells with the coordinates x and y form a rectilinear grid.
 
     Only then can widths be read from the spacing of each coordinate. The sign is that cells share
-    their values of x and of y, which scattered points and curvilinear grids do not.
+    their values of x and of y, which scattered points and curvilinear grids do not. A raster must
+    have a cell for every pair of values. A table needs only 1.5 cells to a line and a thousandth of
+    the pairs, or to be a single line.
     """
     n_cells, n_x, n_y = np.broadcast(x, y).size, len(np.unique(x)), len(np.unique(y))
     if x.ndim == 2:
@@ -247,11 +262,18 @@ def _tangents(points: np.ndarray, axis: int) -> np.ndarray:
     padded = np.pad(points.swapaxes(0, axis), ((3, 3), (0, 0), (0, 0)), constant_values=np.nan)
 
     def shifted(by: int) -> np.ndarray:
-        """Return the centre `by` cells along the axis from each cell; NaN off the grid."""
+        """Return the centre `by` cells along the axis from each cell; NaN off the grid.
+
+        `padded` is the centres with three lines of NaN at each end, the furthest that `by` reaches.
+        """
         return padded[3 + by : len(padded) - 3 + by]
 
     def neighbour(side: int) -> np.ndarray:
-        """Return the next (`side` 1) or previous (-1) centre, extrapolated where it is missing."""
+        """Return each cell's next (`side` 1) or previous (-1) centre, for a central difference.
+
+        A missing one is extrapolated from the cell's own centre and those on its other side: by a
+        cubic through four if there are so many, or else by a parabola or a line.
+        """
         centre = shifted(side)
         for weights in _EXTRAPOLATIONS:
             guess = sum(weight * shifted(-side * back) for back, weight in enumerate(weights))
@@ -271,6 +293,7 @@ def _projected_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> np.nda
     projection = library("pyproj").Proj(grid.crs)
     if (unit := grid.units.get(axes[0], "radians")) != "radians" and not grid.metres(axes[0]):
         warn(f"{axes[0]!r} is in {unit!r}, which is taken to be the unit of its CRS.")
+    # pyproj needs everything in the unit of the CRS, and `largest` is in metres.
     x, y = np.broadcast_arrays(*(read(name) * grid.to_crs_units(name) for name in axes))
     width, height = (_widths(grid, name, read) * grid.to_crs_units(name) for name in axes)
     largest = max(width.max(), height.max()) * grid.crs.axis_info[0].unit_conversion_factor
@@ -285,18 +308,22 @@ def _projected_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> np.nda
 
 
 def reader(data: Any, space: Sequence[Hashable]) -> Read:
-    """Return the ``read(name)`` function of a Dataset whose cells lie along `space`."""
+    """Return the ``read(name)`` function of a Dataset whose cells lie along the dimensions `space`.
+
+    Through it, the same code computes areas for a Dataset and for a table.
+    """
 
     def read(name: Hashable, bounds: bool = False) -> np.ndarray:
         """Return a variable as float64 on `space`, with a last axis of edges if it is `bounds`.
 
-        A dimension of space that it lacks has length 1. Any other is cut to its first entry.
+        A dimension of space that it lacks has length 1, so that x, y and their bounds broadcast to
+        the cells. Any other, such as time, is cut to its first entry.
         """
         variable = data[name].variable
         # Joining files, or masking the Dataset, repeats a variable along time.
         others = [dim for dim in variable.dims if dim not in space]
         unlabelled = [dim for dim in others if dim not in data.coords] or others
-        vertices = unlabelled[-1:] if bounds else []
+        vertices = unlabelled[-1:] if bounds else []  # the dimension of edges has no coordinate
         variable = variable.isel({dim: 0 for dim in others if dim not in vertices})
         dims = [*space, *vertices]
         return np.asarray(variable.set_dims(dims).transpose(*dims).values, dtype=np.float64)

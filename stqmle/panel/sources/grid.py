@@ -3,18 +3,25 @@
 The estimator needs none of this, but lattice neighbours, weights by area, the joining of layers,
 maps and export do. It is read once, into a `Grid`, which they all ask, so that they cannot
 disagree. A `Grid` holds names and no arrays, and whatever the data do not declare is absent from
-it. Its fields are `axes` ("X" or "Y" for each coordinate), `units`, `dims` (a raster's two
-dimensions, x first), `lon_lat` (the names of the longitude and latitude), `bounds`, `cell_area`,
-and `mapping` with its `mapping_name`.
+it. Its fields are:
 
-A raster is an xarray Dataset. Its attributes follow the CF (Climate and Forecast) conventions, and
-are read with the help of cf-xarray. A table has only the names of its columns to go by. Terms:
+- `axes`: "X" or "Y" for each coordinate that runs across or up a map.
+- `units`: each coordinate's unit of measurement, or "index" for a dimension without coordinates.
+  In this module a unit is never a location of the panel.
+- `dims`: a raster's two dimensions, x first. `lon_lat`: the names of the longitude and latitude.
+- `bounds`: for each coordinate, the variable that gives the edges or corners of its cells.
+- `cell_area`: the variable that gives the cells' areas.
+- `mapping`: the attributes that describe the *CRS* (coordinate reference system, or map
+  projection), which pyproj reads. A file keeps them on a scalar variable, `mapping_name`.
 
-- A coordinate's *kind* is "longitude", "latitude", another axis "X" or "Y", or time, "T".
-- A *CRS* is a coordinate reference system, or map projection. CF keeps it in the attributes of a
-  scalar variable, the grid *mapping*, which pyproj reads.
-- A *bounds* variable gives the edges or corners of a coordinate's cells.
+A raster is an xarray Dataset, and `space` names its spatial dimensions. Its attributes follow the
+CF (Climate and Forecast) conventions, and are read with the help of cf-xarray. A table has only the
+names of its columns to go by. Other terms:
+
+- A coordinate's *kind* is "longitude", "latitude", another axis "X" or "Y", or time, "T". `_AXIS`
+  takes the first two to "X" and "Y".
 - A variable's *metadata* are its attributes and its encoding, to which xarray moves some of them.
+- A grid with a *rotated pole* has axes in degrees that are not the true longitude and latitude.
 """
 
 from __future__ import annotations
@@ -56,10 +63,13 @@ def library(name: str) -> Any:
 
 
 def holds_dates(variable: Any) -> bool:
-    """Return whether an xarray variable holds dates, as datetime64 or on any cftime calendar."""
+    """Return whether an xarray variable holds dates, which marks a coordinate as time.
+
+    They are datetime64, or cftime dates on the calendar of a climate model.
+    """
     if variable.dtype != object or not variable.size:
         return variable.dtype.kind == "M"
-    return hasattr(variable.values.flat[0], "calendar")
+    return hasattr(variable.values.flat[0], "calendar")  # the mark of a cftime date
 
 
 def vertical_level(layer: Any) -> str:
@@ -70,7 +80,10 @@ def vertical_level(layer: Any) -> str:
     """
 
     def is_vertical(name: Hashable, attrs: dict[str, Any]) -> bool:
-        """Return whether a coordinate's name or attributes mark it as a vertical axis."""
+        """Return whether a coordinate is a height, depth or pressure, by its name or attributes.
+
+        In CF, only a vertical axis has the attribute "positive", which is "up" or "down".
+        """
         words = (str(word).strip().lower() for word in (*map(attrs.get, _DESCRIBING), name))
         return "positive" in attrs or any(map(_VERTICAL.fullmatch, words))
 
@@ -94,8 +107,9 @@ def canonical_units(units: str) -> str:
 def bounds_variables(data: Any) -> dict[Hashable, Hashable]:
     """Return the name of the bounds variable of each coordinate of a Dataset that has one.
 
-    It is named by the attribute "bounds" or "climatology", or else is called as ``lat_bnds`` or
-    ``lat_bounds`` is for ``lat``. It must have more dimensions than its coordinate.
+    Bounds give the cells' areas, and must not be mistaken for data. A coordinate names its own in
+    the attribute "bounds" or "climatology". Failing that, ``lat_bnds`` or ``lat_bounds`` is taken
+    for ``lat``, and so on. Bounds must have more dimensions than their coordinate.
     """
     bounds: dict[Hashable, Hashable] = {}
     for name, variable in data.variables.items():
@@ -128,7 +142,8 @@ _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "us survey foot": 1200 / 3937}
 def _kind_from_names(*words: Any) -> str | None:
     """Return the kind of coordinate that a name or unit suggests, as "lon" does; None if none.
 
-    The first of `words` that is recognised decides.
+    This is all the evidence there is for a table, or a raster without CF attributes. The first of
+    `words` that matches one of the usual spellings, in `_NAMES`, decides.
     """
     for word in words:
         for kind, pattern in _NAMES.items():
@@ -140,8 +155,9 @@ def _kind_from_names(*words: Any) -> str | None:
 def _coordinate_kinds(data: Any, names: Sequence[Hashable]) -> dict[Hashable, str]:
     """Return the kind of each of some variables of a Dataset, leaving out those that have none.
 
-    Dates are always time. Otherwise the CF attributes decide, and failing those the unit and the
-    name. A unit or name may also refine a declared axis: X to longitude, or Y to latitude.
+    A `Grid` takes its axes, longitude and latitude from these. Dates are always time. Otherwise the
+    CF attributes decide, and failing those the unit and the name. A unit or name may also refine a
+    declared axis: X to longitude, or Y to latitude.
     """
     attrs = [{k: v for k, v in data[name].attrs.items() if isinstance(v, str)} for name in names]
     # cf-xarray looks only at coordinates, so it is given scalar ones with the same attributes.
@@ -166,7 +182,10 @@ def _coordinate_kinds(data: Any, names: Sequence[Hashable]) -> dict[Hashable, st
 
 
 def axes_of(data: Any) -> dict[Hashable, str]:
-    """Return "X", "Y" or "T" for each dimension of an xarray object that says which it is."""
+    """Return "X", "Y" or "T" for each dimension of an xarray object that says which it is.
+
+    Callers can then tell space and time from other dimensions, such as depth, under any names.
+    """
     return {
         dim: _AXIS.get(kind, kind) for dim, kind in _coordinate_kinds(data, list(data.dims)).items()
     }
@@ -220,7 +239,9 @@ class Grid:
         """Return the `Grid` that a Dataset declares for its dimensions of `space`.
 
         A Dataset may hold several grids, so the metadata of the variable `response` say which
-        coordinates, CRS and cell areas apply. The CRS settles the kinds of axes that do not say.
+        coordinates, CRS and cell areas apply. The dimensions are taken to be stored as (y, x),
+        unless their kinds say otherwise. A CRS then settles what they are: longitude and latitude,
+        angles about a rotated pole, or lengths on a map.
         """
         variable = data.variables.get(response)
         metadata = {} if variable is None else variable.encoding | variable.attrs
@@ -233,6 +254,7 @@ class Grid:
         units = {name: _axis_unit(data[name].attrs.get("units")) for name in names}
         units |= {name: "index" for name in space if name not in data.coords}
 
+        # "GEOG" begins the text of a geographic CRS, whose axes are angles.
         projection = str(mapping.get("grid_mapping_name") or mapping.get("crs_wkt") or "")
         angular = "latitude_longitude" in projection or projection.startswith("GEOG")
         if angular and "rotated" not in projection and "latitude" not in kinds.values():
@@ -243,6 +265,7 @@ class Grid:
         elif projection and not angular:  # its axes are lengths, whatever they are called
             kinds |= {d: a for d, a in zip(dims, "XY", strict=False) if units[d] != "degrees"}
 
+        # CF names the variable of areas as in cell_measures = "area: areacella".
         areas = re.findall(r"area:\s*(\S+)", str(metadata.get("cell_measures")))
         areas += [name for name in names if data[name].attrs.get("standard_name") == "cell_area"]
         return replace(
@@ -258,8 +281,9 @@ class Grid:
     def _from_kinds(cls, kinds: dict[Hashable, str], units: dict[Hashable, str]) -> Grid:
         """Return a `Grid` with the axes, units and `lon_lat` that follow from coordinates' kinds.
 
-        A longitude or latitude without a unit, even about a rotated pole, is taken to be in
-        degrees. `lon_lat` is the first longitude and the first latitude that are angles.
+        This is the step that tables and rasters share. A longitude or latitude without a unit, even
+        about a rotated pole, is taken to be in degrees. `lon_lat` is the first longitude and the
+        first latitude that are angles, and is empty unless there are both.
         """
         for name, kind in kinds.items():
             if not units.get(name) and (kind in _AXIS or str(name).lower() in _ROTATED):
@@ -280,11 +304,12 @@ class Grid:
 
     @property
     def xy(self) -> tuple[Hashable, ...]:
-        """The names of the x and y that the CRS describes.
+        """The names of the x and y that the CRS describes, from which areas on a map are computed.
 
         They are a raster's two dimensions. Without those they are the first x and y that are not
-        the longitude and latitude, or else those two.
+        the longitude and latitude, or else the longitude and latitude. It is empty if unknown.
         """
+        # Reversed, so that the first name on each axis is the one that stays.
         first = {axis: n for n, axis in reversed(self.axes.items()) if n not in self.lon_lat}
         return self.dims or ((first["X"], first["Y"]) if len(first) == 2 else self.lon_lat)
 
@@ -302,10 +327,12 @@ class Grid:
     def mapping_of(self, names: Sequence[Hashable]) -> dict[str, Any]:
         """Return the CF attributes of the CRS of the coordinates `names`, (x, y); empty if unknown.
 
-        Longitude and latitude in degrees that declare no CRS are taken to be WGS 84.
+        They are written to exported Datasets, and read by pyproj. A declared `mapping` is returned
+        whatever the names. Without one, longitude and latitude in degrees are taken to be WGS 84,
+        the CRS of GPS (EPSG code 4326), or plain angles if pyproj is not installed.
         """
-        plain = names and tuple(names) == self.lon_lat and self.is_longitude(names[0])
-        if self.mapping or not plain:
+        in_degrees = names and tuple(names) == self.lon_lat and self.is_longitude(names[0])
+        if self.mapping or not in_degrees:
             return self.mapping
         with contextlib.suppress(ImportError):
             return dict(library("pyproj").CRS(4326).to_cf())
@@ -313,7 +340,7 @@ class Grid:
 
     @cached_property
     def crs(self) -> Any:
-        """The CRS of the coordinates `xy` as a ``pyproj.CRS``; None if it is not known."""
+        """The CRS as a ``pyproj.CRS``, for areas and for reprojecting; None if it is not known."""
         if not (mapping := self.mapping_of(self.xy)):
             return None
         pyproj = library("pyproj")
@@ -327,7 +354,10 @@ class Grid:
         return {name: value for name, value in vars(self).items() if name != "crs"}
 
     def metres(self, name: Hashable) -> float | None:
-        """Return the metres in one unit of an axis; None unless it declares a known length."""
+        """Return the metres in one unit of an axis; None unless it declares a known length.
+
+        It is 1000 for "km". Axes in different units can then be compared, with each other or a CRS.
+        """
         count, unit = re.findall(r"([\d.]*) ?(.*)", self.units.get(name, ""))[0]  # as in "100 km"
         length = _METRES.get(canonical_units(unit.replace("_", " ")))
         return length and float(count or 1) * length
@@ -336,7 +366,8 @@ class Grid:
         """Return the factor that takes an axis from its own unit to that of the CRS.
 
         pyproj needs the latter, and files often give kilometres for a CRS in metres. Radians become
-        degrees or, for a geostationary satellite's scan angle, are multiplied by its height.
+        degrees or, for a geostationary satellite's scan angle, are multiplied by its height. The
+        factor is 1 for any other axis that is not a known length on a map projection.
         """
         if self.units.get(name) == "radians":  # on a projection, a satellite's scan angle
             return float(self.crs.to_cf().get("perspective_point_height", 180 / np.pi))
@@ -365,14 +396,18 @@ def _spatial_variables(
 
 
 def _is_y_first(axes: dict[Hashable, str], names: Sequence[Hashable]) -> bool:
-    """Return whether a pair of coordinates is in the order (y, x), as far as `axes` tells."""
+    """Return whether a pair of coordinates is in the order (y, x), and must be swapped for a map.
+
+    One known axis is enough to tell. If `axes` knows neither, the answer is False.
+    """
     return axes.get(names[0]) == "Y" or axes.get(names[1]) == "X"
 
 
 def _axis_unit(written: Any) -> str:
     """Return an axis' "units" attribute in one spelling: "degrees", "radians", "m" and so on.
 
-    It is "" if the attribute is absent.
+    That is the form in `Grid.units`, so that "degrees_east" and "deg" both read as an angle. It is
+    "" if the attribute is absent.
     """
     text = str(written or "").strip().lower()
     angle = "degrees" if text.startswith("deg") else "radians" if text.startswith("rad") else ""
@@ -384,17 +419,22 @@ def _find_crs(
 ) -> tuple[Hashable, dict[str, Any]]:
     """Return the name and the CF attributes of the CRS of a variable on the dimensions `space`.
 
-    The variable's `metadata` should name its grid mapping, but arithmetic can drop that attribute.
-    The next best are the mapping of another variable on this grid, one that no variable names, and
-    a CRS written as text in the attributes. With none, the attributes are empty.
+    They become the `mapping_name` and `mapping` of its `Grid`. The variable's `metadata` should
+    name its grid mapping, but arithmetic can drop that attribute. The next best are, in order, the
+    mapping of another variable on this grid, one that no variable names, and a CRS written as text
+    in the attributes. With none, the attributes are empty.
     """
 
     def named_by(attrs: dict[str, Any]) -> list[str]:
-        """Return the names of the mappings that a "grid_mapping" attribute gives for `space`."""
+        """Return the CRS variables that a variable's "grid_mapping" attribute names for `space`.
+
+        Without that attribute the result is ["None"], which names nothing.
+        """
         text = str(attrs.get("grid_mapping"))
         # The long form, "crs_a: x y crs_b: lat lon", gives a mapping for each set of coordinates.
         return [name for name, on in re.findall(r"(\S+):\s*(\S+)", text) if on in space] or [text]
 
+    # The scalar variables that describe a CRS; then each variable's mapping, with its dimensions.
     mappings = [n for n, v in data.variables.items() if v.size == 1 and _MAPPING & {*v.attrs}]
     uses = [(named_by(other.encoding | other.attrs)[0], other.dims) for other in data.values()]
     on_this_grid = [name for name, dims in uses if set(space) <= set(dims)]
@@ -402,7 +442,7 @@ def _find_crs(
     for name in (*named_by(metadata), *on_this_grid, *unused):
         if name in mappings:
             attrs = dict(data[name].attrs)
-            if CRS in attrs:  # GDAL's name for the same text
+            if CRS in attrs:  # GDAL's name for "crs_wkt", the CRS as standard text
                 attrs = {"crs_wkt": attrs[CRS], **attrs}
             return name, attrs
     if "crs_wkt" in metadata:

@@ -2,8 +2,8 @@
 
 A *line* is one row or one column of a grid, known by its value on the axis. The *spacings* are the
 differences between consecutive sorted lines. They need not be equal: coordinates are rounded, some
-grids stretch smoothly, and a user may have cut lines out. A spacing far larger than those beside it
-is a *jump*, and is taken as a sign of lines cut out.
+grids stretch smoothly, and a user may have cut lines out. A spacing over `_JUMP` (1.8) times those
+beside it is a *jump*, and is taken as a sign of lines cut out.
 
 `line_positions` numbers the lines for rook and queen neighbours, `cell_widths` gives their extent
 for weighting by area, and `nearest` finds the cell that holds a place, for joining two grids. If an
@@ -36,18 +36,18 @@ def _neighbouring_spacing(spacings: np.ndarray) -> np.ndarray:
 def unwrapped(longitudes: np.ndarray) -> np.ndarray:
     """Return longitudes with 360 added to some, so that a region across the seam is in one run.
 
-    (359, 0, 1) becomes (359, 360, 361). A region is taken to cross the seam if its lines meet there
-    at about the usual spacing, and have a jump elsewhere. Other longitudes are returned unchanged.
+    (359, 0, 1) becomes (359, 360, 361), so that lines that are adjacent on Earth are adjacent when
+    sorted. A region is taken to cross the seam if its lines meet there at no more than 1.5 times
+    the median spacing, and have a jump elsewhere. Other longitudes are returned unchanged.
     """
     lines = np.unique(longitudes)
-    spacings = np.diff(lines, append=lines[0] + 360)
+    spacings = np.diff(lines, append=lines[0] + 360)  # the last is that across the seam
     widest = int(spacings.argmax())
-    crosses_seam = len(lines) > 1 and 0 < spacings[-1] <= 1.5 * np.median(
-        np.delete(spacings, widest)
-    )
-    if crosses_seam and spacings[widest] > _JUMP * max(
-        spacings[widest - 1], spacings[(widest + 1) % len(spacings)]
-    ):
+    if len(lines) < 2:
+        return longitudes
+    meets_at_seam = 0 < spacings[-1] <= 1.5 * np.median(np.delete(spacings, widest))
+    beside_widest = max(spacings[widest - 1], spacings[(widest + 1) % len(spacings)])
+    if meets_at_seam and spacings[widest] > _JUMP * beside_widest:
         return np.where(longitudes <= lines[widest], longitudes + 360, longitudes)
     return longitudes
 
@@ -61,6 +61,7 @@ def nearest(have: np.ndarray, want: np.ndarray, longitude: bool) -> np.ndarray:
     """
     have, want = have.astype(np.float64), want.astype(np.float64)
     lines, first = np.unique(unwrapped(have) if longitude else have, return_index=True)
+    # An axis of one line borrows the spacing of `want`, or failing that has no width.
     spacings = np.diff(lines) if len(lines) > 1 else np.abs(np.diff(want))[:1]
     spacings = spacings if len(spacings) else np.zeros(1)
     # A cell reaches half way to the next, but not across lines that were left out.
@@ -69,7 +70,7 @@ def nearest(have: np.ndarray, want: np.ndarray, longitude: bool) -> np.ndarray:
         _neighbouring_spacing(spacings),
         spacings,
     )
-    widths = np.pad(widths, 1, mode="edge")
+    widths = np.pad(widths, 1, mode="edge")  # entry j is now below line j, and j + 1 above it
     position = np.full(len(want), -1)
     for shift in (0, 360, -360, 720) if longitude else (0,):
         line = pd.Index(lines).get_indexer(want + shift, method="nearest")
@@ -106,9 +107,10 @@ def line_positions(name: Hashable, values: np.ndarray, longitude: bool, warns: b
 def _number_lines(lines: np.ndarray) -> np.ndarray:
     """Number sorted, distinct lines from 0, skipping numbers where lines seem to be cut out.
 
-    If the lines are multiples of a common step, those multiples are the numbers. Otherwise they are
-    consecutive, except that one number is skipped at each jump if the other spacings change
-    smoothly. On a grid that is irregular throughout, a jump means nothing.
+    Neighbours and cell widths then do not reach across the cut. If the lines are multiples of a
+    common step from the first, those multiples are the numbers. Otherwise they are consecutive,
+    except that one number is skipped at each jump if the other spacings change smoothly. On a grid
+    that is irregular throughout, a jump means nothing.
     """
     try:
         return axis_positions(lines, "")[0]
@@ -117,7 +119,8 @@ def _number_lines(lines: np.ndarray) -> np.ndarray:
         jumps = spacings > _JUMP * _neighbouring_spacing(spacings)
         change = np.abs(np.diff(np.log(spacings)))[~jumps[1:] & ~jumps[:-1]]
         smooth = len(change) > 1 and change.max() < np.log(_SMOOTH)
-        return np.append(0, np.cumsum(1 + (jumps & smooth)))
+        increments = np.where(jumps & smooth, 2, 1)
+        return np.append(0, np.cumsum(increments))
 
 
 def cell_widths(values: np.ndarray, longitude: bool) -> np.ndarray:
@@ -130,12 +133,14 @@ def cell_widths(values: np.ndarray, longitude: bool) -> np.ndarray:
     lines, line_of_value = np.unique(
         unwrapped(values) if longitude else values, return_inverse=True
     )
+    # Lines that differ only by rounding have the same number, and count once.
     positions, first, position_of_line = np.unique(
         _number_lines(lines), return_index=True, return_inverse=True
     )
     if len(positions) < 2:
         return np.full(values.shape, 1e-3)  # any width that is the same for all
-    widths, step = np.gradient(lines[first], positions), np.ptp(lines[first]) / np.ptp(positions)
+    widths = np.gradient(lines[first], positions)
+    step = np.ptp(lines[first]) / np.ptp(positions)
     # Rounded coordinates of a regular grid must not make its cells unequal.
     widths = np.full(len(widths), step) if np.allclose(widths, step, 0.01, 0) else widths
     return widths[position_of_line][line_of_value].reshape(values.shape)

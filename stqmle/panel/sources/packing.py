@@ -16,8 +16,13 @@ So a variable that is not *as read* from a file may have stale attributes. They 
 the values contradict them, and a warning counts the values that they change. This is decided once
 for a whole variable, so that it does not depend on how Dask has cut it.
 
+The *decision* is a triple: the fill values to apply (`fills`), the (scale, offset) to apply, and
+whether the valid range applies. `remember` keeps it in the encoding, under the key `_DECIDED`. The
+scaling (1, 0) changes nothing.
+
 Throughout, `variable` is the whole xarray variable, `values` are some or all of its numbers, and
-`name` is for messages.
+`name` is for messages. `_FILLS` and `_RANGES` name the attributes that give fill values and ranges.
+GDAL is the library through which rioxarray and rasterio read GeoTIFFs.
 """
 
 from __future__ import annotations
@@ -48,9 +53,9 @@ _REMEDY = "If the attributes are left over from arithmetic, remove them with .dr
 
 
 def _numbers(value: Any) -> np.ndarray:
-    """Return the numbers in an attribute as a flat array, which is empty if it has none.
+    """Return the numbers in an attribute, such as a fill value, as a flat array; empty if none.
 
-    GDAL gives them as text, and some files hold "n/a".
+    Attributes come in many forms: GDAL gives numbers as text, and some files hold "n/a".
     """
     if isinstance(value, str):
         texts = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", value)
@@ -60,13 +65,19 @@ def _numbers(value: Any) -> np.ndarray:
 
 
 def _scaling(metadata: Mapping[Any, Any]) -> tuple[float, float]:
-    """Return (scale, offset) from a variable's attributes or encoding; (1, 0) where not given."""
+    """Return (scale, offset) from a variable's attributes or encoding; (1, 0) where not given.
+
+    That of the attributes is still to be applied, and that of the encoding has been.
+    """
     scale, offset = (_numbers(metadata.get(key)) for key in ("scale_factor", "add_offset"))
     return float(scale[0]) if len(scale) else 1.0, float(offset[0]) if len(offset) else 0.0
 
 
 def _stored_type(variable: Any) -> np.dtype:
-    """Return the type that a variable has in its file or, if that is not recorded, in memory."""
+    """Return the type that a variable has in its file or, if that is not recorded, in memory.
+
+    Decoding makes integers float, but fill values and valid ranges refer to the stored numbers.
+    """
     return np.dtype(variable.encoding.get("dtype", variable.dtype))
 
 
@@ -85,7 +96,10 @@ def holds_integers(variable: Any) -> bool:
 
 
 def _is_unscaled(variable: Any) -> bool:
-    """Return whether a variable has no scale or offset, whether applied or still to apply."""
+    """Return whether a variable has no scale or offset, whether applied or still to apply.
+
+    Only then can its stored integers be class codes or quality flags, and not packed measurements.
+    """
     return _scaling(variable.encoding) == _scaling(variable.attrs) == (1, 0)
 
 
@@ -126,14 +140,14 @@ def unpack(name: Hashable, values: np.ndarray, variable: Any) -> np.ndarray:
     """Return some or all `values` of an xarray variable as measurements, NaN where it has none.
 
     Fill values and values outside the valid range become NaN, and the rest ``values * scale +
-    offset``, as far as each was judged to apply to the variable. `values` is not modified, and is
-    itself returned if there is nothing to apply.
+    offset``, as far as the decision for the variable says. Integers that are declared unsigned are
+    read so. In MODIS quality flags, where 0 is the best quality, the zeros that xarray took for a
+    fill value are restored. `values` is not modified, and is itself returned if nothing applies.
     """
     if not _holds_numbers(variable):
         return values
-    fills, scaling, range_applies = variable.encoding.get(_DECIDED) or _decide_packing(
-        name, variable
-    )
+    decision = variable.encoding.get(_DECIDED) or _decide_packing(name, variable)
+    fills, scaling, range_applies = decision
     if variable.encoding.get("_FillValue") == 0 and is_modis_quality(name, variable):
         values = np.nan_to_num(values)
     missing = _is_fill(values, fills, variable)
@@ -152,17 +166,27 @@ def _holds_numbers(variable: Any) -> bool:
 
 
 def _count_true(*masks: Any) -> list[int]:
-    """Return the number of True entries in each mask; Dask computes them all in one pass."""
+    """Return the number of True entries in each mask, to judge attributes against the values.
+
+    The sums are stacked so that Dask computes them all in one pass over the data.
+    """
     return np.asarray(np.stack([each.sum() for each in masks])).tolist()
 
 
 def _decide_packing(name: Hashable, variable: Any) -> tuple[list[Any], tuple[float, float], bool]:
-    """Return the fill values to apply, the (scale, offset), and whether the valid range applies.
+    """Return the decision for a variable: fill values, (scale, offset), and if the range applies.
 
     The attributes of a variable as read are trusted, unless its stored integers have become floats
-    and a scaling is left. Otherwise they are tested against the values. Flags of 0 and 1, or
-    counts, were computed from a packed variable, and nothing is applied to them. Fractions cannot
-    be packed integers, and are not scaled again. Each such judgement gives a warning.
+    and a scaling is left. Otherwise they may be stale, and are tested against the values:
+
+    - Flags of 0 and 1 that the attributes would change, and counts, were computed from a packed
+      variable. Nothing is applied to them.
+    - Values with fractions cannot be packed integers, and are not scaled again.
+    - To any others the attributes are applied.
+
+    Each case warns, the last only if the variable is not as read and some value changes. A scaling
+    in the attributes is ignored if xarray has applied one. A GeoTIFF's "scales" and "offsets" that
+    differ between its bands (its stacked images) are not applied either, and give a warning.
     """
     attrs = variable.attrs
     fills = [fill for key in _FILLS for fill in _numbers(attrs.get(key)) if not np.isnan(fill)]
@@ -215,9 +239,9 @@ def _decide_packing(name: Hashable, variable: Any) -> tuple[list[Any], tuple[flo
 def _are_counts(variable: Any, scaled: bool) -> bool:
     """Return whether an int64 variable is a sum or count that kept a packed variable's attributes.
 
-    Sums give int64, while the fill value keeps the narrower type of the file. The values are counts
-    if they overflow that type, or if they are at most 366 (days in a year) although the attributes
-    are `scaled` and keep 0 for no data.
+    Those must then not be applied. Sums give int64, while the fill value keeps the narrower type of
+    the file. The values are counts if they overflow that type, or if they are at most 366 (days in
+    a year) although the attributes have a scaling (`scaled`) and keep 0 for no data.
     """
     fill, values = variable.attrs.get("_FillValue"), variable.data
     if variable.dtype != np.int64 or not isinstance(fill, np.integer) or fill.itemsize == 8:
@@ -235,27 +259,31 @@ def _range_applies(
 ) -> bool:
     """Return whether the values outside a variable's valid range are to be taken as missing.
 
-    They are if the variable is as read, or is still packed. They are not if it was computed, or
-    joined from differently packed files, or if it holds measurements that all lie outside. A
-    doubtful case gives a warning. `fills` and `scaling` are those that will be applied.
+    They are if the variable is as read, or is still packed, with two exceptions: it was joined from
+    differently packed files, or all its values lie outside and look like measurements. They are not
+    if it was computed, since a change of units, say, leaves the range stale. A doubtful case gives
+    a warning. `fills` and `scaling` are those that will be applied.
     """
     values = _as_unsigned(variable.data, variable)
     known = ~_is_fill(variable.data, fills, variable) & ~np.isnan(values)
+    # Outside the range on any reading of it, and outside it if it is in stored numbers.
     outside = known & _outside_range(values, variable, scaling)
     as_stored = known & _outside_range(values, variable, None)
     scale, offset = _scaling(variable.encoding)
     stored = (values.astype(np.float64) - offset) / scale
+    # Values that the recorded scaling cannot have made from integers.
     fractions = known & (abs(stored - np.round(stored)) > 0.1)
     n_known, n_outside, n_as_stored, n_fractions = _count_true(known, outside, as_stored, fractions)
     low, high, _ = _valid_range(variable)
     preamble = f"{name!r} has the valid range {low:g} to {high:g} in its attributes"
     remedy = "Delete the attribute if it is wrong, or mask the values with .where."
-    if 0 < 2 * (n_as_stored - n_outside) < n_known:
+    if 0 < 2 * (n_as_stored - n_outside) < n_known:  # the readings differ, on under half
         warn(
             f"{preamble}, which could be meant before or after scaling. The "
             f"{n_as_stored - n_outside:,} values that are valid only after scaling are used as "
             f"data. {remedy}"
         )
+    # A variable that is larger than it was in its file has been joined to others.
     joined = variable.size > math.prod(variable.encoding.get("original_shape", variable.shape))
     repacked = joined and n_fractions > 0 and _stored_type(variable).kind in "iu"
     packed = scaling != (1, 0) or (variable.dtype.kind != "f" and "_FillValue" in variable.attrs)
@@ -284,7 +312,8 @@ def _range_applies(
 def _wrap_negative(values: np.ndarray, variable: Any) -> np.ndarray:
     """Return signed stored integers as the unsigned ones with the same bits.
 
-    A negative value gains 256 to the power of the stored type's bytes, so a byte's -1 is 255.
+    Classic NetCDF has to store unsigned data, and their valid range, in signed types. A negative
+    value gains 256 to the power of the stored type's bytes, so a byte's -1 is 255.
     """
     return np.where(values < 0, values + np.int64(256) ** _stored_type(variable).itemsize, values)
 
@@ -299,7 +328,7 @@ def _as_unsigned(values: np.ndarray, variable: Any) -> np.ndarray:
 
 
 def _is_fill(values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
-    """Return the mask of the `values` that stand for "no data".
+    """Return the mask of the `values` that stand for "no data", and so are to become NaN.
 
     They are those equal to one of `fills`, to a fill value that xarray failed to apply, or to the
     number that NetCDF leaves in unwritten cells of a variable that declares no fill value.
@@ -318,7 +347,7 @@ def _is_fill(values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
         stored = _stored_type(variable)
         if stored.kind == "f":
             missing |= values == _UNWRITTEN_FLOAT
-        elif stored.str[1:] in _UNWRITTEN:
+        elif stored.str[1:] in _UNWRITTEN:  # the type without its byte order, as "i2"
             missing |= _as_stored(values, variable) == _UNWRITTEN[stored.str[1:]]
     return missing
 
@@ -326,8 +355,8 @@ def _is_fill(values: np.ndarray, fills: list[Any], variable: Any) -> np.ndarray:
 def _fills_xarray_missed(variable: Any) -> list[Any]:
     """Return the fill values that xarray moved to the encoding, but cannot have masked.
 
-    It compares exactly, and so misses a fill value that is written as text, or in another
-    floating-point precision than the data.
+    They are still among the values, and must be masked here. xarray compares exactly, and so misses
+    a fill value that is written as text, or in another floating-point precision than the data.
     """
     stored = _stored_type(variable)
     missed = []
@@ -341,9 +370,10 @@ def _fills_xarray_missed(variable: Any) -> list[Any]:
 
 
 def _differs_in_float32(number: Any) -> bool:
-    """Return whether a number's digits give different values in float32 and float64.
+    """Return whether a fill value's digits give different numbers in float32 and float64.
 
-    That is so for -999.9 and not for -9999. A test of equality across the two types then fails.
+    That is so for -999.9 and not for -9999. If it is, and the data have the other type, xarray's
+    test of equality fails and leaves the fill value in the data.
     """
     with np.errstate(over="ignore"):
         return bool(np.isfinite(number)) and float(np.float32(number)) != float(str(number))
@@ -376,8 +406,9 @@ def _as_stored(values: np.ndarray, variable: Any) -> np.ndarray:
 def _valid_range(variable: Any) -> tuple[Any, Any, bool]:
     """Return the least and greatest valid value, and whether either is given as a float.
 
-    A limit that is not declared is infinite. A float limit on stored integers suggests that the
-    range is in the units of the measurements, and not in stored ones.
+    They come from the attribute "valid_range", or else "valid_min" and "valid_max", and a limit
+    that is not declared is infinite. A float limit on stored integers suggests that the range is in
+    the units of the measurements, and not in stored ones.
     """
     attrs = variable.attrs
     pair = _numbers(attrs.get("valid_range"))
@@ -405,7 +436,10 @@ def _outside_range(
     low, high, floating = _valid_range(variable)
 
     def beyond(numbers: np.ndarray, slack: float = 0.0) -> np.ndarray:
-        """Return which numbers are over `slack` outside the range, in their own precision."""
+        """Return the mask of the numbers that are over `slack` outside the valid range.
+
+        For float32 numbers the limits are rounded likewise, so that a value at a limit stays valid.
+        """
         ends = np.array([low - slack, high + slack], dtype=np.float64)
         with np.errstate(over="ignore"):
             ends = ends.astype(np.float32) if numbers.dtype == np.float32 else ends
@@ -417,4 +451,5 @@ def _outside_range(
     scale = _scaling(variable.encoding)[0] * scaling[0]
     # CF gives the range in stored units and in their type. Reanalyses and ocean models often give
     # it in the measurement's units instead, and then as floats.
-    return outside & beyond(values * scaling[0] + scaling[1], abs(scale) / 2 * (scale != 1))
+    rounding = 0.0 if scale == 1 else abs(scale) / 2  # packing moves a value by up to this
+    return outside & beyond(values * scaling[0] + scaling[1], rounding)

@@ -7,13 +7,15 @@ the grid cells of the first time step, then those of the second, and so on.
 
 A table is a view of part of its `dataset`. `time_dims` is the dimension of time (none for a
 cross-section), and `space_dims` the one or two of space. `steps` are the positions along time that
-it covers, and `cells` the positions in the flattened grid, which has `n_places` in all. So it has
-``len(steps) * len(cells)`` rows. In this module a cell is a place on the grid, and a *masked* cell
-is one that is missing at all times, such as the sea in a map of land. A *static* variable has no
-dimension of time.
+it covers, and `cells` the positions in the flattened grid, which has the shape `_shape` and
+`n_places` positions in all. So it has ``len(steps) * len(cells)`` rows. In this module a cell is a
+place on the grid, and a *masked* cell is one that is missing at all times, such as the sea in a map
+of land. A *line* is a row or column of the grid. A *static* variable has no dimension of time.
 
 The Dataset may be lazy (in files or Dask arrays), so several methods return a smaller view, by
-which a large one is read a few periods at a time.
+which a large one is read a few periods at a time. `on` and `with_cells` make such views.
+`packing.remember` decides once how a whole variable is decoded, and `packing.unpack` then decodes
+any part of it: no-data codes become NaN, and any scale and offset are applied.
 """
 
 from __future__ import annotations
@@ -79,10 +81,11 @@ class RasterTable(Table):
         self.index = pd.RangeIndex(len(self.steps) * len(self.cells))
 
     def _read(self, name: Hashable) -> pd.Series:
-        """Return a variable as a column: decoded, and with a value for each step and cell.
+        """Return a variable as a column for a formula: decoded, and with a value in every row.
 
         A variable that lacks time or space is repeated along it. That is done last, so that
-        decoding and the conversion of labels work on as few values as possible.
+        decoding and the conversion of labels work on as few values as possible. The coordinate of a
+        dimension is not decoded. Any further dimension, such as depth, must have length 1.
         """
         variable = self.dataset[name].variable
         dims = [*self.time_dims, *self.space_dims]
@@ -102,10 +105,10 @@ class RasterTable(Table):
                 packing.remember(name, variable)
             array = variable.squeeze(extra).set_dims(sizes).transpose(*sizes).values
         array = array.reshape(-1, self.n_places if over_space else 1)
-        first = np.arange(1)
-        array = array[
-            np.ix_(self.steps if over_time else first, self.cells if over_space else first)
-        ]
+        # The array is now steps x places, with length 1 along what the variable lacks.
+        steps = self.steps if over_time else np.arange(1)
+        cells = self.cells if over_space else np.arange(1)
+        array = array[np.ix_(steps, cells)]
         if name not in dims:
             array = packing.unpack(name, array, variable)
         unrepeated = pd.Series(array.ravel(), copy=False)
@@ -113,13 +116,16 @@ class RasterTable(Table):
             unrepeated = unrepeated.astype(variable.dtype)
         values = clean(unrepeated) if unrepeated.dtype == object else unrepeated
         shape = (len(self.steps), len(self.cells))
-        if array.shape != shape:
+        if array.shape != shape:  # repeated by position, which works for categories too
             positions = np.broadcast_to(np.arange(array.size).reshape(array.shape), shape)
             values = values.array.take(positions.ravel())
         return pd.Series(values, index=self.index, name=name, copy=False)
 
     def is_static(self, name: Hashable) -> bool:
-        """Return whether `name` is a variable without a dimension of time, as elevation is."""
+        """Return whether `name` is a variable without a dimension of time, as elevation is.
+
+        One period of it is then enough to read, for example to group or weight the units.
+        """
         return name in self.names and not set(self.time_dims) & set(self.dataset[name].dims)
 
     def holds_integers(self, name: Hashable) -> bool:
@@ -130,9 +136,10 @@ class RasterTable(Table):
         return packing.holds_integers(self.dataset[name])
 
     def is_curvilinear(self, coords: Sequence[Hashable]) -> bool:
-        """Return whether the coordinates (x, y) are not simply one for each axis of the grid.
+        """Return whether either of the coordinates (x, y) varies along both axes of the grid.
 
-        On a curvilinear grid, such as an ocean model's, a coordinate varies along both axes.
+        They do on an ocean model's grid. Neighbours must then be found from the array's rows and
+        columns, as the coordinates need not lie on a lattice.
         """
         return sum(self.dataset[name].ndim for name in coords) > 2
 
@@ -141,15 +148,18 @@ class RasterTable(Table):
     ) -> list[np.ndarray] | None:
         """Return the column and the row of some cells, numbered so that neighbours differ by one.
 
-        These define the rook and queen neighbours. The result is None if the coordinates do not
-        span a two-dimensional grid, or are axes that are not finite numbers.
+        These define the rook and queen neighbours of W. On a curvilinear grid, whose coordinates
+        are two-dimensional, they are the array's own indices. Otherwise the lines are numbered in
+        the order of their coordinates, skipping numbers where lines seem to be cut out. The result
+        is None if the coordinates do not span a two-dimensional grid, or are axes that are not
+        finite numbers.
 
         Parameters
         ----------
         coords : pair of hashable
             The names of x and y.
         grid : Grid
-            What the Dataset declares about them.
+            What the Dataset declares: its `dims` with x first, and which axis is a longitude.
         wanted : ndarray
             Positions in `cells`.
         warns : bool
@@ -176,6 +186,7 @@ class RasterTable(Table):
         It labels residuals, and rows in messages. It is built only on request, being large.
         """
         dims = [*self.time_dims, *self.space_dims]
+        # Each row's position along every dimension, and then its code among the distinct labels.
         codes = [np.repeat(self.steps, len(self.cells)) for _ in self.time_dims]
         codes += [np.tile(c, len(self.steps)) for c in np.unravel_index(self.cells, self._shape)]
         axes = [pd.factorize(self.dataset.get_index(dim).to_flat_index()) for dim in dims]
@@ -203,15 +214,16 @@ class RasterTable(Table):
 
     @property
     def n_places(self) -> int:
-        """The number of cells of the Dataset, masked or not."""
+        """The number of cells in the whole grid, masked or not: the size of one stored period."""
         return math.prod(self._shape)
 
     def keeping(self, names: Sequence[Hashable]) -> RasterTable:
         """Return the same rows with only the variables `names`, ready to be read in parts.
 
-        How each variable is decoded is settled first, on the whole of it, so that all parts agree.
-        Static variables are loaded now, as every part needs them. The coordinates of the dimensions
-        stay, so that the Dataset keeps its shape even with no variables.
+        A fit to a Dask Dataset thus loads only what its formula uses. How each variable is decoded
+        is settled first, on the whole of it, so that all parts agree. Static variables are loaded
+        now, as every part needs them. The coordinates of the dimensions stay, or are made up, so
+        that the Dataset keeps its shape even with no variables.
         """
         dataset = self.dataset
         with reading_source():
@@ -227,26 +239,33 @@ class RasterTable(Table):
         return self.on(dataset, self.steps)
 
     def on(self, dataset: Any, steps: np.ndarray | None = None) -> RasterTable:
-        """Return the same cells of another Dataset on this grid, at `steps` or at all times."""
+        """Return the same cells of another Dataset on this grid, at `steps` or at all times.
+
+        That Dataset is a part of this one, or a loaded copy, as when a batch of periods is read.
+        """
         return RasterTable(dataset, self.time_dims, self.space_dims, steps, self.cells)
 
     def with_cells(self, cells: np.ndarray, steps: np.ndarray | None = None) -> RasterTable:
-        """Return a table of other `cells` of the same Dataset, at `steps` or at all times."""
+        """Return a table of other `cells` of the same Dataset, at `steps` or at all times.
+
+        This narrows a table, for example to the cells that are the model's units. Nothing is read.
+        """
         return RasterTable(self.dataset, self.time_dims, self.space_dims, steps, cells)
 
     def around(self, rows: np.ndarray) -> RasterTable:
-        """Return the smallest table of whole steps and cells that holds the rows in a mask.
+        """Return the table without the steps and the cells that have no row in the mask `rows`.
 
-        It drops the steps and the cells that have none of those rows, as when they left the model.
+        The mask marks the rows whose unit and period are in the model. Residuals and fitted values
+        are then reported for those alone.
         """
-        grid = rows.reshape(len(self.steps), -1)
-        return self.with_cells(self.cells[grid.any(axis=0)], self.steps[grid.any(axis=1)])
+        wanted = rows.reshape(len(self.steps), -1)  # steps x cells
+        return self.with_cells(self.cells[wanted.any(axis=0)], self.steps[wanted.any(axis=1)])
 
     def unmasked(self, missing: np.ndarray) -> RasterTable:
         """Return the table without its masked cells: those whose rows are all marked `missing`.
 
         This saves evaluating the formula on them. The table is returned unchanged if no cell would
-        be left, or if along some axis no two of the remaining lines would be adjacent.
+        be left, or if along some axis several lines would be left and no two of them be adjacent.
         """
         cells = self.cells[~missing.reshape(-1, len(self.cells)).all(axis=0)]
         for along in np.unravel_index(cells, self._shape):

@@ -4,15 +4,18 @@ This is the first step of a fit, and of a prediction. Formulas are evaluated, an
 their unit and period, on a `Table`: columns of equal length that are read by name, one at a time.
 `FrameTable` is the table of a pandas DataFrame, to which `as_frame` converts polars frames, dicts
 and small xarray Datasets. `rasters.RasterTable` is that of a Dataset (a *raster*) that is too large
-to convert.
+to convert. A table lists its columns in `names`, and labels its rows by `index`. It is saved with
+the results, and `lost` names any columns that could not be.
 
 `clean` gives each kind of column one plain form (int64, float64, bool, datetime64, or labels), so
 that later code need not know pandas' many types. `factorize` replaces labels by integer *codes*:
 positions among the distinct labels, with -1 for a missing one.
 
 The rest recognises common faults in data files. An *empty* row has every column missing, as a
-spreadsheet's last rows can. A *fill code* is a number such as -9999 that stands for "no data".
-Throughout, `what` and `argument` name a column, or the argument that asked for it, in messages.
+spreadsheet's last rows can. A *fill code* is a number such as -9999 that stands for "no data", and
+`_FILL_CODES` lists the common ones. Throughout, `what` and `argument` name a column, or the
+argument that asked for it, in messages. NumPy's ``dtype.kind`` is "i" or "u" for integers, "f" for
+floats and "b" for booleans.
 """
 
 from __future__ import annotations
@@ -56,7 +59,10 @@ class Table(ABC):
 
     @abstractmethod
     def _read(self, name: Hashable) -> pd.Series:
-        """Return a column that is known to exist, as it is stored and indexed by `index`."""
+        """Return a column that is known to exist, as it is stored and indexed by `index`.
+
+        Each kind of table supplies this; `stored` checks the name first, and `column` cleans it.
+        """
 
     @abstractmethod
     def holds_integers(self, name: Hashable) -> bool:
@@ -72,7 +78,8 @@ class Table(ABC):
     def stored(self, name: Hashable, argument: str = "column") -> pd.Series:
         """Return a column in its own type, or raise `DataError` if `name` is not a column's name.
 
-        `argument` is the user's argument that gave the name, which the error quotes.
+        It serves where `clean` would lose something, such as that coordinates are float32, or is
+        not needed. `argument` is the user's argument that gave the name, which the error quotes.
         """
         if not isinstance(name, Hashable):
             raise DataError(
@@ -84,11 +91,14 @@ class Table(ABC):
         return self._read(name)
 
     def column(self, name: Hashable, argument: str = "column") -> pd.Series:
-        """Return a column by name, in the plain form that `clean` gives; raise if there is none."""
+        """Return a column as a formula sees it, in the plain form of `clean`; raise if absent."""
         return clean(self.stored(name, argument))
 
     def not_found(self, name: Hashable) -> str:
-        """Return the text of the error for an absent column, suggesting the name that was meant."""
+        """Return the text of the error for an absent column, suggesting the name that was meant.
+
+        If the column was `lost` when the results were saved, the text says that instead.
+        """
         if name in self.lost:
             return (
                 f"{name!r} was in the data, but could not be saved or loaded with these results. "
@@ -113,7 +123,7 @@ class FrameTable(Table):
 
     @property
     def frame(self) -> pd.DataFrame:
-        """The DataFrame that this table wraps."""
+        """The DataFrame that this table wraps, for selecting rows from it and for saving it."""
         return self._frame
 
     def _read(self, name: Hashable) -> pd.Series:
@@ -127,7 +137,10 @@ class FrameTable(Table):
         return column
 
     def holds_integers(self, name: Hashable) -> bool:
-        """Return whether a column's values, apart from missing ones, are of an integer type."""
+        """Return whether a column's values, apart from missing ones, are of an integer type.
+
+        Class codes then keep their integer names, 3 and not 3.0, when they are used as categories.
+        """
         column = self._read(name)
         if column.dtype == object:
             return pd.api.types.infer_dtype(column.dropna()) == "integer"
@@ -152,11 +165,13 @@ class FrameTable(Table):
 def nonempty_rows(frame: pd.DataFrame, keys: Iterable[Any]) -> np.ndarray | None:
     """Return the mask of the rows that have a value in some column, or None for all the rows.
 
-    `keys` names the time, unit and coordinate columns. Only rows that lack all of those are looked
-    at further, which spares a pass over a large frame. If every row lacks them the result is None
-    too, and the caller reports the missing labels.
+    Empty rows are then skipped, where a row that lacks only its time or unit is an error. `keys`
+    names the time, unit and coordinate columns. Only rows that lack all of those are looked at
+    further, which spares a pass over a large frame. If every row lacks them the result is None too,
+    and the caller reports the missing labels.
     """
-    table, empty = FrameTable(frame), np.ones(len(frame), dtype=bool)
+    table = FrameTable(frame)
+    empty = np.ones(len(frame), dtype=bool)
     for name in keys:
         if isinstance(name, Hashable) and name in table.names and empty.any():
             empty &= table.stored(name).isna().to_numpy()
@@ -167,12 +182,18 @@ def nonempty_rows(frame: pd.DataFrame, keys: Iterable[Any]) -> np.ndarray | None
 
 
 def are_whole(values: Any) -> bool:
-    """Return whether a Series or Index holds float64 values that are all exact integers."""
+    """Return whether a Series or Index holds float64 values that are all exact integers.
+
+    Such values may be integers that pandas made float because the file had empty rows.
+    """
     return values.dtype == np.float64 and bool(((values % 1 == 0) & (abs(values) < 2**53)).all())
 
 
 def _as_integers(values: Any) -> Any:
-    """Return a Series or Index as int64 if it holds floats that are all whole; else unchanged."""
+    """Return a Series or Index as int64 if it holds floats that are all whole; else unchanged.
+
+    This undoes the effect of empty rows, which make pandas read the year 2001 as 2001.0.
+    """
     return values.astype(np.int64) if are_whole(values) else values
 
 
@@ -201,12 +222,15 @@ def is_instance(value: object, module: str, *classes: str) -> bool:
 
 
 def is_raster(data: object) -> bool:
-    """Return whether `data` is an xarray Dataset or DataArray."""
+    """Return whether `data` is an xarray Dataset or DataArray, and so is read as a grid."""
     return is_instance(data, "xarray", "Dataset", "DataArray")
 
 
 def as_dataset(data: Any) -> Any:
-    """Return a named DataArray as a Dataset of one variable, and anything else as it is."""
+    """Return a named DataArray as a Dataset of one variable, and anything else as it is.
+
+    A formula refers to variables by name, so a DataArray without one raises `DataError`.
+    """
     if not is_instance(data, "xarray", "DataArray"):
         return data
     if data.name is None:
@@ -252,24 +276,27 @@ def as_frame(newdata: Any) -> pd.DataFrame:
 
 
 def without_unused_dimensions(newdata: Any, names: Iterable[Hashable]) -> Any:
-    """Return new data without the dimensions that would only repeat the rows of a Dataset.
+    """Return data for prediction without the dimensions of a Dataset that the model does not use.
 
-    A Dataset for prediction may have a dimension, such as depth, that none of the model's variables
-    has. Each prediction would then be given once for each depth.
+    A Dataset becomes a row for each combination of its dimensions. If it has one, such as depth,
+    that none of the model's variables has, each prediction would be repeated for every depth. So
+    such a dimension is cut to its first entry and dropped, unless it is x, y or time.
 
     Parameters
     ----------
     newdata : object
         Anything but a Dataset or a DataArray is returned as it is.
     names : iterable
-        The variables of the formula, the units and the periods, whose dimensions stay.
+        The variables of the formula, and the unit, coordinate and time columns. If the Dataset has
+        none of them along any dimension, nothing is dropped.
     """
     if not is_raster(newdata):
         return newdata
     dataset = as_dataset(newdata)
     variables = [dataset[name] for name in names if name in {*dataset.variables, *dataset.sizes}]
     used = {dim for each in variables for dim in each.dims}
-    # Space and time stay under any name, as the caller may want a map of a static regressor.
+    # `axes_of` finds x, y and time under any name. They stay even if no regressor varies along
+    # them, as the caller may still want a prediction for each place and time.
     unused = [dim for dim in dataset.sizes if dim not in used and dim not in axes_of(dataset)]
     return dataset.isel(dict.fromkeys(unused, 0), drop=True) if used else dataset
 
@@ -277,9 +304,10 @@ def without_unused_dimensions(newdata: Any, names: Iterable[Hashable]) -> Any:
 def _from_dataset(dataset: Any) -> pd.DataFrame:
     """Return a Dataset as a frame with a row for each combination of its dimensions.
 
-    The rows are in the order of the largest variable. Variables that give the edges of cells are
-    dropped, as their extra dimension would repeat every row. Fill values, valid ranges and scale
-    are applied to each column.
+    This is how new data for prediction, and a user's maps of values, become tables. The rows are in
+    the order of the largest variable. Variables that give the edges of cells are dropped, as their
+    extra dimension would repeat every row. Each column is decoded by `packing.unpack`, which makes
+    the declared no-data values NaN and applies any scale and offset.
     """
     edges = [dataset[name] for name in bounds_variables(dataset).values()]
     dataset = dataset.drop_dims({dim for variable in edges for dim in variable.dims[-1:]})
@@ -311,7 +339,8 @@ def _from_polars(column: Any) -> Any:
         # The order of a polars Categorical is an accident of the rows, so it counts as text.
         text = column.cast(pl.String)
         labels = text.drop_nulls().unique()
-        values = np.array([*labels, None], dtype=object)[_polars_codes(text.cast(pl.Enum(labels)))]
+        codes = _polars_codes(text.cast(pl.Enum(labels)))
+        values = np.array([*labels, None], dtype=object)[codes]  # the code -1 picks None
         return pd.Series(values, dtype=object, copy=False)
     if dtype == pl.Enum:
         return pd.Categorical.from_codes(
@@ -328,7 +357,10 @@ def _from_polars(column: Any) -> Any:
 
 
 def _polars_codes(column: Any) -> np.ndarray:
-    """Return each row's position among the categories of a polars Enum, or -1 for a null."""
+    """Return each row's position among the categories of a polars Enum, or -1 for a null.
+
+    pandas builds a categorical from such codes, so text crosses over without being read row by row.
+    """
     return column.to_physical().cast(int).fill_null(-1).to_numpy()
 
 
@@ -348,8 +380,10 @@ _FILL_CODES = np.concatenate(
 def clean(column: pd.Series) -> pd.Series:
     """Return a column with numbers as int64 or float64, and dates as datetime64.
 
-    Narrow integers would overflow in a formula, and NumPy functions stumble on ``pd.NA``.
-    Labels keep their type. Nothing is copied if the column is already plain.
+    Narrow integers would overflow in a formula, and NumPy functions stumble on ``pd.NA``. So
+    integers with missing values become float64 with NaN, as do unsigned ones too large for int64.
+    Booleans become bool, or pandas' nullable "boolean" if some are missing. Labels, Periods and
+    dates with a time zone keep their type. Nothing is copied if the column is already plain.
     """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.DatetimeTZDtype):
@@ -373,7 +407,10 @@ def clean(column: pd.Series) -> pd.Series:
 
 
 def _with_values(column: pd.Series, values: Any) -> pd.Series:
-    """Return a Series of other `values` with the index and name of `column`, without copying."""
+    """Return a Series of other `values` with the index and name of `column`, without copying.
+
+    It wraps a column that `clean` has converted, so that it still lines up with the data's rows.
+    """
     return pd.Series(values, index=column.index, name=column.name, copy=False)
 
 
@@ -410,7 +447,11 @@ def _clean_objects(column: pd.Series) -> pd.Series:
 
 
 def factorize(column: pd.Series, what: str) -> tuple[np.ndarray, pd.Index]:
-    """Return each row's code (-1 if missing) and the distinct values, in order of appearance."""
+    """Return each row's code (-1 if missing) and the distinct values, in order of appearance.
+
+    Times and units are then parsed and matched once for each label, and not for each row. The
+    labels of a categorical come as plain values. Values such as lists raise `DataError`.
+    """
     try:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
@@ -487,5 +528,8 @@ def fill_codes(name: object, values: np.ndarray, observed: np.ndarray) -> Iterat
 
 
 def _is_fill_code(values: np.ndarray) -> np.ndarray:
-    """Return which values are common fill codes, to within the rounding of float32."""
+    """Return which values are common fill codes, to within the rounding of float32.
+
+    A code such as -999.9 changes in its seventh digit when a file stores it in that type.
+    """
     return (np.abs(values[:, None] / _FILL_CODES - 1) < 5e-7).any(axis=1)

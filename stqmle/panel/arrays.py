@@ -6,13 +6,16 @@ the labels of time and place in a table, and `read_exog` turns the columns into 
 variables that are each stored once for each unit, period or cell, whichever is enough.
 
 A dense column is a factor by itself. A sparse matrix often holds dummies, or dummies times a
-variable, and storing its columns one by one would waste memory and time. So each *run* of columns
-in which no row has two entries becomes a `Product` of two factors: a categorical one that says
-which column a row uses, and a numeric one with its value there.
+variable, and storing its columns one by one would waste memory and time. So each *run* of adjacent
+columns in which no row has two entries becomes a `Product` of two factors: a categorical one that
+says which column a row uses, and a numeric one with its value there. A `Product` maps each factor's
+name to its `FactorValues` (n numbers or level codes) and its contrast, the levels x columns matrix
+that turns codes into columns, which is None for numbers.
 
-An `ArraySpec` is saved with the results, and holds the columns' names. It has the members of a
-formula's `FormulaSpec`, so that the results need not ask which they have; those that need a formula
-give nothing, or raise an error that says so.
+An `ArraySpec` is saved with the results. It holds the columns' `names` as text and, if `exog` was a
+DataFrame, their original `labels`. It has the members of a formula's `FormulaSpec`, so that the
+results need not ask which they have; those that need a formula give nothing, or raise an error that
+says so.
 """
 
 from __future__ import annotations
@@ -55,17 +58,17 @@ class ArraySpec:
 
     @property
     def term_slices(self) -> dict[str, slice]:
-        """The design's columns of each term, by name. Without a formula, each column is a term."""
+        """The design's columns of each term, by name, for joint tests. Here a column is a term."""
         return {name: slice(j, j + 1) for j, name in enumerate(self.names)}
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
-        """The columns that a frame of new data needs: those of `exog`, or the default names."""
+        """The columns that a frame needs for prediction: those of `exog`, or the default names."""
         return self.labels or self.names
 
     @property
     def design_info(self) -> None:
-        """None, since only a formula gives patsy's description of a design."""
+        """None, for statsmodels, which asks for patsy's description of a design if there is one."""
 
     def matrix(self, newdata: Any) -> tuple[sparse.csr_array, np.ndarray, pd.Index]:
         """Check new rows of the design, for prediction, and return them as a sparse matrix.
@@ -93,22 +96,25 @@ class ArraySpec:
             )
         index = pd.RangeIndex(matrix.shape[0]) if index is None else index
         values = FactorValues(matrix)
-        valid = values.known
+        valid = values.known  # finite in every column; `missing` is NaN without infinity
         infinite = ~valid & ~values.missing
         if infinite.any():
             raise DataError(
                 f"The new data are infinite in rows {examples(index[infinite])}. Correct the "
                 "values, or replace them with NaN."
             )
-        matrix.data[np.repeat(~valid, np.diff(matrix.indptr))] = 0.0
+        entries_per_row = np.diff(matrix.indptr)
+        matrix.data[np.repeat(~valid, entries_per_row)] = 0.0
         matrix.eliminate_zeros()
         return matrix, valid, index
 
     def _read(self, newdata: Any) -> tuple[sparse.csr_array, pd.Index | None]:
-        """Return new rows, in any form, as a sparse matrix of floats, and their index if any.
+        """Return new rows for prediction as a sparse matrix of floats, and their index if any.
 
-        A frame's columns are put in the design's order. A plain vector is one column if the design
-        has only one, and otherwise one row.
+        Arrays and sparse matrices are taken by position. A plain vector is one column if the design
+        has only one, and otherwise one row. A frame's columns are picked by name, in the design's
+        order. Only if `exog` had no names, and the frame has k columns with none of the default
+        names, are those taken by position too.
         """
         if sparse.issparse(newdata):
             return sparse.csr_array(newdata, dtype=np.float64, copy=True), None
@@ -135,11 +141,11 @@ class ArraySpec:
         return sparse.csr_array(sparse.hstack([no_columns, *columns])), frame.index
 
     def levels(self, term_name: str) -> tuple[list[Any], np.ndarray]:
-        """Raise `InputError`: only a formula knows the levels of a categorical term."""
+        """Raise `InputError`: comparing a term's levels needs a formula, to say what they are."""
         raise InputError(f"The levels of {term_name!r} are known only to a model with a formula.")
 
     def lagged_columns(self) -> dict[str, str]:
-        """Return nothing: without a formula, no column is known to be another's spatial lag."""
+        """Return no pairs of columns x and W x for impacts: only a formula can declare a lag."""
         return {}
 
     def slope_contrasts(self, variable: str, by: str | None = None) -> tuple[pd.Index, np.ndarray]:
@@ -157,7 +163,10 @@ def _has_names(data: Any) -> bool:
 
 
 def _numbers(column: Any, name: str) -> np.ndarray:
-    """Return one column as floats, with NaN for what is missing or masked; refuse text."""
+    """Return one column of the response or the design as floats, NaN if missing or masked.
+
+    Text, dates and other labels are refused, by the column's `name`: only a formula codes them.
+    """
     if isinstance(column, np.ma.MaskedArray):
         column = np.ma.filled(column.astype(np.float64), np.nan)
     series = clean(pd.Series(column, copy=False))
@@ -194,6 +203,7 @@ def as_table(
     key_names = {key: getattr(value, "name", None) or key for key, value in labels.items()}
     if len({*key_names.values(), "endog"}) < len(key_names) + 1:
         key_names = {key: key for key in labels}
+    # `.array` drops a Series' index, and keeps its type.
     columns = {key_names[key]: getattr(value, "array", value) for key, value in labels.items()}
     columns["endog"] = _numbers(endog, "endog")
     name = getattr(endog, "name", None)
@@ -202,9 +212,10 @@ def as_table(
 
 
 def _vector(value: Any, argument: str) -> Any:
-    """Return an `argument` that has one value for each row as a vector, keeping pandas' types.
+    """Return the `value` of ``endog`` or of a label as a vector, to be a column of the table.
 
-    A matrix of one column is flattened, and a MultiIndex becomes tuples. A wider array is refused.
+    pandas' types are kept, a matrix of one column is flattened, and a MultiIndex becomes tuples. A
+    scalar or a wider array is refused, by the name of the `argument`.
     """
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         return value.iloc[:, 0]
@@ -224,7 +235,10 @@ def _vector(value: Any, argument: str) -> Any:
 
 
 def _coordinates(coords: Any) -> dict[str, Any]:
-    """Return ``coords=``, an n x 2 array or frame or a pair of arrays, as its "x" and "y"."""
+    """Split ``coords=`` into the table's columns "x" and "y"; there are none if it is None.
+
+    It may be an n x 2 array or frame, or a pair of arrays.
+    """
     if coords is None:
         return {}
     if isinstance(coords, pd.DataFrame) and coords.shape[1] == 2:
@@ -271,7 +285,9 @@ def _common_index(arrays: dict[str, Any]) -> pd.Index:
 def read_exog(exog: Any) -> tuple[list[Product], ArraySpec]:
     """Return the columns of `exog`, in order, as products of factors, and the columns' names.
 
-    A frame's columns keep their names. Those of an array or a sparse matrix get default ones.
+    A dense column is one numeric factor, and a sparse matrix gives one product for each run. The
+    columns of a frame keep their names, which must differ; any others get "const", "x1", "x2" and
+    so on. None gives a design without columns, and one wider than the package's limit is refused.
     """
     if exog is None:
         return [], ArraySpec(())
@@ -280,8 +296,9 @@ def read_exog(exog: Any) -> tuple[list[Product], ArraySpec]:
         matrix = sparse.csc_array(exog.reshape(exog.shape[0], -1), dtype=np.float64, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        by_column = np.split(matrix.data, matrix.indptr[1:-1])[: matrix.shape[1]]
-        constant = [len(each) == matrix.shape[0] and _is_constant(each) for each in by_column]
+        n_rows, n_columns = matrix.shape
+        by_column = np.split(matrix.data, matrix.indptr[1:-1])[:n_columns]  # the nonzero entries
+        constant = [len(entries) == n_rows and _is_constant(entries) for entries in by_column]
         return list(_sparse_products(matrix)), ArraySpec(_default_names(constant))
     if isinstance(exog, pd.Series) and exog.name is not None:
         exog = exog.to_frame()
@@ -304,7 +321,7 @@ def read_exog(exog: Any) -> tuple[list[Product], ArraySpec]:
 
 
 def _is_constant(values: np.ndarray) -> bool:
-    """Return whether a column is one nonzero number, NaN aside, and so serves as an intercept."""
+    """Return whether a column is one nonzero number, NaN aside: an intercept, to name "const"."""
     return bool(np.fmin.reduce(values) == np.fmax.reduce(values) != 0)
 
 
@@ -319,12 +336,13 @@ def _default_names(constant: list[bool]) -> tuple[str, ...]:
 def _disjoint_runs(matrix: sparse.csc_array) -> list[tuple[int, int]]:
     """Return the start and stop of each run of columns in which no row has two entries.
 
-    A set of dummies is such a run. A new run starts at each column that shares a row with the last.
+    A set of dummies is such a run, and can be stored as one categorical factor. The columns are
+    taken from the left, and a new run starts at each that shares a row with the current run.
     """
     run_of_row = np.full(matrix.shape[0], -1, dtype=np.int32)  # the last run with an entry there
     starts: list[int] = []
     for j, (low, high) in enumerate(itertools.pairwise(matrix.indptr)):
-        rows = matrix.indices[low:high]
+        rows = matrix.indices[low:high]  # where column j has entries
         if not starts or (run_of_row[rows] == starts[-1]).any():
             starts.append(j)
         run_of_row[rows] = starts[-1]
@@ -341,7 +359,8 @@ def _sparse_products(matrix: sparse.csc_array) -> Iterator[Product]:
     def stays_sparse(run: tuple[int, int]) -> bool:
         """Return whether a run of columns has too few entries to be worth a product of factors."""
         start, stop = run
-        return matrix.indptr[stop] - matrix.indptr[start] < _STAYS_SPARSE * matrix.shape[0]
+        n_entries = matrix.indptr[stop] - matrix.indptr[start]
+        return n_entries < _STAYS_SPARSE * matrix.shape[0]
 
     for is_sparse, adjacent in itertools.groupby(_disjoint_runs(matrix), stays_sparse):
         runs = list(adjacent)
@@ -356,9 +375,9 @@ def _sparse_products(matrix: sparse.csc_array) -> Iterator[Product]:
 def _run_as_product(name: str, run: sparse.coo_array) -> Product:
     """Return a run of q columns as (the column that a row uses) x (the row's value there).
 
-    The first factor has the levels 0 to q, with 0 for a row without an entry, and its contrast
-    turns level j into a dummy in column j. It is left out if q is 1, and the second factor is left
-    out for plain dummies.
+    That takes at most 2 n numbers whatever q is. The first factor has the levels 0 to q, with 0 for
+    a row without an entry, and its contrast turns level j into a dummy in column j. It is left out
+    if q is 1, and the second factor is left out for plain dummies.
     """
     n_rows, width = run.shape
     value = np.zeros(n_rows)
@@ -368,7 +387,9 @@ def _run_as_product(name: str, run: sparse.coo_array) -> Product:
     level = np.zeros(n_rows, dtype=np.int32)
     level[run.row] = run.col + 1
     column_used = FactorValues(level, levels=tuple(range(width + 1)))
-    product: Product = {f"The column of {name}": (column_used, np.eye(width + 1)[:, 1:].copy())}
+    contrast = np.eye(width + 1)[:, 1:].copy()  # a row of zeros for level 0, then the identity
+    product: Product = {f"The column of {name}": (column_used, contrast)}
     if not (run.data == 1).all():
+        # Where the value is zero so are all the dummies, and any other value may be stored there.
         product[name] = FactorValues(value, zero_is_free=True), None
     return product

@@ -1,20 +1,29 @@
 """A panel served in batches that fit in memory. All use of Dask's scheduler is here.
 
-A Dask-backed raster is never read whole. A `RasterTable` shows it as rows, one for each of some
-*steps* (positions along its time dimension) and `cells` (pixels of its grid); a *window* is such a
-table cut to a few steps. The model has N units and T periods, and a period that the data skip has
-the step -1. A *factor* is one piece of code in the formula, known by that text, its `code`.
+A Dask-backed raster (an xarray Dataset) is never read whole. A `RasterTable` shows it as rows, one
+for each of some *steps* (positions along its time dimension) and pixels. The table's attribute
+`cells` holds those pixels' positions among the `n_places` of the flattened grid; elsewhere a *cell*
+is a unit in a period. The model has N units and T periods. A *factor* is one piece of code in the
+formula, known by that text, its `code`; its `Expression` evaluates it on any table.
 
-The fit passes over the data by *batches* of consecutive periods. `PeriodBatches` holds the table
-and the factors, and runs a *task* on every batch. Each task reads its own batch, chunk by chunk,
-and returns only small sums. It therefore holds one batch whatever the Dataset's chunks are, and any
-worker can redo it from the files. For that, arrays travel inside a `_Sealed` wrapper, where Dask
-does not find and compute them. The exception is a Dataset that is *persisted* on a cluster, which
-only the scheduler can gather. `ChunkedCells` serves the likelihood with the response and the
-cell-varying factors in this way, and `ChunkedRows` labels the rows for the results.
+The fit passes over the data by *batches* of consecutive periods. `PeriodBatches` holds the `table`,
+the factors' `expressions`, and the `steps` of the T periods, with -1 for one that the data skip. It
+runs a *task* on every batch. Each task reads its own batch, chunk by chunk, and returns only small
+sums. It therefore holds one batch whatever the Dataset's chunks are, and any worker can redo it
+from the files. For that, arrays travel inside a `_Sealed` wrapper, where Dask does not find and
+compute them. The exception is a Dataset that is *persisted*, that is, held in the memory of a
+cluster's workers, which only the scheduler can gather.
+
+`ChunkedCells` serves the likelihood with the response and the factors that vary over cells in this
+way. It has their `batches`, the `levels` of the categorical ones, the `widths` (q columns) of the
+others and, within a task, the `loaded` table of each period. `ChunkedRows` labels the rows for the
+results, from a `table` of the model's units and the model's period at each step (`periods`).
 
 Trends need each unit's whole series instead. `map_series` serves blocks of units, from memory too.
 Under Dask each job reads a *band*, a few adjacent rows of the grid, in all periods.
+
+A table gives others without reading anything: `window` is cut to some steps, `with_cells` has other
+pixels, `keeping` has fewer variables, and `on` has the same pixels of another Dataset.
 """
 
 from __future__ import annotations
@@ -60,7 +69,11 @@ class _Sealed:
 
 
 def _delayed(content: Any) -> Any:
-    """Return a function or value as a node of a Dask graph, neither hashed nor searched."""
+    """Return a function or value as a node of a Dask graph, to be computed later by `_compute`.
+
+    Dask is told neither to hash it nor to search it for arrays, which would be slow for large data.
+    It is an optional dependency, and so is imported only now.
+    """
     return importlib.import_module("dask").delayed(content, pure=False, traverse=False)
 
 
@@ -78,8 +91,9 @@ def _compute(*tasks: Any, **options: Any) -> tuple[Any, ...]:
 def run_jobs(jobs: Sequence[Callable[..., R]], datasets: Sequence[Any] = ()) -> list[R]:
     """Return ``job(dataset)`` for each pair, or ``job()`` without `datasets`, run in parallel.
 
-    They run on the active Dask scheduler. A job gets its Dataset still unread, so that it can read
-    a part at a time, unless that is persisted.
+    They run on the active Dask scheduler, and serve the bands of a trend analysis and the refits on
+    subsamples. A job gets its Dataset still unread, so that it can read a part at a time. Only a
+    persisted Dataset is gathered by the scheduler first.
     """
     tasks = []
     for job, dataset in itertools.zip_longest(jobs, datasets):
@@ -140,17 +154,18 @@ class PeriodBatches:
         return [periods[start : start + length] for start in periods[::length]]
 
     def window(self, periods: Sequence[int]) -> RasterTable | None:
-        """Return the rows of some periods, not yet read; None if the data skip all of them."""
+        """Return a table of some periods' rows, for a batch to read; None if the data skip all."""
         steps = self.steps[list(periods)]
         return self.table.window(steps[steps >= 0]) if (steps >= 0).any() else None
 
     def tables(self, periods: Sequence[int], dataset: Any) -> dict[int, RasterTable]:
         """Split the `dataset` that was read from the window of some `periods` into a table each.
 
-        The keys are the periods. One that the data skip has no entry.
+        Factors are evaluated one period at a time, on these tables. The keys are the periods. One
+        that the data skip is not in the `dataset`, and has no entry.
         """
         present = [t for t in periods if self.steps[t] >= 0]
-        return {t: self.table.on(dataset, np.array([step])) for step, t in enumerate(present)}
+        return {t: self.table.on(dataset, np.array([j])) for j, t in enumerate(present)}
 
     def reduce(
         self,
@@ -170,6 +185,7 @@ class PeriodBatches:
         combine : callable
             Joins the results of adjacent batches, pair by pair and in order of time.
         """
+        # The user's functions and constants in each factor, which pickling a factor may lose.
         names = {code: each.names_used() for code, each in self.expressions.items()}
         persisted = is_persisted(self.table.dataset)
         sent = self
@@ -182,10 +198,11 @@ class PeriodBatches:
             window = self.window(with_overlap) if persisted else None
             dataset = None if window is None else window.dataset
             results.append(_delayed(_call)(job, _Sealed((with_overlap, periods)), dataset))
-        while len(results) > 1:
+        while len(results) > 1:  # combine neighbours, as a binary tree
             pairs = [results[j : j + 2] for j in range(0, len(results), 2)]
             results = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
-        # Saving gathers what was persisted, and its cluster may since have gone.
+        # A persisted Dataset is saved with its values. Once loaded it has no Dask arrays, and its
+        # cluster may have gone, so local threads do the work.
         lazy = any(variable.chunks for variable in self.table.dataset.variables.values())
         return _compute(results[0], scheduler=None if lazy else "threads")[0]
 
@@ -234,17 +251,21 @@ class ChunkedCells(Cells):
 
     @property
     def batches(self) -> PeriodBatches:
-        """The raster's periods with the response and cell-varying factors, saved as ``slabs``."""
+        """The `PeriodBatches` that these cells are read from. Saved files name it ``slabs``."""
         return self.slabs
 
     def period(self, t: int) -> Sequence[np.ndarray]:
-        """Return the (N,) response in period `t`, then each cell-varying factor's N rows."""
+        """Return the (N,) response in period `t`, then each cell-varying factor's N rows.
+
+        This is how every pass of the fit gets the data, whether or not they are in memory.
+        """
         return next(iter(self.several([t])))
 
     def several(self, periods: Sequence[int]) -> Iterable[Sequence[np.ndarray]]:
-        """Yield the response and the cell-varying factors, as `period` does, for some `periods`.
+        """Yield, for each of some `periods`, the (N,) response and each cell-varying factor's rows.
 
-        Within a task their rows are already loaded. Otherwise they are read a batch at a time.
+        Within a task the periods are already loaded. Otherwise they are read a batch at a time,
+        which spares reading a chunk again for each of its periods.
         """
         batches = self.batches
         length = max(1, BATCH_CELLS // batches.table.n_places)
@@ -261,7 +282,9 @@ class ChunkedCells(Cells):
     def _factor(self, code: str, table: RasterTable | None) -> np.ndarray:
         """Return one factor on a period's rows: (N,) level codes or (N, q) numbers, all finite.
 
-        Missing values get placeholders. A period that the data skip has no `table`, and gets zeros.
+        NaN would spoil the fit's sums, so a missing value gets a placeholder (the first level, or
+        the mean). A period that the data skip has no `table`, and gets zeros. All such cells are
+        gaps, whose values the likelihood ignores.
         """
         n_units = len(self.batches.table.cells)
         categorical = code in self.levels
@@ -287,7 +310,11 @@ def _with_cells(
     tables: dict[int, RasterTable],
     periods: range,
 ) -> R:
-    """On a worker, run a task of `ChunkedCells.sweep` on cells that serve the loaded `tables`."""
+    """On a worker, return ``task(cells, periods)`` for one batch of a pass over the data.
+
+    `PeriodBatches.reduce` gives a task raw `tables`, whereas those of the fit expect `Cells`. So
+    the tables are wrapped in a `ChunkedCells`, which evaluates the factors on them.
+    """
     return task(ChunkedCells(batches, levels, widths, loaded=tables), periods)
 
 
@@ -312,7 +339,10 @@ class ChunkedRows:
 
     @cached_property
     def cell(self) -> np.ndarray:
-        """The model's cell of each of the table's rows: ``t * N + i`` for unit i in period t."""
+        """The model's cell of each of the table's rows: ``t * N + i`` for unit i in period t.
+
+        It turns results by cell, such as residuals, into results by row.
+        """
         n_units = len(self.table.cells)
         return (self.periods[:, None] * n_units + np.arange(n_units)).ravel()
 
@@ -328,8 +358,9 @@ class ChunkedRows:
 def map_series(terms: Terms, task: SeriesTask[R], size: int) -> Iterator[R]:
     """Yield ``task(units, series)`` for blocks of at most `size` units that cover them all.
 
-    `units` are positions among the N units, and `series` is their response, units x T, with NaN
-    in the gaps. The blocks run on several threads or, for Dask data, on Dask's scheduler.
+    This is how a trend is fitted to every unit. `units` are positions among the N units of the
+    design `terms`, and `series` is their response, units x T, with NaN in the gaps. The blocks run
+    on several threads or, for Dask data, on Dask's scheduler.
     """
     if isinstance(terms.cells, ChunkedCells):
         jobs, bands = zip(*_band_jobs(terms, terms.cells, task, size), strict=True)
@@ -349,7 +380,7 @@ def map_series(terms: Terms, task: SeriesTask[R], size: int) -> Iterator[R]:
 
 
 def _blocks(count: int, size: int) -> list[np.ndarray]:
-    """Split the positions 0 to `count` - 1 into nearly equal runs of at most `size`."""
+    """Split `count` units' positions into nearly equal runs of at most `size`, one for a task."""
     return np.array_split(np.arange(count), math.ceil(count / size))
 
 
@@ -358,24 +389,27 @@ def _band_jobs(
 ) -> Iterator[tuple[Callable[[Any], list[R]], Any]]:
     """Yield, for each band of the grid that has units, a job and the band's unread Dataset.
 
-    Given that Dataset, the job returns the results of `task` on the band's units, in blocks of at
-    most `size`. A band is as high as its series over all periods allow, in a few batches' memory.
+    Given that Dataset, the job returns the results of `task` on the series of the band's units, in
+    blocks of at most `size`. A band has as many rows of the grid as fit, with all their periods, in
+    the memory of `_BATCHES_IN_A_BAND` batches, and at least one.
     """
     table, steps = cells.batches.table, cells.batches.steps
-    code, response = next(iter(cells.batches.expressions.items()))
+    code, response = next(iter(cells.batches.expressions.items()))  # the first factor
     row_dim = table.space_dims[0]
     row_length = table.n_places // table.dataset.sizes[row_dim]
     height = max(1, _BATCHES_IN_A_BAND * BATCH_CELLS // (row_length * len(steps)))
     band_of_unit = table.cells // (row_length * height)
-    # Where the regressors are missing the response is not used, though the file has it.
+    # A period that is all gaps is not read: its response may be there, but not its regressors.
     all_gaps = np.bincount(terms.gaps // terms.n_units, minlength=len(steps)) == terms.n_units
     used_steps = np.where(all_gaps, -1, steps)
+    # A computed response must not depend on pixels outside the band. Each job checks that against
+    # the last period, as evaluated on the whole grid.
     last_period = None if response.is_column else cells.period(len(steps) - 1)[0]
     for band in np.unique(band_of_unit).tolist():
         units = np.flatnonzero(band_of_unit == band)
         first_row = band * height
         dataset = table.dataset.isel({row_dim: slice(first_row, first_row + height)})
-        pixels = table.cells[units] - first_row * row_length
+        pixels = table.cells[units] - first_row * row_length  # positions within the band
         without_data = table.on(dataset).with_cells(pixels).keeping([])
         batches = PeriodBatches(without_data, used_steps, {code: response})
         expected = None if last_period is None else last_period[units]

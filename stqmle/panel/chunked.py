@@ -1,21 +1,39 @@
 """A Dask-backed raster, which is never whole in memory, becomes the factors of a design.
 
 A *factor* is one piece of code in a formula, such as ``year`` or ``C(region)``, and is known by
-that text, its `code`. A `RasterTable` shows an xarray Dataset as rows, one for each of some *steps*
-(positions along its time dimension) and `cells` (pixels of its grid). The pixels that stay in the
-model are its N units, and its T periods are the steps in order of time, with any that the calendar
-skips. A *gap* is a unit and period without an observation.
+that text, its `code`. Its `Expression` *learns* any means and knots from the data, and evaluates to
+`FactorValues`. A `RasterTable` shows an xarray Dataset as rows, one for each of some `steps`
+(positions along its time dimension) and pixels, whose positions in the grid it calls `cells`. Its
+`window` is a table of fewer steps, `with_cells` one of other pixels, and `keeping` one of fewer
+variables. The pixels that stay in the model are its N units, and its T periods are the steps in
+order of time, with any that the calendar skips. A *gap* is a unit and period without an
+observation. A factor "varies over cells" if it varies over both units and periods.
 
 `ChunkedReader` does for such data what `MemoryReader` does for the rest, and `reading.from_formula`
-calls the same steps. It reads the data in *batches* of a few periods (see `batches`), and keeps of
-each period only a `_PeriodSummary`: which pixels are *observed* (no factor is missing), where the
-regressors are *known* (finite), and which levels occur. Whether a factor varies over units, periods
-or both is read from the dimensions of its variables. The first two kinds are small, and are stored.
-The last kind, and the response, are evaluated anew on each batch in every pass of the fit.
+calls the same steps. It reads the data in *batches* of a few periods, on each of which
+`PeriodBatches.reduce` runs a task. It keeps of each period only a `_PeriodSummary`: masks, packed
+into bits, of the pixels that are `observed` (no factor is missing) and of those whose regressors
+are `known` (finite, so that a gap there can be predicted), and the `levels` that occur. What a
+factor varies over is read from the dimensions of its variables. Factors of the unit or the period
+alone are small, and are stored. The others, and the response, are evaluated anew on each batch in
+every pass of the fit.
 
 That is right only if a factor's value in one period does not depend on the other periods, as
-``x - x.mean()`` or ``x.shift()`` would. Each factor is checked for this, by its syntax or else by a
-trial, and is refused if it fails. ``center()`` and splines are safe: they learn from all batches.
+``x - x.mean()`` or ``x.shift()`` would. Each factor is checked for this, and is refused if it
+fails. Its `uses_other_rows` is True or False if the syntax tells, and None if only a trial can.
+``center()`` and splines are safe, as they learn from all batches, unless their arguments are
+themselves computed from whole columns (`learns_from_whole_columns`).
+
+The reader holds:
+
+- `_whole`, the table as given; `_batches`, the part that the formula reads; and the `_summaries`;
+- `table`, one period in memory for the checks of input, and each factor's `values` on it;
+- `_keys`, the user's arguments, such as the variables of time and place, and ``missing=``;
+- after `place`: `_extent`, the model's labels and shape (T, N); `_pixels`, each unit's position
+  among the table's pixels; `_steps`, each period's step, or -1 if the data skip it; and
+  `_cell_varying`, the levels (None for numbers) of each factor that is evaluated on batches;
+- `_known_by_unit` and `_known_by_period`, the masks that say whether a unit's regressors are known
+  in a skipped period. They are if both masks say so.
 """
 
 from __future__ import annotations
@@ -73,9 +91,9 @@ class ChunkedReader:
     def __init__(self, whole: RasterTable, keys: Keys, codes: Sequence[str], namespace: Any):
         """Learn the factors `codes`, the response first, and summarise every period of `whole`.
 
-        Pixels that never have a response (the sea, for land data) are left out first. `keys` names
-        the variables of time and place, and `namespace` has the formula's other names. One period
-        is then held in memory, for the checks of input to run on.
+        The pixels of a map that never have a response (the sea, for land data) are left out first,
+        unless the user keeps them. `keys` names the variables of time and place, and `namespace`
+        has the formula's other names. One period is then held in memory, for the checks of input.
         """
         self._whole = whole
         self._keys = keys
@@ -102,7 +120,8 @@ class ChunkedReader:
         # Warnings are given here and not on a worker, from the first period that may deserve one.
         to_check = next((summary for summary in nonempty if summary.suspect), nonempty[0])
         step = steps[[to_check.period]]
-        rows = table.window(step).read() if step[0] else first_step.with_cells(table.cells)
+        is_first = step[0] == 0  # which is in memory already
+        rows = first_step.with_cells(table.cells) if is_first else table.window(step).read()
         self.table: Table = rows
         self.values, self.observed = _evaluate_factors(self._batches, rows)
         self.n_dropped: Counter[str] = sum((each.n_dropped for each in self._summaries), Counter())
@@ -121,17 +140,22 @@ class ChunkedReader:
             raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
 
         def count(wanted: np.ndarray | None) -> np.ndarray:
-            """Return each period's number of observations, of all units or of those `wanted`."""
-            if wanted is not None:  # a level or a period may have been the others' alone
+            """Return each period's number of observations, by which empty periods are found.
+
+            Given a mask of the `wanted` units, the periods are first summarised again without the
+            others, which may have been the only ones to observe some level or period.
+            """
+            if wanted is not None:
                 self._summaries = batches.reduce(partial(_summarize_periods, wanted[units.unit]))
             return np.array([np.count_nonzero(np.unpackbits(s.observed)) for s in self._summaries])
 
-        pixel_of_unit = np.argsort(units.unit)
+        pixel_of_unit = np.argsort(units.unit)  # `units.unit` is the unit of each pixel
         in_any_period = np.bitwise_or.reduce([summary.observed for summary in self._summaries])
         ever_observed = np.unpackbits(in_any_period)[pixel_of_unit] == 1
         self._extent = extent = find_extent(units, self._timeline, self._keys, ever_observed, count)
         n_periods, n_units = extent.shape
-        inside = extent.period >= 0
+        inside = extent.period >= 0  # the data's times that are periods of the model
+        # Whether some unit or outer period has no observation, for missing="raise".
         self._has_empty = not (ever_observed.all() and inside.all())
         # Each unit's position among the table's pixels, and each period's step, or -1 if skipped.
         self._pixels = pixel_of_unit[extent.alive]
@@ -148,6 +172,7 @@ class ChunkedReader:
         """Return a categorical factor with one row for each of its levels, over all periods.
 
         With it comes the mask of the levels that have an observation, which the design will code.
+        Each period's summary has the levels that the factor lists there, and those it observes.
         """
         by_period = [summary.levels[code] for summary in self._summaries if code in summary.levels]
         level_lists = {listed for listed, _ in by_period}
@@ -164,6 +189,8 @@ class ChunkedReader:
 
         One that varies over both holds no values, only its position among those that are evaluated
         on each batch. A categorical factor is coded by `levels`; for a numeric one they are None.
+        A function of time alone is also evaluated in the periods that the data skip. Where a factor
+        has no value is noted, since a gap there cannot be predicted.
         """
         if code == self._response:
             raise DataError(f"The response {code} is also a regressor. Drop it from the right.")
@@ -201,7 +228,9 @@ class ChunkedReader:
         """Return the finished design, the user's rows with their cells, and a count of gaps.
 
         `subterms` are the runs of design columns, made of the stored factors, and `names` name the
-        columns. The count is of the gaps that have no row at all: those of the skipped periods.
+        columns. The design's `ChunkedCells` will evaluate the other factors on the model's units.
+        The count is of the gaps that have no row at all: those of the skipped periods. Under
+        ``missing="raise"`` any gap is an error, as is a unit or period without observations.
         """
         gaps, unknown = self._gaps()
         layout = self._extent.layout
@@ -226,9 +255,11 @@ class ChunkedReader:
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the gaps, and those of them whose regressors are unknown, as sorted ``t * N + i``.
 
-        They come from the periods' summaries. A period that the data skip is all gaps.
+        The likelihood integrates the first out, and the second cannot be predicted. Both come from
+        the periods' summaries. A period that the data skip has none, and is all gaps.
         """
         n_periods, n_units = self._extent.shape
+        # A summary is numbered among the data's times, which `extent.period` maps to the model's.
         summary_of = {int(self._extent.period[each.period]): each for each in self._summaries}
         gaps, unknown = [], []
         for t in range(n_periods):
@@ -266,7 +297,8 @@ def _variables(table: RasterTable, codes: Iterable[str]) -> list[Any]:
 def _varies(table: RasterTable, code: str) -> Literal["unit", "time", "cell"]:
     """Return whether a factor varies over units, time or both, by its variables' dimensions.
 
-    The spatial lag of a variable of time varies over both, as units differ in their neighbours.
+    That decides whether it is stored, or evaluated on each batch. The spatial lag of a variable of
+    time varies over both, as units differ in their neighbours.
     """
     dims = {dim for name in _variables(table, [code]) for dim in table.dataset[name].dims}
     if not dims & set(table.time_dims):
@@ -277,7 +309,8 @@ def _varies(table: RasterTable, code: str) -> Literal["unit", "time", "cell"]:
 def _ordered_steps(table: RasterTable, keys: Keys) -> tuple[Timeline, np.ndarray]:
     """Return the Dataset's distinct times with their calendar, and its steps in order of time.
 
-    Two layers with the same time are refused.
+    Batches must hold consecutive periods, however the file orders its layers. `timeline.time` is
+    the rank of each layer's time. Two layers with the same time are refused.
     """
     column = table.with_cells(_FIRST).column(keys.time, "time")
     timeline = learn_timeline(column, f"time={keys.time!r}")
@@ -300,7 +333,11 @@ def _learn_factors(
     first_step: RasterTable,
     namespace: Any,
 ) -> PeriodBatches:
-    """Return the `steps` of `table` as batches, with the factors `codes` learned and checked."""
+    """Return the `steps` of `table` as batches, with the factors `codes` learned and checked.
+
+    The result is ready for passes over the data. `first_step` has the rows of the Dataset's first
+    step, already in memory, and `namespace` has the formula's names that are not variables.
+    """
     batches = PeriodBatches(table, steps, {})
     expressions = {code: _learn_factor(code, batches, first_step, namespace) for code in codes}
     return PeriodBatches(table, steps, expressions)
@@ -316,6 +353,7 @@ def _learn_factor(
     the formula's names that are not variables.
     """
     expression = Expression(code)
+    # Each pass of learning gets the table of every batch that has any rows.
     expression.learn(lambda: filter(None, map(batches.window, batches.ranges())), namespace)
     table, varies = batches.table, _varies(batches.table, code)
     if varies == "time":
@@ -323,7 +361,7 @@ def _learn_factor(
     else:
         sample = first_step.with_cells(table.cells)  # every pixel in one period
     values = expression.evaluate(sample)
-    if expression.per_row:
+    if expression.per_row:  # arrays of the user's with a value for each row
         raise DataError(f"{code} takes rows from outside the Dataset. Add them to it, {_OR_LOAD}")
     expression.detach()
 
@@ -346,9 +384,11 @@ def _same_when_repeated(
 ) -> bool:
     """Return whether evaluating a factor once for each unit or period equals doing so on all rows.
 
-    It does for ``year - year.mean()``, but not for a sum or a rank, which count repeated rows. To
-    find out, the `sample`, which has one row for each of what the factor `varies` over, is compared
-    with a part of `table` that repeats those rows. Numbers such as that mean are kept as constants.
+    Only then may it be stored by unit or period. It does for ``year - year.mean()``, but not for a
+    sum or a rank, which count repeated rows. Unless the syntax settles it, the `sample`, which has
+    one row for each unit or period (as the factor `varies`), is compared with a part of `table`
+    that repeats those rows. This also makes the expression keep numbers such as that mean as
+    constants. A factor of time that still needs other periods, as a shift does, gives False.
     """
     if expression.uses_other_rows is False and not expression.learns_from_whole_columns:
         return True
@@ -358,6 +398,7 @@ def _same_when_repeated(
         repeating, axis = table.window(table.steps[:2]), 0
     on_repeats = row_values(expression.evaluate(repeating))
     on_sample = row_values(expression.evaluate_for_fit(sample))
+    # As periods x pixels x columns, the sample is repeated over pixels (axis 1) or periods (0).
     on_sample = on_sample.reshape(len(sample.steps), len(sample.cells), -1)
     expected = on_sample.repeat(len(repeating) // len(sample), axis).reshape(len(repeating), -1)
     # The periods are summarised one at a time, so a factor of time may not need the others.
@@ -370,7 +411,8 @@ def _same_period_by_period(
 ) -> bool:
     """Return whether a factor is the same on a batch's periods together as on each one alone.
 
-    This task runs on every batch. `batches` has the one factor, and `tables` each period's rows.
+    This is the trial for a factor that varies over cells, which the fit will evaluate one period at
+    a time. It runs on every batch. `batches` has the one factor, and `tables` each period's rows.
     """
     (expression,) = batches.expressions.values()
     one_period = next(iter(tables.values()))
@@ -420,7 +462,10 @@ class _PeriodSummary:
 def _evaluate_factors(
     batches: PeriodBatches, table: RasterTable
 ) -> tuple[dict[str, FactorValues], np.ndarray]:
-    """Return every factor on the rows of `table`, and the mask of those where none is missing."""
+    """Return every factor on one period's `table`, and the mask of the rows that are observed.
+
+    Those are the rows in which no factor is missing. Summaries and checks of input start from this.
+    """
     factors = {code: each.evaluate(table) for code, each in batches.expressions.items()}
     return factors, ~np.logical_or.reduce([values.missing for values in factors.values()])
 
@@ -428,7 +473,8 @@ def _evaluate_factors(
 def _always_missing(batches: PeriodBatches, tables: dict[int, RasterTable], _: range) -> Any:
     """Return the mask of the pixels that have no observation in any period of one batch.
 
-    `tables` has each period's rows. Over all batches, this finds the pixels that are masked.
+    `tables` has each period's rows, and the only factor in `batches` is the response. Over all
+    batches, this finds the pixels, such as the sea, that are not units at all.
     """
     observed = [_evaluate_factors(batches, table)[1] for table in tables.values()]
     return ~np.logical_or.reduce(observed)
@@ -466,8 +512,9 @@ def _may_deserve_warning(
 ) -> bool:
     """Return whether the checks of input may warn of a factor's `values` in one period.
 
-    They may if a variable seems to hold a fill value such as -9999, if the code made NaN where the
-    data have none, or if it gave an `observed` row a value although its input is NaN there.
+    Those checks run on one period only, and this quick test chooses it. They may warn if a variable
+    seems to hold a fill value such as -9999, or if the code made NaN where the data have none. If
+    an `observed` row has NaN among its inputs, `code_warnings` itself is asked.
     """
     columns = [table.column(name).to_numpy() for name in expression.columns]
     numeric = [column for column in columns if column.dtype.kind in "if"]

@@ -1,14 +1,17 @@
 """Arguments with a value for each row or unit: ``subset=``, ``weights=``, ``by=``, ``groups=``.
 
-A user may give these as a column's name, an array, a Series, a dict or a DataArray.
-`LabelledRows.read` matches any of those to the rows of the data. It returns a value for each row,
-and whether the values are *static*, in which case a raster gets those of one period only. This
-module turns that into what each argument means: before the formula is evaluated, the part of the
-data to fit; afterwards, one value or one weight for each of the model's N units.
+A user may give these as a column's name, an array, a Series, a dict or a DataArray. `LabelledRows`
+is a `table` of the data with the names of its time and place, and its `read` matches any of those
+forms to the rows. It returns a value for each row, and whether the values are *static*: given
+without regard to time, in which case a raster gets those of one period only. This module turns that
+into what each argument means: before the formula is evaluated, the part of the data to fit;
+afterwards, one value or one weight for each of the model's N units.
 
-A raster is an xarray Dataset, seen as a `RasterTable` with a row for each period and pixel. A
-`Layout` has the labels of the units and periods. A `Panel` has the layout and also the user's
-`rows`, with the cell of each: ``t * N + i`` for unit i in period t, or -1 if it left the model.
+A raster is an xarray Dataset, seen as a `RasterTable` with a row for each period and for each of
+the `n_places` pixels. A `Layout` has the labels of the units and periods, the names of the columns
+that gave them, and the `declared` grid: what the data say of their coordinates, such as which are
+longitude and latitude. A `Panel` has the layout and also the user's `rows`, with the `cell` of
+each: ``t * N + i`` for unit i in period t, or -1 if it left the model.
 """
 
 from __future__ import annotations
@@ -64,7 +67,8 @@ def chosen_rows(rows: LabelledRows, subset: Any) -> np.ndarray:
 def _is_mask(subset: Any) -> bool:
     """Return whether a frame's ``subset=`` says True or False of rows, and does not list labels.
 
-    More than two zeros and ones are a mask too: as labels, they would repeat two rows.
+    The two are read in different ways. A column's name, a dict, a raster and a vector of booleans
+    are masks. So are more than two zeros and ones: as labels, they would repeat two rows.
     """
     if isinstance(subset, str | Mapping) or is_raster(subset):
         return True
@@ -78,7 +82,8 @@ def _is_mask(subset: Any) -> bool:
 def _mask(rows: LabelledRows, subset: Any) -> np.ndarray:
     """Return whether ``subset=`` chooses each row or, if it is static, each pixel of a raster.
 
-    Rows to which it gives no value are left out, with a warning.
+    Its values must be True or False, or 1 or 0. Rows to which it gives no value are left out, with
+    a warning.
     """
     if isinstance(subset, str) and subset not in rows.table.names:
         raise DataError(
@@ -104,9 +109,10 @@ def _mask(rows: LabelledRows, subset: Any) -> np.ndarray:
 def chosen_raster(rows: LabelledRows, subset: Any, response: Expression, keep: bool) -> RasterTable:
     """Return the part of a raster that ``subset=`` chooses.
 
-    If that is whole periods, the others are cut away. Otherwise the raster keeps its shape, and the
-    variables of the `response` become NaN outside the subset. Pixels that are never chosen then
-    leave as unobserved; if the model is to `keep` unobserved pixels, they are left out here.
+    If that is whole periods, the others are cut away. Otherwise the raster must keep its shape, so
+    the variables of the `response` become NaN outside the subset, and a response that would fill
+    NaN in is refused. Pixels that are never chosen then leave the model as unobserved. If `keep` is
+    true (``unobserved="keep"``) they would not, and so are left out of the table here.
     """
     table = rows.table
     assert isinstance(table, RasterTable)
@@ -124,17 +130,23 @@ def chosen_raster(rows: LabelledRows, subset: Any, response: Expression, keep: b
     masked = dataset.copy(deep=False)
     for name in set(response.mentions()) & set(dataset.data_vars):
         variable = dataset.variables[name]
-        packing.remember(name, variable)  # before NaN turns packed integers into floats
+        # Settle any scale factor and fill value of stored integers before NaN makes them floats.
+        packing.remember(name, variable)
         masked[name] = variable.where(mask)
         masked[name].attrs = variable.attrs
         masked[name].encoding = variable.encoding
+    # The mask of the pixels that are chosen in any period, on the whole grid.
     ever_chosen = mask.any(set(time) & set(mask.dims))
     ever_chosen = ever_chosen.set_dims({dim: dataset.sizes[dim] for dim in space})
     return RasterTable(masked, time, space, None, np.flatnonzero(ever_chosen) if keep else None)
 
 
 def _raster_mask(rows: LabelledRows, table: RasterTable, subset: Any) -> Any:
-    """Return a raster's ``subset=`` as a boolean xarray Variable over time, space or both."""
+    """Return a raster's ``subset=`` as a boolean xarray Variable over time, space or both.
+
+    In that form it can mask the Dataset's variables. Values that choose whole periods are given
+    over time alone, so that the other periods can be cut away.
+    """
     if _is_mask_on_grid(table, subset):
         return subset.variable  # it need not be read, if it is Dask's
     chosen = _mask(rows, subset).reshape(-1, table.n_places)  # periods x pixels
@@ -168,7 +180,11 @@ def _is_mask_on_grid(table: RasterTable, subset: Any) -> bool:
 
 
 def labelled(layout: Layout, rows: Rows | ChunkedRows) -> LabelledRows:
-    """Return a panel's `rows` with the names of their time and place, to match an argument to."""
+    """Return a fitted panel's `rows` as `LabelledRows`, to match an argument such as ``by=`` to.
+
+    A frame's `Rows` also say which rows ``subset=`` chose, so that the argument may be as long as
+    the original data.
+    """
     return LabelledRows(
         rows.table,
         layout.time_name,
@@ -182,7 +198,8 @@ def labelled(layout: Layout, rows: Rows | ChunkedRows) -> LabelledRows:
 def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
     """Return an argument's value for each unit, such as its region; NaN where it has none.
 
-    The Series is in the order of the model's units. Values that change over time are refused.
+    It reads weights, clusters, groups and the values of maps. The Series is in the order of the
+    model's units. Values that change over time are refused.
 
     Parameters
     ----------
@@ -201,12 +218,12 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
     described = f"{argument}={given!r}" if isinstance(given, Hashable) else argument
     n_units = len(layout.units)
     if static and isinstance(rows, ChunkedRows):
-        cell = np.arange(n_units)  # which spares making all NT of them
+        cell = np.arange(n_units)  # a Dask raster's pixels are in the order of the units
     else:
         cell = rows.cell[: len(column)]
 
     # Take any one row with a value for each unit, and check that its other rows agree.
-    value_code = factorize(column, described)[0]
+    value_code = factorize(column, described)[0]  # equal for equal values, and -1 for NaN
     used = np.flatnonzero((cell >= 0) & (value_code >= 0))
     unit = cell[used] % n_units
     row_of_unit = np.full(n_units, -1)
@@ -219,14 +236,19 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
         )
     values = column.iloc[row_of_unit].set_axis(layout.units).where(row_of_unit >= 0)
 
+    # Wholly empty rows of a frame make a column of integers float. Give such labels back as
+    # integers.
     frame = getattr(rows.table, "frame", None) if are_whole(values.dropna()) else None
     if frame is not None and not static and nonempty_rows(frame, layout.names) is not None:
-        return values.astype("Int64")  # the frame's wholly empty rows had made them floats
+        return values.astype("Int64")
     return values
 
 
 def _one_row_per_unit(layout: Layout) -> Rows:
-    """Return a row for each unit, with its label and coordinates, to stand in for the data."""
+    """Return a row for each unit, with its label and coordinates, to stand in for the data.
+
+    `by_unit` matches values to these rows when it is given only a layout.
+    """
     columns = {} if layout.unit_name is None else {layout.unit_name: layout.units}
     if layout.coord_names is not None and layout.coords is not None:
         columns |= dict(zip(layout.coord_names, layout.coords.T, strict=True))
@@ -276,13 +298,14 @@ def unit_weights(panel: Panel, given: Any, used: np.ndarray) -> tuple[np.ndarray
 def _areas(panel: Panel) -> tuple[np.ndarray, str]:
     """Return the (N,) area of each unit's pixel, for ``weights="area"``, and words on its source.
 
-    `areas.cell_areas` computes them from the coordinates and the data's declared grid. For a raster
-    it does so on the whole grid, from which the units' pixels are then picked.
+    `areas.cell_areas` computes relative areas from the two coordinates and the declared grid. For a
+    raster it does so on the whole grid, from which the units' pixels are then picked.
     """
     table, grid, names = panel.rows.table, panel.layout.declared, panel.layout.coord_names
     axes = [names[j] for j in grid.order(names)] if names else []  # x first
     if not isinstance(table, RasterTable):
         return _frame_areas(panel, axes)
+    # A declared projection (`mapping`) refers to the raster's own axes, whatever coords= named.
     if (grid.mapping and grid.xy) or not axes:
         axes = list(grid.xy)
     area, source = areas.cell_areas(grid, axes, areas.reader(table.dataset, table.space_dims))
@@ -291,7 +314,7 @@ def _areas(panel: Panel) -> tuple[np.ndarray, str]:
 
 
 def _frame_areas(panel: Panel, axes: list[Hashable]) -> tuple[np.ndarray, str]:
-    """Return the (N,) area of each unit of a data frame, and words on its source.
+    """Return the (N,) area of each unit of a data frame, and words on its source, for weights.
 
     `axes` names the two coordinates that place the units. If the frame also has longitudes and
     latitudes with more values than the lattice has rows or columns, the grid is curvilinear. They

@@ -1,20 +1,30 @@
 """Data whose rows are all in memory become the factors of a design, each stored compactly.
 
 A *factor* is one piece of code in a formula, such as ``year`` or ``C(region)``, and is known by
-that text, its `code`. `MemoryReader` evaluates each factor once on all n rows, places the rows in N
-units and T periods, and then stores the factors; `reading.from_formula` calls these steps in order.
-Cell ``t * N + i`` is unit i in period t. A *gap* is an unobserved cell, which has either a row with
-a missing value or no row. Rows whose unit or period has left the model are not *inside* it.
+that text, its `code`. `MemoryReader` evaluates each factor once on all n rows of its `table`,
+places the rows in N units and T periods, and then stores the factors; `reading.from_formula` calls
+these steps in order. Cell ``t * N + i`` is unit i in period t. A *gap* is an unobserved cell, which
+has either a row with a missing value or no row.
 
 Most factors vary over units alone (elevation) or over periods alone (year). They are stored as N
 or T rows instead of NT, which is what makes a large panel fast to fit. That is decided from the
 values themselves, and exactly. The response and the other factors each take a *slot*: a T x N array
-of level codes or a T x N x q array of numbers. `SparseCells` holds the slots if some of them are
-sparse matrices.
+of level codes or a T x N x q array of numbers. The response's is the first, and is T x N.
+`SparseCells` holds the `slots` if some of them are sparse NT x q matrices instead.
 
 A factor's row is *known* if it is finite, or a level of the model. Every stored value must be
 finite, so the others get a placeholder, which does not affect the fit since they lie in gaps. A gap
 with a placeholder among its regressors is listed as *unknown*, and cannot be predicted.
+
+The reader holds:
+
+- `expressions` and `values`: by code, each factor's parsed code and its `FactorValues`. Their
+  `data` has n rows of numbers, or of level codes (positions in `levels`) for a categorical factor;
+- `_keys`: the user's arguments, such as the columns of time and place, and ``missing=``;
+- `_placement`: each row's `unit`, `period` and `cell`; the `gaps`, with the row of each in
+  `gap_rows` (-1 for none); and the `extent`, the model's labels and its `shape` (T, N);
+- `_inside`: the mask of the rows whose unit and period both stay in the model;
+- `_slots`, as stored so far, and `_unknown`, which marks the unknown ones among the gaps.
 """
 
 from __future__ import annotations
@@ -52,13 +62,19 @@ class SparseCells(Cells):
     in_memory = True
 
     def period(self, t: int) -> Sequence[np.ndarray]:
-        """Return the (N,) response and each other slot's N rows in period `t`, all dense."""
+        """Return the (N,) response and each other slot's N rows in period `t`, all dense.
+
+        The fit reads the data a period at a time, so no more of a sparse slot is ever made dense.
+        """
         n_units = self.slots[0].shape[1]
         rows = slice(t * n_units, (t + 1) * n_units)
         return [slot[rows].toarray() if sparse.issparse(slot) else slot[t] for slot in self.slots]
 
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
-        """Make one pass over the data: return ``task(cells, periods)`` on all T periods at once."""
+        """Make one of the fit's passes over the data: return ``task(cells, periods)``.
+
+        Data on disk run a task on each batch of periods. In memory, all T periods are one batch.
+        """
         return task(self, range(self.slots[0].shape[0]))
 
 
@@ -90,11 +106,12 @@ class MemoryReader:
         namespace: Any,
         given: Mapping[str, FactorValues] | None = None,
     ) -> None:
-        """Evaluate the factors `codes`, the response first, on the rows of `whole`.
+        """Evaluate the factors `codes`, the response first, on the rows of the table `whole`.
 
-        A frame's wholly empty rows, and a raster's pixels that never have a response (the sea, for
-        land data), are left out first. `keys` names the columns of time and place, `namespace` has
-        the formula's other names, and `given` are factors that come evaluated: a design matrix.
+        A frame's wholly empty rows are left out first. So are the pixels of a map that never have a
+        response (the sea, for land data), unless the user keeps them. `keys` names the columns of
+        time and place, `namespace` has the formula's names that are not columns, and `given` are
+        factors that come evaluated: the columns of a design matrix.
         """
         self._whole = self.table = whole
         self._keys = keys
@@ -120,21 +137,27 @@ class MemoryReader:
             expression.learn(lambda: [self.table], namespace)
             self.values[code] = expression.evaluate_for_fit(self.table)
         self.values |= given
+        # For a warning: the rows left out because code such as ``x > 0`` was given NaN.
         self.n_dropped = count_dropped(self.values)
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """The (n,) mask of the rows in which no factor is missing: the observations."""
+        """The (n,) mask of the rows in which no factor is missing: the observations to be fitted.
+
+        It is an error if there are none, or if any row is incomplete and the user passed
+        ``missing="raise"``.
+        """
         missing = {code: values.missing for code, values in self.values.items()}
         return observed_rows(missing, self.table, self._keys.missing)
 
     def place(self) -> Extent:
         """Find the cell of every row, store the response, and return the model's units and periods.
 
-        The rows of one unit and of one period are also noted, for a quick test in `store`.
+        The rows of one unit, and those of one period, are also noted. `store` looks at them first,
+        to see cheaply that a factor is not constant within units or within periods.
         """
         for expression in self.expressions.values():
-            expression.detach()  # the checks, which run the code again, are over
+            expression.detach()  # from the user's namespace: the checks that needed it are over
         self._placement = placement = place(self.table, self._keys, self.observed)
         self._inside = placement.cell >= 0
         self._unknown = np.zeros(len(placement.gaps), dtype=bool)  # for each gap
@@ -156,8 +179,10 @@ class MemoryReader:
     def store(self, code: str, levels: tuple[Any, ...] | None) -> Factor:
         """Store a factor by unit if its values allow it, or else by period, or else by cell.
 
-        A categorical factor is coded by the model's `levels`; for a numeric one they are None. The
-        gaps in which the factor gets a placeholder are added to the unknown ones.
+        Return the design's `Factor`: what it varies over, and its N or T rows or the number of its
+        slot. A sparse matrix always takes a slot. A categorical factor is coded by the model's
+        `levels`; for a numeric one they are None. A function of time alone is also evaluated in the
+        periods that have no rows. The gaps in which the factor gets a placeholder become unknown.
         """
         values = self.values[code] if levels is None else self.values[code].recode(levels)
         if sparse.issparse(values.data):
@@ -192,11 +217,12 @@ class MemoryReader:
     ) -> tuple[Literal["unit", "time"], np.ndarray, np.ndarray] | None:
         """Return a factor's one value for each unit, or else each period; None if it has more.
 
-        Only the known rows inside the model count. The result is what the factor varies over, its
-        N or T rows as they are stored, and the mask of the units or periods that had a known row.
+        Such a factor need not be stored by cell. Only the known rows inside the model count. The
+        result is what the factor varies over, its N or T rows as they are stored, and the mask of
+        the units or periods that had a known row.
         """
         used = self._inside & values.known
-        if values.zero_is_free:
+        if values.zero_is_free:  # its zeros are multiplied by zero, so any value would do there
             used &= values.data != 0
         rows = slice(None) if used.all() else np.flatnonzero(used)
         data = values.data[rows]
@@ -206,7 +232,7 @@ class MemoryReader:
             ("time", self._placement.period, n_periods),
         ]
         for varies, group, n_groups in groupings:
-            # One group's rows show at once that most columns which vary over cells do so.
+            # A quick refusal: a factor that varies over cells seldom is constant in even one group.
             one_group = self._rows_of_one_group[varies]
             sample = values.data[one_group[used[one_group]]]
             if (sample != sample[:1]).any():
@@ -220,7 +246,8 @@ class MemoryReader:
     def _by_cell(self, values: FactorValues) -> np.ndarray:
         """Return a factor's rows arranged as a slot: T x N level codes, or T x N x q numbers.
 
-        A cell without a known row gets a placeholder: the first level, or the factor's mean.
+        A cell without a known row gets a placeholder: the first level, or the factor's mean. The
+        rows are copied in parts, so that leaving some out takes little extra memory.
         """
         n_periods, n_units = self._placement.extent.shape
         n_cells = n_periods * n_units
@@ -243,7 +270,8 @@ class MemoryReader:
     def _store_sparse(self, matrix: sparse.sparray) -> Factor:
         """Store n x q numeric columns that are mostly zero as a sparse NT x q slot, in cell order.
 
-        A gap is unknown if it has no row, or if its row has an entry that is not finite.
+        Return the design's `Factor`, which points to that slot. Entries that are not finite become
+        zeros, as placeholders. A gap is unknown if its row has such an entry, or if it has no row.
         """
         placement, entries = self._placement, matrix.tocoo()
         finite = np.isfinite(entries.data)
@@ -251,7 +279,8 @@ class MemoryReader:
         positions = (placement.cell[entries.row[kept]], entries.col[kept])
         shape = (math.prod(placement.extent.shape), matrix.shape[1])
         self._slots.append(sparse.csr_array((entries.data[kept], positions), shape))
-        self._unknown |= np.isin(placement.gap_rows, np.append(entries.row[~finite], -1))
+        bad_rows = np.append(entries.row[~finite], -1)  # with -1, which stands for no row
+        self._unknown |= np.isin(placement.gap_rows, bad_rows)
         return Factor("cell", len(self._slots) - 1, matrix.shape[1], False)
 
     def finish(
@@ -260,7 +289,9 @@ class MemoryReader:
         """Return the finished design, the user's rows with their cells, and a count of gaps.
 
         `subterms` are the runs of design columns, made of the stored factors, and `names` name the
-        columns. The count is of the gaps that have no row at all.
+        columns. The rows let results be given in the user's own order. A frame keeps all of them,
+        with the cell -1 for those that left the model, and a raster only those inside it. The count
+        is of the gaps that have no row at all.
         """
         placement, slots = self._placement, tuple(self._slots)
         n_periods, n_units = placement.extent.shape
@@ -275,6 +306,7 @@ class MemoryReader:
             times=placement.extent.layout.times,
         )
         if not isinstance(self.table, RasterTable):
+            # `_whole` is the frame as given, and `_nonempty` marks the rows of it that were read.
             rows = Rows(self._whole, spread_to_all_rows(placement.cell, self._nonempty))
         elif self._inside.all():
             rows = Rows(self.table, placement.cell)
@@ -305,8 +337,9 @@ def _one_per_group(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the one value that `data` has in each group; None if any group has two values.
 
-    `group` is each row's unit or period. With the values comes the mask of the groups that have
-    rows; the others hold zeros. Any one row gives its group's value, and all are compared with it.
+    `group` is each row's unit or period, so this tells whether a factor can be stored by unit or by
+    period. With the values comes the mask of the groups that have rows; the others hold zeros. Any
+    one row gives its group's value, and all are compared with it.
     """
     entries = np.zeros((n_groups, *data.shape[1:]), dtype=data.dtype)
     entries[group] = data
@@ -322,8 +355,8 @@ def _one_per_group(
 def _as_stored(values: FactorValues, entries: np.ndarray) -> np.ndarray:
     """Return some `entries` of ``values.data`` as a design stores them: level codes, or floats.
 
-    The floats are entries x q. A spline's entries are positions in its matrix of distinct rows, and
-    are expanded only here, when few may be left.
+    The floats are entries x q. A spline's entries are positions in `values.basis`, the matrix of
+    its distinct rows. They are expanded only here, when as few as N or T may be left.
     """
     if values.levels is not None:
         return entries.astype(np.intp, copy=False)

@@ -2,9 +2,20 @@
 
 `reading` runs them after it has evaluated the formula, and again when it has placed the rows in
 units and periods. A *factor* is one piece of code in the formula, known by that text, its `code`.
-Its `Expression` holds the code, and its `FactorValues` the result on the rows of a `Table`. The
-mask `observed` marks the rows in which no factor is missing. A *gap* is a unit and period without
-an observation, a `Layout` has the labels of the units and periods, and an `Extent` has that and W.
+The mask `observed` marks the rows of the data's `Table` in which no factor is missing, and a *gap*
+is a unit and period without an observation. The checks look at:
+
+- a factor's `Expression`: its syntax `tree`, the data `columns` that it reads, and the user's own
+  functions and constants that it calls on (`names_used`). Its `Trace` has the value of each *step*
+  (node of the tree) in one run;
+- its `FactorValues` on the rows: `data` of numbers, or of positions in `levels` if it is
+  categorical. `missing` marks the rows without a value, and `dropped` those of them that were made
+  missing because the code's input was NaN, although Python gave them one (``NaN > 0`` is False);
+- the `Extent`: W (`weights`), the positions in W of the model's units (`keep`, None for all), the
+  model's `period` of each time in the data (-1 if it left), and the `Layout`;
+- the `Layout`: the labels of the `units` and `periods`, and the `calendar`, the rule that counts
+  time in regular intervals. If the periods are the data's own unevenly spaced dates, `elapsed` and
+  `times` say when each one is; otherwise both are None, and the periods are one interval apart.
 
 The first part refuses, with an error, only what would certainly give a wrong fit.
 
@@ -80,7 +91,8 @@ def check_values(
 def _check_decoded(expression: Expression, table: Table) -> None:
     """Refuse ``years(time)`` if a raster's `time` still holds numbers such as "days since 2000".
 
-    ``years()`` takes numbers to be calendar years, and such a count may well look like one.
+    ``years()`` takes numbers to be calendar years, and such a count may well look like one. A
+    function of the user's own that is named ``years`` is not checked.
     """
     if not isinstance(table, RasterTable) or "years" in expression.names_used():
         return
@@ -103,7 +115,8 @@ def observed_levels(
 
     Only those levels are coded, so the contrast that the user gave to ``C()`` must suit them: its
     reference level must be observed, and a matrix needs one row for each. A reference given by
-    position is replaced by the level itself, as dropping levels would move it.
+    position is replaced by the level itself, with a warning if counting only the observed levels
+    would give another.
     """
     levels = values.levels_in(observed)
     all_levels = values.levels or ()
@@ -135,9 +148,11 @@ def observed_levels(
 def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Extent) -> None:
     """Refuse a regressor that the user computed beforehand as W y, the lag of the response.
 
-    It would be endogenous. Each one-column factor that varies over cells (over units, if there is
-    one period) is compared with W y under three scalings of W, period by period. A pair of factor
-    and scaling is cleared at its first difference, so as a rule only one period is read.
+    It would be endogenous. Each numeric one-column factor that varies over both units and periods
+    (over units, if there is one period) is compared with W y under three scalings of W, period by
+    period. A pair of factor and scaling is cleared at its first difference, so as a rule only one
+    period is read. `factors` are as the `design` stores them: their `values` are an N x 1 array, or
+    a position in the list ``design.cells.period(t)``, which starts with the response.
     """
     varies = "cell" if design.n_periods > 1 else "unit"
     candidates = {
@@ -155,7 +170,8 @@ def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Ex
     for t in range(design.n_periods):
         in_period = design.cells.period(t)
         y = np.array(in_period[0], dtype=np.float64)
-        y[design.gaps[design.gaps // n_units == t] % n_units] = np.nan
+        units_in_gaps = design.gaps[design.gaps // n_units == t] % n_units
+        y[units_in_gaps] = np.nan
         for scaling, lag in enumerate(_lags(W, y)):
             rows = np.flatnonzero(np.isfinite(lag + y))
             if len(np.unique(lag[rows])) < 4:  # so few values could agree by chance
@@ -219,6 +235,7 @@ def factor_warnings(
         if expression is not response:
             yield from _lagged_response_warnings(expression, response)
     columns = {name: table.column(name) for each in expressions.values() for name in each.columns}
+    # The columns of a design matrix come evaluated, without an expression.
     exog_columns = {code: each.data for code, each in factors.items() if code not in expressions}
     for name, column in (columns | exog_columns).items():
         if column.ndim == 1 and column.dtype.kind in "if":
@@ -228,8 +245,10 @@ def factor_warnings(
 def code_warnings(expression: Expression, table: Table, observed: np.ndarray) -> Iterator[str]:
     """Yield warnings of steps in a factor's code that Python reads otherwise than the user may.
 
-    Among them is a function of the user's that gave an observed row a value from NaN. They need the
-    value of each step, so the code is run again, but only if it has a step that could deserve one.
+    They are of ``a | b`` as a whole factor (R's notation for effects), ``^`` meant as a power,
+    ``+`` on booleans, a shift that runs from one unit into the next, and a function of the user's
+    that gave an observed row a value from NaN. They need the value of each step, so the code is run
+    again, but only if it has such an operator or method, or uses one of the user's own names.
     """
     code, nodes = expression.code, list(ast.walk(expression.tree))
     risky = any(isinstance(n, _EASILY_MISREAD) or last_name(n) in _DOWN_THE_ROWS for n in nodes)
@@ -282,14 +301,18 @@ def _are_flags(values: object) -> bool:
 def _level_warnings(code: str, values: FactorValues, observed: np.ndarray) -> Iterator[str]:
     """Yield warnings if a categorical factor gets dummies that were probably not meant.
 
-    Its levels may be one label in several spellings. Or, without ``C()``, they may be dates, or
-    numbers stored as text, which were meant as one numeric regressor.
+    Some observed levels may be one label in several spellings, which differ only in spacing, case
+    or Unicode form. Or the factor may be categorical only because of its type (`inferred`), without
+    ``C()``, and hold dates, durations or numbers stored as text. Those were probably meant as one
+    numeric regressor.
     """
     if not values.levels:
         return
     if spellings := variants(values.levels_in(observed)):
         yield f"{code} has separate levels that {describe_variants(spellings)}"
-    if values.inferred and any(hasattr(values.levels[0], n) for n in ("year", "total_seconds")):
+    # Dates of every library and calendar have a year, and durations have total_seconds.
+    holds_times = any(hasattr(values.levels[0], name) for name in ("year", "total_seconds"))
+    if values.inferred and holds_times:
         yield (
             f"{code} holds dates or durations, which become one dummy each. For a trend, write "
             f"years({code}), or divide a duration by its unit; for the dummies, C({code})."
@@ -301,7 +324,8 @@ def _level_warnings(code: str, values: FactorValues, observed: np.ndarray) -> It
 def _nan_warnings(expression: Expression, values: FactorValues, table: Table) -> Iterator[str]:
     """Yield a warning if the code itself made NaN from valid data, as ``np.log(-1)`` does.
 
-    Those rows would silently become gaps. ``splag()`` is exempt: a neighbour's NaN is ordinary.
+    Those rows would silently become gaps. A plain column cannot do so, and code that reads no
+    column cannot be judged. ``splag()`` is exempt: a lag is NaN whenever a neighbour's value is.
     """
     if not expression.columns or expression.is_column or expression.uses_model_weights:
         return
@@ -321,7 +345,8 @@ def _nan_warnings(expression: Expression, values: FactorValues, table: Table) ->
 def _scaling_warnings(expression: Expression, table: Table) -> Iterator[str]:
     """Yield a warning if the code holds a raster variable's scale_factor, or its reciprocal.
 
-    Reading has applied that factor already, so ``I(lst * 0.02)`` would apply it twice.
+    Files often store integers with a scale_factor, such as 0.02, that converts them to real units.
+    Reading has applied it already, so ``I(lst * 0.02)`` would apply it twice.
     """
     if not isinstance(table, RasterTable):
         return
@@ -339,7 +364,8 @@ def _scaling_warnings(expression: Expression, table: Table) -> Iterator[str]:
 def _lagged_response_warnings(regressor: Expression, response: Expression) -> Iterator[str]:
     """Yield a warning if a regressor takes a spatial lag of the response's columns.
 
-    That is endogenous, unless they are also shifted in time.
+    `regressor.lagged` has the ``x`` of each ``splag(x)`` or ``W.lag(x)``. Such a regressor is
+    endogenous, unless ``x`` is also shifted in time.
     """
     for argument in regressor.lagged:
         shifted = any(last_name(node) == "shift" for node in ast.walk(argument))
@@ -353,8 +379,10 @@ def _lagged_response_warnings(regressor: Expression, response: Expression) -> It
 def placement_warnings(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
     """Yield warnings about how the rows were placed in periods and units.
 
-    The spacing of the periods matters only if the model is `temporal`, with errors that are
-    correlated over time. A unit that was split in two shows only by the gaps that this makes.
+    If the model is `temporal`, with errors that are correlated over time, the spacing of the
+    periods matters. The likeliest reason to think that it was misread is then given, and uneven
+    dates draw a warning if a unit's two closest observations are far closer than is usual. If there
+    are gaps, a search is made for a unit that was written in two ways, which would make gaps.
     """
     layout = extent.layout
     if temporal:
@@ -375,8 +403,9 @@ def placement_warnings(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[s
 def _split_unit_warnings(extent: Extent, gaps: Gaps) -> Iterator[str]:
     """Yield a warning if one unit seems to have been written in two ways, and so counts as two.
 
-    The signs are labels or coordinates that nearly coincide, in units that together have no more
-    observations than one unit could.
+    The signs are coordinates that nearly coincide, or text labels that are nearly the same ("Bern"
+    and "bern ", or "007" and "7"), in units that together have no more than T observations. Labels
+    that are numbers are not examined.
     """
     layout = extent.layout
     if layout.unit_name is None and layout.coords is not None and layout.coord_names is not None:
@@ -385,7 +414,8 @@ def _split_unit_warnings(extent: Extent, gaps: Gaps) -> Iterator[str]:
     elif layout.units.dtype.kind not in "iuf":
         groups = variants(layout.units.tolist()) + same_numbers(layout.units)
         # Labels that W gives neighbours of their own are declared to be different units.
-        linked = extent.weights.ids[np.diff(extent.weights.matrix.indptr) > 0]
+        n_neighbours = np.diff(extent.weights.matrix.indptr)
+        linked = extent.weights.ids[n_neighbours > 0]
         groups = [group for group in groups if not pd.Index(group).isin(linked).all()]
         cause = "spacing, case, Unicode form, type or leading zeros"
     else:
@@ -400,7 +430,10 @@ def _split_unit_warnings(extent: Extent, gaps: Gaps) -> Iterator[str]:
 
 
 def _coinciding_units(layout: Layout) -> list[list[Any]]:
-    """Return the groups of units whose coordinates are equal as float32, longitudes modulo 360."""
+    """Return the groups of units whose coordinates are equal as float32, longitudes modulo 360.
+
+    Each group may be one place, from files that differ in precision or in their range of longitude.
+    """
     assert layout.coords is not None and layout.coord_names is not None
     is_longitude = [layout.declared.is_longitude(name) for name in layout.coord_names]
     xy = np.where(is_longitude, layout.coords.round(4) % 360, layout.coords).astype(np.float32)
@@ -413,14 +446,15 @@ def _period_warnings(layout: Layout, seen: np.ndarray) -> Iterator[str]:
     """Yield the reasons to think that the time between periods was misread, the likeliest first.
 
     `seen` are the positions of the model's periods that occur in the data. The reasons are a stray
-    first or last date, dates written as numbers, and a calendar that the data mostly skip.
+    first or last date, dates written as numbers, and a calendar that the data mostly skip. There is
+    nothing to misread in a cross-section, or if an ordered categorical declared the periods.
     """
     calendar, labels = layout.calendar, layout.periods[seen]
     if calendar is None or calendar.kind == "declared" or len(seen) < 2:
         return
     argument = f"time={layout.time_name!r}"
     jumps = np.diff(seen if layout.elapsed is None else layout.elapsed[seen])
-    for end in (0, -1):
+    for end in (0, -1):  # the jump from the first date, and that to the last
         span_of_others = jumps.sum() - jumps[end]
         if len(jumps) > 1 and jumps[end] > max(_STRAY, 10 * span_of_others):
             yield (
@@ -456,7 +490,7 @@ def _look_like_dates(values: np.ndarray) -> bool:
     """
     for scale in (10, 100, 1000, 10**4, 10**6):
         digits = values if values.dtype.kind == "i" else values * scale
-        if np.abs(digits - np.round(digits)).max() > 0.02:
+        if np.abs(digits - np.round(digits)).max() > 0.02:  # more decimals than this split takes
             continue
         leading, trailing = np.divmod(np.round(digits).astype(np.int64), scale)
         rises = np.diff(leading) > 0
@@ -467,7 +501,7 @@ def _look_like_dates(values: np.ndarray) -> bool:
             return True
         if values.dtype.kind == "i" and scale > 10 and could_be_years(leading):
             return True
-        is_day_and_month = 1 <= leading[0] < leading[-1] <= 3112
+        is_day_and_month = 1 <= leading[0] < leading[-1] <= 3112  # up to 31 December
         if scale == 10**4 and is_day_and_month and could_be_years(np.sort(trailing)):
             return True
     return False

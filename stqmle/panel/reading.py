@@ -9,14 +9,18 @@ some factors' columns, with a contrast matrix for each categorical one.
 
 The steps pass on these things:
 
-- a `Table`, the data as named columns with one row for each observation. A raster is an xarray
-  Dataset seen in this way;
+- a `Table`, the data as named columns with one row for each observation: a `FrameTable`, or a
+  `RasterTable` for a *raster*, which is an xarray Dataset;
 - `Keys`, the arguments that say which columns give the time and the unit, what W is, and what to do
-  about missing values;
-- a `Reader`, which evaluates the factors on the table and later stores them. There is one for data
-  in memory and one for Dask arrays, with the same members;
-- an `Extent`, the units and periods that stay in the model, with W. Units and outer periods without
-  any observation leave, and any other unobserved cell is a *gap*.
+  about missing values. Their `W` is `UNLINKED` for ``stqmle.trends``, which uses no neighbours;
+- a `Reader`, which evaluates the factors on the table and later stores them. By code, the response
+  first, it has each factor's `expressions` (the parsed code) and `values` (the result, which has
+  `levels` if it is categorical), and `observed` marks the rows in which none is missing. There is
+  one for data in memory and one for Dask arrays, with the same members;
+- an `Extent`, the units and periods that stay in the model: their labels (`layout`), W (`weights`)
+  and `counts` of what left. Units and outer periods without any observation leave, as may
+  *islands*, the units without neighbours. Any other unobserved cell is a *gap*;
+- a `Spec`, the names and coding of the design's columns, which is kept for tests and prediction.
 
 ``splag(x)`` in a formula is the spatial lag W x. It needs W, but W is cut to the units that have
 observations, which depends on the factors. Such a formula is therefore read twice: first with ``x``
@@ -127,6 +131,7 @@ def from_formula(
     table, chosen = _apply_subset(table, keys, subset, response)
 
     # 3. Evaluate each factor, check its values, and place the rows in units and periods.
+    # A user's own function named splag is like any other, and needs no second reading.
     if not callable(namespace.get("splag")) and _unlagged(codes) != codes:
         reader, extent = _read_with_lags(table, keys, codes, namespace, transform)
     else:
@@ -138,7 +143,7 @@ def from_formula(
     subterms = [
         dict(zip(subterm.factors, subterm.contrasts, strict=True))
         for subterm in spec.subterms
-        if subterm.width
+        if subterm.width  # the contrast of a factor with one level may have no columns
     ]
 
     # 5. Store each factor by unit, period or cell, and gather them into the design.
@@ -201,8 +206,10 @@ def from_arrays(
 def _as_table(data: Any, keys: Keys, response: Expression) -> tuple[Table, Keys]:
     """Return the user's frame or raster as a table, and `keys` completed from the data.
 
-    The keys gain the grid, which says what the coordinates mean. If a raster was given no ``unit=``
-    or ``coords=``, its spatial dimensions serve: two as coordinates, or one as the units' labels.
+    The keys gain the `Grid`, which says what the coordinates mean (axes, units and projection). If
+    a raster was given no ``unit=`` or ``coords=``, its spatial dimensions serve: two as
+    coordinates, or one as the units' labels. A single time series becomes one unit, and any other
+    number of spatial dimensions is refused.
     """
     if not is_raster(data):
         frame = FrameTable(as_frame(data))
@@ -234,8 +241,10 @@ def _raster_dims(
 ) -> tuple[list[Hashable], list[Hashable]]:
     """Return a Dataset's dimension of time, as a list of at most one, and its dimensions of space.
 
-    Those of space are the others that the response, ``coords=`` or ``unit=`` vary over. One of
-    length 1, such as a single band, is left out if there are too many or the keys name others.
+    Together they say what a row of the raster's table is. The dimensions of space are all but time
+    that the variables in the response, ``coords=`` or ``unit=`` vary over. A dimension of length 1
+    that only the response has, such as a single band, is left out if ``coords=`` or ``unit=``
+    already place the units, or if there would be more than two.
     """
     table = RasterTable(dataset, [], [])
 
@@ -266,8 +275,10 @@ def _apply_subset(
 ) -> tuple[Table, np.ndarray | None]:
     """Return the part of the table that ``subset=`` chooses, and the positions of a frame's rows.
 
-    The positions let later arguments have a value for each of the original rows. They are None
-    without a subset, and for a raster, which keeps its grid and has its `response` masked instead.
+    For a frame, `subset` may be a function of the frame. The positions of the chosen rows let later
+    arguments, such as ``weights=``, have a value for each of the original rows. They are None
+    without a subset, and for a raster, which keeps its grid: it loses whole periods, or else has
+    its `response` made NaN outside the subset.
     """
     if subset is None:
         return table, None
@@ -289,7 +300,11 @@ def _reader(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Reade
 
 
 def _check_and_place(reader: Reader) -> Extent:
-    """Refuse or warn of the factors' values, then return the units and periods of the model."""
+    """Refuse or warn of the factors' values, then return the units and periods of the model.
+
+    The checks come first because they may run a factor's code again with the user's own names,
+    which `place` lets go of. `place` finds the unit and the period of each row.
+    """
     expressions, values = reader.expressions, reader.values
     input_checks.check_values(expressions, values, reader.observed, reader.table)
     for message in input_checks.factor_warnings(
@@ -302,8 +317,8 @@ def _check_and_place(reader: Reader) -> Extent:
 def _unlagged(codes: list[str]) -> list[str]:
     """Return the factors for the first reading: ``x`` in place of each that calls ``splag(x)``.
 
-    Of nested lags only the innermost argument is kept. The first factor is the response, which may
-    not be lagged.
+    Of nested lags only the innermost argument is kept, and a factor without a lag stays as it is.
+    The first factor is the response, in which a lag is refused.
     """
     unlagged: list[str] = []
     for code in codes:
@@ -339,7 +354,12 @@ def _read_with_lags(
 def _spatial_lag(
     table: Table, keys: Keys, codes: list[str], namespace: Any, transform: str | None
 ) -> tuple[Extent, RegressorLag]:
-    """Read the factors without their lags; return the units that stay, and ``splag`` on their W."""
+    """Make the first of the two readings, and return its `Extent` and the function ``splag``.
+
+    The factors `codes` are read without their lags, which settles the units and so W. ``splag``
+    multiplies by that W, after its `transform` (None, "symmetric" or "row"). A model without a W
+    is refused.
+    """
     reader = _reader(table, keys, list(dict.fromkeys(_unlagged(codes))), namespace)
     with quietly():  # the second reading of the data gives the warnings
         extent = _check_and_place(reader)
@@ -347,6 +367,7 @@ def _spatial_lag(
         raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
     splag = RegressorLag.of(extent, transform)
     if isinstance(reader, ChunkedReader):
+        # Batches of a Dask array come without labels, so each pixel's unit is looked up now.
         splag = splag.for_batches(reader.one_period)
     return extent, splag
 
@@ -354,8 +375,9 @@ def _spatial_lag(
 def _same_units(extent: Extent, unlagged: Extent) -> Extent:
     """Check that the reading with ``splag()`` kept the same units as the `unlagged` reading.
 
-    Otherwise the lags would not be by the model's own W. Return the former's `extent`, with the
-    first reading's counts of the units that left, which give the true reasons.
+    Otherwise the lags would not be by the model's own W. Return `extent`, that of the reading with
+    lags, but with the first reading's counts of the units that left. The second reading would count
+    a dropped island as a unit without observations, because its lag is missing.
     """
     units, unlagged_units = extent.layout.units, unlagged.layout.units
     lost = unlagged_units[~unlagged_units.isin(units)]
@@ -403,8 +425,10 @@ def _assemble(
 ) -> Panel:
     """Store the factors, check the finished design, and return it as a `Panel` with its labels.
 
-    `subterms` are the runs of design columns, which `spec` names. A factor that several of them
-    share is stored once, and coded by its `levels` if it is categorical.
+    This is the last step of reading. Each of the `subterms` maps its factors' codes to their
+    contrast matrices (None for numbers), and `spec` names the columns. A factor that several share
+    is stored once, and coded by its `levels` if it is categorical. A regressor that equals W y is
+    refused, and periods or units that seem to have been misread draw a warning.
     """
     codes = dict.fromkeys(code for subterm in subterms for code in subterm)
     factors = {code: reader.store(code, levels.get(code)) for code in codes}
@@ -412,6 +436,7 @@ def _assemble(
         Subterm(tuple(factors[code] for code in subterm), tuple(subterm.values()))
         for subterm in subterms
     )
+    # `terms` is the finished design, and `n_absent` counts the gaps that have no row at all.
     terms, rows, n_absent = reader.finish(stored_subterms, spec.names)
 
     if keys.W is not UNLINKED:

@@ -6,8 +6,8 @@ new rows can be predicted. Cell ``t * N + i`` is unit i in period t; a gap is an
 
 `Panel.rows` holds the user's rows as a table, with the cell of each. The table of a raster (an
 xarray Dataset) has a row for each period and unmasked pixel, the pixels changing fastest, and its
-`cells` are those pixels' positions in the flattened grid. A Dask-backed raster has `ChunkedRows`,
-whose pixels are already in the order of the units.
+attribute `cells` holds those pixels' positions in the flattened grid, not cells of the panel. A
+Dask-backed raster has `ChunkedRows`, whose pixels are already in the order of the units.
 """
 
 from __future__ import annotations

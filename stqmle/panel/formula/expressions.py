@@ -6,21 +6,28 @@ named columns of n rows, and gives `FactorValues`: numbers, or the levels of a c
 In a fit it goes through `learn`, `evaluate_for_fit` and `detach`; afterwards, `predict` or
 `evaluate` serve any other rows. What it learns is plain state, which is saved with the model:
 
-- which names are `columns` of the data; which came from the *caller*, the code that gave the
-  formula, with a value for each row (`per_row`); and the caller's other functions and constants
-  (references). `_Scope` is the namespace that finds each name as the running code asks for it;
-- its *stateful transforms*, such as the mean of ``center`` or the knots of a spline;
-- its *summaries*, steps such as ``x.mean()`` that reduce the rows to one number. They keep the
-  value that they had in the fit.
+- where each name in the code comes from. It is one of the data's `columns`, or it belongs to the
+  *caller*, the user's code that gave the formula. The caller's arrays with a value for each row are
+  listed in `per_row`, and the caller's functions and constants are kept in `_references`. While it
+  learns, `_caller` is the caller's namespace, and afterwards None. `_Scope` is the namespace that
+  finds each name as the running code asks for it;
+- its *stateful transforms*, such as the mean of ``center`` or the knots of a spline. `_stateful`
+  has those functions' names, and `_transforms` an object for each call of one;
+- its *summaries*, steps such as ``x.mean()`` that reduce the rows to one number. `_summaries` keeps
+  the value that each had in the fit, by its position in the code.
 
-The code is rewritten before it runs (see `factor_code`), so that a `Trace` records the value of
-each step. The trace shows the rows that *rest on NaN*, as ``NaN > 0`` does, which are made missing.
+A *step* is a node of the syntax tree. The code is rewritten before it runs (see `factor_code`), so
+that a `Trace` records the value of each step. The trace shows the rows that *rest on NaN*: they got
+a value from a missing one, as ``NaN > 0`` gives False. They are made missing. In the tree, `called`
+gives the function of a call, and `name_of` the name in a plain ``x`` or ``Q("x")``. The *options*
+of a transform or of ``C()`` are its arguments after the data, such as knots or levels.
 
 Code *uses other rows* if one row's value depends on other rows in any way that was not learned, as
 in ``x.shift()`` or ``x.rank()``. It may then mean something else on new data, or on one chunk of a
-Dask array. Plain code is judged by its syntax. Any other, such as the user's own function, is put
-to a trial: some of the rows must keep their values without the rest. The spatial lag ``splag(x)``,
-which is W x by the model's own W, finds its neighbours by their labels, and does not count.
+Dask array, so a hash of the fit's rows is kept as `_fit_fingerprint`. Plain code is judged by its
+syntax. Any other, such as the user's own function, is put to a *trial*: some of the rows must keep
+their values without the rest. The spatial lag ``splag(x)``, a `RegressorLag` that gives W x by the
+model's own W, finds its neighbours by their labels, and does not count.
 """
 
 from __future__ import annotations
@@ -113,28 +120,43 @@ class Expression:
 
     @property
     def is_column(self) -> bool:
-        """Whether the code is just the name of a column, as ``x`` and ``Q("x")`` are."""
+        """Whether the code is just the name of a column, as ``x`` and ``Q("x")`` are.
+
+        Such a factor computes nothing, so the checks on what code does to the data can skip it.
+        """
         return name_of(self.tree) is not None
 
     def mentions(self) -> list[Hashable]:
-        """Return the names in the code that could be columns, before any data are seen."""
+        """Return the names in the code that could be columns, before any data are seen.
+
+        They tell which variables of a raster must be read, and what dimensions the factor has.
+        """
         return names_in(self.tree)
 
     @property
     def lagged(self) -> list[ast.expr]:
-        """The ``x`` of each spatial lag in the code, ``splag(x)`` or ``W.lag(x)``."""
+        """The syntax tree of the ``x`` in each spatial lag, ``splag(x)`` or ``W.lag(x)``.
+
+        It serves to pair W x with x for impacts, and to notice a lag of the response.
+        """
         arguments = map(factor_code.lag_argument, ast.walk(self.tree))
         return [argument for argument in arguments if argument is not None]
 
     @property
     def uses_model_weights(self) -> bool:
-        """Whether the code lags by the model's own W: it calls our ``splag()``, not the user's."""
+        """Whether the code lags by the model's own W: it calls our ``splag()``, not the user's.
+
+        The impact of a variable can be computed only for such a lag.
+        """
         calls_splag = bool(factor_code.splag_arguments(self.tree))
         return calls_splag and isinstance(self.names_used().get("splag"), RegressorLag)
 
     @property
     def uses_other_weights(self) -> bool:
-        """Whether the code calls ``W.lag()``, a spatial lag by weights that the user supplies."""
+        """Whether the code calls ``W.lag()``, a spatial lag by weights that the user supplies.
+
+        They need not be the model's, so impacts are refused for such a term.
+        """
         return len(self.lagged) > len(factor_code.splag_arguments(self.tree))
 
     # Learning and evaluating
@@ -156,8 +178,9 @@ class Expression:
         names = {called(node) for node in ast.walk(self.tree)}
         functions = {name: namespace.get(name, _DEFAULTS.get(name)) for name in names if name}
         self._stateful = sorted(n for n, f in functions.items() if patsy_compat.transform_class(f))
-        for name, call in self._rewritten().calls:
+        for name, call in self._rewritten().calls:  # of stateful transforms
             transform = new_transform(name, functions[name])
+            # Code that hands this call's arguments to the transform, for it to learn from.
             memorize = compiled(call_node("__learn", *call.args, keywords=call.keywords))
             for table in tables():
                 for batch in self._batches(table):
@@ -179,17 +202,22 @@ class Expression:
         if uses_other_rows is None:
             uses_other_rows = self._fails_trial(table, values)
         if uses_other_rows:
+            # The caller's own arrays cannot be recognised later, and "" matches no rows.
             self._fit_fingerprint = "" if self.per_row else _fingerprint(table, self.columns)
         return values
 
     def detach(self) -> None:
-        """End the learning: let go of the caller's namespace, but for the names that were used."""
+        """End the learning: let go of the caller's namespace, but for the names that were used.
+
+        The model then does not keep the user's other variables alive, or follow changes to them.
+        """
         self._caller = None
 
     def evaluate(self, table: Table, categorical: bool | None = None) -> FactorValues:
         """Return the factor's values on the rows of `table`, with what it has learned so far.
 
-        `categorical` says whether the factor was so in the fit. By default its type decides.
+        `categorical` says whether the factor was categorical in the fit, so that other rows are
+        read in the same way. By default the type of the result decides.
         """
         return self._evaluate_with_trace(table, categorical)[0]
 
@@ -197,6 +225,7 @@ class Expression:
         """Return the factor's values on new rows, with a warning if they may mean something else.
 
         They may if the code uses other rows, unless these are the very rows of the fit.
+        `categorical` says whether the factor was categorical there.
         """
         if self.uses_other_rows and self._fit_fingerprint != _fingerprint(table, self.columns):
             warn(
@@ -217,6 +246,7 @@ class Expression:
         time = layout.time_name
         if self.columns != [time]:
             return None
+        # A climate model's dates have their own calendar, in which the labels must be given too.
         data_dates = factorize(table.column(time), "time")[1]
         every_period = FrameTable(pd.DataFrame({time: in_calendar_of(layout.periods, data_dates)}))
         try:
@@ -241,7 +271,9 @@ class Expression:
         """Run the code on `table`, and return the factor's values and the trace of its steps.
 
         Rows that rest on NaN are made missing, and are noted as `dropped` for a later warning. A
-        spline of plain columns is run once for each distinct row, to save time and memory.
+        spline of plain columns is run once for each distinct row, to save time and memory; its
+        values are then each row's position in that `basis`. `categorical` is as in the fit, or None
+        to let the type of the result decide.
         """
         program = compiled(self._rewritten().tree)
         if spline_inputs := self._spline_inputs(table):
@@ -255,6 +287,8 @@ class Expression:
             raise DataError(f"The formula's {table.not_found(self.code)}")
         values = read_values(self.code, result, table.index, categorical)
         on_nan = trace.rows_resting_on_nan() & ~values.missing
+        # `has_masked` says that NaN was put back before a mean, a shift or the like. Any of the
+        # missing rows may then be due to that.
         if on_nan.any() or trace.has_masked:
             values = values.without(on_nan)
             values = replace(values, dropped=values.missing if trace.has_masked else on_nan)
@@ -263,7 +297,9 @@ class Expression:
     def _with_integer_levels(self, values: FactorValues, table: Table) -> FactorValues:
         """Return `values` with levels 1, 2 for 1.0, 2.0, if only NaN had made the column float.
 
-        The design's columns are then named alike whether or not the data have missing values.
+        That is so if the factor, or the first argument of its call, is a column that the data store
+        as integers, or ends in ``.astype(int)``. The design's columns are then named alike whether
+        or not the data have missing values. Any other `values` are returned as they are.
         """
         levels = values.levels
         if not levels or not all(isinstance(x, float) and x.is_integer() for x in levels):
@@ -300,7 +336,9 @@ class Expression:
     def _batches(self, table: Table) -> Iterator[Table]:
         """Yield the rows for a transform to learn from: in batches for a spline, else all at once.
 
-        An outer spline learns from the rows x columns basis of an inner one, which batches bound.
+        In ``te(cr(x, 3), cr(z, 3))`` the outer spline learns from the inner ones' bases, which have
+        several columns for every row. Batches limit the memory that those take. Only a spline of
+        plain columns can be split so, since its rows do not depend on one another.
         """
         inputs = self._spline_inputs(table)
         if not inputs or len(table) <= _BATCH_ROWS:
@@ -317,14 +355,19 @@ class Expression:
         return RewrittenCode(self.code, self._stateful, self._summaries)
 
     def _inputs(self) -> list[Hashable]:
-        """Return the names in the code with a value for each row, from the data or the caller."""
+        """Return the names in the code with a value for each row, from the data or the caller.
+
+        NaN and the use of other rows are traced from these names; the rest are constants.
+        """
         return [*self.columns, *self.per_row]
 
     def _run(self, program: Any, table: Table, **extra: Any) -> tuple[Any, Trace]:
         """Run rewritten code on the rows of `table`, and return its raw result and its trace.
 
-        The code is given the helpers that the rewriting made it call, and any `extra` names. If it
-        fails, the error becomes a `DataError` that names the factor.
+        The code is given any `extra` names, and the helpers that the rewriting made it call. These
+        record a step, put NaN back in the rows that rest on it, look up a function, take a spatial
+        lag, and apply each learned transform. If the code fails, the error becomes a `DataError`
+        that names the factor.
         """
         trace = Trace(self.tree, len(table), self._inputs, self._stateful)
         helpers = {
@@ -350,14 +393,16 @@ class Expression:
     def _lag(self, table: Table, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         """Return the spatial lag ``function(*args, **kwargs)``, for ``splag()`` or ``W.lag()``.
 
-        ``splag()`` is also given the `table`, which says where each row lies. In a trial for the
-        use of other rows, a lag that finds its neighbours by label returns its argument unlagged,
-        so that only the rest of the code is tried.
+        Rewritten code takes every lag through here, so that ``splag()`` can also be given the
+        `table`, which says where each row lies. In a trial for the use of other rows
+        (`_skips_lags`), a lag that finds its neighbours by label returns its argument unlagged, so
+        that only the rest of the code is tried. ``splag()`` always finds them so, and ``W.lag()``
+        does if it is given the rows' units.
         """
-        owner = getattr(function, "__self__", function)
+        owner = getattr(function, "__self__", function)  # the W of ``W.lag``, or splag itself
         by_label = isinstance(owner, RegressorLag) or len(args) > 1 or "unit" in kwargs
         if self._skips_lags and by_label and isinstance(owner, RegressorLag | Weights):
-            return (args[0] if args else kwargs["values"]) * 1.0
+            return (args[0] if args else kwargs["values"]) * 1.0  # as floats, like a lag
         if isinstance(function, RegressorLag):
             return function(table, *args, **kwargs)
         return function(*args, **kwargs)
@@ -388,8 +433,9 @@ class Expression:
     def _look_up_function(self, name: str, table: Table) -> Any:
         """Return the function that the running code calls by `name`. It is never a column.
 
-        The caller's object comes first, unless it would hide one of the formula's own functions
-        without being callable, as a list named ``years`` would.
+        While learning, the caller's object comes first and is remembered, unless it would hide one
+        of the formula's own functions without being callable, as a list named ``years`` would.
+        Otherwise the function is one remembered earlier, the formula's own, or a Python builtin.
         """
         if self._caller is not None and name in self._caller:
             value = self._caller[name]
@@ -400,7 +446,8 @@ class Expression:
     def _remembered_or_default(self, name: str, defaults: dict[str, Any], table: Table) -> Any:
         """Return the caller's object that was kept as `name`, or else a default or a builtin.
 
-        This is the last step in looking up a name. An unknown one is reported as a missing column.
+        This is the last step in looking up a name. The `defaults` are what every formula has:
+        patsy's functions and ``np``. An unknown name is reported as a column that `table` lacks.
         """
         if name in self._references:
             return self._references[name].get()
@@ -428,7 +475,11 @@ class Expression:
 
     @property
     def uses_other_rows(self) -> bool | None:
-        """Whether a row's value depends on other rows; None if only a trial can tell."""
+        """Whether a row's value depends on other rows; None if only a trial can tell.
+
+        It is True if the fit found so, and otherwise is judged by the syntax. It decides whether
+        prediction warns, and whether the factor may be evaluated chunk by chunk.
+        """
         if self._fit_fingerprint is not None:
             return True
         return _other_rows_by_syntax(self.tree, self._inputs(), self._summaries, self._references)
@@ -452,7 +503,7 @@ class Expression:
         if self.per_row or not len(table):
             return False
         trial = Expression(self.code)
-        vars(trial).update(vars(self), _caller=None, _skips_lags=True)
+        vars(trial).update(vars(self), _caller=None, _skips_lags=True)  # with all that was learned
         evaluate = partial(trial.evaluate, categorical=values.levels is not None)
         expected = evaluate(table) if self.lagged else values
         return _other_rows_by_trial(table, self.columns, expected, evaluate)
@@ -462,7 +513,8 @@ class Expression:
     def names_used(self) -> dict[str, Any]:
         """Return, by name, the caller's functions and constants that the code uses.
 
-        Any that could not be restored after loading are left out.
+        They are sent to Dask's workers, and tell the checks whether a name is the user's own. Any
+        that could not be restored after loading are left out.
         """
         objects = {}
         for name, reference in self._references.items():
@@ -516,7 +568,10 @@ class _Scope(dict[str, Any]):
     """The names that a factor's code sees, found as it asks for them."""
 
     def __init__(self, helpers: dict[str, Any], look_up: Callable[[str], Any]) -> None:
-        """Start with the `helpers` of rewritten code; other names and ``Q()`` go to `look_up`."""
+        """Start with the `helpers` that rewritten code calls; `look_up` finds any other name.
+
+        patsy's ``Q("a b")``, which quotes a column's name, is that same look-up.
+        """
         super().__init__(helpers, Q=look_up)
         self._look_up = look_up
 
@@ -534,7 +589,9 @@ def _distinct_rows(table: Table, names: list[Hashable]) -> tuple[np.ndarray, Tab
     positions = np.zeros(len(table), dtype=np.intp)
     for name, column in columns.items():
         in_column, labels = factorize(column, repr(name))  # -1 for NaN, which is one more value
+        # Number the pairs of (combination so far, value in this column).
         positions = pd.factorize(positions * (len(labels) + 1) + in_column + 1)[0]
+    # Any one row of each combination stands for it.
     example_rows = np.empty(positions.max(initial=-1) + 1, dtype=np.intp)
     example_rows[positions] = np.arange(len(table))
     distinct = pd.DataFrame({name: column.array[example_rows] for name, column in columns.items()})
@@ -544,8 +601,9 @@ def _distinct_rows(table: Table, names: list[Hashable]) -> tuple[np.ndarray, Tab
 def _row_nodes(node: ast.AST, summaries: Collection[str]) -> Iterator[ast.AST]:
     """Yield the nodes of a syntax tree that are computed anew on new rows.
 
-    That leaves out the `summaries` (given by position), which are now constants; the options of
-    transforms and ``C()``, which were learned; and the names of functions that work row by row.
+    Only these can make code use other rows. That leaves out the `summaries` (given by position),
+    which are now constants; the options of transforms and ``C()``, which were learned; and the
+    names of functions that work row by row.
     """
     if isinstance(node, ast.expr) and factor_code.position_of(node) in summaries:
         return
@@ -562,8 +620,10 @@ def _row_nodes(node: ast.AST, summaries: Collection[str]) -> Iterator[ast.AST]:
 def _is_by_row(node: ast.AST, callers_names: Collection[str]) -> bool:
     """Return whether one node is known to compute each row from that row alone.
 
-    Arithmetic, comparisons, fields of dates, NumPy's elementwise functions and patsy's functions
-    are. A function among the `callers_names` is the user's own, whatever it is called, and is not.
+    Code made only of such nodes needs no trial. They are names, constants, arithmetic, comparisons,
+    fields of dates (``time.dt.month``), NumPy's elementwise functions and the formula's own
+    functions. A function among the `callers_names` is the user's, whatever it is called, and is not
+    known. Nor are the operators ``@`` and ``in``, which read a whole column.
     """
     name = called(node)
     if name is not None:
@@ -574,6 +634,7 @@ def _is_by_row(node: ast.AST, callers_names: Collection[str]) -> bool:
         return "dt" in (node.attr, last_name(node.value))
     if isinstance(node, ast.expr):
         return isinstance(node, _OPERATIONS)
+    # What is left are operators, keywords and other parts that are not expressions.
     return not isinstance(node, ast.MatMult | ast.In | ast.NotIn)
 
 
@@ -594,7 +655,7 @@ def _other_rows_by_syntax(
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
             continue
         mixes_rows = last_name(node) in factor_code.ACROSS_ROWS | factor_code.REDUCTIONS
-        has_axis = any(keyword.arg == "axis" for keyword in node.keywords)
+        has_axis = any(keyword.arg == "axis" for keyword in node.keywords)  # may be across columns
         if mixes_rows and not has_axis and name_of(factor_code.subject(node) or node) in inputs:
             return True
     return False if all(_is_by_row(node, callers_names) for node in nodes) else None
@@ -605,7 +666,8 @@ def _options_read_rows(
 ) -> bool:
     """Return whether knots, levels or another option of a transform or ``C()`` read a column.
 
-    `inputs` are the columns. The `summaries`, which are now constants, do not count.
+    Such an option, as in ``bs(x, knots=x.quantile([0.5]))``, would differ from one chunk of the
+    data to the next. `inputs` are the columns. The `summaries`, now constants, do not count.
     """
     for call in ast.walk(tree):
         if isinstance(call, ast.Call) and called(call) in _WITH_OPTIONS:
@@ -656,7 +718,7 @@ def _fingerprint(table: Table, names: Sequence[Hashable]) -> str:
         column = table.column(name)
         try:
             hashes = pd.util.hash_pandas_object(column, index=False)
-        except TypeError:
+        except TypeError:  # objects that cannot be hashed, such as lists
             hashes = pd.util.hash_pandas_object(column.astype(str), index=False)
         digest.update(hashes.to_numpy().tobytes())
     return digest.hexdigest()

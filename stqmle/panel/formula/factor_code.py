@@ -11,15 +11,18 @@ puts a missing value in a real group. This module has three parts:
    ``center`` or a spline, learns from the rows of the fit.
 2. `RewrittenCode` changes the tree so that the value of each step is recorded, and so that some
    operations go through safer helpers, whose names start with two underscores.
-3. A `Trace` holds the values recorded in one run on n rows, and finds from them the rows whose
-   result *rests on NaN*. Those rows are then made missing.
+3. A `Trace` holds the values recorded in one run of the code (`_tree`) on n rows, and finds from
+   them the rows whose result *rests on NaN*: it was computed from a missing value, whether or not
+   it is NaN itself. Those rows are then made missing. Steps and their values are kept in `_nodes`
+   and `_values`, by their position in the code. ``_inputs()`` gives the names that have a value for
+   each row, and `_tested_names` those that the code itself tests for NaN, as ``x.isna()`` does.
 
 The trace gives each row of each step a *status*: 0 (`_VALID`), 1 (`_NAN_MADE`) if it rests on a NaN
 that the code made, as ``np.log(-1)`` does, or 2 (`_NAN_IN_DATA`) if on a NaN in the data. A status
 is an (n,) array, or one number for all rows. A step has the highest status of the steps that it
 needs, unless it deals with NaN on purpose, as ``fillna`` does. The two kinds differ in that a
-condition can guard against the first, as in ``(x > 0) & (np.log(x) > 1)``. What the user's own
-function makes of NaN stands, and is reported.
+condition can guard against the first, as in ``(x > 0) & (np.log(x) > 1)``. The user's own function
+is *trusted*: a value that it makes from NaN is kept, with a warning.
 
 A *summary* is a step that reduces the rows to one number, such as ``x.mean()``. Its value in the
 fit is saved, and takes the step's place on new rows.
@@ -67,12 +70,18 @@ def position_of(node: ast.expr) -> str:
 
 
 def called(node: ast.AST) -> str | None:
-    """Return the function that a node calls, as written: "np.log". None if it is not a call."""
+    """Return the function that a node calls, as written: "np.log". None if it is not a call.
+
+    By this text the checks recognise ``C``, ``splag``, the splines and other known functions.
+    """
     return ast.unparse(node.func) if isinstance(node, ast.Call) else None
 
 
 def last_name(node: ast.AST) -> str:
-    """Return "log" for ``log``, ``np.log``, ``x.log`` or a call of one; else an empty string."""
+    """Return "log" for ``log``, ``np.log``, ``x.log`` or a call of one; else an empty string.
+
+    An operation such as ``mean`` is thus recognised whether it is a function or a method.
+    """
     node = node.func if isinstance(node, ast.Call) else node
     return getattr(node, "attr", getattr(node, "id", ""))
 
@@ -85,7 +94,10 @@ def name_of(node: ast.AST) -> Hashable | None:
 
 
 def names_in(tree: ast.AST) -> list[Hashable]:
-    """Return the distinct names in some code that could be columns: all but functions and np."""
+    """Return the distinct names in some code that could be columns: all but functions and np.
+
+    They tell which data a factor, or one step of it, depends on, without running it.
+    """
     nodes = list(ast.walk(tree))
     functions = [node.func for node in nodes if isinstance(node, ast.Call)]
     names = (name_of(node) for node in nodes if node not in functions)
@@ -93,7 +105,11 @@ def names_in(tree: ast.AST) -> list[Hashable]:
 
 
 def subject(call: ast.Call) -> ast.expr | None:
-    """Return what a call acts on: ``x`` in ``x.f(a)``, ``f(x, a)`` and ``np.f(x, a)``."""
+    """Return what a call acts on: ``x`` in ``x.f(a)``, ``f(x, a)`` and ``np.f(x, a)``.
+
+    Methods and functions can then be treated alike. A function without positional arguments gives
+    None.
+    """
     func = call.func
     if isinstance(func, ast.Attribute) and name_of(func.value) not in _MODULES:
         return func.value
@@ -101,7 +117,10 @@ def subject(call: ast.Call) -> ast.expr | None:
 
 
 def _arguments(call: ast.Call) -> list[ast.expr]:
-    """Return all the arguments of a call: the positional ones, then the values of its keywords."""
+    """Return all the arguments of a call: the positional ones, then the values of its keywords.
+
+    NaN can enter a call through any of them, however it was passed.
+    """
     return [*call.args, *(keyword.value for keyword in call.keywords)]
 
 
@@ -116,7 +135,10 @@ def split_arguments(call: ast.Call) -> tuple[list[ast.expr], list[ast.expr]]:
 
 
 def lag_argument(node: ast.AST) -> ast.expr | None:
-    """Return ``x`` if the node is the spatial lag ``splag(x)`` or ``W.lag(x, ...)``; else None."""
+    """Return ``x`` if the node is the spatial lag ``splag(x)`` or ``W.lag(x, ...)``; else None.
+
+    Lags must be recognised because they read other units' rows. ``x`` may be given as ``values=``.
+    """
     if not isinstance(node, ast.Call):
         return None
     if called(node) != "splag" and getattr(node.func, "attr", None) != "lag":
@@ -126,13 +148,19 @@ def lag_argument(node: ast.AST) -> ast.expr | None:
 
 
 def splag_arguments(tree: ast.AST) -> list[ast.expr]:
-    """Return the ``x`` of each ``splag(x)`` in some code, the outermost first."""
+    """Return the ``x`` of each ``splag(x)`` in some code, the outermost first.
+
+    ``splag`` needs the model's W, so the data are first read with each ``x`` in place of its lag.
+    """
     arguments = (lag_argument(node) for node in ast.walk(tree) if called(node) == "splag")
     return [argument for argument in arguments if argument is not None]
 
 
 def without_identity(node: ast.expr) -> str:
-    """Return a node's text with one spelling for ``x``, ``I(x)`` and ``Q("x")``, to compare by."""
+    """Return a node's text with one spelling for ``x``, ``I(x)`` and ``Q("x")``.
+
+    By it the term ``I(a * b)`` is found to be the variable of the lag ``splag(a * b)``.
+    """
     if isinstance(node, ast.Call) and called(node) == "I" and len(node.args) == 1:
         return without_identity(node.args[0])
     return ast.unparse(node) if name_of(node) is None else str(name_of(node))
@@ -150,14 +178,15 @@ def _without_overflow(operation: Callable[[Any, Any], Any], left: Any, right: An
     if getattr(getattr(result, "dtype", None), "kind", None) != "i":
         return result
     in_floats = operation(left * 1.0, right)
-    limit = 2.0 ** (8 * result.dtype.itemsize - 1)
+    limit = 2.0 ** (8 * result.dtype.itemsize - 1)  # the least that the signed type cannot hold
     return in_floats if np.any(abs(in_floats) >= limit) else result
 
 
 def _astype(value: Any, *args: Any, **kwargs: Any) -> Any:
     """Return ``value.astype(...)``, but let ``.astype(int)`` pass missing values.
 
-    pandas would raise. Here the other values are truncated as asked, and held as floats beside NaN.
+    Rewritten code calls this in place of the method. pandas would raise, so that one gap would stop
+    the fit. Here the other values are truncated as asked, and held as floats beside NaN.
     """
     if isinstance(value, pd.Series) and value.dtype.kind in "fb" and value.hasnans and args:
         wanted = pd.api.types.pandas_dtype(args[0])
@@ -197,12 +226,12 @@ _RECORDED = (
 
 
 def call_node(name: str, *args: ast.expr, keywords: Iterable[ast.keyword] = ()) -> ast.Call:
-    """Return the syntax tree of the call ``name(*args, **keywords)``."""
+    """Return the syntax tree of ``name(*args, **keywords)``, to make the code call a helper."""
     return ast.Call(ast.Name(name, ast.Load()), list(args), list(keywords))
 
 
 def compiled(node: ast.expr) -> Any:
-    """Compile a syntax tree, which may have new nodes, into code that `eval` can run."""
+    """Compile a factor's rewritten tree for `eval`. Its new nodes first need line numbers."""
     return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
 
 
@@ -221,8 +250,9 @@ class RewrittenCode(ast.NodeTransformer):
     def __init__(self, code: str, stateful: Iterable[str], summaries: Mapping[str, Any]) -> None:
         """Parse a factor's `code` and rewrite it, leaving the result in `tree`.
 
-        `stateful` names the functions that are stateful transforms. `summaries` has the saved
-        number, or date as text, for each step that it replaces, by the step's `position_of`.
+        `stateful` names the functions that are stateful transforms. Each call of one is listed in
+        `calls`, innermost first, which is the order in which they must learn. `summaries` has the
+        saved number, or date as text, for each step that it replaces, by the step's `position_of`.
         """
         self._stateful = set(stateful)
         self._summaries = summaries
@@ -232,7 +262,9 @@ class RewrittenCode(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> Any:
         """Rewrite a step as ``__record(position, step)``, so that the trace learns its value.
 
-        The steps inside it are rewritten first. A summary becomes its saved value instead.
+        The steps inside it are rewritten first. A summary becomes its saved number or date instead.
+        Only the kinds of node in `_RECORDED` are recorded; constants and lists, for example, are
+        not.
         """
         if not isinstance(node, _RECORDED):
             return super().visit(node)
@@ -251,6 +283,11 @@ class RewrittenCode(ast.NodeTransformer):
         A stateful transform, a spatial lag, a reduction or a shift draws on other rows. What it
         acts on is therefore wrapped in ``__masked``, which puts NaN back in the rows that rest on
         NaN: the False of ``NaN > 0`` must not enter a mean, or move to another row.
+
+        The j-th stateful transform then calls ``__transform<j>``, the object that learns for it.
+        ``x.astype`` and the condition of ``np.where`` go through helpers that accept missing
+        values. Any other named function is recorded, so that the trace can tell the user's own, and
+        a spatial lag goes through ``__lag``, which tells ``splag`` where the rows lie.
         """
         func, name = node.func, last_name(node)
         is_stateful = isinstance(func, ast.Name) and name in self._stateful
@@ -290,7 +327,10 @@ class RewrittenCode(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        """Rewrite ``x.dt`` as ``__dt(x)``, which gives the fields of dates in any calendar."""
+        """Rewrite ``x.dt`` as ``__dt(x)``, and leave any other attribute as it is.
+
+        Unlike pandas' own, that helper also gives the month or season of a climate model's dates.
+        """
         self.generic_visit(node)
         return call_node("__dt", node.value) if node.attr == "dt" else node
 
@@ -320,7 +360,10 @@ _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.Exte
 
 
 def _highest(statuses: Iterable[Any]) -> Any:
-    """Return each row's highest status among several steps; valid if there are no steps."""
+    """Return each row's highest status among several steps, as a step that needs them all has.
+
+    Without any steps, all rows are valid.
+    """
     return functools.reduce(np.maximum, statuses, _VALID)
 
 
@@ -350,7 +393,10 @@ def _stands_for_nan(value: Any) -> bool:
 
 
 def _tested_for_nan(node: ast.AST) -> ast.AST | None:
-    """Return ``x`` if the node tests it for NaN, as ``x.isna()`` and ``x != x`` do; else None."""
+    """Return ``x`` if the node tests it for NaN, as ``x.isna()`` and ``x != x`` do; else None.
+
+    Code with such a test deals with the NaN in ``x`` itself, so those rows are not made missing.
+    """
     if isinstance(node, ast.Compare) and ast.dump(node.left) == ast.dump(node.comparators[0]):
         return node.left
     return subject(node) if isinstance(node, ast.Call) and last_name(node) in _NAN_TESTS else None
@@ -361,7 +407,8 @@ def _branches(call: ast.Call) -> tuple[list[ast.expr], list[ast.expr], list[ast.
 
     They are the conditions, the value chosen under each, and the value otherwise (a list of at
     most one), for ``np.where(c, a, b)``, ``a.where(c, b)``, ``b.mask(c, a)`` and
-    ``np.select([c], [a], b)``.
+    ``np.select([c], [a], b)`` with its lists written out. They are needed because a NaN in a branch
+    that a row does not take must not make the row missing.
     """
     name, acted_on, given = last_name(call), subject(call), _arguments(call)
     if name not in ("where", "mask", "select") or acted_on is None or not call.args:
@@ -414,7 +461,10 @@ class Trace:
         return value
 
     def value(self, node: ast.expr) -> Any:
-        """Return the value that a step had in this run; None if it was not recorded."""
+        """Return the value that a step had in this run, to look for NaN or a mistake in it.
+
+        It is None if the step was not recorded, as a constant is not.
+        """
         return self._values.get(position_of(node))
 
     def masked(self, position: str, value: Any, boolean_type: str) -> Any:
@@ -422,6 +472,8 @@ class Trace:
 
         Rewritten code calls this before a mean, a shift or the like, which would carry the false
         values into other rows. Booleans cannot hold NaN, so they take the dtype `boolean_type`.
+        Anything but one column of n rows is returned as it is. `has_masked` notes whether a value
+        was replaced, so that the user can be told of the rows that this costs.
         """
         if not self._is_rows(value) or value.ndim > 1:
             return value
@@ -468,23 +520,36 @@ class Trace:
                 return {position_of(node): value.isoformat()}
             if isinstance(value, int | float | np.integer | np.floating):
                 return {position_of(node): np.asarray(value).item()}
-        return dict(ChainMap(*map(self.summaries, ast.iter_child_nodes(node))))
+        in_children = map(self.summaries, ast.iter_child_nodes(node))
+        return dict(ChainMap(*in_children))  # merged into one dict
 
     def _inputs_read(self, node: ast.AST) -> set[Hashable]:
-        """Return the columns, and other names with a value for each row, that a step reads."""
+        """Return the columns, and other names with a value for each row, that a step reads.
+
+        A step that reads none is a constant: it is no summary, and no row of it rests on NaN.
+        """
         return set(names_in(node)) & set(self._inputs())
 
     def _is_rows(self, value: Any) -> bool:
-        """Return whether a step's value is an array with one entry for each of the n rows."""
+        """Return whether a step's value is an array with one entry for each of the n rows.
+
+        Only then can NaN in it be traced to rows, as it cannot in a number or a list of knots.
+        """
         return isinstance(value, _ARRAYS) and value.shape[:1] == (self._n_rows,)
 
     def _nan_rows(self, node: ast.expr) -> np.ndarray:
-        """Return the (n,) mask of the rows in which a step's recorded value has any NaN."""
+        """Return the (n,) mask of the rows in which a step's recorded value has any NaN.
+
+        A step's status starts from these rows. The value must have n rows, of any width.
+        """
         is_nan = np.asarray(pd.isna(self.value(node)))
         return np.asarray(is_nan.any(axis=tuple(range(1, is_nan.ndim))))
 
     def _truth(self, node: ast.expr) -> np.ndarray | None:
-        """Return the (n,) booleans of a condition, with False for NA; None for any other step."""
+        """Return the (n,) booleans of a condition, with False for NA; None for any other step.
+
+        They tell which branch of a ``where`` each row took, or which side decided an ``&``.
+        """
         value = self.value(node)
         if self._is_rows(value) and value.ndim == 1 and value.dtype.kind == "b":
             return pd.Series(value).to_numpy(bool, na_value=False)
@@ -493,8 +558,9 @@ class Trace:
     def _status_not_shown(self, node: ast.expr) -> Any:
         """Return a step's status as `_status` does, but ignoring NaN that its value shows anyway.
 
-        A plain column, ``I()``, ``C()`` and arithmetic all pass NaN on, so only the other steps
-        inside them can hide one. Most factors have no such step, and then no row is examined.
+        Those rows are missing already. A plain column, ``I()``, ``C()`` and arithmetic all pass NaN
+        on, so only the other steps inside them can turn a NaN into a value. Most factors have no
+        such step, and then no row is examined, which saves a pass over the data.
         """
         if name_of(node) is not None:
             return _VALID
@@ -508,8 +574,9 @@ class Trace:
         """Return 0 for a step's valid rows, 1 if the code made a NaN, and 2 if the data held one.
 
         The NaN may be in the step's own value, or in any step that it needs. A step is valid
-        throughout if the code tests all its columns for NaN, or if its value is one number or a
-        lookup table, which belongs to no row.
+        throughout if it is a lambda, if the code tests all its columns for NaN, or if its value is
+        one number or a lookup table (a vector of another length than n), which belongs to no row.
+        Any other value without n rows, such as a groupby, passes on the status of its inputs.
         """
         if isinstance(node, ast.Lambda) or self._inputs_read(node) <= self._tested_names:
             return _VALID
@@ -551,8 +618,10 @@ class Trace:
     def _handles_nan(self, call: ast.Call) -> bool:
         """Return whether a call deals with NaN on purpose, so that its result can be believed.
 
-        It does if it tests for NaN or fills it, has an option such as ``na=``, or names NaN among
-        the values to replace or match. So do transforms, lags and shifts, which get `masked` input.
+        It does if it tests for NaN or fills it, has an option such as ``na=``, names NaN among the
+        values to replace or match, or reduces a frame that has NaN, which pandas skips. Transforms,
+        lags and shifts count too: NaN was put back in their input (by `masked`), and they pass it
+        on to the right rows themselves.
         """
         name = last_name(call)
         if name in _HANDLES_NAN or called(call) in self._stateful or lag_argument(call):
@@ -565,7 +634,10 @@ class Trace:
         return name in ("replace", "isin", "map") and self._names_nan(call)
 
     def _names_nan(self, call: ast.Call) -> bool:
-        """Return whether NaN is among the values that ``replace``, ``isin`` or ``map`` seeks."""
+        """Return whether NaN is among the values that ``replace``, ``isin`` or ``map`` seeks.
+
+        If so, as in ``x.replace(np.nan, 0)``, the user has said what NaN means, and its rows stay.
+        """
         given = _arguments(call)
         if not given:
             return False
@@ -579,8 +651,10 @@ class Trace:
     def _status_of_user_call(self, call: ast.Call) -> Any:
         """Return the status of each row of a call that runs a user function; None for other calls.
 
-        The function is trusted with the NaN that it was shown, and those rows are valid. It cannot
-        answer for NaN that an earlier step hid, so other rows keep the status of its arguments.
+        The function may be the one called, or an argument, as in ``x.map(f)``. It is trusted with
+        the NaN that it was shown, and those rows are valid. It cannot answer for NaN that an
+        earlier step turned into a value, so other rows keep the status of its arguments. The result
+        is also None while user functions are not trusted, and the call is then like any other.
         """
         given = _arguments(call)
         if not self._trusts_user_functions:
@@ -604,6 +678,7 @@ class Trace:
             return None
         conditions, choices, otherwise = branches
         status = _highest(map(self._status, otherwise))
+        # From the last condition back, so that the first one that holds has the last word.
         for j, condition in reversed(list(enumerate(conditions))):
             truth = self._truth(condition)
             if truth is None:

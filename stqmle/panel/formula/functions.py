@@ -9,14 +9,19 @@ or the knots of a spline. It is shown the data in one or more calls of ``memoriz
 also has a ``state`` to be saved. In patsy one NaN spoils every row, whereas these learn from the
 rows where their argument is finite. `_Standardizer` is ``center`` and ``standardize``; `_Spline`
 wraps patsy's ``bs`` (B-splines), ``cr`` and ``cc`` (natural and cyclic cubic splines) and ``te``
-(their tensor products); `_UserTransform` wraps one that the user wrote.
+(their tensor products), and keeps patsy's object as `_spline`; `_UserTransform` wraps one that the
+user wrote, as `_instance`. A transform's `kind` is its name in the formula.
 
-A `Reference` holds an object that the formula takes from its caller by name, such as a function or
-a list of knots, in such a way that saving and loading a model never fail because of it.
+A `Reference` holds an object that the formula takes by name from its *caller* (the user's code that
+gave the formula), such as a function or a list of knots, in such a way that saving and loading a
+model never fail because of it. It has the object as `_value`. After loading, that is `_ABSENT`
+until it is first needed, and is then restored from the form that was `_saved`.
 
-`years` turns dates into decimal years, and `DateFields` is what ``time.dt`` gives in a formula.
-Both also take *model dates*: the cftime objects of climate models, whose calendars may have 360 or
-365 days in every year, and which pandas holds as plain objects.
+`years` turns dates into decimal years, so that a trend is per year. `DateFields` is what
+``time.dt`` gives in a formula: the month and other fields of its `_column` of dates, through
+pandas' `_accessor` if there is one. Both also take *model dates*: the cftime objects of climate
+models, whose calendars may have 360 or 365 days in every year, and which pandas holds as plain
+objects, without an accessor.
 """
 
 from __future__ import annotations
@@ -111,12 +116,15 @@ def _floats(x: Any) -> np.ndarray:
 
 
 def _finite_rows(x: np.ndarray) -> np.ndarray:
-    """Return the mask of the rows of a vector or matrix that are finite, and fit to learn from."""
+    """Return the mask of the rows of `x` that are all finite, the only ones to be learned from."""
     return np.isfinite(x) if x.ndim == 1 else np.isfinite(x).all(axis=1)
 
 
 def _labelled_like(x: Any, values: np.ndarray) -> Any:
-    """Return a transform's result with the index of its argument `x`, if that came from pandas."""
+    """Return a transform's result with the index of its argument `x`, if that came from pandas.
+
+    The formula can then go on to use pandas' methods on it, as in ``center(x).abs()``.
+    """
     if not isinstance(x, pd.Series | pd.DataFrame):
         return values
     container = pd.Series if values.ndim == 1 else pd.DataFrame
@@ -160,7 +168,8 @@ class _Standardizer:
     def transform(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
         """Return `x` less the learned mean; for "standardize", over the learned standard deviation.
 
-        The options are those of patsy's ``standardize``.
+        The options are those of patsy's ``standardize``: `center` and `rescale` switch either part
+        off, and the variance is the sum of squared deviations (`squares`) over ``count - ddof``.
         """
         values = _floats(x) - (self.mean if center else 0.0)
         if rescale and self.kind == "standardize":
@@ -186,7 +195,8 @@ class _Spline:
     def _split(self, args: tuple[Any, ...]) -> tuple[list[np.ndarray], tuple[Any, ...]]:
         """Split a spline's positional arguments into its data, as floats, and its options.
 
-        All those of ``te`` are data. The other splines take one column, then options such as df.
+        Only the data have rows, which must be screened for NaN. All the arguments of ``te`` are
+        data. The other splines take one column, then options such as df.
         """
         n_data = len(args) if self.kind == "te" else 1
         return [_floats(argument) for argument in args[:n_data]], args[n_data:]
@@ -195,7 +205,9 @@ class _Spline:
         """Return a lower bound on the spline's number of columns, from its arguments alone.
 
         A spline that is too wide is thus refused before its rows x columns basis fills the memory.
-        `options` are the positional arguments after the `data`, and `named` the keywords.
+        For ``te`` it is the product of the widths of the bases in `data`, less one for a
+        constraint. For the others it is df, or else the number of knots, which are among the
+        positional `options` after the data or the `named` ones.
         """
         if self.kind == "te":
             return math.prod(math.prod(basis.shape[1:]) for basis in data) - 1
@@ -203,7 +215,10 @@ class _Spline:
         return given.get("df") or np.size(given.get("knots"))
 
     def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
-        """Show patsy's spline the finite rows of its data, from which it will place the knots."""
+        """Show patsy's spline the finite rows of its data, from which it will place the knots.
+
+        A spline with more columns than a design may have is refused first.
+        """
         data, options = self._split(args)
         check_width(
             self._least_width(data, options, kwargs),
@@ -219,8 +234,10 @@ class _Spline:
     def transform(self, *args: Any, **kwargs: Any) -> Any:
         """Return the rows x columns spline basis at the data, with the learned knots.
 
-        A row whose value is NaN or infinite has that value in every column, so that it is later
-        treated as any other such row. ``bs`` cannot extrapolate, and refuses to.
+        ``te`` only multiplies the bases that it is given, row by row, so NaN passes through it
+        unaided. The other splines cannot take NaN or infinity. Such a row is evaluated at the first
+        knot instead, and then gets its own value back in every column, so that it is later treated
+        as missing or refused as infinite. ``bs`` cannot extrapolate, and refuses to.
         """
         data, options = self._split(args)
         if self.kind == "te":
@@ -332,7 +349,8 @@ def _decimal_years(labels: pd.Index) -> np.ndarray:
         return np.array([_cftime_year(date) for date in labels])
     is_text = pd.api.types.infer_dtype(labels) == "string"
     if is_text and labels.str.fullmatch(_ENDS_IN_UTC_OFFSET).all():
-        # An offset does not say when its zone's year began.
+        # Text such as "2001-07-01 12:00+02:00" is read in UTC: an offset may be summer time, and
+        # does not say when its zone's year began.
         labels = pd.to_datetime(labels.str.strip(), format="ISO8601", utc=True)
     labels = read_labels(labels, _YEARS_ARGUMENT)
     if isinstance(labels, pd.PeriodIndex):
@@ -352,11 +370,12 @@ def _decimal_years(labels: pd.Index) -> np.ndarray:
 
 
 def _period_starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
-    """Return the time at which each pandas Period starts.
+    """Return the time at which each pandas Period starts, as the date that `years` gives it.
 
-    It is counted in seconds, since pandas' nanoseconds reach only the years 1677 to 2262.
+    That is midnight of its first day, plus the time of day for a Period within one day. It is
+    counted in seconds, since pandas' nanoseconds reach only the years 1677 to 2262.
     """
-    first_day = periods.asfreq("D", "start").asi8
+    first_day = periods.asfreq("D", "start").asi8  # days since 1970
     within_a_day = periods.asfreq("D", "end").asi8 == first_day
     clock = (periods.hour * 3600 + periods.minute * 60 + periods.second).to_numpy()
     seconds = np.where(within_a_day, clock, 0)
@@ -364,7 +383,11 @@ def _period_starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
 
 
 def _new_year(year: np.ndarray, zone: Any) -> pd.DatetimeIndex:
-    """Return the midnight at which each `year` begins, in a time `zone` or None."""
+    """Return the midnight at which each `year` begins, in a time `zone` or None.
+
+    A decimal year measures the share of the year that has passed between two of these.
+    """
+    # NumPy counts years from 1970.
     return pd.DatetimeIndex((year - 1970).astype("M8[Y]").astype("M8[s]")).tz_localize(zone)
 
 
@@ -398,7 +421,11 @@ class DateFields:
         return _convert_distinct(self._column, lambda dates: [read(date) for date in dates])
 
     def __getattr__(self, name: str) -> Any:
-        """Return the field ``time.dt.<name>`` of each date, such as its month or its season."""
+        """Return the field ``time.dt.<name>`` of each date, such as its month or its season.
+
+        The season is "DJF", "MAM", "JJA" or "SON", as in xarray. Any other field is pandas' own or,
+        for model dates, is read from each date; they lack ``quarter``, which is computed.
+        """
         if name == "season":
             return (self.month % 12 // 3).map(dict(enumerate(["DJF", "MAM", "JJA", "SON"])))
         if self._accessor is not None:
@@ -427,7 +454,7 @@ def in_calendar_of(periods: pd.Index, data_dates: pd.Index) -> pd.Index:
     dates = []
     for label in periods:
         date = by_month.get((label.year, label.month))
-        if date is None:
+        if date is None:  # a skipped month: take the label's day, or the month's last
             first = data_dates[0].replace(year=label.year, month=label.month, day=1)
             date = first.replace(day=min(31 if at_month_end else label.day, first.daysinmonth))
         dates.append(date)

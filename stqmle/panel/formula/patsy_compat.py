@@ -4,11 +4,14 @@ A formula such as ``y ~ year * C(region)`` is a sum of terms, and a term is a pr
 factor is a piece of Python code, and is known throughout by that text, its `code`. A numeric
 factor has a width (its number of columns). A categorical one has L levels, which a contrast, an
 L x columns matrix, turns into columns. patsy codes each term as one or more subterms, runs of
-columns chosen so that the design has no redundant ones; a `SubtermCoding` describes one.
+columns chosen so that the design has no redundant ones. A `SubtermCoding` describes one: its
+`term`, the `factors` of it that it uses, their `contrasts`, the `suffixes` that these add to the
+columns' names, and its `width`.
 
 patsy codes categories row by row in Python and builds the full design, so it is never shown the
 data. It sees stand-ins with each factor's levels or width, from which it picks the same contrasts
-and column names. `_PatsyFactor` is the factor object through which it is given such values.
+and column names. `_PatsyFactor` is the factor object through which it is given such values, which
+come from a `_function` of ours.
 
 A stateful transform is patsy's name for a function, such as ``center`` or the splines ``bs``,
 ``cr``, ``cc`` and ``te``, that learns something from the rows of the fit and reuses it on new rows.
@@ -121,7 +124,7 @@ def parse(formula: str) -> tuple[str, list[tuple[str, ...]]]:
 
 
 def _codes(term: Any) -> tuple[str, ...]:
-    """Return the code of each factor of one of patsy's terms or subterms."""
+    """Return a term or subterm of patsy's as its factors' codes, plain text that can be saved."""
     return tuple(factor.code for factor in term.factors)
 
 
@@ -148,14 +151,20 @@ def idle_operators(formula: str) -> Iterator[str]:
 
 
 def _parse_nodes(node: Any) -> Iterator[Any]:
-    """Yield a node of patsy's parse tree of a formula, then all the nodes under it."""
+    """Yield a node of patsy's parse tree of a formula, then all the nodes under it.
+
+    `idle_operators` searches them for operators, such as ``x ** 2``, that have no effect.
+    """
     yield node
     for child in node.args:
         yield from _parse_nodes(child)
 
 
 def _factor_at(node: Any) -> str | None:
-    """Return the factor's code at a node of patsy's parse tree; None at an operator or number."""
+    """Return the factor's code at a node of patsy's parse tree; None at an operator or number.
+
+    It is spaced as patsy does, so that the two sides of ``x * x`` can be seen to be the same.
+    """
     return normalize(node.token.extra) if node.type == "PYTHON_EXPR" else None
 
 
@@ -173,7 +182,8 @@ def normalize(code: str) -> str:
 def unbox(value: Any) -> tuple[Any, Any, Sequence[Any] | None] | None:
     """Return the three arguments of ``C(data, contrast, levels)``, given what that call returned.
 
-    ``C()`` only wraps them in a private object. For any other `value`, return None.
+    ``C()`` only wraps them in a private object, and the categories are coded by this package. For
+    any other `value`, return None.
     """
     if isinstance(value, _CategoricalBox):
         return value.data, value.contrast, value.levels
@@ -190,14 +200,18 @@ def sort_levels(levels: Iterable[Any]) -> list[Any]:
 
 
 def transform_class(function: object) -> Any:
-    """Return the class that does a stateful transform's learning; None for any other function."""
+    """Return the class that does a stateful transform's learning; None for any other function.
+
+    This is how the functions in a formula that must first learn from the data are recognised.
+    """
     return getattr(function, "__patsy_stateful_transform__", None)
 
 
 def new_spline(kind: str, state: Mapping[str, Any] | None = None) -> Any:
     """Return patsy's object for a `kind` of spline: "bs", "cr", "cc" or "te".
 
-    It has yet to learn, unless it is given the `state` that `spline_state` took from another.
+    It has yet to learn, unless it is given the `state` (knots, degree and constraints) of a saved
+    one. That is put back in patsy's private attributes, as its splines cannot be pickled.
     """
     spline = BUILTINS[kind].__patsy_stateful_transform__()
     for key, value in (state or {}).items():
@@ -214,14 +228,18 @@ def spline_state(spline: Any) -> dict[str, Any]:
 def contrast_shape(contrast: Any) -> tuple[int, ...] | None:
     """Return the shape of a contrast that the user gave to ``C()`` as a matrix.
 
-    Return None if it is a rule, such as ``Treatment()``, whose size follows from the levels.
+    It must match the observed levels, and gives the factor's number of columns. Return None if the
+    contrast is absent or is a rule, such as ``Treatment()``, whose size follows from the levels.
     """
     matrix = np.asarray(getattr(contrast, "matrix", contrast))
     return matrix.shape if matrix.dtype.kind in "iuf" else None
 
 
 def named_level(contrast: Any) -> Any:
-    """Return the level in ``Treatment(reference=...)`` or ``Sum(omit=...)``; else None."""
+    """Return the level in ``Treatment(reference=...)`` or ``Sum(omit=...)``; else None.
+
+    It is needed to check that this level has observations, since only such levels are coded.
+    """
     return getattr(contrast, "reference", getattr(contrast, "omit", None))
 
 

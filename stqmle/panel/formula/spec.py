@@ -6,12 +6,20 @@ width (its number of columns). A categorical one has L levels, which a contrast,
 matrix, turns into columns. patsy codes each term as one or more *subterms*, runs of consecutive
 columns; together they are the k columns of the design X.
 
-A `FormulaSpec` is made at the end of reading the data, and holds no rows. It keeps each factor's
-`Expression` (its code, with learned knots and means), the widths and levels, the `subterms` and the
-column `names`. It is saved with the results, which ask it for the design on new rows (`matrix`),
-the columns of each term, the combinations of coefficients that are a group's effect or slope, and
-the columns that are spatial lags W x of others. `ArraySpec` does the same for a design that was
-given as a matrix.
+A `FormulaSpec` is made at the end of reading the data, and holds no rows. It is saved with the
+results, which ask it for the design on new rows (`matrix`), the columns of each term, the
+combinations of coefficients that are a group's effect or slope, and the columns that are spatial
+lags W x of others. `ArraySpec` does the same for a design that was given as a matrix. It keeps:
+
+- `_expressions`: by code, each factor's `Expression`, with its syntax `tree`, the data `columns`
+  that it reads, and its learned knots and means. On n rows it gives `FactorValues`: (n, q) numbers,
+  or (n,) *level codes*, which are positions in a list of levels;
+- `_widths` of the numeric factors, and `_levels` of the categorical ones, by code;
+- `subterms`: each has the codes of its `term`, the `factors` of those that it uses, their
+  `contrasts` (None for a numeric factor), and its `width`;
+- the k columns' `names`.
+
+A *main effect* is a term of one factor. ``splag(x)`` in a formula is W x by the model's own W.
 """
 
 from __future__ import annotations
@@ -92,7 +100,7 @@ class FormulaSpec:
         check_width(len(self.names), cause)
 
     def _subterm_columns(self) -> Iterator[tuple[SubtermCoding, slice]]:
-        """Yield each subterm with the slice of the design's k columns that it fills."""
+        """Yield each subterm with its slice of the k columns, to find its names or coefficients."""
         start = 0
         for subterm in self.subterms:
             stop = start + int(subterm.width)
@@ -101,7 +109,10 @@ class FormulaSpec:
 
     @property
     def term_slices(self) -> dict[str, slice]:
-        """The design columns of each term, over all its subterms, by patsy's name for the term."""
+        """The design columns of each term, over all its subterms, by patsy's name for the term.
+
+        A joint test of a term is a test of those columns' coefficients.
+        """
         slices: dict[str, slice] = {}
         for subterm, columns in self._subterm_columns():
             name = ":".join(subterm.term) or "Intercept"
@@ -133,7 +144,10 @@ class FormulaSpec:
         return values.numbers() if values.levels is None else row_values(values)[:, 0]
 
     def _evaluate_factor(self, code: str, table: Table) -> FactorValues:
-        """Return one factor on new rows, and check that it has the type and width of the fit."""
+        """Return one factor on new rows, for prediction, read as numbers or levels as in the fit.
+
+        A numeric factor must also have the width that it had, or the coefficients would not match.
+        """
         values = self._expressions[code].predict(table, code in self._levels)
         if values.levels is None and values.size != self._widths[code]:
             raise DataError(
@@ -203,21 +217,25 @@ class FormulaSpec:
             if subterm.width
         ]
         compact = sparse.hstack(parts, format="csr")
-        # Repeating a row's pointer inserts an empty row for each that is not valid.
-        indptr = compact.indptr[np.r_[0, np.cumsum(valid)]]
+        # `compact` has the valid rows only, and its `indptr` says where each one's entries start.
+        # Repeating a start inserts an empty row for each that is not valid.
+        n_valid_before = np.r_[0, np.cumsum(valid)]
+        indptr = compact.indptr[n_valid_before]
         return sparse.csr_array((compact.data, compact.indices, indptr), shape), valid, table.index
 
     # The effects and slopes of groups
 
-    def _find_categorical(self, name: str, among: Sequence[str]) -> str | None:
-        """Return the code of the factor, `among` some, that a user means by `name`; else None.
+    def _find_categorical(self, name: str, candidates: Sequence[str]) -> str | None:
+        """Return the code of the categorical factor that a user means by `name`; else None.
 
-        `name` may be the code, such as "C(region)", or the column "region" if just one reads it.
+        Tests of levels and slopes by group let the user name a factor in two ways: by its code,
+        such as "C(region)", with any spacing, or by its column, "region". Only the codes in
+        `candidates` are considered. A column must be all that exactly one of them reads.
         """
         code = patsy_compat.normalize(name)
-        if code in among:
+        if code in candidates:
             return code
-        matches = [code for code in among if self._expressions[code].columns == [name]]
+        matches = [other for other in candidates if self._expressions[other].columns == [name]]
         return matches[0] if len(matches) == 1 else None
 
     def _find_numeric(self, variable: str) -> str:
@@ -236,7 +254,10 @@ class FormulaSpec:
         )
 
     def _main_effects(self) -> dict[str, np.ndarray]:
-        """Return the contrast of each categorical factor that is a term by itself, by its code."""
+        """Return the contrast of each categorical factor that is a term by itself, by its code.
+
+        These are the terms whose levels can be compared with one another.
+        """
         return {
             subterm.term[0]: subterm.contrasts[0]
             for subterm in self.subterms
@@ -244,7 +265,10 @@ class FormulaSpec:
         }
 
     def main_effect(self, term_name: str) -> str:
-        """Return patsy's name for a categorical main effect, given that name or its column."""
+        """Return patsy's name for a categorical main effect, given that name or its column.
+
+        By it the comparison of levels finds the term's coefficients. Any other name is an error.
+        """
         main_effects = self._main_effects()
         code = self._find_categorical(term_name, list(main_effects))
         if code is None:
@@ -350,6 +374,7 @@ class FormulaSpec:
         stqmle.InputError
             If a lag is not a term by itself, or is not by the model's own W.
         """
+        # The column names of each main effect, under one spelling for x, I(x) and Q("x").
         names_of_variable = {
             factor_code.without_identity(self._expressions[sub.term[0]].tree): self.names[columns]
             for sub, columns in self._subterm_columns()
@@ -360,7 +385,8 @@ class FormulaSpec:
             lag = self._lag_factor(subterm.term)
             if lag is None:
                 continue
-            names, argument = self.names[columns], lag.lagged[0]
+            names = self.names[columns]
+            argument = lag.lagged[0]  # the x of splag(x)
             unlagged_names = names_of_variable.get(factor_code.without_identity(argument), ())
             if len(unlagged_names) == len(names):
                 lag_of |= dict(zip(names, unlagged_names, strict=True))
@@ -372,14 +398,16 @@ class FormulaSpec:
     def _lag_factor(self, term: tuple[str, ...]) -> Expression | None:
         """Return the one factor of a term that is just ``splag(x)``; None if the term has no lag.
 
-        Raise `InputError` for a spatial lag in any other form, whose variable has no single impact.
+        Impacts, the effects of a change in x on a unit and its neighbours, need W x as a plain
+        term. A lag in an interaction, in a function or by other weights raises `InputError`.
         """
         factors = [self._expressions[code] for code in term]
         if not any(each.uses_model_weights or each.uses_other_weights for each in factors):
             return None
         first = factors[0]
         is_outermost = factor_code.lag_argument(first.tree) is not None
-        if len(factors) == len(first.lagged) == 1 and is_outermost and first.uses_model_weights:
+        is_single = len(factors) == 1 and len(first.lagged) == 1  # one factor, with one lag in it
+        if is_single and is_outermost and first.uses_model_weights:
             return first
         raise InputError(
             f"The term {':'.join(term)} has a spatial lag inside an interaction or "
@@ -406,7 +434,10 @@ class FormulaSpec:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Take back the learned formula from its saved form, without evaluating any of it."""
+        """Take back the learned formula from its saved form, without evaluating any of it.
+
+        Saved files call the subterms "blocks", and hold only the nonzero entries of contrasts.
+        """
         if state["format"] > _FORMAT:
             raise InputError("This model was saved by a newer stqmle; upgrade to load it.")
         self.formula = state["formula"]

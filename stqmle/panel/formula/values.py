@@ -16,7 +16,8 @@ categorical, and turns it into `FactorValues`, the one form that the rest of the
 A row is *known* if it is finite, or a valid level. It is *missing* if it is NaN or `MISSING`, and
 then becomes a gap of the panel. A row that is neither (infinite, or unseen) is an error if the
 model needs it. A row is *dropped* if it was made missing because the code's input was NaN, although
-Python gave it a value, as it does to ``NaN > 0``.
+Python gave it a value, as it does to ``NaN > 0``. A categorical factor also carries the `contrast`
+that was given to ``C()``, and is `inferred` if only its type made it categorical.
 """
 
 from __future__ import annotations
@@ -80,7 +81,10 @@ class FactorValues:
 
     @cached_property
     def known(self) -> np.ndarray:
-        """The (n,) mask of the rows that are finite in every column, or have a valid level."""
+        """The (n,) mask of the rows that are finite in every column, or have a valid level.
+
+        Only these can be stored in the design as they are; the others need a placeholder.
+        """
         if self.levels is not None:
             return self.data >= 0
         if self.basis is None and self.data.ndim == 1:
@@ -113,12 +117,18 @@ class FactorValues:
         return by_row if self.basis is None else by_row[self.data]
 
     def numbers(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return some `rows` of a dense numeric factor, by default all, as rows x q floats."""
+        """Return some `rows` of a dense numeric factor, by default all, as rows x q floats.
+
+        That is the form that the design takes. A spline's rows are looked up in its `basis`.
+        """
         chosen = self.data[rows] if self.basis is None else self.basis[self.data[rows]]
         return chosen.astype(np.float64, copy=False).reshape(len(chosen), self.size)
 
     def levels_in(self, rows: np.ndarray) -> tuple[Any, ...]:
-        """Return, in their order, the levels that occur in the rows of a boolean mask."""
+        """Return, in their order, the levels that occur in the rows of a boolean mask.
+
+        The design codes only the levels of the observed rows. Each of the `rows` must have a level.
+        """
         assert self.levels is not None
         occurs = np.zeros(len(self.levels), dtype=bool)
         occurs[self.data if rows.all() else self.data[rows]] = True
@@ -127,7 +137,8 @@ class FactorValues:
     def recode(self, levels: Sequence[Any]) -> FactorValues:
         """Return the same categorical values as positions in other `levels`, such as the model's.
 
-        A row whose level is not among them becomes `UNSEEN`. Missing rows stay missing.
+        Codes from different rows, such as new data or another batch, then mean the same. A row
+        whose level is not among them becomes `UNSEEN`. Missing rows stay missing.
         """
         assert self.levels is not None
         if tuple(levels) == self.levels:
@@ -146,7 +157,7 @@ class FactorValues:
         a gap, so its value does not affect the fit, but NaN would spoil the sums.
         """
         if levels is not None:
-            return self.recode(levels).data.clip(0)
+            return self.recode(levels).data.clip(0)  # MISSING and UNSEEN are negative
         numbers = self.numbers()
         if self.known.all():
             return numbers
@@ -154,9 +165,13 @@ class FactorValues:
         return np.where(self.known[:, None], numbers, placeholder)
 
     def without(self, rows: np.ndarray) -> FactorValues:
-        """Return a copy of the values in which the rows of a boolean mask are missing."""
+        """Return a copy of the values in which the rows of a boolean mask are missing.
+
+        This is how rows are dropped. The factor must be categorical, or hold plain dense numbers.
+        """
         if self.levels is not None:
             return replace(self, data=np.where(rows, MISSING, self.data))
+        # Transposed, so that the mask runs over the rows of (n,) and (n, q) numbers alike.
         return FactorValues(np.where(rows, np.nan, self.data.T).T)
 
 
@@ -181,6 +196,7 @@ def read_values(
     """
     arguments_of_c = patsy_compat.unbox(result)
     inside_c = arguments_of_c is not None
+    # `declared` is the levels= of C(). Without C(), patsy lets a result carry its own contrast.
     data, contrast, declared = arguments_of_c or (result, getattr(result, "contrast", None), None)
     data = _one_per_row(code, data, index)
     if data.ndim == 2:
@@ -230,7 +246,12 @@ def _one_per_row(code: str, data: Any, index: pd.Index) -> Any:
 
 
 def _matrix(code: str, data: Any) -> np.ndarray:
-    """Return a factor's result of several columns as (n, q) floats; refuse any but numbers."""
+    """Return a factor's result of several columns, a frame or an array, as (n, q) floats.
+
+    Such a factor is always numeric. Whatever converts to floats is taken, so booleans become 0 and
+    1, and text such as "1.5" its number. A frame's missing values become NaN. If the conversion
+    fails, the error names the factor by its `code`.
+    """
     try:
         if isinstance(data, pd.DataFrame):
             return data.to_numpy(np.float64, na_value=np.nan)
@@ -269,7 +290,8 @@ def row_values(values: FactorValues, rows: np.ndarray | slice = slice(None)) -> 
     """Return some `rows` of a factor in a form that does not depend on how levels are numbered.
 
     That is rows x q numbers, or rows x 1 labels with None where one is missing. Two evaluations
-    that met different levels can then be compared, by `same_values`.
+    that met different levels can then be compared, to check that code means the same on part of the
+    data as on all of it.
     """
     if values.levels is None:
         return values.numbers(rows)
@@ -278,9 +300,10 @@ def row_values(values: FactorValues, rows: np.ndarray | slice = slice(None)) -> 
 
 
 def same_values(first: np.ndarray, second: np.ndarray) -> bool:
-    """Return whether two evaluations of a factor, as given by `row_values`, are the same.
+    """Return whether two evaluations of a factor, as rows of numbers or of labels, are the same.
 
-    Labels must be equal. Numbers may differ by rounding, and NaN equals NaN.
+    If a factor differs when evaluated on fewer rows, it depends on the others. Labels must be
+    equal. Numbers may differ by rounding, and NaN equals NaN.
     """
     if first.shape != second.shape or first.dtype != second.dtype:
         return False
@@ -321,7 +344,10 @@ def check_finite(code: str, values: FactorValues, rows: np.ndarray, table: Table
 
 
 def check_width(count: int, cause: str) -> None:
-    """Raise `LimitError` if a design of at least `count` columns is too wide; `cause` says why."""
+    """Raise `LimitError` if a design of at least `count` columns is too wide; `cause` says why.
+
+    A fit holds several square matrices of that order, so this is checked before any is built.
+    """
     if count > limits.MAX_COLUMNS:
         raise LimitError(
             f"The design has at least {count:,} columns; the limit is {limits.MAX_COLUMNS:,} "

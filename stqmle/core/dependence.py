@@ -3,20 +3,23 @@
 The errors are ``u_t = lambda W u_t + gamma u_{t-1} + rho W u_{t-1} + v_t``, and the region is
 equation (9). With the *spatial coefficients* ``a = (lambda + rho)/(1 - gamma)`` and
 ``b = (lambda - rho)/(1 + gamma)`` it is a box: ``|gamma| < 1``, and a and b lie between the
-reciprocals of `ends`, W's smallest and largest eigenvalues.
+reciprocals of `ends`, W's smallest (negative) and largest (positive) eigenvalues.
 
 Each restriction maps the unit cube, whose coordinates are called `shares`, onto its part of that
 box. So the search needs no other constraint, and none of the paper's feasibility checks. The
-parameters that a restriction leaves are the *free* ones:
+parameters that a restriction leaves are the *free* ones, which it lists in `names`:
 
 - `Dependence`: all three.
 - `Separable`: ``rho = -lambda gamma``, so that a = b = lambda. With gamma or lambda or both at
   zero, it is also the spatial, the temporal and the independent model.
 - `Additive`: ``rho = 0``.
-- `Uneven`: gamma alone at unevenly spaced dates, where the correlation over an interval d is
-  ``gamma**d`` and the median interval is 1.
+- `Uneven`: gamma alone, at the unevenly spaced dates `times`. Time is measured so that the median
+  interval is 1, and the correlation over an interval d is ``gamma**d``. Its one share is the
+  correlation over the shortest interval.
 
-A `Jet` is a number that carries its first and second derivatives through these maps.
+A `Point` is a dict of all the parameters by name, restricted ones too, and is what the likelihood's
+formulas take. A `Theta` is the tuple (lambda, gamma, rho). A `Jet` is a number that carries its
+first and second derivatives through these maps, for Newton's method.
 """
 
 from __future__ import annotations
@@ -36,7 +39,8 @@ from stqmle.linalg.weight_matrix import Ends
 def coefficient_at_share(share: Jet, ends: Ends) -> Jet:
     """Return the c that lies a `share` of the way from ``1 / ends[0]`` to ``1 / ends[1]``.
 
-    That is the interval on which ``I - cW`` is positive definite.
+    That is the interval on which ``I - cW`` is positive definite. So this turns a coordinate of the
+    search's unit cube into a valid coefficient of W, such as a, b or lambda.
     """
     return 1 / ends[0] + share * (1 / ends[1] - 1 / ends[0])
 
@@ -79,17 +83,22 @@ class Dependence(ParameterBlock):
         return "gamma" in self.names
 
     def expand(self, free: Sequence[Jet], zero: Jet) -> dict[str, Jet]:
-        """Return lambda, gamma and rho by name: the `free` ones, and `zero` for the others."""
+        """Return lambda, gamma and rho by name, for a `Point`: the `free` ones, and else `zero`."""
         return dict.fromkeys(THETA_NAMES, zero) | dict(zip(self.names, free, strict=True))
 
     def allows(self, point: Point) -> bool:
-        """Return whether ``|gamma| < 1``, the one limit of the region that does not depend on W."""
+        """Return whether ``|gamma| < 1``, the one limit of the region that does not depend on W.
+
+        A user's values are screened by this before a and b, which divide by ``1 - gamma`` and
+        ``1 + gamma``, are computed.
+        """
         return abs(point["gamma"]) < 1
 
     def spatial_coefficients(self, point: Point) -> tuple[Any, Any]:
-        """Return a and b, which the region limits and at which the determinant needs ``I - cW``.
+        """Return a and b, to check against the region's limits and to compute the determinant.
 
-        The first period's precision factors as ``(1 - gamma^2)(I - aW)(I - bW)``.
+        The first period's precision factors as ``(1 - gamma^2)(I - aW)(I - bW)``, so the likelihood
+        needs ``log det(I - cW)`` at c = a and at c = b.
         """
         lam, gamma, rho = point.theta
         return (lam + rho) / (1 - gamma), (lam - rho) / (1 + gamma)
@@ -111,13 +120,15 @@ class Dependence(ParameterBlock):
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
         """Return the shares of a, gamma and b at (lambda, gamma, rho), to start a search there."""
         point = Point(zip(THETA_NAMES, free, strict=True))
-        a, b = (share_of_coefficient(c, ends) for c in self.spatial_coefficients(point))
-        return np.array([a, (point["gamma"] + 1) / 2, b])
+        a, b = self.spatial_coefficients(point)
+        gamma_share = (point["gamma"] + 1) / 2
+        return np.array([share_of_coefficient(a, ends), gamma_share, share_of_coefficient(b, ends)])
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
         """Return free parameters to search from: no dependence and, if any is free, strong.
 
-        A trend can be mistaken for strong dependence and the reverse, so each may have a peak.
+        A trend in the mean can be mistaken for strong dependence in the errors, and the reverse, so
+        the likelihood may have a peak for each explanation.
         """
         independent = np.zeros(len(self.names))
         return [independent, self.strong(ends)] if self.names else [independent]
@@ -125,13 +136,14 @@ class Dependence(ParameterBlock):
     def strong(self, ends: Ends) -> np.ndarray:
         """Return free parameters with strong positive dependence, as a second start for a search.
 
-        lambda is at 90% of its limit and gamma is 0.95. The separable rho keeps that stationary.
+        lambda is at 90% of its upper limit, gamma is 0.95, and ``rho = -lambda gamma``, which makes
+        a = b = lambda and so keeps the point stationary. Only the free ones are returned.
         """
         lam, gamma = 0.9 / ends[1], 0.95
         return self.pick(Theta(lam, gamma, -lam * gamma))
 
     def pick(self, theta: Theta) -> np.ndarray:
-        """Return those of `theta` that this restriction leaves free, in the order of ``params``."""
+        """Return those of `theta` that are free, in the order of `names`, to start a search."""
         return np.array([theta[THETA_NAMES.index(name)] for name in self.names])
 
 
@@ -141,18 +153,23 @@ class Separable(Dependence):
     separable = True
 
     def expand(self, free: Sequence[Jet], zero: Jet) -> dict[str, Jet]:
-        """Return lambda, gamma and ``rho = -lambda gamma`` by name, given the `free` ones."""
+        """Return lambda, gamma and ``rho = -lambda gamma`` by name, for a `Point`.
+
+        Whichever of lambda and gamma is not among the `free` ones is `zero`.
+        """
         theta = super().expand(free, zero)
+        # Subtracting from 0.0 avoids the -0.0 that a minus sign alone could give.
         return theta | {"rho": 0.0 - theta["lambda"] * theta["gamma"]}
 
     def spatial_coefficients(self, point: Point) -> tuple[Any, Any]:
-        """Return a and b, both of which are lambda when ``rho = -lambda gamma``."""
+        """Return a and b, for the region's limits and the determinant. Here both equal lambda."""
         return point["lambda"], point["lambda"]
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
         """Return the free ones of lambda and gamma at a point of the unit cube.
 
-        The separable region is a rectangle, so each has its own interval.
+        The separable region is a rectangle, so each share is mapped linearly onto an interval of
+        its own: (-1, 1) for gamma, and that between the reciprocals of `ends` for lambda.
         """
         pairs = zip(self.names, shares, strict=True)
         return [
@@ -230,12 +247,13 @@ class Uneven(Separable):
     def _shortest(self) -> float:
         """The shortest interval d between dates, over which the search measures correlation.
 
-        It is kept within 1/14 and 1, so that ``gamma = correlation**(1/d)`` cannot underflow.
+        It is clipped to lie between 1/14 and 1. The search takes that correlation down to about
+        1e-7, and the lower limit keeps ``gamma = correlation**(1/d)`` from underflowing.
         """
         return float(np.clip(np.diff(np.asarray(self.times)).min(), 1 / 14, 1))
 
     def allows(self, point: Point) -> bool:
-        """Return whether ``0 <= gamma < 1``. A negative gamma has no fractional powers."""
+        """Return whether a user's gamma is in [0, 1). A negative one has no fractional powers."""
         return 0 <= point["gamma"] < 1
 
     def region(self, ends: Ends) -> str:
@@ -249,15 +267,17 @@ class Uneven(Separable):
         itself could not tell from zero.
         """
         x, p = shares[0].value, 1 / self._shortest
+        # The chain rule, given x**p and its first two derivatives.
         return [shares[0].through(x**p, p * x ** (p - 1), p * (p - 1) * x ** (p - 2))]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
-        """Return ``gamma**d``, the correlation over the shortest interval d, which is the share."""
+        """Return the share ``gamma**d``, for the shortest interval d, to search from gamma."""
         return free**self._shortest
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
         """Return gammas to search from, since uneven dates can give the likelihood several peaks.
 
-        Their memory lasts about one usual interval, many of those, and only the shortest interval.
+        They give a correlation of 0.5 over the median interval, of 0.98 over it, and of 0.2 over
+        the shortest interval: errors that persist for a middling, a long and a very short time.
         """
         return [np.array([gamma]) for gamma in (0.5, 0.98, 0.2 ** (1 / self._shortest))]

@@ -12,8 +12,19 @@ the Gaussian quasi log-likelihood, equation (4)::
     H   = (y - X beta)' Sigma^-1 (y - X beta)
 
 beta and sigma2 have closed forms given theta, so the search runs over the *free* parameters alone:
-those of theta that are not restricted, and a lag's delta and the random effects' phi if the model
-has them. A `Problem` holds the data, W and the choice of model; an `Estimate` is the result.
+those of theta that are not restricted, and delta and phi if the model has them. delta is the
+coefficient of a spatial lag ``W y_t`` (not the paper's vector of all parameters), and phi the
+variance of random unit effects over sigma2. A *gap* is a unit's missing observation in a period.
+
+- A `Problem` holds the data, W and the choice of model (`structure`). Its `parameters` know the
+  free ones' region and starting values, and its `likelihood` is llf as a function of them.
+- A `LogDet` approximates ``f(c) = log det(I - cW)``, and is made exact where it is needed. Its
+  `ends` bound W's eigenvalues, and so fix the stationary region; `widen` tightens them.
+- An `Evaluation` is the likelihood at one point. Its `profile` is llf at the best beta and sigma2,
+  and its `gram` is ``Z' Sigma^-1 Z``, where Z is ``[X y]`` with X made orthonormal.
+- A `Maximum` is where a search ended. A *climb* is one run of Newton's method to a local peak.
+- An `Estimate` is the result. Its `values` are the free and the restricted parameters by name, and
+  its `information` is minus the Hessian in the free parameters and sigma2.
 """
 
 from __future__ import annotations
@@ -81,17 +92,17 @@ def estimate(
     # G(theta) = [Q r]' Sigma^-1 [Q r] is a weighted sum of 13 small matrices of cross-products.
     # One pass over the data gives those, and the search never reads the data again.
     likelihood = problem.likelihood
-    if problem.structure.initial.periods_lost:
+    if problem.structure.initial.periods_lost:  # the first period is conditioned on
         _check_rank_after_first_period(problem, logdet)
 
     # Step 4. Maximise over the stationary region, equation (9).
     # At each theta, beta is generalised least squares on G, and sigma2 = H / NT (Section 4.2).
     # Newton's method climbs this profile likelihood, and a grid is scanned for higher peaks.
-    if problem.dependence.times is None:
+    if problem.dependence.times is None:  # evenly spaced periods, as in the paper
         maximum = search.search(likelihood, logdet, start, maxiter, report, everywhere=True)
     else:
         maximum = _search_at_uneven_dates(problem, logdet, start, maxiter, report)
-    if problem.unidentified_signs and maxiter:
+    if problem.unidentified_signs and maxiter:  # gaps can make gamma and -gamma fit alike, say
         maximum = _at_positive_peak(problem, logdet, maximum, maxiter, report)
 
     # Step 5. Evaluate equation (4) exactly at the maximum, with two derivatives.
@@ -101,7 +112,8 @@ def estimate(
         information = at_maximum.information()
     except np.linalg.LinAlgError:
         raise search.degenerate(likelihood) from None
-    # A parameter that is held at zero has a row of zeros. A one keeps the matrix invertible.
+    # A phi (or a gamma on uneven dates) that is estimated as zero, its lower limit, is held there
+    # and has a row of zeros. A one on the diagonal keeps the matrix invertible.
     information[:-1, :-1] += np.diag(problem.parameters.resting(maximum.free))
 
     # Step 6. Go back from [Q r] to the user's columns and scale.
@@ -193,12 +205,14 @@ class Estimate:
 def _check_rank_after_first_period(problem: Problem, logdet: LogDet) -> None:
     """Raise `ModelError` if conditioning on the first period makes the regressors collinear.
 
-    The conditional likelihood sees only the T - 1 filtered periods, so a full set of period dummies
-    is one too many. ``X' Sigma^-1 X`` is then singular at every theta, and any one theta shows it.
+    The conditional likelihood sees only the innovations of periods 2 to T, so a full set of period
+    dummies is one too many. ``X' Sigma^-1 X`` is then singular at every theta, so its smallest
+    eigenvalue is tested at one arbitrary theta. A model without regressors passes.
     """
     k = problem.n_beta
     if not k:
         return
+    # The point whose search coordinates (logits) are all 1 is inside the region.
     anywhere = problem.parameters.free(np.ones(len(problem.parameters)), logdet.spectrum.ends)
     if np.linalg.eigvalsh(problem.evaluate(anywhere).gram[:k, :k])[0] < 1e-12:
         raise ModelError(
@@ -217,9 +231,12 @@ def _search_at_uneven_dates(
 ) -> Maximum:
     """Return the highest peak in gamma (and any phi) when the dates are unevenly spaced.
 
-    The grid scan for other peaks assumes even steps, so this climbs from each of several starting
-    values. Beside a very short interval d the correlation ``gamma**d``, and with it the likelihood,
-    all but jumps at gamma = 0. So that edge is searched on its own, and is preferred in a tie.
+    The errors' correlation over an interval d is then ``gamma**d``, with ``gamma >= 0``. The usual
+    grid scan for other peaks assumes even steps, so this climbs from the user's `start`, if any,
+    and from several fixed ones. If some d is very short, ``gamma**d`` and the likelihood all but
+    jump at gamma = 0. So the model with gamma = 0 is fitted separately, and is preferred in a tie.
+
+    With `maxiter` zero no step is taken, and the result is at the first start.
     """
     likelihood = problem.likelihood
     starts = problem.parameters.starts(logdet.spectrum.ends)
@@ -229,9 +246,11 @@ def _search_at_uneven_dates(
         return search.search(likelihood, logdet, starts[0], maxiter, report)
 
     independent = replace(problem.structure, dependence=DEPENDENCE["none"])
-    edge = replace(likelihood, structure=independent)
-    best = search.search(edge, logdet, None if edge.parameters else np.zeros(0), maxiter)
-    best = replace(best, free=np.append(0.0, best.free))
+    without_gamma = replace(likelihood, structure=independent)
+    # Any phi is searched from its default starts. Otherwise there is nothing to search over.
+    phi_start = None if without_gamma.parameters else np.zeros(0)
+    best = search.search(without_gamma, logdet, phi_start, maxiter)
+    best = replace(best, free=np.append(0.0, best.free))  # gamma = 0 comes before phi
     for free in starts:
         peak = search.search(likelihood, logdet, free, maxiter, report)
         if problem.evaluate(peak.free).profile > problem.evaluate(best.free).profile + 1e-6:

@@ -9,21 +9,30 @@ residual. The residual of any beta is ``Z v`` for a vector v, its `residual_coef
 is 1. So the paper's H is ``v'Gv``, where ``G = Z' Sigma^-1 Z`` (`gram`) is only (k + 1) x (k + 1).
 One Cholesky factorisation of G gives the generalised least squares v, and ``sigma2 = H / nobs``
 (Section 4.2). What is left, the *profile*, is a function of the *free* parameters: theta =
-(lambda, gamma, rho) or what a restriction leaves of it, and any delta and phi.
+(lambda, gamma, rho) or what a restriction leaves of it, and any delta and phi. delta is the
+coefficient of a spatial lag ``W y_t`` (not the paper's vector of all parameters), and phi the
+variance of random unit effects over sigma2.
 
-A `Likelihood` holds what one pass over the data gave. An `Evaluation` is its value at one *point*
-of the parameters. Each parameter there is a `Jet`, a number with its first and second derivatives
-in p variables of the caller's choice, so all derivatives are in those variables. The determinant
-is a sum of values of ``f(c) = log det(I - cW)``, which a `Spectrum` supplies.
+A `Likelihood` holds what one pass over the N units and T periods gave, and the choice of model
+(`structure`). An `Evaluation` is its value at one *point* of the parameters. Each parameter there
+is a `Jet`, a number with its gradient and Hessian in p variables of the caller's choice, so all
+derivatives are in those variables. An evaluation has G's Cholesky factor as `root`, half of
+``log det(Sigma^-1)`` as `logdet`, and the number of v's entries that are profiled out as `n_beta`.
 
-In the paper's case G is the one `MomentForm`. Three things may be added to that:
+The determinant has a *closed form*, a `Determinant`: a term `rest` that is free of W, plus a
+weighted sum of values of ``f(c) = log det(I - cW)``. A `Spectrum` supplies f, and the bounds on W's
+eigenvalues (`ends`) that fix the stationary region.
 
-- *Latent* values (gaps and unit effects) are integrated out. That adds further *forms*: terms of G,
-  each with a term of the determinant.
-- Time effects may be the first columns of Q. They are integrated out too, which takes half the
-  log-determinant of their block of G from the likelihood.
-- A spatial lag is the last column of Q. Its entry in v is not profiled out, but is a linear
-  function of the free parameter delta.
+G is a sum of *forms*. Each gives its term of G with derivatives in the parameters that it `reads`,
+and may have a term of the log-determinant too. The paper's case has one, `complete`: equation (10)
+as a weighted sum of 13 matrices of cross-products, the *moments*. Three things may be added:
+
+- *Latent* values are integrated out, which adds the `latent_forms`. They are the unit effects, and
+  the values in the *gaps*, the cells of the panel that are not observed.
+- Time effects may be the first `n_time_columns` of Q. They are integrated out too, which takes half
+  the log-determinant of their block of G from the likelihood.
+- A spatial lag is the last column of Q. Its entry in v (`_lag_entry`) is not profiled out, but is a
+  linear function of delta, with the slope `_lag_slope`.
 """
 
 from __future__ import annotations
@@ -84,7 +93,9 @@ class Likelihood:
     def of_moments(cls, moments: np.ndarray, structure: Structure, n: int, t: int) -> Likelihood:
         """Return the likelihood of a complete panel of `n` units and `t` periods.
 
-        `moments` is 13 x (k + 1) x (k + 1): the cross-products of which G is a weighted sum.
+        `moments` is 13 x (k + 1) x (k + 1): the cross-products of which G is a weighted sum. Every
+        fit starts from this, and then adds anything latent. nobs is NT, less N if each unit gives
+        up an observation to its fixed effect or to conditioning on the first period.
         """
         form = MomentForm(moments, structure.moment_weights(t))
         return cls(structure, n, t, n * (t - structure.periods_lost), form)
@@ -95,14 +106,18 @@ class Likelihood:
         return self.structure.parameters
 
     def determinant(self, point: Point) -> Determinant:
-        """Return the part of ``log det(Sigma^-1) / 2`` that is a sum of values of f."""
+        """Return the closed-form part of ``log det(Sigma^-1) / 2``, with f not yet evaluated.
+
+        It is the complete panel's. `share` is 1, except in the rough likelihood that is scanned for
+        other peaks, where it is the fraction of a complete panel's observations that there are.
+        """
         return self.structure.determinant(point, self.n_units, self.n_periods) * self.share
 
     def points(self, free: np.ndarray) -> list[float]:
         """Return each c at which these `free` parameters need f(c), so that it can be made exact.
 
-        In the paper's model they are lambda, ``(lambda + rho)/(1 - gamma)`` and
-        ``(lambda - rho)/(1 + gamma)``.
+        In the paper's model they are ``(lambda + rho)/(1 - gamma)``, ``(lambda - rho)/(1 + gamma)``
+        and lambda. A c whose term has the weight zero, as lambda's has if T = 1, is left out.
         """
         determinant = self.determinant(self.parameters.point(Jet.variables(free)))
         return [c.value for weight, c in determinant.points if weight]
@@ -124,14 +139,19 @@ class Likelihood:
 
     @property
     def _nobs_if_complete(self) -> int:
-        """The number of observations or contrasts that there would be without gaps."""
+        """What `nobs` would be without gaps or time effects, for approximations that ignore them.
+
+        It is NT, less N if each unit gives up an observation to its fixed effect or to conditioning
+        on the first period.
+        """
         return self.n_units * (self.n_periods - self.structure.periods_lost)
 
     def surrogates(self) -> list[Likelihood]:
-        """Return cheaper likelihoods to climb first, each with its peak nearer to this one's.
+        """Return cheaper likelihoods to climb first, the roughest first; none if nothing is latent.
 
         Latent values can cost a factorisation at every step, so the early steps are taken with
-        their forms left out or approximated. Without those forms the gaps count as observations.
+        their forms left out or approximated. Where they are left out, the placeholders in the gaps
+        are treated as data, and so count in `nobs`.
         """
         if self.latent is None:
             return []
@@ -144,8 +164,9 @@ class Likelihood:
     def approximated(self, form: MomentForm) -> Likelihood:
         """Return a likelihood with nothing latent, cheap enough to scan a grid for other peaks.
 
-        In `form`, a few regressors stand in for the gap values and effects. The determinant is
-        the complete panel's, times the share of the observations that are there.
+        Its G is `form`, in which a few regressors stand in for the gap values and effects. Any time
+        effects count as ordinary regressors. Its determinant is the complete panel's, times the
+        fraction of that panel's observations that there are.
         """
         share = self.nobs / self._nobs_if_complete
         return replace(
@@ -171,15 +192,20 @@ class Evaluation:
     """
 
     def __init__(self, likelihood: Likelihood, point: Point, spectrum: Spectrum) -> None:
+        """Compute G and half of ``log det(Sigma^-1)`` at `point`, with f from `spectrum`.
+
+        These are the two parts of equation (4) that depend on the free parameters. beta, sigma2 and
+        the derivatives follow from them on request. Raise LinAlgError outside the region.
+        """
         self.point, self.nobs = point, likelihood.nobs
         self._complete = likelihood.complete
 
-        # The determinant: rest + sum of weight * f(c). A separable model has one c three times.
+        # The determinant: rest + sum of weight * f(c). A c that repeats is evaluated once.
         determinant = likelihood.determinant(point)
         f = {c: spectrum.logdet(c) for c in {c.value for _, c in determinant.points}}
         self._closed_form = determinant.rest
         for weight, c in determinant.points:
-            self._closed_form += weight * c.through(*f[c.value])
+            self._closed_form += weight * c.through(*f[c.value])  # chain rule, from f, f' and f''
         self.slopes = np.array([f[c.value][1] for _, c in determinant.points])
 
         # The quadratic form: equation (10), and what any latent values add.
@@ -202,7 +228,10 @@ class Evaluation:
 
     @cached_property
     def root(self) -> np.ndarray:
-        """The lower Cholesky factor of G. Its leading block is that of ``Q' Sigma^-1 Q``."""
+        """The lower Cholesky factor of G, from which beta, sigma2 and beta's covariance follow.
+
+        Its leading k x k block is the factor of ``Q' Sigma^-1 Q``.
+        """
         return np.linalg.cholesky(self.gram)
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
@@ -214,14 +243,19 @@ class Evaluation:
         """Return the v that minimises ``v'Gv`` among those whose last entries are `tail`.
 
         This is generalised least squares for the first m coefficients, with the others held:
-        ``v[:m] = -G[:m, :m]^-1 G[:m, m:] tail``. `tail` may have several columns.
+        ``v[:m] = -G[:m, :m]^-1 G[:m, m:] tail``. It profiles out beta, or only the time effects if
+        a user has given beta. `tail` may have several columns.
         """
         m = len(self.gram) - len(tail)
         return np.concatenate([-self._solve(self.gram[:m, m:] @ tail), tail])
 
     @cached_property
     def residual_coef(self) -> np.ndarray:
-        """The (k + 1,) v for which ``[Q r] @ v`` is the generalised least squares residual."""
+        """The (k + 1,) v for which ``[Q r] @ v`` is the generalised least squares residual.
+
+        The estimate of beta is read from it. r's entry is held at 1, and any lag's at the value
+        that delta gives it.
+        """
         held = [1.0] if self._lag_entry is None else [self._lag_entry.value, 1.0]
         return self.completed(np.array(held))
 
@@ -249,8 +283,10 @@ class Evaluation:
     def height(self) -> float:
         """The value that the search compares: `profile`, less what rounding in G may have added.
 
-        Near the boundary whitening can all but remove a regressor. What rounding leaves of it
-        would fit the response by chance, with a huge coefficient, and make a false peak.
+        Near the boundary ``Sigma^-1`` can all but annihilate a regressor. What rounding leaves of
+        it would fit the response by chance, with a huge coefficient, and make a false peak. With
+        the likely error e_j in ``G_jj``, that in H is about ``sum e_j v_j^2``, and that over
+        ``2 sigma2`` is subtracted.
         """
         weights = self._complete.moment_weights.values(self.point.numbers().theta)
         error_in_squares = float(self._complete.rounding(weights) @ self.residual_coef**2)
@@ -259,10 +295,13 @@ class Evaluation:
     # Derivatives, in the p variables of the point.
 
     def logdet_jet(self, precise: bool = True) -> Jet:
-        """Return ``log det(Sigma^-1) / 2`` with its derivatives; only they are meant to be used.
+        """Return a jet with the gradient and Hessian of ``log det(Sigma^-1) / 2``.
 
-        The latent values' part may come from finite differences. Unless they are to be `precise`,
-        as for standard errors, a cheaper set that is good enough for a Newton step is taken.
+        The score and the information need them. They sum those of the closed form, of the latent
+        values' terms and of any time columns' term. The jet's value lacks the last; use `logdet`.
+
+        The latent values' derivatives may come from finite differences. If they need not be
+        `precise`, as for standard errors, cheaper ones are taken that suffice for a Newton step.
         """
         of_latent = (form.logdet_jet(precise) for form in self._forms if form.logdet_jet)
         total = sum(of_latent, self._closed_form)
@@ -271,36 +310,44 @@ class Evaluation:
     def time_columns_logdet(self) -> Jet:
         """Return the derivatives of ``-log det(G_m) / 2``, where G_m is the m time columns' block.
 
-        With ``V = root_m^-T``, so that ``V' G_m V = I``, the derivatives of ``log det G_m`` are
-        ``tr(V' G_i V)`` and ``tr(V' G_ij V) - tr(V' G_i V V' G_j V)``, where subscripts are
-        derivatives of G. The jet's value is given as zero.
+        That is the term which integrating out the time effects adds to the likelihood. Let E be the
+        inverse transpose of G_m's Cholesky factor, padded with zeros to k + 1 rows, so that
+        ``E'GE = I``. With G_i and G_ij for G's derivatives, those of ``log det G_m`` are
+        ``tr(E' G_i E)`` and ``tr(E' G_ij E) - tr(E' G_i E E' G_j E)``. The jet's value is zero.
         """
         m, p = self._n_time_columns, len(self._closed_form.grad)
-        columns = np.zeros((len(self.gram), m))
+        columns = np.zeros((len(self.gram), m))  # E
         columns[:m] = dtrtri(self.root[:m, :m], lower=1)[0].T
-        trace, products = Jet.constant(0.0, p), np.zeros(())  # tr(V'GV), and G_i V
+        trace = Jet.constant(0.0, p)  # tr(E'GE), with E held fixed
+        products = np.zeros(())  # G_i E for each variable i
         for form in self._forms:
-            own_trace, own_products = form.slopes_of(columns)
+            form_trace, form_products = form.slopes_of(columns)
+            # The chain rule, from the parameters that the form reads to the point's variables.
             arguments = [self.point[name] for name in form.reads]
-            trace = trace + own_trace.of(arguments)
-            products = products + np.tensordot(own_products, jacobian(arguments), 1)
-        first_order = np.tensordot(columns, products, (0, 1)).reshape(m * m, p)  # V' G_i V
+            trace = trace + form_trace.of(arguments)
+            products = products + np.tensordot(form_products, jacobian(arguments), 1)
+        first_order = np.tensordot(columns, products, (0, 1)).reshape(m * m, p)  # E' G_i E
         return Jet(0.0, -trace.grad / 2, (first_order.T @ first_order - trace.hess) / 2)
 
     def quadratic(self, v: np.ndarray) -> tuple[Jet, np.ndarray]:
-        """Return ``H = v'Gv`` with its derivatives, and the (k + 1) x p derivative of ``Gv``.
+        """Return ``H = v'Gv`` as a jet, and the (k + 1) x p derivative of ``Gv``.
 
-        v is held fixed, but for a lag's entry, which moves with delta.
+        The first gives the likelihood's derivatives in the point's variables, and the second its
+        mixed derivatives in those and beta. v is held fixed, except for a lag's entry, which moves
+        with delta.
         """
-        squares, gv_slopes = Jet.constant(0.0, len(self._closed_form.grad)), np.zeros(())
+        squares = Jet.constant(0.0, len(self._closed_form.grad))
+        gv_slopes = np.zeros(())
         for form in self._forms:
-            own_squares, own_slopes = form.slopes(v)
+            form_squares, form_slopes = form.slopes(v)
+            # The chain rule, from the parameters that the form reads to the point's variables.
             arguments = [self.point[name] for name in form.reads]
-            squares = squares + own_squares.of(arguments)
-            gv_slopes = gv_slopes + own_slopes @ jacobian(arguments)
+            squares = squares + form_squares.of(arguments)
+            gv_slopes = gv_slopes + form_slopes @ jacobian(arguments)
         if (entry := self._lag_entry) is not None:
             # Moving entry j of v by a step adds 2 step (Gv)_j + step^2 G_jj.
-            j, step = self.n_beta, entry - entry.value
+            j = self.n_beta
+            step = entry - entry.value  # zero, but with the entry's derivatives
             gv = Jet(self.gram[j] @ v, gv_slopes[j], 0 * entry.hess)
             squares += step * (2 * gv + step * self.gram[j, j])
             gv_slopes = gv_slopes + np.outer(self.gram[j], entry.grad)
@@ -308,10 +355,11 @@ class Evaluation:
 
     @cached_property
     def least_squares(self) -> Jet:
-        """H minimised over beta, with its derivatives.
+        """H minimised over beta, as a jet, for the profile's Newton step and its information.
 
         The gradient is that at fixed beta (the envelope theorem). The Hessian loses
-        ``2 M' G_kk^-1 M`` because beta adapts, where M is the derivative of the k normal equations.
+        ``2 M' G_kk^-1 M`` because beta adapts. G_kk is the block of G for the profiled
+        coefficients, and M the derivative of their normal equations, which are those rows of Gv.
         """
         squares, gv_slopes = self.quadratic(self.residual_coef)
         normal_slopes = gv_slopes[: self.n_beta]
@@ -329,6 +377,7 @@ class Evaluation:
         """Return the (p + 1) x (p + 1) observed information of the p variables and sigma2.
 
         It is minus the Hessian of equation (4), with beta profiled out, at the estimate of sigma2.
+        Its inverse gives their standard errors.
         """
         squares, sigma2 = self.least_squares, self.sigma2
         information = np.pad(squares.hess / (2 * sigma2) - self.logdet_jet().hess, (0, 1))
@@ -339,8 +388,9 @@ class Evaluation:
     def derivatives(self, v: np.ndarray, sigma2: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the score and the Hessian of equation (4), with nothing profiled out.
 
-        They are taken at the residual ``[Q r] @ v`` and at `sigma2`, in this order: Q's k
-        coefficients (which enter v with a minus sign), the point's p variables, and sigma2.
+        They serve the model's public ``score`` and ``hessian``, which take any parameters. They are
+        at the residual ``[Q r] @ v`` and at `sigma2`, in this order: the coefficients of Q's first
+        `n_beta` columns (which enter v with a minus sign), the point's p variables, and sigma2.
         """
         k = self.n_beta
         squares, gv_slopes = self.quadratic(v)
@@ -359,8 +409,9 @@ class Evaluation:
     def residual_coef_jacobian(self) -> np.ndarray:
         """Return the (k + 1) x p derivative of the generalised least squares v.
 
-        It comes from differentiating the normal equations. A surrogate for the latent values
-        uses it to stay accurate as the parameters move away from this point.
+        The profiled entries' rows come from differentiating the normal equations. Any lag's entry
+        moves with delta, and the last entry is always 1. The search hands this to its cheap
+        stand-in for the latent forms, which then stays accurate near this point as well as at it.
         """
         _, gv_slopes = self.quadratic(self.residual_coef)
         of_lag = [] if self._lag_entry is None else [self._lag_entry.grad]

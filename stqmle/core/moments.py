@@ -1,8 +1,8 @@
 """The likelihood's quadratic form, equation (10), from 13 matrices that one pass gives.
 
-Let Z be the K columns ``[X y]``, in any basis, and Z_t their N rows in period t. The paper's H is
-``v'Gv`` with ``v = (-beta, 1)`` and the K x K matrix ``G = Z' Sigma^-1 Z``. With
-``S = I - lambda W`` and ``R = gamma I + rho W``::
+Let Z be the K columns ``[X y]``, in any basis, and Z_t their N rows in period t. (K is a count
+here, and not the paper's matrix.) The paper's H is ``v'Gv`` with ``v = (-beta, 1)`` and the K x K
+matrix ``G = Z' Sigma^-1 Z``. With ``S = I - lambda W`` and ``R = gamma I + rho W``::
 
     G = Z_1'(S'S - R'R) Z_1 + sum over t > 1 of (S Z_t - R Z_{t-1})' (S Z_t - R Z_{t-1})
 
@@ -14,10 +14,15 @@ theta = (lambda, gamma, rho), and G is their sum under weights that are quadrati
 (`MomentWeights`). So after one pass over the data, G costs nothing that grows with N or T. Nine
 moments would do for a stationary start with a symmetric W; these serve every case.
 
+`MomentWeights` holds each weight as ``x' M x``, with ``x = (1, lambda, gamma, rho)`` and a
+symmetric 4 x 4 matrix M. Its `_table` stacks these matrices, and is 13 x 4 x 4.
+
 A *form* is one term of G as a function of the parameters, and a `FormValue` is its value at one
-point. A complete panel has only the `MomentForm`. Gaps and unit effects (*latent* values) add
-further forms, each with a term of the log-determinant too. A `Jet` is a number with its gradient
-and Hessian.
+`Point`, a dict of the parameters by name. The value has that term (`gram`), and functions for its
+derivatives (`slopes`) in the parameters that it depends on (`reads`). A complete panel has only the
+`MomentForm`, which holds the `moments` and their `moment_weights`. Unit effects and the values of
+unobserved cells are *latent*: integrating them out adds further forms, each with a term of the
+log-determinant too. A `Jet` is a number with its gradient and Hessian.
 """
 
 from __future__ import annotations
@@ -37,6 +42,7 @@ from stqmle.linalg.jet import Jet
 
 N_MOMENTS = 13
 
+# For each moment, the multiples [a, b] of ``(W^a Z)' (W^b Z)`` that it sums.
 _WITHIN = np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]], dtype=float)
 _ACROSS = np.eye(4).reshape(4, 2, 2)
 
@@ -53,6 +59,7 @@ def moment_terms(kind: int, product: Any) -> list[tuple[int, Any]]:
     product : 2 x 2 table
         ``product[a][b]`` is ``(W^a Z)' (W^b Z)``. For LAG the left Z is of the earlier period.
     """
+    # FIRST, MIDDLE and LAST are 0, 1 and 2, and have three moments each. LAG's four come last.
     if kind == LAG:
         return [(9 + 2 * a + b, product[a][b]) for a in range(2) for b in range(2)]
     terms = [product[0][0], product[0][1] + product[1][0], product[1][1]]
@@ -71,18 +78,27 @@ class MomentWeights:
     """
 
     def __init__(self, n_periods: int, first: int) -> None:
-        """Tabulate each weight as a 4 x 4 quadratic form in ``(1, lambda, gamma, rho)``.
+        """Tabulate each moment's weight as a 4 x 4 quadratic form in ``(1, lambda, gamma, rho)``.
 
-        A period's own products have the weight S'S as the later of two periods, and R'R as the
-        earlier. The first has ``S'S - R'R`` for its own density, times `first` (0 if it is
-        conditioned on). Products across two periods have ``-R'S``.
+        The weights are read from the formula for G. A period's own products have the weight S'S if
+        there is a period before it, plus R'R if there is one after it. The first period has
+        ``S'S - R'R`` for its stationary density, times `first`: 1, or 0 if it is conditioned on.
+        Products across two periods have ``-R'S``; their moments are doubled, for the transpose.
         """
         # The coefficients of S and R on (I, W), as linear functions of (1, lambda, gamma, rho).
-        s, r = np.array([[1.0, 0, 0, 0], [0, -1, 0, 0]]), np.eye(4)[2:]
+        s = np.array([[1.0, 0, 0, 0], [0, -1, 0, 0]])  # 1 and -lambda
+        r = np.array([[0.0, 0, 1, 0], [0, 0, 0, 1]])  # gamma and rho
+        # Entry [a, b] of each product is the 4 x 4 form of its coefficient on (W^a)' W^b.
         ss, rr, rs = (np.einsum("ai,bj->abij", *pair) for pair in ((s, s), (r, r), (r, s)))
         first_period = first * (ss - rr) + (rr if n_periods > 1 else 0)
-        within = [m[a, b] for m in (first_period, ss + rr, ss) for a, b in ((0, 0), (0, 1), (1, 1))]
-        table = np.array([*within, *(-rs.reshape(4, 4, 4))])
+        middle_periods, last_period = ss + rr, ss
+        within = [
+            product[a, b]
+            for product in (first_period, middle_periods, last_period)
+            for a, b in ((0, 0), (0, 1), (1, 1))
+        ]
+        across = -rs.reshape(4, 4, 4)
+        table = np.array([*within, *across])
         self._table = (table + table.transpose(0, 2, 1)) / 2
 
     def __len__(self) -> int:
@@ -92,7 +108,9 @@ class MomentWeights:
     def combined(self, mix: np.ndarray) -> MomentWeights:
         """Return the weights of m matrices, if moment i is ``sum_j mix[i, j]`` times matrix j.
 
-        `mix` is 13 x m. Moments that are combinations of fewer matrices then need not be formed.
+        `mix` is 13 x m. The m matrices under the new weights have the same sum as the 13 under the
+        old, so these need not be formed. The random effects of a complete panel use this: their 13
+        cross-products with the data are combinations of six.
         """
         fewer = copy.copy(self)
         fewer._table = np.tensordot(mix, self._table, (0, 0))
@@ -106,6 +124,7 @@ class MomentWeights:
     def at_many(self, theta: np.ndarray) -> np.ndarray:
         """Return the 13 x m weights at the m rows of `theta`, to scan a grid in one product."""
         points = np.vstack([np.ones(len(theta)), theta.T])
+        # Each weight x'Mx is the inner product of M with xx', both as 16 numbers.
         return self._table.reshape(-1, 16) @ (points[:, None] * points).reshape(16, -1)
 
     def gradients(self, theta: Theta) -> np.ndarray:
@@ -115,7 +134,8 @@ class MomentWeights:
     def jet(self, theta: Theta, moments: np.ndarray) -> Jet:
         """Return the weighted sum of 13 numbers, with its exact gradient and Hessian in theta.
 
-        If the numbers are ``v' M v`` for each moment M, this is H.
+        If the numbers are the quadratic forms of v in the 13 moments, this is H, with the
+        derivatives that Newton's method needs.
         """
         hessian = 2 * (moments @ self._table.reshape(-1, 16)).reshape(4, 4)[1:, 1:]
         return Jet(moments @ self.values(theta), moments @ self.gradients(theta), hessian)
@@ -124,13 +144,15 @@ class MomentWeights:
 def moments(design: Design, matrix: sp.csr_array) -> np.ndarray:
     """Return the 13 x K x K moments of a design's K columns, in one pass. `matrix` is W.
 
-    The pass gives the cross-products of the design's sparse basis, which are then turned into those
-    of its columns. G is symmetric, so only the symmetric part of each moment is kept; that of a
-    product across two periods is doubled, to stand for its transpose too.
+    A design stores Z as a sparse basis times a small matrix of `coefficients`. The pass gives the
+    cross-products of the basis, and the coefficients turn them into those of Z. G is symmetric, so
+    only the symmetric part of each moment is kept; that of a product across two periods is doubled,
+    to stand for its transpose too.
     """
     products, coefficients = BasisProducts(design, matrix), design.coefficients
-    roles = (FIRST, _WITHIN), (MIDDLE, _WITHIN), (LAST, _WITHIN), (LAG, 2 * _ACROSS)
-    matrices = (m for kind, weights in roles for m in products.matrices(kind, weights))
+    # Each kind of period, with the multiples of the products of Z and WZ that its moments sum.
+    kinds = (FIRST, _WITHIN), (MIDDLE, _WITHIN), (LAST, _WITHIN), (LAG, 2 * _ACROSS)
+    matrices = (m for kind, multiples in kinds for m in products.matrices(kind, multiples))
     stacked = np.empty((N_MOMENTS, *[coefficients.shape[1]] * 2))
     for target, of_basis in zip(stacked, matrices, strict=True):
         target[:] = to_design_columns(of_basis, coefficients)
@@ -167,10 +189,14 @@ class FormValue:
     together: Callable[[np.ndarray], tuple[Jet, np.ndarray]] | None = None
 
     def slopes_of(self, columns: np.ndarray) -> tuple[Jet, np.ndarray]:
-        """Return the derivatives of this term of G, as the m columns of a K x m matrix V see them.
+        """Return the derivatives of ``tr(E' gram E)`` and ``gram E``, for a fixed K x m matrix E.
 
-        They are ``tr(V' gram V)`` as a jet in the p parameters that the form reads, and the
-        m x K x p derivative of ``gram V``. The determinant of the time effects' block needs them.
+        E is `columns`. The first result is a jet in the p parameters that the form reads, and the
+        second is m x K x p. Integrating out time effects adds the log-determinant of a block of G
+        to the likelihood, and its derivatives are made of these.
+
+        A form may have a function, `together`, that does all columns at once. Otherwise `slopes` is
+        called for each column.
         """
         if self.together is not None:
             return self.together(columns)
@@ -193,7 +219,10 @@ class MomentForm:
     moment_weights: MomentWeights
 
     def at(self, point: Point) -> FormValue:
-        """Return a complete panel's G at `point`, the moments' weighted sum, with its slopes."""
+        """Return a complete panel's G at `point`: the moments' weighted sum, equation (10).
+
+        It comes with two functions for its derivatives, which are computed only if they are called.
+        """
         theta = point.numbers().theta
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
@@ -203,7 +232,11 @@ class MomentForm:
             return squares, products.T @ self.moment_weights.gradients(theta)
 
         def together(columns: np.ndarray) -> tuple[Jet, np.ndarray]:
-            """Return ``tr(V'GV)`` as a jet in theta, and the m x K x 3 derivative of ``GV``."""
+            """Return ``tr(E'GE)`` as a jet in theta, and the m x K x 3 derivative of ``GE``.
+
+            E is the K x m `columns`. This is `slopes` for many columns at once, as the derivatives
+            of the time effects' log-determinant need it.
+            """
             traces = np.tensordot(self.moments, columns @ columns.T)
             gram_slopes = (
                 np.tensordot(self.moment_weights.gradients(theta), self.moments, (0, 0)) @ columns
@@ -216,16 +249,18 @@ class MomentForm:
     def rounding(self, weights: np.ndarray) -> np.ndarray:
         """Return the likely rounding error in each diagonal entry of G, given the moments' weights.
 
-        Near the boundary the weighted moments all but cancel, so the error is in proportion to the
-        size of the terms, and not to that of G. The search allows for it.
+        Near the boundary of the stationary region the weighted moments all but cancel. So the error
+        is taken as about ten machine epsilons of the terms' absolute sum, which may be far above G.
+        The search lowers the likelihood by what this may add, lest rounding make a false peak.
         """
         return 2e-15 * np.abs(self.moments.diagonal(0, 1, 2)).T @ np.abs(weights)
 
     def bordered(self, own: np.ndarray, mixed: np.ndarray) -> MomentForm:
         """Return the form with m further regressors in front of its K columns.
 
-        `own` is their 13 x m x m moments, and `mixed` the 13 x m x K with the present columns. In
-        the scan for other peaks, such regressors stand in for the latent values.
+        `own` is their 13 x m x m moments with themselves, and `mixed` their 13 x m x K moments with
+        the present columns. When a grid of theta is scanned for other peaks of the likelihood, a
+        few such regressors are a cheap stand-in for the latent values.
         """
         moments = np.block([[own, mixed], [mixed.transpose(0, 2, 1), self.moments]])
         return MomentForm(moments, self.moment_weights)
@@ -234,20 +269,23 @@ class MomentForm:
 def independent(columns: np.ndarray) -> np.ndarray:
     """Return an orthonormal basis of the span of some columns, less directions that nearly repeat.
 
-    The patterns of latent values that an approximation collects are often all but equal, and would
-    make its normal equations singular.
+    Cheap approximations of the likelihood confine the latent values to the span of their estimates
+    at a few points. Those estimates are often all but equal, and as regressors would make the
+    normal equations singular.
     """
     gram = columns.T @ columns
     size = np.sqrt(gram.diagonal()) + 1e-150
-    roots, axes = np.linalg.eigh(gram / size / size[:, None])
-    return columns @ (axes[:, roots > 1e-12] / np.sqrt(roots[roots > 1e-12]) / size[:, None])
+    eigenvalues, axes = np.linalg.eigh(gram / size / size[:, None])  # of the columns at unit length
+    kept = eigenvalues > 1e-12
+    return columns @ (axes[:, kept] / np.sqrt(eigenvalues[kept]) / size[:, None])
 
 
 def residual_direction(gram: np.ndarray) -> np.ndarray:
-    """Return the v, ending in 1, that minimises ``v' gram v``: the least squares residual's.
+    """Return the v, ending in 1, that minimises ``v' gram v``: least squares' ``(-beta, 1)``.
 
-    A tiny ridge lets it work where whitening has left some columns dependent, as at the corners of
-    the region. That is good enough for an approximation of the likelihood.
+    The scan for other peaks of the likelihood needs it at extreme values of theta, where the
+    regressors' block of G may be singular to rounding. So a tiny ridge is added, which is harmless
+    in an approximation.
     """
     inner = gram[:-1, :-1]
     ridge = 1e-14 * np.abs(inner).max(initial=0) * np.eye(len(inner))

@@ -6,13 +6,19 @@ theta = (lambda, gamma, rho) may have several peaks. After `stqmle.core.search` 
 
 The scan runs on a *small likelihood*, which needs no factorisation and costs the same for any size
 of problem. The profile is ``log det(Sigma^-1)/2 - nobs/2 log H``, where ``H = min v'Gv`` over the
-residual's coefficients v, and G is a weighted sum of the data's moment matrices. The small one
-keeps only a few combinations of the columns, and has a few patterns of gap values and effects as
-further regressors in place of all of them. Its ``f(c) = log det(I - cW)`` is a rough `spectrum`.
+coefficients v of the residual ``[X y] v``. G is ``[X y]' Sigma^-1 [X y]``, and a `MomentForm` gives
+it as a sum of 13 fixed matrices (`moments`) under weights that depend on theta. A `Likelihood` has
+that form as `complete`, and as `latent` anything that is integrated out: unit effects, and the
+values in *gaps* (unobserved cells). The small likelihood keeps only a few combinations of the
+columns, and has a few patterns of latent values as further regressors in place of all of them.
+
+The determinant is a term `rest` that is free of W, plus multiples of ``f(c) = log det(I - cW)`` at
+a few `points` c. Here f comes from `spectrum`, a rough approximation over the whole region.
 
 Points are given as *free* parameters (what a restriction leaves of theta, p of them), or as
 *logits*: the region is mapped onto the unit cube, and these are the logits of its coordinates.
-`ends` are W's extreme eigenvalues, which fix the region.
+`ends` are W's extreme eigenvalues, which fix the region. To *climb* is to run Newton's method to a
+local peak. The likelihood's formulas are written for a `Jet`, a number that carries derivatives.
 """
 
 from __future__ import annotations
@@ -38,7 +44,7 @@ _GRID = {
     2: np.array([-11, -8, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8, 11]),
     3: np.array([-9, -5.5, -3, -1.3, 0, 1.3, 3, 5.5, 9]),
 }
-# Where a line is sampled, as shares of its length. They crowd its start, to see a narrow dip.
+# Where a line is sampled, as fractions of its length. They crowd its start, to see a narrow dip.
 _ALONG = expit(np.array([-np.inf, -8, -6, -4, -2, -1, 0, 1, 2.5]))
 _MAX_COLUMNS, _MAX_CLIMBS, _MAX_STEPS = 10, 6, 40
 
@@ -55,9 +61,10 @@ def other_peaks(
 ) -> Iterator[np.ndarray]:
     """Yield free parameters near other peaks that may be higher than the known `peak`.
 
-    The small likelihood is built around that peak and its v, `residual_coef`. It is climbed from
-    the grid's best local maxima. A summit is yielded if a valley parts it from every peak seen so
-    far, and if it is not too far below the first.
+    The small likelihood is built around that peak and its v, `residual_coef`. It is climbed from up
+    to `_MAX_CLIMBS` of a grid's best local maxima. Where a climb ends is yielded if a valley parts
+    it from every peak seen so far, and if it is within the approximation's error (`allowance`) of
+    the known peak's height, or above it.
     """
     parameters, ends = likelihood.parameters, spectrum.ends
     small = small_likelihood(likelihood, peak, residual_coef, ends)
@@ -79,7 +86,8 @@ def other_peaks(
 def allowance(nobs: int) -> float:
     """Return how far below the best an approximate peak may be, and still be climbed exactly.
 
-    The error of an approximate log-likelihood grows with the number of observations.
+    It is in units of log-likelihood. This is a rule of thumb for the approximation's error, which
+    grows with the number of observations.
     """
     return 5 + 0.1 * nobs
 
@@ -87,18 +95,20 @@ def allowance(nobs: int) -> float:
 def small_likelihood(
     likelihood: Likelihood, peak: np.ndarray, v: np.ndarray, ends: Ends
 ) -> Likelihood:
-    """Return a likelihood with few columns and nothing latent, that is close to the true one.
+    """Return a likelihood with few columns and nothing latent, cheap enough to scan on a grid.
 
-    Many columns are reduced to the span of some generalised least squares residuals: that of the
-    known `peak`, whose coefficients are `v`, and those near each corner of the region. Gap values
-    and effects are replaced by regressors: their best values at the peak and at a few other points.
-    So the sum of squares is right, or nearly, at the peak, and too large between the points.
+    If there are over `_MAX_COLUMNS` columns, they are reduced to the span of some generalised least
+    squares residuals: that of the known `peak`, whose coefficients are `v`, and those near each
+    corner of the region. Any latent values are replaced by regressors: their best values at the
+    peak, at no dependence, at strong dependence and, if the data are few, near the corners. So H is
+    right, or nearly, at the peak, and too large between those points.
     """
     parameters, form = likelihood.parameters, likelihood.complete
     reduce_columns = len(v) > _MAX_COLUMNS
+    # The new columns are [X y] @ basis. The last is the peak's residual, in the response's place.
     basis = np.eye(len(v))
     if reduce_columns:
-        changes = []
+        changes = []  # in v, from the peak to each corner; their last entries are zero
         for corner in _free(parameters, corners(len(peak), 4.0), ends):
             weights = form.moment_weights.values(parameters.at(corner).theta)
             changes.append(residual_direction(np.tensordot(weights, form.moments, 1)) - v)
@@ -107,7 +117,7 @@ def small_likelihood(
     basis[:, -1] = v
     form = MomentForm(basis.T @ form.moments @ basis, form.moment_weights)
     if likelihood.latent is None:
-        # Combinations of the columns no longer have the time effects first.
+        # Time effects are known by being the first columns, which combining the columns undoes.
         n_time_columns = 0 if reduce_columns else likelihood.n_time_columns
         return replace(likelihood, complete=form, n_time_columns=n_time_columns)
 
@@ -121,8 +131,8 @@ def small_likelihood(
 def profile_at_many(small: Likelihood, spectrum: Spectrum, free: np.ndarray) -> np.ndarray:
     """Return the `small` likelihood's profile, up to a constant, at each of the m rows of `free`.
 
-    It is what an `Evaluation` gives, without derivatives, for all m points in one set of array
-    operations, which makes a grid affordable. A point that cannot be evaluated gets minus infinity.
+    All m points are done in one set of array operations, without derivatives, which makes a grid
+    affordable. A point that cannot be evaluated gets minus infinity.
     """
     point, form = small.parameters.point(_as_vectors(free.T)), small.complete
     determinant: Any = small.determinant(point)
@@ -130,7 +140,8 @@ def profile_at_many(small: Likelihood, spectrum: Spectrum, free: np.ndarray) -> 
     with np.errstate(all="ignore"):
         weights = form.moment_weights.at_many(np.array(point.theta).T)  # 13 x m
         gram = np.tensordot(form.moments, weights, (0, 0))  # a G for each point, on the last axis
-        gram[np.diag_indices(len(gram))] += form.rounding(weights)  # as in `Evaluation.height`
+        # Add the diagonal's likely rounding error, lest a regressor of mere rounding fit by chance.
+        gram[np.diag_indices(len(gram))] += form.rounding(weights)
         while len(gram) > 1:  # eliminate the regressors, leaving the residual sum of squares
             pivot = np.where(gram[0, 0] > 0, gram[0, 0], np.nan)
             gram = gram[1:, 1:] - gram[1:, :1] * (gram[0, 1:] / pivot)
@@ -142,7 +153,8 @@ def profile_at_many(small: Likelihood, spectrum: Spectrum, free: np.ndarray) -> 
 def corners(size: int, logit: float) -> np.ndarray:
     """Return the ``2**size`` x `size` logits of a point near each corner of the cube.
 
-    Each entry is plus or minus `logit`. The corners are where dependence is most extreme.
+    Each entry is plus or minus `logit`. The corners are where dependence is most extreme, so other
+    peaks are sought there, and the small likelihood is fitted to them.
     """
     return np.array(list(itertools.product([logit, -logit], repeat=size)))
 
@@ -150,7 +162,9 @@ def corners(size: int, logit: float) -> np.ndarray:
 def corner_starts(size: int) -> np.ndarray:
     """Return logits near the corners, to climb the exact likelihood from if the data are few.
 
-    With `size` 2 there are two for each corner, as it may have a peak on each of its edges.
+    Extreme dependence can fit a few observations almost exactly. `size` is the number of free
+    parameters, and each row is a start. There is one for each corner, or two if `size` is 2: one
+    nearer to each of the edges that meet there, as either may have a peak.
     """
     depths = [[9.0, 5.0], [5.0, 9.0]] if size == 2 else [[8.0] * size]
     return np.vstack([corners(size, 1.0) * depth for depth in depths])
@@ -186,6 +200,7 @@ def _away_from(
         return starts
     parameters, ends = small.parameters, spectrum.ends
     rises = _rises_to(small, spectrum, _free(parameters, starts, ends), peak)
+    # On each axis, the grid levels on either side of the peak have the offsets -1 and 0.
     levels = _GRID[len(peak)]
     offsets = levels.searchsorted(starts) - levels.searchsorted(parameters.to_logits(peak, ends))
     beside = np.isin(offsets, (-1, 0)).all(axis=1)
@@ -197,7 +212,9 @@ def _rises_to(
 ) -> np.ndarray:
     """Return whether the profile rises all along the line from each row of `free` to `peak`.
 
-    If it does, the point is on that peak's slope. If it dips, a valley parts the two.
+    If it does, the point is taken to be on that peak's slope, so that a climb from it would find
+    nothing new. If it dips, a valley parts the two. Each line is sampled at the fractions `_ALONG`
+    of its length.
     """
     lines = free[:, None] + _ALONG[:, None] * (peak - free)[:, None]
     profile = profile_at_many(small, spectrum, lines.reshape(-1, len(peak))).reshape(len(free), -1)
@@ -205,7 +222,7 @@ def _rises_to(
 
 
 def _free(parameters: Parameters, logits: np.ndarray, ends: Ends) -> np.ndarray:
-    """Return the m x p free parameters at the m x p `logits`, all rows at once."""
+    """Return the m x p free parameters at the m x p `logits`, all rows at once, as for a grid."""
     return np.array(parameters.from_cube(_as_vectors(expit(logits.T)), ends)).T
 
 

@@ -1,22 +1,35 @@
 """The data, W and a structure, tied into one likelihood of ``params = (beta, free, sigma2)``.
 
-The *free* parameters are those that the search runs over: the unrestricted ones of
-theta = (lambda, gamma, rho), with delta before them and phi after them if the model has these. A
-*point* is all of them by name. `stqmle.core.estimation` maximises this likelihood.
+The panel has N units and T periods, and its *gaps* are the cells that are not observed. A
+`Structure` is the choice of model. The *free* parameters are those that the search runs over: the
+unrestricted ones of theta = (lambda, gamma, rho), with delta before them and phi after them if the
+model has these. delta is the coefficient of a spatial lag ``W y_t`` (not the paper's vector of all
+parameters), and phi the variance of random unit effects over sigma2. A *point* is a dict of them by
+name, restricted ones too. `stqmle.core.estimation` maximises this likelihood.
 
 A `Problem` is set up in three steps, none of which depends on theta:
 
-1. Time effects and a spatial lag, if any, add their columns to X: the first and the last.
+1. Time effects and a spatial lag, if any, add their columns to X: the first `n_time_columns`, and
+   the last. `terms` describes the result, and `raw` is its ``[X y]``.
 2. Each unit's rows are multiplied by its `scale`, so that all innovations have one variance.
+   `jacobian` is the constant that turns the scaled data's log-likelihood into the data's.
 3. ``[X y]`` is recast as ``[Q r]``: Q is an orthonormal basis of X, and r is the least squares
-   residual. This keeps the digits that cross-products of the raw columns would lose.
+   residual. This keeps the digits that cross-products of the raw columns would lose. `regression`
+   holds ``[Q r]`` as its `design`, with ``X = Q triangle`` and ``y = Q offset + r``. A column that
+   fixed effects absorb is dropped, and `kept` lists the user's columns that remain, one for each
+   entry of beta.
 
 The residual of any beta is then ``[Q r] @ v`` for a vector v that ends in 1, its `residual_coef`.
 The `Likelihood` works in those coordinates, and the methods here translate to and from the user's.
+An `Evaluation` is its value at one point. Its determinant is made of ``f(c) = log det(I - cW)``,
+which a `LogDet` approximates and, by factorisations, makes exact where it is asked to.
 
-Gap values and unit effects are *latent*: they are integrated out, by `stqmle.core.latent`. So are
-the time effects of a long record. The paper's own case has nothing latent. N is the number of
-units, T that of periods, and ``f(c) = log det(I - cW)``.
+Unit effects and the values in gaps are *latent*: `stqmle.core.latent` integrates them out. So are
+the time effects of a long record (`latent_time_effects`), which are then not columns. With b for
+all latent values, the model is ``y = X beta + A b + u``, where the matrix A (not the paper's) is
+the `loadings`. Given the data, b has the precision ``P / sigma2``. A `Latent` is a way to integrate
+b out: by a closed form, or by the *general path*, `Marginal`, whose `system` builds and factorises
+the sparse P. The paper's own case has nothing latent.
 """
 
 from __future__ import annotations
@@ -103,6 +116,13 @@ class Problem:
         scale: np.ndarray | None = None,
         latent_time_effects: bool | None = None,
     ) -> None:
+        """Check that the model suits the data, and take the three steps that lead to ``[Q r]``.
+
+        `terms` is the response and the design. `scale` is (N,), or None for ones. Any time effects
+        are latent or are columns as `latent_time_effects` says; by default, whichever is cheaper.
+        Raise `ModelError` if the model has no exact likelihood or is not identified. The
+        `likelihood` itself takes another pass over the data, and is built at its first use.
+        """
         self._arguments = terms, W, structure, scale
         self.W = W
         self.structure = structure = structure.at_times(terms.times)
@@ -132,7 +152,8 @@ class Problem:
     def _time_effects_are_latent(self, terms: Terms, wanted: bool | None) -> bool:
         """Return whether there are time effects that are latent values, and not columns of X.
 
-        Both forms give the same likelihood. Unless one is `wanted`, the cheaper is taken.
+        Both forms give the same likelihood. If `wanted` is True or False, it decides. Otherwise the
+        cheaper form is taken, except that unevenly spaced dates need the columns.
         """
         structure = self.structure
         if not structure.time_effects:
@@ -145,7 +166,8 @@ class Problem:
 
     def _check_identified(self) -> None:
         """Raise `ModelError` if fixed effects absorb the lag, or the observations are too few."""
-        if self.structure.spatial_lag and len(self.terms.names) - 1 not in self.regression.kept:
+        last_column = len(self.terms.names) - 1  # the lag, if there is one
+        if self.structure.spatial_lag and last_column not in self.regression.kept:
             raise ModelError(
                 "The effects absorb the spatial lag of the response. Leave out either."
             )
@@ -157,17 +179,21 @@ class Problem:
             )
 
     def _log_jacobian(self, scale: np.ndarray | None) -> float:
-        """Return the constant that the `Likelihood` of the scaled data lacks to be `llf`.
+        """Return the constant that turns the scaled data's log-likelihood into the reported one.
 
-        Scaling adds ``log scale_i`` for each observation of unit i. With time effects D, the
-        likelihood is that of contrasts which are orthonormal on the data's own scale, and so has
-        ``log det(D'D) / 2`` for the unscaled D. As columns they are part of Q, which has already
-        accounted for the scaled D; only the ratio of the two determinants is then left.
+        It does not move the estimates, but makes `llf` comparable between models. Its parts are:
+
+        - ``log scale_i`` for each observation, or contrast, of unit i.
+        - For random effects, the constant in half the log-determinant of their prior precision.
+        - For time effects with the dummies D, ``log det(D'D) / 2`` of the unscaled D, since the
+          likelihood is that of contrasts which are orthonormal on the data's own scale. Latent time
+          effects need all of this term. As columns they are part of Q, which has already accounted
+          for the scaled D, so only the ratio of the two determinants is left.
         """
         total = float(np.log(self.scale) @ self.structure.counts(self.gaps))
-        if self.structure.unit_effects.blocks:
+        if self.structure.unit_effects.blocks:  # only random effects have a parameter
             total += self.structure.unit_effects.prior_determinant(self.W)
-        if levels := self.regression.effects.levels:
+        if levels := self.regression.effects.levels:  # the dummies of latent time effects
             if scale is not None:
                 levels = replace(levels, scale=np.ones(self.gaps.n_units))
             total += levels.logdet / 2
@@ -180,12 +206,14 @@ class Problem:
     def regress(self, scale: np.ndarray | None, dummies: np.ndarray | None = None) -> Regression:
         """Return the least squares fit, as ``[Q r]``, with each unit's rows multiplied by `scale`.
 
-        Fixed effects are taken out first. If told which columns are `dummies`, it warns of near
-        collinearity that they do not explain.
+        This is step 3 of the set-up. It is repeated with another scale, or with None for no
+        scaling, where a result is needed in other units. Fixed unit effects and latent time effects
+        are taken out first. `dummies` marks the columns of X that are dummies; if it is given, a
+        column that nearly repeats others, and not only dummies, draws a warning.
         """
         design = self.raw if scale is None else self.raw.scaled(scale)
-        fixed_units = bool(self.structure.unit_effects.periods_lost)
-        levels = None
+        fixed_units = bool(self.structure.unit_effects.periods_lost)  # only fixed effects lose one
+        levels = None  # the period dummies of latent time effects, which are never written out
         if self.latent_time_effects:
             row_scale = np.ones(design.n_units) if scale is None else scale
             levels = Levels(self.gaps, row_scale, fixed_units)
@@ -194,13 +222,19 @@ class Problem:
 
     @property
     def can_be_clustered(self) -> bool:
-        """Whether any time effects are or may be columns, which a jackknife needs to refit them."""
-        return not self.latent_time_effects or time_effects.fit_as_columns(self._arguments[0])
+        """Whether clustered covariances are available, as far as any time effects are concerned.
+
+        Their jackknife refits those effects without each cluster, and needs them as columns. So
+        this is False only if they are latent, and as columns would exceed the limit on columns.
+        """
+        given_terms = self._arguments[0]  # before any columns were added
+        return not self.latent_time_effects or time_effects.fit_as_columns(given_terms)
 
     def recast(self, latent: bool) -> Problem:
         """Return the same problem with any time effects `latent`, or else as columns of X.
 
-        Clustering needs the columns, and loaded results need the form in which they were saved.
+        Clustering needs the columns, and loaded results need the form in which they were saved. If
+        the form is another than this one's, the problem is set up again from the same arguments.
         """
         if not self.structure.time_effects or latent == self.latent_time_effects:
             return self
@@ -211,7 +245,12 @@ class Problem:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """The likelihood of ``[Q r]``. One pass over the data gives the moments that it needs."""
+        """The likelihood of ``[Q r]``, which the search maximises.
+
+        One pass over the data gives the 13 matrices of cross-products (moments) from which equation
+        (10) follows at any theta. That is the complete panel's likelihood, to which are added the
+        terms for any latent values, time columns and lag.
+        """
         design, regression = self.regression.design, self.regression
         complete_panel = Likelihood.of_moments(
             moments(design, self.W.matrix), self.structure, design.n_units, design.n_periods
@@ -219,6 +258,7 @@ class Problem:
         latent = self.choose_latent()
         lag_column = None
         if self.structure.spatial_lag:
+            # The lag's entry in v is the first of these plus delta times the second.
             lag_column = regression.offset[-1], -regression.triangle[-1, -1]
         return replace(
             complete_panel,
@@ -251,20 +291,20 @@ class Problem:
         return logdet
 
     def evaluate(self, free: np.ndarray, axes: np.ndarray | None = None) -> Evaluation:
-        """Evaluate the likelihood at `free` parameters that are known to be in their region.
+        """Evaluate the likelihood cheaply, at `free` parameters known to be in their region.
 
-        The quadratic form, and so beta and sigma2, are exact. f is only the first approximation,
-        as no factorisation is spent on it. Derivatives are along the columns of `axes`, by default
-        in the free parameters themselves.
+        It is for callers that need the quadratic form, and so beta and sigma2, which are exact. f
+        is only the first approximation, as no factorisation is spent on it. Derivatives are along
+        the columns of `axes`, by default in the free parameters themselves.
         """
         logdet = self.logdet()
         logdet.widen(self.parameters.spatial_coefficients(free))
         return self.likelihood.at(Jet.variables(free, axes), logdet.spectrum)
 
     def process(self, theta: Theta, ends: Ends) -> Process:
-        """Return the scaled errors' process at `theta`, given bounds on W's eigenvalues.
+        """Return the scaled errors' process, equation (2), at `theta`.
 
-        Whitening, forecasts and simulation run on it.
+        Whitening, forecasts and simulation run on it. `ends` are bounds on W's eigenvalues.
         """
         return Process(self.W, self.dependence, theta, ends)
 
@@ -277,8 +317,9 @@ class Problem:
     def _residual_coef(self, evaluation: Evaluation, beta: np.ndarray) -> np.ndarray:
         """Return the v for which ``[Q r] @ v`` is the residual of the user's `beta`.
 
-        ``params`` has no time effects, so any that are columns take their generalised least squares
-        values given beta. A lag's delta is that of the `evaluation`.
+        The likelihood at a user's ``params`` is taken at this v. ``params`` has no time effects, so
+        any that are columns take their generalised least squares values given beta. A lag's delta
+        is that of the `evaluation`.
         """
         delta = [evaluation.point[name].value for name in self.structure.lag_names]
         coefficients = np.concatenate([np.zeros(self.n_time_columns), beta, delta])
@@ -307,11 +348,15 @@ class Problem:
         return evaluation.loglike(float(v @ evaluation.gram @ v), sigma2) + self.jacobian
 
     def derivatives(self, params: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the score and the Hessian of `loglike` in `params`.
+        """Return the score and the Hessian of `loglike` in `params`, which users may ask for.
 
-        They are computed in Q's coefficients and along scaled axes of the free parameters, where
-        they are well conditioned, and then transformed linearly. The Hessian is exact only if
+        They are computed in Q's coefficients, and along directions in the free parameters (`axes`)
+        that shrink near the boundary. There they are well conditioned, and they are then
+        transformed linearly. Any time columns are profiled out. The Hessian is exact only if
         `order` is 2; a score alone needs fewer factorisations.
+
+        Raise `InputError` outside the parameter space. On its edge, phi = 0 is moved just inside,
+        and gamma = 0 on unevenly spaced dates gets NaN.
         """
         beta, free, sigma2 = self.split(params)
         if not sigma2 > 0:
@@ -323,7 +368,7 @@ class Problem:
         at_zero = self.parameters.resting(free)
         is_gamma = np.array([name == "gamma" for name in self.parameters.names], dtype=bool)
         infinite = at_zero & is_gamma
-        free = free + 1e-6 * (at_zero & ~is_gamma)
+        free = np.where(at_zero & ~is_gamma, 1e-6, free)
         evaluation, axes = search.evaluate(self.likelihood, logdet, free, order)
         score, hessian = evaluation.derivatives(self._residual_coef(evaluation, beta), sigma2)
 
@@ -334,6 +379,7 @@ class Problem:
 
         # `change` is the derivative of those coordinates in params. Q's coefficients are
         # ``triangle @ (beta, delta)``, and a lag's delta is the first free parameter.
+        # A gamma that is held at zero has a zero axis, so a one is put there before inverting.
         triangle = self.regression.triangle[m : m + k, m:]
         change = block_diag(triangle[:, :k], np.linalg.inv(axes + np.diag(infinite)), 1.0)
         change[:, k + np.flatnonzero(infinite)] = np.nan
@@ -341,9 +387,11 @@ class Problem:
         return score @ change, change.T @ hessian @ change
 
     def reduced_form(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the map from ``X_t beta + u_t`` to y_t: ``(I - delta W)^-1``, or the identity.
+        """Return the map from ``X_t beta + u_t`` to y_t, to predict and simulate the response.
 
-        It acts on the data's own scale, on arrays whose first axis is the unit.
+        It is ``(I - delta W)^-1`` with a spatial lag, and else the identity. It acts on arrays
+        whose first axis is the unit, on the data's own scale, and so uses the user's W
+        (`unbalanced`) and not that of the scaled data.
         """
         if not self.structure.spatial_lag:
             return np.asarray
@@ -354,8 +402,10 @@ class Problem:
     def choose_latent(self) -> Latent | None:
         """Return the quickest exact way to integrate out the latent values; None if there are none.
 
-        The effects of a complete panel may have a closed form, and so has all that is latent in a
-        model without W. Everything else takes the general path, `marginal`.
+        Latent time effects always take the general path. Otherwise the unit effects of a complete,
+        evenly spaced panel may have a closed form. In a model without W each unit is its own AR(1),
+        and `Serial` has a closed form for gaps and effects; it also corrects for uneven dates, even
+        if nothing is latent. Everything else takes the general path.
         """
         effects, design = self.structure.unit_effects, self.regression.design
         if self.latent_time_effects:
@@ -371,7 +421,11 @@ class Problem:
 
     @cached_property
     def loadings(self) -> Loadings:
-        """A in ``y = X beta + A b + u``: an indicator column for each of the latent values b."""
+        """The matrix A of ``y = X beta + A b + u``, which says what cells each latent value enters.
+
+        It has an indicator column for each gap and for each unit's effect, if there are effects.
+        Latent time effects add columns that are a coding of the periods times the units' `scale`.
+        """
         effects = self.structure.unit_effects
         if not self.latent_time_effects:
             return Loadings(self.gaps, effects.per_unit)
@@ -379,9 +433,11 @@ class Problem:
         return Loadings(self.gaps, effects.per_unit, coding, self.scale)
 
     def marginal(self) -> Marginal:
-        """Return the general way to integrate out latent values, by factorising their precision.
+        """Return the general way to integrate out latent values, by factorising their precision P.
 
-        Raise `LimitError` if that factor would be too large. The data are not read yet.
+        It serves whenever there is no closed form. It is given ``[Q r]``, what the errors'
+        precision is made of (W, the restriction on theta, and the weights of equation (10)), A, and
+        the effects' prior. Raise `LimitError` if P's factor would be too large. No data are read.
         """
         return Marginal(
             self.regression.design,
@@ -394,7 +450,10 @@ class Problem:
 
     @cached_property
     def _general_path(self) -> Marginal:
-        """The latent values' sparse equations, which give their variances after any kind of fit."""
+        """The general path for the latent values, whose P gives their variances after any fit.
+
+        It is the likelihood's own, or a new one if the fit used a closed form that has no P.
+        """
         latent = self.likelihood.latent
         return latent if isinstance(latent, Marginal) else self.marginal()
 
@@ -409,28 +468,31 @@ class Problem:
         return unidentified_signs(self.gaps, self.W.matrix, self.structure)
 
     def projected(self, point: Point, right: np.ndarray) -> Design:
-        """Return the columns ``[Q r] @ right`` less the latent values that fit each best.
+        """Return the columns ``[Q r] @ right``, each less the ``A b`` that fits it best at `point`.
 
-        The effects are thereby removed, and each gap holds its best linear prediction. With
-        ``right = residual_coef`` these are the estimated errors u, ready to be whitened.
+        The effects are thereby removed, and each gap holds its best linear prediction, so the
+        columns can be filtered to innovations as in a complete panel. With v as `right` they are
+        the estimated errors u. If nothing is latent, nothing is subtracted.
         """
         design, latent = self.regression.design, self.likelihood.latent
         return latent.projected(design, point, right) if latent else design.times_matrix(right)
 
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
-        """Return the N rows that random effects add to the whitened ``[Q r] @ right``, or None.
+        """Return the N rows that random effects add to the whitened ``[Q r] @ right``; else None.
 
-        They are the columns' fitted effects, whitened by the prior. Only with them do the whitened
-        rows' cross-products add up to the likelihood's quadratic form.
+        Random effects add a penalty to the likelihood's quadratic form, as in ridge regression.
+        These rows are the columns' fitted effects times a root of the prior precision, so their
+        squares are that penalty. Clustered covariances need them beside the whitened data's rows.
         """
         latent = self.likelihood.latent
         return latent.prior_rows(point, right) if latent else None
 
     def posterior(self, point: Point) -> Posterior:
-        """Return the distribution of the errors in the fitted gap values and effects, given beta.
+        """Return the distribution of the estimation errors in the fitted b, given beta and `point`.
 
-        It gives the standard errors of fills and effects. Their precision is factorised only if
-        one of those is asked for.
+        Its covariance is ``sigma2 P^-1``, which gives the standard errors of filled gaps and of
+        effects. P is factorised only when that is needed, as `Serial`, the closed form of a model
+        without W, has formulas of its own for some of them.
         """
 
         def factorise() -> Factorisation:
@@ -448,8 +510,8 @@ class Problem:
     def level_variances(self, point: Point) -> np.ndarray:
         """Return the (T,) variances over sigma2, given beta, of time effects that are latent.
 
-        They are the diagonal of ``C P^-1 C'``, where P is the latent values' precision and C takes
-        those values to each period's effect.
+        They enter the standard errors of those effects and of predictions. They are the diagonal of
+        ``C P^-1 C'``, where C (`to_time_effects`) takes b to each period's effect.
         """
         system = self._general_path.system
         return inverse_squares(

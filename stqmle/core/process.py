@@ -4,9 +4,12 @@ Over N units and T periods, with ``S = I - lambda W`` and ``R = gamma I + rho W`
 
     S u_t = R u_{t-1} + v_t,        v_t iid(0, sigma2 I)
 
-The v_t are the *innovations*. A `Filter` turns errors into innovations: it applies the rows of B in
-equation (3). A `Process` goes the other way, to forecast and to simulate. Both take an array whose
-first axis is the unit. `ends` are W's smallest and largest eigenvalues.
+The v_t are the *innovations*, and theta = (lambda, gamma, rho). A `Filter` turns errors into
+innovations: it applies the rows of B in equation (3). It holds theta, and W as `matrix`. It may
+have only some rows of W; `own` then picks those rows' units out of an array that has their
+neighbours too. A `Process` goes the other way, to forecast and to simulate. It holds W, theta, its
+`filter`, and a `factor` that solves with S. Both take an array whose first axis is the unit. W's
+eigenvalues are written d_j, as in the paper, and `ends` are the smallest and the largest.
 
 The first period has no period before it. In the paper it is drawn from the stationary distribution
 (`InitialCondition`), whose precision for a symmetric W is::
@@ -14,14 +17,19 @@ The first period has no period before it. In the paper it is drawn from the stat
     S^2 - R^2 = (S - R)(S + R) = (1 - gamma^2)(I - aW)(I - bW)
 
 with ``a = (lambda + rho)/(1 - gamma)`` and ``b = (lambda - rho)/(1 + gamma)``. So every determinant
-is a value of one function, ``f(c) = log det(I - cW)``, and a `Determinant` is a list of such terms.
+is a value of one function, ``f(c) = log det(I - cW)``. A `Determinant` holds half a log-determinant
+as a term `rest` that is free of W, and `points`, the pairs (weight, c) of a weighted sum of f(c).
 In a *separable* model ``R = gamma S``, and that precision is ``(1 - gamma^2) S'S`` for any W. The
 other choice is to condition on the first period (`ConditionalOnFirst`).
 
-Without W the dates may be uneven. Over an interval d the error keeps the share ``r = gamma**d`` of
-its value, and gains an independent part whose variance over sigma2 is
-``v = (1 - r^2) / (1 - gamma^2)``. The innovation is then ``(u_t - r u_{t-d}) / sqrt(v)``. An
-infinite d gives the stationary distribution, and a negative gamma needs whole numbers for d.
+In a model without W the dates (`times`) may be unevenly spaced. Over an interval d the error keeps
+the fraction ``r = gamma**d`` of its value, and gains an independent part whose variance over sigma2
+is ``1 / w = (1 - r^2) / (1 - gamma^2)``. The innovation is then ``sqrt(w) (u_t - r u_{t-d})``. The
+same holds across *gaps*, the periods in which a unit is not observed. An infinite d gives the
+stationary distribution, and a negative gamma needs whole numbers for d.
+
+A `Jet` is a number with its first and second derivatives (`grad`, `hess`), and a `Point` is a dict
+of the parameters by name.
 """
 
 from __future__ import annotations
@@ -46,7 +54,7 @@ from stqmle.linalg.weight_matrix import Ends, WeightMatrix, chebyshev_series
 
 
 def _one_minus_r_squared(gamma: float, intervals: Any) -> Any:
-    """Return ``1 - gamma**(2d)`` for each interval d, the numerator of the gained variance v.
+    """Return ``1 - gamma**(2d)`` for each interval d: the numerator of the variance ``1 / w``.
 
     It goes by ``expm1``, as the subtraction would cancel for a short d or a gamma near 1.
     """
@@ -55,33 +63,37 @@ def _one_minus_r_squared(gamma: float, intervals: Any) -> Any:
 
 
 def decay(gamma: float, intervals: Any) -> tuple[Any, Any]:
-    """Return, for each positive interval d, the share r that is kept and the variance v gained.
+    """Return, for each positive interval d, the fraction r kept and the variance ``1 / w`` gained.
 
-    They say what one observation of an AR(1) tells of another, across gaps or uneven dates.
+    They give the conditional mean and variance of an AR(1) at d after an observation, with which
+    gaps are filled, uneven dates filtered, and forecasts given their variances.
     """
-    return np.power(gamma, intervals), _one_minus_r_squared(
-        gamma, intervals
-    ) / _one_minus_r_squared(gamma, 1.0)
+    kept = np.power(gamma, intervals)
+    gained = _one_minus_r_squared(gamma, intervals) / _one_minus_r_squared(gamma, 1.0)
+    return kept, gained
 
 
 def decay_jets(gamma: float, intervals: np.ndarray) -> tuple[Jet, Jet]:
-    """Return r and the precision ``w = 1 / v`` of each interval, with two derivatives in gamma.
+    """Return r and the precision w of each interval, with two derivatives in gamma.
 
     The likelihood of gaps and uneven dates is a sum of terms in these. The intervals run along the
     jets' last axis. At gamma = 0 a power that is not whole may have infinite derivatives. They are
-    given as zero, as gamma is then held fixed.
+    given as zero, as gamma is then at its lower limit and is held fixed.
     """
 
     def power(d: np.ndarray) -> Jet:
-        """Return ``gamma**d`` for each d, with its first and second derivatives in gamma."""
+        """Return ``r = gamma**d`` for each d, with its first and second derivatives in gamma.
+
+        One that is infinite, NaN or about to overflow, as at gamma = 0, is given as zero.
+        """
         with np.errstate(all="ignore"):
-            slope, bend = d * gamma ** (d - 1), d * (d - 1) * gamma ** (d - 2)
-        slope, bend = (np.where(np.abs(each) < 1e250, each, 0.0) for each in (slope, bend))
+            first, second = d * gamma ** (d - 1), d * (d - 1) * gamma ** (d - 2)
+        first, second = (np.where(np.abs(x) < 1e250, x, 0.0) for x in (first, second))
         values: Any = gamma**d
-        return Jet(values, slope[None], bend[None, None])
+        return Jet(values, first[None], second[None, None])
 
     def one_minus_r_squared(d: np.ndarray) -> Jet:
-        """Return ``1 - gamma**(2d)`` for each d, with its two derivatives in gamma."""
+        """Return ``1 - gamma**(2d)`` for each d, as a jet in gamma; w is a ratio of two such."""
         square = power(2 * d)
         return Jet(_one_minus_r_squared(gamma, d), -square.grad, -square.hess)
 
@@ -118,10 +130,11 @@ class Filter:
 
     @cached_property
     def by_period(self) -> np.ndarray | None:
-        """On uneven dates, the T x 2 weights (a, b) in ``v_t = a_t u_t - b_t u_{t-1}``; else None.
+        """The T x 2 weights of u_t and of ``-u_{t-1}`` in the innovations; None on even dates.
 
-        They are ``1 / sqrt(v)`` and ``r / sqrt(v)`` of each interval. The first period has those of
-        an interval of 1, so that ``a^2 - b^2`` is its stationary precision, ``1 - gamma^2``.
+        On uneven dates they take the place of S and R. They are ``sqrt(w)`` and ``r sqrt(w)`` for
+        the interval before each period. The first period is given an interval of 1, so that the
+        difference of its squared weights is its stationary precision, ``1 - gamma^2``.
         """
         if self.times is None:
             return None
@@ -134,13 +147,16 @@ class Filter:
         return replace(self, matrix=self.matrix.T)
 
     def lag(self, u: np.ndarray) -> np.ndarray:
-        """Return the spatial lag ``W u``, for an array with any number of further axes."""
+        """Return the spatial lag ``W u``, which S and R need; `u` may have any further axes."""
         if u.ndim < 3:
             return self.matrix @ u
         return (self.matrix @ u.reshape(len(u), -1)).reshape(self.matrix.shape[0], *u.shape[1:])
 
     def apply(self, coefficients: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Return ``(c0 I + c1 W) u``, the form of both S and R, for the units that `matrix` has."""
+        """Return ``(c0 I + c1 W) u`` for the `coefficients` (c0, c1). Both S and R have this form.
+
+        The result has a row for each unit whose row of W is in `matrix`.
+        """
         own = u if isinstance(self.own, slice) else u[self.own]
         return coefficients[0] * own + coefficients[1] * self.lag(u)
 
@@ -155,34 +171,40 @@ class Filter:
     def innovation(
         self, now: np.ndarray, before: np.ndarray, t: int | range | None = None
     ) -> np.ndarray:
-        """Return the innovation ``v_t = S u_t - R u_{t-1}``, with only one product by W.
+        """Return the innovation ``v_t = S u_t - R u_{t-1}``, from the errors `now` and `before`.
 
-        Uneven dates need the period `t` of `now`, or the periods that its second axis runs over.
+        It takes one product by W, or none if lambda = rho = 0. On uneven dates it is
+        ``sqrt(w) (u_t - r u_{t-1})``, whose weights differ between periods. `t` is then needed: the
+        period of `now`, or the periods that its second axis runs over.
         """
         if self.by_period is not None:
-            a, b = self.by_period[t].T.reshape(2, -1, *[1] * (now.ndim - 2))
-            return a * now[self.own] - b * before[self.own]
+            # The weights are shaped to broadcast along the axis of periods.
+            on_now, on_before = self.by_period[t].T.reshape(2, -1, *[1] * (now.ndim - 2))
+            return on_now * now[self.own] - on_before * before[self.own]
         lam, gamma, rho = self.theta
         in_time = now[self.own] - gamma * before[self.own]
         return in_time - self.lag(lam * now + rho * before) if lam or rho else in_time
 
     def in_blocks(self, errors: Design, periods: range) -> Iterator[tuple[range, np.ndarray]]:
-        """Yield ranges of periods with their innovations, which are stacked on a first axis.
+        """Yield ranges of `periods`, each with its innovations as periods x units x columns.
 
-        The panel's first period has none, and is left out. Small periods come many at a time, since
-        a long record of few units would otherwise spend its time in Python.
+        `errors` serves columns of the panel, such as the residuals, a few periods at a time, so
+        diagnostics and robust covariances need not hold all innovations at once. The panel's first
+        period has none, and is left out. Small periods come many at a time, since a long record of
+        few units would otherwise spend its time in Python.
         """
-        for some, now, before in errors.blocks_with_previous(periods):
-            innovations = self.innovation(now.swapaxes(0, 1), before.swapaxes(0, 1), some)
-            yield some, innovations.swapaxes(0, 1)
+        for block, now, before in errors.blocks_with_previous(periods):
+            innovations = self.innovation(now.swapaxes(0, 1), before.swapaxes(0, 1), block)
+            yield block, innovations.swapaxes(0, 1)
 
-    def first_precision(self, d: np.ndarray) -> np.ndarray:
-        """Return the first period's precision, ``S^2 - R^2``, along each eigenvalue d of W.
+    def first_precision(self, d_j: np.ndarray) -> np.ndarray:
+        """Return the eigenvalues of the first period's precision, ``S^2 - R^2``, given those of W.
 
-        The process is stationary if all are positive, which is equation (8).
+        Their roots whiten or simulate that period. The process is stationary if all are positive,
+        which is equation (8).
         """
         lam, gamma, rho = self.theta
-        return (1 - gamma - (lam + rho) * d) * (1 + gamma - (lam - rho) * d)
+        return (1 - gamma - (lam + rho) * d_j) * (1 + gamma - (lam - rho) * d_j)
 
 
 _MAX_BURN_IN = 2000
@@ -201,8 +223,8 @@ class Process:
     ends: Ends
 
     def __getstate__(self) -> dict[str, object]:
-        """Return the fields alone for pickling, as a cached CHOLMOD factor does not pickle."""
-        return {name: self.__dict__[name] for name in self.__dataclass_fields__}  # not the factor
+        """Return the fields alone for pickling, as the cached factorisation of S may not pickle."""
+        return {name: self.__dict__[name] for name in self.__dataclass_fields__}
 
     @cached_property
     def factor(self) -> Factorisation:
@@ -217,8 +239,8 @@ class Process:
     def carry(self, u: np.ndarray, interval: float = 1) -> np.ndarray:
         """Return the forecast of the errors an `interval` after `u`: ``(S^-1 R)^interval u``.
 
-        The interval is a whole number of periods, unless the model is separable: then
-        ``S^-1 R = gamma I``.
+        The interval is rounded to a whole number of periods, unless the model is separable: then
+        ``S^-1 R = gamma I``, and it may be a fraction.
         """
         if self.dependence.separable:
             return self.theta.gamma**interval * u
@@ -234,33 +256,39 @@ class Process:
     def persistence(self) -> float:
         """The spectral radius of ``S^-1 R``, which says how slowly the process forgets its start.
 
-        Along an eigenvector of W with the eigenvalue d, the errors are an AR(1) with coefficient
-        ``(gamma + rho d) / (1 - lambda d)``. That is monotone in d, so it is largest at an end.
+        It sets how long a simulation must be run in. Along W's eigenvector for d_j, the errors are
+        an AR(1) with the coefficient ``(gamma + rho d_j) / (1 - lambda d_j)``. That is monotone in
+        d_j, so its size is largest at one of the `ends`.
         """
         lam, gamma, rho = self.theta
-        return max(abs((gamma + rho * d) / (1 - lam * d)) for d in self.ends)
+        return max(abs((gamma + rho * d_j) / (1 - lam * d_j)) for d_j in self.ends)
 
     def whiten_first(self, u: np.ndarray) -> np.ndarray:
         """Return ``(S^2 - R^2)^1/2 u``: the first period's errors, made white like the innovations.
 
-        A separable model has the simpler root ``sqrt(1 - gamma^2) S``.
+        Residual checks and robust covariances can then use that period too. A separable model has
+        the simpler root ``sqrt(1 - gamma^2) S``.
         """
         if self.dependence.separable:
             return math.sqrt(1 - self.theta.gamma**2) * self.filter.s(u)
-        return self.W.apply_function(lambda d: self.filter.first_precision(d) ** 0.5, self.ends, u)
+        precision = self.filter.first_precision
+        return self.W.apply_function(lambda d_j: precision(d_j) ** 0.5, self.ends, u)
 
     @cached_property
     def colour_first(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The map ``z -> (S^2 - R^2)^-1/2 z``, which draws stationary errors from white noise.
+        """A map from white noise to errors with the stationary covariance, ``(S^2 - R^2)^-1``.
 
-        Any root of that covariance will do, so the cheapest that is exact is taken.
+        It starts a simulation. Any root of that covariance will do, so the cheapest exact one is
+        taken: ``S^-1 / sqrt(1 - gamma^2)`` in a separable model; else the symmetric root, from W's
+        eigenvectors if it is small, or from a Chebyshev series in W if that converges; and else the
+        inverse of a sparse Cholesky factor of the precision.
         """
         if self.dependence.separable:
             return lambda z: self.factor.solve(z) / math.sqrt(1 - self.theta.gamma**2)
 
-        def root(d: np.ndarray) -> np.ndarray:
-            """Return the stationary standard deviation over sigma along each eigenvalue d of W."""
-            return self.filter.first_precision(d) ** -0.5
+        def root(d_j: np.ndarray) -> np.ndarray:
+            """Return the eigenvalues of the stationary covariance's root, given those of W."""
+            return self.filter.first_precision(d_j) ** -0.5
 
         if self.W.uses_eigenvalues or chebyshev_series(root, self.ends)[1]:
             return lambda z: self.W.apply_function(root, self.ends, z)
@@ -279,8 +307,9 @@ class Process:
         """Yield simulated errors for `n_periods` successive periods. `noise` draws the innovations.
 
         They start from `first`, or else with exactly the stationary covariance. Unless the noise is
-        `gaussian`, that start is then run forward until less than 1e-8 of it is left, to give it
-        the stationary distribution's shape too.
+        `gaussian`, such a drawn start is then run forward, to give it the stationary distribution's
+        shape too: until less than 1e-8 of it is left, or for at most `_MAX_BURN_IN` steps. On
+        uneven dates each step is ``u_t = r u_{t-1} + v_t / sqrt(w)``.
         """
         if first is None:
             first = self.colour_first(noise())
@@ -288,7 +317,8 @@ class Process:
                 needed = math.log(1e-8) / math.log(min(self.persistence, 1 - 1e-12))
                 for _ in range(min(math.ceil(needed), _MAX_BURN_IN)):
                     first = self.advance(first, noise())
-        u, uneven = first, self.filter.by_period
+        uneven = self.filter.by_period  # each period's sqrt(w) and r sqrt(w), or None
+        u = first
         yield u
         for t in range(1, n_periods):
             if uneven is None:
@@ -306,11 +336,15 @@ class Determinant:
     points: list[tuple[float, Jet]]
 
     def __add__(self, other: Determinant) -> Determinant:
-        """Return the sum of two log-determinants, such as the errors' and a lag's Jacobian."""
+        """Return the sum of two log-determinants, such as the errors' and the effects' prior's."""
         return Determinant(self.rest + other.rest, self.points + other.points)
 
     def __mul__(self, share: float) -> Determinant:
-        """Return a `share` of the log-determinant, which approximates that of a panel with gaps."""
+        """Return the log-determinant times `share`.
+
+        With the fraction of cells that are observed, that approximates the one of a panel with
+        gaps, well enough to scan for other peaks of the likelihood.
+        """
         return Determinant(self.rest * share, [(share * weight, c) for weight, c in self.points])
 
 
@@ -330,7 +364,8 @@ class InitialCondition:
     def determinant(self, dependence: Dependence, point: Point, n: int, t: int) -> Determinant:
         """Return half the log-determinant of the precision of `n` units in `t` periods.
 
-        It is equation (4)'s ``T log det S - log det K / 2``, written as
+        It is equation (4)'s ``T log det S - log det K / 2``, where the paper's K is the covariance
+        of ``S u_1`` over sigma2. That equals
         ``N log(1 - gamma^2)/2 + f(a)/2 + f(b)/2 + (T - 1) f(lambda)``.
         """
         lam, gamma, _ = point.theta
@@ -341,13 +376,14 @@ class InitialCondition:
     def check(
         self, dependence: Dependence, W: WeightMatrix, gaps: Gaps, may_condition: bool
     ) -> None:
-        """Raise `ModelError` if the stationary distribution has no closed form.
+        """Raise `ModelError` if the first period's stationary distribution has no closed form.
 
-        It needs a symmetric W or a separable model. Among the remedies is conditioning on the first
-        period, if the rest of the model `may_condition`.
+        It needs a symmetric W or a separable model. The message lists the options that would work.
+        Conditioning on the first period is among them if the rest of the model allows it
+        (`may_condition`), and two ways to a symmetric W are if W was row-standardised.
         """
         if not W.is_symmetric and not dependence.separable:
-            by_rows = W.degree is not None
+            by_rows = W.degree is not None  # W was symmetric before it was row-standardised
             remedies = ["dependence='separable' or 'spatial'", "dependence='none'"]
             remedies += ["initial='conditional'"] if may_condition else []
             remedies += ["variance='degree'", "transform='symmetric'"] if by_rows else []
@@ -362,7 +398,10 @@ class InitialCondition:
         return process.whiten_first(first)
 
     def given(self, first: np.ndarray) -> np.ndarray | None:
-        """Return the first errors that a simulation must keep: None, as here they are drawn."""
+        """Return the first period's errors that a simulation must keep as they were observed.
+
+        Under a stationary start there are none, as that period is drawn too, so this is None.
+        """
         return None
 
 

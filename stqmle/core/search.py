@@ -1,20 +1,31 @@
 """Maximising the profile likelihood (Sections 2.2 and 4.1), by Newton's method in place of SQP.
 
 The variables are the *free* parameters: theta = (lambda, gamma, rho) or what a restriction leaves
-of it, and any delta and phi. Their region is mapped onto the unit cube, and the search runs on the
-*logits* of the cube's coordinates, which need no constraint. A logit of 9 is 1e-4 of the way from
-the boundary. One run of Newton's method is a *climb*, and an `Ascent` records where it ended.
+of it, and any delta (a spatial lag's coefficient) and phi (random effects' variance over sigma2).
+`parameters` maps the unit cube onto their region, and the search runs on the *logits* of the cube's
+coordinates, which need no constraint. A logit of 9 is 1e-4 of the way from the boundary.
+
+One run of Newton's method is a *climb*. An `Ascent` records its end: the logits (`point`), the
+likelihood (`value`), the regression's coefficients there (`residual_coef`), and whether it is a
+`sharp` peak and not a plateau. A `Peak` is an ascent with the free parameters at which it ended.
 
 The costly part of the likelihood is ``f(c) = log det(I - cW)``, as each exact value takes a sparse
-factorisation. So a climb runs on `logdet`, an approximation of f. Factorisations then make it exact
-where the climb ended (`learn`), and the climb is repeated, until there is nothing to correct. The
-region itself depends on W's extreme eigenvalues. It starts from cheap bounds on them, and is
-widened (`widen`) only if a climb comes near its edge.
+factorisation. So a climb runs on `logdet`, whose `spectrum` is an approximation of f.
+Factorisations then make it exact where the climb ended (`learn`), and the climb is repeated, until
+there is nothing to correct. The region requires each *spatial coefficient* c, such as
+``(lambda + rho)/(1 - gamma)``, to lie between the reciprocals of W's extreme eigenvalues. The
+search starts from cheap bounds on those (`ends`), and the region is widened (`widen`) only if a
+climb comes near its edge.
 
-Latent values (gaps and unit effects) can cost a larger factorisation at every step. Early steps
-are therefore taken on *surrogates*, cheaper likelihoods with their peaks nearby. For a large
-problem there is also an *adaptive surrogate*, which is corrected between climbs as f is. The last
-climb is always on the exact likelihood, so surrogates change the cost and not the answer.
+*Latent* values (unit effects, and the values of unobserved cells) are integrated out, which can
+cost a larger factorisation at every step. Early steps are therefore taken on *surrogates*, cheaper
+likelihoods with their peaks nearby. For a large problem there is also an *adaptive surrogate*. It
+approximates what the latent values add to the quadratic form and to the determinant, and is
+corrected between climbs as f is. The last climb is always on the exact likelihood, so surrogates
+change the cost and not the answer.
+
+A `_Search` holds what the climbs of one fit share: the exact `likelihood`, `logdet`, any `adaptive`
+surrogate, and `with_adaptive`, the likelihood that uses it (the exact one, if there is none).
 
 The profile may have several peaks. `stqmle.core.multistart` says where to look for the others.
 """
@@ -83,6 +94,18 @@ def search(
         Called after each step, for the progress bar.
     everywhere : bool
         Look for other peaks even though there is a `start`. Without one, that is always done.
+
+    Returns
+    -------
+    Maximum
+        The free parameters there, whether the last climb converged and whether it ended on the
+        boundary, and the steps of all climbs. A parameter that may be estimated as zero, such as
+        phi, is set to exactly zero if it was falling there.
+
+    Raises
+    ------
+    ModelError
+        If the likelihood cannot be evaluated, as the model fits the response exactly.
     """
     searcher = _Search(likelihood, logdet, maxiter, report)
     if start is None:
@@ -106,14 +129,17 @@ def evaluate(
 ) -> tuple[Evaluation, np.ndarray]:
     """Evaluate the likelihood at the `free` parameters, exact in its derivatives up to `order`.
 
+    `logdet` is refined in place, by as many factorisations as that takes. The order is 0 for a
+    reported likelihood, 1 for a score, and 2 for standard errors.
+
     Returns
     -------
     Evaluation
         With derivatives along the axes.
     axes : ndarray
         p x p: the derivative of the p free parameters in their logits. These directions shrink near
-        the boundary, which keeps the Hessian well conditioned. A parameter that is held at its
-        limit of zero has a column of zeros.
+        the boundary, which keeps the Hessian well conditioned. A phi, or a gamma on uneven dates,
+        that is at its lower limit of zero is held there, and has a column of zeros.
     """
     parameters = likelihood.parameters
     for derivative in range(order + 1):
@@ -125,10 +151,11 @@ def evaluate(
 
 
 def is_inside(parameters: Parameters, free: np.ndarray, logdet: LogDet) -> bool:
-    """Return whether `free` parameters from outside the search lie in the stationary region.
+    """Return whether `free` parameters that a user gave lie in the stationary region.
 
-    If they come near the edge that a mere bound on W's eigenvalues gives, `logdet` first finds the
-    eigenvalue itself, so that no valid value is refused.
+    The limits that do not depend on W, such as ``|gamma| < 1``, are checked first, and then the
+    spatial coefficients. If one comes near the edge that a mere bound on W's eigenvalues gives,
+    `logdet` first finds the eigenvalue itself, so that no valid value is refused.
     """
     if not parameters.allows(free):
         return False
@@ -140,7 +167,8 @@ def is_inside(parameters: Parameters, free: np.ndarray, logdet: LogDet) -> bool:
 def degenerate(likelihood: Likelihood) -> ModelError:
     """Return the error for a likelihood that cannot be evaluated, as the fit is perfect.
 
-    The design has full rank, but once it is whitened it leaves no residual, so sigma2 is zero.
+    ``[X y]`` has full rank, but once the dependence is filtered out no residual is left, so sigma2
+    is zero. The message says so if the likelihood conditions on the first period.
     """
     periods = " after the first period" if likelihood.structure.initial.periods_lost else ""
     return ModelError(
@@ -150,7 +178,10 @@ def degenerate(likelihood: Likelihood) -> ModelError:
 
 
 def _higher(best: Peak, other: Peak) -> Peak:
-    """Return the higher of two peaks. A tie within rounding goes to the one found first."""
+    """Return the higher of two peaks, to keep the best of several climbs.
+
+    A tie within rounding goes to `best`, the one found first.
+    """
     return other if other[0].value > best[0].value + 1e-6 else best
 
 
@@ -160,6 +191,12 @@ class _Search:
     def __init__(
         self, likelihood: Likelihood, logdet: LogDet, maxiter: int, report: Callable[[], None]
     ) -> None:
+        """Set up the climbs of one fit, with an adaptive surrogate if its latent values need one.
+
+        There is one if the latent values are many, and are integrated out by sparse factorisation
+        (`Marginal`). `maxiter` is the most Newton steps in a climb, `report` is called after each
+        step for the progress bar, and `steps` counts the steps of all climbs.
+        """
         self.likelihood, self.parameters, self.logdet = likelihood, likelihood.parameters, logdet
         self.maxiter, self.report = maxiter, report
         self.steps = 0
@@ -171,11 +208,17 @@ class _Search:
             self.with_adaptive = replace(likelihood, latent_forms=(self.adaptive,))
 
     def from_logits(self, logits: np.ndarray) -> np.ndarray:
-        """Return the free parameters at some logits, in the region as it is now known."""
+        """Return the free parameters at some logits, as at the end of a climb.
+
+        The map changes whenever the region is widened, so the present `ends` are used.
+        """
         return self.parameters.free(logits, self.logdet.spectrum.ends)
 
     def to_logits(self, free: np.ndarray) -> np.ndarray:
-        """Return the logits of some free parameters, in the region as it is now known."""
+        """Return the logits of some free parameters, to start a climb there.
+
+        The map changes whenever the region is widened, so the present `ends` are used.
+        """
         return self.parameters.to_logits(free, self.logdet.spectrum.ends)
 
     def away_from_boundary(self, logits: np.ndarray) -> np.ndarray:
@@ -207,10 +250,12 @@ class _Search:
                 return ascent, free
 
     def exact_peak(self, free: np.ndarray, surrogates: Sequence[Likelihood] = ()) -> Peak:
-        """Return the peak of the exact likelihood above `free`.
+        """Return the peak of the exact likelihood that a climb from `free` leads to.
 
-        The `surrogates` are climbed in turn, then any adaptive one, then the likelihood itself.
-        Last, f is corrected and the climb repeated, until f needs no correction where it ends.
+        The `surrogates` are climbed in turn, then any adaptive one, then the likelihood itself,
+        each from where the last ended. Finally f is corrected and the climb repeated, until f needs
+        no correction where it ends. After `_MAX_ROUNDS` of that the peak is marked as not
+        converged. If the likelihood cannot be evaluated, the peak's value is minus infinity.
         """
         if self.adaptive:
             for surrogate in surrogates:
@@ -219,7 +264,7 @@ class _Search:
             free, surrogates = self.approach_peak(free), ()
             self.correct_slope_of_f(free)
         for position, target in enumerate([*surrogates, self.likelihood]):
-            if position > 1:  # the peak is near, and each step now costs a factorisation
+            if position > 1:  # after two surrogates the peak is near, and steps are costly
                 self.correct_slope_of_f(free)
             if position > 0:
                 free = self.away_from_boundary(ascent.point)
@@ -233,7 +278,9 @@ class _Search:
     def correct_adaptive_form(self, free: np.ndarray) -> None:
         """Make any adaptive surrogate's quadratic form exact at `free`, by one exact evaluation.
 
-        A point so near the boundary that it cannot be evaluated teaches it nothing.
+        The surrogate is given the regression's exact coefficients there, and their derivatives, so
+        that the next climb on it is accurate near that point. Nothing is done if the point is so
+        near the boundary that it cannot be evaluated.
         """
         if not self.adaptive:
             return
@@ -246,9 +293,13 @@ class _Search:
     def approach_peak(self, free: np.ndarray) -> np.ndarray:
         """Return free parameters all but at the exact peak, found on the adaptive surrogate.
 
-        Each round corrects the surrogate where the last climb ended, and climbs it again. Its
-        quadratic form is corrected whenever the search has moved on. The slope of its determinant
-        costs several factorisations, and is corrected only once the moves are short.
+        That leaves few of the costly exact steps to take. Without a surrogate, `free` is returned.
+
+        Each round corrects the surrogate where the last climb ended, and climbs it again. A *move*
+        is the largest change that a climb makes in any logit. The quadratic form is corrected once
+        the moves since its last correction exceed `_STALE`. The slopes of the determinant and of f
+        cost several factorisations, and are corrected only after a move shorter than `_CLOSE`. The
+        rounds stop when the next move should be under `_ARRIVED`, or when a climb fails.
         """
         if not self.adaptive:
             return free
@@ -257,7 +308,8 @@ class _Search:
             if since_correction > _STALE:
                 self.correct_adaptive_form(free)
                 since_correction = 0.0
-            start, is_close = self.to_logits(free), move < _CLOSE
+            start = self.to_logits(free)
+            is_close = move < _CLOSE
             if is_close:
                 self.correct_slope_of_f(free)
                 with suppress(np.linalg.LinAlgError):
@@ -267,6 +319,7 @@ class _Search:
                 break
             if move == np.inf and np.abs(ascent.point - start).max() < _ARRIVED:
                 break  # an earlier surrogate found the peak, and the exact form is known there
+            # Changes in logits that are far out by the boundary do not count as moves.
             clipped = np.clip([start, ascent.point], -_STALLED_BY_BOUNDARY, _STALLED_BY_BOUNDARY)
             last_move, move = move, float(np.abs(clipped[1] - clipped[0]).max())
             free = end
@@ -280,8 +333,11 @@ class _Search:
     def highest(self, peak: Peak) -> Peak:
         """Return the highest of a first `peak` and the others that can be found.
 
-        With theta alone, a grid over the whole region is scanned. With a lag or random effects
-        there are too many parameters for that, and fixed starting values are used.
+        With theta alone, a grid over the whole region is scanned, and the exact likelihood is
+        climbed from each candidate. A small sample whose best peak is by the boundary is also
+        climbed from every corner. With a lag or random effects there are too many parameters for a
+        grid, and fixed starting values are used. If there are no free parameters, or no steps are
+        allowed, `peak` is returned as it is.
         """
         ascent, free = peak
         if ascent.residual_coef is None or not self.maxiter:
@@ -307,15 +363,17 @@ class _Search:
         return best
 
     def highest_from_starts(self, peak: Peak) -> Peak:
-        """Return the highest of a first `peak` and those above the parameters' fixed starts.
+        """Return the highest of a first `peak` and those reached from fixed starting values.
 
-        Each start is climbed on the cheapest likelihood at hand. Only a summit that is new, and
-        not far below the first, is then climbed exactly.
+        This takes the place of a grid scan in a model with delta or phi. Each start is climbed on
+        the cheapest likelihood at hand. Where that ends is climbed exactly only if it is new (over
+        0.001 from every known peak, in the unit cube) and not far below the first peak.
         """
         surrogates = self.likelihood.surrogates()
         cheapest = surrogates[0] if surrogates else self.with_adaptive
         is_exact = cheapest is self.likelihood
         starts = self.parameters.starts(self.logdet.rough.ends)
+        # Peaks are compared on the cheapest likelihood, so the first is located on that too.
         known = [peak[0] if is_exact else self.climb(cheapest, peak[1])[0]]
         worth_climbing = known[0].value - multistart.allowance(self.likelihood.nobs)
         best = peak
@@ -324,8 +382,8 @@ class _Search:
             if cheapest is self.with_adaptive and position > 0:  # the search began at the first
                 self.correct_adaptive_form(start)
             ascent, summit = self.climb(cheapest, start)
-            shares = expit(ascent.point)
-            is_known = any(np.allclose(shares, expit(old.point), 0, 1e-3) for old in known)
+            in_cube = expit(ascent.point)
+            is_known = any(np.allclose(in_cube, expit(old.point), 0, 1e-3) for old in known)
             if not is_known and ascent.value > worth_climbing:
                 known.append(ascent)
                 summit = summit if is_exact else self.away_from_boundary(ascent.point)
@@ -335,8 +393,10 @@ class _Search:
     def at_rest(self, ascent: Ascent, free: np.ndarray) -> np.ndarray:
         """Return `free`, with exactly zero for a parameter that the climb was taking to zero.
 
-        Zero is an ordinary estimate of phi, and of gamma on uneven dates, but its logit is minus
-        infinity. It is taken if the likelihood there is no lower.
+        Zero is the lower limit, and an ordinary estimate, of the parameters that `may_rest`: phi,
+        and gamma on unevenly spaced dates, whose correlation ``gamma**interval`` needs gamma >= 0.
+        But its logit is minus infinity, so no climb gets there. Zero is tried if the logit has
+        fallen far, and is taken if the likelihood there is no lower.
         """
         falling = self.parameters.may_rest & (ascent.point < -_STALLED_BY_BOUNDARY)
         if not falling.any():

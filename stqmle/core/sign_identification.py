@@ -7,7 +7,10 @@ be negated alike, as when only even periods are observed. Then the observed erro
 distribution under both, and the likelihood has two equal peaks, which fill the gaps in opposite
 ways. The fit takes the peak with positive dependence, and warns.
 
-A `SignChange` names the parameters that change sign together, rho aside. N is the number of units.
+A `SignChange` names the parameters that change sign together, rho aside. The panel has N units, a
+*cell* is a unit in a period, and a *gap* is a cell that is not observed. `Gaps.cells` numbers the
+gaps as ``period * N + unit``. A `Structure` is the choice of model: its dependence is `spatial` if
+lambda is free, and `temporal` if gamma is. A `Point` is a dict of the parameters by name.
 """
 
 from __future__ import annotations
@@ -28,41 +31,50 @@ SignChange = tuple[str, ...]
 def unidentified_signs(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -> list[SignChange]:
     """Return the changes of sign that leave the distribution of the observed errors as it is.
 
-    They may be of lambda, of gamma, or of both at once. `matrix` is W. On uneven dates gamma is
-    never negative, so there are none.
+    They may be of lambda, of gamma, or of both at once. `matrix` is W. On unevenly spaced dates the
+    correlation over an interval d is ``gamma**d``, so gamma is never negative, and there are none.
     """
     dependence = structure.dependence
     if dependence.times is not None:
         return []
     n, t = gaps.n_units, gaps.n_periods
     links = abs(matrix) if dependence.spatial else sp.csr_array((n, n))
-    linked_effects = structure.unit_effects.linked
+    linked_effects = structure.unit_effects.linked  # random effects that share the errors' lambda
 
     # Whether each unit is seen in some even period (first row), and in some odd one (second).
     periods, units = np.divmod(gaps.cells, n)
     missing = np.bincount(periods % 2 * n + units, minlength=2 * n).reshape(2, n)
-    seen = missing < np.array([[t - t // 2], [t // 2]])
+    n_even, n_odd = t - t // 2, t // 2
+    seen = missing < np.array([[n_even], [n_odd]])
 
     changes: list[SignChange] = []
-    fullest = gaps.observed(int(gaps.per_period().argmin()))
-    # Two neighbours that are observed together settle lambda's sign at once.
-    if dependence.spatial and not (links @ fullest)[fullest].any():
+    # lambda. Two neighbours that are observed in one period identify its sign. The period with the
+    # fewest gaps usually has such a pair, which saves the full test.
+    in_fullest = gaps.observed(int(gaps.per_period().argmin()))
+    if dependence.spatial and not (links @ in_fullest)[in_fullest].any():
+        # Independent periods are tested one by one, and dependent ones as a single set.
         independent_periods = not (dependence.temporal or linked_effects)
         masks = map(gaps.observed, range(t)) if independent_periods else [seen.any(axis=0)]
-        if _negated_alike(links, True, (np.outer([True, False], mask) for mask in masks)):
+        # No period is negated, so all observations go in the first row of their table.
+        tables = (np.outer([True, False], mask) for mask in masks)
+        if _negated_alike(links, alternating=True, tables=tables):
             changes.append(("lambda",))
-    # So does a unit that is seen in both an even and an odd period, for gamma's.
+
+    # gamma. A unit that is observed in both an even and an odd period identifies its sign.
     if dependence.temporal and not seen.all(axis=0).any():
+        # If lambda can change alone, changing both is no different from changing gamma alone.
         may_change_both = dependence.spatial and not (changes or linked_effects)
-        if _negated_alike(links, False, [seen]):
+        if _negated_alike(links, alternating=False, tables=[seen]):
             changes.append(("gamma",))
-        elif may_change_both and _negated_alike(links, True, [seen]):
+        elif may_change_both and _negated_alike(links, alternating=True, tables=[seen]):
             changes.append(("gamma", "lambda"))
     return changes
 
 
 def _negated_alike(links: sp.csr_array, alternating: bool, tables: Iterable[np.ndarray]) -> bool:
     """Return whether all the observations that a chain of links joins would get the same sign.
+
+    If so, the negation leaves their covariances as they are, and the data cannot detect it.
 
     Parameters
     ----------
@@ -79,16 +91,19 @@ def _negated_alike(links: sp.csr_array, alternating: bool, tables: Iterable[np.n
     Each unit is taken twice, once with each sign, and a link joins the copies that agree. There is
     a conflict if one observation is in the same component as the opposite copy of another.
     """
-    signs = np.eye(2)[::-1] if alternating else np.eye(2)
-    component = connected_components(sp.kron(signs, links, "csr"), directed=False)[1].reshape(2, -1)
+    # A link joins copies of opposite signs if the sign alternates, and else those of the same sign.
+    joined_signs = np.eye(2)[::-1] if alternating else np.eye(2)
+    _, labels = connected_components(sp.kron(joined_signs, links, "csr"), directed=False)
+    component = labels.reshape(2, -1)  # of each unit's positive copy, and of its negative one
     opposite = component[::-1]
     return not any(np.isin(component[table], opposite[table]).any() for table in tables)
 
 
 def with_positive_signs(point: Point, changes: list[SignChange]) -> Point:
-    """Return the equally likely parameters in which each change's first is not negative.
+    """Return the equally likely `point` that has positive dependence, which the fit reports.
 
-    rho multiplies ``W u_{t-1}``, so it changes sign with lambda and again with gamma.
+    Each of the `changes` is made if the first parameter that it names is negative. rho multiplies
+    ``W u_{t-1}``, so it changes sign with lambda, and again with gamma.
     """
     for names in changes:
         if point[names[0]] < 0:

@@ -8,8 +8,20 @@ another treatment of the first period, unit effects, time effects, and a spatial
 
 A structure holds no data. It says what the choices imply: which parameters there are, how many
 observations count, the part of the log-determinant that has a closed form, and which combinations
-have no exact likelihood. N is the number of units, T that of periods, and a gap is an unobserved
-cell.
+have no exact likelihood. Three of the options are held as objects:
+
+- `dependence` is the restriction. It is `spatial` if lambda is free, `temporal` if gamma is, and
+  `separable` if ``rho = -lambda gamma``. It has `times` if the dates are unevenly spaced.
+- `initial` is the treatment of the first period. Its `periods_lost` is 1 if the likelihood
+  conditions on that period, and 0 if it is stationary.
+- `unit_effects` has `per_unit` = 1 if there are effects of any kind. Fixed effects have
+  `periods_lost` = 1, since their likelihood is that of the *contrasts* within each unit, which are
+  one fewer than its observations. Only random effects have parameter `blocks`, which hold phi, the
+  effects' variance over sigma2.
+
+N is the number of units, T that of periods, and a *gap* is a unit's missing observation in a
+period. A `Point` is a dict of the parameters by name. Our delta is the lag's coefficient, and not
+the paper's vector of all parameters.
 """
 
 from __future__ import annotations
@@ -71,7 +83,11 @@ class Structure:
 
     @classmethod
     def from_options(cls, **options: Any) -> Structure:
-        """Return the model that some of `OPTIONS` ask for; raise `InputError` for a bad value."""
+        """Return the model that keyword `options` ask for; raise `InputError` for a bad value.
+
+        `OPTIONS` lists the values that each may take. Where it has a dict, that gives the object
+        which stands for the value. An option that is left out has the paper's default.
+        """
         fields = {}
         for name, value in options.items():
             choices = OPTIONS[name]
@@ -101,8 +117,9 @@ class Structure:
     def at_times(self, times: np.ndarray | None) -> Structure:
         """Return the model for periods at the (T,) uneven `times`; None means even steps.
 
-        The spacing matters only if gamma links the periods. The errors are then an AR(1) in
-        continuous time, whose likelihood is built for independent units alone.
+        The spacing matters only if gamma links the periods; otherwise the model is unchanged. The
+        errors then become an AR(1) in continuous time, with the correlation ``gamma**d`` over an
+        interval d. That likelihood needs independent units, so `ModelError` is raised if W is used.
         """
         dependence = self.dependence
         if times is None or not dependence.temporal:
@@ -125,17 +142,25 @@ class Structure:
 
     @property
     def lag_names(self) -> tuple[str, ...]:
-        """The free parameters that are also coefficients of columns: ``("delta",)``, or none."""
+        """``("delta",)`` if there is a spatial lag, and else empty.
+
+        delta is searched over, but is also the coefficient of the regressor ``W y``. So code that
+        lists or counts the regression's coefficients adds these names to beta's.
+        """
         return lag.LagCoefficient.names if self.spatial_lag else ()
 
     @property
     def uses_w(self) -> bool:
-        """Whether W enters the likelihood, through the errors or through a lag."""
+        """Whether W enters the errors or a lag. If not, the units are independent time series."""
         return self.dependence.spatial or bool(self.spatial_lag)
 
     @property
     def additions(self) -> list[str]:
-        """The options in use that Theorem 2's covariance does not cover, worded for an error."""
+        """The options in use that Theorem 2's covariance does not cover, worded for an error.
+
+        They are a lag, time effects, random unit effects, and gamma on uneven dates. Subsampling,
+        which estimates that covariance, refuses a model that has any.
+        """
         in_use = {
             "spatial_lag=True": self.spatial_lag,
             "time_effects=True": self.time_effects,
@@ -156,29 +181,38 @@ class Structure:
         return self.initial.periods_lost + self.unit_effects.periods_lost
 
     def counts(self, gaps: Gaps) -> np.ndarray:
-        """Return the (N,) number of each unit's observations, or contrasts, in the likelihood."""
+        """Return the (N,) number of each unit's observations, or contrasts, in the likelihood.
+
+        It is T less the unit's gaps and the `periods_lost`. Their sum, less what any time effects
+        use up, takes the place of NT in equation (4).
+        """
         return gaps.n_periods - self.periods_lost - gaps.per_unit()
 
     def n_time_effects(self, gaps: Gaps) -> int:
-        """Return how many observations the time effects use up.
+        """Return how many observations any time effects use up, to subtract from the sample size.
 
-        That is one for each observed period, but for the overall level if fixed unit effects
-        already hold it.
+        That is one for each period with data, or one fewer beside fixed unit effects, which already
+        hold the overall level.
         """
         if not self.time_effects:
             return 0
         return len(gaps.periods_seen()) - self.unit_effects.periods_lost
 
     def moment_weights(self, n_periods: int) -> MomentWeights:
-        """Return the weights, as functions of theta, that turn the moments into equation (10)."""
+        """Return the weights that sum the data's 13 cross-product matrices to equation (10).
+
+        They are functions of theta. The first period's own density is left out of them if the
+        likelihood conditions on that period.
+        """
         return MomentWeights(n_periods, first=1 - self.initial.periods_lost)
 
     def determinant(self, point: Point, n: int, t: int) -> Determinant:
         """Return half the log-determinant of the precision of `n` units in `t` periods.
 
-        It is that of a complete panel at the parameters `point`, as a sum of values of
-        ``f(c) = log det(I - cW)``. What gaps, random effects and time effects add has no closed
-        form, and is counted with their quadratic forms.
+        This is the determinant term of equation (4) for a complete panel at the parameters `point`,
+        as a sum of values of ``f(c) = log det(I - cW)``. Fixed and spatial unit effects change it,
+        and a spatial lag adds its Jacobian. What else gaps, random effects and time effects add has
+        no closed form, and is computed where they are integrated out.
         """
         if self.unit_effects.per_unit:
             errors = self.unit_effects.determinant(self.initial, self.dependence, point, n, t)
@@ -196,7 +230,12 @@ class Structure:
         return log_determinant(W, self.uses_w, report, separable=self.dependence.separable)
 
     def check(self, W: WeightMatrix, gaps: Gaps) -> None:
-        """Raise `ModelError` unless this W and these gaps give an exact, identified likelihood."""
+        """Raise `ModelError` unless this W and these gaps give an exact, identified likelihood.
+
+        Effects do not combine with conditioning on the first period, and a fixed effect needs an
+        observation of its unit. Any lag and the first period's treatment then make checks of their
+        own, and last there must be enough periods.
+        """
         effects, initial = self.unit_effects, self.initial
         if effects.per_unit and initial.periods_lost:
             raise ModelError(

@@ -1,6 +1,7 @@
 """A spatial lag of the response: ``y_t = delta W y_t + X_t beta + u_t``.
 
-This is the error model of ``(I - delta W) y_t``, so it needs little of its own:
+delta is the lag's coefficient, and not the paper's vector of all parameters. The model is the
+paper's own for the response ``(I - delta W) y_t``, so it needs little more:
 
 - ``W y`` becomes the last regressor. Its coefficient delta is searched over with theta, where the
   other coefficients are profiled out.
@@ -8,8 +9,15 @@ This is the error model of ``(I - delta W) y_t``, so it needs little of its own:
   log-likelihood, once for each period.
 
 `LagCoefficient` gives the search delta's region, the interval between the reciprocals of `ends`,
-W's extreme eigenvalues. The search sees it as the unit interval, on which a *share* is a position.
-`_WithLag` serves the data one period at a time, with ``W y_t`` computed as it is read.
+W's smallest and largest eigenvalues. The search runs on the unit interval, and a *share* is a
+position there. A `Point` is a dict of the parameters by name, and a `Jet` a number with its
+derivatives. A `Determinant` is a term `rest` plus a sum of ``weight * f(c)`` over some pairs.
+
+`Terms` describes the response and X, whose columns come in `subterms`. Its `cells` serve, a period
+at a time, the arrays that vary over both units and periods, the response first. `_WithLag` wraps
+such `cells`, and appends ``W y_t`` as each period is read; its `matrix` is W. `W.unbalanced` is W
+as it acts on the user's own data, before any rescaling of the units. A *gap* is a missing
+observation.
 """
 
 from __future__ import annotations
@@ -39,11 +47,11 @@ class LagCoefficient(ParameterBlock):
     names = ("delta",)
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
-        """Return the delta that lies a share of the way from its lower limit to its upper."""
+        """Return the delta at the search's coordinate: that share of the way up its interval."""
         return [coefficient_at_share(shares[0], ends)]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
-        """Return the share of the way from its lower limit to its upper at which delta lies."""
+        """Return the share of the way up its interval at which delta lies, to search from there."""
         return np.array([share_of_coefficient(free[0], ends)])
 
     def starts(self, ends: Ends) -> list[np.ndarray]:
@@ -55,7 +63,10 @@ class LagCoefficient(ParameterBlock):
         return [np.array([delta]) for delta in (0.0, 0.8 / ends[1], 0.5 / ends[0])]
 
     def spatial_coefficients(self, point: Point) -> Sequence[Any]:
-        """Return delta, the one c of this block for which ``I - cW`` must be invertible."""
+        """Return ``[delta]``, which is to be checked against the reciprocals of W's `ends`.
+
+        Each group of parameters lists the c for which it needs ``I - cW`` to be invertible.
+        """
         return [point["delta"]]
 
     def region(self, ends: Ends) -> str:
@@ -66,8 +77,9 @@ class LagCoefficient(ParameterBlock):
 def check(W: WeightMatrix, gaps: Gaps, time_effects: bool) -> None:
     """Raise `ModelError` where the lag model has no exact likelihood.
 
-    ``W y_t`` needs every neighbour's response, so there may be no gaps. And contrasts remove a time
-    effect from ``W y_t`` only if the rows of W sum to one.
+    ``W y_t`` needs every neighbour's response, so there may be no gaps. And time effects are
+    removed by taking out each period's mean, which removes them from ``W y_t`` as well only if the
+    rows of W sum to one.
     """
     if len(gaps):
         remedy = "Keep only the units that are complete"
@@ -87,11 +99,11 @@ def check(W: WeightMatrix, gaps: Gaps, time_effects: bool) -> None:
 
 
 def determinant(point: Point, n_periods: int, time_effects: bool) -> Determinant:
-    """Return the log-Jacobian of the lag, ``n_periods * f(delta)``.
+    """Return the log-Jacobian that the lag adds to the log-likelihood, ``n_periods * f(delta)``.
 
-    With fixed unit effects, `n_periods` counts the within contrasts. Time effects remove each
-    period's mean, which is W's eigenvector with the eigenvalue 1, so its ``log(1 - delta)`` is
-    taken out of f (Lee and Yu 2010).
+    `n_periods` is T, or T - 1 with fixed unit effects or if the first period is conditioned on.
+    Time effects remove each period's mean, the direction of W's eigenvector with the eigenvalue 1,
+    so that eigenvalue's ``log(1 - delta)`` is taken out of f (Lee and Yu 2010).
     """
     delta = point["delta"]
     rest = -n_periods * (1 - delta).log() if time_effects else delta * 0.0
@@ -99,7 +111,11 @@ def determinant(point: Point, n_periods: int, time_effects: bool) -> Determinant
 
 
 def with_lag_column(terms: Terms, W: WeightMatrix) -> Terms:
-    """Return the design with ``W y`` as its last regressor. The column is never stored."""
+    """Return the design with ``W y`` as its last regressor, whose coefficient is delta.
+
+    The column is never stored, but is computed as each period is read.
+    """
+    # One numeric column that varies over cells. Its values are the last of each period's arrays.
     last_array = Factor("cell", values=-1, size=1, categorical=False)
     return replace(
         terms,
@@ -118,16 +134,23 @@ class _WithLag(Cells):
 
     @property
     def in_memory(self) -> bool:
-        """Whether the data underneath are in memory, and not read in chunks by Dask."""
+        """Whether the wrapped data are in memory, so that callers may form whole T x N arrays."""
         return self.cells.in_memory
 
     def period(self, t: int) -> Sequence[np.ndarray]:
-        """Return the arrays of period `t`, of which y_t is the first, and last N x 1 ``W y_t``."""
+        """Return the wrapped arrays of period `t`, followed by the lag's N x 1 column ``W y_t``.
+
+        The response y_t is the first of those arrays.
+        """
         arrays = self.cells.period(t)
         return [*arrays, (self.matrix @ arrays[0])[:, None]]
 
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
-        """Make one pass over the data, in which `task` sees each chunk with its lag column."""
+        """Run ``task(cells, periods)`` on each chunk of periods, and return the results' sum.
+
+        This is how a pass over the data is made, perhaps in other processes. The wrapped `cells`
+        choose the chunks, and each is wrapped in turn, so that the task sees the lag's column too.
+        """
         return self.cells.sweep(partial(_run_with_lag, self.matrix, task))
 
 

@@ -13,6 +13,10 @@ regression on the dummies D, one observation fewer for each dummy, and
 
 A *coding* is a matrix with a row for each of the T periods and a column for each effect. Beside
 fixed unit effects, which already hold the overall level, it has one column fewer.
+
+The panel has N units, and a *gap* is a missing observation. The *moment matrices* are the
+cross-products of the columns, from which the likelihood is computed. `Terms` describes the response
+and X: the columns' `names`, the `subterms` that generate them, and the `gaps`.
 """
 
 from __future__ import annotations
@@ -35,7 +39,7 @@ _UNIT_COST, _GAP_COST = 16, 2
 
 
 def column_coding(seen: np.ndarray, n_periods: int, fixed_units: int) -> np.ndarray:
-    """Return the dense coding of time effects that are columns.
+    """Return the dense coding that turns the periods into the time effects' columns of X.
 
     Parameters
     ----------
@@ -54,8 +58,8 @@ def column_coding(seen: np.ndarray, n_periods: int, fixed_units: int) -> np.ndar
     indicators = np.eye(n_periods)[:, seen]
     if not fixed_units:
         return indicators
-    # Fixed unit effects see a demeaned column only through the sum of its first and last periods.
-    # That sum is zero in all of these contrasts but the last, so they cost those effects nothing.
+    # The correction for fixed unit effects depends on a demeaned column only through the sum of its
+    # first and last periods. That sum is zero in all these contrasts but the last, to save work.
     first, middle, last = indicators[:, :1], indicators[:, 1:-1], indicators[:, -1:]
     return np.hstack([first - last, np.diff(middle, axis=1), first - middle[:, :1]])
 
@@ -63,18 +67,20 @@ def column_coding(seen: np.ndarray, n_periods: int, fixed_units: int) -> np.ndar
 def latent_coding(gaps: Gaps, per_unit: int, fixed_units: int) -> sp.csr_array:
     """Return the sparse coding of time effects that are latent values.
 
-    It is the observed periods' dummies, unless there is an effect `per_unit` (1 or 0). A dummy
-    would then be linked to all N of those, so contrasts are used, most of which are orthogonal to
-    them. Their last column is the overall level, which `fixed_units` (1 or 0) leave no room for.
+    Without unit effects (`per_unit` is 0) it is the dummies of the periods that have data. With
+    them (1), each dummy would be linked to all N unit effects, and make the equations dense. So
+    orthonormal contrasts between periods are used, most of which have no such link. Their last
+    column is the overall level, and is dropped if the unit effects are fixed (`fixed_units` is 1).
     """
     coding = contrasts(gaps) if per_unit else dummies(gaps)
     return coding[:, : coding.shape[1] - fixed_units]
 
 
 def with_time_columns(terms: Terms, fixed_units: int) -> Terms:
-    """Return the design with the time effects as its first regressors, in `column_coding`.
+    """Return the design with the time effects as its first regressors, to fit them as columns.
 
-    Raise `LimitError` if the moment matrices would be too large.
+    They are the dummies of the periods with data or, if there are fixed unit effects (`fixed_units`
+    is 1), one fewer contrasts. Raise `LimitError` if the moment matrices would be too large.
     """
     n_periods = terms.n_periods
     if not fit_as_columns(terms):
@@ -94,11 +100,13 @@ def with_time_columns(terms: Terms, fixed_units: int) -> Terms:
 
 
 def is_long(terms: Terms, per_unit: int, uses_w: bool) -> bool:
-    """Return whether a record is so long that its time effects are cheaper as latent values.
+    """Return whether a record is so long that its time effects should be latent values.
 
-    That form gives up the closed forms for the unit effects of a complete panel (`per_unit` is 1 if
-    there are any), and for gaps in a model that never `uses_w`. So the T x T moments that it saves
-    must outweigh the rows that these add to the sparse equations.
+    That form gives up two closed forms: for the unit effects of a complete panel (`per_unit` is 1
+    if there are any), and for the gaps and unit effects of a model without W (`uses_w` is False).
+    These then add rows to the sparse equations. So it is chosen if T exceeds `FEW_PERIODS` and the
+    T x T moments that it saves outweigh those rows, or if T more columns would exceed their limit.
+    It is never chosen if it would add more gaps than those equations may hold.
     """
     added_units, added_gaps = per_unit * terms.n_units, len(terms.gaps)
     if uses_w and added_gaps:  # then those equations are solved in any case
@@ -109,5 +117,9 @@ def is_long(terms: Terms, per_unit: int, uses_w: bool) -> bool:
 
 
 def fit_as_columns(terms: Terms) -> bool:
-    """Return whether the regressors and a dummy for each period are within the limit on columns."""
+    """Return whether the regressors and a dummy for each period are within the limit on columns.
+
+    The moment matrices grow as the square of their number. Beyond the limit, the time effects can
+    only be latent values.
+    """
     return terms.n_periods + len(terms.names) <= limits.MAX_COLUMNS

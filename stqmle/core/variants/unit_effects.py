@@ -1,18 +1,27 @@
-"""The kinds of unit effect: ``y_t = X_t beta + b + u_t``, with a lasting level b_i for each unit.
+"""The kinds of unit effect: ``y_t = X_t beta + mu + u_t``, with a lasting level mu_i for each unit.
 
-The paper's model has none (`UnitEffects`). The others are:
+There are N units and T periods. The errors follow ``S u_t = R u_{t-1} + v_t``, with
+``S = I - lambda W``, ``R = gamma I + rho W`` and theta = (lambda, gamma, rho). The paper's model
+has no effects. It is `UnitEffects`, whose methods are the defaults for the other kinds:
 
-- `FixedEffects`: b is free, and the likelihood is that of the T - 1 orthonormal contrasts within
-  each unit. Unlike estimating b, that leaves no incidental-parameter bias in theta.
-- `RandomEffects`: the b_i are independent, with variance ``phi * sigma2``.
-- `SpatialEffects`: ``S b`` is such noise, where ``S = I - lambda W`` is the errors' own filter.
+- `FixedEffects`: mu is free, and the likelihood is that of the T - 1 orthonormal contrasts within
+  each unit. Unlike estimating mu, that leaves no incidental-parameter bias in theta.
+- `RandomEffects`: the mu_i are independent, with variance ``phi * sigma2``.
+- `SpatialEffects`: ``S mu`` is such noise. These alone are `linked` through W.
 
-Each kind says how many observations it uses up, what it does to the log-determinant of the N x T
-errors' precision, and what its prior is. b itself is integrated out in `stqmle.core.latent`. As
-elsewhere ``R = gamma I + rho W``, ``f(c) = log det(I - cW)``, and a and b of the paper's region are
-``(lambda + rho)/(1 - gamma)`` and ``(lambda - rho)/(1 + gamma)``.
+Each kind says how many observations it uses up, what it does to the log-determinant of the errors'
+precision, and what its prior is. `stqmle.core.latent` integrates mu out, by a closed form if there
+is one, and else by the *general path*, a sparse factorisation of mu's precision given the data.
 
-`VarianceRatio` gives the search phi's region, which it sees as a share of the unit interval.
+- A `Determinant` is a term `rest` plus a sum of ``weight * f(c)`` over some pairs (weight, c), with
+  ``f(c) = log det(I - cW)``. That of the errors alone, which `initial` gives, has f at lambda,
+  ``a = (lambda + rho)/(1 - gamma)`` and ``b = (lambda - rho)/(1 + gamma)``.
+- A `Prior` is flat. Under ``GaussianPrior(L0, L1)``, ``(L0 + lambda L1) mu`` is white noise with
+  the variance ``phi * sigma2``. Its determinant enters `llf`, the reported log-likelihood.
+- `W.balance` is what each unit's data were multiplied by before the fit: the root of its row sum in
+  the weights with ``variance="degree"``, and otherwise 1.
+- `VarianceRatio` gives the search phi's region. The search runs on the logit of a *share*, a
+  position in the unit interval. A `Point` is a dict of the parameters by name.
 """
 
 from __future__ import annotations
@@ -65,38 +74,43 @@ class UnitEffects:
     ) -> Determinant:
         """Return the closed-form part of half the log-determinant, for `n` units in `t` periods.
 
-        Unless a kind of effect changes it, this is that of the errors alone.
+        By default this is that of the errors alone, as in equation (4). That holds for independent
+        random effects too, as what they add is computed when they are integrated out.
         """
         return initial.determinant(dependence, point, n, t)
 
     def prior(self, W: WeightMatrix, dependence: Dependence) -> Prior:
-        """Return the prior of the effects, which is flat unless they are random."""
+        """Return the prior under which mu is integrated out: flat, unless mu is random."""
         return Prior()
 
     def prior_determinant(self, W: WeightMatrix) -> float:
-        """Return the constant in half the log-determinant of the prior's precision, for `llf`."""
+        """Return the constant in half the log-determinant of the prior's precision, for `llf`.
+
+        It is zero by default, as a flat prior has no such term.
+        """
         return 0.0
 
     def closed_form(self, design: Design, W: WeightMatrix, dependence: Dependence) -> Latent | None:
         """Return a quick way to integrate the effects out of a complete panel, if there is one.
 
-        None leaves them to the general path, which factorises their precision.
+        The default is None, which leaves any effects to the general path.
         """
         return None
 
     def expected_squares(
         self, dependence: Dependence, theta: Theta, slopes: np.ndarray, n: int, t: int
     ) -> np.ndarray:
-        """Return ``E[v_t'v_t] / sigma2`` and its derivatives, for a period after the first.
+        """Return the expectations of ``v_t'v_t / sigma2`` and its derivatives, for a period t > 1.
 
-        Clustering by period centres each period's score of theta with these.
+        A period's score of theta is a derivative of that sum of squares. Standard errors that are
+        clustered by period need the scores centred, and subtract these.
 
         Parameters
         ----------
         dependence, theta
-            The fitted errors, whose innovations are ``v_t = S u_t - R u_{t-1}``.
+            The restriction on theta, and its estimate. Only fixed effects need them.
         slopes : ndarray
-            f' at the points of `determinant`; the last is ``f'(lambda)``.
+            f' at each c of the model's determinant; the last is ``f'(lambda)``.
         n, t : int
             N and T.
 
@@ -120,12 +134,13 @@ class FixedEffects(UnitEffects):
     ) -> Determinant:
         """Return half the log-determinant of the precision of the ``N (T - 1)`` within contrasts.
 
-        With ``T S - (T - 2) R = kappa (I - cW)``, it is::
+        It takes the place of equation (4)'s determinants. With the numbers kappa and c for which
+        ``T S - (T - 2) R = kappa (I - cW)``, it is::
 
             N/2 [log(1 + gamma) - log(kappa / T)] + f(b)/2 + (T - 1) f(lambda) - f(c)/2
 
-        The factor ``S - R`` of the first period's precision, and with it f(a), has cancelled
-        against that of the effects' own precision.
+        The first period's precision and that of mu share the factor ``S - R``. It cancels, and with
+        it f(a).
         """
         lam, gamma, _ = point.theta
         kappa, c = within_coefficients(dependence, point.theta, t)
@@ -134,9 +149,11 @@ class FixedEffects(UnitEffects):
         return Determinant(rest, [(0.5, b), (t - 1, lam), (-0.5, c)])
 
     def closed_form(self, design: Design, W: WeightMatrix, dependence: Dependence) -> Latent:
-        """Return what estimating the levels takes from a complete panel's quadratic form.
+        """Return the closed form that integrates fixed effects out of a complete panel.
 
-        It costs one factorisation of ``I - cW`` at each theta, and none in a separable model.
+        It computes what fitting mu subtracts from the quadratic form, equation (10). That costs one
+        factorisation of a matrix ``I - cW`` at each theta, and none if ``rho = -lambda gamma`` (a
+        separable model).
         """
         within = SeparableWithin if dependence.separable else Within
         return within(design, W, dependence)
@@ -144,14 +161,15 @@ class FixedEffects(UnitEffects):
     def expected_squares(
         self, dependence: Dependence, theta: Theta, slopes: np.ndarray, n: int, t: int
     ) -> np.ndarray:
-        """Return ``E[v_t'v_t] / sigma2`` of a later period's residuals, after its derivatives.
+        """Return the expectations of ``v_t'v_t / sigma2`` and its derivatives, with mu estimated.
 
         The four entries are the expected derivatives in lambda, gamma and rho, and the expected
-        value; clustering by period centres its scores with them. Without effects they are
-        ``(2 f'(lambda), 0, 0, N)``. Estimating the levels takes
-        ``tr[(S - R)(T S - (T - 2) R)^-1]`` from the value, and like traces from the derivatives.
-        All follow from f' at lambda and at c, the last two `slopes`, where
-        ``T S - (T - 2) R = kappa (I - cW)``.
+        value, for a period t > 1. Standard errors that are clustered by period subtract them to
+        centre each period's score. Without effects they are ``(2 f'(lambda), 0, 0, N)``.
+
+        Estimating mu subtracts ``tr[(S - R)(T S - (T - 2) R)^-1]`` from the value, and similar
+        traces from the derivatives. With ``T S - (T - 2) R = kappa (I - cW)``, all follow from
+        ``f'(c) = -tr[W (I - cW)^-1]``. The last two `slopes` are f' at lambda and at that c.
         """
         lam, gamma, rho = theta
         kappa, c = within_coefficients(dependence, theta, t)
@@ -201,26 +219,29 @@ class RandomEffects(UnitEffects):
     def prior(self, W: WeightMatrix, dependence: Dependence) -> Prior:
         """Return the prior of independent effects with one variance on the data's own scale.
 
-        With ``variance="degree"`` each unit's data were multiplied by `W.balance`, the root of its
-        degree. The scaled effects are divided by it again to give white noise.
+        The fit sees each effect multiplied by its unit's `W.balance`. So L0 divides by that again
+        to give white noise, and L1 is zero.
         """
         return GaussianPrior(diagonal(1 / W.balance), sp.csr_array(W.matrix.shape))
 
     def prior_determinant(self, W: WeightMatrix) -> float:
-        """Return ``-sum(log balance)``: the constant that `llf` gains from scaling the effects.
+        """Return ``-sum(log W.balance)``: the constant that the prior adds to `llf`.
 
-        `W.balance` is what each unit's data were multiplied by; one unless ``variance="degree"``.
+        It is ``log det L0``, for the L0 that divides the scaled effects by `W.balance`.
         """
         return -float(np.log(W.balance).sum())
 
     def closed_form(self, design: Design, W: WeightMatrix, dependence: Dependence) -> Latent | None:
         """Return the quick path for the random effects of a large complete panel, if it applies.
 
-        It needs the effects' precision, given the data, to be a polynomial in a symmetric W, and
-        few enough columns to approximate on W's eigenvectors. None means the general path.
+        `Spectral` approximates their terms on W's eigenvectors, so that the search needs few exact
+        factorisations. Their precision given the data must then be a polynomial in a symmetric W,
+        with lambda free. It pays only with many units and few columns. None means the general path.
         """
+        # `spanning_width` counts the columns, each of length N, that the approximation must span.
         worthwhile = W.size >= marginal.LARGE and 2 * spanning_width(design) <= MOST_NODES
-        same_prior = self.linked or (W.balance == 1).all()  # else it differs between units
+        # Independent effects that were scaled unequally have a prior that is no polynomial in W.
+        same_prior = self.linked or (W.balance == 1).all()
         if worthwhile and same_prior and dependence.spatial and W.is_symmetric:
             return Spectral(design, W, dependence, self.prior)
         return None
@@ -233,7 +254,10 @@ class SpatialEffects(RandomEffects):
     linked = True
 
     def prior(self, W: WeightMatrix, dependence: Dependence) -> Prior:
-        """Return the prior under which ``(I - lambda W) b`` is white noise."""
+        """Return the prior under which ``S mu`` is white noise: L0 = I and L1 = -W.
+
+        If the model has no lambda, L1 is zero, and the effects are independent.
+        """
         lagged = -W.matrix if dependence.spatial else sp.csr_array(W.matrix.shape)
         return GaussianPrior(diagonal(np.ones(W.size)), lagged)
 
@@ -244,7 +268,10 @@ class SpatialEffects(RandomEffects):
     def determinant(
         self, initial: InitialCondition, dependence: Dependence, point: Point, n: int, t: int
     ) -> Determinant:
-        """Return half the errors' log-determinant, plus ``f(lambda) = log det S`` for the prior."""
+        """Return half the errors' log-determinant, plus the prior's ``f(lambda) = log det S``.
+
+        The prior's precision is ``S'S / phi``. Its term in phi is added when mu is integrated out.
+        """
         of_prior = Determinant(point["lambda"] * 0.0, [(1.0, point["lambda"])])
         return of_prior + initial.determinant(dependence, point, n, t)
 

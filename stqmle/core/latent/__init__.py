@@ -14,5 +14,5 @@ the rest of the package gets those terms. Each of four modules implements it:
   steer the search if they are large.
 - `within` is a closed form for fixed unit effects in a complete panel.
 - `spectral` shortens the general path for random effects in a large complete panel.
-- `serial` is a closed form for models without W, built on each unit's `runs` of gaps.
+- `serial` is a closed form for gaps or uneven dates without W, built on each unit's `runs` of gaps.
 """

@@ -19,8 +19,16 @@ FIRST, the MIDDLE or the LAST periods, or else (LAG) s one period _EARLIER or _L
 the data forms the moments of A with ``[A B]``, and P and h at any point are then sums of fixed
 sparse matrices. During the pass a moment is held in *blocks* of consecutive rows.
 
-`MixedModelEquations` holds those matrices, and what it has computed at the latest *point* (the
-parameters by name). A `Jet` is a number with its gradient and Hessian.
+`MixedModelEquations` holds those matrices as two `LinearCombination`s, which form and factorise
+weighted sums: `precision` for P, and `right_side` for ``A'QB``. The weights come from its
+`moment_weights`, and those of D's matrices from its `prior`. It `reads` p parameters: theta, and
+for random effects their variance ratio phi. It keeps what it has computed at the latest *point*
+(the parameters by name). It is `narrow` if B has so few columns that ``P^-1 A'QB`` is kept whole.
+
+`loadings` is A, which has `size` columns; those of the unit effects begin at `first_effect`, and
+`per_unit` is 1 if there are any. Of its `gaps`, ``units(t)`` are those of period t, and ``span(t)``
+their positions in b. A `Jet` is a number with its gradient and Hessian. A, B and K are not the
+paper's matrices of those names.
 """
 
 from __future__ import annotations
@@ -103,8 +111,9 @@ class MixedModelEquations:
     ) -> MixedModelEquations:
         """Read the `design` and return its equations, ready to be evaluated at any point.
 
-        `matrix` is W and `loadings` is A. `active` marks which of the 13 moments to form; the rest
-        are left zero.
+        `matrix` is W. `active` marks which of the 13 moments to form; the rest are left zero. The
+        pass gives each moment of A with ``[A B]`` in blocks. These are assembled and split into the
+        parts for P and for h, and the prior's matrices join P in the unit effects' corner.
         """
         size = loadings.size
         blocks = design.sweep_in_threads(partial(_gap_and_effect_moments, matrix, loadings, active))
@@ -115,7 +124,11 @@ class MixedModelEquations:
         is_time_effect[loadings.time_effects] = 1.0
 
         def assemble(moment: int) -> tuple[sp.csr_array, sp.csr_array]:
-            """Return one moment of A with A, for P, and of A with B, for h, from its blocks."""
+            """Return one moment of A with A, for P, and of A with B, for h, from its blocks.
+
+            The pass gave the time effects' rows, but left their columns empty in the other rows.
+            The moment of A with A is symmetric, so those are filled in here by transposing.
+            """
             whole = _assemble(by_moment.pop(moment), (size, size + len(design.coefficients)))
             with_a = whole[:, :size]
             if is_time_effect.any():  # the other rows get their time effects' columns by symmetry
@@ -142,6 +155,7 @@ class MixedModelEquations:
 
         The likelihood, its derivatives and the fitted values all ask about one point in turn, and
         so share a factorisation. Factors are large, so only the latest point's results are kept.
+        A point is recognised by its weights, which determine P and h.
         """
         key = self.weights(point).tobytes()
         latest_key, results = self._cache
@@ -153,7 +167,10 @@ class MixedModelEquations:
         return results[name]
 
     def factor(self, point: Point) -> Factorisation:
-        """Return the factorisation of P at `point`; raise LinAlgError unless P is definite."""
+        """Return the factorisation of P at `point`, which gives every solve and ``log det P``.
+
+        Raise LinAlgError unless P is positive definite.
+        """
         return self._cached(point, "factor", lambda: self.precision.factor(self.weights(point)))
 
     def basis_h(self, point: Point) -> sp.csr_array:
@@ -167,6 +184,7 @@ class MixedModelEquations:
         """Return ``P^-1 h right``, the best b for the columns ``Z @ right``.
 
         `right` is a K-vector or a K x m matrix, and the result has a row for each latent value.
+        These are the fitted gap values and effects. A narrow B needs no new solve for them.
         """
         on_basis = self.coefficients @ right
         if self._narrow:
@@ -186,8 +204,11 @@ class MixedModelEquations:
     def _components(self) -> Components | None:
         """P's connected components, if they would at least halve the cost of solving; else None.
 
-        A cloud of gaps lies in a few regions, so it meets few of B's columns, and its solution is
-        zero for the rest. Separate clouds can then share the columns of one narrow solve.
+        Gaps that are far apart are not linked in P, so it is block diagonal, with a block for each
+        cluster of gaps. If B has many local columns, such as dummies of regions, a cluster meets
+        few of them, and its solution is zero for the rest. All clusters can then be solved for
+        together with only `width` right-hand sides, in place of one for each of the design's
+        columns.
         """
         n_columns = self.coefficients.shape[1]
         if n_columns < _WIDE:
@@ -198,8 +219,8 @@ class MixedModelEquations:
     def sparse_basis_solution(self, point: Point) -> sp.csr_array | None:
         """Return ``P^-1 A'QB``, the best b for every column of B, if it is sparse; else None.
 
-        It is sparse when P falls into connected components that each meet few of those columns,
-        and then fills the gaps of a wide design in little memory.
+        It is sparse when P is block diagonal, and each block (a connected component) meets few of
+        those columns. With it the gaps of a wide design can be filled in little memory.
         """
         if self._components is None:
             return None
@@ -208,8 +229,9 @@ class MixedModelEquations:
     def _explained(self, point: Point) -> np.ndarray:
         """Return the K x K matrix ``h' P^-1 h``: what the best b explains of ``G = Z'QZ``.
 
-        The three routes give the same matrix. They suit a narrow B, a P that falls into many
-        connected components, and any other case.
+        The three routes give the same matrix. The first suits a narrow B, and the second a P that
+        is block diagonal with many blocks. Both form it for B's columns, and then multiply by C on
+        either side. The third solves for the K columns of h themselves.
         """
         factor, basis_h = self.factor(point), self.basis_h(point)
         if self._narrow:
@@ -225,8 +247,9 @@ class MixedModelEquations:
     def at(self, point: Point) -> FormValue:
         """Return the term ``-h' P^-1 h`` of G, with its derivatives, at a point of jets.
 
-        It has no term of the log-determinant. The exact likelihood adds that, at the cost of many
-        more factorisations; without it this is a surrogate for the early steps of a search.
+        The result has the K x K matrix, and a function that gives its derivatives for any v. It
+        leaves out ``log det P``. The exact likelihood adds that, at the cost of many more
+        factorisations; without it this is a cheap stand-in for the early steps of a search.
         """
         numbers = point.numbers()
         basis_h = self.basis_h(numbers)
@@ -235,6 +258,7 @@ class MixedModelEquations:
             """Return ``-v'h' P^-1 h v`` as a jet, and the K x p derivative of ``-h' P^-1 h v``.
 
             With ``b = P^-1 h v`` the second is ``-(dh' b + h' db)``. Newton's method needs both.
+            ``dh' b`` is the sum of each moment's transpose times b, under the weights' derivatives.
             """
             b, explained, b_slopes = self.fit_with_derivatives(numbers, v)
             moments_times_b = np.array([moment @ b for moment in self._transposed_moments])
@@ -259,17 +283,22 @@ class MixedModelEquations:
         return transposes
 
     def _moment_weight_slopes(self, point: Point) -> np.ndarray:
-        """Return each moment's weight differentiated in theta, and in any phi, where it is zero."""
-        return self.moment_weights.gradients(point.theta) @ np.eye(3, len(self.reads))
+        """Return the derivatives of the moments' weights (rows) in the p parameters (columns).
+
+        P and h depend on theta only through those weights, so this gives their derivatives. The
+        three columns for theta are followed by one of zeros if the parameters include phi.
+        """
+        in_theta = self.moment_weights.gradients(point.theta)
+        return in_theta @ np.eye(3, len(self.reads))  # appends the zeros for any phi
 
     def fit_with_derivatives(
         self, point: Point, v: np.ndarray
     ) -> tuple[np.ndarray, Jet, np.ndarray]:
         """Return the best b for the residual ``Z v``, and how it moves with the parameters.
 
-        Derivatives are in the p parameters that P and h read (theta, and any phi), with v held.
-        The result is kept for the next caller, but only for the latest v: time effects ask about
-        a different one for each period.
+        Newton's method needs this at each step. Derivatives are in the p parameters that P and h
+        read (theta, and any phi), with v held. The result is kept for the next caller, but only for
+        the latest v: time effects that are columns of X ask about a different v for each period.
 
         Returns
         -------
@@ -311,9 +340,11 @@ class MixedModelEquations:
         h_terms = np.zeros((len(weight_slopes), len(b)))  # h_j v, which is zero for the prior
         on_basis = self.coefficients @ v
         h_terms[:n_moments] = [moment @ on_basis for moment in self.right_side.matrices]
+        # Row j is h_j v - P_j b.
         imbalances = h_terms - np.array([term @ b for term in self.precision.matrices])
-        terms = (h_terms + imbalances) @ b
+        terms = (h_terms + imbalances) @ b  # 2 b'h_j v - b'P_j b
 
+        # The jet of sum w_j terms_j: the moments' part, and then the prior's.
         at_fixed_b = self.moment_weights.jet(point.theta, terms[:n_moments]).of(variables.theta)
         for weight, term in zip(prior_weights, terms[n_moments:], strict=True):
             at_fixed_b += weight * term
@@ -339,7 +370,7 @@ def _gap_and_effect_moments(
     """
     gaps = loadings.gaps
     gap_counts = gaps.per_period()
-    has_lag_moments = bool(active[3 * LAG :].any())
+    has_lag_moments = bool(active[3 * LAG :].any())  # the last four of the 13
     # Row i of these is (W^a e_i)', for a = 0 and 1 and the indicator e_i of unit i.
     indicators = sp.eye_array(gaps.n_units, format="csr"), sp.csr_array(matrix.T)
     blocks: list[_Block] = []
@@ -347,16 +378,22 @@ def _gap_and_effect_moments(
     recent: dict[int, list[Any]] = {}  # a period's [A B], and W times that once a gap needs it
 
     def add_blocks(kind: int, left: Sequence[Any], right: Sequence[Any], start: int) -> None:
-        """Record the active moments' rows from `start` on, given ``(W^a A)'`` and ``W^b [A B]``."""
+        """Append to `blocks` the rows, from `start` on, of the active moments of one `kind`.
+
+        `left` has those rows of ``(W^a A)'`` for a = 0 and 1, and `right` has ``W^b [A B]`` for
+        b = 0 and 1. Their four products make up the moments.
+        """
         products = [[a @ b for b in right] for a in left]
         for moment, term in _moments_of_products(kind, products):
             if active[moment]:
                 blocks.append((moment, start, _compact(sp.csr_array(term))))
 
     def pair_periods(kind: int, t: int, s: int) -> None:
-        """Add the products of A in period `t` with ``[A B]`` in period `s` to the moments.
+        """Add the products of A in period `t` with ``[A B]`` in period `s` to a `kind`'s moments.
 
-        The gaps' rows are formed now. For the unit effects, period `s` only joins its kind's sum.
+        The rows of period t's gaps are formed now. The unit effects' rows are formed at the end, so
+        for them period s is only added to its kind's total in `sums_by_kind`. `recent` keeps a
+        period's ``[A B]``, and W times it, since up to three pairs use them.
         """
         if not (gap_counts[t] or loadings.per_unit):
             return
@@ -389,9 +426,10 @@ def _time_effect_moments(
 ) -> list[_Block]:
     """Return the latent time effects' rows of the active moments of A with ``[A B]``, if any.
 
-    In period t, time effect j has the column ``coding[t, j] * scale``, where `scale` holds the N
-    units' multipliers. So all that it needs of a column z is ``(W^a scale)' W^b z_s``: four numbers
-    for each period s, where `matrix` is W. The coding then combines the periods.
+    In period t, time effect j has the column ``coding[t, j] * scale``, where the T x m `coding` has
+    dummies or contrasts of the periods, and `scale` holds the N units' multipliers. So all that it
+    needs of a column z is ``(W^a scale)' W^b z_s``: four numbers for each period s, where `matrix`
+    is W. These are tabulated first. The coding then combines the periods of each kind of moment.
     """
     coding, scale = loadings.coding, loadings.scale
     if coding is None or scale is None:
@@ -421,6 +459,7 @@ def _time_effect_moments(
 
     blocks = []
     for kind, pairing in pairings.items():
+        # Each time effect's weights on the tables' T rows, and then on the unit effects' row.
         of_periods = coding.T @ pairing
         of_effects = of_periods.sum(axis=1)
         of_effects[np.abs(of_effects) < 1e-10] = 0.0  # most contrasts are orthogonal to them
@@ -434,8 +473,9 @@ def _time_effect_moments(
 def _moments_of_products(kind: int, products: list[list[Any]]) -> list[tuple[int, Any]]:
     """Return (moment number, term) pairs, given ``products[a][b] = (W^a A_t)' W^b Z_s``.
 
-    The four LAG moments are numbered by the power of W on the earlier period first. So where Z's
-    period is the earlier one, a and b change places.
+    This files one `kind` of products under the numbers that the moments' weights expect. The four
+    LAG moments are numbered by the power of W on the earlier period first. So where Z's period is
+    the earlier one, a and b change places.
     """
     if kind == _EARLIER:
         return moment_terms(LAG, list(zip(*products, strict=True)))
@@ -445,8 +485,9 @@ def _moments_of_products(kind: int, products: list[list[Any]]) -> list[tuple[int
 def _add_to_partial_sums(partial_sums: list[Any], term: Any) -> None:
     """Add a sparse `term` to a total that is held as a list of partial sums of falling size.
 
-    Adding sparse matrices copies both. Each period brings new entries, so one running total would
-    take a time in T squared. Here a partial sum is merged only when the term is about as large.
+    The unit effects' moments need ``[A B]`` summed over the periods. Adding sparse matrices copies
+    both, and each period brings new entries, so one running total would take a time in T squared.
+    Here a partial sum is merged only when the term is about as large.
     """
     while partial_sums and partial_sums[-1].nnz <= 2 * term.nnz:
         term = term + partial_sums.pop()
@@ -458,8 +499,8 @@ def _compact(block: sp.csr_array) -> sp.csr_array:
 
     All the moments' blocks are held until the pass ends, so their size sets its peak memory.
     """
-    indices, starts = block.indices.astype(np.int32), block.indptr.astype(np.int32)
-    return sp.csr_array((block.data.copy(), indices, starts), block.shape)
+    columns, row_starts = block.indices.astype(np.int32), block.indptr.astype(np.int32)
+    return sp.csr_array((block.data.copy(), columns, row_starts), block.shape)
 
 
 def _assemble(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
@@ -474,7 +515,8 @@ def _assemble(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
         by_start[start] = by_start[start] + block if start in by_start else block
     parts, end = [], 0
     for start in sorted(by_start):
-        parts += [sp.csr_array((start - end, n_columns)), by_start[start]]
+        zero_rows = sp.csr_array((start - end, n_columns))
+        parts += [zero_rows, by_start[start]]
         end = start + by_start[start].shape[0]
     parts.append(sp.csr_array((n_rows - end, n_columns)))
     return sp.csr_array(sp.vstack(parts, "csr"))

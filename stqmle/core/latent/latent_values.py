@@ -17,15 +17,23 @@ precision ``P / sigma2``, with ``P = A'QA + D``. Its best value for a column z i
 Integrating b out takes ``h' P^-1 h``, with ``h = A'QZ``, from the K x K matrix ``G = Z'QZ`` whose
 quadratic form ``v'Gv`` is the sum of squares of the residual ``Z v``.
 
-- `Loadings` is the matrix A.
+- `Loadings` is the matrix A. It holds the `gaps`, whose `cells` are numbered ``t * N + i``, and
+  `per_unit`, which is 1 if there are unit effects and else 0. The time effects' columns are the
+  Kronecker product of a sparse T x m `coding` (dummies or contrasts of the periods) and the units'
+  `scale`. b has `size` entries, and the unit effects begin at position `first_effect`.
 - `Prior` is the flat prior, and `GaussianPrior` that of random effects, under which ``L b`` is
-  white noise for some N x N matrix L, so that their ``D = L'L / phi``.
-- `Posterior` is the distribution of the errors in the fitted b, for standard errors.
-- `Latent` is the interface of every way to integrate b out. It gives the likelihood its *forms*:
-  terms that are added to G, each with its term of the log-determinant.
+  white noise for an N x N matrix ``L = own + lambda * lagged``, so that their ``D = L'L / phi``.
+  Either gives D as a sum of fixed `matrices` under `weights`, which is how all of P is built.
+- `Posterior` is the distribution of the errors in the fitted b, for the standard errors of effects,
+  filled values and forecasts. It holds A as `loadings`, and P's factorisation as `_factor`.
+- `Latent` is the interface of every way to integrate b out. It gives the likelihood its *forms*. A
+  `Form` is an object whose ``at(point)`` returns a K x K term to add to G, and a number to add to
+  half the log-determinant of the precision, both with their derivatives.
 
 A `point` holds the parameters by name. An argument `right` is a K-vector or a K x m matrix, which
-picks the columns ``Z @ right``; with ``right = v`` that is the residual.
+picks the columns ``Z @ right``; with ``right = v`` that is the residual. To *whiten* columns is to
+transform them so that their plain cross-products are those under Q. A and K are not the paper's
+matrices of those names.
 """
 
 from __future__ import annotations
@@ -60,14 +68,21 @@ class Latent(ABC):
     @property
     @abstractmethod
     def forms(self) -> tuple[Form, ...]:
-        """The exact terms that integrating out b adds to G and to the log-determinant."""
+        """The exact terms that integrating out b adds to the complete panel's likelihood.
+
+        Their terms of G sum to ``-h' P^-1 h``. Their terms of the log-determinant sum to
+        ``(log det D - log det P) / 2``, with A'A in D's place for a flat prior, less any part that
+        the likelihood already has in closed form. Usually there is one form. A model without W may
+        have two: one for gaps and unevenly spaced dates, and one for unit effects.
+        """
 
     @property
     @abstractmethod
     def surrogates(self) -> list[tuple[Form, ...]]:
         """Cheaper stand-ins for `forms`, for the search to climb first, the roughest first.
 
-        An empty tuple stands for the complete panel's likelihood, with nothing added.
+        Each is a tuple of forms, and brings the search near the peak before the exact ones are paid
+        for. An empty tuple stands for the complete panel's likelihood, with nothing added.
         """
 
     @abstractmethod
@@ -75,16 +90,17 @@ class Latent(ABC):
         """Return `form` with a few more regressors in front, which stand in for all of A.
 
         The new columns are ``A E``, where E's few columns span the likely values of b. Profiling
-        them out costs no sparse factorisation, so a whole grid can be scanned for other peaks.
+        them out costs no sparse factorisation, so a whole grid of theta can be scanned for other
+        peaks of the likelihood.
 
         Parameters
         ----------
         form : MomentForm
-            The complete panel's moments of the columns ``Z @ basis``.
+            The complete panel's G for the columns ``Z @ basis``, as a function of theta.
         basis : ndarray
-            K x m. Its last column gives the residual at the known peak.
+            K x m. Its last column gives the residual at the peak that the search has found.
         points : list of Point
-            Where the approximation should be best. The first is the known peak.
+            Where the approximation should be best. The first is that peak.
         """
 
     @abstractmethod
@@ -94,13 +110,14 @@ class Latent(ABC):
         """Return the unit effects and the fill in ``P^-1 h right``, the best b for ``Z @ right``.
 
         They have a row for each unit and for each gap. Either is None if the model has none.
+        Residuals and predictions are made from them.
         """
 
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``Z @ right - A b`` for each column's best b, where Z is the `design`.
 
-        The effects are thereby removed and each gap holds its best linear prediction, so the result
-        can be whitened as a complete panel is.
+        The effects are thereby removed and each gap holds its best linear prediction. So the result
+        can be whitened as a complete panel is, for residuals and clustered covariances.
         """
         effects, fill = self.fitted(point, right)
         return design.times_matrix(right).minus(effects, fill)
@@ -151,22 +168,31 @@ class Loadings:
 
     @property
     def to_time_effects(self) -> sp.csr_array:
-        """The T x `size` matrix that takes b to each period's time effect, by way of the coding."""
-        coefficients = sp.eye_array(self.size, format="csr")[self.time_effects]
-        return sp.csr_array(self.coding @ coefficients)
+        """The T x `size` matrix that takes b to each period's time effect, by way of the coding.
+
+        It serves to subtract those effects from the data, and to find their variances.
+        """
+        # These rows of the identity pick the time effects' coefficients out of b.
+        to_coefficients = sp.eye_array(self.size, format="csr")[self.time_effects]
+        return sp.csr_array(self.coding @ to_coefficients)
 
     @property
     def effect_units(self) -> np.ndarray:
-        """The units that have an effect in b: all N in order, or none without unit effects."""
+        """The units that have an effect in b: all N in order, or none without unit effects.
+
+        Indexing by it lets the same code serve models with and without those effects.
+        """
         return np.arange(self.per_unit * self.gaps.n_units)
 
     def rows(self, t: int) -> sp.csr_array:
         """Return the N x `size` rows of A in period `t`, but with zeros for any time effects.
 
         A unit's row has a one for its gap in that period, if it has one, and a one for its effect.
-        The time effects' columns would be dense, so their products are formed separately.
+        The pass over the data builds P and h from these, a period at a time. The time effects'
+        columns would be dense, so their products are formed separately.
         """
-        gaps, span = self.gaps, self.gaps.span(t)
+        gaps = self.gaps
+        span = gaps.span(t)  # the positions in b of this period's gaps
         rows = np.append(gaps.units(t), self.effect_units)
         columns = np.append(np.arange(span.start, span.stop), self.first_effect + self.effect_units)
         entries = np.ones(len(rows)), (rows, columns)
@@ -175,8 +201,8 @@ class Loadings:
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Split an array with a row for each latent value into the units' rows and the gaps' rows.
 
-        The first part always has N rows, which are zero in a model without unit effects. The rows
-        of any time effects are dropped.
+        That is how variances and draws of b are reported. The first part always has N rows, which
+        are zero in a model without unit effects. The rows of any time effects are dropped.
         """
         effects = np.zeros((self.gaps.n_units, *values.shape[1:]))
         effects[self.effect_units] = values[self.first_effect :]
@@ -188,16 +214,18 @@ class Loadings:
         return units, periods
 
     def transpose_times(self, panels: np.ndarray) -> np.ndarray:
-        """Return ``A' panels``, as `size` x draws, for `panels` of shape (N, T, draws).
+        """Return ``A' panels``, as `size` x draws, for simulated `panels` of shape (N, T, draws).
 
-        It is their values in the gaps, and then each unit's sums. There must be no time effects.
+        It is their values in the gaps, and then each unit's sums: the first step in fitting b to
+        each simulated panel. There must be no time effects in b.
         """
         return np.vstack([panels[self._gap_index()], panels[self.effect_units].sum(axis=1)])
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """Return ``A @ values``, of shape (N, T, draws), for `values` of b that are `size` x draws.
 
-        Each cell gets its unit's effect, and a gap its own value too. Time effects are left out.
+        Each cell gets its unit's effect, and a gap its own value too; time effects are left out.
+        This is what is subtracted from simulated panels, once b has been fitted to each.
         """
         effects, fill = self.split(values)
         panels = effects[:, None].repeat(self.gaps.n_periods, axis=1)
@@ -248,7 +276,10 @@ class GaussianPrior(Prior):
     names = ("phi",)
 
     def __init__(self, own: sp.csr_array, lagged: sp.csr_array) -> None:
-        """Keep the N x N matrices of ``L = own + lambda * lagged``, which whitens the effects."""
+        """Keep the N x N matrices of ``L = own + lambda * lagged``, which whitens the effects.
+
+        Independent effects have a diagonal `own` and a zero `lagged`; spatial ones have I and -W.
+        """
         self._own, self._lagged = own, lagged
 
     def _root(self, point: Point) -> sp.csr_array:
@@ -270,10 +301,11 @@ class GaussianPrior(Prior):
     def weights(self, point: Point) -> list[Any]:
         """Return ``(1, lambda, lambda^2) / phi``, the weights that sum the prior's `matrices` to D.
 
-        They are numbers, or carry derivatives, as the point's parameters do.
+        They are numbers, or carry derivatives, as the point's parameters do. `TINY` keeps them
+        finite at phi = 0.
         """
         lam, phi = point["lambda"], point["phi"] + TINY
-        one = lam * 0.0 + 1.0  # of lambda's own type
+        one = lam * 0.0 + 1.0  # a number, or one with derivatives, as lambda is
         return [one / phi, lam / phi, lam * lam / phi]
 
     def phi_logdet(self, point: Point) -> float:
@@ -285,7 +317,11 @@ class GaussianPrior(Prior):
         return -self._own.shape[0] * math.log(point["phi"] + TINY)
 
     def whiten(self, point: Point, effects: np.ndarray | None) -> np.ndarray | None:
-        """Return ``L effects / sqrt(phi)``: N rows whose sum of squares is the penalty ``b'Db``."""
+        """Return ``L effects / sqrt(phi)``: N rows whose sum of squares is the penalty ``b'Db``.
+
+        They are appended to the whitened regression, so that it has the likelihood's sum of
+        squares.
+        """
         return self._root(point) @ effects / math.sqrt(point["phi"] + TINY)
 
     def draw(self, point: Point, noise: Callable[[], np.ndarray]) -> np.ndarray | None:
@@ -330,13 +366,17 @@ class Posterior:
     def unit_time_covariances(self) -> np.ndarray:
         """Return the N x T covariances, over sigma2, of the errors in unit and time effects.
 
-        A fitted value has both effects, so its variance needs these entries of ``P^-1``. They take
-        a solve for each unit or one for each period, whichever are fewer.
+        Entry (i, t) is that of unit i's fitted effect with period t's. A fitted value has both
+        effects, so its variance needs this. The result is ``to_units P^-1 to_periods'``, for the
+        two matrices that take b to the N unit effects and to the T time effects. It costs a solve
+        for each unit or one for each period, whichever are fewer.
         """
         loadings = self.loadings
+        # The last N rows of the identity pick the unit effects out of b.
         to_units = sp.eye_array(loadings.size, format="csr")[loadings.first_effect :]
         to_periods = loadings.to_time_effects
-        if to_units.shape[0] <= to_periods.shape[0]:
+        n_units, n_periods = to_units.shape[0], to_periods.shape[0]
+        if n_units <= n_periods:
             return self._covariances(to_periods, to_units).T
         return self._covariances(to_units, to_periods)
 
@@ -355,8 +395,8 @@ class Posterior:
         """Return a function that turns white noise into draws of the errors in b, over sigma.
 
         The noise has a row for each latent value. The draws have the covariance ``P^-1``, and come
-        split into the N units' effects and the gaps' fill. Averages over them give the variances
-        that would take too many solves, such as a forecast's.
+        split into the N units' effects and the gaps' fill. Carried through a forecast or a spatial
+        lag, they give the variance that the unknown b adds to it.
         """
         draw = precision_sampler(self._factor)
         return lambda noise: self.loadings.split(draw(noise))
@@ -365,6 +405,6 @@ class Posterior:
         """Return ``A P^-1 A' panels``, for `panels` of shape (N, T, draws) and no time effects.
 
         That matrix is the covariance of the errors in ``A b``. With it the observations' precision,
-        ``Q - Q A P^-1 A' Q``, can be applied without being formed.
+        ``Q - Q A P^-1 A' Q``, can be applied to simulated panels without being formed.
         """
         return self.loadings.times(self._factor.solve(self.loadings.transpose_times(panels)))

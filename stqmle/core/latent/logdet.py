@@ -16,12 +16,22 @@ need P's inverse, so they come from central differences. The points at which ell
 that are a *stencil*; in m variables it has ``m (m + 1)`` points around its centre.
 
 A `Jet` is a number with its gradient and Hessian, and a *point* holds the parameters by name, as
-numbers or as jets. The jets' variables are the caller's: the search's logits, or axes that are
-scaled like them. Derivatives are returned in those same variables. *Precise* ones are for the
-information matrix, and the others need only be good enough for a Newton step.
+numbers or as jets. The jets' variables are the caller's: the search's *logits*, which stretch the
+parameters' bounded region over the whole real line, or axes that are scaled like them. Derivatives
+are returned in those same variables, and ``jet.of(inner)`` is the chain rule. *Precise* derivatives
+are for the information matrix, and the others need only be good enough for a Newton step.
 
-`LatentLogDet` is ell. `StencilCache` lets nearby points share a stencil, which for a large P is
-most of the cost of a fit.
+`LatentLogDet` is ell, for P or for a cheap approximation of P. It holds:
+
+- `precision`, the fixed matrices. Their sum has that `order`, the unit effects begin at its row
+  `first_effect`, and `of_weights` takes the weights to its log-determinant.
+- `system`, the equations for the latent values, which give the weights at a point. Some are the
+  `moment_weights`, quadratic in theta, and the others belong to the random effects' `prior`.
+  ``system.reads`` names the parameters that they depend on.
+- `radius`, a bound on the size of W's eigenvalues.
+
+`StencilCache` lets nearby points share a stencil, which for a large P is most of the cost of a fit.
+It keeps the `_latest` stencil's result, and the `_centre` at which that was taken.
 """
 
 from __future__ import annotations
@@ -86,7 +96,9 @@ class LatentLogDet:
         """Set up ell for the matrix `precision`, whose unit effects begin at row `first_effect`.
 
         By default its log-determinant comes from a factorisation. An approximation passes its own
-        function `of_weights`, and the `order` of the matrix that this stands for.
+        function `of_weights`, and the `order` of the matrix that this stands for. If that is so
+        cheap that the search too can have precise derivatives, it is `always_precise`. Unit effects
+        are fixed if the prior has no parameter.
         """
         self.system, self.precision = system, precision
         self.first_effect, self.n_units, self.radius = first_effect, n_units, radius
@@ -97,13 +109,17 @@ class LatentLogDet:
 
     @cached_property
     def _effects_block(self) -> LinearCombination:
-        """The unit effects' own block of P, whose log-determinant ell leaves out if fixed."""
+        """``P_effects``, the unit effects' own block of P, as a weighted sum of fixed matrices.
+
+        If the effects are fixed, its log-determinant is subtracted to give ell.
+        """
         return self.precision.among(slice(self.first_effect, None))
 
     def at(self, point: Point, logdet_p: float | None = None) -> float:
         """Return ell at a point of numbers. Passing ``log det P``, if known, saves a factorisation.
 
-        A submatrix of P that has only some of the random effects gets their share of ``N log phi``.
+        The prior's `phi_logdet` is ``-N log phi`` for random effects, and otherwise zero. A
+        submatrix of P that has only some of those effects gets their share of it.
         """
         weights = self.system.weights(point)
         if logdet_p is None:
@@ -116,9 +132,9 @@ class LatentLogDet:
     def jet(self, point: Point, value: float, precise: bool) -> Jet:
         """Return ell with its gradient and Hessian at a point of jets, where it has that `value`.
 
-        The search gets one stencil of short steps. `precise` derivatives take two of longer steps,
-        which rounding harms less. One step is twice the other, so Richardson's extrapolation
-        cancels the error in the square of the step.
+        The search gets one stencil of short steps, unless ell is so cheap as to be always precise.
+        `precise` derivatives take two stencils of longer steps, which rounding harms less. One step
+        is twice the other, so Richardson's extrapolation cancels the error in the step's square.
         """
         if not (precise or self._always_precise):
             return self.differences(point, value, _SEARCH_STEP)
@@ -128,8 +144,10 @@ class LatentLogDet:
     def differences(self, point: Point, value: float, step: float) -> Jet:
         """Return ell's jet from one stencil with that `step`, given its `value` at the centre.
 
-        If P holds only random effects it may have fewer degrees of freedom than there are
-        variables, and a smaller stencil is tried first.
+        If P holds only random effects, it may be determined by a few linear `_coordinates`. Its
+        scale has a closed form, so if those are no more than the variables, a smaller stencil in
+        the remaining ones is tried first, to save factorisations. Otherwise the stencil is the full
+        one in the point's variables.
         """
         only_random_effects = not (self.first_effect or self.has_fixed_effects)
         if only_random_effects and 1 < len(self._coordinates) <= len(point["phi"].grad):
@@ -154,7 +172,9 @@ class LatentLogDet:
         def differences_along(move: np.ndarray) -> tuple[float, float]:
             """Return ell's first and second central differences over a `move` of the variables.
 
-            The parameters at either end come from their own second-order expansions.
+            Divided by the step and its square, they estimate ell's derivatives in that direction.
+            The parameters at either end come from their own second-order expansions in the
+            variables, with the first derivatives `slopes` and the second `curvatures`.
             """
             middle = values(parameters) + curvatures @ move @ move / 2
             up = self.at(Point(zip(names, middle + slopes @ move, strict=True)))
@@ -180,10 +200,11 @@ class LatentLogDet:
 
         `slopes` has the derivatives of theta and any phi (rows) in the variables (columns). Near
         the boundary a logit hardly moves theta, so ell is flat in it, while P is ill-conditioned.
-        The usual step would then measure only rounding.
+        The usual step would then measure only rounding. A variable's *speed* is the length of its
+        column, and below a speed of 0.01 its step grows as the inverse cube root of that.
         """
         sizes = np.ones(len(slopes))
-        sizes[[0, 2]] = self.radius  # lambda and rho multiply W
+        sizes[[0, 2]] = self.radius  # the rows of lambda and rho, which multiply W
         speeds = np.linalg.norm(slopes.T * sizes, axis=1)
         return np.cbrt(1e-2 / speeds).clip(1, 20)
 
@@ -192,8 +213,10 @@ class LatentLogDet:
         """The matrix that takes P's weights to r coordinates, which determine P without redundancy.
 
         r is the dimension of the span of P's fixed matrices: 3 if all are quadratics in one
-        symmetric W. The first coordinate is the mean of P's diagonal, which measures its scale.
+        symmetric W. If r is small, a stencil in these coordinates needs fewer factorisations than
+        one in the parameters. The first is the mean of P's diagonal, which measures its scale.
         """
+        # The span's axes are the eigenvectors of the matrices' inner products, scaled to norm 1.
         gram = self.precision.gram()
         norms = np.sqrt(gram.diagonal())
         divisors = np.where(norms > 0, norms, 1.0)
@@ -208,10 +231,10 @@ class LatentLogDet:
     def _differences_in_shape(self, point: Point, value: float, step: float) -> Jet | None:
         """Return ell's jet from a smaller stencil, for a P that holds only random effects.
 
-        P, of order n, is then fixed by its mean diagonal d and its *shape*: the few other linear
-        coordinates of P, each divided by d. So ``ell = n log(phi d) + g(shape)``, and only g needs
-        differences. Where P is a quadratic in W the shape has two coordinates, and the stencil has
-        6 points in place of 20.
+        P, of order n, is then fixed by a few linear `_coordinates`: its mean diagonal d, and others
+        which, each divided by d, are its *shape*. So ``ell = n log(phi d) + g(shape)``, and only g
+        needs differences. Where P is a quadratic in W the shape has two coordinates, and the
+        stencil has 6 points in place of 20.
 
         `value` is ell at the point. Return None if the variables cannot move the shape in every
         direction, as g's derivatives could not then be recovered.
@@ -219,7 +242,7 @@ class LatentLogDet:
         moment_weights, theta = self.system.moment_weights, point.numbers().theta
         prior_weights = self.system.prior.weights(point)
         n_moments = len(moment_weights)
-        coordinates = []
+        coordinates = []  # as jets: each is a row of `_coordinates` times the weights
         for row in self._coordinates:
             coordinate = moment_weights.jet(theta, row[:n_moments]).of(point.theta)
             for weight, multiple in zip(prior_weights, row[n_moments:], strict=True):
@@ -233,9 +256,14 @@ class LatentLogDet:
             return None
 
         def on_axes(jet: Jet) -> Jet:
-            """Restrict a jet to the few directions of the variables that change P's shape."""
+            """Return a jet's derivatives along only the rows of `axes`, as new variables.
+
+            Those are the few directions that change P's shape (its ratios of entries, as against
+            its scale). A stencil along them alone takes fewer factorisations.
+            """
             return Jet(jet.value, axes @ jet.grad, axes @ jet.hess @ axes.T)
 
+        # Difference ell along those axes, and take off n log(phi d) to leave g.
         of_scale = (mean_diagonal / prior_weights[0]).log() * self.order  # that weight is 1 / phi
         restricted = Point({name: on_axes(jet) for name, jet in point.items()})
         g_on_axes = self._central_differences(restricted, value, step) - on_axes(of_scale)
@@ -255,7 +283,8 @@ class StencilCache:
         """Start without a stencil, for a `logdet` that depends on the free parameters `names`.
 
         If it `is_small`, being only the error of an approximation to ell, then so are the errors of
-        its differences. Its stencil takes longer steps, and serves ten times as far.
+        its differences. Its stencil takes longer steps, and serves ten times as far. One stencil is
+        accurate enough for the information matrix in that case, or if there are no random effects.
         """
         self._logdet, self._names = logdet, names
         self._step = _PRECISE_STEPS[0] if is_small else _SEARCH_STEP
@@ -274,9 +303,13 @@ class StencilCache:
     def jet(self, point: Point, value: float, precise: bool) -> Jet:
         """Return ell with its derivatives at a point of jets, given its `value` there.
 
-        Close to the latest stencil, that one's Hessian is reused and its gradient is carried along
-        by it, at no cost. Elsewhere a new stencil is taken. One stencil is not enough on the
-        boundary, nor for `precise` derivatives with random effects, so those bypass the cache.
+        Close to the latest stencil, that one's Hessian is reused and its gradient is extrapolated
+        with it, at no cost. For `precise` derivatives the point must be closer still. Elsewhere a
+        new stencil is taken, and is kept if it is the search's.
+
+        Two cases bypass the cache, as one stencil is not accurate enough. One is the region's
+        boundary, where some direction of the variables no longer moves the parameters. The other is
+        `precise` derivatives of the whole of ell with random effects.
         """
         free = [point[name] for name in self._names]
         slopes = jacobian(free)

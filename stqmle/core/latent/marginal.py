@@ -21,8 +21,23 @@ that has no closed form is called ell (see `stqmle.core.latent.logdet`). The tim
 
 P is only as large as b is long, and P and h are weighted sums of the same 13 sparse *moments* at
 any theta = (lambda, gamma, rho). But P's Cholesky factor can fill in beyond any memory, so its size
-is estimated from where the gaps lie, before the data are read. A *point* holds the parameters by
-name, as numbers or as jets (numbers with a gradient and Hessian).
+is estimated from where the gaps lie, before the data are read.
+
+`Marginal` holds:
+
+- `system`, the equations ``P b = h``. They store Z as ``B C``, for a sparse basis B and small
+  `coefficients` C. So `precision` has the moments of P, and `right_side` those of ``A'QB``.
+- `logdet`, which is ell. Its derivatives are finite differences over a *stencil* of nearby points,
+  each of which costs a factorisation. For a `LARGE` P a `stencil_cache` reuses them.
+- `_loadings`, which is A. It has `size` columns, those of the unit effects begin at
+  `first_effect`, and `per_unit` is 1 if there are any. Its gaps' `cells` are ``t * N + i``.
+- `prior`, which gives D. Its `names` are ``("phi",)`` for random effects, whose variance is phi
+  times sigma2, and otherwise empty. ``dependence.names`` are the free ones of theta.
+
+A *form* is an object whose ``at(point)`` gives a term of G and of half the log-determinant. A
+*surrogate* is a cheap stand-in for the exact forms, which only steers the search. A *point* holds
+the parameters by name, as numbers or as jets (numbers with a gradient and Hessian). A, B and K are
+not the paper's matrices of those names.
 """
 
 from __future__ import annotations
@@ -79,12 +94,15 @@ class Marginal(Latent):
     ) -> None:
         """Check that the latent values of a `design` can be integrated out, without reading it.
 
-        `loadings` is A, `prior` gives D, and `dependence` is the model's restriction on theta.
-        Raise `LimitError` if P's factor would be too large.
+        `loadings` is A, `prior` gives D, and `dependence` is the model's restriction on theta. This
+        notes which moments that restriction needs, and whether P is large. It raises `LimitError`
+        if P's factor would be too large, and warns if h will take much memory. Latent time effects
+        are not counted in those sizes.
         """
         self.prior, self.dependence = prior, dependence
         self.design, self.W = design, W
         self._moment_weights, self._loadings = moment_weights, loadings
+        # Errors without spatial terms do not involve W, so their moments are formed with zeros.
         self._matrix = W.matrix if dependence.spatial else sp.csr_array(W.matrix.shape)
 
         # At an arbitrary theta, a moment has no weight only if the restriction never gives it one.
@@ -118,14 +136,18 @@ class Marginal(Latent):
 
     @property
     def forms(self) -> tuple[Form, ...]:
-        """The terms that the likelihood adds to the complete panel's: only this object's `at`."""
+        """The forms that the likelihood adds to the complete panel's: this object alone.
+
+        Its `at` gives both ``-h' P^-1 h`` and the latent values' part of the log-determinant.
+        """
         return (self,)
 
     def at(self, point: Point) -> FormValue:
         """Return ``-h' P^-1 h`` for G, and ``(constant - ell) / 2`` for the log-likelihood.
 
-        Both come from one factorisation of P at this point of jets. ell's derivatives take many
-        more, so they wait until they are asked for.
+        The constant is the gaps' part of ``log det A'A``. The values come from one factorisation of
+        P at this point of jets. ell's derivatives take many more, so they wait until they are asked
+        for: `precise` ones for standard errors, and rougher ones for the search.
         """
         numbers = point.numbers()
         ell = self.logdet.at(numbers, self.system.factor(numbers).logdet)
@@ -159,7 +181,8 @@ class Marginal(Latent):
     def stencil_cache(self) -> StencilCache | None:
         """What lets nearby points share ell's finite differences, to save factorisations.
 
-        It is None if P is small, or depends on no free parameter.
+        It is None if P is small, or depends on no free parameter. The search is given an adaptive
+        surrogate in just the cases where it is not None.
         """
         names = self.dependence.names + self.prior.names
         return StencilCache(self.logdet, names) if self._is_large and names else None
@@ -175,10 +198,12 @@ class Marginal(Latent):
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """What to climb first: the complete panel's likelihood, and then G's term without ell.
+        """The cheap stand-ins for the exact terms that the search climbs first, in order.
 
-        A large P skips the second, for the adaptive surrogate. Random effects get neither, since
-        phi has no peak without ell.
+        The first, ``()``, adds nothing to the complete panel's likelihood. The second, the
+        `system`, adds ``-h' P^-1 h`` but not ell. A large P (one with a `stencil_cache`) skips the
+        second, as its adaptive surrogate is cheaper. Random effects get neither, since phi has no
+        peak without ell.
         """
         if self.prior.names:
             return []
@@ -202,6 +227,7 @@ class Marginal(Latent):
         The adaptive surrogate takes its curvature from this, in place of the exact ell's.
         """
         loadings, gaps = self._loadings, self._loadings.gaps
+        # The unit of each row of P: the gaps', -1 for each time effect, and the unit effects'.
         of_time_effects = np.full(loadings.first_effect - len(gaps), -1)
         row_units = [gaps.cells % gaps.n_units, of_time_effects, loadings.effect_units]
         return subregion_logdet(self.logdet, np.concatenate(row_units), self._matrix)
@@ -210,8 +236,9 @@ class Marginal(Latent):
         """Return `form`, the moments of ``Z @ basis``, with a few columns ``A E`` put in front.
 
         E spans the best b for the generalised least squares residual at each of `points`, with
-        separate columns for the unit effects and for the rest. Profiling those regressors out
-        stands in for ``h' P^-1 h`` in the scan for other peaks, and needs no factorisation of P.
+        separate columns for the unit effects and for the rest. A point where P cannot be factorised
+        is skipped. Profiling those regressors out stands in for ``h' P^-1 h`` when a grid of theta
+        is scanned for other peaks of the likelihood, and needs no further factorisation of P.
         """
         system = self.system
         on_basis = system.coefficients @ basis
@@ -221,10 +248,11 @@ class Marginal(Latent):
             h = system.basis_h(point) @ on_basis
             with suppress(np.linalg.LinAlgError):  # a point may be too near the boundary
                 solution = system.factor(point).solve(h)
-                best_values.append(solution @ residual_direction(complete - h.T @ solution))
+                v = residual_direction(complete - h.T @ solution)  # minimises v'Gv, and ends in 1
+                best_values.append(solution @ v)
 
         parts = np.split(np.column_stack(best_values), [self._loadings.first_effect])
-        vectors = block_diag(*(independent(part) for part in parts if len(part)))
+        vectors = block_diag(*(independent(part) for part in parts if len(part)))  # orthonormal E
         with_themselves = [vectors.T @ (moment @ vectors) for moment in system.precision.matrices]
         with_design = [vectors.T @ (moment @ on_basis) for moment in system.right_side.matrices]
         return form.bordered(np.array(with_themselves), np.array(with_design))
@@ -237,11 +265,15 @@ class Marginal(Latent):
         """Return the unit effects and the fill in ``P^-1 h right``, the best b for ``Z @ right``.
 
         They have a row for each unit and for each gap. Either is None if the model has none.
+        Residuals and predictions are made from them.
         """
         return self._effects_and_fill(self.system.solve(point, right))
 
     def _effects_and_fill(self, b: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Return the unit effects' rows of `b`, and the gaps' rows; None for an empty part."""
+        """Return the unit effects' rows of `b`, and the gaps' rows; None for an empty part.
+
+        That is how a design takes them to be subtracted. Any time effects' rows are left out.
+        """
         effects = b[self._loadings.first_effect :]
         fill = b[: len(self._loadings.gaps)]
         return (effects if len(effects) else None), (fill if len(fill) else None)
@@ -249,9 +281,14 @@ class Marginal(Latent):
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``Z @ right - A b`` for each column's best b, where Z is the `design`.
 
-        The result has no effects, and each gap holds its best linear prediction, so it can be
-        whitened as a complete panel is. If most of a wide design is wanted, a dense fill would be
-        large. The design's sparse basis is then filled instead, where that fill is sparse too.
+        The result has no effects, and each gap holds its best linear prediction, so residuals and
+        clustered covariances can treat it as a complete panel. There are three routes:
+
+        - Latent time effects are subtracted after the rest, as a level for each period times the
+          units' `scale`.
+        - If there are only gaps, and over half of the K columns are wanted, a dense fill could be
+          large. The sparse basis B is then filled instead, provided that its fill is sparse too.
+        - Otherwise the dense effects and fill are subtracted.
         """
         loadings = self._loadings
         if loadings.scale is not None:  # there are latent time effects
@@ -270,7 +307,8 @@ class Marginal(Latent):
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
         """Return the N rows ``D^1/2 b`` that random effects add to the whitened ``Z @ right``.
 
-        Their squares are the prior's part of the sum of squares. None without random effects.
+        Their squares are the prior's penalty ``b'Db``, without which the whitened rows would not
+        give the likelihood's sum of squares. None without random effects.
         """
         if not self.prior.names:
             return None
@@ -285,7 +323,9 @@ def _check_factor_size(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -
     """Raise `LimitError`, with a remedy, if P's Cholesky factor would have too many entries.
 
     `loadings` has the gaps and unit effects, and `matrix` is W. All that matters of `theta` is
-    which parameters the model holds at zero.
+    which parameters the model holds at zero. The limit, from `stqmle.limits`, depends on whether
+    there are gaps. A cheap test for one unit with very many neighbours comes first, and then the
+    factor's size is estimated from where P is nonzero.
     """
     gaps, has_effects = loadings.gaps, bool(loadings.per_unit)
     if len(gaps):
@@ -325,9 +365,11 @@ def _entries_around_busiest_unit(
 
     All the neighbours of a unit enter its innovation, so P links them to each other. Among the
     neighbours of the unit that has the most, this counts the pairs of gaps in one period, of a gap
-    and a unit effect, and of two effects.
+    and a unit effect, and of two effects. A W (`matrix`) that would make P too dense can then be
+    refused before anything large is formed.
     """
-    busiest = int(np.diff(matrix.indptr).argmax())
+    neighbour_counts = np.diff(matrix.indptr)
+    busiest = int(neighbour_counts.argmax())
     neighbours = matrix.indices[matrix.indptr[busiest] : matrix.indptr[busiest + 1]]
     periods, units = np.divmod(gaps.cells, gaps.n_units)
     gaps_by_period = np.bincount(periods[np.isin(units, neighbours)])
@@ -347,6 +389,7 @@ def precision_pattern(
     """
     s, r = _filter_patterns(matrix, theta)
     periods, units = np.divmod(gaps.cells, gaps.n_units)
+    # List each (gap, innovation that it enters). An offset counts cells from the gap's period on.
     same_period, next_period = s[units].tocoo(), r[units].tocoo()
     entering_gaps = np.concatenate([same_period.row, next_period.row])
     offsets = np.concatenate([same_period.col, next_period.col + gaps.n_units])
@@ -366,6 +409,7 @@ def _filter_patterns(matrix: sp.csr_array, theta: Theta) -> tuple[sp.csr_array, 
     """Return where S' and R' are nonzero, as Boolean N x N matrices, given W as `matrix`.
 
     Row i marks the innovations that unit i's error enters: in its own period, and in the next.
+    Where P is nonzero follows from these. A parameter that is zero in `theta` makes no links.
     """
     identity = sp.eye_array(matrix.shape[0], dtype=bool, format="csr")
     links = sp.csr_array(matrix.T != 0)
@@ -377,13 +421,14 @@ def _filter_patterns(matrix: sp.csr_array, theta: Theta) -> tuple[sp.csr_array, 
 
 
 def _warn_of_memory(loadings: Loadings, design: Design) -> None:
-    """Warn if the moments of h will need very much memory.
+    """Warn if the moments of h will need very much memory (8 GB), before they are formed.
 
     h is dense in each numeric column of the design that varies over both units and periods, so it
-    grows as the number of those times that of the gaps and unit effects.
+    grows as the number of those times that of the gaps and unit effects. All of B's columns that so
+    vary are counted first. Only if they are too many is a period read, to count the dense ones.
     """
     bytes_per_column = _BYTES_PER_ENTRY * loadings.size
-    n_varying = len(design.coefficients) - design.n_pairs
+    n_varying = design.n_varying
     if bytes_per_column * n_varying < _MUCH_MEMORY:  # known without reading any data
         return
     n_dense = design.varying(0).dense.shape[1]  # a factor's dummies are sparse, and cost far less

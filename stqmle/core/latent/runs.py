@@ -1,22 +1,32 @@
 """Runs of gaps in a model without W: where they lie, the data beside them, and what bridges them.
 
-Without W each of the N units is its own AR(1) over the T periods. Over a time d its error keeps the
-share ``r = gamma**d`` of its value, and gains an independent part with the variance
+Without W each of the N units is its own AR(1) over the T periods. Over a time d its error is
+multiplied by ``r = gamma**d``, and gains an independent part with the variance
 ``v = (1 - r^2) / (1 - gamma^2)``. All variances here are over sigma2. `stqmle.core.latent.serial`
 builds the likelihood from what this module describes.
 
+A *gap* is an unobserved cell, and cell ``t * N + i`` is unit i in period t. `gaps` lists them in
+that order: ``gaps.units(t)`` are the units with a gap in period t, and ``gaps.span(t)`` the
+positions of those gaps in the list. Dates are *uneven* if the periods are not equally spaced. Their
+`times` are then given, in multiples of the median interval; otherwise `times` is None.
+
 **Runs.** A *run* is a step from one observation of a unit to its next that is not an ordinary step
-of one period: a stretch of consecutive gaps, or on unevenly spaced dates also a step without gaps
-whose interval is not 1. A run at the start or the end of the panel has an observation on one side
-only, and is infinitely long. `Runs` lists them all.
+of one period: a stretch of consecutive gaps, or on uneven dates also a step without gaps whose
+interval is not 1. `Runs` lists each run's `unit`, the observed periods `before` and `after` it, and
+the run `of_gap` that each gap lies in. A run at the start or the end of the panel is infinitely
+long, and has -T or 2T for the period that it lacks.
 
 **The data beside them.** By the Markov property a run involves only the rows just before and after
-it, which `RowsBesideGaps` keeps from one pass over the data. The design is ``B C``, for a basis B
-and small coefficients C. B has *pairs*, each a unit column times a time column, and cell-varying
-columns V, which are zero in the gaps. A *factored row* leaves the unit columns out: it is
-``[1, time columns, V]``. It is narrow, and rows of one unit can be combined in that form, with the
-leading 1 then holding the sum of their weights. `FactoredBasis` *expands* the result into a row of
-B, by multiplying the unit columns in.
+it. The design is ``B C``, for a basis B and small coefficients C. B has *pairs*, each a unit column
+times a time column, and cell-varying columns V, which are zero in the gaps. (B and V are not the
+paper's.) A *factored row* leaves the unit columns out: it is ``[1, time columns, V]``. It is
+narrow, and rows of one unit can be combined in that form, with the leading 1 then holding the sum
+of their weights. Rows are held as `Columns`, a matrix with a `dense` and perhaps a `sparse` part.
+
+- `FactoredBasis` *expands* factored rows into rows of B, by multiplying the unit columns in. Its
+  `times` is the table of ``[1, time columns]`` in each period, with a last row of zeros.
+- `RowsBesideGaps` keeps from one pass the rows of V that runs need, as `varying`, again with a last
+  row of zeros. Its `before` and `after` are each run's two positions in that table.
 
 **Bridges.** Given the errors a and b on either side of a run, those inside it are an *AR(1)
 bridge*: each is a weighted sum of a and b, plus noise that is independent of all that is observed.
@@ -25,8 +35,8 @@ bridge*: each is a weighted sum of a and b, plus noise that is independent of al
 With unit effects, a and b are known only as well as the unit's effect is. So what the fit misses of
 the AR(1) error in a cell is the bridge's noise, plus a *share* of the error in the effect. Where
 the unit is observed there is no noise and the share is 1; in a gap it is the sum of the bridge's
-two weights. `SerialPosterior` gets the variances of fills and forecasts from that, with no
-factorisation.
+two weights. `SerialPosterior` holds the bridges and the variances of the effects' errors. From them
+it gets the variances of filled gaps and of forecasts, with no factorisation.
 """
 
 from __future__ import annotations
@@ -85,18 +95,27 @@ class Runs:
         if times is not None:
             for t in np.flatnonzero(_rounded(np.diff(times)) != 1).tolist():
                 units = np.flatnonzero(gaps.observed(t) & gaps.observed(t + 1))
-                tables.append(np.array(np.broadcast_arrays(units, t, t + 1), dtype=dtype))
+                unit_before_after = np.broadcast_arrays(units, t, t + 1)
+                tables.append(np.array(unit_before_after, dtype=dtype))
         unit, before, after = np.hstack(tables)
         return cls(gaps, of_gap, unit, before, after, times)
 
     @cached_property
     def _padded_times(self) -> np.ndarray:
-        """The T periods' times, between -inf and inf, which stand for periods outside the panel."""
+        """The T periods' times, between -inf and inf, which stand for periods outside the panel.
+
+        A run that reaches an end of the panel thereby gets an infinite length, with no special
+        case.
+        """
         times = np.arange(self.gaps.n_periods) if self.times is None else self.times
         return np.concatenate([[-np.inf], times, [np.inf]])
 
     def elapsed(self, start: np.ndarray | int, stop: np.ndarray | int) -> np.ndarray:
-        """Return the time d between periods; it is infinite if either is outside the panel."""
+        """Return the time d from the periods `start` to the periods `stop`, for ``r = gamma**d``.
+
+        It is infinite if either is outside the panel: the index is then clipped to an end of the
+        padded times, which is infinite.
+        """
         times = self._padded_times
         return times.take(stop + 1, mode="clip") - times.take(start + 1, mode="clip")
 
@@ -118,7 +137,7 @@ def _runs_of_gaps(gaps: Gaps, dtype: type) -> tuple[np.ndarray, np.ndarray]:
     n_periods = gaps.n_periods
     of_gap: np.ndarray = np.empty(len(gaps), dtype=dtype)
     table: np.ndarray = np.empty((3, len(gaps)), dtype=dtype)
-    unit, before, after = table
+    unit, before, after = table  # views, so writing to them fills the table
     latest_gap = np.full(gaps.n_units, -2)  # the period of each unit's latest gap
     current_run: np.ndarray = np.zeros(gaps.n_units, dtype=dtype)
     n_runs = 0
@@ -138,7 +157,10 @@ def _runs_of_gaps(gaps: Gaps, dtype: type) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rounded(intervals: np.ndarray) -> np.ndarray:
-    """Round to 12 digits, so that equal intervals stay equal after the subtraction of times."""
+    """Round to 40 bits (12 digits), so that equal intervals stay equal after subtracting times.
+
+    Runs are grouped by their exact length, and an interval of exactly 1 is no run.
+    """
     mantissa, exponent = np.frexp(intervals)
     return np.ldexp(np.round(mantissa * 2.0**40) / 2.0**40, exponent)
 
@@ -178,7 +200,9 @@ class FactoredBasis:
         """Return the unit and time columns of a design's pairs, laid out to expand factored rows.
 
         A pair is dropped if it has no coefficient or its time column is zero, as after demeaning.
-        The rest are sorted by whether their unit column is stored dense or sparse.
+        The rest are sorted by whether their unit column is stored dense or sparse. An expanded row
+        has the dense pairs, V, and then the sparse pairs, so C's rows are put in that order. Each
+        pair keeps the positions of its unit column and of its time column among those retained.
         """
         unit_of_pair, time_of_pair = design.pairs
         units, time_columns = design.unit_columns, design.time_columns
@@ -212,14 +236,21 @@ class FactoredBasis:
         return len(self.coefficients)
 
     def time_rows(self, periods: np.ndarray) -> np.ndarray:
-        """Return ``[1, time columns]`` in each of `periods`; zeros for one outside the panel."""
-        return self.times.take(np.where(periods < 0, len(self.times), periods), 0, mode="clip")
+        """Return ``[1, time columns]`` in each of `periods`; zeros for one outside the panel.
+
+        That is the first part of a factored row. The zeros are the missing side of an infinite run.
+        """
+        # Any position past the table's end is clipped to its last row, the zeros.
+        positions = np.where(periods < 0, len(self.times), periods)
+        return self.times.take(positions, axis=0, mode="clip")
 
     def expand(self, factored: Columns, units: np.ndarray | None = None) -> Columns:
         """Return the rows of B that some `factored` rows stand for, given the unit of each.
 
         Each pair's entry is its unit column at that unit, times the row's entry for its time
-        column, and V is copied. By default there is one row for each of the N units, in order.
+        column, and V is copied. By default there is one row for each of the N units, in order. The
+        likelihood's cross-products are taken of these rows. Pairs whose unit column is dense are
+        formed first, and then those whose unit column is sparse, such as a region's dummy.
         """
         unit_position, time_position = self.dense_pairs
         dense_units = self.dense_units if units is None else self.dense_units.take(units, axis=0)
@@ -237,7 +268,10 @@ class FactoredBasis:
         return Columns.join([dense_pairs, dense_varying], [factored.sparse, sparse_pairs])
 
     def to_design(self, product: np.ndarray) -> np.ndarray:
-        """Turn products of B's columns into the design's: ``C' product C``, made symmetric."""
+        """Turn products of B's columns into the design's: ``C' product C``, made symmetric.
+
+        Sums over runs are formed in B's columns, and the likelihood needs them in the design's.
+        """
         of_design = self.coefficients.T @ product @ self.coefficients
         return (of_design + of_design.T) / 2
 
@@ -270,15 +304,17 @@ class RowsBesideGaps:
     ) -> tuple[RowsBesideGaps, list[Columns]]:
         """Read a design once, and return the rows beside its runs, and a list of sums.
 
-        `times` is given if the dates are uneven. The list is empty unless `with_sums`, which unit
-        effects need. It then has two sets of N factored rows: each unit's sum over its observed
-        periods, and its sum over those of them that are the panel's first or last.
+        The likelihood needs nothing else of the data to allow for gaps, at any gamma. `times` is
+        given if the dates are uneven. The list is empty unless `with_sums`, which unit effects
+        need. It then has two sets of N factored rows: each unit's sum over its observed periods,
+        and its sum over those of them that are the panel's first or last.
         """
         gaps = design.gaps
         runs, basis = Runs.of(gaps, times), FactoredBasis.of(design)
         by_period, *sums = design.sweep(partial(_read_periods, times is not None, with_sums))
         cells = np.concatenate([period_cells for period_cells, _ in by_period])
         blocks = [rows for _, rows in by_period]
+        # `lagged` multiplies on the left, here by a zero row, to give a zero row of V's columns.
         zeros = blocks[0].lagged(sp.csr_array((1, len(blocks[0].dense))))
         varying = stacked([*blocks, zeros])
         del by_period, blocks
@@ -290,7 +326,10 @@ class RowsBesideGaps:
             sides.append(np.where(periods < 0, len(cells), rows).astype(periods.dtype))
 
         if with_sums:
-            is_gap, time_rows, ends = gaps.incidence(), basis.times[:-1], [0, gaps.n_periods - 1]
+            # The pass has summed V. The time columns' sums are over all periods, less the gaps.
+            is_gap = gaps.incidence()  # N x T
+            time_rows = basis.times[:-1]
+            ends = [0, gaps.n_periods - 1]
             over_all = time_rows.sum(axis=0) - is_gap @ time_rows
             over_ends = time_rows[ends].sum(axis=0) - is_gap[:, ends] @ time_rows[ends]
             sums = [factored_rows(over_all, sums[0]), factored_rows(over_ends, sums[1])]
@@ -304,7 +343,8 @@ class RowsBesideGaps:
     def chunks(self, count: int) -> Iterator[slice]:
         """Cut `count` rows into slices, each of about a million numbers once it is expanded.
 
-        That bounds the memory of a sum over runs or gaps, however many there are.
+        That bounds the memory of a sum over runs or gaps, however many there are. A row is counted
+        as its dense columns, plus a unit's average number of entries in the sparse pairs.
         """
         basis = self.basis
         width = basis.times.shape[1] + basis.dense_pairs.shape[1] + self.varying.dense.shape[1]
@@ -314,28 +354,34 @@ class RowsBesideGaps:
         return (slice(start, start + size) for start in range(0, count, size))
 
     def factored(self, periods: np.ndarray, rows: np.ndarray | None = None) -> Columns:
-        """Return the factored rows of some cells, given their `periods` and stored `rows` of V.
+        """Return the factored rows of some cells, given their `periods` and `rows` of `varying`.
 
-        Without `rows` the cells are gaps, where V is zero.
+        Without `rows` the cells are gaps, where V is zero. The sums over runs and gaps get their
+        data in this way, without reading the design again.
         """
         if rows is None:
             rows = np.full(len(periods), self.zero_row)
         return factored_rows(self.basis.time_rows(periods), _take_rows(self.varying, rows))
 
     def sides(self, run: np.ndarray | slice) -> tuple[Columns, Columns]:
-        """Return the factored rows just before and just after some runs; zeros if there is none."""
+        """Return the factored rows just before and just after some runs; zeros if there is none.
+
+        A run's term of the likelihood, and the predictions in its gaps, depend on only these two.
+        """
         before = self.factored(self.runs.before[run], self.before[run])
         after = self.factored(self.runs.after[run], self.after[run])
         return before, after
 
 
 def _read_periods(uneven: bool, with_sums: bool, design: Design, periods: range) -> Sums:
-    """Return what some `periods` hold of the rows beside runs, as a tuple that adds over periods.
+    """Return what some `periods` hold of the rows beside runs: one part of the pass over the data.
 
-    Its first item lists, for each period that was read, the cells ``t * N + i`` that are observed
-    and next to a gap in time (on `uneven` dates, all that are observed), with their rows of V. Then
-    come, `with_sums`, each unit's V summed over these periods, and over those that are the panel's
-    first or last. The first period is always read, so that V's layout is known.
+    The result is a tuple, and the parts' tuples are joined by adding them item by item. Its first
+    item lists, for each period that was read, the cells that are observed and next to a gap in time
+    (on `uneven` dates, all that are observed), with their rows of V. If `with_sums`, two more items
+    follow, for the unit effects: each unit's V summed over these periods, and over those of them
+    that are the panel's first or last. A period that has nothing to give is not read, except for
+    the panel's first, which shows what columns V has.
     """
     gaps, last = design.gaps, design.n_periods - 1
     by_period = []
@@ -360,18 +406,27 @@ def _read_periods(uneven: bool, with_sums: bool, design: Design, periods: range)
 
 
 def factored_rows(time_rows: np.ndarray, varying: Columns) -> Columns:
-    """Return the factored rows ``[1, time columns, V]``, given their first two parts and V."""
+    """Return the factored rows ``[1, time columns, V]``, by putting `time_rows` beside V's rows.
+
+    `time_rows` has the leading 1 and the time columns, or weighted sums of those.
+    """
     return Columns(np.hstack([time_rows, varying.dense]), varying.sparse)
 
 
 def _take_rows(columns: Columns, rows: np.ndarray) -> Columns:
-    """Return some `rows`, which may repeat, of a matrix that has a dense and a sparse part."""
+    """Return some `rows`, which may repeat, of a matrix that has a dense and a sparse part.
+
+    It picks out the rows of V that lie beside runs.
+    """
     sparse = None if columns.sparse is None else columns.sparse[rows]
     return Columns(columns.dense.take(rows, axis=0), sparse)
 
 
 def stacked(blocks: Sequence[Columns]) -> Columns:
-    """Return `blocks` of rows one below another, with their dense and sparse parts kept apart."""
+    """Return `blocks` of rows one below another, with their dense and sparse parts kept apart.
+
+    Rows that were gathered a period or a chunk at a time thereby become one table.
+    """
     dense = np.vstack([block.dense for block in blocks])
     sparse = [block.sparse for block in blocks if block.sparse is not None]
     return Columns(dense, sp.csr_array(sp.vstack(sparse, format="csr")) if sparse else None)
@@ -389,13 +444,18 @@ class Bridges:
 
     @cached_property
     def _decay_tables(self) -> tuple[np.ndarray, np.ndarray]:
-        """Tables of r and v for steps of 1, 2, ..., T - 1 periods, and then an infinite one."""
+        """Tables of r and v for steps of 1, 2, ..., T - 1 periods, and then an infinite one.
+
+        On even dates every step is one of these, so a look-up saves taking powers at each gap.
+        """
         return decay(self.gamma, np.append(np.arange(1, self.runs.gaps.n_periods), np.inf))
 
     def decay(self, start: np.ndarray | int, stop: np.ndarray | int) -> tuple[np.ndarray, ...]:
-        """Return the share r that an error keeps, and the variance v it gains, between periods.
+        """Return r and v for the steps from the periods `start` to the later periods `stop`.
 
-        If `start` or `stop` is outside the panel, r is 0 and v is the stationary variance.
+        A bridge's weights and variance are made of these. If `start` or `stop` is outside the
+        panel, r is 0 and v is the stationary variance. On even dates they are looked up by the
+        number of periods, and a step from -T or to 2T is clipped to the tables' infinite one.
         """
         if self.runs.times is not None:
             return decay(self.gamma, self.runs.elapsed(start, stop))
@@ -451,7 +511,9 @@ class SerialPosterior(Posterior):
     ) -> None:
         """Hold the `bridges` and the N effects' error variances, which are zero without effects.
 
-        `loadings` and `factorise` serve the general methods, for whatever has no closed form here.
+        The parent class serves whatever has no closed form here, such as random draws of the
+        errors. It needs `loadings`, which lists the gaps and effects, and a function to `factorise`
+        their joint precision.
         """
         super().__init__(loadings, factorise)
         self._gaps, self._bridges = loadings.gaps, bridges
@@ -460,7 +522,9 @@ class SerialPosterior(Posterior):
     def _share_and_variance(self, t: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each unit's share of its effect's error in period `t`, and its bridge's variance.
 
-        Both are (N,). They are 1 and 0 for a unit that is observed.
+        Both are (N,), and are 1 and 0 for a unit that is observed. They describe what the fit
+        misses of that period's AR(1) errors, from which forecasts' variances and other covariances
+        follow.
         """
         share, variance = np.ones(self._gaps.n_units), np.zeros(self._gaps.n_units)
         units = self._gaps.units(t)
@@ -486,9 +550,9 @@ class SerialPosterior(Posterior):
     def apply_covariance(self, panels: np.ndarray) -> np.ndarray:
         """Return the covariance of what the fit misses of the AR(1) errors, times some `panels`.
 
-        Both `panels` and the result are (N, T, draws). The covariance, ``A P^-1 A'`` in the general
-        path, is that of the bridges' noise, plus for each unit its effect's variance times the
-        outer product of its T shares.
+        Both `panels` and the result are (N, T, draws). The covariance is that of the bridges'
+        noise, plus for each unit its effect's variance times the outer product of its T shares.
+        Simulations use it to fit gaps and effects to their own panels, as was done to the data.
         """
         periods = range(self._gaps.n_periods)
         shares = np.column_stack([self._share_and_variance(t)[0] for t in periods])
@@ -498,8 +562,9 @@ class SerialPosterior(Posterior):
     def _apply_bridge_covariance(self, panels: np.ndarray) -> np.ndarray:
         """Return the covariance of the bridges' noise times `panels`, of shape (N, T, draws).
 
-        The noise is a Markov chain, so its covariance is ``M diag(variances) M'``, where M carries
-        each period's new part forward. A backward recursion applies M', and a forward one M.
+        It is the gaps' part of the covariance of what the fit misses, and is never formed. The
+        noise is a Markov chain, so its covariance is ``M diag(variances) M'``, where M carries each
+        period's new part forward. A backward recursion applies M', and a forward one M.
         """
         gaps = self._gaps
         result = np.zeros(panels.shape)
@@ -534,9 +599,11 @@ class SerialPosterior(Posterior):
         Let m_t be what the fit misses of a unit's AR(1) error, so that it misses
         ``n_t = (m_t - r m_{t-1}) / sqrt(v)`` of the innovation. The result is (T - 1) x 2: for each
         period after the first, the sums over units of ``cov(n_t, m_{t-1})`` and of ``var(n_t)``.
-        Clustering by period centres its scores with them.
+        Each has a part from the bridges' noise, and one from the effects' errors. Standard errors
+        that are clustered by period need them to give each period's score a mean of zero.
         """
-        of_effects, rows = self._effect_variances, []
+        of_effects = self._effect_variances
+        rows = []
         earlier_share, earlier_variance = self._share_and_variance(0)
         for t in range(1, self._gaps.n_periods):
             share, variance = self._share_and_variance(t)

@@ -9,6 +9,7 @@ matrix G of the quadratic form, and ``log w`` to the log-determinant, where::
 The complete panel's likelihood has counted a step of length 1 between all adjacent periods, with
 placeholder rows in the gaps. A *run* is a step for which that is wrong: one across gaps, or over an
 uneven interval. One that reaches an end of the panel is infinitely long, with a zero row outside.
+Dates are *uneven* if the periods are not equally spaced; d is then in multiples of the median step.
 
 **Gaps** (`GapTerm`). G loses the gap rows' squares, with the weight 1 and, in the middle periods,
 gamma^2 more. It loses the products of adjacent periods within each run, which had the weight
@@ -21,19 +22,30 @@ nodes by Lagrange interpolation.
 
 **Unit effects** (`EffectTerm`). With Q_i the precision of unit i's observations, let
 ``h_i = 1'Q_i Z_i`` and ``p_i = 1'Q_i 1``. Its effect is ``s_i h_i`` and takes ``s_i h_i' h_i`` from
-G. Here ``s_i = 1 / (p_i + D_i / phi)`` is its variance over sigma2, where ``D_i / phi`` is the
-prior precision of a random effect, and zero for a fixed one. Each step, the two infinite ones
-included, gives h_i its ``(a + b) / 2`` times ``g = w (1 - r)^2``. So each unit keeps the sum of
-those for each length.
+G. Here ``s_i = 1 / (p_i + L_i^2 / phi)`` is its variance over sigma2. A random effect has the prior
+variance ``phi sigma2 / L_i^2``, where L_i is 1 unless the units' data were rescaled; a fixed effect
+has no such term. Each step, the two infinite ones included, gives h_i its ``(a + b) / 2`` times
+``g = w (1 - r)^2``. So each unit keeps the sum of those for each length.
 
-Z is ``B C``, for a basis B and small coefficients C. Rows are combined in *factored* form,
-``[1, time columns, cell-varying columns V]``, and only then *expanded* into rows of B by their
-unit's columns; see `stqmle.core.latent.runs`. V is zero in the gaps. Summing the leading 1 gives
-p_i along with h_i. A gap's *bridge* weights predict its error from those of a and b.
+**The data.** Z is ``B C``, for a basis B and small `coefficients` C. Rows are combined in
+*factored* form, ``[1, time columns, cell-varying columns V]``, and only then *expanded* into rows
+of B by their unit's columns. V is zero in the gaps, and summing the leading 1 gives p_i along with
+h_i. (B, V and K are not the paper's.) These come from `stqmle.core.latent.runs`:
 
-`Serial` is the `Latent` that joins the two terms, and `_FilledColumns` fills a design's gaps as it
-is read. ``Z v`` is a residual, a *point* holds the parameters by name, and a `Jet` is a number with
-its gradient and Hessian.
+- `runs` has each run's `unit`, the observed periods `before` and `after` it (-T or 2T if there is
+  none), and the run `of_gap` that each gap lies in. ``gaps.units(t)`` are the units with a gap in
+  period t, and ``gaps.span(t)`` the positions of those gaps among all.
+- `rows` has the table `varying` of V beside the runs, and each run's positions `before` and `after`
+  in it. ``rows.factored`` gives any such cells' factored rows, ``rows.sides`` a run's a and b, and
+  ``rows.basis`` expands them. They are `Columns`, with a `dense` and a `sparse` part, whose
+  ``x.cross(y)`` is ``x'y``, ``x.lagged(M)`` is ``M x``, and ``x.scaled(s)`` is ``diag(s) x``.
+- `bridges` has the weights of a and b in the best prediction of a gap's error (an AR(1) *bridge*).
+
+The two terms are *forms*: ``at(point)`` gives a term of G and of half the log-determinant, with
+derivatives. `Serial` joins them, and `_FilledColumns` fills a design's gaps as it is read. ``Z v``
+is a residual, and ``Z @ right`` any combination of columns. ``prior.names`` is ``("phi",)`` for
+random effects, and otherwise empty. A *point* holds the parameters by name, and a `Jet` is a number
+with its gradient and Hessian. `decay_jets` gives r and w as jets in gamma.
 """
 
 from __future__ import annotations
@@ -79,8 +91,8 @@ class Serial(Latent):
     ) -> None:
         """Read the `design` once, and sum the moments of its runs and of any unit effects.
 
-        `loadings` says whether there are effects, `prior` whether they are random, and `times` is
-        given if the dates are uneven.
+        ``loadings.per_unit`` says whether there are effects, and `prior` whether they are random.
+        `times` has the periods' times if the dates are uneven, and is otherwise None.
         """
         self._design, self._loadings, self._prior = design, loadings, prior
         self._rows, sums = RowsBesideGaps.gather(design, times, bool(loadings.per_unit))
@@ -94,19 +106,21 @@ class Serial(Latent):
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """What the search climbs first: with fixed effects, the runs' term alone; else nothing.
+        """The cheap stand-ins for the exact forms that the search climbs first.
 
-        The design is then demeaned, which roughly stands in for the effects' costlier term.
+        With fixed effects there is one, the runs' term alone. The design is then demeaned within
+        units, which roughly stands in for the effects' costlier term. Otherwise there are none.
         """
         has_fixed_effects = self._effect_term and not self._prior.names
         return [(self._gap_term,)] if has_fixed_effects else []
 
     def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
-        """Return `form`, the moments of ``Z @ basis``, with a few more regressors in front.
+        """Return `form`, the complete panel's G of ``Z @ basis``, with a few regressors in front.
 
-        They span the fitted gap values, and separately the fitted effects, of the generalised least
-        squares residual at each of `points`. Profiling them out stands in for the exact terms in
-        the scan for other peaks. Their moments take one pass over the data.
+        They are orthonormal bases of the fitted gap values, and separately of the fitted effects,
+        of the generalised least squares residual at each of `points`. Profiling them out stands in
+        for the exact terms when a grid of gamma is scanned for other peaks of the likelihood. Their
+        cross-products take one pass over the data.
         """
         fits = []
         for point in points:
@@ -126,7 +140,10 @@ class Serial(Latent):
         return form.bordered(with_themselves, with_design)
 
     def _effects(self, point: Point, right: np.ndarray) -> np.ndarray | None:
-        """Return the N fitted effects ``s_i h_i right`` of ``Z @ right``; None without effects."""
+        """Return the N fitted effects ``s_i h_i right`` of ``Z @ right``; None without effects.
+
+        Residuals have these subtracted, and a random effect's penalty is computed from them.
+        """
         if self._effect_term is None:
             return None
         basis = self._rows.basis
@@ -162,8 +179,9 @@ class Serial(Latent):
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``Z @ right`` less its effects and with each gap predicted; Z is the `design`.
 
-        The result can be whitened as a complete panel is. For one column the fill is stored. For
-        several it could be as large as the data, so each period's gaps are filled as it is read.
+        Residuals and clustered covariances can treat the result as a complete panel. For a vector
+        `right` (or an empty one) the values in the gaps are computed now and stored. For several
+        columns they could be as large as the data, so each period's gaps are filled as it is read.
         """
         if right.ndim == 1 or not right.size:
             return super().projected(design, point, right)
@@ -182,8 +200,8 @@ class Serial(Latent):
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
         """Return the N rows that random effects add to the whitened ``Z @ right``; else None.
 
-        They are the fitted effects times ``sqrt(D_i / phi)``, whose squares are the prior's part
-        of the sum of squares.
+        They are the fitted effects times ``L_i / sqrt(phi)``. Their squares are the prior's
+        penalty, without which the whitened rows would not give the likelihood's sum of squares.
         """
         if not self._prior.names:
             return None
@@ -192,8 +210,9 @@ class Serial(Latent):
     def posterior(self, point: Point, factorise: Callable[[], Factorisation]) -> SerialPosterior:
         """Return the distribution of the errors in the fitted gap values and effects at `point`.
 
-        It gives their standard errors from the bridges and the s_i. `factorise` would factorise
-        the general path's equations, and is called only for what has no closed form.
+        It gives their standard errors from the bridges and the s_i. `factorise` would factorise the
+        joint precision of all gap values and effects, and is called only for what has no closed
+        form, such as random draws.
         """
         effect_variances = np.zeros(self._design.n_units)
         if self._effect_term:
@@ -226,24 +245,29 @@ class _FilledColumns(CellColumns):
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return some `units`' rows of B in period `t`, with gaps filled and effects removed.
 
-        An observed unit has its own row, and one in a gap has the bridge's weighted sum of the rows
-        a and b beside its run. Each then loses its effect, times the sum of its weights. `cells`
-        is the data that V is read from.
+        This fills a wide design a period at a time, so that the values in all its gaps are never
+        held together. An observed unit has its own row, whose V the `source` reads from the data in
+        `cells`. A unit in a gap has the bridge's weighted sum of the rows a and b beside its run.
+        Each then loses its row of `effects` (factored, if there are any) times the sum of its
+        weights, which is 1 if it is observed.
         """
         rows, runs, gaps = self.rows, self.rows.runs, self.rows.runs.gaps
         observed = gaps.observed(t)[units]
         run = runs.of_gap[gaps.span(t)]
         chosen = None if units is ALL_UNITS else np.arange(gaps.n_units)[units]
-        if chosen is not None:
+        if chosen is not None:  # keep only the runs of the chosen units' gaps
             run = run[gaps.units(t).searchsorted(chosen[~observed])]
         weight_a, weight_b, _ = self.bridges.at(t, run)
+        # The entries of a sparse matrix by rows: two for a unit in a gap, none for the others.
         weights = np.column_stack([weight_a, weight_b]).ravel()
         row_starts = np.append(0, 2 * np.cumsum(~observed)).astype(run.dtype)
 
         def bridge_matrix(before: np.ndarray, after: np.ndarray, n_rows: int) -> sp.csr_array:
-            """Return the matrix that gives each gap its weighted sum of two of a table's `n_rows`.
+            """Return the sparse matrix that fills this period's gaps from a table of `n_rows` rows.
 
-            `before` and `after` say which two. An observed unit's row of the matrix is empty.
+            It has a row for each unit that was asked for. A unit in a gap has the bridge's two
+            `weights`, in the columns `before` and `after`: the table's rows on either side of its
+            run. An observed unit's row is empty. The table is of the time columns, or of V.
             """
             columns = np.column_stack([before, after]).ravel()
             return sp.csr_array((weights, columns, row_starts), (len(observed), n_rows))
@@ -268,10 +292,12 @@ def _regressor_moments(
 ) -> np.ndarray:
     """Return what some `periods` add to the moments of m new regressors with ``[themselves, Z]``.
 
-    A column of `fill` is a regressor that has those values in the gaps and is zero elsewhere, and
-    one of `effects` is constant in time. The result is 13 x m x (m + K), as `stqmle.core.moments`
-    numbers them. Only the four without W are formed: the products within the first, the middle and
-    the last periods, and those between adjacent periods.
+    These regressors stand in for the gaps and effects in the scan for other peaks. A column of
+    `fill` is one that has those values in the gaps and is zero elsewhere, and a column of `effects`
+    is constant in time. The result is 13 x m x (m + K). These moments are not the runs', but the 13
+    sums that a complete panel's G is made of (`stqmle.core.moments`). Only the four without W are
+    formed: numbers 0, 3 and 6, the products within the first, the middle and the last periods, and
+    number 9, those between adjacent periods.
     """
     gaps, n_fill = design.gaps, fill.shape[1]
     m = n_fill + effects.shape[1]
@@ -299,13 +325,14 @@ class GapTerm:
 
         The first three moments are what G loses: the gap rows' squares, those in the middle periods
         alone, and the products of adjacent periods. Then come ``aa' + bb'`` and ``ab'`` for each
-        node, which is a length that runs have or are interpolated from.
+        node, which is a length that runs have or are interpolated from. The counts are the
+        multiples of each length's ``log w`` in the log-determinant.
         """
         runs, width = rows.runs, rows.basis.width
         lengths = runs.lengths()
-        # On uneven dates a length gets moments of its own only if they are about no larger than
-        # its runs. With even periods every length does: gamma may be negative, and r then has no
-        # values between whole lengths.
+        # On uneven dates a length is a node of its own only if it has enough runs to be worth two
+        # more width x width moments. With even periods every length is: gamma may be negative,
+        # and r then has no values between whole lengths from which to interpolate.
         enough_runs = 0 if runs.times is None else 200 + width**2 / 4
         groups = list(step_groups(lengths, enough_runs))
         self._basis = rows.basis
@@ -330,21 +357,29 @@ class GapTerm:
     def at(self, point: Point) -> FormValue:
         """Return the runs' term of G, a weighted sum of their moments, and ``sum log w / 2``.
 
-        Both depend on gamma alone, and come with exact derivatives in it.
+        The second is over the runs, and is their term of the log-likelihood. Both depend on gamma
+        alone, and come with exact derivatives in it.
         """
         gamma = point["gamma"].value
         weights = self._weights(gamma)
         _, w = decay_jets(gamma, self._lengths)
-        log_w = w.through(np.log(w.value), 1 / w.value, -1 / w.value**2)
+        log_w = w.through(np.log(w.value), 1 / w.value, -1 / w.value**2)  # by the chain rule
         logdet = _jet_in_gamma(derivative_rows(log_w) @ self._counts / 2)
 
         @cache
         def gram(order: int) -> np.ndarray:
-            """Return the runs' K x K term of G (`order` 0), or its derivative 1 or 2 in gamma."""
+            """Return the runs' K x K term of G (`order` 0), or its derivative 1 or 2 in gamma.
+
+            It sums the moments under that row of `weights`, and goes from B's columns to Z's.
+            """
             return self._basis.to_design(np.tensordot(weights[order], self._moments, 1))
 
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
-            """Return ``v' term v`` as a jet in gamma, and the K x 1 derivative of ``term v``."""
+            """Return ``v' term v`` as a jet in gamma, and the K x 1 derivative of ``term v``.
+
+            The term is the runs' part of G, which is ``gram(0)``. Newton's method needs both
+            results.
+            """
             products = np.array([gram(order) @ v for order in range(3)])
             return _jet_in_gamma(products @ v), products[1, :, None]
 
@@ -373,15 +408,20 @@ class GapTerm:
 
 
 def _jet_in_gamma(derivatives: np.ndarray) -> Jet:
-    """Return the jet of a function of gamma alone, given its value and first two derivatives."""
-    return Jet(float(derivatives[0]), derivatives[1:2], derivatives[2:, None])
+    """Return the jet of a function of gamma alone, given its value and first two derivatives.
+
+    Sums over runs are computed as three such numbers, and the likelihood takes jets.
+    """
+    value, first, second = derivatives
+    return Jet(float(value), np.array([first]), np.array([[second]]))
 
 
 def _gap_moments(rows: RowsBesideGaps) -> np.ndarray:
     """Return three sums over the gaps' placeholder rows z of B, which G must lose, stacked.
 
     They are the sum of ``z z'``; the same over the gaps in the first or last period, which have a
-    smaller weight; and the sum of z times the unit's row in the period before.
+    smaller weight; and the sum of z times the unit's row in the period before. That row is another
+    placeholder, or else the run's a. The gaps are taken in chunks, to bound the memory.
     """
     runs, basis, gaps = rows.runs, rows.basis, rows.runs.gaps
     moments = np.zeros((3, basis.width, basis.width))
@@ -424,9 +464,10 @@ def _run_moments(
 ) -> np.ndarray:
     """Return the sums of ``aa' + bb'`` and ``ab'`` over a group of runs, for each of its `nodes`.
 
-    `members` numbers the group's runs, and `lengths` has the length of every run. With one node the
-    sums are plain. With several, each run counts in each node by its Lagrange weight. The result is
-    nodes x 2 x width x width, in the columns of B.
+    They are what G gains, under each node's weights. `members` numbers the group's runs, and
+    `lengths` has the length of every run. With one node the sums are plain. With several, each run
+    counts in each node by its Lagrange weight. The result is nodes x 2 x width x width, where width
+    is the number of B's columns.
     """
     basis = rows.basis
     moments = np.zeros((len(nodes), 2, basis.width, basis.width))
@@ -467,10 +508,12 @@ def step_groups(lengths: np.ndarray, enough: float) -> Iterator[tuple[np.ndarray
 
 
 def lagrange_weights(lengths: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Return the nodes x lengths weights that interpolate in ``log d`` from a band's 18 `nodes`.
+    """Return the nodes x lengths weights that interpolate in ``log d`` from 18 Chebyshev `nodes`.
 
     A smooth function of the length, such as w, is at ``lengths[j]`` the sum of its values at the
-    nodes under column j.
+    nodes under column j. So runs of many lengths can share the nodes' moments. The nodes and
+    lengths lie in one interval of ``log d`` of width 1. `_TO_LAGRANGE` turns the values of
+    Chebyshev's polynomials at a position into those of Lagrange's.
     """
     position = 2 * (np.log(lengths) - np.log(nodes).mean())  # in [-1, 1]
     return (chebvander(position, len(nodes) - 1) @ _TO_LAGRANGE).T
@@ -479,7 +522,8 @@ def lagrange_weights(lengths: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 def _distinct_lengths(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct `lengths` in increasing order, and the position of each among them.
 
-    There may be as many positions as cells, so they get the smallest integer type that holds them.
+    A weight is then computed once for each distinct length. There may be as many positions as
+    cells, so they get the smallest integer type that holds them.
     """
     distinct = np.unique(lengths)
     return distinct, distinct.searchsorted(lengths).astype(np.min_scalar_type(len(distinct)))
@@ -494,15 +538,19 @@ class EffectTerm:
     def __init__(self, rows: RowsBesideGaps, sums: list[Columns], prior: Prior) -> None:
         """Keep factored sums of rows, each with a unit and a length, whose weighted sums are h_i.
 
-        `sums` has each unit's sum over its observed periods, and over those that are the panel's
-        first or last. The first is the sum of ``(a + b) / 2`` over all its steps, and is weighted
-        as if all had length 1. The other steps then add what their g differs by: the runs, and the
-        infinite steps outside an observed end of the panel, which have half of the second sum.
+        h_i can then be had at any gamma without the data. `sums` has each unit's sum over its
+        observed periods, and over those that are the panel's first or last. The first is the sum of
+        ``(a + b) / 2`` over all its steps, and is weighted as if all had length 1. The other steps
+        then add what their g differs by: the runs, and the infinite steps outside an observed end
+        of the panel, which have half of the second sum.
+
+        All are stacked in `_sums`. `_length_codes` has each one's position among the distinct
+        `_lengths`, and the matrix `_to_units` adds up those of each unit.
         """
         gaps = rows.runs.gaps
         self._basis, self._n_periods = rows.basis, gaps.n_periods
         self._reads = ("gamma", *prior.names)
-        self._prior_diagonal = prior.matrices[0].diagonal() if prior.names else None  # D_i
+        self._prior_diagonal = prior.matrices[0].diagonal() if prior.names else None  # L_i^2
         # The contrasts within a unit are orthonormal over its observations, and not over T.
         self._constant = 0.0 if prior.names else np.log1p(-gaps.per_unit() / gaps.n_periods).sum()
 
@@ -517,14 +565,16 @@ class EffectTerm:
         self._lengths, self._length_codes = _distinct_lengths(np.concatenate(lengths))
         self._sums = stacked(row_sums)
         unit_of_sum = np.concatenate(units)
-        entries = np.ones(len(unit_of_sum)), unit_of_sum, np.arange(len(unit_of_sum) + 1)
-        self._to_units = sp.csc_array(entries, (gaps.n_units, len(unit_of_sum)))
+        n_sums = len(unit_of_sum)
+        column_starts = np.arange(n_sums + 1)  # each column has a single one, in its unit's row
+        entries = np.ones(n_sums), unit_of_sum, column_starts
+        self._to_units = sp.csc_array(entries, (gaps.n_units, n_sums))
 
     def _weights(self, gamma: float) -> np.ndarray:
         """Return the weight in h_i of the sums of each length, and its two derivatives, as 3 rows.
 
-        It is g for length 1. For any other length it is g less that, since the sum of length 1 is
-        over all of a unit's steps.
+        It is g for length 1, whose stored sum is over all of a unit's steps, of whatever length.
+        Any other length d has ``g(d) - g(1)``, which corrects that for its own steps.
         """
         r, w = decay_jets(gamma, self._lengths)
         g = derivative_rows(w * (1 - r) * (1 - r))
@@ -535,17 +585,20 @@ class EffectTerm:
         """Return N factored rows: the total of each unit's sums, given a weight for each length.
 
         With the weights of h_i these are h_i, with p_i in the leading column. With the weights'
-        derivatives in gamma, they are the derivatives of those.
+        derivatives in gamma, they are the derivatives of those. `_sums` has a row for each unit and
+        length, and `_to_units` is the matrix of ones that adds up each unit's rows.
         """
         pattern = self._to_units
-        entries = weights.take(self._length_codes), pattern.indices, pattern.indptr
-        totals = self._sums.lagged(sp.csc_array(entries, pattern.shape))
+        weight_of_sum = weights.take(self._length_codes)  # these take the place of the ones
+        to_totals = sp.csc_array((weight_of_sum, pattern.indices, pattern.indptr), pattern.shape)
+        totals = self._sums.lagged(to_totals)
         return Columns(totals.dense, None if totals.sparse is None else sp.csr_array(totals.sparse))
 
     def _variances(self, point: Point, p: np.ndarray) -> np.ndarray:
-        """Return the N effects' variances over sigma2, ``s_i = 1 / (p_i + D_i / phi)``.
+        """Return the N effects' variances over sigma2, ``s_i = 1 / (p_i + L_i^2 / phi)``.
 
-        Raise LinAlgError if rounding has left some effect with no precision, as gamma nears 1.
+        `_prior_diagonal` has the ``L_i^2``, and is None for fixed effects. Raise LinAlgError if
+        rounding has left some effect with no precision, as gamma nears 1.
         """
         if self._prior_diagonal is not None:
             p = p + self._prior_diagonal / (point["phi"] + TINY)
@@ -554,7 +607,11 @@ class EffectTerm:
         return 1 / p
 
     def solve(self, point: Point) -> tuple[Columns, np.ndarray]:
-        """Return the N effects ``s_i h_i`` as factored rows, and their variances s_i."""
+        """Return the N effects ``s_i h_i`` as factored rows, and their variances s_i.
+
+        They serve for residuals and standard errors. Expanded, and multiplied by C, the rows are
+        the fitted effects of each of Z's columns.
+        """
         h = self._weighted_sums(self._weights(point["gamma"])[0])
         variances = self._variances(point, h.dense[:, 0])
         return h.scaled(variances), variances
@@ -562,8 +619,10 @@ class EffectTerm:
     def at(self, point: Point) -> FormValue:
         """Return G's term ``-sum s_i h_i' h_i``, and the effects' term of the log-determinant.
 
-        The second is half of a closed form less ``sum log(phi / s_i)``, with phi taken as 1 for
-        fixed effects. Both come with exact derivatives in gamma and, for random effects, in phi.
+        The second is ``(closed_form - sum log(phi / s_i)) / 2``. Fixed effects take phi as 1, and
+        `closed_form` gives back what the likelihood of a complete panel has already counted for
+        them; it is zero for random ones. Both terms come with exact derivatives in gamma and, for
+        random effects, in phi.
         """
         numbers, basis = point.numbers(), self._basis
         weights = self._weights(numbers["gamma"])
@@ -571,7 +630,11 @@ class EffectTerm:
 
         @cache
         def p_and_h(order: int) -> tuple[np.ndarray, Columns]:
-            """Return all p_i, and all h_i in B's columns (`order` 0), or a derivative in gamma."""
+            """Return all p_i, and all h_i in B's columns (`order` 0), or a derivative in gamma.
+
+            `order` 1 gives the first derivative, and 2 the second. The effects' terms and their
+            derivatives are all made of these, so each is computed once.
+            """
             factored = self._weighted_sums(weights[order])
             return factored.dense[:, 0].copy(), basis.expand(factored)
 
@@ -590,8 +653,10 @@ class EffectTerm:
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
             """Return ``v' term v = -sum s_i (h_i v)^2`` as a jet, and the derivative of ``term v``.
 
-            The variables are gamma and any phi, and Newton's method needs both results. A suffix 1
-            or 2 marks a derivative in gamma, and that of s is ``-s^2 p1``.
+            The term is the effects' part of G, and Newton's method needs both results. The n
+            variables are gamma and any phi. x holds the ``h_i v``. A suffix 1 or 2 marks a
+            derivative in gamma, and that of s is ``-s^2 p1``. `ds_dphi` is the derivative of s in
+            phi, and `dlog_dphi` that of ``log(phi / s)``.
             """
             (p1, h1), (p2, h2) = p_and_h(1), p_and_h(2)
             on_basis = basis.coefficients @ v
@@ -612,10 +677,12 @@ class EffectTerm:
             return -explained, -basis.coefficients.T @ term_slopes
 
         def logdet_jet(precise: bool) -> Jet:
-            """Return the effects' term of the log-determinant, with derivatives that are exact.
+            """Return the jet of the effects' log-determinant term, ``(closed_form - log_sum) / 2``.
 
-            Those of ``sum log(phi / s_i)``, which is ``sum log(phi p_i + D_i)``, are written out in
-            gamma and any phi. p1 and p2 are the derivatives of p in gamma.
+            `log_sum` is ``sum log(phi / s_i) = sum log(phi p_i + L_i^2)``, and its derivatives are
+            written out in the n variables, gamma and any phi. p1 and p2 are those of p in gamma;
+            `ds_dphi` and `dlog_dphi` are those of s and ``log(phi / s)`` in phi. All are exact, so
+            `precise`, which asks for the accuracy that standard errors need, changes nothing.
             """
             p1, p2 = p_and_h(1)[0], p_and_h(2)[0]
             gradient = np.array([s @ p1, dlog_dphi.sum()])
@@ -634,10 +701,11 @@ class EffectTerm:
 
         The likelihood of a complete panel's within-unit contrasts has already subtracted
         ``N log p`` for ``p = (1 - gamma)(T - (T - 2) gamma)``, so that is given back. It has also
-        added ``log T`` for each unit, and a constant changes T to the number of its observations.
+        added ``log T`` for each unit, and `_constant`, which is ``sum log(1 - gaps_i / T)``,
+        changes T to the number of the unit's observations.
         """
         if self._prior_diagonal is not None:
-            return gamma * 0.0
+            return gamma * 0.0  # zero, as a jet
         t = self._n_periods
         return n_units * ((1 - gamma).log() + (t - (t - 2) * gamma).log()) + self._constant
 
@@ -645,8 +713,9 @@ class EffectTerm:
 def _run_sums(rows: RowsBesideGaps) -> list[tuple[np.ndarray, np.ndarray, Columns]]:
     """Sum ``(a + b) / 2``, in factored form, over the runs that have the same unit and length.
 
-    Such runs share their weight g in h_i. The result comes in chunks, each with the length and the
-    unit of its sums, and then the sums as rows.
+    Such runs share their weight g in h_i. Runs of length 1 are left out, as they need no correction
+    of an ordinary step's weight. The result is a list of chunks, each with the length and the unit
+    of its sums, and then the sums as rows.
     """
     runs = rows.runs
     lengths, codes = _distinct_lengths(runs.lengths())
@@ -659,14 +728,20 @@ def _run_sums(rows: RowsBesideGaps) -> list[tuple[np.ndarray, np.ndarray, Column
         run = order[chunk]
         units, length_codes = runs.unit[run], codes[run]
         differs = (units[1:] != units[:-1]) | (length_codes[1:] != length_codes[:-1])
-        starts = np.flatnonzero(np.append(True, differs))
-        entries = np.full(len(run), 0.5), np.arange(len(run)), np.append(starts, len(run))
+        starts = np.flatnonzero(np.append(True, differs))  # of each group of one unit and length
+        # This matrix has a row for each group, with 1/2 in the columns of the group's runs.
+        row_starts = np.append(starts, len(run))
+        to_half_sums = sp.csr_array((np.full(len(run), 0.5), np.arange(len(run)), row_starts))
         a, b = rows.sides(run)
-        sums = (a + b).lagged(sp.csr_array(entries))
+        sums = (a + b).lagged(to_half_sums)
         chunks.append((lengths[length_codes[starts]], units[starts], sums))
     return chunks
 
 
 def _transpose_times(columns: Columns, right: np.ndarray) -> np.ndarray:
-    """Return ``columns' right`` as an array, for columns that have a dense and a sparse part."""
+    """Return ``columns' right`` as an array, for columns that have a dense and a sparse part.
+
+    With the h_i as its rows this sums them over the units, for the derivatives of the effects'
+    term.
+    """
     return np.vstack([cross(part, right) for part in columns.parts])

@@ -23,8 +23,15 @@ which hold at every theta and phi:
 
 `Spectral` is the general path, `Marginal`, with these added. The search climbs on the
 approximations first. The result still comes from exact factorisations of P, but finite differences
-are needed only for the quadrature's small error. A *point* holds the parameters by name, and a
-`Jet` is a number with its gradient and Hessian.
+of those are needed only for the quadrature's small error. It holds the exact equations as `system`,
+the exact ell as `logdet`, the rule as `_quadrature`, and the rule's ell as `_quadrature_logdet`.
+
+D must be a quadratic in W too. It is ``I / phi`` for independent effects, and ``S^2 / phi`` for
+spatial ones. P and h are each held as a `LinearCombination` of fixed matrices, whose *weights*
+depend on the parameters. A `LatentLogDet` is an ell: its `of_weights` gives ``log det P``, and its
+`jet` takes finite differences over a *stencil* of nearby points. *Precise* derivatives are for
+standard errors, and the others need only serve a Newton step. A *point* holds the parameters by
+name, and a `Jet` is a number with its gradient and Hessian. B, U and V are not the paper's.
 """
 
 from __future__ import annotations
@@ -69,10 +76,12 @@ class Spectral(Marginal):
         """Set up the random effects of a complete `design`, without reading its data yet.
 
         `prior_of` returns their prior for any W, since the approximations need it for their own
-        diagonal stand-ins too.
+        diagonal stand-ins too. The quadrature is the one that first approximates
+        ``log det(I - cW)``, and costs no factorisation.
         """
-        loadings, prior = Loadings(design.gaps, 1), prior_of(W, dependence)
-        super().__init__(design, W, dependence, MomentWeights(design.n_periods, 1), loadings, prior)
+        loadings = Loadings(design.gaps, per_unit=1)
+        moment_weights = MomentWeights(design.n_periods, first=1)  # a stationary first period
+        super().__init__(design, W, dependence, moment_weights, loadings, prior_of(W, dependence))
         self._prior_of = prior_of
         self._quadrature = log_determinant(W).rough
 
@@ -91,8 +100,9 @@ class Spectral(Marginal):
     def _precision_for(self, matrix: sp.csr_array) -> LinearCombination:
         """Return the fixed matrices whose weighted sum is P, with the symmetric `matrix` as W.
 
-        A unit effect's column is one in every period, so its end sum is 2 and its middle sum is
-        ``T - 2``. Those times I, W and W^2 come first, and then the prior's matrices.
+        That is W itself for the exact P, or a diagonal stand-in for an approximation. A unit
+        effect's column is one in every period, so its end sum is 2 and its middle sum is ``T - 2``.
+        Those times I, W and W^2 come first, and then the matrices whose weighted sum is D.
         """
         end_sum = diagonal(np.full(matrix.shape[0], 2.0))
         middle_sum = diagonal(np.full(matrix.shape[0], self.design.n_periods - 2.0))
@@ -103,8 +113,9 @@ class Spectral(Marginal):
     def _system_for(self, matrix: sp.csr_array, spanning: sp.csr_array) -> MixedModelEquations:
         """Return the equations ``P b = h``, given W as `matrix` and F as `spanning`.
 
-        The two must be in the same coordinates: the units, for the exact equations, or the Ritz
-        vectors, for the approximate ones.
+        The two must be in the same coordinates: the units, for the exact equations, or the
+        Rayleigh-Ritz method's approximate eigenvectors, for the approximate ones. B's end and
+        middle sums are formed from F. They are `narrow` (few), so the equations solve for them all.
         """
         to_end_sum, to_middle_sum, coefficients = _sum_coefficients(self.design)
         end_sum = spanning @ sp.csr_array(to_end_sum)
@@ -127,8 +138,9 @@ class Spectral(Marginal):
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``Z @ right`` less each column's best unit effects, where Z is the `design`.
 
-        The effects of any columns are combinations of those of B's few columns. If there are more
-        columns than that, they are subtracted in this factored form, to save memory.
+        Residuals and clustered covariances are made from this. The effects of any columns are
+        combinations of `basis_effects`, those of the few columns of B that have any. If `right` has
+        more columns than that, the effects are subtracted as that product, to save memory.
         """
         basis_effects = self.system.dense_basis_solution(point)
         if right.ndim == 1 or right.shape[1] <= basis_effects.shape[1]:
@@ -140,7 +152,11 @@ class Spectral(Marginal):
 
     @cached_property
     def _quadrature_logdet(self) -> LatentLogDet:
-        """An approximate ell that needs no factorisation, with the nodes for W's eigenvalues."""
+        """An approximate ell that needs no factorisation, with the nodes for W's eigenvalues.
+
+        The search climbs on it, and it supplies most of the exact ell's derivatives. It is so cheap
+        that these are always precise.
+        """
         n_units, rule = self.W.size, self._quadrature
         precision = self._precision_for(diagonal(rule.nodes))
         diagonals = np.array([matrix.diagonal() for matrix in precision.matrices])
@@ -150,7 +166,9 @@ class Spectral(Marginal):
             """Return about ``log det P``, given the `weights` of P's fixed matrices.
 
             It sums the logarithm of P's eigenvalue at each node, times the number of W's
-            eigenvalues that the node stands for.
+            eigenvalues that the node stands for. `diagonals` has each fixed matrix's eigenvalues at
+            the nodes. As a factorisation would, it raises LinAlgError unless all of P's are
+            positive.
             """
             eigenvalues = weights @ diagonals
             if not (eigenvalues > 0).all():
@@ -160,9 +178,9 @@ class Spectral(Marginal):
         return LatentLogDet(
             self.system,
             precision,
-            0,
-            n_units,
-            self.W.radius,
+            first_effect=0,
+            n_units=n_units,
+            radius=self.W.radius,
             of_weights=logdet_p,
             order=n_units,
             always_precise=True,
@@ -173,15 +191,16 @@ class Spectral(Marginal):
         """Finite differences of the exact ``log det P`` minus its quadrature, kept for reuse.
 
         That error is small and smooth, so longer steps are safe and a stencil serves further off.
-        It does not change when P is multiplied by a number, which ``order=0`` says.
+        Multiplying P by c adds ``N log c`` to both of its terms, so it is declared to be of
+        ``order=0``: it gains no ``N log phi``, and does not depend on P's scale.
         """
         exact, approximate = self.logdet, self._quadrature_logdet
         error = LatentLogDet(
             self.system,
             approximate.precision,
-            0,
-            exact.n_units,
-            exact.radius,
+            first_effect=0,
+            n_units=exact.n_units,
+            radius=exact.radius,
             of_weights=lambda weights: exact.of_weights(weights) - approximate.of_weights(weights),
             order=0,
         )
@@ -190,8 +209,10 @@ class Spectral(Marginal):
     def logdet_jet(self, point: Point, value: float, precise: bool) -> Jet:
         """Return the exact ell with its derivatives, given its `value` at `point`.
 
-        They are the quadrature's, which are cheap, plus those of its error. Only the second take
-        factorisations, and need to be `precise` only for standard errors.
+        ell is the quadrature's ell plus that one's error, and the two are differenced separately.
+        The quadrature is cheap. The error takes factorisations of P, but it is small, so a recent
+        stencil can often be reused. If the derivatives are to be `precise`, for standard errors,
+        that stencil must have been taken closer to the point.
         """
         approximate = self._quadrature_logdet.at(point.numbers())
         of_error = self.stencil_cache.jet(point, value - approximate, precise)
@@ -200,14 +221,21 @@ class Spectral(Marginal):
     # Stand-ins for the search.
 
     def rough_logdet(self) -> tuple[LatentLogDet, float]:
-        """Return the quadrature's ell for the adaptive surrogate, and 1: it needs no scaling up."""
+        """Return a cheap approximation of ell, and the multiple that scales it to the whole map.
+
+        The search's adaptive surrogate, a stand-in for the likelihood that is corrected as it goes,
+        takes its curvature from this. Here it is the quadrature's ell, which is already of the
+        whole map, so the multiple is 1.
+        """
         return self._quadrature_logdet, 1.0
 
     @cached_property
     def _ritz_surrogate(self) -> AdaptiveSurrogate:
-        """Both approximations as one form: the Rayleigh-Ritz equations, and the quadrature's ell.
+        """Both approximations as one term: the Rayleigh-Ritz equations, and the quadrature's ell.
 
-        It is good over the whole region as it stands, so the search never corrects it.
+        The search climbs on it first. `ritz_pairs` gives the diagonal stand-in for W, and F in its
+        coordinates. The class that joins the two could also correct them at given points, but they
+        are good over the whole region as they stand, so the search never asks it to.
         """
         ritz_values, spanning = ritz_pairs(
             self.W.matrix, self._quadrature.ends, self._spanning_columns, MOST_NODES
@@ -223,23 +251,23 @@ class Spectral(Marginal):
 
 def spanning_width(design: Design) -> int:
     """Return the number of columns of F. The Rayleigh-Ritz method pays only if they are few."""
-    n_varying = len(design.coefficients) - design.n_pairs
-    return design.unit_columns.width + 2 * n_varying
+    return design.unit_columns.width + 2 * design.n_varying
 
 
 def _sum_coefficients(design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the matrices that take F to B's end sum and to its middle sum, and the matching C.
 
-    The first two have a row for each column of F. Both sums of a centred trend vanish, so the
-    effects do not see it. Such columns of B are dropped, along with their rows of C.
+    With them h can be built from F in any coordinates. The first two have a row for each column of
+    F. Both sums of a centred trend vanish, so it has no part in h. Such columns of B are dropped,
+    along with their rows of C.
     """
     times, last = design.time_columns, design.n_periods - 1
     time_sums = np.array([times[0] + times[last], times[1:last].sum(axis=0)])
     time_sums[np.abs(time_sums) < 1e-14 * np.abs(times).sum(axis=0)] = 0.0  # only rounding
 
-    basis = replace(design, coefficients=np.eye(len(design.coefficients)))
-    ends_on_units, middle_on_units = basis.unit_coefficients(time_sums)
-    varying = basis.coefficients[design.n_pairs :]
+    basis = replace(design, coefficients=np.eye(len(design.coefficients)))  # B itself
+    ends_on_units, middle_on_units = basis.unit_coefficients(time_sums)  # the multiples of U
+    varying = basis.coefficients[design.n_pairs :]  # puts V in its place among B's columns
     to_end_sum = np.vstack([ends_on_units, varying, np.zeros_like(varying)])
     to_middle_sum = np.vstack([middle_on_units, -varying, varying])  # all periods less the ends
 
@@ -250,11 +278,13 @@ def _sum_coefficients(design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarra
 def _sum_weights(n_periods: int) -> MomentWeights:
     """Return the six weights in h, as functions of theta, of I, W and W^2 times each of the sums.
 
-    The end sum's three come first. They are derived from the weights of the 13 moments that the
-    general path sums, by writing each moment in these six terms. The first and last periods have
-    the same weight, so each counts as half the end sum. The pairs of adjacent periods hold each end
-    once, and each middle period twice.
+    P has the same weights, and the end sum's three come first. The general path writes h as a
+    weighted sum of 13 *moments*: products with I, W or W^2, summed over the FIRST, MIDDLE or LAST
+    periods or over adjacent pairs (LAG). Here each moment is written in the six terms, which turns
+    the 13 weights into six. The first and last periods have the same weight, so each counts as half
+    the end sum. The pairs of adjacent periods hold each end once, and each middle period twice.
     """
+    # Entry [a][b] is W^a W^b, as its coefficients on I, W and W^2.
     power_of_w = [[np.eye(3)[a + b] for b in range(2)] for a in range(2)]
     multiples_of_sums = {FIRST: [0.5, 0], MIDDLE: [0, 1], LAST: [0.5, 0], LAG: [1, 2]}
     table = [
@@ -262,7 +292,7 @@ def _sum_weights(n_periods: int) -> MomentWeights:
         for kind, multiples in multiples_of_sums.items()
         for _, powers in moment_terms(kind, power_of_w)
     ]
-    return MomentWeights(n_periods, 1).combined(np.array(table))
+    return MomentWeights(n_periods, first=1).combined(np.array(table))
 
 
 def _times_powers_of_w(matrix: sp.csr_array, *sums: sp.csr_array) -> list[sp.csr_array]:

@@ -14,8 +14,15 @@ so it is then of the fourth order in the distance from such a point.
 
 **The determinant, from a subregion.** ell is nearly a sum of local contributions. So a compact part
 of the map, times the number of such parts in the whole, gives a *rough* ell with about the right
-curvature. A *correction* that is linear in the parameters makes its value and gradient exact at the
-latest point, so that a peak of the surrogate at that point is a peak of the likelihood.
+curvature. A *correction* makes its value and gradient exact at the latest point, so that a peak of
+the surrogate at that point is a peak of the likelihood. The correction is linear in *bounded
+coordinates*: those of theta that the model leaves free, and then any ``phi / (1 + phi)``. A term
+linear in phi itself, which has no upper limit, could lead the search off to infinity.
+
+The surrogate holds the exact equations (`_exact`) and ell (`_exact_logdet`), E (`_vectors`), the
+equations on E (`_reduced`), and the `_rough` ell with its `_multiple`. In a set of equations,
+`precision` has P's fixed matrices and `right_side` has h's; ``prior.names`` is ``("phi",)`` for
+random effects, and otherwise empty. ``dependence.names`` are the free ones of theta.
 
 A *point* holds the parameters by name, as numbers or as jets (numbers with a gradient and Hessian).
 """
@@ -53,9 +60,9 @@ class AdaptiveSurrogate:
     ) -> None:
         """Start with no vectors in the reduced basis, and no correction of the determinant.
 
-        `exact` is ell, which knows the exact equations, and ``multiple * rough`` approximates it.
-        `dependence` says which of theta are free. Until the surrogate is shown a point, its
-        quadratic form is that of `system`: by default, of the exact equations.
+        `exact` is ell, whose ``system`` is the exact equations, and ``multiple * rough``
+        approximates it. Until the surrogate is shown a point, its quadratic form is that of the
+        argument `system`: by default, of the exact equations.
         """
         self._exact_logdet, self._exact = exact, exact.system
         self._dependence = dependence
@@ -73,8 +80,9 @@ class AdaptiveSurrogate:
     def at(self, point: Point) -> FormValue:
         """Return the approximate terms of the quadratic form and log-determinant, at a jet point.
 
-        The first comes from the reduced equations. The second is ``-ell/2``, with the scaled rough
-        ell and its correction in place of ell; it omits a constant, which does not move the peak.
+        The search climbs on these in place of the exact ones. The first comes from the reduced
+        equations. The second is ``-ell/2``, with the scaled rough ell and its correction in place
+        of ell; it omits a constant, which does not move the peak.
         """
         rough = self._rough.at(point.numbers())
         correction = Jet.constant(self._correction_intercept, len(point["gamma"].grad))
@@ -82,7 +90,11 @@ class AdaptiveSurrogate:
             correction += coordinate * slope
 
         def logdet_jet(precise: bool) -> Jet:
-            """Return the approximate ``-ell/2`` with derivatives, for the search's steps."""
+            """Return the approximate ``-ell/2`` with derivatives, for the search's steps.
+
+            `precise` asks for derivatives fit for standard errors. It is ignored, since those never
+            come from a surrogate.
+            """
             return (self._rough.jet(point, rough, False) * self._multiple + correction) / -2
 
         logdet = -(self._multiple * rough + correction.value) / 2
@@ -92,7 +104,8 @@ class AdaptiveSurrogate:
         """Make the quadratic form exact near a point, by adding b and its derivatives there to E.
 
         `point` is of jets in p variables, `v` gives the generalised least squares residual there,
-        and `v_slopes` is v's derivative, with p columns. b moves both with P and h, and with v.
+        and `v_slopes` is v's derivative, with p columns. b moves both with P and h, and with v, so
+        its derivative is the sum of two parts.
         """
         exact, numbers = self._exact, point.numbers()
         b, _, b_slopes = exact.fit_with_derivatives(numbers, v)
@@ -103,10 +116,12 @@ class AdaptiveSurrogate:
     def _extend_basis(self, candidates: np.ndarray) -> None:
         """Add to E what the columns of `candidates` have outside its span, and reduce P and h anew.
 
-        Each fixed matrix P_j of P becomes ``E' P_j E``, and each h_j of h becomes ``E' h_j``. Only
-        the new vectors' rows and columns of those are computed.
+        The surrogate then represents those values of b exactly. Each fixed matrix P_j of P becomes
+        ``E' P_j E``, and each h_j of h becomes ``E' h_j``. Only the new vectors' rows and columns
+        of those are computed, and nothing changes if the candidates are already in the span.
         """
         exact, old = self._exact, self._vectors
+        # Make the candidates orthonormal, remove E from them, and make what is left orthonormal.
         new = independent(candidates)
         new -= old @ (old.T @ new)
         eigenvalues, eigenvectors = np.linalg.eigh(new.T @ new)
@@ -148,22 +163,32 @@ class AdaptiveSurrogate:
         self._correction_intercept = error - float(self._correction_slopes @ here)
 
     def _rough_error(self, point: Point, logdet_p: float | None = None) -> float:
-        """Return the exact ell less the scaled rough one, given ``log det P`` if that is known."""
+        """Return the exact ell less the scaled rough one, which the correction is fitted to.
+
+        Passing the exact ``log det P`` at this point, if it is known, saves a factorisation.
+        """
         return self._exact_logdet.at(point, logdet_p) - self._multiple * self._rough.at(point)
 
     def _bounded(self, point: Point) -> list[Any]:
-        """Return what the correction is linear in: the free ones of theta, and ``phi / (1 + phi)``.
+        """Return a point's bounded coordinates: the free ones of theta, then any ``phi/(1 + phi)``.
 
-        phi itself has no upper limit, so a term linear in it could lead the search off to infinity.
+        The correction of the rough ell is linear in these, so it cannot grow without limit in phi.
         """
-        shares = [point[name] / (1 + point[name]) for name in self._exact.prior.names]
-        return [point[name] for name in self._dependence.names] + shares
+        free_theta = [point[name] for name in self._dependence.names]
+        bounded_phi = [point[name] / (1 + point[name]) for name in self._exact.prior.names]
+        return free_theta + bounded_phi
 
     def _from_bounded(self, coordinates: np.ndarray) -> Point:
-        """Return the point that has these free ones of theta, and then any ``phi / (1 + phi)``."""
-        free, shares = np.split(coordinates, [len(self._dependence.names)])
-        ratios = dict(zip(self._exact.prior.names, shares / (1 - shares), strict=True))
-        return Parameters((self._dependence,)).at(free) | ratios
+        """Return the point with these bounded coordinates: free theta, then any ``phi/(1 + phi)``.
+
+        The correction's slopes are found by small steps in those coordinates, and ell must be
+        evaluated at the parameters where each step ends. The model's restriction gives the rest of
+        theta.
+        """
+        free_theta, bounded_phi = np.split(coordinates, [len(self._dependence.names)])
+        theta = Parameters((self._dependence,)).at(free_theta)
+        phi = bounded_phi / (1 - bounded_phi)  # empty without random effects
+        return theta | dict(zip(self._exact.prior.names, phi, strict=True))
 
 
 def subregion_logdet(
@@ -171,9 +196,11 @@ def subregion_logdet(
 ) -> tuple[LatentLogDet, float]:
     """Return ell for a compact part of the map, and the multiple of it that approximates `exact`.
 
-    `matrix` is W. `row_units` has the unit of each row of P, and -1 for latent time effects, which
-    belong to no place and are left out. The multiple is the ratio of the numbers of rows; with
-    fixed effects, of the numbers of gaps, since ell is then the determinant of a matrix over those.
+    This is the surrogate's rough ell, from the submatrix of P for that part. `matrix` is W.
+    `row_units` has the unit of each row of P, and -1 for latent time effects, which belong to no
+    place and are left out. The rows before ``first_effect`` are then gaps, and the rest are unit
+    effects. The multiple is the ratio of the numbers of rows; with fixed effects, of the numbers of
+    gaps, since ell is then the log-determinant of a Schur complement over those.
     """
     local = np.flatnonzero(row_units >= 0)
     rows = local[_subregion_rows(row_units[local], matrix)]
@@ -189,9 +216,10 @@ def subregion_logdet(
 def _subregion_rows(row_units: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
     """Return the sorted positions of the rows of P whose units lie nearest to one central unit.
 
-    `row_units` has each row's unit, and nearness is by steps between neighbours in W (`matrix`).
-    The centre is the median unit, by number, of the connected part of the map that has the most
-    rows. An eightieth of the rows are taken, or 1,000 if that is more, but at most a quarter.
+    They are the subregion that gives the rough ell. `row_units` has each row's unit, and nearness
+    is by steps between neighbours in W (`matrix`). The centre is the median unit, by number, of the
+    connected part of the map that has the most rows. An eightieth of the rows are taken, or 1,000
+    if that is more, but at most a quarter.
     """
     components = connected_components(matrix, directed=False)[1][row_units]
     in_largest = row_units[components == np.bincount(components).argmax()]

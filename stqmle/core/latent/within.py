@@ -19,8 +19,14 @@ In a separable model ``R = gamma S`` and ``c = lambda``, so the inverse cancels,
 `SeparableWithin` needs no factorisation and no symmetry. The log-determinant has a closed form too,
 in `stqmle.core.variants.unit_effects`.
 
-Many columns, such as a linear trend, have ``e = 0``; only the others are *used*. A *point* holds
-the parameters by name, and a `Jet` is a number with its gradient and Hessian.
+Many columns, such as a linear trend, have ``e = 0``. Only the others are *used*: `_used` has their
+positions among the K, and `_end_sum` has their columns of e.
+
+Both classes are *forms*: ``at(point)`` gives the likelihood their *term* of G, ``-h' P^-1 h``,
+with a function `slopes` for its derivatives. They share an interface with the code for gaps
+(unobserved cells), which is why they return None for a gaps' *fill*. A *point* holds the parameters
+by name, and a `Jet` is a number with its gradient and Hessian. K is a count, not the paper's
+matrix.
 """
 
 from __future__ import annotations
@@ -50,7 +56,8 @@ def within_coefficients(dependence: Dependence, theta: Theta, t: int) -> tuple[A
     """Return kappa and c, for which ``T S - (T - 2) R = kappa (I - cW)``, given T as `t`.
 
     They are ``kappa = T - (T - 2) gamma`` and ``c = (T lambda + (T - 2) rho) / kappa``, as numbers
-    or as jets. A separable model gets lambda itself for c, so that the two share a factorisation.
+    or as jets. The effects, their term of G and the log-determinant are all written in them. A
+    separable model gets lambda itself for c, so that ``I - cW`` shares S's factorisation.
     """
     lam, gamma, rho = theta
     kappa = t - (t - 2) * gamma
@@ -64,14 +71,16 @@ class Within(Latent):
     def __init__(self, design: Design, W: WeightMatrix, dependence: Dependence) -> None:
         """Read the first and last periods of a demeaned `design`, and keep e's used columns.
 
-        The last column, the response's, is kept even if it is zero.
+        The columns are formed a few at a time, to save memory. The last, the response's, is kept
+        even if it is zero.
         """
         self._W, self._dependence = W, dependence
         self._n_periods = design.n_periods
-        self._n_columns = k = design.coefficients.shape[1]
+        k = design.coefficients.shape[1]
+        self._n_columns = k
         used, end_sums = [], []
         for block in np.array_split(np.arange(k), math.ceil(k / _COLUMNS_AT_ONCE)):
-            columns = design.times_matrix(np.eye(k)[:, block])
+            columns = design.times_matrix(np.eye(k)[:, block])  # picks the block's columns of Z
             end_sum = columns.period(0) + columns.period(design.n_periods - 1)
             keep = (np.linalg.norm(end_sum, axis=0) > _NEGLIGIBLE) | (block == k - 1)
             used.append(block[keep])
@@ -81,12 +90,19 @@ class Within(Latent):
 
     @property
     def forms(self) -> tuple[Form, ...]:
-        """The terms that the likelihood adds to the demeaned panel's: only this object's `at`."""
+        """The forms that the likelihood adds to the demeaned panel's: this object alone.
+
+        Its `at` gives ``-h' P^-1 h``.
+        """
         return (self,)
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """What the search climbs first: demeaning alone, which saves a factorisation a step."""
+        """The cheap stand-ins for the exact likelihood that the search climbs first.
+
+        There is one, with no forms: the demeaned panel's likelihood without ``-h' P^-1 h``. It
+        saves a factorisation at each early step.
+        """
         return [()]
 
     def at(self, point: Point) -> FormValue:
@@ -97,7 +113,8 @@ class Within(Latent):
         theta = _theta_variables(point)
         kappa, c = within_coefficients(self._dependence, theta, self._n_periods)
         cubic = [coefficient / kappa for coefficient in _cubic_coefficients(theta)]
-        solve, matrix = self._W.factor(c.value).solve, self._W.matrix
+        matrix = self._W.matrix
+        solve = self._W.factor(c.value).solve  # applies (I - cW)^-1
 
         solved = solve(self._end_sum)
         product = cubic[3].value * solved
@@ -107,9 +124,11 @@ class Within(Latent):
         def slopes(v: np.ndarray) -> tuple[Jet, np.ndarray]:
             """Return ``v' term v`` as a jet in theta, and the K x 3 derivative of ``term v``.
 
-            With ``M = (I - c0 W)^-1`` at the present c0, the inverse at a nearby c is the sum of
-            ``(c - c0)^i (MW)^i M``, and a jet needs i up to 2. With the four powers of W in
-            ``R^2 (S - R)``, ``term v`` is then a sum of 12 fixed vectors whose weights are jets.
+            Newton's method needs both. With ``M = (I - c0 W)^-1`` at the present c0, the inverse at
+            a nearby c is the sum of ``(c - c0)^i (MW)^i M``, and a jet needs i up to 2. `solved` is
+            ``M e``, and `cubic` has the coefficients of the four powers of W in
+            ``R^2 (S - R) / kappa``. So ``term v`` is a sum of 12 fixed vectors whose weights are
+            jets. All is zero if v has none of the used columns.
             """
             if not v[self._used].any():
                 return Jet.constant(0.0, 3), np.zeros((self._n_columns, 3))
@@ -155,7 +174,8 @@ class Within(Latent):
     def fitted(self, point: Point, right: np.ndarray) -> tuple[np.ndarray, None]:
         """Return the N effects ``R (I - cW)^-1 e right / kappa`` of the demeaned ``Z @ right``.
 
-        The None that follows is for the gaps' fill, as there are no gaps.
+        `right` is a K-vector or a K x m matrix. Residuals are what is left once these are
+        subtracted. The None that follows is for the gaps' fill, as there are no gaps.
         """
         kappa, c = within_coefficients(self._dependence, point.theta, self._n_periods)
         solved = self._W.factor(c).solve(self._end_sum)
@@ -163,12 +183,13 @@ class Within(Latent):
         return effects @ right[self._used], None
 
     def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
-        """Return `form`, the moments of ``Z @ basis``, with a few time-constant columns in front.
+        """Return `form`, the G of ``Z @ basis``, with a few time-constant regressors put in front.
 
-        Profiling them out stands in for the N effects in the scan for other peaks, at no
-        factorisation. A column's effects are a power series in W times its end sum. So the new
-        columns span each end sum and, for the last column (the residual), W, W^2 and W^3 times it.
-        That suits any theta, so `points` is not needed. A separable model needs no powers.
+        Profiling them out stands in for the N effects when a grid of theta is scanned for other
+        peaks of the likelihood, at no factorisation. A column's effects are a power series in W
+        times its end sum. So the new regressors are an orthonormal basis of each end sum and, for
+        the last column (the residual), of W, W^2 and W^3 times it. That suits any theta, so the
+        `points` at which to be most accurate are not needed. A separable model needs no powers.
         """
         end_sum = self._end_sum @ basis[self._used]
         series = [end_sum[:, -1]]
@@ -202,8 +223,8 @@ class SeparableWithin(Within):
     def at(self, point: Point) -> FormValue:
         """Return a separable model's term of G, ``-gamma^2 (1 - gamma) e'S'Se / kappa``.
 
-        ``e'S'Se`` is a quadratic in lambda with stored coefficients, so neither the term nor its
-        derivatives cost anything that grows with N.
+        ``e'S'Se`` is the sum of the three stored `_products` times 1, -lambda and lambda^2. So
+        neither the term nor its derivatives cost anything that grows with N.
         """
         theta = _theta_variables(point)
         lam, gamma, _ = theta
@@ -235,7 +256,8 @@ def _theta_variables(point: Point) -> Theta:
 def _cubic_coefficients(theta: Theta) -> list[Jet]:
     """Return the coefficients of I, W, W^2 and W^3 in ``R^2 (S - R)``, as jets.
 
-    It is the product of ``(gamma I + rho W)^2`` and ``(1 - gamma) I - (lambda + rho) W``.
+    It is the product of ``(gamma I + rho W)^2`` and ``(1 - gamma) I - (lambda + rho) W``. Written
+    so, ``h' P^-1 h`` can be differentiated in theta through four numbers.
     """
     lam, gamma, rho = theta
     zero = gamma * 0.0
@@ -249,7 +271,10 @@ def _time_constant_moments(
 ) -> np.ndarray:
     """Return the 13 moments of m time-constant `regressors` with themselves and then a design.
 
-    The moments are the sums of products that G is a weighted sum of (see `stqmle.core.moments`).
+    They let those regressors stand in for the effects in the scan for other peaks. The moments are
+    the sums that G is a weighted sum of (see `stqmle.core.moments`): products of columns and their
+    spatial lags within the FIRST, MIDDLE and LAST periods, and between adjacent periods (LAG).
+
     `regressors` is N x m, the demeaned design has the N x K `end_sum` e, and the result is
     13 x m x (m + K). No pass over the data is needed. The first and last periods have the same
     weight in G, so each may be taken as ``e / 2``. The middle periods then sum to ``-e``, and all
@@ -257,6 +282,7 @@ def _time_constant_moments(
     """
     left = regressors, W.matrix @ regressors
     right = np.hstack([left[0], end_sum / 2]), np.hstack([left[1], W.matrix @ end_sum / 2])
+    # Entry [a, b] is (W^a regressors)' W^b [regressors, e / 2], as in an end period.
     products = np.array([[a.T @ b for b in right] for a in left])
     is_regressor = np.arange(products.shape[-1]) < regressors.shape[1]
     sums_by_kind = {

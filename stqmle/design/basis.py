@@ -3,21 +3,27 @@
 The likelihood works from inner products, which square the condition number: a column of years
 near 2010 beside the intercept would lose most of its digits. Orthogonalising X itself would cure
 that, but make its dummies dense. So a fit computes with B, and applies the small matrix C last.
+(B, U and V here are not the paper's.)
 
-Each *subterm* of the formula is a product of *factors*, numeric or categorical, that vary over the
-N units, over the T periods or over cells (a unit in a period). It is split into *parts*: a part is
-a list of factors, each with its contrast matrix, or None if it is numeric. A subterm with a
-cell-varying factor is one part, of the kind "cell". Any other is a "unit" part times a "time" part.
+Each *subterm* of the formula is a product of *factors*, numeric or categorical. A factor `varies`
+over the N units, over the T periods or over cells (a unit in a period), and its `size` is its
+number of columns or levels. A subterm is split into *parts*: a part is a list of factors, each with
+its contrast matrix (levels x columns), or None if it is numeric. A subterm with a cell-varying
+factor is one part, of the kind "cell". Any other is a "unit" part times a "time" part.
 
 The parts of each kind get a `FactorBasis`, which gives the unit columns U (N rows), the time
-columns (T rows) or the cell-varying columns V. Within it, parts with the same categorical factors
+columns (T rows) or the cell-varying columns V. Within it, parts with the same `categorical` factors
 form a `_Group`. A group's columns are the indicators of the joint levels, times the constant and
 the parts' *products* of numeric factors. Only those few products are centred and orthogonalised:
-``products = orthogonal @ triangle``, and `mix` is the inverse of `triangle`. A group without
-categorical factors is dense, and any other is sparse. Contrasts and triangles go into C.
+``products = orthogonal @ triangle``, and `mix` is the inverse of `triangle`. The group without
+categorical factors is dense and comes first; the others are sparse. `Columns` holds the two sorts
+side by side. Contrasts and triangles go into C.
 
 B is then some *pairs* (a unit column times a time column), y, and the rest of V. The two sides of
-a pair are kept apart, so that the cost of its inner products does not grow as NT.
+a pair are kept apart, so that the cost of its inner products does not grow as NT. U and the time
+columns are evaluated once. V may not fit in memory, so every *pass* over the data evaluates it
+again, a period at a time, and the cells' `FactorBasis` is the *recipe* for that. The data are
+`cells`: ``cells.period(t)`` lists the response and then the cell-varying factors in period t.
 
 A `read` function returns a factor's values in the `size` rows at hand: numbers (size, q), or level
 codes (size,). It lets one piece of code evaluate units, periods, cells and samples of them.
@@ -49,12 +55,19 @@ Part = list[tuple[Factor, np.ndarray | None]]
 
 
 def stored_values(factor: Factor) -> np.ndarray:
-    """Read a unit factor in all N units, or a time factor in all T periods."""
+    """Return a unit factor's values in all N units, or a time factor's in all T periods.
+
+    It is the `read` function from which the unit columns and the time columns are evaluated.
+    """
     return np.asarray(factor.values)
 
 
 def _read_in_period(values: Sequence[np.ndarray], t: int, factor: Factor) -> np.ndarray:
-    """Read any factor in the N cells of period `t`, given the period's cell-varying `values`."""
+    """Return any factor's values in the N cells of period `t`: the `read` function for V.
+
+    `values` is the period's response and cell-varying factors. Such a factor stores only its
+    position in that list. A time factor's one row is repeated for all units.
+    """
     if factor.varies == "cell":
         return values[int(factor.values)]
     stored = stored_values(factor)
@@ -65,20 +78,28 @@ def _read_in_period(values: Sequence[np.ndarray], t: int, factor: Factor) -> np.
 
 
 def _restricted(read: Reader, rows: UnitIndex) -> Reader:
-    """Return a `read` function for only some of the rows that `read` gives."""
+    """Return a `read` function for only some of the rows that `read` gives.
+
+    A sample, or a subset of the units, is then evaluated without computing the other rows.
+    """
     return lambda factor: read(factor)[rows]
 
 
 def _width(product: Product) -> int:
-    """Return the number of columns in a product of numeric factors, or of joint levels."""
+    """Return the product of some factors' sizes, which sets how many columns a group has.
+
+    For numeric factors it is the number of columns of their product, and for categorical ones
+    the number of their joint levels.
+    """
     return math.prod(factor.size for factor in product)
 
 
 def _multiply(products: Iterable[Product], read: Reader, size: int) -> np.ndarray:
     """Return the columns of some products of numeric factors side by side, on `size` rows.
 
-    A product has a column for each choice of one column from each factor, the last factor
-    changing fastest. The empty product is a column of ones.
+    These are the interactions that a group orthogonalises. A product has a column for each choice
+    of one column from each factor, the last factor changing fastest. The empty product is a column
+    of ones.
     """
     blocks = []
     for product in products:
@@ -92,8 +113,9 @@ def _multiply(products: Iterable[Product], read: Reader, size: int) -> np.ndarra
 def _combine(blocks: list[np.ndarray], mix: np.ndarray) -> np.ndarray:
     """Return ``hstack(blocks) @ mix``, for a vector or a matrix `mix`, without the `hstack`.
 
-    This runs for every period of every pass over the data, and stacking narrow blocks side by side
-    is slow. So rows are gathered transposed, as many as stay in the cache, and BLAS turns them.
+    It turns a group's products into basis columns, or a combination of them, in every period of
+    every pass. Stacking narrow blocks side by side is slow. So they are copied as the rows of a
+    buffer that fits in the processor's cache, and the matrix product reads that transposed.
     """
     if mix.ndim == 1 and len(blocks) == len(mix):  # one sum of single columns needs no gathering
         total = mix[0] * blocks[0][:, 0]
@@ -148,7 +170,10 @@ class _Group:
         return _width(self.categorical) * len(self.mix)
 
     def product_blocks(self, read: Reader, size: int) -> list[np.ndarray]:
-        """Return the columns of each numeric product, before `mix`; a lone factor is not copied."""
+        """Return each numeric product's columns on `size` rows, for `mix` to orthogonalise.
+
+        A product of one factor is that factor's own array, which saves a copy in every period.
+        """
         return [
             read(product[0]) if len(product) == 1 else _multiply([product], read, size)
             for product in self.products
@@ -157,18 +182,19 @@ class _Group:
     def evaluate(self, read: Reader, size: int) -> np.ndarray | sp.csr_array:
         """Return the group's basis columns on `size` rows; sparse if it has categorical factors.
 
-        Each row has the m orthogonalised products in the m columns of its own joint level.
+        With m orthogonalised products, each joint level has m consecutive columns. A row holds its
+        products in the columns of its own level, and zeros in all the others.
         """
         numbers = _combine(self.product_blocks(read, size), self.mix)
         if not self.categorical:
             return numbers
-        level = np.zeros(size, dtype=np.int32)
+        level = np.zeros(size, dtype=np.int32)  # the joint level, the last factor changing fastest
         for factor in self.categorical:
             level = level * np.int32(factor.size) + read(factor).astype(np.int32)
         per_level = len(self.mix)
-        indices = (level[:, None] * per_level + np.arange(per_level, dtype=np.int32)).ravel()
-        indptr = np.arange(size + 1, dtype=np.int32) * per_level
-        return sp.csr_array((numbers.ravel(), indices, indptr), shape=(size, self.width))
+        columns = (level[:, None] * per_level + np.arange(per_level, dtype=np.int32)).ravel()
+        row_starts = np.arange(size + 1, dtype=np.int32) * per_level
+        return sp.csr_array((numbers.ravel(), columns, row_starts), shape=(size, self.width))
 
 
 def _categorical_and_numeric(part: Part) -> tuple[Product, Product]:
@@ -193,10 +219,10 @@ class FactorBasis(CellColumns):
         grouped: dict[Product, list[Product]] = {}
         for part in parts:
             categorical, numeric = _categorical_and_numeric(part)
-            grouped.setdefault(categorical, [()]).append(numeric)
+            grouped.setdefault(categorical, [()]).append(numeric)  # () is the constant
         self._groups = []
         for categorical in sorted(grouped, key=bool):  # the dense group comes first
-            products = tuple(dict.fromkeys(grouped[categorical]))
+            products = tuple(dict.fromkeys(grouped[categorical]))  # each once, in order
             triangle = np.eye(1)
             if len(products) > 1:
                 rows = [_multiply(products, read, size) for read, size in samples]
@@ -209,22 +235,29 @@ class FactorBasis(CellColumns):
 
     @property
     def width(self) -> int:
-        """The number of basis columns in all groups, not counting the response."""
+        """The number of basis columns in all groups, not counting y. It numbers the rows of C."""
         return sum(group.width for group in self._groups)
 
     def evaluate(self, read: Reader, size: int) -> Columns:
-        """Return all groups' columns on the N units or T periods that `read` gives."""
+        """Return U or the time columns: all groups' columns on the `size` units or periods."""
         blocks = [group.evaluate(read, size) for group in self._groups]
         dense = [block for block in blocks if isinstance(block, np.ndarray)]
         sparse = [block for block in blocks if sp.issparse(block)]
         return Columns.join(dense or [np.zeros((size, 0))], sparse)
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return V in period `t` for some units: the response, then all groups' columns."""
+        """Return V in period `t` for some units: the response, then all groups' columns.
+
+        `_mix` leaves y as it is, and orthogonalises the dense group's products.
+        """
         return self._in_period(cells, t, units, self._mix)
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        """Return V in period `t` times `right`, with no dense column of V formed on the way."""
+        """Return V in period `t` times `right`, as for a residual, without forming V's dense part.
+
+        That part is ``[y, the dense group's products] @ _mix``, so `_mix` is first multiplied by
+        its rows of `right`. The sparse part is formed, and takes the other rows.
+        """
         split = len(self._mix)
         mixed = self._in_period(cells, t, ALL_UNITS, self._mix @ right[:split])
         return mixed.dense if mixed.sparse is None else mixed.dense + mixed.sparse @ right[split:]
@@ -233,7 +266,8 @@ class FactorBasis(CellColumns):
         """Read period `t` of the data, and evaluate the groups for some units.
 
         The dense part of the result is ``[y, the dense group's products] @ mix``, and the sparse
-        part is the other groups' columns. The caller's `mix` gives V itself or a combination.
+        part is the other groups' columns. `columns` passes the `mix` that gives V itself, and `dot`
+        one that gives a combination of V's dense columns at less cost.
         """
         values = cells.period(t)
         response = values[0][units]
@@ -248,9 +282,10 @@ class FactorBasis(CellColumns):
         return Columns.join([dense], [group.evaluate(read, size) for group in self._sparse])
 
     def stored_if_small(self, terms: Terms) -> CellColumns:
-        """Return V evaluated once for all periods, if it is dense and small; else this recipe.
+        """Return V as a `Stored` table of all periods, if it is small; or else this recipe.
 
-        With few units, evaluating each period again in every pass would cost more than the pass.
+        With few units, evaluating each period again in every pass would cost more than the pass. V
+        is stored only if it has no sparse groups, and the data are in memory.
         """
         size = terms.n_units * terms.n_periods * len(self._mix)
         small = terms.n_units <= _FEW_UNITS and size <= MOST_STORED
@@ -262,12 +297,13 @@ class FactorBasis(CellColumns):
     def coefficients(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """Return `used` and `table`, such that a part's columns are ``basis[:, used] @ table``.
 
-        The table is the Kronecker product of the part's contrasts with the columns of the group's
-        triangle that give its numeric product, less any rows of zeros.
+        C is assembled from these tables. Each is the Kronecker product of the part's contrasts with
+        the columns of the group's triangle that give its numeric product, less any rows of zeros.
         """
         categorical, numeric = _categorical_and_numeric(part)
         position = [group.categorical for group in self._groups].index(categorical)
         group = self._groups[position]
+        # The group begins at `offset` in the basis, and the product at `start` in its triangle.
         offset = sum(earlier.width for earlier in self._groups[:position])
         start = sum(map(_width, group.products[: group.products.index(numeric)]))
         contrasts = [np.asarray(coding, float) for factor, coding in part if factor.categorical]
@@ -277,8 +313,9 @@ class FactorBasis(CellColumns):
 
 
 def _parts(subterm: Subterm) -> dict[str, Part]:
-    """Return a subterm's parts by kind: "cell" alone, or "unit" and "time", which may be empty.
+    """Return a subterm's parts by kind, so that each can go to the `FactorBasis` of that kind.
 
+    There is a "cell" part alone, or a "unit" and a "time" part, either of which may be empty.
     Categorical factors come first in each, as they change slowest in a group's columns.
     """
     coded = zip(subterm.factors, subterm.contrasts, strict=True)
@@ -297,12 +334,16 @@ def _in_patsy_order(table: np.ndarray, subterm: Subterm, parts: dict[str, Part])
     coded = [pair for part in parts.values() for pair in part]
     factors = [factor for factor, _ in coded]
     shape = [factor.size if contrast is None else contrast.shape[1] for factor, contrast in coded]
+    # Give each factor an axis after that of the rows, and put them in reverse of patsy's order.
     axes = [1 + factors.index(factor) for factor in reversed(subterm.factors)]
     return table.reshape(len(table), *shape).transpose(0, *axes).reshape(table.shape)
 
 
 def _sample(read: Reader, rows: np.ndarray, count: int = _SAMPLE_ROWS) -> Sample:
-    """Return a `read` function for about `count` of the `rows`, evenly spaced, and their number."""
+    """Return a `read` function for about `count` of the `rows`, evenly spaced, and their number.
+
+    Such a sample is enough to orthogonalise a group's products, and costs far less than all rows.
+    """
     rows = rows[:: max(1, len(rows) // count)]
     return _restricted(read, rows), len(rows)
 
@@ -325,7 +366,11 @@ def _cell_samples(cells: Cells, gaps: Gaps) -> list[Sample]:
 
 
 def factor_bases(terms: Terms, gaps: Gaps) -> tuple[FactorBasis, FactorBasis, FactorBasis]:
-    """Return the bases of a design's unit parts, of its time parts and of its cell parts."""
+    """Return the bases of a design's unit parts, of its time parts and of its cell parts.
+
+    They give U, the time columns and V, of which B is made. Each is orthogonalised on a sample of
+    its rows, which leaves out the `gaps` (unobserved cells) and periods without data.
+    """
     by_kind: dict[str, list[Part]] = {"unit": [], "time": [], "cell": []}
     for subterm in terms.subterms:
         for kind, part in _parts(subterm).items():
@@ -351,7 +396,7 @@ def pairs_and_coefficients(
     """
     # Rows are first numbered as if every unit column were paired with every time column.
     y_row = units.width * times.width
-    blocks = []
+    blocks = []  # for each subterm, and last for y: its rows of C, and its entries in them
     for subterm in terms.subterms:
         parts = _parts(subterm)
         if "cell" in parts:
@@ -365,6 +410,7 @@ def pairs_and_coefficients(
         blocks.append((rows, _in_patsy_order(table, subterm, parts)))
     blocks.append((np.array([y_row]), np.ones((1, 1))))
 
+    # Keep all of V, but only the pairs that some subterm uses.
     varying_rows = y_row + np.arange(1 + cells.width)
     used = np.unique(np.concatenate([varying_rows, *(rows for rows, _ in blocks)]))
     coefficients = np.zeros((len(used), len(terms.names) + 1))

@@ -1,20 +1,27 @@
 """The columns V of a design's basis that vary over cells, and the changes a fit makes to them.
 
-A panel has N units and T periods. A cell is a unit in a period, and a gap is an unobserved cell.
-V holds the response first, and then whatever of the regressors is not a column over units times a
+A panel has N units and T periods. A cell is a unit in a period. V (not the paper's innovations)
+holds the response first, and then whatever of the regressors is not a column over units times a
 column over periods. It may be too large for memory, so it is evaluated from the data (`Cells`) one
-period at a time: V_t is its N rows in period t, as `Columns` (a dense part beside a sparse one).
+period at a time: V_t is its N rows in period t, as `Columns` (a `dense` part and a `sparse` one).
 
-A `CellColumns` is a recipe for V_t. It gives V_t itself (`columns`), for all units or for some, or
-the product ``V_t @ right`` (`dot`). With many columns the product costs far less than V_t does, so
-each recipe passes that request down where it can. The first recipe is a `FactorBasis` (see
-`stqmle.design.basis`), or for a small panel `Stored`, a T x N x columns `table` of all periods. A
-fit then wraps it, as the `source` of another:
+A gap is an unobserved cell, where the data hold a placeholder. `Gaps` lists them in order, by their
+numbers ``t * N + i`` (its `cells`). Those of period t are at ``span(t)`` in the list, and belong
+to ``units(t)``; ``observed(t)`` is a mask of the other units.
 
-- `Cut` keeps the rows of some `units`.
-- `Adjusted` applies a function to each V_t: it scales the rows, zeroes the gaps or shifts columns.
-- `WithFill` appends columns that are zero but in the gaps. Its `fill` has a row for each gap. That
-  is how estimated gap values are subtracted from a design.
+A `CellColumns` is a *recipe* for V_t. It gives V_t itself (`columns`), for all units or for some,
+or the product ``V_t @ right`` (`dot`), which is all that a residual needs. With many columns the
+product costs far less than V_t does, so each recipe passes that request down where it can. The
+first recipe is a `FactorBasis` (see `stqmle.design.basis`), or for a small panel `Stored`, a
+T x N x columns `table` of all periods. A fit then wraps it, as the `source` of another:
+
+- `Cut` keeps the rows of some `units`, for standard errors that work on part of the map at a time.
+- `Adjusted` applies a function, `adjust`, to each V_t. It scales each unit's rows, to give the
+  units one variance; that and zeroing the gaps `acts_on_rows`, as each multiplies a row by a
+  number. Or it subtracts unit means or time effects. The likelihood ignores the gaps and such
+  effects anyway, but left in they would cost its inner products their digits.
+- `WithFill` appends columns F_t that are zero but in the gaps. Its `fill` has a row for each gap.
+  With negative coefficients on them, estimated gap values are subtracted from a design.
 
 Recipes hold no reference to the data, and pickle, so that they can be sent to Dask's workers.
 """
@@ -44,7 +51,10 @@ _DENSE_FILL_UNITS = 1000  # up to this N, setting up a sparse array costs more t
 
 
 def unit_rows(columns: Columns, units: UnitIndex) -> Columns:
-    """Return the rows of some units from a matrix with N rows; itself, uncopied, for all units."""
+    """Return some units' rows of a matrix with N rows, to match the rows taken from V_t.
+
+    For `ALL_UNITS` it is the matrix itself, and nothing is copied.
+    """
     return columns if units is ALL_UNITS else Columns(*(part[units] for part in columns.parts))
 
 
@@ -68,7 +78,10 @@ class CellColumns:
         return Adjusted(self, partial(_zero_gaps, gaps), acts_on_rows=True)
 
     def shifted(self, shift: Columns) -> CellColumns:
-        """Return the recipe for ``V_t + shift``, with the same N rows added in every period."""
+        """Return the recipe for ``V_t + shift``, with the same N rows added in every period.
+
+        With minus the units' means as `shift`, that demeans V for fixed unit effects.
+        """
         return Adjusted(self, partial(_add_shift, shift))
 
     def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> CellColumns:
@@ -80,7 +93,10 @@ class CellColumns:
         return Adjusted(self, partial(_subtract_levels, scale, levels))
 
     def with_fill(self, gaps: Gaps, fill: np.ndarray) -> CellColumns:
-        """Return the recipe for V and then columns that are zero but for `fill` in the gaps."""
+        """Return the recipe for ``[V_t F_t]``, where F_t is `fill` in the gaps and else zero.
+
+        A design subtracts estimated gap values through those columns.
+        """
         return WithFill(self, gaps, fill)
 
 
@@ -106,13 +122,17 @@ class Stored(CellColumns):
         return Stored(self.table * gaps.observed_in(range(gaps.n_periods))[..., None])
 
     def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> CellColumns:
-        """Return a new table without time effects: ``V_t - outer(scale, levels[t])`` for all t."""
+        """Return a new table without time effects: ``V_t - outer(scale, levels[t])`` for all t.
+
+        `levels` is the T x columns effects, and `scale` what each unit's rows were multiplied by.
+        """
         return Stored(self.table - scale[:, None] * levels[:, None])
 
     def with_fill(self, gaps: Gaps, fill: np.ndarray) -> CellColumns:
-        """Return a table with more columns, zero but for a row of `fill` in each gap.
+        """Return a table of ``[V_t F_t]``, where F_t is `fill` in the gaps and else zero.
 
-        If that would be too large, return a recipe that forms them a period at a time.
+        A design subtracts estimated gap values through those columns. If the table would be too
+        large, return a recipe that forms them a period at a time.
         """
         old_width = self.table.shape[2]
         shape = gaps.n_periods, gaps.n_units, old_width + fill.shape[1]
@@ -156,8 +176,9 @@ class Adjusted(CellColumns):
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
         """Return the adjusted V_t times `right`.
 
-        A scaling of the rows is applied to the product, which is cheaper. A shift must come
-        first: it cancels most of a column's digits, which the product would already have lost.
+        An adjustment that `acts_on_rows` is applied to the product, which is cheaper. Any other
+        subtracts something, and is applied to V_t first: it cancels a column's leading digits, and
+        the product would already have rounded away those that remain.
         """
         if not self.acts_on_rows:
             return super().dot(cells, t, right)
@@ -166,12 +187,18 @@ class Adjusted(CellColumns):
 
 
 def _scale_units(scale: np.ndarray, rows: Columns, t: int, units: UnitIndex) -> Columns:
-    """Adjust the `rows` of some units in V_t: multiply each by its entry of the (N,) `scale`."""
+    """Return the `rows` of some units in V_t, each times its unit's entry of the (N,) `scale`.
+
+    It is the `adjust` function that gives the units one variance.
+    """
     return rows.scaled(scale[units])
 
 
 def _zero_gaps(gaps: Gaps, rows: Columns, t: int, units: UnitIndex) -> Columns:
-    """Adjust the `rows` of some units in V_t: zero those that are gaps, overwriting `rows`."""
+    """Return the `rows` of some units in V_t with zeros in the gaps; `rows` is overwritten.
+
+    It is the `adjust` function that keeps the placeholders out of sums and inner products.
+    """
     observed = gaps.observed(t)[units]
     if observed.all():
         return rows
@@ -216,10 +243,11 @@ class WithFill(CellColumns):
             dense = np.zeros((gaps.n_units, n_filled))
             dense[gaps.units(t)] = at_gaps if isinstance(at_gaps, np.ndarray) else at_gaps.toarray()
             return Columns.join([varying.dense, dense[units]], [])
-        # The same entries, with an empty row put in for each observed unit.
+        # F_t has the entries of `at_gaps`, with an empty row put in for each observed unit.
         at_gaps = sp.csr_array(at_gaps)
-        starts = at_gaps.indptr[np.append(0, np.cumsum(~gaps.observed(t)))]
-        sparse = sp.csr_array((at_gaps.data, at_gaps.indices, starts), (gaps.n_units, n_filled))
+        gaps_before_unit = np.append(0, np.cumsum(~gaps.observed(t)))
+        row_starts = at_gaps.indptr[gaps_before_unit]
+        sparse = sp.csr_array((at_gaps.data, at_gaps.indices, row_starts), (gaps.n_units, n_filled))
         if units is not ALL_UNITS:
             sparse = sparse[units]
         return Columns.join([varying.dense], [varying.sparse, sparse])

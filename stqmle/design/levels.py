@@ -1,16 +1,22 @@
 """Least squares on a level for each period, without writing out the T period dummies.
 
-Time effects are usually columns of X. A long record would have too many, and then this module takes
-them out of a design instead. The panel has N units and T periods, and gaps (unobserved cells). The
-design is ``B @ coefficients``, where the basis B has K columns: first pairs (a unit column times a
-time column), then the cell-varying columns V. B_t is its N rows in period t.
+Time effects, or *levels*, are usually columns of X. A long record would have too many, and then
+this module takes them out of a design instead. The panel has N units and T periods, and gaps
+(unobserved cells). The design is ``B @ coefficients``, where the basis B has K columns: first
+`pairs` (a unit column times a time column), then the cell-varying columns V, of which some are
+dense and some sparse. B_t is its N rows in period t. (B, K and V are not the paper's.) A `masked`
+design has V zero in the gaps.
 
 The dummies are ``D = kron(C, s)`` on the observed cells. s is the (N,) `scale` that each unit's
 rows have been multiplied by, and C is a sparse T x m *coding* of the periods that have data. Alone,
-the dummies' coefficients are weighted means of the periods. Beside fixed unit effects (`within`)
-the levels sum to zero, and with gaps the two kinds of effects must be solved for together. Those
-normal equations are sparse, of order N + m, and their factor has at most about ``min(N, T)^2``
-further entries. `Levels` holds the gaps, s and that factor.
+the dummies' coefficients are weighted means of the periods. Beside fixed unit effects (`within`),
+whose dummies are E, the levels sum to zero, and with gaps the two kinds of effects must be solved
+for together. Those normal equations are sparse, of order N + m with the units first, and their
+factor has at most about ``min(N, T)^2`` further entries.
+
+`Levels` holds the gaps and s, and derives from them C (`_coding`), the N x T matrix that is s at
+the gaps (`_at_gaps`), the diagonal of E'E (`_counts`, empty without unit effects) and the
+factorised normal equations (`_factor`). Its `_regress` gives ``D'B`` and ``inv(D'D) D'B``.
 """
 
 from __future__ import annotations
@@ -31,20 +37,22 @@ _COLUMNS = 32  # solved for at one time, since each is padded with a row for eve
 
 
 def dummies(gaps: Gaps) -> sp.csr_array:
-    """Return the T x m coding with an indicator for each of the m periods that have data."""
+    """Return the coding C for time effects alone: an indicator of each period that has data."""
     return sp.eye_array(gaps.n_periods, format="csr")[:, gaps.periods_seen()]
 
 
 def contrasts(gaps: Gaps) -> sp.csr_array:
-    """Return an orthonormal T x m coding of the periods with data: contrasts, and last the mean.
+    """Return the coding C for time effects beside unit effects: contrasts, and last the mean.
 
-    They are Haar's contrasts. Each is between the two halves of a set of periods, which are then
-    split in turn, so a period is in only about ``log2 T`` of them and the coding is sparse.
-    The first split sets the two end periods apart from the rest. A unit effect enters the errors'
-    precision alike in all the rest, so the contrasts among those are orthogonal to it.
+    It is T x m, orthonormal, and zero in periods without data. They are Haar's contrasts. Each is
+    between two parts of a set of periods, which are then halved in turn, so a period is in only
+    about ``log2 T`` of them and the coding is sparse. The first sets the two end periods apart from
+    the middle ones. The errors' precision treats all middle periods alike, so contrasts among them
+    are orthogonal to a unit effect, which keeps the joint equations of the two sparse.
     """
     seen = gaps.periods_seen()
-    ends_first = np.roll(seen, 1)
+    ends_first = np.roll(seen, 1)  # the last period, the first, and then the middle ones
+    # Each item is a set of periods, and how many of them are on the contrast's positive side.
     to_split = [(ends_first, min(2, len(seen) - 1))]
     rows, entries = [], []
     while to_split:
@@ -57,21 +65,24 @@ def contrasts(gaps: Gaps) -> sp.csr_array:
             to_split += [(half, len(half) // 2) for half in np.split(periods, [cut])]
     rows.append(seen)
     entries.append(np.full(len(seen), len(seen) ** -0.5))
-    starts = np.cumsum([0, *map(len, rows)])
-    data = np.concatenate(entries), np.concatenate(rows), starts
+    column_starts = np.cumsum([0, *map(len, rows)])
+    data = np.concatenate(entries), np.concatenate(rows), column_starts
     return sp.csr_array(sp.csc_array(data, (gaps.n_periods, len(seen))))
 
 
 def _varying_sums(weights: Columns, design: Design, periods: range) -> list[np.ndarray]:
-    """Return ``weights' V_t`` for each of `periods`: the part of `period_sums` that reads data."""
+    """Return ``weights' V_t`` for each of `periods`: V's weighted totals over the units.
+
+    Time effects are estimated from such totals, and this is the part of them that reads the data.
+    """
     return [weights.cross(design.varying(t)) for t in periods]
 
 
 def period_sums(design: Design, weights: np.ndarray) -> np.ndarray:
     """Return weighted sums of the basis over the units of each period, gaps included, in one pass.
 
-    `weights` is N x q. The result is q x T x K, and ``[j, t]`` is ``weights[:, j]' B_t``. Time
-    effects meet the design only through such sums.
+    `weights` is N x q. The result is q x T x K, and ``[j, t]`` is ``weights[:, j]' B_t``. With s as
+    weights these are the inner products of the periods' dummies with B, which time effects need.
     """
     unit, time = design.pairs
     left = Columns(weights)
@@ -89,6 +100,7 @@ def _linked_periods(gaps: Gaps) -> int:
     missing = gaps.incidence()
     periods = np.arange(gaps.n_periods) == 0
     while True:
+        # A unit is observed in some period of the set unless it has a gap in every one of them.
         units = missing @ periods < periods.sum()
         reached = missing.T @ units < units.sum()
         if (reached == periods).all():
@@ -115,7 +127,10 @@ class Levels:
 
     @cached_property
     def _coding(self) -> sp.csr_array:
-        """C, T x m. Beside fixed unit effects it lacks the overall mean, which they hold."""
+        """C, the T x m coding of the levels: dummies, or contrasts beside fixed unit effects.
+
+        Those effects hold the overall mean, so that last column of `contrasts` is dropped.
+        """
         return contrasts(self.gaps)[:, :-1] if self.within else dummies(self.gaps)
 
     @cached_property
@@ -135,12 +150,13 @@ class Levels:
 
     @cached_property
     def _factor(self) -> Factorisation:
-        """The factorised normal equations ``[E D]'[E D]``, for the dummies E of any unit effects.
+        """The factorised normal equations ``[E D]'[E D]``, which give the levels of any column.
 
-        Raise `ModelError` if the two kinds of effects cannot be told apart.
+        Without fixed unit effects they are just ``D'D``. Raise `ModelError` if the two kinds of
+        effects cannot be told apart.
         """
         gaps, coding, scale = self.gaps, self._coding, self.scale
-        observed_squares = scale @ scale - scale @ self._at_gaps
+        observed_squares = scale @ scale - scale @ self._at_gaps  # sum of s^2, for each period
         matrix = coding.T @ diagonal(observed_squares) @ coding
         if self.within:
             linked = _linked_periods(gaps)
@@ -164,9 +180,10 @@ class Levels:
         return self._factor.logdet - float(np.log(self._counts).sum())
 
     def _regress(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
-        """Regress B on the dummies: return ``D'B`` and ``inv(D'D) D'B``, both m x K.
+        """Regress B on the dummies: return ``D'B`` and the coefficients ``inv(D'D) D'B``, m x K.
 
-        Both are over the observed cells, and after any fixed unit effects are taken out.
+        The levels of a design, and what they explain of it, follow from these. Both are over the
+        observed cells, and after any fixed unit effects are taken out.
         """
         design = design.masked()
         unit, time = design.pairs
@@ -175,6 +192,8 @@ class Levels:
         in_gaps = np.hstack([cross(self._at_gaps, part) for part in design.unit_columns.parts])
         sums[:, : design.n_pairs] -= in_gaps[:, unit] * design.time_columns[:, time]
         if self.within and len(self.gaps):
+            # Take out the units' means. A contrast cancels them over all periods, so over the
+            # observed cells their sum is minus that over the gaps.
             unit_means = diagonal(1 / self._counts) @ design.basis_sums()
             sums += cross(self._at_gaps, unit_means)
         right = self._coding.T @ sums
@@ -182,17 +201,21 @@ class Levels:
         solved = np.empty(right.shape)
         for start in range(0, right.shape[1], _COLUMNS):
             columns = slice(start, start + _COLUMNS)
+            # With the units' means taken out, their rows of the right-hand side are zero.
             padded = np.pad(right[:, columns], ((n_effects, 0), (0, 0)))
             solved[:, columns] = self._factor.solve(padded)[n_effects:]
         return right, solved
 
     def explained(self, design: Design) -> np.ndarray:
-        """Return ``B'D inv(D'D) D'B``: what the levels explain of B'B beyond any unit effects."""
+        """Return ``B'D inv(D'D) D'B``: what the levels explain of B'B beyond any unit effects.
+
+        Least squares subtracts it from B'B, which is the same as having the dummies among X.
+        """
         right, solved = self._regress(design)
         return right.T @ solved
 
     def of(self, design: Design) -> np.ndarray:
-        """Return the least squares time effects of each of a design's columns.
+        """Return the least squares time effects of each of a design's columns, for prediction.
 
         There is a row for each of the T periods, which is zero if the period has no data.
         """

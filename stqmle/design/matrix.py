@@ -1,14 +1,19 @@
 """`Design`: columns over the whole panel, such as ``[X y]``, formed only a period at a time.
 
 A panel has N units and T periods. A cell is a unit in a period, and a gap is an unobserved cell,
-where the data hold placeholders. A `Design` is the NT x K matrix ``Z = B C``: a basis B, which is
-never written out, times the small matrix C of `coefficients`. If C is a vector, so is Z. B has two
-sorts of columns (`stqmle.design.basis` builds them):
+where the data hold placeholders. A `Design` is the NT x K matrix ``Z = B C``: a basis B, of which
+at most a few rows are ever formed at once, times the small matrix C of `coefficients`. If C is a
+vector, so is Z. (A, B, K, U and V here are not the paper's.) B has two sorts of columns, which
+`stqmle.design.basis` builds:
 
 - P *pairs*. Pair p is column ``pairs[0, p]`` of the `unit_columns` U (N x u) times column
   ``pairs[1, p]`` of the `time_columns` (T rows): a region's dummy times the year, say.
-- The v cell-varying columns V, the response y first. `cell_columns` is the recipe that evaluates
-  V_t, their N rows in period t, from the data in `cells`.
+- The v cell-varying columns V, the response y first. `cell_columns` is the *recipe* that evaluates
+  V_t, their N rows in period t, from the data in `cells`. A change to V wraps it in another recipe
+  (`Adjusted`, `Cut`, `WithFill`). For a small panel it is `Stored`, a T x N x v `table`.
+
+U and V_t are `Columns`: a `dense` part and then a `sparse` one. `gaps` lists the gaps, by period
+and then by unit; ``gaps.units(t)`` gives those of period t.
 
 C has the P rows of the pairs, and then the v rows C_V of V. So the rows of Z in period t are::
 
@@ -20,7 +25,8 @@ column in period t and added to the row of its unit column.
 Residuals, fitted values and scaled or demeaned data are all designs too. A method that transforms a
 design returns a new one with another C, or with more columns in B, and as a rule reads no data.
 The data are read in a *pass*: `sweep` runs a *task*, ``task(design, periods)``, on ranges of
-periods, perhaps in other processes, and joins the results with ``+``.
+periods, perhaps in other processes, and joins the results with ``+``. `last_pass` caches the inner
+products from the latest pass, in one list that all designs derived from one another share.
 """
 
 from __future__ import annotations
@@ -75,7 +81,10 @@ class Design:
 
     @classmethod
     def from_terms(cls, terms: Terms) -> Design:
-        """Return ``[X y]`` for the evaluated terms of a formula, with a basis built for them."""
+        """Return ``[X y]`` for the evaluated `terms` of a formula: where a fit starts.
+
+        The unit and time columns are evaluated here, once, from the values stored in `terms`.
+        """
         gaps = Gaps.of(terms)
         units, times, cells = factor_bases(terms, gaps)
         pairs, coefficients = pairs_and_coefficients(terms, units, times, cells)
@@ -114,7 +123,9 @@ class Design:
     def sweep(self, task: Callable[[Design, range], R]) -> R:
         """Make one pass: run ``task(design, periods)`` over all periods, and join with ``+``.
 
-        A task may read its own periods and the two before them, and must pickle.
+        `cells` decides the ranges of periods and where each runs, so the same task serves data in
+        memory and in Dask. A task may read its own periods and the two before them, and must
+        pickle.
         """
         return self.cells.sweep(partial(_with_cells, self.without_data(), task))
 
@@ -157,24 +168,26 @@ class Design:
     def unit_coefficients_in(self, t: int, coefficients: np.ndarray) -> np.ndarray:
         """Return A_t for the design ``B @ coefficients``: its pairs in period `t` are ``U @ A_t``.
 
-        A_t is u x K, or (u,) for a vector. The three branches give the same sums, each in the way
-        that is quickest for its shape.
+        That gives a period's rows without forming the N x P pairs. A_t is u x K, or (u,) for a
+        vector. The three branches give the same sums, each in the way that is quickest for its
+        shape.
         """
         unit, time = self.pairs
         width = self.unit_columns.width
-        in_period = self.time_columns[t][time]
+        in_period = self.time_columns[t][time]  # the value of each pair's time column
         of_pairs = coefficients[: self.n_pairs]
         if of_pairs.ndim == 1:
             return np.bincount(unit, in_period * of_pairs, width)
         if width * self.n_pairs < 100:
-            belongs = unit == np.arange(width)[:, None]
+            belongs = unit == np.arange(width)[:, None]  # u x P: is it this pair's unit column?
             return (belongs * in_period) @ of_pairs
         return self._pairs_on_units(in_period) @ of_pairs
 
     def _pairs_on_units(self, multiples: np.ndarray) -> sp.csr_array:
         """Return the sparse u x P matrix M for which ``U @ M`` is the pairs of B in one period.
 
-        `multiples` is the (P,) value of each pair's time column in that period.
+        `multiples` is the (P,) value of each pair's time column in that period. Column p of M has
+        that value in the row of pair p's unit column. A_t is M times the pairs' rows of C.
         """
         used = np.flatnonzero(multiples)
         shape = self.unit_columns.width, self.n_pairs
@@ -183,19 +196,21 @@ class Design:
     def unit_coefficients(self, times: np.ndarray) -> np.ndarray:
         """Return A_t for many periods at once, as n x u x K, given their n rows of time columns.
 
-        A_t is linear in the row, so a sum of rows gives the sum of those periods' A_t.
+        One sparse product then replaces a loop over the periods. A_t is linear in the row, so a sum
+        of rows gives the sum of those periods' A_t.
         """
         unit, time = self.pairs
         width = self.unit_columns.width
         multiples = times[:, time]
         t, pair = np.nonzero(multiples)
+        # Each period has u rows, with a pair's multiple in the row of its unit column.
         shape = len(times) * width, self.n_pairs
         on_units = sp.csr_array((multiples[t, pair], (t * width + unit[pair], pair)), shape)
         stacked = on_units @ self.coefficients[: self.n_pairs]
         return stacked.reshape(len(times), width, *self.coefficients.shape[1:])
 
     def period(self, t: int) -> np.ndarray:
-        """Return Z_t, the N x K rows of period `t`; a vector if `coefficients` is one."""
+        """Return ``Z_t = U A_t + V_t C_V``, the N x K rows of period `t`; a vector if C is one."""
         rows = self.cell_columns.dot(self.cells, t, self.coefficients[self.n_pairs :])
         rows += self.unit_columns.dot(self.unit_coefficients_in(t, self.coefficients))
         return rows
@@ -209,6 +224,7 @@ class Design:
         shape = self.coefficients.shape[1:]
         width = math.prod(shape)
         n_rows, n_unit_columns = len(self.unit_columns.dense), self.unit_columns.width
+        # As many periods as keep the largest array of a block to about `_BLOCK` numbers.
         length = _BLOCK // max(1, (n_rows + n_unit_columns) * width, self.n_pairs)
         if length < 8:
             for t in periods:
@@ -236,12 +252,15 @@ class Design:
             if carried is not None:
                 previous = np.concatenate([carried, block[:-1]]) if len(chunk) > 1 else carried
                 yield chunk, block, previous
-            elif len(chunk) > 1:
+            elif len(chunk) > 1:  # the first period read serves only as a predecessor
                 yield chunk[1:], block[1:], block[:-1]
             carried = block[-1:]
 
     def to_array(self) -> np.ndarray:
-        """Return Z written out as T x N x K, or T x N for a vector. It is meant for a small K."""
+        """Return Z written out as T x N x K, or T x N for a vector, in one pass.
+
+        It is meant for a few columns, such as the residuals or fitted values that a user asks for.
+        """
         return np.array(self.sweep(_all_periods))
 
     def spanning_columns(self) -> Design:
@@ -261,7 +280,8 @@ class Design:
     def spanning_coefficients(self, times: np.ndarray) -> np.ndarray:
         """Return the F_t with ``Z_t = [U V_t] F_t``, given n periods' rows of time columns.
 
-        F_t is A_t above C_V, and the result is n x (u + v) x K.
+        They turn what was computed on the few columns ``[U V_t]``, such as a period's Gram matrix,
+        into the same for Z. F_t is A_t above C_V, and the result is n x (u + v) x K.
         """
         of_varying = self.coefficients[self.n_pairs :]
         repeated = np.broadcast_to(of_varying, (len(times), *of_varying.shape))
@@ -270,21 +290,30 @@ class Design:
     # The rows of B, which are sparse where those of Z are dense
 
     def basis_rows(self, t: int, rows: np.ndarray | slice = slice(None)) -> sp.csr_array:
-        """Return some units' rows of B in period `t`, as a sparse matrix with P + v columns."""
+        """Return B in period `t` for the units `rows` (by default all), sparse, with P + v columns.
+
+        With many dummies Z_t is wide and dense, where B's rows stay sparse. So inner products with
+        gaps or other columns are cheaper to take with B, and to multiply by C afterwards.
+        """
         return self._sparse_basis(self.time_columns[t], self.varying(t), rows)
 
     def basis_at_gaps(self) -> sp.csr_array:
-        """Return the rows of B at all the gaps, in one pass. There must be some gaps."""
+        """Return the sparse rows of B at all the gaps, in one pass. There must be some gaps.
+
+        Times C they are Z at the gaps, from which the missing responses are predicted.
+        """
         return sp.csr_array(sp.vstack(self.sweep(_gap_rows), format="csr"))
 
     def varying_sum(self) -> Columns:
-        """Return the N x v sum of V_t over all periods, in one pass."""
+        """Return the N x v sum of V_t over all periods, in one pass, for the unit effects."""
         return self.sweep(_varying_sum)
 
     def basis_sums(self) -> sp.csr_array:
         """Return each unit's sum of B over its observed periods, N x (P + v), in one pass.
 
-        Unit effects meet the design only through such sums.
+        These are the inner products of the units' dummies with B, which least squares with unit
+        effects needs. A pair's sum is its unit column times the sum of its time column over the
+        periods in which that unit is observed, so only V is read.
         """
         time_totals = self.time_columns.sum(axis=0)
         if not len(self.gaps):
@@ -299,9 +328,11 @@ class Design:
     def _sparse_basis(
         self, time_row: np.ndarray, varying: Columns, rows: np.ndarray | slice
     ) -> sp.csr_array:
-        """Return some units' rows of B, sparse, from a period's row of time columns and its V_t.
+        """Return ``[pairs, V_t]``, one period's rows of B, as a sparse matrix for the units `rows`.
 
-        B is linear in both, so their sums over periods give the sum of B.
+        `time_row` is that period's row of the time columns, and `varying` its V_t. The result is
+        linear in both, so their sums over periods give each unit's sum of B. It thus serves both
+        `basis_rows` (inner products with gaps) and `basis_sums` (with unit effects).
         """
         pairs = self.unit_columns.to_sparse(rows) @ self._pairs_on_units(time_row[self.pairs[1]])
         return sp.csr_array(sp.hstack([pairs, varying.to_sparse(rows)], format="csr"))
@@ -309,11 +340,17 @@ class Design:
     # New designs from this one
 
     def times_matrix(self, right: np.ndarray) -> Design:
-        """Return the design ``Z @ right``, for a matrix or a vector. Only C changes."""
+        """Return the design ``Z @ right``, such as a residual or some of Z's columns.
+
+        `right` is a matrix or a vector. Only C changes, so no data are read.
+        """
         return replace(self, coefficients=self.coefficients @ right)
 
     def scaled(self, scale: np.ndarray) -> Design:
-        """Return Z with each unit's rows multiplied by its entry of `scale`, as for weights."""
+        """Return Z with each unit's rows multiplied by its entry of the (N,) `scale`.
+
+        That is how a model whose units differ in variance is turned into one where they do not.
+        """
         return replace(
             self,
             unit_columns=self.unit_columns.scaled(scale),
@@ -323,7 +360,8 @@ class Design:
     def cut(self, units: np.ndarray) -> Design:
         """Return a design whose periods have only the rows `units`, which are sorted.
 
-        It is for reading rows cheaply. Its `gaps` and `n_units` are still the whole panel's.
+        Standard errors that work on one part of the map at a time thus skip the other units' rows.
+        It is only for reading rows: its `gaps` and `n_units` are still the whole panel's.
         """
         if len(units) == self.n_units:
             return self
@@ -334,7 +372,10 @@ class Design:
         )
 
     def without_varying(self) -> Design:
-        """Return the pairs' part of Z, ``U A_t``, whose rows can be formed without any data."""
+        """Return the pairs' part of Z, ``U A_t``, whose rows can be formed without any data.
+
+        If C_V is zero that is Z itself, and a pass over it saves reading the panel.
+        """
         nothing = Stored(np.zeros((self.n_periods, self.n_units, 0)))
         return replace(self, cell_columns=nothing, coefficients=self.coefficients[: self.n_pairs])
 
@@ -354,11 +395,12 @@ class Design:
         )
 
     def demeaned(self) -> Design:
-        """Subtract from each unit's rows of a masked design a constant near their mean.
+        """Return a design in which each unit's rows have lost a constant near their mean.
 
         Fixed unit effects absorb any such constant, and a large one would cost digits. V loses each
         unit's mean over its observed periods, which takes a pass. The time columns lose their mean
-        over the periods with data, and those that are constant become exactly zero.
+        over the periods with data, and those that are constant become exactly zero. V must be zero
+        in the gaps (see `masked`), and is so again in the result.
         """
         counts = self.n_periods - self.gaps.per_unit()
         minus_mean = self.varying_sum().scaled(-1 / counts)
@@ -369,10 +411,11 @@ class Design:
         return replace(self, time_columns=centred, cell_columns=shifted).masked()
 
     def with_response(self, combination: np.ndarray) -> Design:
-        """Replace the column y of B by ``B @ combination``, and by zero in the gaps.
+        """Return the design whose basis has ``B @ combination``, zero in the gaps, in place of y.
 
         That puts the least squares residual in y's place. It is formed cell by cell, before
-        anything is squared, so a response far from zero costs its inner products no digits.
+        anything is squared, so a response far from zero costs its inner products no digits. A
+        stored V is rewritten at once, and any other gets a recipe that does so in each period.
         """
         response = replace(self, coefficients=combination)
         if not isinstance(self.cell_columns, Stored):
@@ -382,11 +425,13 @@ class Design:
         return replace(self, cell_columns=Stored(table))
 
     def with_columns(self, positions: np.ndarray, right: np.ndarray) -> Design:
-        """Replace Z's columns at `positions` by ``Z @ right``, as new columns of V after y.
+        """Return Z with its columns at `positions` replaced by ``Z @ right``, held as columns of V.
 
-        They are then formed cell by cell. That keeps the digits of a small difference between
-        nearly collinear columns, which it would lose if it were taken from their inner products.
+        The new columns go after y in B, and are formed cell by cell. That keeps the digits of a
+        small difference between nearly collinear columns, which it would lose if it were taken
+        from their inner products.
         """
+        # In the new C, a replaced column of Z is one new column of B, and none of the old ones.
         others = self.coefficients.copy()
         others[:, positions] = 0.0
         of_new = np.eye(others.shape[1])[positions]
@@ -399,16 +444,18 @@ class Design:
     def minus(self, effects: np.ndarray | None, fill: np.ndarray | None) -> Design:
         """Return Z less estimated unit effects and gap values; either may be None.
 
+        For a residual, that leaves the model's errors, with their predicted values in the gaps.
         Row i of `effects` (N x K) is subtracted from unit i in every period, and each row of
-        `fill` (gaps x K) from its gap. Both become new columns of B.
+        `fill` (gaps x K) from its gap. Both become new columns of B, so no data are copied.
         """
         design = self
-        if not self.coefficients.size:
+        if not self.coefficients.size:  # Z has no columns
             return design
         if effects is not None:
             design = design._minus_effects(effects.reshape(self.n_units, -1))
         if fill is not None:
             fill = fill.reshape(len(self.gaps), -1)
+            # Column j of Z gets the coefficient -1 on column j of the fill.
             of_fill = -np.eye(fill.shape[1]).reshape(-1, *self.coefficients.shape[1:])
             design = replace(
                 design,
@@ -420,8 +467,9 @@ class Design:
     def minus_from_basis(self, fill: sp.csr_array) -> Design:
         """Return ``(B - F) C``, where F has a row of `fill` in each gap and is zero elsewhere.
 
-        This subtracts gap values that were estimated for the columns of B. With many dummies those
-        are sparse, where the values for the columns of Z would be dense.
+        This subtracts gap values that were estimated for the columns of B, so `fill` is
+        gaps x (P + v). With many dummies those are sparse, where the values for the columns of Z
+        would be dense. The new basis is ``[B F]``, with the coefficients C above -C.
         """
         return replace(
             self,
@@ -430,13 +478,15 @@ class Design:
         )
 
     def _minus_effects(self, effects: np.ndarray) -> Design:
-        """Subtract row i of `effects` (N x K) from unit i in every period, adding few columns to U.
+        """Return Z less unit effects: row i of `effects` (N x K) from unit i in every period.
 
-        Columns of zeros are dropped. If very many are left they are compressed by an SVD: the
-        effects of period dummies are a few patterns over the units, many times over.
+        The effects become columns of U, and every later pass pays for each. So they are written as
+        ``patterns @ loadings`` with few patterns, and columns of zeros are dropped. If very many
+        are left an SVD reduces them: the effects of period dummies repeat a few patterns many
+        times.
         """
         used = np.flatnonzero(effects.any(axis=0))
-        loadings = np.eye(effects.shape[1])[used]
+        loadings = np.eye(effects.shape[1])[used]  # puts each used column back in its place
         patterns = effects[:, used]
         if len(used) > _MANY * (self.unit_columns.width + self.n_varying):
             sizes = np.abs(patterns).max(axis=0)
@@ -454,21 +504,31 @@ class Design:
         return self._minus_pairs(patterns, np.ones((self.n_periods, 1)), loadings)
 
     def minus_levels(self, scale: np.ndarray, levels: np.ndarray) -> Design:
-        """Subtract time effects: ``outer(scale, levels[t])`` from the rows of each period t.
+        """Return Z less estimated time effects: ``outer(scale, levels[t])`` in each period t.
 
-        `levels` is T x K, and `scale` is the (N,) factor that the units' rows were multiplied by.
+        `levels` is the T x K effects. `scale` is the (N,) factor that the units' rows were
+        multiplied by, and by which an effect that is common to all units must be multiplied too.
         """
         levels = levels.reshape(self.n_periods, math.prod(self.coefficients.shape[1:]))
         return self._minus_pairs(scale[:, None], levels, np.eye(levels.shape[1]))
 
     def _minus_pairs(self, units: np.ndarray, times: np.ndarray, loadings: np.ndarray) -> Design:
-        """Return ``Z - kron(times, units) @ loadings``, which takes off unit or time effects.
+        """Return ``Z - kron(times, units) @ loadings``, by adding pairs to B and rows to C.
 
-        `units` (N x a) and `times` (T x b) become the first unit and time columns, and their ab
-        products the first pairs, with the unit column changing fastest. `loadings` is ab x K.
+        That subtracts estimated effects without forming any rows. For unit effects `times` is a
+        column of ones, and for time effects `units` is a single column.
+
+        Parameters
+        ----------
+        units, times : ndarray
+            N x a and T x b. They go before the present unit and time columns, and their ab
+            products before the present pairs, with the unit column changing fastest.
+        loadings : ndarray
+            ab x K: how much of each new pair is subtracted from each column of Z.
         """
         n_new_units, n_new_times = units.shape[1], times.shape[1]
         new_time, new_unit = np.indices((n_new_times, n_new_units)).reshape(2, -1)
+        # The old columns move along, to make room for the new ones.
         old_pairs = self.pairs + np.array([[n_new_units], [n_new_times]])
         of_new = -loadings.reshape(len(new_unit), *self.coefficients.shape[1:])
         old_units = self.unit_columns
@@ -484,7 +544,10 @@ class Design:
 def _with_cells(
     design: Design, task: Callable[[Design, range], R], cells: Cells, periods: range
 ) -> R:
-    """Run a task on a design that was sent without data, giving it the `cells` of its periods."""
+    """Return ``task(design, periods)``, after giving the design the data `cells` of those periods.
+
+    `sweep` sends a worker the design without its data, and the worker supplies its own share.
+    """
     return task(replace(design, cells=cells), periods)
 
 
@@ -502,17 +565,20 @@ def _in_two_threads(task: Callable[[Design, range], Any], design: Design, period
 
 
 def _all_periods(design: Design, periods: range) -> list[np.ndarray]:
-    """Return Z_t for each of `periods`. A task of `sweep`, which joins the lists."""
+    """Return Z_t for each of `periods`. The task with which `to_array` writes out all of Z."""
     return [rows for _, block in design.blocks(periods) for rows in block]
 
 
 def _varying_sum(design: Design, periods: range) -> Columns:
-    """Return the sum of V_t over `periods`. A task of `sweep`, which adds up the sums."""
+    """Return the sum of V_t over `periods`. The task that totals each unit, for its effect."""
     return sum((design.varying(t) for t in periods[1:]), design.varying(periods[0]))
 
 
 def _gap_rows(design: Design, periods: range) -> list[sp.csr_array]:
-    """Return the rows of B at the gaps, for each of `periods` that has any. A task of `sweep`."""
+    """Return the rows of B at the gaps, for each of `periods` that has any.
+
+    It is the task of `basis_at_gaps`, from which the missing responses are predicted.
+    """
     with_gaps = (t for t in periods if len(design.gaps.units(t)))
     return [design.basis_rows(t, design.gaps.units(t)) for t in with_gaps]
 
@@ -533,7 +599,9 @@ def _observed_rows(design: Design, varying: Columns, t: int, units: UnitIndex) -
 def _insert_columns(new: Design, varying: Columns, t: int, units: UnitIndex) -> Columns:
     """Return some units' rows of V_t with the columns of the design `new` put in after y.
 
-    `new` is a combination of the same basis, so it is computed from `varying`, the old V_t.
+    It is the recipe's step for `with_columns`, which forms small differences between nearly
+    collinear columns cell by cell, to keep their digits. `new` is a combination of the same basis,
+    so it is computed from `varying`, those units' rows of the old V_t.
     """
     inserted = _observed_rows(new, varying, t, units)
     return Columns.join([varying.dense[:, :1], inserted, varying.dense[:, 1:]], [varying.sparse])
@@ -546,16 +614,21 @@ class _NewResponse(CellColumns):
     response: Design
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return V_t for some units, with y overwritten by the new response (zero in the gaps)."""
+        """Return V_t for some units, with y overwritten by the new response (zero in the gaps).
+
+        The new response is the least squares residual, whose inner products keep more digits than
+        y's. `response` is the one-column design that gives it from the old basis.
+        """
         varying = self.response.cell_columns.columns(cells, t, units)
         varying.dense[:, 0] = _observed_rows(self.response, varying, t, units)
         return varying
 
     def dot(self, cells: Cells, t: int, right: np.ndarray) -> np.ndarray:
-        """Return ``V_t @ right``, where V_t has the new response ``B @ c`` in place of y.
+        """Return ``V_t @ right``, where V_t has the least squares residual ``B @ c`` in place of y.
 
-        For a vector `right` in a period without gaps, that is one combination of the old basis:
-        ``right[0] * c``, plus the rest of `right` on the other columns of V. So V_t is not formed.
+        `response` is that residual, as a design on the old basis B. For a vector `right` in a
+        period without gaps, the product is one combination of B: ``right[0] * c``, plus the rest of
+        `right` on the other columns of V. That saves forming V_t, which is done in any other case.
         """
         response = self.response
         if right.ndim > 1 or len(response.gaps.units(t)):

@@ -1,28 +1,36 @@
 """The inner products of a design's columns, within a period and with the period before.
 
-They are all that the likelihood needs of the data: its quadratic form is a weighted sum of
-``(W^a Z_s)' (W^b Z_t)`` for a and b in {0, 1}, and s = t or t - 1. W is the N x N spatial weights,
-called `matrix`, or None where no lags are wanted. Z_t is the N x K rows of a `Design` in period t.
+They are all that the likelihood needs of the data: its quadratic form is a weighted sum of the
+*moments*, sums over periods of ``(W^a Z_s)' (W^b Z_t)`` for a and b in {0, 1}, and s = t or t - 1.
+W is the N x N spatial weights, called `matrix`, or None where no lags are wanted. Z_t is the N x K
+rows of a `Design` in period t. (A, B, K, U and V here are not the paper's; S and R are.)
 
 A design is a basis B times coefficients C, and ``Z_t = U A_t + V_t C_V = [U V_t] F_t``. The u unit
 columns U are the same in every period, and the v cell-varying columns V_t are read from the data.
-B's other columns are P *pairs*, each a unit column times a time column. The *unit coefficients*
-A_t come from C and period t's row of the time columns. So a pass over the data forms only the
-small products of V_t with U, with itself and with V_{t-1}. Time columns and C come in afterwards.
+Both are `Columns`, in two `parts`: dense and sparse. B is P *pairs*, each a unit column times a
+time column (`pairs` has their positions), and then V. The *unit coefficients* A_t come from C and
+period t's row of the time columns. So a *pass* over the data forms only the small products of V_t
+with U, with itself and with V_{t-1}. Time columns and C come in afterwards. A pass runs a *task* on
+ranges of periods, and joins the results with ``+``.
 
-A *table* of products has the last four axes a, b, i, j, for ``(W^a left_i)' (W^b right_j)``.
-`PeriodTables` holds the tables of a batch of consecutive periods. They serve two ends:
+A *table* of products has the last four axes a, b, i, j, for ``(W^a left_i)' (W^b right_j)``, and
+is named for its two sides: `uu`, `uv`, `vv`, `pairs_v`, and `lag` for V_{t-1} with V_t.
+`PeriodTables` holds the tables of a batch of consecutive periods. Its `uv` and `vv` begin with one
+more, for the period before the batch. They serve two ends:
 
 1. `BasisProducts` sums them for the moments. The errors' precision treats the first, the middle
    and the last periods differently, so there is a sum for each *position* FIRST, MIDDLE and LAST,
    and one, LAG, of each period with the period before.
 2. `period_grams` gives each period's own K x K Gram matrix, for standard errors that are clustered
-   by period. It is that of Z_t, or with a `Filtering` that of ``a_t S Z_t - b_t R Z_{t-1}``, where
-   S and R are the model's filters (each ``c0 I + c1 W``) and the multiples a_t and b_t are 1 unless
-   dates are uneven. The first period has the Gram matrix of ``S Z_0`` less that of ``b_0 R Z_0``.
-   They come from the tables that the moments' pass cached, or else from a `_GramPass` of their own.
+   by period. It is that of Z_t, or with a `Filtering` that of ``a_t S Z_t - b_t R Z_{t-1}``, the
+   innovations. S and R are each ``c0 I + c1 W``, and `s` and `r` hold those two coefficients. The
+   `multiples` a_t and b_t are 1, unless the periods are unevenly spaced in time and the filter
+   changes with the interval. The first period has no predecessor; its stationary variance gives it
+   the Gram matrix of ``S Z_0`` less that of ``b_0 R Z_0``. These matrices come from the tables that
+   the moments' pass cached, or else from a `_GramPass`. That multiplies the filtered V by itself
+   and by the *fixed* columns ``[-R U, S U]``, which are the same in every period.
 
-`Grams` is a stack of such matrices, each ``outer' inner outer``, or `inner` if `outer` is None.
+`Grams` is a *stack* of such matrices, each ``outer' inner outer``, or `inner` if `outer` is None.
 With period dummies K is far more than u + v, and the two factors are much smaller than K x K.
 """
 
@@ -53,19 +61,20 @@ Filtering = tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]
 
 
 def period_position(t: int, n_periods: int) -> int:
-    """Return whether period `t` is the FIRST, a MIDDLE one or the LAST."""
+    """Return FIRST, MIDDLE or LAST: which of the moments' sums period `t` belongs to."""
     return FIRST if t == 0 else LAST if t == n_periods - 1 else MIDDLE
 
 
 def _positions(n_periods: int) -> np.ndarray:
-    """Return the (T,) position of every period: FIRST, MIDDLE or LAST."""
+    """Return the (T,) position of every period, to sort their products into the moments' sums."""
     return np.array([period_position(t, n_periods) for t in range(n_periods)])
 
 
 def time_columns_with_previous(design: Design, periods: range) -> np.ndarray:
     """Return the time columns' rows in the period before `periods` (zero if none), and in each.
 
-    So ``[1:]`` of the result belongs to the periods, and ``[:-1]`` to their predecessors.
+    Products with the period before need both: ``[1:]`` of the result belongs to the periods, and
+    ``[:-1]`` to their predecessors.
     """
     times = design.time_columns[max(periods[0] - 1, 0) : periods.stop]
     return times if periods[0] else np.vstack([np.zeros_like(times[:1]), times])
@@ -77,7 +86,8 @@ def time_columns_with_previous(design: Design, periods: range) -> np.ndarray:
 def _interleaved(matrix: sp.csr_array) -> sp.csr_array:
     """Return the 2N x N matrix whose rows are by turns those of I and of W.
 
-    Its product with dense columns z, reshaped to N rows, is ``[z, W z]`` without any copying.
+    Its product with dense columns z, reshaped to N rows, is ``[z, W z]``. A pass needs that array
+    in every period, and so gets it without the copy that stacking would make.
     """
     n = matrix.shape[0]
     stacked = sp.csr_array(sp.vstack([sp.identity(n, format="csr"), matrix], format="csr"))
@@ -98,10 +108,11 @@ def _with_lags(matrix: sp.csr_array | None, interleaved: Any, columns: Columns) 
 
 
 def _lag_index(blocks: list[Any], n_powers: int) -> np.ndarray:
-    """Return at ``[a, i]`` where ``W^a`` times column i stands, in blocks set side by side.
+    """Return at ``[a, i]`` the position of ``W^a`` times column i, in ``hstack(blocks)``.
 
-    The first block has the dense columns and then their lags, and the others likewise the sparse
-    ones. `n_powers` is 2, or 1 if there are no lags.
+    It is the index that sorts the blocks' inner products into a table. The blocks are
+    ``[dense, W dense]``, and then any sparse columns and W times those. `n_powers` is 2, or 1 if
+    there are no lags.
     """
     n_dense = blocks[0].shape[1]
     n_sparse = sum(block.shape[1] for block in blocks[1:])
@@ -113,7 +124,8 @@ def _lag_index(blocks: list[Any], n_powers: int) -> np.ndarray:
 def _cross_blocks(left: list[Any], right: list[Any]) -> np.ndarray:
     """Return ``hstack(left)' hstack(right)``, for lists of dense and sparse blocks with N rows.
 
-    If they are the same list, the blocks below the diagonal are taken from those above it.
+    A pass takes all its inner products so, block by block, which keeps dummies sparse. If the
+    lists are the same, the blocks below the diagonal are taken from those above it.
     """
     if len(left) == len(right) == 1:
         return left[0].T @ right[0]
@@ -127,6 +139,7 @@ def _cross_blocks(left: list[Any], right: list[Any]) -> np.ndarray:
 def _as_table(products: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Rearrange matrices of products of columns and their lags as tables, with axes a, b, i, j.
 
+    One wide matrix product is the quickest to form, but the moments weight its entries by a and b.
     ``left[a, i]`` is the row of `products` for ``W^a`` times column i, and `right` is the same for
     its columns. Leading axes are kept.
     """
@@ -170,6 +183,7 @@ def _period_tables(
     u_index = _lag_index(units, n_powers)
     uu = _as_table(_cross_blocks(units, units), u_index, u_index)
 
+    # The lists `uv` and `vv` begin with the period before, or with zeros if it is not needed.
     if periods[0] and matrix is not None:
         before = with_lags(design.varying(periods[0] - 1))
         uv, vv = [_cross_blocks(units, before)], [_cross_blocks(before, before)]
@@ -178,10 +192,12 @@ def _period_tables(
         width = n_powers * design.n_varying
         uv, vv = [np.zeros((u_index.size, width))], [np.zeros((width, width))]
 
+    # A period's table of B with V has 4 v (P + v) numbers.
     length = max(1, BATCH // (4 * max(design.n_varying, 1) * len(design.coefficients) + 1))
     for start in range(0, len(periods), length):
         batch = periods[start : start + length]
-        uv, vv, lag = uv[-1:], vv[-1:], []
+        uv, vv = uv[-1:], vv[-1:]  # the period before this batch
+        lag = []
         for t in batch:
             now = with_lags(design.varying(t))
             uv.append(_cross_blocks(units, now))
@@ -202,17 +218,17 @@ def _period_tables(
 
 
 def _sum_tables(matrix: sp.csr_array | None, keep: bool, design: Design, periods: range) -> Sums:
-    """Sum the products that involve V over `periods`, by position. A task of `Design.sweep`.
+    """Sum the products that involve V over `periods`, by position: the task of the moments' pass.
 
     Returns
     -------
     pairs_v : ndarray
         Five tables of the P pairs with V: for FIRST, MIDDLE and LAST; for LAG, with the pairs a
-        period earlier than V; and with V a period earlier than the pairs.
+        period earlier than V; and for `_LAG_REVERSED`, with V a period earlier than the pairs.
     vv : ndarray
         Four tables of V with V: for FIRST, MIDDLE, LAST and LAG.
     kept : list of PeriodTables
-        Each period's own tables, if they are to be kept.
+        If `keep`, each period's own tables, to be cached for clustered standard errors.
     uu : list of ndarray
         The table of U with U. Only the first range gives it, as the ranges' lists are joined.
     """
@@ -229,7 +245,7 @@ def _sum_tables(matrix: sp.csr_array | None, keep: bool, design: Design, periods
         uv = tables.uv[:, :, :, unit]
         in_batch = positions[tables.periods.start : tables.periods.stop]
         for position in np.unique(in_batch):
-            rows = 1 + np.flatnonzero(in_batch == position)
+            rows = 1 + np.flatnonzero(in_batch == position)  # row 0 is the period before
             pairs_v[position] += over_periods(times[rows], uv[rows])
             vv[position] += tables.vv[rows].sum(axis=0)
         if matrix is not None:
@@ -246,9 +262,14 @@ class BasisProducts:
     """The products of the basis B with itself, summed over the periods of each position."""
 
     def __init__(self, design: Design, matrix: sp.csr_array | None) -> None:
-        """Make the pass. With W, cache each period's tables in the design if they are small."""
+        """Make the pass over the data, and hold its sums by position, which give the moments.
+
+        If there is a W and each period's own tables are small, they are also cached in the design,
+        which saves clustered standard errors a pass.
+        """
         u, v = design.unit_columns.width, design.n_varying
-        keep = matrix is not None and 4 * design.n_periods * v * (u + 2 * v) < _KEPT
+        n_numbers = 4 * design.n_periods * v * (u + 2 * v)  # in all periods' uv, vv and lag
+        keep = matrix is not None and n_numbers < _KEPT
         sums = design.sweep_in_threads(partial(_sum_tables, matrix, keep))
         self._pairs_v, self._vv, kept, (self._uu,) = sums
         self._design = design
@@ -258,8 +279,8 @@ class BasisProducts:
     def _time_products(self, position: int) -> np.ndarray:
         """Return the inner products of the time columns over the periods of one position.
 
-        For LAG the left side is a period earlier. Two pairs' product is this for their time
-        columns, times the product of their unit columns.
+        For LAG the left side is a period earlier. The moments of the pairs then need no data: two
+        pairs' inner product is this for their time columns, times that of their unit columns.
         """
         times = self._design.time_columns
         if position == LAG:
@@ -271,13 +292,15 @@ class BasisProducts:
         return left.T @ right
 
     def matrices(self, position: int, weights: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield ``sum_t sum_ab w[a, b] (W^a B_s)' (W^b B_t)`` for each matrix w in `weights`.
+        """Yield B's moment ``sum_t sum_ab w[a, b] (W^a B_s)' (W^b B_t)`` for each w in `weights`.
 
         t runs over the periods of one position, with s = t; for LAG, over all but the first, with
         s = t - 1. Each result is (P + v) x (P + v), and they come singly since that may be large.
+        The blocks that involve V come from the sums of the pass, `_pairs_v` and `_vv`.
         """
         unit, time = self._design.pairs
         times = self._time_products(position)[time[:, None], time]
+        # V with the pairs is the table of the pairs with V, with its two sides exchanged.
         v_pairs = self._pairs_v[_LAG_REVERSED if position == LAG else position]
         v_pairs = v_pairs.transpose(1, 0, 3, 2)
         tables = self._uu, self._pairs_v[position], v_pairs, self._vv[position]
@@ -287,9 +310,10 @@ class BasisProducts:
 
 
 def to_design_columns(products: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Turn products of the basis B into those of ``Z = B C``: the symmetric part of ``C' M C``.
+    """Turn a moment M of the basis B into that of ``Z = B C``: the symmetric part of ``C' M C``.
 
-    With period dummies most of M, `products`, is zero, and those entries are skipped.
+    A quadratic form sees only that part. With period dummies most of M, `products`, is zero, and
+    those entries are skipped.
     """
     used = np.flatnonzero(products.any(axis=1))
     rows: Any = products[used]
@@ -302,7 +326,7 @@ def to_design_columns(products: np.ndarray, coefficients: np.ndarray) -> np.ndar
 def basis_gram(design: Design) -> np.ndarray:
     """Return ``B'B`` over all cells, gaps included, in one pass. Least squares starts from it."""
     products = BasisProducts(design, None)
-    no_lags = np.ones((1, 1, 1))
+    no_lags = np.ones((1, 1, 1))  # a single weight of one, on a = b = 0
     first, middle, last = (next(products.matrices(each, no_lags)) for each in (FIRST, MIDDLE, LAST))
     return first + middle + last
 
@@ -325,11 +349,11 @@ class Grams:
         return len(self.inner)
 
     def __getitem__(self, index: slice | np.ndarray) -> Grams:
-        """Return some of the stack's matrices, still in factors."""
+        """Return the stack of some periods' matrices, without multiplying out their factors."""
         return Grams(self.inner[index], None if self.outer is None else self.outer[index])
 
     def dense(self) -> np.ndarray:
-        """Return the matrices multiplied out, as n x K x K."""
+        """Return the matrices multiplied out, as n x K x K, so that periods can be added up."""
         if self.outer is None:
             return self.inner
         return self.outer.swapaxes(1, 2) @ self.inner @ self.outer
@@ -346,9 +370,10 @@ class Grams:
     def may_exceed(self, limit: float) -> np.ndarray:
         """Return False for each matrix that is cheaply seen to have no eigenvalue above `limit`.
 
-        It spares the search for periods of high leverage most of its eigendecompositions. The trace
-        or the Frobenius norm bounds the eigenvalues, and a Cholesky factor of ``limit I - matrix``
-        exists only if all are below the limit.
+        The eigenvalues are a period's leverages, and the search for high ones is thus spared most
+        of its eigendecompositions. Matrices in factors, which must be positive semidefinite, are
+        judged by their trace. Others are judged by their Frobenius norm, and if that is too large,
+        by whether ``limit I - matrix`` has a Cholesky factor.
         """
         if self.outer is not None:
             return np.einsum("tij,tij->t", self.outer, self.inner @ self.outer) > limit
@@ -359,26 +384,35 @@ class Grams:
         return exceeds
 
     def eigh(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return eigenvalues (n x r) and eigenvectors (n x size x r) of each leading block.
+        """Return eigenvalues (n x r) and eigenvectors (n x size x r) of the first `size` columns.
 
-        For orthonormal regressors they are the period's leverages and their directions. If the
+        That is the leading block of each matrix. For orthonormal regressors they are the period's
+        leverages and their directions, which standard errors clustered by period need. If the
         matrices are in factors r may be less than `size`; the eigenvalues left out are zero.
         """
         if self.outer is None:
             return np.linalg.eigh(self.inner[:, :size, :size])
+        # With outer' = axes @ triangle, only a matrix as small as `inner` is decomposed.
         axes, triangle = np.linalg.qr(self.outer[:, :, :size].swapaxes(1, 2))
         values, vectors = np.linalg.eigh(triangle @ self.inner @ triangle.swapaxes(1, 2))
         return values, axes @ vectors
 
 
 def _compact(inner: np.ndarray, outer: np.ndarray) -> Grams:
-    """Return the stack ``outer' inner outer``: in factors if they are under half as wide as K."""
+    """Return the stack ``outer' inner outer`` in the form that is cheaper to hold and to use.
+
+    That is the two factors if `inner` is under half as wide as K, and else their K x K product.
+    """
     grams = Grams(inner, outer)
     return grams if 2 * outer.shape[1] < outer.shape[2] else Grams(grams.dense())
 
 
 def _stack_length(design: Design) -> int:
-    """Return how many periods go in one stack of `Grams`, for it to hold about `BATCH` numbers."""
+    """Return how many periods go in one stack of `Grams`, so that its memory is bounded.
+
+    A period's `inner` has up to 2 (u + v) rows and columns, and `outer` those rows and K columns.
+    A stack holds about `BATCH` such numbers.
+    """
     width = 2 * (design.unit_columns.width + design.n_varying)
     return max(1, BATCH // (width + design.coefficients.shape[1]) // width)
 
@@ -386,16 +420,20 @@ def _stack_length(design: Design) -> int:
 def _weighted_products(
     weights: np.ndarray, uu: np.ndarray, u_left: np.ndarray, u_right: np.ndarray, vv: np.ndarray
 ) -> np.ndarray:
-    """Return ``sum_ab weights[a, b] (W^a [U V_s])' (W^b [U V_t])`` for n pairs of periods s, t.
+    """Return ``sum_ab weights[a, b] (W^a [U V_s])' (W^b [U V_t])`` for n choices of s and t.
 
-    The arguments are the tables of U with U, of U with V_s, of U with V_t, and of V_s with V_t. The
-    result is n x (u + v) x (u + v). With ``outer(c, d)`` as `weights`, it is the product of the
-    filtered columns ``(c0 I + c1 W) [U V_s]`` and ``(d0 I + d1 W) [U V_t]``.
+    With ``outer(c, d)`` as `weights`, it is the product of the filtered columns
+    ``(c0 I + c1 W) [U V_s]`` and ``(d0 I + d1 W) [U V_t]``. So cached tables give a period's Gram
+    matrix for any S and R, without the data. The other arguments are the tables of U with U, of U
+    with V_s, of U with V_t, and of V_s with V_t. The result is n x (u + v) x (u + v).
     """
     n_powers = len(weights)
 
     def weigh(table: np.ndarray, by: np.ndarray) -> np.ndarray:
-        """Return the sum over a table's axes a and b, with the weights ``by[a, b]``."""
+        """Return a table summed over its axes a and b with the weights ``by[a, b]``.
+
+        That applies a filter to each side. A 1 x 1 `by` takes only the products without W.
+        """
         return np.einsum("ab,...abij->...ij", by, table[..., :n_powers, :n_powers, :, :])
 
     corner = np.broadcast_to(weigh(uu, weights), (len(vv), *uu.shape[2:]))
@@ -406,10 +444,12 @@ def _weighted_products(
 def _grams_from_tables(
     design: Design, filtering: Filtering | None, tables: PeriodTables, start: int, stop: int
 ) -> Grams:
-    """Return the Gram matrices of the periods `start` to `stop` of some cached tables.
+    """Return the Gram matrices of some periods from cached tables, which saves reading the data.
 
-    Without `filtering`, `inner` is the Gram matrix of ``[U V_t]``, and `outer` is F_t. With it,
-    `inner` is that of ``[-R [U V_{t-1}], S [U V_t]]``, and `outer` is ``b F_{t-1}`` over ``a F_t``.
+    `start` and `stop` count from the first period of `tables`. Without `filtering`, `inner` is the
+    Gram matrix of ``[U V_t]``, and `outer` is F_t. With it, `inner` is that of
+    ``[-R [U V_{t-1}], S [U V_t]]``, and `outer` is ``b_t F_{t-1}`` above ``a_t F_t``. In the
+    panel's first period only the last block of `inner` is not zero, and holds the stationary form.
     """
     periods = tables.periods[start:stop]
     outer = design.spanning_coefficients(time_columns_with_previous(design, periods))
@@ -439,9 +479,10 @@ class _GramPass:
     """
 
     def __init__(self, design: Design, filtering: Filtering | None) -> None:
-        """Form what all periods share: -R and S, the fixed columns, and their Gram matrix.
+        """Form what all periods share, so that the pass need only filter V and multiply by it.
 
-        The fixed columns are ``[-R U, S U]``, or U without `filtering`.
+        `_filters` is the matrices -R and S, `_fixed` the columns ``[-R U, S U]``, and `_fixed_gram`
+        their Gram matrix. Without `filtering` there are no filters, and the fixed columns are U.
         """
         self._filters = None
         self._fixed = [design.unit_columns]
@@ -455,9 +496,10 @@ class _GramPass:
         self._fixed_gram = _cross_blocks(blocks, blocks)
 
     def __call__(self, design: Design, periods: range) -> list[Grams]:
-        """Read `periods`, and return their Gram matrices in stacks. A task of `Design.sweep`.
+        """Read `periods`, and return their Gram matrices in stacks: the task of this pass.
 
-        A stack has consecutive periods that use the same columns of V, so that their shapes agree.
+        `_read` gives each period's inner products, with a mask of the columns of V that it uses. A
+        stack has consecutive periods with the same mask, so that their shapes agree.
         """
         stacks = []
         length = _stack_length(design)
@@ -472,10 +514,12 @@ class _GramPass:
         return stacks
 
     def _read(self, design: Design, periods: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield for each period a mask of the columns of V that it uses, and their products.
+        """Yield for each period a mask of the columns of V that it uses, and their inner products.
 
-        The products are the last columns of the period's `inner`: those that involve V. When V is
-        wide, a period's gaps are often filled from few of its many dummies, and the rest is empty.
+        Those are the last columns of the period's `inner`: the fixed columns and V, times V, where
+        V is filtered if there are `_filters`. A very wide V is often mostly zero in any one period,
+        as when it holds gap values for many dummies. If under a quarter of its columns are in use
+        the others are skipped; otherwise the mask has them all.
         """
         before = design.varying(periods[0] - 1) if periods[0] and self._filters else None
         every_column = np.ones(design.n_varying, dtype=bool)
@@ -492,16 +536,21 @@ class _GramPass:
             before = now if self._filters else None
 
     def _products(self, varying: Columns) -> np.ndarray:
-        """Return ``[fixed, varying]' varying``, for the fixed columns ``[-R U, S U]`` or U."""
+        """Return ``[fixed, varying]' varying``: all of a period's `inner` that depends on the data.
+
+        `varying` is the period's V, filtered or not. The fixed columns are ``[-R U, S U]``, or U.
+        """
         return np.vstack([columns.cross(varying) for columns in (*self._fixed, varying)])
 
     def _filtered_products(self, t: int, now: Columns, before: Columns | None) -> np.ndarray:
-        """Return the products of ``[-R U, S U, E]`` with ``E = a S V_t - b R V_{t-1}``.
+        """Return ``[-R U, S U, E]' E``, for the filtered ``E = a S V_t - b R V_{t-1}``.
 
-        `now` is V_t and `before` V_{t-1}. Without a filter, return ``[U V_t]' V_t``. The panel's
-        first period has no `before`, and its Gram matrix is a difference. So there the rows of
-        ``S U`` have their products with ``S V``, those of ``-R U`` minus theirs with ``-b R V``,
-        and the last rows the Gram matrix of ``S V`` less that of ``b R V``.
+        This is the part of the period's `inner` that depends on the data. `now` is V_t and `before`
+        V_{t-1}. `_filters` holds -R and S; if it is None, return ``[U V_t]' V_t``.
+
+        The panel's first period has no `before`, and its Gram matrix is a difference. With
+        ``E = S V_0`` and ``D = -b R V_0``, its three blocks of rows are ``-(-R U)' D``,
+        ``(S U)' E`` and ``E'E - D'D``.
         """
         if self._filters is None:
             return self._products(now)
@@ -521,11 +570,12 @@ class _GramPass:
     def _assemble(
         self, design: Design, periods: range, used: np.ndarray, products: np.ndarray
     ) -> Grams:
-        """Return a stack of Gram matrices, given each period's `products` that involve V.
+        """Return the Gram matrices of `periods` as a stack, given their `products` that involve V.
 
-        `inner` is the Gram matrix of ``[-R U, S U, filtered V]``: the fixed corner, bordered by
-        `products`. `outer` stacks ``b A_{t-1}``, ``a A_t`` and the `used` rows of C_V. Without a
-        filter, the first of the three is absent from both.
+        `inner` is the Gram matrix of ``[-R U, S U, filtered V]``: that of the fixed columns,
+        bordered by `products`. `outer` stacks ``b A_{t-1}``, ``a A_t`` and the `used` rows of C_V,
+        which take those columns to the filtered Z_t. Without `_filters`, the first of the three is
+        absent from both. The panel's first period is changed to its stationary form.
         """
         u, n_fixed, size = design.unit_columns.width, len(self._fixed_gram), products.shape[1]
         inner = np.empty((len(periods), size, size))
@@ -568,8 +618,9 @@ def period_grams(design: Design, filtering: Filtering | None = None) -> Iterable
 def summed(stacks: Iterable[Grams], starts: np.ndarray, n_periods: int) -> Iterator[Grams]:
     """Yield, in stacks, the sums of the periods' Gram matrices over clusters of periods.
 
-    A cluster runs from one of `starts` to the next, or to the end. Periods before the first start
-    are dropped. A cluster may straddle `stacks`, which cover all periods in order.
+    Clustered standard errors need one matrix for each cluster. A cluster runs from one of `starts`
+    to the next, or to the end. Periods before the first start are dropped. A cluster may straddle
+    `stacks`, which cover all periods in order.
     """
     is_boundary = np.isin(np.arange(n_periods + 1), [*starts, n_periods])
     unfinished: list[np.ndarray] = []  # the sum so far of a cluster that the last stack left open
@@ -579,11 +630,13 @@ def summed(stacks: Iterable[Grams], starts: np.ndarray, n_periods: int) -> Itera
         stop += len(stack)
         if start >= stop:
             continue
-        wanted = stack[len(stack) - (stop - start) :]
+        wanted = stack[len(stack) - (stop - start) :]  # the periods from `start` to `stop`
         if is_boundary[start : stop + 1].all():  # every period is a cluster, and stays in factors
             yield wanted
             continue
-        firsts = np.flatnonzero(np.append([True] * len(unfinished), is_boundary[start:stop]))
+        # An unfinished sum goes in front, as if it were the first period of its cluster.
+        begins_cluster = np.append([True] * len(unfinished), is_boundary[start:stop])
+        firsts = np.flatnonzero(begins_cluster)
         sums = np.add.reduceat(np.concatenate([*unfinished, wanted.dense()]), firsts)
         unfinished = [] if is_boundary[stop] else [sums[-1:]]
         n_finished = len(sums) - len(unfinished)

@@ -3,13 +3,19 @@
 The likelihood works from inner products. Those of ``[Q r]`` lose no digits to years near 2010 or a
 response near a million. `orthonormalise` is the first step of a fit, and returns a `Regression`:
 ``X = Q triangle`` and ``y = Q offset + r``, where X has k columns. Any residual ``y - X beta`` is
-then ``[Q r] v``, for a vector v with a last entry of 1, its `residual_coef`.
+then ``[Q r] v``, for a vector v with a last entry of 1, its `residual_coef`. The likelihood is
+maximised over v, and beta is recovered from it.
 
-X is never written out. A `Design` is ``[X y] = B C``, a sparse basis B (pairs of a unit column and
-a time column, then y, then other cell-varying columns) times small coefficients C. One pass gives
-B'B, and a `_GramQR` finds the QR factors from that. The panel has N units and T periods, and gaps
-(unobserved cells) do not count. Nor does what fixed effects explain: `AbsorbedEffects` says which
-there are, and a column that they explain wholly is *absorbed*, and left out of those `kept`.
+X is never written out. A `Design` is ``[X y] = B C``: a sparse basis B, which is not the paper's,
+times small `coefficients` C. B has `n_pairs` products of a unit column and a time column, then y,
+then other cell-varying columns. A *pass* over the data (`sweep`) runs a *task* on ranges of periods
+and adds up the results. One pass gives B'B (`gram`), and a `_GramQR` finds the QR factors from that
+by way of `short_x`, a matrix with few rows and the same inner products as X.
+
+The panel has N units and T periods, and gaps (unobserved cells) do not count. Nor does what fixed
+effects explain. `AbsorbedEffects` says which there are: effects of the `units`, and time effects,
+which are either X's first `n_time_columns` or, if too many for that, `levels` that are taken out
+without being columns. A column that the effects explain wholly is *absorbed*, and is not `kept`.
 
 Inner products cannot tell a column that the earlier ones explain to one part in 1e5 from one that
 they explain exactly. Such a column is *doubtful*. Its *remainder*, what the earlier columns leave
@@ -18,7 +24,8 @@ remainder is mere rounding the column is *dependent*: `_DependentColumn` is rais
 a message that names the column, its *partners* (the columns it is made of) and the remedy.
 
 Rounding is judged against a column's *length*: the norm that it would have if the columns of B that
-add up to it were orthogonal, and so could not cancel.
+add up to it were orthogonal, and so could not cancel. `lengths` has those of X's columns after the
+unit effects and levels are taken out, and `raw_lengths` before.
 """
 
 from __future__ import annotations
@@ -92,17 +99,21 @@ class Regression:
     nearly_absorbed: dict[int, float]
 
     def beta(self, residual_coef: np.ndarray) -> np.ndarray:
-        """Return the beta for which ``y - X beta`` is ``[Q r] @ residual_coef``."""
+        """Return the beta for which ``y - X beta`` is ``[Q r] @ residual_coef``.
+
+        That turns the likelihood's solution into the coefficients that are reported.
+        """
         return self.to_beta(self.offset - residual_coef[:-1])
 
     def residual_coef(self, beta: np.ndarray) -> np.ndarray:
-        """Return the v for which ``[Q r] @ v`` is ``y - X beta``."""
+        """Return the v for which ``[Q r] @ v`` is ``y - X beta``: beta in the likelihood's form."""
         return np.append(self.offset - self.triangle @ beta, 1.0)
 
     def to_beta(self, change: np.ndarray) -> np.ndarray:
         """Turn coefficients on Q's first columns into those on X's: ``inv(triangle) @ change``.
 
-        `change` is a vector or a matrix, such as a root of their covariance.
+        Estimates and standard errors are found for Q, and reported for X. `change` is a vector or a
+        matrix, such as a root of the covariance. Its rows say how many columns are meant.
         """
         size = len(change)
         return solve_triangular(self.triangle[:size, :size], change) if change.size else change
@@ -137,7 +148,7 @@ def orthonormalise(
             _warn_of_near_collinearity(remainders, qr.lengths, names, dummies, effects)
 
     y = raw.n_pairs  # its position in B
-    offset = qr.q_coefficients.T @ qr.gram[:, y]
+    offset = qr.q_coefficients.T @ qr.gram[:, y]  # Q'y
     coefficients = np.pad(qr.q_coefficients, ((0, 0), (0, 1)))
     coefficients[y, -1] = 1.0
     # These coefficients give [Q y], and so [Q r] once the residual has taken y's place in B.
@@ -154,8 +165,10 @@ def _gram_within_effects(
 ) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray]:
     """Return B'B over the observed cells, less what unit effects and the periods' levels explain.
 
-    Most of that is first subtracted from the columns of B themselves, which keeps their digits.
-    What is left, because of gaps, is then subtracted from their inner products.
+    Least squares beside those effects needs nothing else. Most of what they explain is first
+    subtracted from the columns of B themselves, which keeps their digits. What is left, because of
+    gaps or in columns that must stay sparse, is then subtracted from their inner products. Data
+    whose squares overflow are refused.
 
     Returns
     -------
@@ -200,9 +213,10 @@ def _gap_gram(design: Design, periods: range) -> np.ndarray:
 
 
 def _check_scale(norms: np.ndarray, y: int) -> None:
-    """Refuse data whose squares overflow, given the `norms` of B's columns and y's place there.
+    """Refuse data whose squares overflow or vanish, given the `norms` of B's columns.
 
-    Some standard errors need the response's eighth power, so a milder extreme gets a warning.
+    `y` is the response's place among them. Some standard errors need its eighth power, so a
+    response that is less extreme, but too much so for that, gets a warning.
     """
     order = f"The response is of the order of {norms[y]:.0e}"
     remedy = "Change its units, and check that it holds no code for missing values."
@@ -239,12 +253,13 @@ class _GramQR:
     def __init__(
         self, design: Design, effects: AbsorbedEffects, earlier: _GramQR | None = None
     ) -> None:
-        """Read the data for B'B, and factorise X through `short_x`, a short matrix like it.
+        """Read the data for B'B, and find the QR factors of X and the columns that are doubtful.
 
-        Scale B's columns to unit norm, and let ``E diag(d) E'`` be their Gram matrix. Then
-        ``short_x = diag(sqrt(d)) E' C`` has the inner products of X, and so has its triangle.
-        Eigenvalues d that are mere rounding are set aside. If remainders have replaced some
-        columns, `earlier` is the last attempt, and gives the original lengths and `kept`.
+        Scale B's columns to unit norm, and the rows of C to match (`_scaled_coefficients`). Let
+        ``E diag(d) E'`` be the Gram matrix of the scaled B. Then ``short_x = diag(sqrt(d)) E' C``,
+        for X's columns of that C, has the inner products of X, and so the same triangle. Rows whose
+        d is mere rounding are set aside. Q is held as ``B @ q_coefficients``. If remainders have
+        replaced some columns, `earlier` is the last attempt, with the original lengths and `kept`.
         """
         self.design, self.gram, norms, self.raw_norms = _gram_within_effects(design, effects)
         self._n_time_columns = effects.n_time_columns
@@ -280,10 +295,11 @@ class _GramQR:
         self.doubtful = self._doubtful(scaled_q, rows[~resolved])
 
     def _not_absorbed(self, effects: AbsorbedEffects) -> np.ndarray:
-        """Return the columns of X of which the fixed effects leave more than rounding.
+        """Return the columns of X to keep: those of which the effects leave more than rounding.
 
-        Unit effects and levels are already out of `short_x`, which has X's inner products. Time
-        effects that are X's first columns are projected out here, and are themselves kept.
+        The others have no coefficient of their own, and without effects all are kept. Unit effects
+        and levels are already out of `short_x`. Time effects that are X's first columns are
+        projected out here, and are themselves kept.
         """
         columns = np.arange(len(self.lengths))
         if effects == AbsorbedEffects():
@@ -294,25 +310,26 @@ class _GramQR:
         return np.flatnonzero((left > _DEPENDENT * self.lengths) | is_time_effect)
 
     def _doubtful(self, scaled_q: np.ndarray, unresolved: np.ndarray) -> np.ndarray:
-        """Return for each kept column whether inner products cannot fix its column of Q.
+        """Return for each kept column whether it is doubtful, and must be checked cell by cell.
 
         There are three signs. Its remainder, on the triangle's diagonal, is within rounding of
-        zero. Or its coefficients `scaled_q` on B's unit-norm columns are huge, and so cancel. Or
-        it draws on X's `unresolved` coordinates, along which B'B holds only rounding.
+        zero. Or `scaled_q`, the coefficients of its column of Q on B's unit-norm columns, are huge
+        and so cancel. Or that column of Q has a sizeable part in `unresolved`: the rows that were
+        left out of `short_x`, because B'B holds only rounding in their directions.
         """
         vanishes = np.abs(self.triangle.diagonal()) <= _DEPENDENT * self.lengths[self.kept]
         doubtful = vanishes | (np.square(scaled_q).sum(axis=0) > _MAX_CANCELLATION)
         if len(unresolved) and len(self.kept):
-            invertible = self.triangle + np.diag(vanishes)
+            invertible = self.triangle + np.diag(vanishes)  # adds one where the diagonal vanishes
             in_q = solve_triangular(invertible, unresolved[:, self.kept].T, trans="T")
             doubtful |= np.abs(in_q).max(axis=1) > 0.1
         return doubtful
 
     def remainders(self, columns: np.ndarray) -> np.ndarray:
-        """Return the combinations of ``[X y]`` that are the remainders of some doubtful columns.
+        """Return the combinations of ``[X y]`` that are the remainders of some doubtful `columns`.
 
-        Each is the column less its least squares fit on the earlier columns that are not in doubt.
-        The result is (k + 1) x ``len(columns)``.
+        Each is the column less its least squares fit on the earlier columns that are not in doubt,
+        and will be evaluated cell by cell in its place. The result is (k + 1) x ``len(columns)``.
         """
         sound = self.kept[~self.doubtful]
         rotation, triangle = np.linalg.qr(self.short_x[:, sound])
@@ -323,14 +340,19 @@ class _GramQR:
         return combinations
 
     def length_of(self, combination: np.ndarray) -> float:
-        """Return the length of ``[X y] @ combination``. If it is tiny, so is that column itself."""
+        """Return the length of ``[X y] @ combination``, to see if a remainder is mere rounding.
+
+        `_scaled_coefficients` is C for B's columns scaled to unit norm. If the length is tiny, so
+        is the column itself.
+        """
         return float(np.linalg.norm(self._scaled_coefficients @ combination))
 
     def nearly_absorbed(self, triangle: np.ndarray) -> dict[int, float]:
         """Return the columns of which the effects leave only as much as float32's rounding.
 
-        Each maps to the share of its raw length that is left. `triangle` is that of the original
-        columns; its first rows are what any time effects among the columns explain.
+        What is left of them may be noise, of which the user is warned. Each maps to the share of
+        its raw length that is left. `triangle` is that of the original columns; its first rows are
+        what any time effects among the columns explain.
         """
         left = np.linalg.norm(triangle[self._n_time_columns :], axis=0)
         shares = left / self.raw_lengths[self.kept]
@@ -342,7 +364,7 @@ class _DependentColumn(Exception):
     """A column of X is a combination of those before it."""
 
     def __init__(self, column: int, remainder: np.ndarray, lengths: np.ndarray) -> None:
-        """Record the column and its partners, given that ``[X y] @ remainder`` vanishes."""
+        """Record the column and its partners for the message; ``[X y] @ remainder`` vanishes."""
         self.column = column
         self.partners = _partners(remainder, column, lengths, 1e-6)
 
@@ -360,7 +382,8 @@ def _partners(remainder: np.ndarray, column: int, lengths: np.ndarray, share: fl
 def _change_of_columns(remainders: dict[int, np.ndarray], size: int) -> np.ndarray:
     """Return the unit upper triangle M for which ``[X y] @ M`` has the remainders in place.
 
-    `remainders` maps each replaced column to its combination of the `size` original columns.
+    It leads from results on the replaced columns back to the user's own. `remainders` maps each
+    replaced column to its combination of the `size` original columns.
     """
     change = np.eye(size)
     for column, remainder in remainders.items():
@@ -371,9 +394,10 @@ def _change_of_columns(remainders: dict[int, np.ndarray], size: int) -> np.ndarr
 def _reliable_qr(design: Design, effects: AbsorbedEffects) -> tuple[_GramQR, dict[int, np.ndarray]]:
     """Factorise X, replacing doubtful columns by their remainders until none is in doubt.
 
-    Each round costs a pass over the data. Most designs need one, and the later rounds replace more
-    columns at once. Raise `_DependentColumn` if the first doubtful column's remainder is rounding,
-    if it is still in doubt after two replacements, or if the rounds run out.
+    Most designs have no doubtful column. Each round of replacements reads the data again, so later
+    rounds replace more columns at once (`_BATCHES`, whose last entry of 0 gives up). Raise
+    `_DependentColumn` if the first doubtful column's remainder is rounding, if it is still in doubt
+    after two replacements, or if the rounds run out.
 
     Return the factors, and for each replaced column the combination of the original ``[X y]`` that
     now stands in its place.
@@ -386,6 +410,7 @@ def _reliable_qr(design: Design, effects: AbsorbedEffects) -> tuple[_GramQR, dic
             break
         columns = qr.kept[qr.doubtful][: max(batch, 1)]
         first = int(columns[0])
+        # The remainders, as combinations of the columns as they now stand and of the user's.
         of_current = qr.remainders(columns)
         of_original = _change_of_columns(remainders, len(of_current)) @ of_current
         vanishes = qr.length_of(of_current[:, 0]) <= _DEPENDENT * qr.lengths[first]
@@ -404,7 +429,8 @@ def _reliable_qr(design: Design, effects: AbsorbedEffects) -> tuple[_GramQR, dic
 def dummy_columns(terms: Terms) -> np.ndarray:
     """Return whether each column of X is the intercept or comes from categorical factors alone.
 
-    A column that nearly repeats only such dummies is merely far from zero, and needs no warning.
+    The warning of near collinearity uses it: a column that nearly repeats only such dummies is
+    merely far from zero, and needs none. `terms` lists X as subterms, each of `width` columns.
     """
     is_dummy = []
     for subterm in terms.subterms:
@@ -419,7 +445,11 @@ def _warn_of_near_collinearity(
     dummies: np.ndarray,
     effects: AbsorbedEffects,
 ) -> None:
-    """Warn of the first column that a remainder replaced, unless its partners are all `dummies`."""
+    """Warn that a column is nearly collinear, so that its coefficient is poorly determined.
+
+    `remainders` has the columns that were doubtful. The first is named whose partners are not all
+    `dummies`: one that only dummies explain is merely far from zero, as a year is.
+    """
     for column, remainder in remainders.items():
         partners = _partners(remainder, column, lengths, 1e-2)
         if not dummies[partners].all():
@@ -452,11 +482,12 @@ def _collinearity_message(
 ) -> str:
     """Return the error message for a dependent column: its cause and the remedy.
 
-    Unit or time effects are named as a cause only if the column is sound without them, which is
-    found by factorising again.
+    The cause is too few observations, a column of zeros, or its partners. Unit or time effects are
+    named as well only if the column is sound without them, which is found by factorising again.
     """
     levels = effects.levels
     if effects.units:
+        # `within` says that the levels stand beside unit effects.
         levels_alone = replace(levels, within=False) if levels else None
         without_units = AbsorbedEffects(False, effects.n_time_columns, levels_alone)
         if same_fault := _dependence_under(raw, without_units, fault.column):
@@ -503,7 +534,8 @@ def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], 
     shares = np.array(list(regression.nearly_absorbed.values()))
     suspects = replace(raw, coefficients=raw.coefficients[:, columns])
     extremes = np.array(suspects.sweep(_extremes))
-    rounded = shares * np.abs(extremes).max(axis=0) < 1e-4 * np.ptp(extremes, axis=0)
+    left_by_effects = shares * np.abs(extremes).max(axis=0)
+    rounded = left_by_effects < 1e-4 * np.ptp(extremes, axis=0)
     if rounded.any():
         warn(
             f"The {kind} effects explain {examples([names[j] for j in columns[rounded]])} to 7 "
@@ -513,7 +545,11 @@ def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], 
 
 
 def _extremes(design: Design, periods: range) -> list[np.ndarray]:
-    """Return the columns' least and greatest observed values in each period, for their range."""
+    """Return the columns' least and greatest observed values in each of `periods`.
+
+    It is the task that finds the range of a column which the effects nearly absorb. The range tells
+    one that leaves only float32's rounding from one that is merely far from zero.
+    """
     extremes = []
     for t in periods:
         rows = design.period(t)[design.gaps.observed(t)]
@@ -530,7 +566,8 @@ def _check_residual(design: Design, rough_squares: float, response_norm: float) 
     """
     if rough_squares > 1e-9 * response_norm**2:
         return
-    residual = design.times_matrix(np.eye(design.coefficients.shape[1])[-1])
+    last_column = np.eye(design.coefficients.shape[1])[-1]
+    residual = design.times_matrix(last_column)
     if residual.sweep(_sum_of_squares) <= (1e-12 * response_norm) ** 2:
         raise ModelError(
             "The regressors (with any unit effects) fit the response exactly, so no error "
@@ -539,5 +576,8 @@ def _check_residual(design: Design, rough_squares: float, response_norm: float) 
 
 
 def _sum_of_squares(design: Design, periods: range) -> float:
-    """Return a design's sum of squares over `periods`, formed cell by cell. A sweep's task."""
+    """Return a design's sum of squares over `periods`, formed cell by cell.
+
+    It is the task that tells an exact fit from a residual too small for inner products to resolve.
+    """
     return sum(float(np.square(design.period(t)).sum()) for t in periods)

@@ -6,15 +6,18 @@ A *gap* is a cell that is not observed. Each column of the design X is a product
 so they are stored once and not NT times. `stqmle.panel` makes these records from a user's data, and
 `stqmle.design.basis` turns them into something to compute with.
 
-- A `Factor` is one evaluated variable: numbers, or the level codes of a categorical. It `varies`
-  over "unit", "time" or "cell".
+- A `Factor` is one evaluated variable: `size` columns of numbers, or the codes of a categorical
+  with `size` levels. It `varies` over "unit", "time" or "cell". Its `values` have a row for each
+  unit or period; if it varies over cells, they are just its position in ``Cells.period(t)``.
 - A `Subterm` is a run of columns of X: all products of one column from each of its factors. A
   categorical factor's columns are the rows of its *contrast* matrix (levels x columns).
-- `Cells` serves the response and the cell-varying factors a period at a time, since they may not
-  fit in memory. `ArrayCells` does so from arrays whose first axis is the period.
-- `Terms` is the whole: the subterms, the cells and the gaps.
-- `Gaps` answers questions about the gaps. Its `cells` are their sorted numbers, and any array
-  elsewhere with a row for each gap is in that order.
+- `Cells` serves the response and then the cell-varying factors a period at a time, since they may
+  not fit in memory. `ArrayCells` does so from `arrays` whose first row is the period `start`.
+- `Terms` is the whole: the subterms, the columns' `names`, the `Cells` and the gaps, and the
+  periods' `times` if they are unevenly spaced.
+- `Gaps` answers questions about the gaps, which sums over the data must leave out and the
+  likelihood must integrate out. Its own `cells` are not data but the gaps' sorted numbers, and any
+  array elsewhere with a row for each gap is in that order.
 - `Kinds` says what each column of X varies over. That decides which departures from the error model
   can harm its standard error, and so what the summary advises.
 
@@ -49,14 +52,18 @@ class Cells(Protocol):
         """
 
     def several(self, periods: Sequence[int]) -> Iterable[Sequence[np.ndarray]]:
-        """Return `period` for each of a few periods, in one reading if they must be read."""
+        """Return what `period` gives for each of a few periods, as for a sample of the data.
+
+        Data that are not in memory override this, to fetch them all in one reading.
+        """
         return map(self.period, periods)
 
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
-        """Run ``task(cells, periods)`` on consecutive ranges that cover all periods.
+        """Make a pass over the data: run ``task(cells, periods)`` on ranges that cover all periods.
 
-        The results are joined with ``+``, in order. The `cells` given to a task serve its own
-        periods and the two before them. Tasks must pickle, as they may run in another process.
+        Sums over the panel are taken so, whether or not it fits in memory. The results are joined
+        with ``+``, in order. The `cells` given to a task serve its own periods and the two before
+        them. Tasks must pickle, as they may run in another process.
         """
 
 
@@ -73,7 +80,7 @@ class ArrayCells(Cells):
         return [array[t - self.start] for array in self.arrays]
 
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
-        """Return ``task(cells, periods)`` for all periods at once, since all are in memory."""
+        """Make a pass over the data: one call of ``task(cells, periods)``, as all are in memory."""
         return task(self, range(self.start, self.start + len(self.arrays[0])))
 
 
@@ -117,7 +124,10 @@ class Subterm:
 
     @property
     def width(self) -> int:
-        """The number of columns of X that the subterm has: the product of its factors' numbers."""
+        """The number of columns of X in the subterm, which places it among X's column names.
+
+        It is the product, over the factors, of their numbers of columns or of contrasts.
+        """
         return math.prod(
             factor.size if contrast is None else contrast.shape[1]
             for factor, contrast in zip(self.factors, self.contrasts, strict=True)
@@ -161,7 +171,7 @@ class Terms:
 
     @property
     def period_times(self) -> np.ndarray:
-        """The (T,) time of each period: `times`, or 0, 1, ... if they are evenly spaced."""
+        """The (T,) time of each period, for trends: `times`, or 0, 1, ... if evenly spaced."""
         return np.arange(self.n_periods) if self.times is None else self.times
 
 
@@ -175,7 +185,7 @@ class Gaps:
 
     @classmethod
     def of(cls, terms: Terms) -> Gaps:
-        """Return the gaps of a design."""
+        """Return the gaps of `terms`, whose bare numbers are thus given N, T and these methods."""
         return cls(terms.gaps, terms.n_units, terms.n_periods)
 
     def __len__(self) -> int:
@@ -187,17 +197,17 @@ class Gaps:
         return slice(*self.cells.searchsorted([t * self.n_units, (t + 1) * self.n_units]))
 
     def units(self, t: int) -> np.ndarray:
-        """Return the units that are unobserved in period `t`, in increasing order."""
+        """Return the units that are unobserved in period `t`, in order: its rows to fill."""
         return self.cells[self.span(t)] - t * self.n_units
 
     def observed(self, t: int) -> np.ndarray:
-        """Return an (N,) mask of the units that are observed in period `t`."""
+        """Return an (N,) mask of the units observed in period `t`, to leave out its other rows."""
         observed = np.ones(self.n_units, dtype=bool)
         observed[self.units(t)] = False
         return observed
 
     def observed_in(self, periods: range) -> np.ndarray:
-        """Return a periods x N mask of the observed cells in some consecutive periods."""
+        """Return a periods x N mask of the observed cells, to zero many periods' gaps at once."""
         start, stop = periods.start * self.n_units, periods.stop * self.n_units
         first, last = self.cells.searchsorted([start, stop])
         observed = np.ones(stop - start, dtype=bool)
@@ -205,7 +215,10 @@ class Gaps:
         return observed.reshape(len(periods), self.n_units)
 
     def per_unit(self) -> np.ndarray:
-        """Return the (N,) number of gaps of each unit, in an array that the caller may change."""
+        """Return the (N,) number of gaps of each unit, in an array that the caller may change.
+
+        T less this is the unit's number of observations, by which its mean is divided.
+        """
         return self._per_unit.copy()
 
     @cached_property
@@ -214,22 +227,27 @@ class Gaps:
         return np.bincount(self.cells % self.n_units, minlength=self.n_units)
 
     def per_period(self) -> np.ndarray:
-        """Return the (T,) number of gaps in each period."""
+        """Return the (T,) number of gaps in each period: 0 if it is complete, and N if empty."""
         first_cells = np.arange(self.n_periods + 1) * self.n_units
         return np.diff(self.cells.searchsorted(first_cells))
 
     def incidence(self) -> sp.csc_array:
-        """Return the sparse N x T matrix that is one at the gaps, for sums over them."""
-        starts = np.append(0, self.per_period().cumsum())
+        """Return the sparse N x T matrix that is one at the gaps.
+
+        A product with it sums over each unit's or each period's gaps, which is what must be taken
+        from a sum over all cells to leave the observed ones.
+        """
+        column_starts = np.append(0, self.per_period().cumsum())
         units = self.cells % self.n_units
-        return sp.csc_array((np.ones(len(self)), units, starts), (self.n_units, self.n_periods))
+        shape = self.n_units, self.n_periods
+        return sp.csc_array((np.ones(len(self)), units, column_starts), shape)
 
     def units_seen(self) -> np.ndarray:
-        """Return the units that have an observation."""
+        """Return the units that have an observation, which alone count as effects or clusters."""
         return np.flatnonzero(self.per_unit() < self.n_periods)
 
     def periods_seen(self) -> np.ndarray:
-        """Return the periods that have an observation."""
+        """Return the periods that have an observation, which alone can have a time effect."""
         return np.flatnonzero(self.per_period() < self.n_units)
 
     def intervals(self, times: np.ndarray) -> np.ndarray:
@@ -240,7 +258,7 @@ class Gaps:
         no unit is observed twice, all three are 1.
         """
         last_observed = np.full(self.n_units, -1)
-        lengths, counts = [], []
+        lengths, counts = [], []  # the intervals that end in each period, and their frequencies
         for t in self.periods_seen():
             observed = self.observed(t)
             repeated = observed & (last_observed >= 0)
@@ -254,6 +272,7 @@ class Gaps:
         order = np.argsort(length)
         cumulative = np.concatenate(counts)[order].cumsum()
         total = cumulative[-1]
+        # The ranks of the least, of the lower quartile, and of the two around the median.
         ranks = [1, (total + 3) // 4, (total + 1) // 2, total // 2 + 1]
         least, quartile, *middle = length[order][cumulative.searchsorted(ranks)]
         return np.array([least, quartile, np.mean(middle)])
@@ -289,10 +308,11 @@ class Kinds:
 
 
 def _kinds_of(subterm: Subterm) -> tuple[bool, ...]:
-    """Return five flags for a subterm's columns, in the order of the fields of `Kinds`.
+    """Return five flags for a subterm's columns, on which the advice about standard errors rests.
 
-    They are the intercept; are constant in time; depend on the period alone; are a trend (a number
-    for each period, perhaps times unit factors); change slowly in time or not at all.
+    In the order of the fields of `Kinds`, they say whether the columns are the intercept; are
+    constant in time; depend on the period alone; are a trend (a number for each period, perhaps
+    times unit factors); and change slowly in time or not at all.
     """
     varies = {factor.varies for factor in subterm.factors}
     has_number_in_time = any(
@@ -340,8 +360,8 @@ def earlier_response(terms: Terms) -> str | None:
     t = 1 + int((missing[:-1] + missing[1:]).argmin())
     before, now = terms.cells.several([t - 1, t])
     rows = gaps.observed(t - 1) & gaps.observed(t)
-    earlier = before[0][rows]
-    if len(np.unique(earlier)) < 4:
+    earlier = before[0][rows]  # the response comes first
+    if len(np.unique(earlier)) < 4:  # so few values could match by chance
         return None
     # Without the second bound, units of very different sizes would make any two columns look alike.
     tolerance = min(2e-4 * np.ptp(earlier), 1e-2 * np.ptp(now[0][rows] - earlier))
@@ -354,8 +374,9 @@ def earlier_response(terms: Terms) -> str | None:
 def row_products(fast: sp.csr_array, slow: sp.csr_array) -> sp.csr_array:
     """Return the interaction of two sets of columns: their row-wise Kronecker product.
 
-    For n x p and n x q matrices it is n x pq, and its column ``j * p + i`` is
-    ``fast[:, i] * slow[:, j]``, which is patsy's order. Only stored entries are multiplied.
+    It builds a subterm's columns of X while keeping dummies sparse. For n x p and n x q matrices it
+    is n x pq, and its column ``j * p + i`` is ``fast[:, i] * slow[:, j]``, which is patsy's order.
+    Only stored entries are multiplied.
     """
     n_fast = np.diff(fast.indptr).astype(np.int64)
     counts = n_fast * np.diff(slow.indptr)
@@ -373,10 +394,11 @@ def row_products(fast: sp.csr_array, slow: sp.csr_array) -> sp.csr_array:
 def sparse_block(
     n_rows: int, factors: Iterable[np.ndarray], contrasts: Sequence[np.ndarray | None]
 ) -> sp.csr_array:
-    """Return one subterm's columns of X in some rows, as patsy would compute them.
+    """Return one subterm's columns of X in some rows, as patsy would compute them, but sparse.
 
-    `factors` gives each factor's numbers (n_rows, q) or level codes (n_rows,), and `contrasts` the
-    coding of each, or None for numbers. Without factors the block is the intercept.
+    Prediction needs such rows, for the panel's cells or for new data. `factors` gives each factor's
+    numbers (n_rows, q) or level codes (n_rows,), and `contrasts` the coding of each, or None for
+    numbers. Without factors the block is the intercept.
     """
     block = None
     for values, contrast in zip(factors, contrasts, strict=True):
@@ -388,7 +410,8 @@ def sparse_block(
 def _at_cells(terms: Terms, factor: Factor, periods: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Return a factor's numbers or codes in the cells ``(periods[j], units[j])``, a row for each.
 
-    The cells are grouped by period, so that no period of the data is read twice.
+    `sparse_design` makes X's rows at those cells from them. For a cell-varying factor the cells are
+    grouped by period, so that no period of the data is read twice.
     """
     if factor.varies != "cell":
         return np.asarray(factor.values)[units if factor.varies == "unit" else periods]
@@ -402,7 +425,10 @@ def _at_cells(terms: Terms, factor: Factor, periods: np.ndarray, units: np.ndarr
 
 
 def sparse_design(terms: Terms, cells: np.ndarray) -> sp.csr_array:
-    """Return the rows of X at some cells, given by their numbers, as a sparse matrix."""
+    """Return the rows of X at some cells, given by their numbers, as a sparse matrix.
+
+    A fit never writes X out, but predictions at chosen cells and trends for each unit need rows.
+    """
     if not (len(cells) and terms.names):
         return sp.csr_array((len(cells), len(terms.names)))
     periods, units = np.divmod(cells, terms.n_units)

@@ -1,15 +1,21 @@
 """Sparse factorisations, and a check beforehand that the factor will fit in memory.
 
-A fit factorises ``I - cW`` for its log-determinant, and the precision of any gap values and unit
-effects. Each is factorised many times with one sparsity *pattern*. So a *backend* is constructed
-once for a pattern, when it chooses the elimination order that keeps the factor sparse, and its
-`factor` then returns a `Factorisation` of any matrix A with that pattern: ``log det A``, and
-functions that solve with A. For a symmetric A, ``A[order][:, order] = L L'``.
+A fit factorises ``I - cW`` for its log-determinant, where W is the spatial weights, and the
+precision of any unobserved values and unit effects. Each is factorised many times with one sparsity
+*pattern*. So a *backend* is constructed once for a pattern, when its *symbolic analysis* chooses
+the elimination `order` that keeps the factor sparse. Its `factor` then returns a `Factorisation` of
+any matrix A with that pattern. For a symmetric A, ``A[order][:, order] = L L'``. It holds:
+
+- `logdet`, and `solve` and `solve_transposed`, which apply the inverse of A and of A'.
+- `lower`, which returns the order and L. Random draws and the diagonal of ``inv(A)`` need them.
+- `half`, if the backend offers it, which returns the order and a function that applies ``inv(L)``.
+  That gives a quadratic form ``H' inv(A) H`` for half the cost of a solve.
 
 There are two backends. `Cholmod` is the faster, and is used where scikit-sparse is installed and
-works. All reliance on that package is here; its versions 0.4 and 0.5 have different interfaces.
-`SuperLU` comes with SciPy, and also serves for a W that cannot be made symmetric. The environment
-variable ``STQMLE_BACKEND`` (``cholmod`` or ``superlu``) overrides the choice.
+works. All reliance on that package is here; its versions 0.4 and 0.5 (`_is_version_5`) have
+different interfaces. `SuperLU` comes with SciPy, and with `pivoting` also serves for a W that
+cannot be made symmetric. The environment variable ``STQMLE_BACKEND`` (``cholmod`` or ``superlu``)
+overrides the choice.
 
 L can have far more entries than A (*fill-in*). `check_factor_size` estimates their number first,
 and raises `LimitError` where the process would otherwise run out of memory.
@@ -66,14 +72,14 @@ class Factorisation:
 
 
 def of_diagonal(values: np.ndarray) -> Factorisation:
-    """Factorise the positive matrix ``diag(values)``, which CHOLMOD would take entry by entry."""
+    """Factorise ``diag(values)``, for positive values, in closed form: quicker than a backend."""
 
     def solve(right: np.ndarray) -> np.ndarray:
-        """Apply the inverse: divide each row of a vector or matrix by its diagonal entry."""
+        """Return ``inv(A) @ right`` for the diagonal A: each row over its entry of `values`."""
         return (right.T / values).T
 
     def lower() -> tuple[np.ndarray, sp.csc_array]:
-        """Return the natural order, and L: the square roots of the diagonal."""
+        """Return the order, which is unchanged, and L of the diagonal A: the roots of `values`."""
         return np.arange(len(values)), sp.csc_array(sp.diags(np.sqrt(values)))
 
     return Factorisation(float(np.log(values).sum()), solve, solve, lower)
@@ -97,9 +103,11 @@ class SuperLU:
     name = "SuperLU"
 
     def __init__(self, pattern: sp.sparray, pivoting: bool = False) -> None:
-        """Keep the pattern. Without `pivoting`, an LU factor stands in for a Cholesky factor.
+        """Keep the pattern, and say whether rows may be exchanged; SciPy has no separate analysis.
 
-        The matrices must then be positive definite, or otherwise have positive pivots.
+        `pivoting` is for matrices that are not symmetric. Without it an LU factor stands in for a
+        Cholesky factor, and the matrices must be positive definite, or otherwise have positive
+        pivots.
         """
         self._pattern = pattern
         self._pivoting = pivoting
@@ -107,12 +115,12 @@ class SuperLU:
             self.name = "SuperLU (LU)"
 
     def order(self) -> np.ndarray:
-        """Return the order in which this pattern's rows and columns are eliminated."""
+        """Return the elimination order of this backend's pattern, which decides its fill-in."""
         return self.ordering(self._pattern)
 
     @staticmethod
     def ordering(pattern: sp.sparray) -> np.ndarray:
-        """Return the elimination order of a pattern, without paying for the fill-in.
+        """Return the elimination order of a pattern, so that its fill-in can be estimated first.
 
         SciPy gives the order only with a factor. So this takes an incomplete one, which drops
         nearly every entry, of a diagonally dominant matrix with that pattern.
@@ -122,10 +130,10 @@ class SuperLU:
         return np.argsort(spilu(matrix, drop_tol=1.0, fill_factor=1, **_SYMMETRIC_MODE).perm_c)
 
     def factor(self, matrix: sp.sparray) -> Factorisation:
-        """Factorise a matrix; raise LinAlgError if it is singular.
+        """Return a matrix's log-determinant and solvers; raise LinAlgError if it is singular.
 
         Without pivoting, also raise it unless the matrix is positive definite, which it is if all
-        pivots are positive and came from the diagonal.
+        pivots are positive and came from the diagonal. With pivoting, `logdet` is of ``|det A|``.
         """
         options = _SYMMETRIC_MODE | ({"diag_pivot_thresh": 0.1} if self._pivoting else {})
         try:
@@ -154,7 +162,11 @@ class Cholmod:
     name = "CHOLMOD"
 
     def __init__(self, pattern: sp.sparray, mode: str = "supernodal") -> None:
-        """Order and analyse the pattern; raise `LimitError` if its factor is too large to index."""
+        """Make the symbolic analysis of the pattern, which all its factorisations will reuse.
+
+        The "supernodal" `mode` is the fast one to factorise in, and "simplicial" serves if only the
+        order is wanted. Raise `LimitError` if the factor is too large for CHOLMOD to index.
+        """
         self._api = importlib.import_module("sksparse.cholmod")
         self._is_version_5 = hasattr(self._api, "CholeskyFactor")
         # Version 0.4 drops stored zeros from the analysis, so it is shown ones.
@@ -177,16 +189,19 @@ class Cholmod:
     def ordering(cls, pattern: sp.sparray) -> np.ndarray:
         """Return the elimination order of a pattern, for an estimate of the fill-in.
 
-        The simplicial analysis gives it even if the factor is too large to index.
+        CHOLMOD's "simplicial" mode gives it even if the factor is too large for its fast mode.
         """
         return cls(pattern, "simplicial").order()
 
     def order(self) -> np.ndarray:
-        """Return the order in which the analysis eliminates this pattern's rows and columns."""
+        """Return the elimination order that the symbolic analysis chose: that of L's rows."""
         return np.array(self._symbolic.get_perm() if self._is_version_5 else self._symbolic.P())
 
     def factor(self, matrix: sp.sparray) -> Factorisation:
-        """Factorise a matrix with the analysed pattern; raise LinAlgError unless it is positive."""
+        """Return the log-determinant and solvers of a matrix with the analysed pattern.
+
+        The symbolic analysis is reused. Raise LinAlgError unless the matrix is positive definite.
+        """
         try:
             with one_thread(), without_openmp():
                 if self._is_version_5:
@@ -218,12 +233,13 @@ class Cholmod:
     def _solvers(self, numeric: Any) -> tuple[Any, Any]:
         """Return the functions that apply ``inv(A)`` and ``inv(L)`` to a matrix of columns.
 
-        `numeric` is scikit-sparse's factor. The second is None if its version has no such solve.
+        This hides the differences between scikit-sparse's versions. `numeric` is its factor of A.
+        The second function is None if the version has no such solve.
         """
         if not self._is_version_5:
             return numeric.solve_A, functools.partial(numeric.solve_L, use_LDLt_decomposition=False)
         # The public solve of version 0.5 warns whenever the pivots differ much in size. They do,
-        # harmlessly, when phi is near zero, so the method behind that check is preferred.
+        # harmlessly, when random effects have almost no variance, so the method behind it is used.
         if not hasattr(numeric, "_solve_dense"):
             return numeric.solve, None
 
@@ -247,7 +263,10 @@ Factoriser = Cholmod | SuperLU
 
 @functools.cache
 def _cholmod_works() -> bool:
-    """Return whether scikit-sparse loads and solves a small system; warn if it is broken."""
+    """Return whether scikit-sparse loads and solves a small system, and so may be the backend.
+
+    If it is installed but broken, warn with the remedy. If it is absent, just return False.
+    """
     dense = np.array([[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]])
     try:
         importlib.import_module("sksparse.cholmod")
@@ -303,7 +322,8 @@ def backend(size: int = 0) -> type[Factoriser]:
 def precision_sampler(factor: Factorisation) -> Callable[[np.ndarray], np.ndarray]:
     """Return the map from white noise z to a normal draw whose precision is the factorised A.
 
-    The draw is ``inv(A) L z``, with L's rows put back in A's order. Its covariance is
+    Simulation needs it where a covariance is dense but its inverse is sparse. The draw is
+    ``inv(A) L z``, with L's rows put back in A's order. Its covariance is
     ``inv(A) L L' inv(A) = inv(A)``.
     """
     order, lower = factor.lower()
@@ -344,8 +364,9 @@ def check_factor_size(
 def exceeds(pattern: sp.sparray, order: Callable[[], np.ndarray], limit: int) -> float | None:
     """Return the estimated entries of the Cholesky factor if above `limit`, else None.
 
-    Some forty of the factor's columns are counted exactly, and those between two of them are
-    taken to be as short as the shorter, so the estimate tends to be low.
+    A factorisation that would exhaust the memory can thus be refused beforehand. Some forty of the
+    factor's columns are counted exactly, and those between two of them are taken to be as short as
+    the shorter, so the estimate tends to be low. For a large pattern, counting stops at the limit.
 
     Parameters
     ----------
@@ -380,7 +401,8 @@ def exceeds(pattern: sp.sparray, order: Callable[[], np.ndarray], limit: int) ->
 def _column_count(rows: sp.csr_array, column: int) -> int:
     """Count the entries below the diagonal in one column of a pattern's Cholesky factor.
 
-    In the pattern's graph, they are the later vertices that `column` reaches by paths through
+    The factor's size is estimated from a few such counts, without forming it. In the graph of the
+    pattern `rows`, the entries are the later vertices that `column` reaches by paths through
     earlier ones. So the rows after `column` are emptied, and a search is made from it.
     """
     indptr = np.minimum(rows.indptr, rows.indptr[column + 1])

@@ -1,9 +1,13 @@
 """Matrices that are part dense and part sparse, and small helpers for products with them.
 
-A design's columns over the N units are a few dense ones (elevation) and many sparse ones (regions'
-dummies). `Columns` is the matrix ``[dense, sparse]``, kept as those two *parts* so that each is
-multiplied in its own fast way. The sparse part may be None. `Sums` is a tuple of partial results
-from some periods of a pass over the data, which are added up element by element.
+A fit reads its regressors a period at a time, with a row for each of the N units, and sums their
+inner products and those of their spatial lags. A few of the columns are dense (elevation) and many
+are sparse (regions' dummies). `Columns` is the matrix ``[dense, sparse]``, kept as those two
+`parts` so that each is multiplied in its own fast way. The sparse part may be None. These functions
+run in every period of every pass over the data, so they avoid SciPy's overheads where they can.
+
+`Sums` is a tuple of partial results from some periods of such a pass. The pass joins its results
+with ``+``, which for `Sums` adds them element by element.
 """
 
 from __future__ import annotations
@@ -29,20 +33,25 @@ class Sums(tuple[Any, ...]):
 
 
 def diagonal(values: np.ndarray) -> sp.csr_array:
-    """Return the sparse matrix with `values` on its diagonal, several times faster than SciPy."""
+    """Return the sparse ``diag(values)``, whose product with a sparse matrix scales its rows.
+
+    That is how units are weighted and unobserved cells zeroed, in every period. Writing the
+    compressed rows directly is several times faster than SciPy's `diags`. Zeros are not stored.
+    """
     size = len(values)
-    positions = np.arange(size + 1, dtype=np.int32)
-    entries = np.array(values, dtype=float), positions[:-1].copy(), positions
-    matrix = sp.csr_array(entries, (size, size))
+    row_starts = np.arange(size + 1, dtype=np.int32)  # each row has one entry
+    columns = np.arange(size, dtype=np.int32)
+    matrix = sp.csr_array((np.array(values, dtype=float), columns, row_starts), (size, size))
     matrix.eliminate_zeros()
     return matrix
 
 
 def cross(left: Any, right: Any) -> np.ndarray:
-    """Return ``left' right`` as a dense array, for operands that are each dense or sparse.
+    """Return ``left' right``, the columns' inner products, for dense or sparse operands.
 
-    Two sparse operands are made dense if they are tiny, or if the rows that both use are nearly
-    full, since those go some fifty times faster through BLAS.
+    The result is dense. Two sparse operands are made dense first if they are tiny, or if the rows
+    that both use are over about a third full, since BLAS is some fifty times faster for each
+    product.
     """
     if not sp.issparse(right):
         return left.T @ right
@@ -52,9 +61,11 @@ def cross(left: Any, right: Any) -> np.ndarray:
     if 0 < left.shape[0] * n_products <= _TINY_PRODUCT:
         return left.toarray().T @ right.toarray()
     left, right = sp.csr_array(left), sp.csr_array(right)
+    # Work is counted in multiplications: a row costs its entries on the left times on the right.
     sparse_work = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
     rows = np.flatnonzero(sparse_work)
-    if sparse_work.sum() > 0.1 * len(rows) * n_products > 1e4:
+    tenth_of_dense_work = 0.1 * len(rows) * n_products
+    if sparse_work.sum() > tenth_of_dense_work > 1e4:
         return left[rows].toarray().T @ right[rows].toarray()
     return (left.T @ right).toarray()
 
@@ -68,9 +79,10 @@ class Columns:
 
     @classmethod
     def join(cls, dense: Sequence[np.ndarray], sparse: Sequence[sp.csr_array | None]) -> Columns:
-        """Return the dense blocks side by side, and then the sparse ones that are not None.
+        """Return the `Columns` of some blocks: the dense side by side, and then the sparse.
 
-        There must be a dense block, if only an empty one. A lone block is not copied.
+        That is how a design gains columns. Sparse blocks that are None are skipped. There must be a
+        dense block, if only an empty one. A lone block is not copied.
         """
         blocks = [block for block in sparse if block is not None]
         if len(blocks) > 1:
@@ -79,7 +91,7 @@ class Columns:
 
     @property
     def parts(self) -> list[Any]:
-        """The dense part, and the sparse part if there is one."""
+        """The dense part, and the sparse part if there is one, for doing the same to each."""
         return [self.dense] if self.sparse is None else [self.dense, self.sparse]
 
     @property
@@ -88,7 +100,7 @@ class Columns:
         return self.dense.shape[1] + (0 if self.sparse is None else self.sparse.shape[1])
 
     def __add__(self, other: Columns) -> Columns:
-        """Return the sum of two matrices that are split into dense and sparse columns alike."""
+        """Return the sum of two matrices with parts of like shape, as in a total over periods."""
         return Columns(*(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 
     def nonzero(self) -> np.ndarray:
@@ -100,7 +112,10 @@ class Columns:
         return np.append(in_dense, counts > 0)
 
     def only(self, used: np.ndarray) -> Columns:
-        """Return the columns that the mask `used` marks; it covers both parts."""
+        """Return the columns that the mask `used` marks, so that empty ones cost no products.
+
+        The mask covers the dense columns and then the sparse ones.
+        """
         masks = np.split(used, [self.dense.shape[1]])
         return Columns(*(part[:, mask] for part, mask in zip(self.parts, masks, strict=False)))
 
@@ -109,7 +124,7 @@ class Columns:
         return Columns(*(matrix @ part for part in self.parts))
 
     def scaled(self, scale: np.ndarray) -> Columns:
-        """Return ``diag(scale) @ self``: each row times its entry of `scale`."""
+        """Return ``diag(scale) @ self``: each unit's row times its entry of `scale`, its weight."""
         sparse = None if self.sparse is None else diagonal(scale) @ self.sparse
         return Columns(scale_rows(scale, self.dense), sparse)
 
@@ -120,7 +135,10 @@ class Columns:
         return np.vstack([np.hstack([cross(a, b) for b in other.parts]) for a in self.parts])
 
     def dot(self, right: np.ndarray) -> np.ndarray:
-        """Return ``self @ right`` in a new dense array, for a vector or matrix `right`."""
+        """Return ``self @ right`` in a new dense array, such as one period's fitted values.
+
+        `right` is a vector or a matrix, whose first rows go with the dense columns.
+        """
         split = self.dense.shape[1]
         product = np.dot(self.dense, right[:split])
         if self.sparse is not None:
@@ -128,18 +146,21 @@ class Columns:
         return product
 
     def to_array(self) -> np.ndarray:
-        """Return the whole matrix as one dense array."""
+        """Return the whole matrix as one dense array, for small ones such as columns over time."""
         return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
 
     def to_sparse(self, rows: np.ndarray | slice = slice(None)) -> sp.csr_array:
-        """Return some rows of both parts as one sparse matrix."""
+        """Return some `rows` of both parts as one sparse matrix, to use with other sparse ones.
+
+        A design's basis is read so at its unobserved cells, without making its dummies dense.
+        """
         dense = self.dense[rows]
         height, width = dense.shape
         # SciPy would look for the zeros by way of coordinates, which is several times slower.
         index_type = np.int32 if dense.size < 2**31 else np.int64
-        indices = np.tile(np.arange(width, dtype=index_type), height)
-        starts = np.arange(height + 1, dtype=index_type) * width
-        converted = sp.csr_array((dense.flatten(), indices, starts), dense.shape)
+        columns = np.tile(np.arange(width, dtype=index_type), height)
+        row_starts = np.arange(height + 1, dtype=index_type) * width
+        converted = sp.csr_array((dense.flatten(), columns, row_starts), dense.shape)
         converted.eliminate_zeros()
         if self.sparse is None:
             return converted

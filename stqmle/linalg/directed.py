@@ -1,13 +1,14 @@
 """The stationary region of a W that cannot be made symmetric, whose eigenvalues are complex.
 
-The paper's constraints (8) and (9) use W's smallest and largest eigenvalue. In the coordinates
-``a = (lambda + rho)/(1 - gamma)`` and ``b = (lambda - rho)/(1 + gamma)``, they keep a and b between
-the reciprocals of those two *ends*. This module finds ends that serve for a directed W.
+W is the spatial weights. The paper's constraints (8) and (9) use its smallest and largest
+eigenvalue. In the coordinates ``a = (lambda + rho)/(1 - gamma)`` and
+``b = (lambda - rho)/(1 + gamma)``, they keep a and b between the reciprocals of those two *ends*.
+This module finds ends that serve for a *directed* W, one that is not similar to a symmetric matrix.
 
-The mode of an eigenvalue d is stable if ``Re[(1 - a d) conj(1 - b d)] > 0``. That holds for all a
-and b between ``1/low`` and ``1/high`` exactly when d lies in the circle with the diameter
-``[low, high]``. So the ends of that diameter take the place of the extreme eigenvalues.
-Where a = b, as in the `separable` models, the extreme real parts are enough.
+The errors are stationary along the eigenvector of d if ``Re[(1 - a d) conj(1 - b d)] > 0``. That
+holds for all a and b between ``1/low`` and ``1/high`` exactly when d lies in the circle with the
+diameter ``[low, high]``. So the ends of that diameter take the place of the extreme eigenvalues.
+A `separable` model has ``rho = -lambda gamma``, so a = b, and the extreme real parts are enough.
 """
 
 from __future__ import annotations
@@ -30,8 +31,10 @@ def ends(values: np.ndarray, radius: float, separable: bool) -> Ends:
     """Return the ends ``(low, high)`` that bound the stationary region, given W's eigenvalues.
 
     They are the diameter of the smallest circle around `values` that reaches no further right than
-    they do. If that is larger than the circle about zero, that circle's are returned. For a
-    `separable` model they are the extreme real parts. `radius` is a bound on the values' modulus.
+    they do; or of the circle about zero that holds them, if that is smaller. For real values those
+    are the two extremes. For a `separable` model they are the extreme real parts, if one is clearly
+    negative and the other positive. `radius` is a bound on the values' modulus, and gives the ends
+    if all the values are zero.
     """
     largest = float(np.abs(values).max())
     high = float(values.real.max())
@@ -46,15 +49,16 @@ def ends(values: np.ndarray, radius: float, separable: bool) -> Ends:
 
 
 def outline(matrix: sp.csr_array) -> np.ndarray:
-    """Return values whose `ends` serve for a large directed W, without all of its eigenvalues.
+    """Return stand-ins for the eigenvalues of a large directed W, from which `ends` can be taken.
 
-    W's eigenvalues are those of its strong components, the sets of units that can each reach the
-    others. A small component gives all of its own. A large one gives plus and minus a bound on
-    their modulus, and lone units give zero.
+    All of the eigenvalues would cost too much. They are those of W's strong components, the sets of
+    units that can each reach the others. A small component gives all of its own. A large one gives
+    plus and minus a bound on their modulus, and lone units give zero.
     """
     _, labels = connected_components(matrix, connection="strong")
     values = [np.zeros(1)]
-    for units in np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1]):
+    components = np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
+    for units in components:
         if len(units) == 1:
             continue
         block = matrix[units][:, units]
@@ -69,9 +73,10 @@ def outline(matrix: sp.csr_array) -> np.ndarray:
 def _perron_root(matrix: sp.csr_array) -> float:
     """Return the spectral radius of a non-negative irreducible matrix A, by Noda's iteration.
 
-    For any positive x the radius lies between the least and the greatest of ``(A x) / x``. Each
-    step improves x by inverse iteration, shifted by the upper bound, so stopping early is safe.
-    Arnoldi's method would stall where many eigenvalues are as large as the radius.
+    With ``A = |W|`` it bounds the eigenvalues of a large, strongly connected part of W. For any
+    positive x the radius lies between the least and the greatest of ``(A x) / x``. Each step
+    improves x by inverse iteration, shifted by the upper bound. That bound is returned, so stopping
+    early is safe. Arnoldi's method would stall where many eigenvalues are as large as the radius.
     """
     vector = np.ones(matrix.shape[0])
     bound = np.inf
@@ -79,6 +84,7 @@ def _perron_root(matrix: sp.csr_array) -> float:
         ratios = matrix @ vector / vector
         previous = bound
         bound = min(bound, float(ratios.max()))
+        # Stop if the upper bound has stalled, or has met the lower one.
         if min(previous - bound, bound - ratios.min()) <= 1e-13 * bound:
             break
         shifted = sp.csc_array(sp.identity(len(vector)) - matrix / bound)

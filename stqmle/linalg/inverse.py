@@ -1,15 +1,21 @@
 """What a fit needs of the inverse of a sparse positive definite matrix A, without forming it.
 
-A is usually the precision of gap values and unit effects. It comes as a `Factorisation`, whose
-`solve` applies ``inv(A)``, and for which ``A[order][:, order] = L L'``. If the backend offers it,
-`half` applies ``inv(L)`` alone, which gives a quadratic form for half the cost of a solve.
+A is usually the precision of gap values (those of unobserved cells) and unit effects. It comes as a
+`Factorisation`, whose `solve` applies ``inv(A)``, and whose `lower` gives the order and the L with
+``A[order][:, order] = L L'``. If the backend offers it, `half` gives the order and a function that
+applies ``inv(L)`` alone, which yields a quadratic form for half the cost of a solve.
 
-- The likelihood needs ``H' inv(A) H`` for a matrix H with many columns. `inverse_form` and
-  `solve_product` take ``H = sparse @ mix`` a few columns at a time.
+- H (not the paper's) has a column for each regressor: its inner products with those values'
+  dummies, weighted by the errors' precision. Then ``inv(A) H`` is their estimates, and
+  ``H' inv(A) H`` what the likelihood takes from the regressors' Gram matrix for them.
+  `solve_product` and `inverse_form` find these for ``H = sparse @ mix``, a sparse matrix times a
+  small dense one, a few columns at a time.
 - `Components` does so for a sparse H when A's graph falls into connected *components*, as it does
   for the gaps under separate clouds. A cloud covers few regions, so its rows *meet* (have entries
   in) few columns of H, and the solution is zero there in all the others. Each component numbers the
-  columns that it meets from zero, and all then share one narrow, *packed* right-hand side.
+  columns that it meets from zero, and all then share one *packed* right-hand side, whose `width` is
+  the most that any meets. `_component` gives each row's component, `_columns_met` is a sparse
+  matrix with a row for each component, and `_right` is H's pattern.
 - Standard errors of filled gaps and effects need the diagonal of ``inv(A)``. `inverse_diagonal`
   gets it by Takahashi's recurrence, which gives the inverse on L's pattern from the last column
   back. It works on *supernodes*, runs of columns of L that share their rows, as dense blocks. A
@@ -77,11 +83,12 @@ class Components:
     def __init__(self, pattern: sp.csr_array, right: sp.csr_array) -> None:
         """Find the component of each row of A's `pattern`, and the columns of H that each meets.
 
-        `right` is H's pattern. `_columns_met` is sparse, with a row for each component.
+        `right` is H's pattern. Neither changes with the parameters, so this serves a whole search.
         """
         count, self._component = connected_components(pattern, connection="strong")
         self._right = right
         size = len(self._component)
+        # A row for each component, with ones in the columns of its members.
         members = sp.csc_array((np.ones(size), self._component, np.arange(size + 1)), (count, size))
         self._columns_met = sp.csr_array(sp.csr_array(members) @ abs(right))
         self._columns_met.sort_indices()
@@ -89,9 +96,10 @@ class Components:
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row of each stored entry of H, and its column in the packed right-hand side.
+        """For each stored entry of H: its row, and its column in the packed right-hand side.
 
-        That is the rank of its own column among those that its row's component meets.
+        That column is the rank of its own among those that its row's component meets. With these,
+        any H of this pattern is packed by one assignment.
         """
         met, right = self._columns_met, self._right
         n_rows, n_columns = right.shape
@@ -104,12 +112,14 @@ class Components:
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each distinct set of columns of H: the rows of the components that meet it, and it.
+        """A pair ``(rows, columns)`` for each distinct set of columns of H that a component meets.
 
-        Such rows are packed alike, so one dense product gives their share of ``H' inv(A) H``.
+        `rows` are those of all the components that meet exactly these `columns`. They are packed
+        alike, so one dense product gives their share of ``H' inv(A) H``.
         """
         met = self._columns_met
         counts = np.diff(met.indptr)
+        # A row for each component: the columns that it meets, and then -1 up to the full width.
         padded = np.full((len(counts), self.width), -1, dtype=np.int32)
         padded[np.arange(self.width) < counts[:, None]] = met.indices
         column_sets, set_of_component = np.unique(padded, axis=0, return_inverse=True)
@@ -120,7 +130,10 @@ class Components:
         return [(rows, columns[columns >= 0]) for rows, columns in pairs]
 
     def _packed(self, right: sp.csr_array, place: np.ndarray) -> np.ndarray:
-        """Return H, `right`, as the dense packed right-hand side, with row i at ``place[i]``."""
+        """Return H, `right`, as the dense packed right-hand side, ready for one narrow solve.
+
+        Row i goes to ``place[i]``, since a solve with L alone takes the rows in L's order.
+        """
         rows, columns = self._entries
         packed = np.zeros((len(place), self.width), order="F")
         packed[place[rows], columns] = right.data
@@ -142,7 +155,8 @@ class Components:
         """Return the dense ``H' inv(A) H``, by one solve with the packed right-hand side.
 
         `right` is H, and must store exactly the pattern that this object was made for. The form is
-        the Gram matrix of ``inv(L) H``, summed over groups of rows that are packed alike.
+        the Gram matrix of ``inv(L) H``, summed over `_groups` of rows that meet the same columns.
+        If the backend cannot apply ``inv(L)``, it is H' times the full solution.
         """
         if factor.half is None:
             return cross(right, self.solve(factor, right))
@@ -175,12 +189,13 @@ def inverse_diagonal(factor: Factorisation) -> np.ndarray:
         for node in reversed(range(len(node_rows))):
             start, stop = starts[node], starts[node + 1]
             rows, parent, width = node_rows[node], parents[node], stop - start
+            # Spread the supernode's stored entries of L over a dense block.
             stored = slice(lower.indptr[start], lower.indptr[stop])
             entry_rows = rows.searchsorted(lower.indices[stored])
             entry_columns = np.arange(width).repeat(column_counts[start:stop])
             columns = np.zeros((len(rows), width))
             columns[entry_rows, entry_columns] = lower.data[stored]
-            below = None
+            below = None  # the inverse among the rows below the supernode's own columns
             if parent >= 0:
                 in_parent = node_rows[parent].searchsorted(rows[width:])
                 below = blocks[parent][in_parent[:, None], in_parent]
@@ -218,8 +233,9 @@ def _takahashi_step(columns: np.ndarray, below: np.ndarray | None) -> np.ndarray
 def _supernode_starts(lower: sp.csc_array) -> np.ndarray:
     """Return the first column of each supernode of L, and last the number of columns.
 
-    A column joins the next if its first row below the diagonal is the next column's, and it has
-    just one entry more. Their other rows are then the same.
+    Takahashi's recurrence is far faster on such dense blocks than on single columns. A column joins
+    the next if its first row below the diagonal is the next column's, and it has just one entry
+    more. Their other rows are then the same.
     """
     counts = np.diff(lower.indptr)
     first_below = lower.indices[lower.indptr[:-2] + 1]
@@ -254,9 +270,10 @@ def _supernode_rows(lower: sp.csc_array, starts: np.ndarray) -> tuple[list[np.nd
 def inverse_squares(matrix: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
     """Return the diagonal of ``C inv(A) C'``, for a positive definite A and sparse `rows` C.
 
-    These are the variances of ``C b``, if b has the precision A. Add to ``C b`` noise of variance
-    d. The joint precision of b and that sum is as sparse as ``A + C'C``, so `inverse_diagonal`
-    gives the sum's variances, from which d is taken again. d is kept small to lose no digits.
+    These are the variances of ``C b``, such as the time effects, if b has the precision A. A solve
+    for each row of C would be slow. Instead add to ``C b`` independent `noise` of variance d. The
+    joint precision of b and that sum is as sparse as ``A + C'C``, so `inverse_diagonal` gives the
+    sum's variances, from which d is taken again. d is kept small to lose no digits.
     """
     noise = 1 / (rows**2 @ matrix.diagonal()).max()
     matrix = matrix + sp.diags_array(1e-14 * matrix.diagonal())  # A may be all but singular

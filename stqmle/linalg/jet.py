@@ -32,7 +32,7 @@ class Jet:
 
     @classmethod
     def constant(cls, value: float, size: int) -> Jet:
-        """Return a value that depends on none of `size` variables."""
+        """Return a jet with zero derivatives in `size` variables, such as the start of a sum."""
         return cls(value, np.zeros(size), np.zeros((size, size)))
 
     @classmethod
@@ -69,7 +69,10 @@ class Jet:
         return Jet(other - self.value, -self.grad, -self.hess)
 
     def __mul__(self, other: Jet | float) -> Jet:
-        """Return the product, by ``(uv)' = u'v + uv'`` and ``(uv)'' = u''v + uv'' + 2 u'v'``."""
+        """Return the product, by ``(uv)' = u'v + uv'`` and ``(uv)'' = u''v + uv'' + 2 u'v'``.
+
+        In several variables the last term is the gradients' outer product plus its transpose.
+        """
         if not isinstance(other, Jet):
             return Jet(self.value * other, self.grad * other, self.hess * other)
         mixed = self.grad[:, None] * other.grad
@@ -110,7 +113,8 @@ class Jet:
     def of(self, inner: Sequence[Jet]) -> Jet:
         """Change variables: return this jet in the variables of `inner` (the chain rule).
 
-        `inner` gives each of this jet's variables as a function of the new ones. With their
+        So a term can be differentiated in variables that suit it, and then join a formula in
+        others. `inner` gives each of this jet's variables as a function of the new ones. With their
         Jacobian J, the gradient is ``grad J``, and the Hessian ``J' hess J + sum_i grad_i hess_i``.
         """
         slopes = jacobian(inner)
@@ -119,10 +123,10 @@ class Jet:
 
 
 def values(jets: Sequence[Jet]) -> np.ndarray:
-    """Return the jets' values as a vector, without their derivatives."""
+    """Return the jets' values as a vector, for work that needs no derivatives."""
     return np.array([jet.value for jet in jets])
 
 
 def jacobian(jets: Sequence[Jet]) -> np.ndarray:
-    """Return the Jacobian of some jets: a row for each one's gradient."""
+    """Return the Jacobian of some jets, for the chain rule: a row for each one's gradient."""
     return np.array([jet.grad for jet in jets]) if jets else np.zeros((0, 0))

@@ -3,23 +3,32 @@
 The determinants of the paper's equation (4) are all values of f, for the N x N spatial weights W.
 f is the sum of ``log(1 - c d)`` over W's eigenvalues d. It is defined for c between the reciprocals
 of the *ends*: the smallest and the largest eigenvalue, or bounds on them such as ``+-W.radius``.
-A `Spectrum` is such a sum over any *nodes* d with *weights*, and is what the likelihood evaluates.
+The *margin* of c is ``1 - c d`` for the end d of its sign, and falls to 0 at that limit. A
+`Spectrum` is such a sum over any *nodes* d with *weights*, and is what the likelihood evaluates.
+
+A *directed* W is not similar to a symmetric matrix. Its eigenvalues are complex, and its ends are
+the diameter of a circle around them. A `separable` model (``rho = -lambda gamma``) needs only their
+extreme real parts as ends, and so has a wider stationary region.
 
 For a small W, `EigenLogDet` takes the eigenvalues themselves. For a large one, a factorisation
 gives f exactly at one c, but a search wants f and two derivatives at hundreds, and at the paper's
-size each factorisation costs a tenth of the whole fit. So `SparseLogDet` keeps a *model* of f:
+size each factorisation costs a tenth of the whole fit. So `SparseLogDet` keeps a *model* of f, as
+its `spectrum`:
 
 1. A first *guess* is cheap: a hundred or so nodes, found from two random vectors by the Lanczos
-   process, or for a directed W placed on a circle. Each weight has a known *spread*, the standard
-   deviation of its error.
-2. An exact value of f, or an exact trace of a power of W, is a weighted sum over the same nodes,
-   and so a linear *observation* on the weights. `_calibrate` makes the smallest change to them, in
-   units of their spread, that reproduces all observations, as a regression would.
-3. The variance that remains is the model's own error bar. `learn` factorises where that falls
-   most, until the error left in the estimates is far below their standard errors.
+   process (`_lanczos`), or for a directed W (where that is None) placed on a circle. Each weight
+   has a known *spread*, the standard deviation of its error.
+2. An exact value of f (`_exact` maps c to it), or an exact trace of a power of W (`_traces`), is a
+   weighted sum over the same nodes, and so a linear *observation* on the weights. `_calibrate`
+   makes the smallest change to them, in units of their spread, that reproduces all observations,
+   as a regression would.
+3. The variance that remains is the model's own error bar. It is multiplied by `_inflation` if the
+   observations were further from the guess than the spreads promised. `learn` factorises where it
+   falls most, until the error left in the estimates is far below their standard errors.
 
-The ends start as bounds, and `widen` finds the true ones only if the search comes near them. The
-reported likelihood uses factorisations at the estimates themselves, never the model.
+The `_ends` start as bounds from outside, and `widen` finds the true ones (`_end_is_exact`) only if
+the search comes near them. The `inner_ends` are the extreme Lanczos nodes, which lie just inside
+the true ones. The reported likelihood uses factorisations at the estimates, never the model.
 
 `ritz_pairs` finds nodes in a like way for quadratic forms in functions of W, for random effects.
 """
@@ -85,13 +94,16 @@ class Spectrum:
     spread: np.ndarray | float = 0.0
 
     def margin(self, c: float) -> float:
-        """Return how far `c` is from the limit of f's domain: 1 at zero, and 0 at the limit."""
+        """Return how far `c` is from the limit of f's domain: 1 at zero, and 0 at the limit.
+
+        It is ``1 - c d`` for the end d of c's sign. f can be evaluated only where it is positive.
+        """
         return 1 - max(c * self.ends[0], c * self.ends[1])
 
     def logdet(self, c: float) -> tuple[float, float, float]:
-        """Return f(c), f'(c) and f''(c); raise LinAlgError outside f's domain.
+        """Return f(c), f'(c) and f''(c) for the likelihood; raise LinAlgError outside f's domain.
 
-        The value is that of a factorisation if there has been one at this very c.
+        The value is taken from `exact` if there has been a factorisation at this very c.
         """
         if not self.margin(c) > 0:
             raise np.linalg.LinAlgError("I - cW is not positive definite")
@@ -101,9 +113,11 @@ class Spectrum:
         return self.exact.get(c, value), slope, curvature
 
     def at_many(self, points: np.ndarray) -> np.ndarray:
-        """Return the model of f at an array of points, for scanning a grid; NaN outside its domain.
+        """Return the weighted sum that models f at an array of `points` c, for scanning a grid.
 
-        A grid repeats many values of c, and each is computed once.
+        A grid repeats many values of c, and each is computed once. The domain is not checked: a
+        point beyond the reciprocal of a node gives NaN if the nodes are real, and complex nodes
+        give the sum of ``log |1 - c d|`` everywhere.
         """
         distinct, where = np.unique(points.round(14), return_inverse=True)
         modulus = np.multiply.outer(distinct, -self.nodes.real) + 1
@@ -120,7 +134,8 @@ def _tridiagonalise(matrix: sp.csr_array, start: np.ndarray) -> tuple[np.ndarray
     """Run the Lanczos process on a symmetric matrix from the unit vector `start`.
 
     Return the diagonal and the off-diagonal of the matrix in an orthonormal basis of `start` and
-    its first products with the matrix. Each of the `_STEPS` steps costs one such product.
+    its first products with the matrix, where it is tridiagonal. The eigenvalues of that small
+    matrix are the nodes of the first guess. Each of up to `_STEPS` steps costs one such product.
     """
     current, previous = start, np.zeros(len(start))
     diagonal: list[float] = []
@@ -165,8 +180,8 @@ def with_spare_nodes(guess: Spectrum, ends: Ends, exact: list[bool]) -> Spectrum
     """Return a guess with further nodes, of weight 0 and spread 1, that crowd both `ends`.
 
     Near the limits of c single eigenvalues shape f, and the Lanczos nodes are too coarse for that.
-    Calibration can put weight on the spare ones. The ends are nodes too, and one that is `exact`
-    is an eigenvalue, and so starts with a weight of one.
+    Calibration can put weight on the spare ones. The two ends are nodes too. `exact` says of each
+    whether it is a true eigenvalue and not a bound, in which case it starts with a weight of one.
     """
     spare = ends[0] + (ends[1] - ends[0]) * expit(np.linspace(-22, 22, 89))
     return Spectrum(
@@ -184,6 +199,7 @@ def circle_rule(size: int, ends: Ends) -> Spectrum:
     it. The nodes are on its upper half, and crowd both ends. The weights are those of eigenvalues
     that all lie at the centre, and are wholly uncertain, so the observations decide.
     """
+    # A step is log tan(angle / 2). Weights in proportion to 1 / cosh(step) are even in the angle.
     steps = np.linspace(-22, 22, 177)
     weights = size / np.cosh(steps) / (1 / np.cosh(steps)).sum()
     on_unit_circle = np.exp(2j * np.arctan(np.exp(steps)))
@@ -208,7 +224,8 @@ def traces(matrix: sp.csr_array, symmetric: bool) -> np.ndarray:
         )
         if len(values) > 6:
             return np.array(values)
-        # A hub links all its neighbours in the next power, far beyond what even degrees would.
+        # Count the multiplications for the next power. A unit with very many neighbours makes them
+        # far more than if all units had equally many, and would make that power nearly dense.
         work = np.diff(matrix.indptr)[power.indices].sum(dtype=float)
         work_if_even = power.nnz * matrix.nnz / matrix.shape[0]
         if work_if_even > _MAX_PRODUCT_WORK or work > 2 * work_if_even + 1e6:
@@ -227,7 +244,8 @@ class EigenLogDet:
     ) -> None:
         """Make the exact spectrum of W's eigenvalues `values`, whose modulus `radius` bounds.
 
-        `method` is the name to report. A `separable` model has wider ends if they are complex.
+        It also serves as the `rough` one and gives the `inner_ends`, which for a large W are only
+        approximations. `method` is the name to report.
         """
         ends = directed.ends(values, radius, separable)
         self.spectrum = Spectrum(values, np.ones(len(values)), ends)
@@ -237,11 +255,17 @@ class EigenLogDet:
         self.factorisations = 0
 
     def widen(self, points: Iterable[float], within: float = _NEAR_END) -> bool:
-        """Return False, for no change: with all the eigenvalues, the ends are already exact."""
+        """Return False, for no change: with all the eigenvalues, the ends are already exact.
+
+        The search calls this as it would on a `SparseLogDet`, without asking which it has.
+        """
         return False
 
     def learn(self, points: Iterable[float], order: int) -> bool:
-        """Return False, for no change: with all the eigenvalues, f is already exact everywhere."""
+        """Return False, for no change: with all the eigenvalues, f is already exact everywhere.
+
+        The search calls this as it would on a `SparseLogDet`, without asking which it has.
+        """
         return False
 
 
@@ -266,8 +290,9 @@ class SparseLogDet:
     ) -> None:
         """Make the first guess, and calibrate it on the traces. Nothing is factorised yet.
 
-        `report` is called after each factorisation. A `separable` model has wider ends on a
-        directed W.
+        `report` is called after each factorisation, to show progress. ``W.similar`` is W's
+        symmetric form if it has one, and ``W.remember`` caches a result for later fits on the same
+        W.
         """
         self._W = W
         self._report = report
@@ -287,13 +312,14 @@ class SparseLogDet:
 
     @property
     def factorisations(self) -> int:
-        """The number of exact values of f that the model has been calibrated on."""
+        """The number of exact values of f that the model rests on, which a fit's results report."""
         return len(self._exact)
 
     def _trace_observations(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the traces of W's powers as observations ``rows @ weights = values`` on `nodes`.
 
-        Row j is the nodes' j-th power. Both sides are divided by ``radius^j``, to be of like size.
+        They calibrate the weights without any factorisation. Row j is the nodes' j-th power. Both
+        sides are divided by ``radius^j``, to be of like size.
         """
         powers = np.arange(len(self._traces))
         radius = self._W.radius
@@ -305,11 +331,12 @@ class SparseLogDet:
 
         `spectrum` stops at safe bounds on W's eigenvalues, which may cut the region short. This
         one reaches to the extreme Lanczos nodes, at no cost in factorisations. It is calibrated on
-        the traces alone, and has no negative weights.
+        the traces alone, and has no negative weights. For a directed W it is just `spectrum`.
         """
         guess = self._lanczos
         if guess is None:
             return self.spectrum
+        # An end stays as it is if it is exact, or if the Lanczos nodes stop short of its sign.
         sides = zip(self._ends, self.inner_ends, self._end_is_exact, strict=True)
         low, high = (end if exact or inner * end <= 0 else inner for end, inner, exact in sides)
         rows, values = self._trace_observations(guess.nodes)
@@ -322,7 +349,8 @@ class SparseLogDet:
 
         Row sums bound the spectrum for free, and most fits never feel the difference. A point is
         near if its margin is under `within`, or under a quarter of the margin that the true end
-        might leave it. Return whether an end was replaced, which may widen f's domain.
+        might leave it. For a directed W both ends are replaced at once, from its eigenvalues or
+        closer bounds on them. Return whether an end was replaced, which may widen f's domain.
         """
         sides = set()  # 0 for the lower end, and 1 for the upper
         for c in points:
@@ -351,8 +379,9 @@ class SparseLogDet:
         """Factorise until a derivative of f is accurate at the `points`; say if f's model changed.
 
         `order` is 1 for the estimates, 2 for their standard errors, and 0 for the reported
-        likelihood, which factorises at the points themselves. Those nearest the limit of f's
-        domain are the hardest and come first, since their factorisations often serve the others.
+        likelihood, which factorises at the points themselves. For a derivative, `_next_point`
+        chooses up to `_MAX_ADDED` places near each point. Those nearest the limit of f's domain are
+        the hardest and come first, since their factorisations often serve the others.
         """
         count_before = len(self._exact)
         for c in sorted(set(points), key=self.spectrum.margin):
@@ -368,7 +397,7 @@ class SparseLogDet:
         return len(self._exact) > count_before
 
     def _factorise_at(self, c: float) -> None:
-        """Add the exact f(c) to the observations, and calibrate the model again."""
+        """Add the exact f(c) to the observations, calibrate again, and report progress."""
         self._exact[c] = self._W.logdet(c)
         self._calibrate()
         self._report()
@@ -387,8 +416,9 @@ class SparseLogDet:
         Write the true weights as ``guess + spread * e``, with standard normal e. The observations
         are ``rows @ weights`` plus rounding noise, and so linear in e and the standardised noise.
         The correction is the conditional mean of e: the shortest vector that explains what the
-        guess misses. It comes from the QR factors of that linear map, which are ill conditioned
-        enough to rule out normal equations. Their Q spans what is now known, and is kept.
+        guess misses. It comes from the QR factors of that linear map, which is too ill conditioned
+        for normal equations. Their Q, `_known_axes`, spans the combinations of e and the noise that
+        are now known, and is kept for the error bars.
         """
         ends = (self._ends[0], self._ends[1])
         if self._lanczos is None:
@@ -412,8 +442,11 @@ class SparseLogDet:
     def _unexplained(self, c: float, order: int) -> np.ndarray:
         """Return the model's error in a derivative of f at `c`, as loadings on standard normals.
 
-        They are the loadings of the guess's error, less their projection on what the observations
-        have fixed. Their norm is the standard error, and two such vectors' product a covariance.
+        `order` is 0 for f itself. The normals are the standardised errors of the weights, and then
+        of the observations. The guess's error loses its projection on `_known_axes`, the
+        combinations that the observations have fixed. The norm of the result is the standard error,
+        and two such vectors' product a covariance, from which the next point to factorise at is
+        chosen.
         """
         nodes, known = self.spectrum.nodes, self._known_axes
         loading = np.zeros(len(known))
@@ -423,8 +456,10 @@ class SparseLogDet:
     def _allowed_error(self, c: float, order: int) -> float:
         """Return the error in f' (`order` 1) or f'' (2) at `c` that is too small to matter.
 
-        An error e in the slope moves the estimate by e / curvature, or e / sqrt(curvature) standard
-        errors. Standard errors inherit half of the curvature's relative error.
+        Factorising stops there. An error e in the slope moves the estimate by e / curvature, or
+        e / sqrt(curvature) standard errors. These are held to 3e-9 of ``1 / radius``, the scale of
+        c, and to 3e-6. Standard errors inherit half of the curvature's relative error, held to
+        3e-7.
         """
         spectrum, radius = self.spectrum, self._W.radius
         curvature = abs(spectrum.weights @ integrand(spectrum.nodes, c, 2)) + radius**2
@@ -445,6 +480,7 @@ class SparseLogDet:
         if np.linalg.norm(error) * self._inflation <= allowed:
             return None
         low, high = 1 / self._ends[0], 1 / self._ends[1]
+        # Steps in the logit of c's place in the domain shrink near its limits, and never leave it.
         nearby = low + (high - low) * expit(logit((c - low) / (high - low)) + _CANDIDATE_OFFSETS)
         points = [point for point in nearby.tolist() if point not in self._exact]
         if not points:
@@ -455,9 +491,11 @@ class SparseLogDet:
         _, reduced = np.linalg.qr(np.vstack([loadings, noise]))
 
         def remaining(chosen: tuple[int, ...]) -> float:
-            """Return the derivative's standard error after factorising at the chosen candidates.
+            """Return the standard error of f's derivative after factorising at some candidates.
 
-            It is the norm of the residual, when its error is regressed on theirs.
+            The set that leaves least is chosen. `reduced` has a column for the error of f at each
+            candidate, and last the derivative's, whose inner products are their covariances. The
+            result is the norm of the residual when the last is regressed on the `chosen` ones.
             """
             triangle = np.linalg.qr(reduced[:, [*chosen, -1]], mode="r")
             return abs(np.asarray(triangle)[-1, -1]) * self._inflation
@@ -466,6 +504,7 @@ class SparseLogDet:
             best = min(itertools.combinations(range(len(points)), count), key=remaining)
             if remaining(best) <= allowed:
                 break
+        # A set that falls short of the target must at least halve the error.
         worthwhile = remaining(best) <= max(allowed, remaining(()) / 2)
         return points[best[0]] if worthwhile else None
 
@@ -482,8 +521,8 @@ def log_determinant(
 ) -> LogDet:
     """Return what supplies f for this W: its eigenvalues if it is small, and else a model.
 
-    A model without spatial terms has not `needed` more than f(0) = 0. `report` is called after
-    each factorisation. A `separable` model has a wider stationary region on a directed W.
+    `needed` is False if the errors have no spatial terms, so that only f(0) = 0 will be asked for.
+    One zero eigenvalue then stands in for W's. `report` is called after each factorisation.
     """
     if not needed:
         return EigenLogDet(np.zeros(1), max(W.radius, 1.0), "not needed")
@@ -498,14 +537,16 @@ def log_determinant(
 def _chebyshev_moments(mapped: sp.csr_array, blocks: list[Columns], depth: int) -> list[np.ndarray]:
     """Return ``F' T_j F`` for j < 2 `depth`, where F is the `blocks` of columns side by side.
 
-    T_j is Chebyshev's polynomial of `mapped`, a symmetric matrix with its spectrum in [-1, 1].
-    Each product with it gives two moments: ``T_2j = 2 T_j T_j - T_0``, and
-    ``T_2j+1 = 2 T_j T_j+1 - T_1``.
+    `ritz_pairs` gets from these small matrices all inner products of F, W F, W^2 F, ..., without
+    holding those columns. T_j is Chebyshev's polynomial of `mapped`, the symmetric W shifted and
+    scaled to have its spectrum in [-1, 1]. Each product with it gives two moments:
+    ``T_2j = 2 T_j T_j - T_0``, and ``T_2j+1 = 2 T_j T_j+1 - T_1``.
     """
     minus_ones = -np.ones(mapped.shape[0])
     moments: list[np.ndarray] = []
     current, previous = blocks, None
     for _ in range(depth):
+        # `current` is T_j F, and `following` is T_j+1 F = 2 mapped T_j F - T_j-1 F.
         following = [block.lagged(mapped if previous is None else 2 * mapped) for block in current]
         if previous is not None:
             following = [a + b.scaled(minus_ones) for a, b in zip(following, previous, strict=True)]
@@ -519,8 +560,9 @@ def _chebyshev_moments(mapped: sp.csr_array, blocks: list[Columns], depth: int) 
 def _chebyshev_products(moments: list[np.ndarray], shift: int) -> np.ndarray:
     """Return the block matrix of ``(T_i F)' (T_|j + shift| F)``, from the `moments` ``F' T_j F``.
 
-    The T are Chebyshev's polynomials of a symmetric matrix, so ``2 T_i T_j = T_i+j + T_|i-j|``.
-    i and j run up to half the number of moments.
+    F is some columns, and the T are Chebyshev's polynomials of the symmetric W, so
+    ``2 T_i T_j = T_i+j + T_|i-j|``. i and j run up to half the number of moments. `ritz_pairs`
+    takes a `shift` of 0 for the Gram matrix of the ``T_j F``, and of 1 and -1 for W between them.
     """
     depth = len(moments) // 2
     shifted = abs(np.arange(depth) + shift)
@@ -533,10 +575,12 @@ def ritz_pairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return nodes d and rows Y for which ``F' g(W) F`` is about ``Y' diag(g(d)) Y``, for smooth g.
 
-    F is the `blocks` of columns side by side, and W the symmetric `matrix`, with its spectrum
-    inside `ends`. The nodes, at `most` so many, are W's eigenvalues within the span of F, W F,
-    W^2 F, ... (Ritz values), and Y holds F's coordinates on their vectors. The span is never
-    formed: in Chebyshev's polynomials T_j of W, all its inner products follow from ``F' T_j F``.
+    Random unit effects need such a form for a new g at every step of the search, and can
+    approximate it without a solve. F is the `blocks` of columns side by side, and W the symmetric
+    `matrix`, with its spectrum inside `ends`. The nodes, no more than `most`, are W's eigenvalues
+    within the span of F, W F, W^2 F, ... (Ritz values), and Y holds F's coordinates on their
+    vectors. The span is never formed: in Chebyshev's polynomials T_j of W, all its inner products
+    follow from ``F' T_j F``.
     """
     width = sum(block.width for block in blocks)
     depth = min(most // width, _MAX_DEPTH)

@@ -2,9 +2,12 @@
 
 The function is the profile log-likelihood. Its variables are logits of the dependence parameters'
 places in the stationary region, so the only constraint is that each stays within ``+-MAX_LOGIT``.
-The `objective` takes a point and returns a `Candidate`: its `height` (the value), the
-`residual_coef` that was profiled out, and on request a `Jet` with the exact gradient and Hessian.
-It raises LinAlgError where it cannot be evaluated. `maximise` returns an `Ascent`.
+The `objective` takes a point and returns a `Candidate`: its `height` (the value), the regression
+coefficients that were profiled out (`residual_coef`), and on request a `Jet` with the exact
+gradient `grad` and Hessian `hess`. It raises LinAlgError where it cannot be evaluated.
+
+`maximise` returns an `Ascent`: the last point and its value, whether the climb converged, its
+iterations, whether it ended at a `sharp` peak and not on a plateau, and the last `residual_coef`.
 
 The *gain* of a step is the gradient times the step: twice the rise that a quadratic model promises
 for Newton's own step. Being in units of log-likelihood, it can be held to absolute thresholds.
@@ -63,10 +66,11 @@ class Ascent:
 def _step(point: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
     """Return an uphill step, and whether it is the true Newton step of a concave function.
 
-    It is ``inv(-H) g`` for the gradient g and the Hessian H, with three safeguards. A variable at
-    its limit stays there unless g points inwards. The eigenvalues of -H, scaled to a unit diagonal,
-    are replaced by their absolute values, so that the step climbs even near a saddle. And no
-    variable moves further than `_LONGEST_STEP`.
+    Only such a step can show convergence. It is ``inv(-H) g`` for the gradient g and the Hessian H,
+    with three safeguards. A variable at its limit stays there unless g points inwards. The
+    eigenvalues of -H, scaled to a unit diagonal, are replaced by their absolute values, so that the
+    step climbs even near a saddle. And no variable moves further than `_LONGEST_STEP`: a longer
+    step is clipped or scaled down, whichever the quadratic model prefers.
     """
     moving = np.flatnonzero((np.abs(point) < MAX_LOGIT) | (point * jet.grad < 0))
     step = np.zeros(len(point))
@@ -89,12 +93,15 @@ def _step(point: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
 
 
 def _within_limits(point: np.ndarray) -> np.ndarray:
-    """Return the nearest point whose logits are all within ``+-MAX_LOGIT``."""
+    """Return the nearest point within ``+-MAX_LOGIT``, to stay clear of the region's boundary."""
     return point.clip(-MAX_LOGIT, MAX_LOGIT)
 
 
 def _evaluate(objective: Objective, point: np.ndarray) -> tuple[float, Candidate | None]:
-    """Return the objective's value and candidate at a point; -inf and None if it fails there."""
+    """Return the objective's value and candidate at a point; -inf and None if it fails there.
+
+    A point that cannot be evaluated then merely loses the comparison, and the search goes on.
+    """
     try:
         candidate = objective(point)
         return candidate.height, candidate
@@ -109,6 +116,7 @@ def _line_search(
 
     The step is halved until the objective rises above `value`. If its `gain` is too small to show
     through the rounding of the values, the derivatives are trusted and a slight fall is accepted.
+    If the whole step rises by more than a quadratic would, twice the step is tried as well.
     """
     slack = 10 * _SMALL_GAIN if gain < _SMALL_GAIN else 0.0
     for size in 0.5 ** np.arange(25):
@@ -118,8 +126,8 @@ def _line_search(
             break
     else:
         return None
-    # Towards the boundary the gain decays exponentially, and Newton's steps fall short. The sign
-    # is a rise of well over the half of the gain that a quadratic would give.
+    # Towards the boundary the gain decays exponentially, and Newton's steps fall short. That shows
+    # as a rise of well over half of the gain, where a quadratic would give exactly half.
     fell_short = size == 1 and reached - value > 0.6 * gain > _SMALL_GAIN
     if fell_short and np.abs(step).max() < 0.75 * _LONGEST_STEP:
         further = _within_limits(point + 2 * step)
@@ -137,9 +145,10 @@ def maximise(
 ) -> Ascent:
     """Climb from `start` to a local maximum, in at most `maxiter` steps; call `report` at each.
 
-    The climb has converged when Newton's step is tiny, when there is no gain, or when a tiny gain
-    has stopped shrinking, as on a plateau or at the level of rounding. It has failed if the
-    derivatives cannot be computed, or if no point along the step is higher.
+    A start that cannot be evaluated is first drawn towards zero. The climb has converged when
+    Newton's step is tiny, when there is no gain, or when a tiny gain has stopped shrinking, as on a
+    plateau or at the level of rounding; and at once if there are no variables. It has failed if the
+    derivatives cannot be computed, if no point along the step is higher, or if the steps run out.
     """
     point = _within_limits(start)
     value, current = _evaluate(objective, point)
@@ -163,7 +172,8 @@ def maximise(
         stalled = gain < 1e-15 or (is_newton and 0.9 * last_gain < gain < 1e-7)
         if arrived or stalled:
             end = _within_limits(point + step) if arrived else point
-            return Ascent(end, value, True, iteration, bool(length < 0.1), current.residual_coef)
+            sharp = bool(length < 0.1)  # on a plateau the step stays long, though it gains nothing
+            return Ascent(end, value, True, iteration, sharp, current.residual_coef)
         last_gain = gain
         higher = _line_search(objective, point, value, step, gain)
         if higher is None:

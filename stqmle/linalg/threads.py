@@ -68,13 +68,17 @@ def one_thread() -> Iterator[None]:
 def side_by_side(task: Callable[[A], R], arguments: Sequence[A]) -> list[R]:
     """Return ``task(argument)`` for each argument, computed on two threads with one for BLAS each.
 
-    A user who has limited BLAS to one thread gets no second one: the tasks then run in turn.
+    That shares a pass over the data between two cores better than BLAS's own threads do. A user who
+    has limited BLAS to one thread gets no second one: the tasks then run in turn.
     """
     counts = [each.num_threads for each in pools().lib_controllers if each.user_api == "blas"]
     errors = np.geterr()
 
     def run(argument: A) -> R:
-        """Run the task in a new thread, which may not inherit NumPy's error state or the limit."""
+        """Return the task's result, under the caller's NumPy error state and with one BLAS thread.
+
+        This runs in a new thread, which may inherit neither setting.
+        """
         with np.errstate(**errors), one_thread():
             return task(argument)
 
@@ -87,9 +91,10 @@ def side_by_side(task: Callable[[A], R], arguments: Sequence[A]) -> list[R]:
 
 @contextmanager
 def without_openmp() -> Iterator[None]:
-    """Run OpenMP loops serially: CHOLMOD's ask for four threads, whatever limit is set.
+    """Run OpenMP loops on one thread within the block, and restore the setting afterwards.
 
-    Allowing no active level of parallel regions overrides that request.
+    CHOLMOD's loops ask for four threads, whatever limit is set, and the idle ones spin. Allowing no
+    active level of parallel regions overrides that request.
     """
     lowered = []
     try:

@@ -1,17 +1,21 @@
 """The spatial weights W as an operator: factors of ``I - cW``, its spectrum, functions of it.
 
 A `WeightMatrix` is the N x N sparse W that the numerical core sees, as `matrix`, without labels.
+The likelihood needs ``log det(I - cW)`` for many numbers c, and the filter ``S = I - lambda W`` has
+that form too. A `Factorisation` of it has its `logdet`, and can `solve` with it or its transpose.
+
 Most of the work is easier for a symmetric matrix. A row-standardised ``W = inv(D) A``, with A
 symmetric and its row sums (`degree`) in D, is not symmetric, but has the eigenvalues of
 ``D^1/2 W D^-1/2``, which is. `symmetric` is W or that matrix, or None for a directed W that has no
 such form. `similar` is `symmetric` if there is one, and else W. `radius` bounds the eigenvalues'
-modulus, and the *ends* are the smallest and the largest eigenvalue, or bounds on them.
+modulus, and the *ends* are the smallest and the largest eigenvalue, or bounds on them. A W that is
+small enough to diagonalise `uses_eigenvalues`.
 
-With ``variance="degree"`` the data themselves are multiplied by ``D^1/2``, or *balanced*. The model
-then has the symmetric matrix as its W, and keeps the user's W as `unbalanced`.
+With the option ``variance="degree"`` the data themselves are multiplied by ``D^1/2``, or
+*balanced*. The model then has the symmetric matrix as its W, and keeps the user's as `unbalanced`.
 
 Whatever is costly to find about W is remembered in a cache that the user's weights object owns, so
-that a second model on the same W starts with it.
+that a second model on the same W starts with it. `_known` is this W's part of that cache.
 """
 
 from __future__ import annotations
@@ -72,7 +76,10 @@ class WeightMatrix:
         cache: dict[Any, Any] | None = None,
         unbalanced: WeightMatrix | None = None,
     ) -> None:
-        """Hold W and its symmetric form, and tighten `radius` by its row and column sums."""
+        """Hold W and its symmetric form, and tighten `radius` by W's absolute row and column sums.
+
+        The largest of either bounds the eigenvalues, so a safe range of c is known for free.
+        """
         self.matrix = matrix
         self.symmetric = symmetric
         self.degree = degree
@@ -88,21 +95,33 @@ class WeightMatrix:
 
     @property
     def unbalanced(self) -> WeightMatrix:
-        """W as it acts on the user's own data: this one, unless the data were balanced."""
+        """W as it acts on the user's own data: this one, unless the data were balanced.
+
+        A spatial lag of the response is taken with it.
+        """
         return self._unbalanced or self
 
     @property
     def balance(self) -> np.ndarray:
-        """The (N,) factors that the units' data were multiplied by: ``sqrt(degree)``, or ones."""
+        """The (N,) factors that the units' data were multiplied by: ``sqrt(degree)``, or ones.
+
+        Random unit effects are on the user's scale, so their prior must be scaled by these too.
+        """
         degree = self._unbalanced.degree if self._unbalanced else None
         return np.ones(self.size) if degree is None else np.sqrt(degree)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle only the matrices and bounds, since the cache is large and factors cannot be."""
+        """Pickle only the matrices, `degree` and `radius`, as when W is sent to a worker.
+
+        The cache is large and factors cannot be pickled. `unbalanced` is left behind too.
+        """
         return WeightMatrix, (self.matrix, self.symmetric, self.degree, self.radius)
 
     def subset(self, units: np.ndarray, cache: dict[Any, Any] | None = None) -> WeightMatrix:
-        """Return W among some units, as for a subsample. Its rows are not standardised again."""
+        """Return W among some units, to fit one block of the map for subsampled standard errors.
+
+        Its rows are not standardised again. Equal blocks that share a `cache` share their results.
+        """
         matrix = self.matrix[units][:, units]
         if self.is_symmetric:
             symmetric = matrix
@@ -113,7 +132,10 @@ class WeightMatrix:
 
     @classmethod
     def stack(cls, subsets: Sequence[WeightMatrix]) -> WeightMatrix:
-        """Return the block-diagonal W of some subsets of one W, to treat them as one panel."""
+        """Return the block-diagonal W of some subsets of one W, to treat them as one panel.
+
+        Subsampled standard errors thus prepare all their blocks' errors in one pass over the data.
+        """
         first = subsets[0]
         matrix = sp.csr_array(sp.block_diag([each.matrix for each in subsets], format="csr"))
         symmetric = matrix if first.is_symmetric else None
@@ -154,10 +176,10 @@ class WeightMatrix:
 
     @cached_property
     def factoriser(self) -> Factoriser:
-        """What factorises ``I - cW`` for any c, after one analysis of its pattern.
+        """What factorises ``I - cW`` for any c, after one analysis of the pattern that all share.
 
         It is Cholesky's method if W has a symmetric form, and else LU with pivoting. Raise
-        `LimitError` if the factor would be too large.
+        `LimitError` if the factor would be too large; a check that has passed is cached.
         """
         pattern, _ = self._pattern_and_diagonal
         if self.symmetric is None:
@@ -171,7 +193,11 @@ class WeightMatrix:
         return analyse(pattern)
 
     def _factor_similar(self, c: float) -> Factorisation:
-        """Factorise ``I - c similar``, which has the determinant of ``I - cW``."""
+        """Factorise ``I - c similar``, which has the determinant of ``I - cW``.
+
+        Log-determinants, solves and extreme eigenvalues all come from it. The matrix is made by
+        changing the entries of ``I + similar``, so that one analysis of its pattern serves every c.
+        """
         pattern, diagonal = self._pattern_and_diagonal
         data = -c * pattern.data
         data[diagonal] = 1.0  # W's own diagonal is zero
@@ -180,10 +206,11 @@ class WeightMatrix:
         )
 
     def factor(self, c: float) -> Factorisation:
-        """Factorise ``I - cW``, to solve with it or its transpose.
+        """Factorise ``I - cW``, to solve with it or its transpose, as in undoing the filter S.
 
-        A row-standardised W is factorised in its symmetric form, since
-        ``inv(I - cW) = D^-1/2 inv(I - c similar) D^1/2``. `lower` is then that form's.
+        At c = 0 the solves just copy. A row-standardised W is factorised in its symmetric form,
+        since ``inv(I - cW) = D^-1/2 inv(I - c similar) D^1/2``. The Cholesky factor that `lower`
+        returns is then that form's.
         """
         if c == 0:
             identity = sp.csc_array(sp.identity(self.size))
@@ -204,7 +231,10 @@ class WeightMatrix:
         return self.remember(("logdet", c), lambda: self._factor_similar(c).logdet)
 
     def eigenvalues(self) -> np.ndarray:
-        """Return all N eigenvalues of a small W; complex, perhaps, if it has no symmetric form."""
+        """Return all N eigenvalues of a small W, which give ``log det(I - cW)`` for every c.
+
+        They may be complex if W has no symmetric form.
+        """
         solver = np.linalg.eigvals if self.symmetric is None else np.linalg.eigvalsh
         with one_thread():
             return self.remember("eigenvalues", lambda: solver(self.similar.toarray()))
@@ -218,11 +248,12 @@ class WeightMatrix:
         return self.remember(("extreme", inner), lambda: self._extreme(inner))
 
     def _extreme(self, inner: float) -> float:
-        """Find the end of W's real spectrum that lies beyond `inner`, by shift and invert.
+        """Find W's extreme eigenvalue beyond `inner`, to bound the stationary region.
 
-        A shift s just outside the spectrum spreads out the eigenvalues that crowd its end d. The
-        largest eigenvalue of ``inv(I - W/s)`` is ``1 / (1 - d/s)``, which Lanczos's method finds
-        quickly. s moves outwards from `inner` until ``I - W/s`` is positive definite.
+        The spectrum is real, and `inner` is an estimate from inside it. A shift s just outside the
+        spectrum spreads out the eigenvalues that crowd its end d. The largest eigenvalue of
+        ``inv(I - W/s)`` is ``1 / (1 - d/s)``, which Lanczos's method finds quickly. s moves
+        outwards from `inner` until ``I - W/s`` is positive definite.
         """
         margin = 1e-3
         while True:
@@ -275,5 +306,5 @@ def chebyshev_series(
 
 
 def scale_rows(scale: np.ndarray, array: np.ndarray) -> np.ndarray:
-    """Return ``diag(scale) @ array``, for a vector or a matrix."""
+    """Return ``diag(scale) @ array``, for a vector or a matrix: units' rows times weights."""
     return (scale * array.T).T

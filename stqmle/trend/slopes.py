@@ -272,9 +272,9 @@ def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
     now = fits.resid[rows][fits.seen[pattern]]
     before = np.roll(now, 1)  # what wraps round from another series gets no weight
 
-    def summed(values: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """Return each series' sum over its links of `values` times the link's row of `table`."""
-        return sp.csr_array((values, by_series.indices, by_series.indptr), by_series.shape) @ table
+    def on_links(values: np.ndarray) -> sp.csr_array:
+        """Return the series x links matrix that holds one value for each observation."""
+        return sp.csr_array((values, by_series.indices, by_series.indptr), by_series.shape)
 
     x, sparse = fits.regressors.matrix, fits.regressors.sparse
     x_now, x_before, mixed = (
@@ -288,20 +288,22 @@ def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
         fits.regressors.products[links.before],
     ]
     squares, logdets = np.empty((len(rows), len(gammas))), np.empty((len(fits.seen), len(gammas)))
-    pairs = now * now, 2 * now * before, before * before
+    pairs = [on_links(each) for each in (now * now, 2 * now * before, before * before)]
+    resid_now, resid_before = on_links(now), on_links(before)
+    if k <= 6:  # so few columns are quicker dense
+        products = [each.toarray() for each in products]
     for g, gamma in enumerate(gammas):  # one at a time, as links x grid would grow faster than T
         correlation = links.correlation(gamma)[:, None]
         precision = 1 / (1 - correlation**2)
         # The weights of (now, now), (now, before) and (before, before) in the sum of squares.
         a, b, c = precision, -precision * correlation, precision * correlation**2
-        table = sp.csr_array(
-            sum(each.multiply(w) for each, w in zip(products, (a, b, c), strict=True))
-        )
-        gram = (by_pattern @ table).toarray() if k > 6 else by_pattern @ table.toarray()
-        right = summed(now, a * x_now + b * x_before) + summed(before, b * x_now + c * x_before)
+        gram = by_pattern @ sum(each * w for each, w in zip(products, (a, b, c), strict=True))
+        gram = gram.toarray() if sp.issparse(gram) else gram
+        right = resid_now @ (a * x_now + b * x_before) + resid_before @ (b * x_now + c * x_before)
         logdet, explained = _eliminate(gram.reshape(-1, k, k) + fits.null, right, pattern)
         logdets[:, g] = logdet - by_pattern @ np.log(precision[:, 0])
-        squares[:, g] = sum(map(summed, pairs, (a, b, c)))[:, 0] - explained  # type: ignore[index]
+        total = sum(each @ w[:, 0] for each, w in zip(pairs, (a, b, c), strict=True))
+        squares[:, g] = total - explained
 
     df = fits.df[pattern]
     variances = np.maximum(squares, 1e-14 * squares.max(axis=1, keepdims=True)) / df[:, None]

@@ -44,6 +44,7 @@ _SYMMETRIC_MODE: dict[str, Any] = {
     "diag_pivot_thresh": 0.0,
     "options": {"SymmetricMode": True},
 }
+_ABOVE_SUBNORMALS = 2.0**1000  # near the largest double, with room for sums
 _SLOW_WITHOUT_CHOLMOD = 50_000  # from this order on, the user is told of CHOLMOD
 _CHOLMOD_A, _CHOLMOD_L = 0, 4  # the codes of cholmod_solve for A x = b and L x = b
 
@@ -152,6 +153,10 @@ class SuperLU:
         logdet = float(np.log(np.abs(pivots)).sum())
         return Factorisation(logdet, lu.solve, functools.partial(lu.solve, trans="T"), lower)
 
+    def logdet(self, matrix: sp.sparray) -> float:
+        """Return ``log det`` of a matrix, for a caller that will not solve with its factor."""
+        return self.factor(matrix).logdet
+
 
 class Cholmod:
     """Factorises positive definite matrices of one pattern, on one symbolic analysis.
@@ -202,16 +207,7 @@ class Cholmod:
 
         The symbolic analysis is reused. Raise LinAlgError unless the matrix is positive definite.
         """
-        try:
-            with one_thread(), without_openmp():
-                if self._is_version_5:
-                    numeric = self._symbolic.copy()
-                    numeric.factorize(sp.csc_array(for_backend(matrix)))
-                else:
-                    numeric = self._symbolic.cholesky(for_backend(matrix))
-        except self._api.CholmodNotPositiveDefiniteError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
-
+        numeric = self._numeric(matrix)
         solve_a, solve_l = self._solvers(numeric)
 
         def lower() -> tuple[np.ndarray, sp.csc_array]:
@@ -229,6 +225,31 @@ class Cholmod:
         return Factorisation(
             float(numeric.logdet()), solve, solve, lower, half if solve_l else None
         )
+
+    def logdet(self, matrix: sp.sparray) -> float:
+        """Return ``log det`` of a matrix with a unit diagonal, such as ``I - cW``, and no factor.
+
+        At a small c the factor's entries decay quickly with distance, into the subnormal numbers on
+        which a processor is slow. So the matrix is first multiplied by a large power of two, which
+        is exact, and the pivots are divided by it again. Version 0.5 is not given this treatment.
+        """
+        if self._is_version_5:
+            return self.factor(matrix).logdet
+        pivots = self._numeric(matrix * _ABOVE_SUBNORMALS).D() / _ABOVE_SUBNORMALS
+        return float(np.log(pivots).sum())
+
+    def _numeric(self, matrix: sp.sparray) -> Any:
+        """Return scikit-sparse's own factor; raise LinAlgError unless the matrix is positive."""
+        try:
+            with one_thread(), without_openmp():
+                if self._is_version_5:
+                    numeric = self._symbolic.copy()
+                    numeric.factorize(sp.csc_array(for_backend(matrix)))
+                else:
+                    numeric = self._symbolic.cholesky(for_backend(matrix))
+        except self._api.CholmodNotPositiveDefiniteError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        return numeric
 
     def _solvers(self, numeric: Any) -> tuple[Any, Any]:
         """Return the functions that apply ``inv(A)`` and ``inv(L)`` to a matrix of columns.

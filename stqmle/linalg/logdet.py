@@ -47,7 +47,7 @@ from scipy.special import expit, logit
 
 from stqmle.linalg import directed
 from stqmle.linalg.columns import Columns
-from stqmle.linalg.threads import one_thread
+from stqmle.linalg.threads import side_by_side
 from stqmle.linalg.weight_matrix import Ends, WeightMatrix
 
 _PROBES, _STEPS = 2, 60  # the random vectors of the Lanczos process, and the nodes from each
@@ -164,14 +164,11 @@ def lanczos_rule(matrix: sp.csr_array) -> Spectrum:
     """
     size = matrix.shape[0]
     rng = np.random.default_rng(0)
-    all_nodes, all_weights = [], []
-    with one_thread():
-        for _ in range(_PROBES):
-            probe = rng.choice([-1.0, 1.0], size) / np.sqrt(size)
-            values, vectors = eigh_tridiagonal(*_tridiagonalise(matrix, probe))
-            all_nodes.append(values)
-            all_weights.append(vectors[0] ** 2 * size / _PROBES)
-    nodes, weights = np.concatenate(all_nodes), np.concatenate(all_weights)
+    probes = [rng.choice([-1.0, 1.0], size) / np.sqrt(size) for _ in range(_PROBES)]
+    tridiagonals = side_by_side(partial(_tridiagonalise, matrix), probes)
+    rules = [eigh_tridiagonal(*tridiagonal) for tridiagonal in tridiagonals]
+    nodes = np.concatenate([values for values, _ in rules])
+    weights = np.concatenate([vectors[0] ** 2 * size / _PROBES for _, vectors in rules])
     ends = float(nodes.min()), float(nodes.max())
     return Spectrum(nodes, weights, ends, spread=np.sqrt(2 * weights / _PROBES))
 

@@ -192,18 +192,16 @@ class WeightMatrix:
         self.remember(("fits", limits.MAX_FACTOR_ENTRIES), check)
         return analyse(pattern)
 
-    def _factor_similar(self, c: float) -> Factorisation:
-        """Factorise ``I - c similar``, which has the determinant of ``I - cW``.
+    def _identity_minus(self, c: float) -> sp.csc_array:
+        """Return ``I - c similar``, which has the determinant of ``I - cW``, to be factorised.
 
-        Log-determinants, solves and extreme eigenvalues all come from it. The matrix is made by
-        changing the entries of ``I + similar``, so that one analysis of its pattern serves every c.
+        Log-determinants, solves and extreme eigenvalues all come from it. It is made by changing
+        the entries of ``I + similar``, so that one analysis of its pattern serves every c.
         """
         pattern, diagonal = self._pattern_and_diagonal
         data = -c * pattern.data
         data[diagonal] = 1.0  # W's own diagonal is zero
-        return self.factoriser.factor(
-            sp.csc_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
-        )
+        return sp.csc_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
 
     def factor(self, c: float) -> Factorisation:
         """Factorise ``I - cW``, to solve with it or its transpose, as in undoing the filter S.
@@ -215,7 +213,7 @@ class WeightMatrix:
         if c == 0:
             identity = sp.csc_array(sp.identity(self.size))
             return Factorisation(0.0, np.array, np.array, lambda: (np.arange(self.size), identity))
-        factor = self._factor_similar(c)
+        factor = self.factoriser.factor(self._identity_minus(c))
         if self.is_symmetric or self.degree is None:
             return factor
         root = np.sqrt(self.degree)
@@ -228,7 +226,7 @@ class WeightMatrix:
 
     def logdet(self, c: float) -> float:
         """Return the exact ``log det(I - cW)``, from a factorisation or from the cache."""
-        return self.remember(("logdet", c), lambda: self._factor_similar(c).logdet)
+        return self.remember(("logdet", c), lambda: self.factoriser.logdet(self._identity_minus(c)))
 
     def eigenvalues(self) -> np.ndarray:
         """Return all N eigenvalues of a small W, which give ``log det(I - cW)`` for every c.
@@ -259,7 +257,7 @@ class WeightMatrix:
         while True:
             shift = np.sign(inner) * min(abs(inner) * (1 + margin), self.radius * (1 + 1e-6))
             try:
-                solve = self._factor_similar(1 / shift).solve
+                solve = self.factoriser.factor(self._identity_minus(1 / shift)).solve
                 break
             except np.linalg.LinAlgError:
                 margin *= 4

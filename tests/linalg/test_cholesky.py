@@ -83,6 +83,15 @@ def test_cholmod_leaves_the_threads_of_other_libraries_as_they_were():
     assert settings() == before
 
 
+@pytest.mark.parametrize("c", [1e-30, 1e-3, -0.2, 0.25])
+def test_the_determinant_alone_is_that_of_the_eigenvalues(factoriser, c):
+    space, values = grid(9, 8)
+    matrix = shifted(space, c)
+    assert_allclose(factoriser(matrix).logdet(matrix), np.log1p(-c * values).sum(), 1e-13, 1e-14)
+    with pytest.raises(np.linalg.LinAlgError):
+        factoriser(matrix).logdet(shifted(space, 0.3))
+
+
 def test_an_indefinite_matrix_raises(factoriser):
     matrix = shifted(grid(9, 8)[0], 0.3)
     with pytest.raises(np.linalg.LinAlgError):

@@ -48,10 +48,12 @@ from scipy.linalg.lapack import dpotrf
 
 from stqmle.design.matrix import Design
 from stqmle.linalg.columns import Columns, Sums, cross
+from stqmle.linalg.threads import side_by_side
 
 FIRST, MIDDLE, LAST, LAG = range(4)
 _LAG_REVERSED = 4  # each period's pairs with the V before it, where LAG has the earlier pairs
 
+_THREADED_ORDER = 100  # of matrices whose eigenvectors cost more than starting a thread
 BATCH = 500_000  # the numbers in an array that holds several periods
 _KEPT = 10_000_000  # the most numbers that a pass leaves in the design's cache
 _WIDE = 100  # above this many columns of V, it pays to look for those that a period leaves empty
@@ -391,11 +393,23 @@ class Grams:
         matrices are in factors r may be less than `size`; the eigenvalues left out are zero.
         """
         if self.outer is None:
-            return np.linalg.eigh(self.inner[:, :size, :size])
+            return _eigh(self.inner[:, :size, :size])
         # With outer' = axes @ triangle, only a matrix as small as `inner` is decomposed.
         axes, triangle = np.linalg.qr(self.outer[:, :, :size].swapaxes(1, 2))
-        values, vectors = np.linalg.eigh(triangle @ self.inner @ triangle.swapaxes(1, 2))
+        values, vectors = _eigh(triangle @ self.inner @ triangle.swapaxes(1, 2))
         return values, axes @ vectors
+
+
+def _eigh(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``np.linalg.eigh`` of a stack of symmetric matrices, n x m x m, for their leverages.
+
+    LAPACK gains nothing from a second thread on one matrix of moderate order. So if there are
+    several such, each of two threads takes half of them.
+    """
+    if len(stack) < 2 or stack.shape[1] < _THREADED_ORDER:
+        return np.linalg.eigh(stack)
+    first, second = side_by_side(np.linalg.eigh, np.array_split(stack, 2))
+    return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
 
 
 def _compact(inner: np.ndarray, outer: np.ndarray) -> Grams:

@@ -43,6 +43,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal, solve_triangular
+from scipy.linalg.blas import daxpy
 from scipy.special import expit, logit
 
 from stqmle.linalg import directed
@@ -141,10 +142,10 @@ def _tridiagonalise(matrix: sp.csr_array, start: np.ndarray) -> tuple[np.ndarray
     diagonal: list[float] = []
     off_diagonal = [0.0]
     for _ in range(_STEPS):
-        following = matrix @ current
-        following -= off_diagonal[-1] * previous
+        # daxpy adds a multiple of one vector to another in place, with no temporary.
+        following = daxpy(previous, matrix @ current, a=-off_diagonal[-1])
         diagonal.append(following @ current)
-        following -= diagonal[-1] * current
+        following = daxpy(current, following, a=-diagonal[-1])
         off_diagonal.append(float(np.linalg.norm(following)))
         if off_diagonal[-1] <= 1e-10 * max(off_diagonal):  # W has few distinct eigenvalues
             break

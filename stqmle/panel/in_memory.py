@@ -166,6 +166,7 @@ class MemoryReader:
             "unit": np.flatnonzero(placement.unit == placement.unit[first_row]),
             "time": np.flatnonzero(placement.period == placement.period[first_row]),
         }
+        self._chosen_rows: dict[str, np.ndarray] = {}  # a row of each unit, and of each period
         self._slots: list[Any] = [self._by_cell(self.values[self._response])[..., 0]]
         return placement.extent
 
@@ -237,9 +238,17 @@ class MemoryReader:
             sample = values.data[one_group[used[one_group]]]
             if (sample != sample[:1]).any():
                 continue
-            per_group = _one_per_group(data, group[rows], n_groups)
-            if per_group is not None:
-                entries, filled = per_group
+            # Any used row gives its group's value. Factors without NaN share one choice of rows.
+            if not isinstance(rows, slice):
+                chosen = _a_row_of_each(group[rows], n_groups)
+            elif varies in self._chosen_rows:
+                chosen = self._chosen_rows[varies]
+            else:
+                chosen = self._chosen_rows[varies] = _a_row_of_each(group, n_groups)
+            filled = chosen >= 0
+            entries = np.zeros((n_groups, *data.shape[1:]), dtype=data.dtype)
+            entries[filled] = data[chosen[filled]]
+            if _all_rows_agree(entries, group[rows], data):
                 return varies, _as_stored(values, entries), filled
         return None
 
@@ -332,24 +341,27 @@ def _scatter(target: np.ndarray, cell: np.ndarray, data: np.ndarray) -> None:
         side_by_side(put, [slice(middle), slice(middle, None)])
 
 
-def _one_per_group(
-    data: np.ndarray, group: np.ndarray, n_groups: int
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the one value that `data` has in each group; None if any group has two values.
+def _a_row_of_each(group: np.ndarray, n_groups: int) -> np.ndarray:
+    """Return the position of some row of each group, or -1 for a group that has no rows.
 
-    `group` is each row's unit or period, so this tells whether a factor can be stored by unit or by
-    period. With the values comes the mask of the groups that have rows; the others hold zeros. Any
-    one row gives its group's value, and all are compared with it.
+    `group` is each row's unit or period. A factor that is constant in the groups can be read off
+    these rows.
     """
-    entries = np.zeros((n_groups, *data.shape[1:]), dtype=data.dtype)
-    entries[group] = data
-    filled = np.zeros(n_groups, dtype=bool)
+    chosen = np.full(n_groups, -1)
+    chosen[group] = np.arange(len(group))
+    return chosen
+
+
+def _all_rows_agree(entries: np.ndarray, group: np.ndarray, data: np.ndarray) -> bool:
+    """Return whether ``entries[group]`` equals `data`, where `group` is each row's unit or period.
+
+    If so, the factor can be stored as those `entries`, one for each unit or period.
+    """
     for start in range(0, len(group), _COMPARED_ROWS):
         rows = slice(start, start + _COMPARED_ROWS)
         if not np.array_equal(entries.take(group[rows], axis=0), data[rows]):
-            return None
-        filled[group[rows]] = True
-    return entries, filled
+            return False
+    return True
 
 
 def _as_stored(values: FactorValues, entries: np.ndarray) -> np.ndarray:

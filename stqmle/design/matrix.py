@@ -131,7 +131,7 @@ class Design:
 
     def sweep_in_threads(self, task: Callable[[Design, range], R]) -> R:
         """Make one pass as `sweep` does, but share a large panel in memory between two threads."""
-        return self.sweep(partial(_in_two_threads, task))
+        return self.sweep(partial(in_two_threads, task))
 
     def without_data(self) -> Design:
         """Return a copy without the data or the cache, light enough to send to a worker."""
@@ -551,7 +551,7 @@ def _with_cells(
     return task(replace(design, cells=cells), periods)
 
 
-def _in_two_threads(task: Callable[[Design, range], Any], design: Design, periods: range) -> Any:
+def in_two_threads(task: Callable[[Design, range], Any], design: Design, periods: range) -> Any:
     """Run a task on the earlier and the later half of `periods` at once, and add the results.
 
     A small panel, or one that is not in memory, is not split. The split does not depend on whether

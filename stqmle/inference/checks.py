@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from stqmle.design.matrix import Design
+from stqmle.design.matrix import Design, in_two_threads
 from stqmle.inference import concentration, innovations, period_clusters
 from stqmle.inference.concentration import Concentration
 from stqmle.inference.fit import Fit, plugin_root
@@ -107,7 +107,7 @@ def _sweep_together(tasks: list[Task | None]) -> list[Any]:
         if concentration.reads_data(design):
             reading[i] = task
         else:
-            results[i] = add_up(design, range(design.n_periods))
+            results[i] = in_two_threads(add_up, design, range(design.n_periods))
     if reading:
         leader, _ = next(iter(reading.values()))
         light = [(design.without_data(), add_up) for design, add_up in reading.values()]

@@ -52,7 +52,10 @@ def estimate(
     maxiter: int,
     report: Callable[[], None] = lambda: None,
 ) -> tuple[Estimate, Evaluation]:
-    """Compute the quasi maximum likelihood estimate, by the procedure of the paper's Section 4.
+    """Compute the quasi maximum likelihood estimate of the paper's Section 2.2.
+
+    The estimator is the paper's, and the steps stand for those of its Section 4. They reach the
+    same maximum by a quicker route, which ``docs/departures.md`` sets beside the paper's.
 
     Parameters
     ----------
@@ -106,7 +109,8 @@ def estimate(
         maximum = _at_positive_peak(problem, logdet, maximum, maxiter, report)
 
     # Step 5. Evaluate equation (4) exactly at the maximum, with two derivatives.
-    # Minus the Hessian is the information of theta and sigma2, which Theorem 2 needs.
+    # Minus the Hessian is the observed information of theta and sigma2. It stands for the expected
+    # information of Theorem 2, which would take dense inverses.
     try:
         at_maximum, axes = search.evaluate(likelihood, logdet, maximum.free, order=2)
         information = at_maximum.information()

@@ -1,17 +1,12 @@
-"""The table from ``cov_type`` to a covariance, `COV_TYPES`. It is the only list of the types.
+"""The table from ``cov_type`` to a covariance, `COV_TYPES`.
 
 A covariance is made in two stages. Before the fit, the table's function is called as
 ``function(panel, problem, **cov_kwds)``, where the panel is the labelled data and the problem is
 the model's likelihood. It refuses what it cannot do, and returns an *estimator*. After the fit, the
 estimator takes the `Fit`, and returns the `Covariance` with a dict of any other values to save.
 
-To add a type, write such a function and list it. Its keywords are the ``cov_kwds`` that the type
-takes. `fit`, `get_robustcov_results`, the summary, saving and the errors that list the choices then
-follow. For example::
-
-    def _inflated(panel: Panel, problem: Problem, *, factor: float = 2.0) -> Estimator:
-        description = f"The coefficients' variances are {factor} times the plug-in ones."
-        return lambda fit: (assemble(fit, factor**0.5 * plugin_root(fit), description), {})
+To add a type, write such a function and list it; ``CONTRIBUTING.md`` has an example. Its keywords
+are the ``cov_kwds`` that the type takes.
 
 This module reads the user's arguments. The algebra is in `stqmle.inference`, where `fit` has
 `assemble` and `plugin_root`. N is the number of units, and theta is (lambda, gamma, rho).

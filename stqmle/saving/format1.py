@@ -37,6 +37,10 @@ MOVED = {
 """Modules that are gone, and the record that each of their saved classes is today."""
 
 MOVED_PUBLIC = {
+    "stqmle.output.render": {
+        "Page": "stqmle.output.summaries:Page",
+        "Table": "stqmle.output.summaries:Table",
+    },
     "stqmle.results.covariances": {},
     "stqmle.results.covariances.cov_types": {"Subsample": "stqmle:Subsample"},
     "stqmle.results.means": {},

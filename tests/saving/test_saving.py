@@ -143,7 +143,17 @@ def test_public_classes_are_found_where_release_0_2_pickled_them():
         b"cstqmle.results.means.intervals\nPredictionResults\n.",
         b"cstqmle.results.means.intervals\nForecastResults\n.",
         b"cstqmle.results.comparisons\nHausman\n.",
+        b"cstqmle.output.render\nPage\n.",
+        b"cstqmle.output.render\nTable\n.",
     ]
     code = f"import pickle; print(*(pickle.loads(path).__name__ for path in {paths}))"
     shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert shown.stdout.split() == ["Subsample", "PredictionResults", "ForecastResults", "Hausman"]
+    assert shown.stdout.split() == [path.split()[1].decode() for path in paths]
+
+
+def test_diagnostics_pickled_by_release_0_2_keep_their_flag_for_the_boundary():
+    checks = make_case().model().fit().diagnostics()
+    old = stqmle.Diagnostics.__new__(stqmle.Diagnostics)
+    old.__setstate__(vars(checks) | {"_flags": ["moran", "boundary"]})
+    flagged = pickle.loads(pickle.dumps(old)).to_frame().query("flagged").index.tolist()
+    assert flagged == ["Moran's I of the innovations", "Distance to the boundary (share)"]

@@ -25,6 +25,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -612,6 +613,11 @@ class Diagnostics:
         self.departures = pd.Series(departures.sizes, departures.names, float)
         concentration = findings.concentration
         self.concentrations = pd.Series(concentration.largest, concentration.names, float)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take back a pickle. Those of release 0.2 have another name for one flag."""
+        vars(self).update(state)
+        self._flags = ["boundary_distance" if flag == "boundary" else flag for flag in self._flags]
 
     def to_frame(self) -> pd.DataFrame:
         """Return each check's ``value``, its ``ideal``, and whether it is ``flagged``.

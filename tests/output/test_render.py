@@ -50,10 +50,10 @@ def test_markup_stays_text():
     label = r"</td><b>\(x\) $a$ &amp; --`"
     table = summaries.Table([[label, "-1"]], ["name", "coef"])
     for html in (summaries.html(page(label)), table.as_html()):
-        parser, pieces = HTMLParser(), []
-        parser.handle_data = pieces.append
+        parser, texts = HTMLParser(), []
+        parser.handle_data = texts.append
         parser.feed(html)
-        assert label in "".join(pieces) and r"\(" not in html
+        assert label in "".join(texts) and r"\(" not in html
     for latex in (summaries.latex(page(label)), table.as_latex_tabular()):
         assert r"\textbackslash{}) \$a\$ \&amp; -{}-\textasciigrave{}" in latex
 

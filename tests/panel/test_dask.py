@@ -21,7 +21,7 @@ FORMULA = "y ~ center(t) * C(region) + standardize(z) + C(cover) + bs(height, df
 
 
 @pytest.fixture(autouse=True)
-def small_slabs(monkeypatch):
+def small_batches(monkeypatch):
     monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 3 * 18 * 18)
 
 
@@ -31,7 +31,7 @@ def raster():
     data["y"] = data["y"].where(data["r"] + data["c"] > 3)
     data["region"] = data["r"] // 6 + 0 * data["c"]
     data["height"] = np.sin(data["r"] * data["c"])
-    # Class 2 first appears in the last slab.
+    # Class 2 first appears in the last batch.
     data["cover"] = (data["z"] > 0) * 1 + ((data["t"] > 8) & (data["z"] > 1))
     return data
 

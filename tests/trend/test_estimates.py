@@ -176,6 +176,8 @@ def test_blocks_and_the_limit_on_gaps_change_nothing(monkeypatch):
     whole = stqmle.trends("v ~ year", data, time="year")
     monkeypatch.setattr("stqmle.trend.estimates._BLOCK_CELLS", 200)
     monkeypatch.setattr("stqmle.limits.MAX_GAPS", 5)
-    pieces = stqmle.trends("v ~ year", data, time="year")
+    blockwise = stqmle.trends("v ~ year", data, time="year")
     for by in (None, "zone"):
-        pd.testing.assert_frame_equal(pieces.summary_frame(by), whole.summary_frame(by), rtol=1e-8)
+        pd.testing.assert_frame_equal(
+            blockwise.summary_frame(by), whole.summary_frame(by), rtol=1e-8
+        )

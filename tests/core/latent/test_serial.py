@@ -131,7 +131,7 @@ def test_the_number_of_gaps_has_no_limit(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::stqmle.StqmleWarning")
 @pytest.mark.parametrize("groups", ["period", "blocks"])
-def test_runs_may_cross_the_slabs_of_dask(groups, monkeypatch, never_general):
+def test_runs_may_cross_the_batches_of_dask(groups, monkeypatch, never_general):
     pytest.importorskip("dask")
     monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 2 * N)
     frame = cloudy({}).frame.assign(r=np.arange(N * T) % N // 6, c=np.arange(N * T) % 6)

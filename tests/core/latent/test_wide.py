@@ -33,9 +33,9 @@ def test_the_fit_is_the_dense_one(solves, dependence):
 def clouded(rows):
     frame = lattice(rows, 36, 7)
     rng, tiles = np.random.default_rng(1), (frame["t"], frame["r"] // 2, frame["c"] // 2)
-    hidden = rng.random((7, rows // 2, 18)) < 0.06
+    cloudy = rng.random((7, rows // 2, 18)) < 0.06
     return frame.assign(
-        y=frame["y"].mask(hidden[tiles]), region=frame.eval("c // 3 + 12 * (r // 6)")
+        y=frame["y"].mask(cloudy[tiles]), region=frame.eval("c // 3 + 12 * (r // 6)")
     )
 
 
@@ -54,11 +54,11 @@ def test_inference_is_that_of_solving_for_every_column(monkeypatch, solves, opti
         return np.concatenate([*found, [results.llf]])
 
     monkeypatch.setattr(matrix, "_SHARED_UNITS", 1000)
-    by_pieces = figures()
+    by_components = figures()
     assert solves
     solves.clear()
     monkeypatch.setattr(equations, "_WIDE", 10**6)
-    assert_allclose(by_pieces, figures(), rtol=1e-6, atol=1e-7)
+    assert_allclose(by_components, figures(), rtol=1e-6, atol=1e-7)
     assert not solves
 
 

@@ -103,7 +103,7 @@ def test_no_regressors_or_sparse_ones(formula, monkeypatch):
 
 @pytest.mark.parametrize("gaps", [0, 0.1])
 @pytest.mark.parametrize("effects", [True, "random"])
-def test_a_guided_search_finds_the_same(effects, gaps, monkeypatch):
+def test_a_search_with_a_surrogate_finds_the_same(effects, gaps, monkeypatch):
     frame = lattice(6, 6, 9)
     frame["y"] = (frame["y"] + np.sin(frame["r"] * frame["c"])).mask(frame["z"] % 1 < gaps)
     options = {"dependence": "separable", "unit_effects": effects, "time_effects": True}

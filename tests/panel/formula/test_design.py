@@ -94,7 +94,7 @@ def test_one_differing_value_makes_a_cell_factor(frame):
     assert_array_equal(dense(panel.terms)[1][:, 0], frame["elev"])
 
 
-def test_splines_learned_in_slabs_are_patsys(frame, monkeypatch):
+def test_splines_learned_in_batches_are_patsys(frame, monkeypatch):
     monkeypatch.setattr("stqmle.panel.formula.expressions._BATCH_ROWS", 7)
     right = "te(cr(rain, df=3), bs(elev, df=4), constraints='center')"
     design = dense(build(f"lst ~ {right}", frame).terms)[1]

@@ -265,7 +265,7 @@ def test_chunks_agree_with_memory(cube, right):
     ],
 )
 def test_chunks_refuse_other_rows(cube, formula, monkeypatch):
-    if "center" in formula or "knots" in formula:  # one slab would hold the whole column
+    if "center" in formula or "knots" in formula:  # one batch would hold the whole column
         monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 2 * cube["lst"][0].size)
     with pytest.raises(DataError, match="depends on other rows"):
         build(formula, cube.chunk(year=2))

@@ -17,7 +17,7 @@ AHEAD = np.roll(np.eye(N), 1, axis=1)
 RING, ORDER = AHEAD + AHEAD.T, RNG.permutation(N)
 
 
-def facts(matrix=RING, frame=FRAME, name=int, ids=range(N)):
+def summarise(matrix=RING, frame=FRAME, name=int, ids=range(N)):
     frame, weights = frame.assign(id=frame["id"].map(name)), Weights(matrix, [*map(name, ids)])
     options = {"time": "t", "unit": "id", "dependence": "separable"}
     return stqmle.qmle("y ~ 1", frame, W=weights, **options).data.facts
@@ -26,44 +26,44 @@ def facts(matrix=RING, frame=FRAME, name=int, ids=range(N)):
 @pytest.mark.parametrize("name", [int, float, "{:05}".format, "unit {}".format])
 def test_order_spelling_and_rounding_do_not_matter(name):
     frame = FRAME.assign(y=np.exp(np.log(FRAME["y"]))).iloc[::-1]
-    other = facts(RING[np.ix_(ORDER, ORDER)], frame, name, ORDER)
-    assert differences(facts(), other) == []
-    assert (other["fingerprints"]["units"] == facts()["fingerprints"]["units"]) == (
+    other = summarise(RING[np.ix_(ORDER, ORDER)], frame, name, ORDER)
+    assert differences(summarise(), other) == []
+    assert (other["fingerprints"]["units"] == summarise()["fingerprints"]["units"]) == (
         name(1) != "unit 1"
     )
 
 
 @pytest.mark.parametrize("name", [int, "unit {}".format])
 def test_the_same_shape_on_other_units_is_another_w(name):
-    assert differences(facts(), facts(ids=ORDER, name=name)) == ["W"]
-    assert differences(facts(), facts(ids=[1, 0, *range(2, N)], name=name)) == ["W"]
-    assert differences(facts(AHEAD), facts(AHEAD.T, name=name)) == ["W"]
-    assert differences(facts(), facts(-RING, name=name)) == ["W"]
+    assert differences(summarise(), summarise(ids=ORDER, name=name)) == ["W"]
+    assert differences(summarise(), summarise(ids=[1, 0, *range(2, N)], name=name)) == ["W"]
+    assert differences(summarise(AHEAD), summarise(AHEAD.T, name=name)) == ["W"]
+    assert differences(summarise(), summarise(-RING, name=name)) == ["W"]
 
 
 def test_units_renamed_among_the_same_labels_are_the_same_data():
-    renamed = facts(name=lambda unit: ORDER[unit])
-    assert renamed["fingerprints"]["units"] == facts()["fingerprints"]["units"]
-    assert differences(facts(), renamed) == []
-    assert differences(facts(AHEAD), facts(AHEAD.T, name=lambda unit: ORDER[unit])) == ["W"]
+    renamed = summarise(name=lambda unit: ORDER[unit])
+    assert renamed["fingerprints"]["units"] == summarise()["fingerprints"]["units"]
+    assert differences(summarise(), renamed) == []
+    assert differences(summarise(AHEAD), summarise(AHEAD.T, name=lambda unit: ORDER[unit])) == ["W"]
 
 
 def test_series_that_move_to_other_units_of_one_w_are_another_response():
     moved = FRAME.assign(id=ORDER[FRAME["id"]])
-    assert differences(facts(), facts(frame=moved)) == ["the response"]
+    assert differences(summarise(), summarise(frame=moved)) == ["the response"]
 
 
 def test_the_same_values_in_other_cells_are_another_response():
     swapped = FRAME["y"].to_numpy()[[1, 0, *range(2, 4 * N)]]
     for y in (swapped, -FRAME["y"]):
-        assert differences(facts(), facts(frame=FRAME.assign(y=y))) == ["the response"]
+        assert differences(summarise(), summarise(frame=FRAME.assign(y=y))) == ["the response"]
 
 
-def test_facts_without_fingerprints_are_compared_by_their_checksums():
-    old = facts()
+def test_summaries_without_fingerprints_are_compared_by_their_checksums():
+    old = summarise()
     del old["fingerprints"]
-    assert differences(old, facts()) == differences(facts(), old) == []
-    assert differences(old, facts(2 * RING, FRAME.assign(y=FRAME["y"] + 1))) == [
+    assert differences(old, summarise()) == differences(summarise(), old) == []
+    assert differences(old, summarise(2 * RING, FRAME.assign(y=FRAME["y"] + 1))) == [
         "the response",
         "W",
     ]

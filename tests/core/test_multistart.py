@@ -58,18 +58,18 @@ def test_cigar_given_its_first_year(shared_data, dependence, transform, deflator
         ("cells", {"unit_effects": True}, 1e-9),
     ],
 )
-def test_the_sketch_has_the_true_sum_of_squares_at_the_peak(gaps, options, error):
+def test_the_small_likelihood_has_the_true_sum_of_squares_at_the_peak(gaps, options, error):
     results = make_case(n=30, gaps=gaps).model("y ~ x * year * z + C(group) * x", **options).fit()
     problem, found = results.model.data.problem, results._state.fit
     peak, spectrum = found.estimate.free, problem.logdet().spectrum
-    sketch = multistart.small_likelihood(
+    small = multistart.small_likelihood(
         problem.likelihood, peak, found.residual_coef, spectrum.ends
     )
-    assert_allclose(sketch.at(Jet.variables(peak), spectrum).sigma2, results.sigma2, rtol=error)
+    assert_allclose(small.at(Jet.variables(peak), spectrum).sigma2, results.sigma2, rtol=error)
     points = peak * np.array([[1], [0.5], [-0.3]])
-    singly = [sketch.at(Jet.variables(point), spectrum).profile for point in points]
+    singly = [small.at(Jet.variables(point), spectrum).profile for point in points]
     assert_allclose(
-        np.diff(multistart.profile_at_many(sketch, spectrum, points)), np.diff(singly), atol=1e-7
+        np.diff(multistart.profile_at_many(small, spectrum, points)), np.diff(singly), atol=1e-7
     )
 
 

@@ -85,7 +85,7 @@ def test_the_climate_run_is_flagged_with_and_without_flattening():
 
 
 def test_results_saved_before_these_checks_get_them_if_they_have_their_data():
-    path = Path(__file__).parents[2] / "saved" / "version1.pickle.gz"
+    path = Path(__file__).parents[1] / "saved" / "version1.pickle.gz"
     fits = pickle.loads(gzip.decompress(path.read_bytes()))
     assert fits["gaps"].diagnostics().departure > 0
     assert np.isnan(fits["stripped"].diagnostics().departure)

@@ -13,7 +13,7 @@ from stqmle.linalg.inverse import Components
 
 @pytest.mark.parametrize("superlu", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_solve_by_pieces(superlu, seed):
+def test_a_solve_by_components(superlu, seed):
     rng, sizes, widths = np.random.default_rng(seed), [1, 1, 7, 3, 12, 2], [0, 1, 5, 2, 4, 2]
     roots = [rng.normal(size=(n, n)) for n in sizes]
     a, h = block_diag(*(r @ r.T + np.eye(len(r)) for r in roots)), np.zeros((sum(sizes), 20))
@@ -23,22 +23,22 @@ def test_a_solve_by_pieces(superlu, seed):
     order = rng.permutation(len(a))
     a, h = a[np.ix_(order, order)], h[order]
     matrix, right = sp.csr_array(a), sp.csr_array(h)
-    pieces, factor = (
+    components, factor = (
         Components(matrix, right),
         (SuperLU if superlu else backend())(matrix).factor(matrix),
     )
-    assert pieces.width == 5
-    assert_allclose(pieces.solve(factor, right).toarray(), np.linalg.solve(a, h), atol=1e-12)
-    assert_allclose(pieces.form(factor, right), h.T @ np.linalg.solve(a, h), atol=1e-12)
+    assert components.width == 5
+    assert_allclose(components.solve(factor, right).toarray(), np.linalg.solve(a, h), atol=1e-12)
+    assert_allclose(components.form(factor, right), h.T @ np.linalg.solve(a, h), atol=1e-12)
 
 
-def test_a_mixture_whose_weights_leave_a_diagonal():
+def test_a_combination_whose_weights_leave_a_diagonal():
     own, links = np.arange(1.0, 6), sp.diags([0.1, 0.1], [-1, 1], (5, 5))
-    mixture, right = LinearCombination([sp.diags(own), links]), np.arange(10.0).reshape(5, 2)
-    factor = mixture.factor(np.array([2.0, 0.0]))
+    combination, right = LinearCombination([sp.diags(own), links]), np.arange(10.0).reshape(5, 2)
+    factor = combination.factor(np.array([2.0, 0.0]))
     order, lower = factor.lower()
     assert_allclose(factor.logdet, np.log(2**5 * 120))
     assert_allclose(factor.solve(right), np.linalg.solve(np.diag(2 * own), right))
     assert_allclose((lower @ lower.T).toarray(), np.diag(2 * own[order]))
     with pytest.raises(np.linalg.LinAlgError):
-        mixture.factor(np.array([-2.0, 0.0]))
+        combination.factor(np.array([-2.0, 0.0]))

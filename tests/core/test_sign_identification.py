@@ -1,4 +1,4 @@
-"""Gaps that hide the sign of lambda or gamma, against the likelihood at the mirror images."""
+"""Gaps that hide the sign of lambda or gamma, against the likelihood with those signs flipped."""
 
 import itertools
 
@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import stqmle
 from tests.cases import lattice, on_lattice, simulated_lattice
 
-HIDDEN = {
+GAP_PATTERNS = {
     "odd periods": "t % 2 == 1",
     "two periods in three": "t % 3 > 0",
     "white squares": "(r + c) % 2 == 1",
@@ -18,7 +18,7 @@ HIDDEN = {
     "rows in turn": "(t + r) % 2 == 1",
     "all but one cell of odd periods": "(t % 2 == 1) & (t + r + c > 1)",
 }
-IMAGES = [("lambda",), ("gamma",), ("gamma", "lambda")]
+FLIPS = [("lambda",), ("gamma",), ("gamma", "lambda")]
 OPTIONS = [
     {},
     {"W": "queen"},
@@ -31,19 +31,21 @@ OPTIONS = [
 
 
 @pytest.mark.filterwarnings("ignore::stqmle.StqmleWarning")
-@pytest.mark.parametrize(("pattern", "options"), [*itertools.product(HIDDEN, OPTIONS)], ids=str)
-def test_the_mirrors_are_those_of_the_likelihood(pattern, options):
+@pytest.mark.parametrize(
+    ("pattern", "options"), [*itertools.product(GAP_PATTERNS, OPTIONS)], ids=str
+)
+def test_the_unidentified_signs_are_those_of_the_likelihood(pattern, options):
     frame = lattice(5, 5, 7)
-    frame["y"] = frame["y"].mask(frame.eval(HIDDEN[pattern]))
+    frame["y"] = frame["y"].mask(frame.eval(GAP_PATTERNS[pattern]))
     model = on_lattice(frame, unobserved="keep", **options)
     names = model.data.problem.parameters.names
     point = {"lambda": 0.1, "gamma": 0.4, "rho": -0.03, "phi": 0.5}
 
-    def height(image):
-        signs = dict.fromkeys(image, -1) | {"rho": (-1) ** len(image)}
+    def height(flipped):
+        signs = dict.fromkeys(flipped, -1) | {"rho": (-1) ** len(flipped)}
         return model.loglike([0, 0, *(point[name] * signs.get(name, 1) for name in names), 1])
 
-    equal = [x for x in IMAGES if set(x) <= set(names) and abs(height(x) - height(())) < 1e-9]
+    equal = [x for x in FLIPS if set(x) <= set(names) and abs(height(x) - height(())) < 1e-9]
     assert model.data.problem.unidentified_signs == equal[:2]  # the third follows from two
 
 

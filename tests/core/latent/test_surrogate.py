@@ -1,4 +1,4 @@
-"""The search that a guide steers, against the plain one, which is tested against dense fits."""
+"""The search that a surrogate steers, against the plain one, which is tested against dense fits."""
 
 import numpy as np
 import pytest
@@ -19,8 +19,8 @@ def panel(cloud, spread):
     frame, rng = stqmle.datasets.simulate_lst(150, 6, 2), np.random.default_rng(0)
     frame["lst"] += spread * rng.normal(size=150)[frame.groupby(["x", "y"]).ngroup()]
     tiles = frame["year"] - frame["year"].min(), frame["x"] // 3, frame["y"] // 3
-    hidden = rng.random([each.max() + 1 for each in tiles]) < cloud
-    return frame.assign(lst=frame["lst"].mask(hidden[tiles]))
+    cloudy = rng.random([each.max() + 1 for each in tiles]) < cloud
+    return frame.assign(lst=frame["lst"].mask(cloudy[tiles]))
 
 
 @pytest.mark.parametrize(
@@ -49,11 +49,11 @@ def test_the_same_fit_from_fewer_factorisations(monkeypatch, cloud, spread, opti
     monkeypatch.setattr(LinearCombination, "factor", counted)
     plain, before = fit()
     monkeypatch.setattr(marginal, "LARGE", 1)
-    guided, after = fit()
-    assert guided.converged
-    assert_allclose(guided.params, plain.params, rtol=1e-6, atol=1e-6)
-    assert_allclose(guided.bse, plain.bse, rtol=1e-6)
-    assert_allclose(guided.llf, plain.llf, rtol=0, atol=1e-8)
+    steered, after = fit()
+    assert steered.converged
+    assert_allclose(steered.params, plain.params, rtol=1e-6, atol=1e-6)
+    assert_allclose(steered.bse, plain.bse, rtol=1e-6)
+    assert_allclose(steered.llf, plain.llf, rtol=0, atol=1e-8)
     assert after.count(max(before)) < before.count(max(before))
 
 

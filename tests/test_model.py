@@ -208,7 +208,7 @@ def test_the_fit_stays_inside_the_region_on_ricefarms(shared_data):
 def test_an_interrupted_fit_leaves_the_model_usable(monkeypatch, capsys):
     frame = simulated_lattice(22, 4, [0.2, 0.5, -0.1])
     expected, model, calls = on_lattice(frame).fit(), on_lattice(frame), []
-    factor = WeightMatrix._identity_minus
+    factor = WeightMatrix.identity_minus
 
     def interrupted(self, c):
         calls.append(c)
@@ -216,7 +216,7 @@ def test_an_interrupted_fit_leaves_the_model_usable(monkeypatch, capsys):
             raise KeyboardInterrupt
         return factor(self, c)
 
-    monkeypatch.setattr(WeightMatrix, "_identity_minus", interrupted)
+    monkeypatch.setattr(WeightMatrix, "identity_minus", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.fit()
     assert model.fit(disp=True).params.equals(expected.params)

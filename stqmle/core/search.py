@@ -50,7 +50,10 @@ from stqmle.linalg.newton import Ascent, maximise
 
 _ON_BOUNDARY = 13.8  # the logit of one in a million
 _STALLED_BY_BOUNDARY = 9.0  # beyond this logit the slope is too small to lead a climb back
-_MAX_ROUNDS = 30  # of climbing and correcting
+
+MAX_ROUNDS = 30
+"""The most rounds of climbing and correcting, after which a search has not converged."""
+
 
 # Moves in logits. Beyond the first, an adaptive surrogate's quadratic form is out of date; within
 # the second, its determinant is worth correcting; within the third, the peak has been reached.
@@ -254,7 +257,7 @@ class _Search:
 
         The `surrogates` are climbed in turn, then any adaptive one, then the likelihood itself,
         each from where the last ended. Finally f is corrected and the climb repeated, until f needs
-        no correction where it ends. After `_MAX_ROUNDS` of that the peak is marked as not
+        no correction where it ends. After `MAX_ROUNDS` of that the peak is marked as not
         converged. If the likelihood cannot be evaluated, the peak's value is minus infinity.
         """
         if self.adaptive:
@@ -269,7 +272,7 @@ class _Search:
             if position > 0:
                 free = self.away_from_boundary(ascent.point)
             ascent, free = self.climb(target, free)
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             if ascent.value == -np.inf or not self.correct_slope_of_f(free):
                 return ascent, free
             ascent, free = self.climb(self.likelihood, free)
@@ -304,7 +307,7 @@ class _Search:
         if not self.adaptive:
             return free
         move = since_correction = np.inf
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             if since_correction > _STALE:
                 self.correct_adaptive_form(free)
                 since_correction = 0.0

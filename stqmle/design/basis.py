@@ -45,7 +45,10 @@ from stqmle.design.terms import Cells, Factor, Gaps, Subterm, Terms
 from stqmle.linalg.columns import Columns
 
 _SAMPLE_ROWS, _SAMPLE_PERIODS = 50_000, 4  # about how much is read to orthogonalise the products
-_FEW_UNITS = 1000  # up to this N, a period costs more in Python's calls than in arithmetic
+
+FEW_UNITS = 1000
+"""Up to this N the basis may be stored, as a period costs more in calls than in arithmetic."""
+
 _CACHED = 150_000  # the numbers in a block of rows that stays in the processor's cache
 
 Reader = Callable[[Factor], np.ndarray]
@@ -288,7 +291,7 @@ class FactorBasis(CellColumns):
         is stored only if it has no sparse groups, and the data are in memory.
         """
         size = terms.n_units * terms.n_periods * len(self._mix)
-        small = terms.n_units <= _FEW_UNITS and size <= MOST_STORED
+        small = terms.n_units <= FEW_UNITS and size <= MOST_STORED
         if self._sparse or not terms.cells.in_memory or not small:
             return self
         periods = [self.columns(terms.cells, t).dense for t in range(terms.n_periods)]

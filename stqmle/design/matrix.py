@@ -57,9 +57,17 @@ from stqmle.linalg.threads import side_by_side
 
 R = TypeVar("R")
 
-_BLOCK = 50_000  # the numbers in a block of several periods
-_MANY = 8  # effects are compressed if they have this many times the columns of [U V]
-_SHARED_UNITS = 20_000  # with fewer, most of a period's time is Python's, and threads only queue
+
+BLOCK_NUMBERS = 50_000
+"""About how many numbers a block of several periods may hold. It decides the block's length."""
+
+
+COMPRESSION_RATIO = 8
+"""Effects are compressed if they have more than this many times the columns of ``[U V]``."""
+
+
+THREADED_UNITS = 20_000
+"""The N from which two threads share a pass. Below it they would only queue for Python."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,8 +232,8 @@ class Design:
         shape = self.coefficients.shape[1:]
         width = math.prod(shape)
         n_rows, n_unit_columns = len(self.unit_columns.dense), self.unit_columns.width
-        # As many periods as keep the largest array of a block to about `_BLOCK` numbers.
-        length = _BLOCK // max(1, (n_rows + n_unit_columns) * width, self.n_pairs)
+        # As many periods as keep the largest array of a block to about `BLOCK_NUMBERS` numbers.
+        length = BLOCK_NUMBERS // max(1, (n_rows + n_unit_columns) * width, self.n_pairs)
         if length < 8:
             for t in periods:
                 yield range(t, t + 1), self.period(t)[None]
@@ -488,7 +496,7 @@ class Design:
         used = np.flatnonzero(effects.any(axis=0))
         loadings = np.eye(effects.shape[1])[used]  # puts each used column back in its place
         patterns = effects[:, used]
-        if len(used) > _MANY * (self.unit_columns.width + self.n_varying):
+        if len(used) > COMPRESSION_RATIO * (self.unit_columns.width + self.n_varying):
             sizes = np.abs(patterns).max(axis=0)
             left, values, right = np.linalg.svd(patterns / sizes, full_matrices=False)
             nonzero = values > 1e-12 * values[0]
@@ -557,7 +565,7 @@ def in_two_threads(task: Callable[[Design, range], Any], design: Design, periods
     A small panel, or one that is not in memory, is not split. The split does not depend on whether
     a second thread may be used, so neither do the digits.
     """
-    if design.n_units < _SHARED_UNITS or len(periods) < 4 or not design.cells.in_memory:
+    if design.n_units < THREADED_UNITS or len(periods) < 4 or not design.cells.in_memory:
         return task(design, periods)
     middle = (len(periods) + 1) // 2
     first, second = side_by_side(partial(task, design), [periods[:middle], periods[middle:]])

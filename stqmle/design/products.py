@@ -55,8 +55,14 @@ _LAG_REVERSED = 4  # each period's pairs with the V before it, where LAG has the
 
 _THREADED_ORDER = 100  # of matrices whose eigenvectors cost more than starting a thread
 BATCH = 500_000  # the numbers in an array that holds several periods
-_KEPT = 10_000_000  # the most numbers that a pass leaves in the design's cache
-_WIDE = 100  # above this many columns of V, it pays to look for those that a period leaves empty
+
+MOST_CACHED = 10_000_000
+"""The most numbers that a pass leaves in the design's cache."""
+
+
+MANY_VARYING = 100
+"""Above this many columns of V, it pays to look for those that a period leaves empty."""
+
 
 Filtering = tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]
 """W; the coefficients of S and of R on (I, W); and the T x 2 multiples (a_t, b_t), with a_0 = 1."""
@@ -271,7 +277,7 @@ class BasisProducts:
         """
         u, v = design.unit_columns.width, design.n_varying
         n_numbers = 4 * design.n_periods * v * (u + 2 * v)  # in all periods' uv, vv and lag
-        keep = matrix is not None and n_numbers < _KEPT
+        keep = matrix is not None and n_numbers < MOST_CACHED
         sums = design.sweep_in_threads(partial(_sum_tables, matrix, keep))
         self._pairs_v, self._vv, kept, (self._uu,) = sums
         self._design = design
@@ -540,7 +546,7 @@ class _GramPass:
         for t in periods:
             now = design.varying(t)
             used = every_column
-            if design.n_varying > _WIDE:
+            if design.n_varying > MANY_VARYING:
                 used = now.nonzero() if before is None else now.nonzero() | before.nonzero()
             if 4 * used.sum() < len(used):
                 narrow_before = None if before is None else before.only(used)

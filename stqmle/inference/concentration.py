@@ -44,7 +44,10 @@ _MAX_SHARE = 0.5  # of the few units that carry most
 _ISLAND_MULTIPLE, _MIN_ISLAND_LIMIT = 10, 0.25
 _FEW_ISLANDS = 0.05
 
-_CANDIDATES = 1000
+
+CANDIDATES = 1000
+"""How many units have their shares computed. A larger panel is screened for them by probes."""
+
 _PROBES = 12  # at least so many in all; each period has its own
 _MAX_DENSE = 8  # dense unit columns; with more, W U takes too much memory
 _BATCH = 1_000_000  # the most weights that are formed at once from U alone
@@ -117,7 +120,7 @@ def _is_sparse_in_units(columns: Design) -> bool:
 
 def screening_task(fit: Fit, columns: Design) -> Task | None:
     """Return the task that scores the units by probes of `columns`; None if all are candidates."""
-    if columns.n_units <= _CANDIDATES:
+    if columns.n_units <= CANDIDATES:
         return None
     n_periods, n_contrasts = columns.n_periods, columns.coefficients.shape[1]
     shape = n_periods, math.ceil(_PROBES / n_periods), n_contrasts
@@ -207,7 +210,7 @@ def candidates(fit: Fit, scores: np.ndarray | None) -> UnitSubset:
     matrix = fit.problem.W.matrix
     if scores is None:
         return UnitSubset.around(np.arange(matrix.shape[0]), matrix)
-    highest = np.argpartition(scores, -_CANDIDATES)[-_CANDIDATES:]
+    highest = np.argpartition(scores, -CANDIDATES)[-CANDIDATES:]
     return UnitSubset.around(np.union1d(highest, _islands(fit)), matrix)
 
 
@@ -282,7 +285,7 @@ def _first_shares(fit: Fit, subset: UnitSubset, columns: Design) -> np.ndarray |
     return (1 - gamma**2) * (split.s(first) ** 2 - split.r(first) ** 2)
 
 
-def _few(n_units: int, k: int) -> int:
+def count_of_few(n_units: int, k: int) -> int:
     """Return how many units are "a few": 20, or fewer in a small panel.
 
     With many coefficients k, as for many groups, each rests on few units to begin with.
@@ -304,7 +307,7 @@ def concentration_from_shares(
     """
     problem, islands = fit.problem, _islands(fit)
     n_units = problem.gaps.n_units
-    few = _few(n_units, len(problem.kept) + problem.n_time_effects)
+    few = count_of_few(n_units, len(problem.kept) + problem.n_time_effects)
     shares = later_shares + _first_shares(fit, subset, columns)
     of_few = np.sort(shares, axis=0)[-few:].sum(axis=0).clip(0, 1)
     island_rows = subset.reach[subset.own].searchsorted(islands)

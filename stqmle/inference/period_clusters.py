@@ -182,7 +182,7 @@ def _jackknife(fit: Fit) -> Jackknife:
     return Jackknife(root, expected, _spread_over_periods(fit))
 
 
-def _squares_and_slopes(
+def squares_and_slopes(
     filtering: Filter, t: int, now: np.ndarray, before: np.ndarray | None
 ) -> np.ndarray:
     """Return the derivatives of q_t in lambda, gamma and rho, and then q_t itself.
@@ -214,7 +214,7 @@ def _period_squares(filtering: Filter, errors: Design, periods: range) -> list[n
     before = errors.period(periods[0] - 1) if periods[0] else None
     for t in periods:
         now = errors.period(t)
-        rows.append(_squares_and_slopes(filtering, t, now, before))
+        rows.append(squares_and_slopes(filtering, t, now, before))
         before = now
     return rows
 
@@ -236,13 +236,12 @@ def _simulated_squares(fit: Fit) -> np.ndarray:
         draws = process.draw(n_periods, lambda: rng.standard_normal((n, n_draws)), first=start)
         u = precision.project(np.stack(list(draws), axis=1))
         total += [
-            _squares_and_slopes(process.filter, t, u[:, t], u[:, t - 1])
-            for t in range(1, n_periods)
+            squares_and_slopes(process.filter, t, u[:, t], u[:, t - 1]) for t in range(1, n_periods)
         ]
     return total / (n_draws * batches)
 
 
-def _expected_squares(fit: Fit) -> np.ndarray:
+def expected_squares(fit: Fit) -> np.ndarray:
     """Return the expectations of q_t's three derivatives and of q_t, over sigma2, for t > 1.
 
     They centre the periods' scores. For the true errors they are ``(2 f'(lambda), 0, 0, N)``, with
@@ -288,7 +287,7 @@ def dependence_scores(fit: Fit) -> np.ndarray:
     """
     sigma2 = fit.estimate.sigma2
     centred = np.array(fit.errors.sweep(partial(_period_squares, fit.process.filter))) / sigma2
-    centred[1:] -= _expected_squares(fit)
+    centred[1:] -= expected_squares(fit)
     if (times := fit.problem.dependence.times) is not None:
         centred[1:, 1] = _gamma_slope_on_uneven_dates(fit.point["gamma"], times, centred[1:])
     scores = np.column_stack([-centred[:, :3] @ fit.theta_axes / 2, centred[:, 3] / (2 * sigma2)])

@@ -56,7 +56,10 @@ USED, ON_BOUNDARY, TOO_SMALL, FAILED = "used", "used, on the boundary", "too sma
 
 _SMALL_SHARE = 0.3  # of the typical size, below which a block is left out
 _BATCH = 16  # blocks in one parallel job
-_CELLS = 25_000_000  # of residuals that are held at one time, when the panel is not in memory
+
+CELLS_HELD = 25_000_000
+"""About how many residuals are held at one time, when the panel is not in memory."""
+
 
 Outcome = tuple[Any, Any, str]
 """What `_fit_block` returns: a block's estimates, its information and its status."""
@@ -207,7 +210,7 @@ def _portions(problem: Problem, blocks: Blocks) -> list[Blocks]:
     """
     if problem.raw.cells.in_memory or not problem.likelihood.latent_forms:
         return [blocks]
-    part = np.cumsum([len(units) for units in blocks]) * problem.gaps.n_periods // _CELLS
+    part = np.cumsum([len(units) for units in blocks]) * problem.gaps.n_periods // CELLS_HELD
     return [
         [blocks[block] for block in np.flatnonzero(part == number)] for number in np.unique(part)
     ]

@@ -41,7 +41,9 @@ from stqmle.inference.prediction import EXACT_SIZE
 from stqmle.linalg.columns import Sums
 from stqmle.linalg.weight_matrix import chebyshev_series
 
-_NUMBERS = 4_000_000  # in one array of a pass over the data
+PASS_NUMBERS = 4_000_000
+"""About how many numbers one array of a pass may hold. It decides how many clusters it takes."""
+
 _COLUMNS = 16  # of the first period that are whitened at one time
 
 Stack = np.ndarray
@@ -69,13 +71,13 @@ def _passes(labels: np.ndarray, width: int, n_periods: int) -> Iterator[list[Sta
 
     A stack is a clusters x size array of units. A cluster needs room for one period's rows of
     `width` columns, and for all its rows or their cross-product, whichever is smaller. A pass takes
-    clusters until that comes to about `_NUMBERS`.
+    clusters until that comes to about `PASS_NUMBERS`.
     """
     sizes = np.bincount(labels)
     units = np.lexsort((labels, sizes[labels]))  # by the size of their cluster, then by cluster
     sizes = np.sort(sizes)
     footprint = width * np.maximum(sizes, np.minimum(sizes * n_periods, width))
-    pass_of = np.cumsum(footprint) // _NUMBERS
+    pass_of = np.cumsum(footprint) // PASS_NUMBERS
     starts = np.append(0, np.cumsum(sizes))
     for number in np.unique(pass_of):
         clusters = np.flatnonzero(pass_of == number)

@@ -283,7 +283,7 @@ Factoriser = Cholmod | SuperLU
 
 
 @functools.cache
-def _cholmod_works() -> bool:
+def cholmod_works() -> bool:
     """Return whether scikit-sparse loads and solves a small system, and so may be the backend.
 
     If it is installed but broken, warn with the remedy. If it is absent, just return False.
@@ -310,7 +310,7 @@ def _cholmod_works() -> bool:
 
 
 @functools.cache
-def _hint_once() -> None:
+def hint_once() -> None:
     """Tell the user that CHOLMOD would be faster. The cache makes that once in a process."""
     warn(
         "This is a large problem and CHOLMOD is not installed. SuperLU gives the same answers; "
@@ -328,7 +328,7 @@ def backend(size: int = 0) -> type[Factoriser]:
     check_choice("STQMLE_BACKEND", wanted, ("cholmod", "superlu", ""))
     if wanted == "superlu":
         return SuperLU
-    if _cholmod_works():
+    if cholmod_works():
         return Cholmod
     if wanted:
         raise InputError(
@@ -336,7 +336,7 @@ def backend(size: int = 0) -> type[Factoriser]:
             "Install the extra 'cholmod', or unset the variable."
         )
     if size >= _SLOW_WITHOUT_CHOLMOD:
-        _hint_once()
+        hint_once()
     return SuperLU
 
 

@@ -21,15 +21,18 @@ from threadpoolctl import ThreadpoolController
 
 A = TypeVar("A")
 R = TypeVar("R")
-_CHANGING = threading.RLock()
+
+COUNTS_LOCK = threading.RLock()
+"""Held while the libraries' thread counts are being changed."""
+
 
 if hasattr(os, "register_at_fork"):
     # A child inherits a held lock, but not the thread that would release it. So a fork waits
     # until no other thread is changing the counts, or is inside the libraries' own locks for that.
     os.register_at_fork(
-        before=_CHANGING.acquire,
-        after_in_parent=_CHANGING.release,
-        after_in_child=_CHANGING.release,
+        before=COUNTS_LOCK.acquire,
+        after_in_parent=COUNTS_LOCK.release,
+        after_in_child=COUNTS_LOCK.release,
     )
 
 
@@ -51,7 +54,7 @@ def one_thread() -> Iterator[None]:
     """
     lowered = []
     try:
-        with _CHANGING:
+        with COUNTS_LOCK:
             for library in pools().lib_controllers:
                 count = library.num_threads
                 if count != 1:
@@ -60,7 +63,7 @@ def one_thread() -> Iterator[None]:
                 library.set_num_threads(1)
         yield
     finally:
-        with _CHANGING:
+        with COUNTS_LOCK:
             for library, count in lowered:
                 library.set_num_threads(count)
 
@@ -100,7 +103,7 @@ def without_openmp() -> Iterator[None]:
     try:
         for pool in pools().lib_controllers:
             if pool.user_api == "openmp" and hasattr(pool.dynlib, "omp_set_max_active_levels"):
-                with _CHANGING:
+                with COUNTS_LOCK:
                     if levels := pool.dynlib.omp_get_max_active_levels():
                         lowered.append((pool.dynlib, levels))
                         pool.dynlib.omp_set_max_active_levels(0)

@@ -192,7 +192,7 @@ class WeightMatrix:
         self.remember(("fits", limits.MAX_FACTOR_ENTRIES), check)
         return analyse(pattern)
 
-    def _identity_minus(self, c: float) -> sp.csc_array:
+    def identity_minus(self, c: float) -> sp.csc_array:
         """Return ``I - c similar``, which has the determinant of ``I - cW``, to be factorised.
 
         Log-determinants, solves and extreme eigenvalues all come from it. It is made by changing
@@ -213,7 +213,7 @@ class WeightMatrix:
         if c == 0:
             identity = sp.csc_array(sp.identity(self.size))
             return Factorisation(0.0, np.array, np.array, lambda: (np.arange(self.size), identity))
-        factor = self.factoriser.factor(self._identity_minus(c))
+        factor = self.factoriser.factor(self.identity_minus(c))
         if self.is_symmetric or self.degree is None:
             return factor
         root = np.sqrt(self.degree)
@@ -226,7 +226,7 @@ class WeightMatrix:
 
     def logdet(self, c: float) -> float:
         """Return the exact ``log det(I - cW)``, from a factorisation or from the cache."""
-        return self.remember(("logdet", c), lambda: self.factoriser.logdet(self._identity_minus(c)))
+        return self.remember(("logdet", c), lambda: self.factoriser.logdet(self.identity_minus(c)))
 
     def eigenvalues(self) -> np.ndarray:
         """Return all N eigenvalues of a small W, which give ``log det(I - cW)`` for every c.
@@ -257,7 +257,7 @@ class WeightMatrix:
         while True:
             shift = np.sign(inner) * min(abs(inner) * (1 + margin), self.radius * (1 + 1e-6))
             try:
-                solve = self.factoriser.factor(self._identity_minus(1 / shift)).solve
+                solve = self.factoriser.factor(self.identity_minus(1 / shift)).solve
                 break
             except np.linalg.LinAlgError:
                 margin *= 4

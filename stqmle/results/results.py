@@ -80,7 +80,7 @@ def _rsquared(state: State) -> float:
     return fitted.rsquared(state)
 
 
-def _state_of(other: Any, argument: str) -> State:
+def state_of(other: Any, argument: str) -> State:
     """Return the state of other results, wrapped or not; an error names the user's `argument`."""
     results = getattr(other, "_results", other)
     if not isinstance(results, STQMLEResults):
@@ -321,7 +321,7 @@ class STQMLEResults(LikelihoodModelResults):
         lr_stat, p_value, df_diff
             As in statsmodels.
         """
-        return comparisons.likelihood_ratio(self._state, _state_of(restricted, "restricted"))
+        return comparisons.likelihood_ratio(self._state, state_of(restricted, "restricted"))
 
     def hausman(self, other: Any) -> comparisons.Hausman:
         """Test whether random unit effects are uncorrelated with the regressors.
@@ -352,7 +352,7 @@ class STQMLEResults(LikelihoodModelResults):
         >>> fixed.hausman(random).pvalue < 0.001  # so keep the fixed effects
         True
         """
-        return comparisons.hausman(self._state, _state_of(other, "other"))
+        return comparisons.hausman(self._state, state_of(other, "other"))
 
     def _stripped(self) -> STQMLEResults:
         """Return results without the data, having worked out all that outlives them."""

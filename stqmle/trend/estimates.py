@@ -32,13 +32,15 @@ from stqmle.trend.slopes import Regressors, SeriesFits, gamma_grid, slope_errors
 COLUMNS = ("coef", "std_err", "pvalue", "reach", "gamma", "nobs")
 """What is estimated for each trend; ``reach`` is half the width of its interval."""
 
-_BLOCK_CELLS = 1_000_000
+
+BLOCK_NUMBERS = 1_000_000
+"""About how many numbers a block of series may hold. It decides how many are fitted at a time."""
 
 
 def block_size(regressors: Regressors) -> int:
     """Return how many series to fit at a time."""
     n_periods, k = regressors.matrix.shape
-    return max(1, _BLOCK_CELLS // (n_periods + k * k + len(gamma_grid(regressors)[0])))
+    return max(1, BLOCK_NUMBERS // (n_periods + k * k + len(gamma_grid(regressors)[0])))
 
 
 def _estimates(

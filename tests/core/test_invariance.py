@@ -119,7 +119,7 @@ def test_what_w_remembers_changes_no_digit(regions, monkeypatch):
     expected = first.fit()
     on_lattice(regions, "y ~ t + height", W=first.weights).fit()
     monkeypatch.setattr(
-        "stqmle.linalg.weight_matrix.WeightMatrix._identity_minus", None
+        "stqmle.linalg.weight_matrix.WeightMatrix.identity_minus", None
     )  # none is needed now
     assert_array_equal(on_lattice(regions, W=first.weights).fit().params, expected.params)
 

@@ -17,14 +17,14 @@ S, R = np.array([1.0, -0.2]), np.array([0.4, 0.1])
 FORMULAS = ["y ~ x + I(x * z) + year * C(group)", "y ~ C(year) + x + z", "y ~ C(group):x + year"]
 # The limits that make this small panel take the paths of a large one.
 LARGE = [
-    (basis, "_FEW_UNITS", 0),
-    (matrix, "_SHARED_UNITS", 0),
-    (matrix, "_BLOCK", 0),
-    (matrix, "_MANY", 1000),
+    (basis, "FEW_UNITS", 0),
+    (matrix, "THREADED_UNITS", 0),
+    (matrix, "BLOCK_NUMBERS", 0),
+    (matrix, "COMPRESSION_RATIO", 1000),
     (products, "BATCH", 1),
-    (products, "_KEPT", 0),
+    (products, "MOST_CACHED", 0),
 ]
-LONG = [(matrix, "_BLOCK", 400), (products, "BATCH", 3000)]
+LONG = [(matrix, "BLOCK_NUMBERS", 400), (products, "BATCH", 3000)]
 
 
 def set_limits(monkeypatch, limits):

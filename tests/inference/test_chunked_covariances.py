@@ -18,7 +18,7 @@ from tests.cases import make_case, simulated_lattice
 def test_dask_gives_the_covariance_in_memory(cov_type, dependence, cloud, monkeypatch):
     pytest.importorskip("dask")
     monkeypatch.setattr("stqmle.panel.batches.BATCH_CELLS", 300)
-    monkeypatch.setattr("stqmle.inference.subsample._CELLS", 350)
+    monkeypatch.setattr("stqmle.inference.subsample.CELLS_HELD", 350)
     data = simulated_lattice(10, 6, [0.15, 0.5, -0.08]).set_index(["t", "r", "c"]).to_xarray()
     data["y"] = data["y"].where(data["z"] < cloud)
     keywords = {"block_size": 25} if cov_type == "subsample" else {}
@@ -46,8 +46,8 @@ def test_the_expected_scores_are_those_of_the_projected_process(options):
     first = fit.structure.initial.given(np.zeros((n, n * periods)))
     draws = fit.process.draw(periods, lambda: next(inputs), first=first)
     u = Precision(fit).project(np.stack(list(draws), axis=1))
-    squares = period_clusters._squares_and_slopes
+    squares = period_clusters.squares_and_slopes
     exact = [squares(fit.process.filter, t, u[:, t], u[:, t - 1]) for t in range(1, periods)]
     free = [1, 3]  # gamma and sigma2
-    found = period_clusters._expected_squares(fit)
+    found = period_clusters.expected_squares(fit)
     assert_allclose(found[:, free], np.array(exact)[:, free], atol=1e-7)

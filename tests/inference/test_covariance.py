@@ -119,7 +119,7 @@ def test_each_periods_score_is_centred(options, gaps):
         now, before = (projected[twin.n * s : twin.n * (s + 1)] for s in (t, t - 1))
         return np.square(np.linalg.solve(inverse @ np.sqrt(twin.noise), now - a @ before)).sum()
 
-    found = np.broadcast_to(cluster._expected_squares(fit), (twin.t - 1, 4))
+    found = np.broadcast_to(cluster.expected_squares(fit), (twin.t - 1, 4))
     to_free = fit.theta_axes @ np.linalg.inv(fit.estimate.axes)
     for t in (1, 3, twin.t - 1):
         expected = [*dense.gradient(lambda z, t=t: squares(z, t), free), squares(free, t)]

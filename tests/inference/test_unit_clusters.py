@@ -71,7 +71,7 @@ def test_a_cross_section_by_unit_is_statsmodels_hc3():
     ids=str,
 )
 def test_with_spatial_terms_it_leaves_out_whitened_rows(options, formula, backend, monkeypatch):
-    monkeypatch.setattr("stqmle.inference.unit_clusters._NUMBERS", 150)
+    monkeypatch.setattr("stqmle.inference.unit_clusters.PASS_NUMBERS", 150)
     case = with_regions(make_case(20, 5))
     results = case.model(formula, **options).fit()
     (lam, gamma, rho), w, k = results.theta, case.w, len(results.beta)

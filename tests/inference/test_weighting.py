@@ -44,7 +44,7 @@ def test_weighting_over_time_alone_is_no_departure():
 @pytest.mark.parametrize("options", [{"dependence": "separable"}, {"initial": "conditional"}])
 @pytest.mark.parametrize("candidates", [1000, 25])
 def test_shares_are_the_squared_weights_of_the_innovations(options, candidates, monkeypatch):
-    monkeypatch.setattr("stqmle.inference.concentration._CANDIDATES", candidates)
+    monkeypatch.setattr("stqmle.inference.concentration.CANDIDATES", candidates)
     case = make_case(200, 5)
     case.frame.loc[407, "x"] = case.ordered.loc[407, "x"] = 150.0
     results = case.model("y ~ x", **options).fit()
@@ -59,7 +59,7 @@ def test_shares_are_the_squared_weights_of_the_innovations(options, candidates, 
 
 
 def test_the_shares_of_all_units_add_up(monkeypatch):
-    monkeypatch.setattr("stqmle.inference.concentration._few", lambda n, k: n)
+    monkeypatch.setattr("stqmle.inference.concentration.count_of_few", lambda n, k: n)
     for options in ({}, BY_DEGREE | {"unit_effects": True}):
         results = make_case(gaps="cells").model(**options).fit()
         assert_allclose(results.diagnostics().concentrations, 1.0)

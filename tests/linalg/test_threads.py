@@ -72,7 +72,7 @@ def test_a_fork_while_another_thread_changes_the_counts():
     held = threading.Event()
 
     def change_slowly():
-        with threads._CHANGING:
+        with threads.COUNTS_LOCK:
             held.set()
             time.sleep(0.3)
 

@@ -174,7 +174,7 @@ def test_dask_agrees_with_memory_across_bands(response, monkeypatch):
 def test_blocks_and_the_limit_on_gaps_change_nothing(monkeypatch):
     data = cube(0.6)
     whole = stqmle.trends("v ~ year", data, time="year")
-    monkeypatch.setattr("stqmle.trend.estimates._BLOCK_CELLS", 200)
+    monkeypatch.setattr("stqmle.trend.estimates.BLOCK_NUMBERS", 200)
     monkeypatch.setattr("stqmle.limits.MAX_GAPS", 5)
     blockwise = stqmle.trends("v ~ year", data, time="year")
     for by in (None, "zone"):

@@ -55,7 +55,9 @@ from stqmle.linalg.threads import side_by_side
 
 _EARLIER, _LATER = LAG, LAG + 1
 _Block = tuple[int, int, sp.csr_array]  # which moment, the position of the first row, and the rows
-_WIDE = 16  # fewer columns cost less to solve for than to sort by P's connected components
+
+MANY_COLUMNS = 16
+"""Fewer columns than this cost less to solve for than to sort by P's connected components."""
 
 
 class MixedModelEquations:
@@ -211,7 +213,7 @@ class MixedModelEquations:
         columns.
         """
         n_columns = self.coefficients.shape[1]
-        if n_columns < _WIDE:
+        if n_columns < MANY_COLUMNS:
             return None
         components = Components(self.precision.pattern, self.right_side.pattern)
         return components if 2 * components.width <= n_columns else None

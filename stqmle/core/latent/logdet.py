@@ -48,9 +48,10 @@ from stqmle.core.parameters import Point
 from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet, jacobian, values
 
-# A stencil's steps, in logits.
-_SEARCH_STEP = 1e-3
-_PRECISE_STEPS = (0.008, 0.016)
+SEARCH_STEP = 1e-3
+"""A stencil's step, in logits, where its derivatives need not be precise."""
+
+_PRECISE_STEPS = (0.008, 0.016)  # in logits too
 
 # How far from its centre, in logits, a stencil still serves.
 _REUSE_IN_SEARCH = 1e-3
@@ -137,7 +138,7 @@ class LatentLogDet:
         is twice the other, so Richardson's extrapolation cancels the error in the step's square.
         """
         if not (precise or self._always_precise):
-            return self.differences(point, value, _SEARCH_STEP)
+            return self.differences(point, value, SEARCH_STEP)
         near, far = (self.differences(point, value, step) for step in _PRECISE_STEPS)
         return (4 * near - far) / 3
 
@@ -287,7 +288,7 @@ class StencilCache:
         accurate enough for the information matrix in that case, or if there are no random effects.
         """
         self._logdet, self._names = logdet, names
-        self._step = _PRECISE_STEPS[0] if is_small else _SEARCH_STEP
+        self._step = _PRECISE_STEPS[0] if is_small else SEARCH_STEP
         self._reuse_multiple = 10 if is_small else 1
         # With random effects most of ell's curvature cancels against the quadratic form's.
         self._serves_information = is_small or not logdet.system.prior.names

@@ -77,7 +77,9 @@ LARGE = 5000
 """The number of gaps and unit effects from which factorisations of P are worth saving."""
 
 _BYTES_PER_ENTRY = 250  # of h, over all its moments and their working copies
-_MUCH_MEMORY = 8e9
+
+MUCH_MEMORY = 8e9
+"""The bytes, for the moments of h, from which the user is warned of the memory needed."""
 
 
 class Marginal(Latent):
@@ -429,10 +431,10 @@ def _warn_of_memory(loadings: Loadings, design: Design) -> None:
     """
     bytes_per_column = _BYTES_PER_ENTRY * loadings.size
     n_varying = design.n_varying
-    if bytes_per_column * n_varying < _MUCH_MEMORY:  # known without reading any data
+    if bytes_per_column * n_varying < MUCH_MEMORY:  # known without reading any data
         return
     n_dense = design.varying(0).dense.shape[1]  # a factor's dummies are sparse, and cost far less
-    if bytes_per_column * n_dense >= _MUCH_MEMORY:
+    if bytes_per_column * n_dense >= MUCH_MEMORY:
         warn(
             f"{_describe(loadings)}, with {n_dense:,} columns that vary over both units and "
             f"periods, need about {bytes_per_column * n_dense / 1e9:.0f} GB of memory. If that is "

@@ -55,7 +55,8 @@ from stqmle.design.terms import Gaps
 from stqmle.linalg.cholesky import Factorisation
 from stqmle.linalg.columns import Columns, Sums
 
-_NUMBERS = 1_000_000  # in the rows that are expanded at one time
+BATCH_NUMBERS = 1_000_000
+"""About how many numbers the rows that are expanded at one time may hold."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -350,7 +351,7 @@ class RowsBesideGaps:
         width = basis.times.shape[1] + basis.dense_pairs.shape[1] + self.varying.dense.shape[1]
         if basis.sparse_units is not None:
             width += basis.sparse_units.nnz // len(basis.dense_units)
-        size = max(1, _NUMBERS // width)
+        size = max(1, BATCH_NUMBERS // width)
         return (slice(start, start + size) for start in range(0, count, size))
 
     def factored(self, periods: np.ndarray, rows: np.ndarray | None = None) -> Columns:

@@ -336,10 +336,10 @@ class GapTerm:
         enough_runs = 0 if runs.times is None else 200 + width**2 / 4
         groups = list(step_groups(lengths, enough_runs))
         self._basis = rows.basis
-        self._nodes = np.concatenate([[], *(nodes for _, nodes in groups)])
+        self.nodes = np.concatenate([[], *(nodes for _, nodes in groups)])
 
         squares, end_squares, into_gaps = _gap_moments(rows)
-        self._moments = np.empty((3 + 2 * len(self._nodes), width, width))
+        self._moments = np.empty((3 + 2 * len(self.nodes), width, width))
         self._moments[:3] = squares, squares - end_squares, into_gaps + _closing_moment(rows)
         start = 3
         for members, nodes in groups:
@@ -402,7 +402,7 @@ class GapTerm:
             [0.0, -2 * gamma, 2.0],
             [0.0, -2.0, 0.0],
         ]
-        r, w = decay_jets(gamma, self._nodes)
+        r, w = decay_jets(gamma, self.nodes)
         gained = np.stack([derivative_rows(w - 1), derivative_rows(-2 * w * r)], axis=2)
         return np.hstack([lost, gained.reshape(3, -1)])
 

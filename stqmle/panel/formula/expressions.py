@@ -81,7 +81,10 @@ _FUNCTIONS = {**_DEFAULTS, "years": years}
 _WITH_OPTIONS = ("C", "scale", *KINDS)
 _BY_ROW = ("I", "Q", "abs", "years", "np.where", *_WITH_OPTIONS)
 _OPERATIONS = ast.Name | ast.Constant | ast.BinOp | ast.UnaryOp | ast.Compare
-_BATCH_ROWS = 250_000  # the most rows that a spline learns from at a time
+
+SPLINE_BATCH_ROWS = 250_000
+"""The most rows that a spline learns from at a time."""
+
 _TRIAL_ROWS = 5_000  # about the most rows in a trial for the use of other rows
 
 
@@ -341,12 +344,12 @@ class Expression:
         plain columns can be split so, since its rows do not depend on one another.
         """
         inputs = self._spline_inputs(table)
-        if not inputs or len(table) <= _BATCH_ROWS:
+        if not inputs or len(table) <= SPLINE_BATCH_ROWS:
             yield table
             return
         frame = pd.DataFrame({name: table.column(name).array for name in inputs}, copy=False)
-        for start in range(0, len(frame), _BATCH_ROWS):
-            yield FrameTable(frame.iloc[start : start + _BATCH_ROWS])
+        for start in range(0, len(frame), SPLINE_BATCH_ROWS):
+            yield FrameTable(frame.iloc[start : start + SPLINE_BATCH_ROWS])
 
     # Running the code
 

@@ -35,7 +35,10 @@ from stqmle.results.model_data import build_problem
 from stqmle.results.state import State
 
 _MAXITER = 200
-_MANY_GAPS = 100_000  # with more, a refit that links them in new ways can take minutes
+
+MANY_GAPS = 100_000
+"""With more gaps, a refit that links them in new ways can take minutes, and is not advised."""
+
 _GROUPS = {"period": "period", "block": "blocks", "unit": "unit"}
 
 
@@ -85,7 +88,7 @@ def _accepts(
             if changes or panel is not data.panel:
                 structure = data.structure.with_options(**changes)
                 relinks = _relinks_gaps(structure, problem)
-                if relinks and len(problem.gaps) > min(_MANY_GAPS, limits.MAX_GAPS):
+                if relinks and len(problem.gaps) > min(MANY_GAPS, limits.MAX_GAPS):
                     return False
                 problem = build_problem(panel, structure)
                 if relinks:  # the factor may be beyond the limits

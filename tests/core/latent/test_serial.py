@@ -99,7 +99,7 @@ def test_results_are_those_of_the_general_path(options, monkeypatch):
         patch.setattr(Problem, "choose_latent", Problem.marginal)
         general = outputs(options)
     monkeypatch.setattr(Problem, "marginal", lambda *_: pytest.fail("The general path was built"))
-    monkeypatch.setattr("stqmle.core.latent.runs._NUMBERS", 600)
+    monkeypatch.setattr("stqmle.core.latent.runs.BATCH_NUMBERS", 600)
     for key, found in outputs(options).items():
         assert_allclose(found, general[key], rtol=1e-5, atol=1e-6, err_msg=key)
 
@@ -118,7 +118,7 @@ def test_the_projection_and_the_expected_scores_are_exact(options):
     )
     if not fit.structure.unit_effects.blocks:
         u = Precision(fit).project(panels)
-        v, found = u[:, 1:] - gamma * u[:, :-1], period_clusters._expected_squares(fit)
+        v, found = u[:, 1:] - gamma * u[:, :-1], period_clusters.expected_squares(fit)
         assert_allclose(found[:, 3], np.square(v).sum(axis=(0, 2)), atol=1e-10)
         assert_allclose(found[:, 1], -2 * (v * u[:, :-1]).sum(axis=(0, 2)), atol=1e-10)
 

@@ -73,7 +73,7 @@ def test_inference_is_that_of_the_general_path(monkeypatch, periods, spread, opt
         return np.concatenate([*found, results.fittedvalues]), results.llf, count
 
     with monkeypatch.context() as patch:  # on a flat peak the usual step leaves 1e-5 of an SE
-        patch.setattr("stqmle.core.latent.logdet._SEARCH_STEP", 5e-5)
+        patch.setattr("stqmle.core.latent.logdet.SEARCH_STEP", 5e-5)
         expected, llf, many = figures(False)
     monkeypatch.setattr(marginal, "LARGE", 1)
     found, own, few = figures(True)

@@ -206,7 +206,7 @@ def test_a_record_whose_intervals_all_differ(options):
     dates = np.cumsum(np.random.default_rng(1).exponential(size=90))
     case, times = simulated(dates, 0.3, n=5, later=dates[:0])
     results = build(case, **options).fit()
-    assert len(results._state.fit.problem.likelihood.latent_forms[0]._nodes) < 150
+    assert len(results._state.fit.problem.likelihood.latent_forms[0].nodes) < 150
     free = results.params[["gamma"]].to_numpy()
     assert_allclose(results.llf, twin(case, times, **options).profile(free), rtol=1e-10)
 

@@ -53,11 +53,11 @@ def test_inference_is_that_of_solving_for_every_column(monkeypatch, solves, opti
         found = results.params, results.bse, by_unit, checks.se_ratios, checks.concentrations
         return np.concatenate([*found, [results.llf]])
 
-    monkeypatch.setattr(matrix, "_SHARED_UNITS", 1000)
+    monkeypatch.setattr(matrix, "THREADED_UNITS", 1000)
     by_components = figures()
     assert solves
     solves.clear()
-    monkeypatch.setattr(equations, "_WIDE", 10**6)
+    monkeypatch.setattr(equations, "MANY_COLUMNS", 10**6)
     assert_allclose(by_components, figures(), rtol=1e-6, atol=1e-7)
     assert not solves
 
@@ -71,7 +71,7 @@ def test_a_period_takes_only_the_dummies_that_fill_its_gaps(monkeypatch, depende
     monkeypatch.setattr(Columns, "only", lambda *a: pruned.append(1) or only(*a))
     expected = model.fit(cov_type="cluster").bse
     assert not pruned
-    monkeypatch.setattr(products, "_WIDE", 0)
+    monkeypatch.setattr(products, "MANY_VARYING", 0)
     assert_allclose(model.fit(cov_type="cluster").bse, expected, rtol=1e-9)
     assert pruned
 
@@ -79,7 +79,7 @@ def test_a_period_takes_only_the_dummies_that_fill_its_gaps(monkeypatch, depende
 def test_many_gaps_by_many_dense_columns_draw_a_warning(monkeypatch):
     frame = lattice(4, 4, 6).eval("level = (t * r + c) % 9")
     frame["y"] = frame["y"].mask(frame.index % 10 == 5)
-    monkeypatch.setattr("stqmle.core.latent.marginal._MUCH_MEMORY", 250 * 10 * 5)
+    monkeypatch.setattr("stqmle.core.latent.marginal.MUCH_MEMORY", 250 * 10 * 5)
     on_lattice(frame, "y ~ z + C(level)").fit()
     with pytest.warns(stqmle.StqmleWarning, match="10 gaps, with 5 columns"):
         on_lattice(frame, "y ~ z + I(z**2) + I(z**3)").fit()

@@ -96,7 +96,7 @@ def test_results_are_those_of_columns(gaps, options, monkeypatch):
 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ year + C(z > 0) * x + C(z > 0):year"])
 def test_no_regressors_or_sparse_ones(formula, monkeypatch):
-    monkeypatch.setattr(basis, "_FEW_UNITS", 0)
+    monkeypatch.setattr(basis, "FEW_UNITS", 0)
     options = {"dependence": "spatial", "unit_effects": True, "weights": "size"}
     assert_same(monkeypatch, panel("period"), options, formula)
 

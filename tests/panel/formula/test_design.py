@@ -95,7 +95,7 @@ def test_one_differing_value_makes_a_cell_factor(frame):
 
 
 def test_splines_learned_in_batches_are_patsys(frame, monkeypatch):
-    monkeypatch.setattr("stqmle.panel.formula.expressions._BATCH_ROWS", 7)
+    monkeypatch.setattr("stqmle.panel.formula.expressions.SPLINE_BATCH_ROWS", 7)
     right = "te(cr(rain, df=3), bs(elev, df=4), constraints='center')"
     design = dense(build(f"lst ~ {right}", frame).terms)[1]
     assert_allclose(design, patsy.dmatrix(right, frame), atol=1e-12)

@@ -169,7 +169,7 @@ def test_a_directed_graph_and_chunks_with_gaps():
     [
         "stqmle.limits.MAX_GAPS",
         "stqmle.limits.MAX_GAP_FACTOR_ENTRIES",
-        "stqmle.results.advice.remedies._MANY_GAPS",
+        "stqmle.results.advice.remedies.MANY_GAPS",
     ],
 )
 def test_spatial_terms_are_not_advised_for_too_many_gaps(monkeypatch, limit):
@@ -189,7 +189,7 @@ def test_maxiter_is_named_only_if_it_stopped_the_search(monkeypatch):
     case, keys = make_case(), {"time": "year", "unit": "id"}
     user = check("y ~ x", case.frame, keys | {"W": case.weights}, "y ~ year", maxiter=1)
     assert "maxiter=200" in user.named
-    monkeypatch.setattr("stqmle.core.search._MAX_ROUNDS", 0)
+    monkeypatch.setattr("stqmle.core.search.MAX_ROUNDS", 0)
     with pytest.warns(stqmle.FitWarning, match="did not converge.*Try dependence='temporal'"):
         assert "maxiter" not in case.model().fit().summary().extra_txt
 

@@ -6,14 +6,16 @@ import pytest
 
 import stqmle
 
-nbclient = pytest.importorskip("nbclient")
-nbformat = pytest.importorskip("nbformat")
-jupyter_client = pytest.importorskip("jupyter_client")
-run_sync = pytest.importorskip("jupyter_core.utils").run_sync
+pytest.importorskip("nbclient")
 
-FOLDER = Path(__file__).parents[1] / "notebooks"
+import nbformat
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
+
+from scripts.run_notebooks import FOLDER, execute
+
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
-# The first cell: no name is left from the notebook before, and figures are drawn coarsely and
+# Run before each notebook: no name is left from the one before, and figures are drawn coarsely and
 # once, not a second time to crop them.
 FRESH_START = """
 import os, warnings
@@ -25,26 +27,32 @@ os.environ.update(STQMLE_DATA={data!r}, STQMLE_SMALL="1")
 """
 
 
+def run_code(code, kernel, folder):
+    """Run some code as a notebook of one cell, which lies in `folder`."""
+    path = folder / "one_cell.ipynb"
+    nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]), path)
+    execute(path, kernel)
+
+
 @pytest.fixture(scope="module")
-def kernel():
-    """One kernel for all the notebooks, since its imports take as long as most of them do."""
-    manager = jupyter_client.AsyncKernelManager()
-    run_sync(manager.start_kernel)()
-    yield manager
-    run_sync(manager.shutdown_kernel)(now=True)
+def kernel(tmp_path_factory):
+    """One kernel for all the notebooks, since its imports take as long as most of them do.
+
+    `execute` starts it, and must do so in the folder of the notebook that it was given.
+    """
+    manager, folder = AsyncKernelManager(), tmp_path_factory.mktemp("kernel")
+    try:
+        run_code(f"import os; assert os.path.samefile('.', {str(folder)!r})", manager, folder)
+        yield manager
+    finally:
+        run_sync(manager.shutdown_kernel)(now=True)
 
 
 def outputs_of(path, kernel, data_folder):
     """Run a notebook in its own folder, on small data, and return its cells' outputs."""
-    notebook = nbformat.read(path, as_version=4)
     start = FRESH_START.format(folder=str(path.parent), data=str(data_folder))
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(start))
-    client = nbclient.NotebookClient(notebook, km=kernel, timeout=900)
-    try:
-        client.execute()
-    finally:
-        client.kc.stop_channels()
-    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    run_code(start, kernel, data_folder)
+    return [output for cell in execute(path, kernel).cells for output in cell.get("outputs", [])]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -35,6 +35,15 @@ def test_departures_are_distances_to_fits_without_spatial_weighting(options, gap
     assert_allclose(found["x"], np.abs(results.beta["x"] - others).min() / results.bse["x"])
 
 
+def test_departures_cover_the_slope_of_every_group():
+    frame = lattice(6, 6, 6).eval("group = r // 2").rename(columns={"t": "year"})
+    model = stqmle.qmle("y ~ year * C(group)", frame, time="year", coords=("r", "c"))
+    departures = model.fit().diagnostics().departures
+    # The first group's slope is the coefficient of year.
+    slopes = ["year", "year in group 1", "year in group 2"]
+    assert np.isfinite(departures.reindex(slopes)).all()
+
+
 def test_weighting_over_time_alone_is_no_departure():
     frame = simulated_lattice(12, 15, [0.02, 0.95, -0.02])
     frame["index"] = np.random.default_rng(0).normal(size=15)[frame["t"]]

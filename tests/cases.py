@@ -7,6 +7,7 @@ import pandas as pd
 import patsy
 
 import stqmle
+from stqmle.results.results import state_of
 from tests.dense import Dense
 
 FORMULA = "y ~ x + year * C(group) + z"
@@ -80,6 +81,11 @@ def make_case(n=12, t=5, seed=0, gaps=None, directed=False, strength=0.35):
     frame = ordered.drop(index=absent).sample(frac=1, random_state=seed)
     order = rng.permutation(n)
     return Case(ordered, future, frame, w, stqmle.Weights(w[np.ix_(order, order)], ids[order]))
+
+
+def fit_of(results):
+    """The `Fit` behind some results: their problem and estimate, as arrays. Nothing is refitted."""
+    return state_of(results).fit
 
 
 def lattice(rows, columns, periods, seed=0):

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -80,6 +81,27 @@ def test_no_module_reaches_for_the_private_names_of_another():
 
 
 DEFINED = {module: defined(tree) for module, tree in TREES.items()}
+
+
+UNAVOIDABLE = {
+    ("saving/test_faults.py", "_results"),  # statsmodels' only way to the results in a wrapper
+    ("saving/test_saving.py", "_flags"),  # a key in the pickles of release 0.2
+}
+
+
+def test_no_test_names_a_private_name_of_the_package():
+    """The text is searched, so attributes, imports and the strings of a monkeypatch all count."""
+    names = set().union(*DEFINED.values(), *TREES)
+    for tree in TREES.values():
+        names |= {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    # Names that also end in an underscore, such as _repr_html_, are protocols.
+    private = {name for name in names if name and name[0] == "_" and name[-1] != "_"}
+    tests, found = ROOT / "tests", set()
+    for path in set(tests.rglob("*.py")) - {Path(__file__)}:
+        # After a brace, as in f"{name}_edges", an underscore is in the middle of a word.
+        words = re.findall(r"(?<![\w}])_\w+", path.read_text(encoding="utf-8"))
+        found |= {(path.relative_to(tests).as_posix(), word) for word in words if word in private}
+    assert found == UNAVOIDABLE
 
 
 def test_each_module_says_what_it_is_for():

@@ -80,8 +80,8 @@ def _rsquared(state: State) -> float:
     return fitted.rsquared(state)
 
 
-def state_of(other: Any, argument: str) -> State:
-    """Return the state of other results, wrapped or not; an error names the user's `argument`."""
+def state_of(other: Any, argument: str = "results") -> State:
+    """Return the state of some results, wrapped or not; an error names the user's `argument`."""
     results = getattr(other, "_results", other)
     if not isinstance(results, STQMLEResults):
         raise InputError(f"{argument} must be a stqmle fit; dependence='none' is least squares.")

@@ -10,7 +10,7 @@ import stqmle
 from stqmle.core import multistart
 from stqmle.core import search as estimate
 from stqmle.linalg.jet import Jet
-from tests.cases import lattice, make_case, on_lattice, simulated_lattice
+from tests.cases import fit_of, lattice, make_case, on_lattice, simulated_lattice
 from tests.dense import Dense
 from validation import sweep
 
@@ -60,7 +60,7 @@ def test_cigar_given_its_first_year(shared_data, dependence, transform, deflator
 )
 def test_the_small_likelihood_has_the_true_sum_of_squares_at_the_peak(gaps, options, error):
     results = make_case(n=30, gaps=gaps).model("y ~ x * year * z + C(group) * x", **options).fit()
-    problem, found = results.model.data.problem, results._state.fit
+    problem, found = results.model.data.problem, fit_of(results)
     peak, spectrum = found.estimate.free, problem.logdet().spectrum
     small = multistart.small_likelihood(
         problem.likelihood, peak, found.residual_coef, spectrum.ends

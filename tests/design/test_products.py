@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from stqmle.design import basis, matrix, products
 from stqmle.design.products import Grams, summed
 from stqmle.design.terms import ArrayCells
-from tests.cases import make_case
+from tests.cases import fit_of, make_case
 
 N, T = 14, 40
 S, R = np.array([1.0, -0.2]), np.array([0.4, 0.1])
@@ -111,7 +111,7 @@ def test_the_jackknife_with_time_effects_is_that_of_leaving_each_period_out():
 def test_the_jackknife_makes_no_pass_of_its_own(monkeypatch):
     results = make_case(N, T).model().fit()
     monkeypatch.delattr(ArrayCells, "sweep")
-    grams = products.period_grams(results._results._state.fit.standardised)
+    grams = products.period_grams(fit_of(results).standardised)
     assert sum(map(len, grams)) == T
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import stqmle
 from stqmle.inference import period_clusters
 from stqmle.inference.simulation import Precision
-from tests.cases import make_case, simulated_lattice
+from tests.cases import fit_of, make_case, simulated_lattice
 
 
 @pytest.mark.filterwarnings("ignore::stqmle.StqmleWarning")
@@ -36,12 +36,8 @@ def test_dask_gives_the_covariance_in_memory(cov_type, dependence, cloud, monkey
 )
 def test_the_expected_scores_are_those_of_the_projected_process(options):
     n, periods = 16, 9
-    fit = (
-        make_case(n, periods, seed=1, gaps="cells")
-        .model(dependence="temporal", **options)
-        .fit()
-        ._state.fit
-    )
+    case = make_case(n, periods, seed=1, gaps="cells")
+    fit = fit_of(case.model(dependence="temporal", **options).fit())
     inputs = iter(np.eye(n * periods).reshape(periods, n, -1))
     first = fit.structure.initial.given(np.zeros((n, n * periods)))
     draws = fit.process.draw(periods, lambda: next(inputs), first=first)

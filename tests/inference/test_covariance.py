@@ -9,7 +9,7 @@ import stqmle
 from stqmle.inference import innovations, sandwich
 from stqmle.inference import period_clusters as cluster
 from tests import dense
-from tests.cases import lattice, make_case, on_lattice, simulated_lattice
+from tests.cases import fit_of, lattice, make_case, on_lattice, simulated_lattice
 
 VARIANTS = [
     ({}, None),
@@ -42,7 +42,7 @@ def moving_average(twin, free, past=40):
 @pytest.mark.parametrize(("options", "gaps"), VARIANTS, ids=str)
 def test_sandwich_is_theorem_2(options, gaps, monkeypatch):
     results, twin, free = fitted(options, gaps, n=16)
-    shape = innovations.innovation_moments(results._state.fit)
+    shape = innovations.innovation_moments(fit_of(results))
     shape = type(shape)(**vars(shape) | {"skewness": 2.0, "kurtosis": 6.0})
     monkeypatch.setattr(sandwich, "innovation_moments", lambda fit: shape)
     k, sigma2, root = len(results.beta), results.sigma2, moving_average(twin, free)
@@ -107,7 +107,7 @@ def test_with_unit_effects_and_no_dynamics_the_jackknife_refits_the_effects():
 @pytest.mark.parametrize(("options", "gaps"), VARIANTS, ids=str)
 def test_each_periods_score_is_centred(options, gaps):
     results, twin, free = fitted(options, gaps)
-    fit, root = results._state.fit, moving_average(twin, free)
+    fit, root = fit_of(results), moving_average(twin, free)
     nuisance = np.hstack(
         [np.eye(len(twin.y))[:, ~twin.seen], twin.dummies[:, : twin.n * twin.unit_effects]]
     )

@@ -8,7 +8,7 @@ from stqmle.core.dependence import DEPENDENCE
 from stqmle.core.parameters import Theta
 from stqmle.core.process import Process
 from stqmle.inference import prediction
-from tests.cases import lattice, make_case, on_lattice, simulated_lattice
+from tests.cases import fit_of, lattice, make_case, on_lattice, simulated_lattice
 from tests.linalg.test_logdet import grid
 
 
@@ -69,7 +69,7 @@ def test_bad_simulation_arguments():
 @pytest.mark.parametrize("options", [{}, {"unit_effects": True}, {"dependence": "separable"}])
 def test_forecast_variances_of_a_large_panel_are_near_the_exact_ones(monkeypatch, options):
     frame = simulated_lattice(25, 12, [0.22, 0.7, -0.15])
-    fit = on_lattice(frame, **options).fit()._state.fit
+    fit = fit_of(on_lattice(frame, **options).fit())
     exact = prediction.forecast_variances(fit, np.arange(1, 4))
     monkeypatch.setattr(prediction, "EXACT_SIZE", 0)
     found = prediction.forecast_variances(fit, np.arange(1, 4))

@@ -15,7 +15,6 @@ import stqmle
 from stqmle.design.matrix import Design
 from stqmle.design.terms import ArrayCells
 from stqmle.inference.specification import pesaran_cd
-from stqmle.results.advice.specification import specification_tests
 from tests.cases import lattice, on_lattice
 
 
@@ -30,7 +29,7 @@ def simulated(side=5, t=6, gaps=0.0, seed=0):
 def table(data, formula="y ~ x", **options):
     options = {"time": "t", "transform": "row", "dependence": "none"} | options
     model = stqmle.qmle(formula, data, coords=("c", "r"), **options)
-    return specification_tests(model.fit()._state)
+    return model.fit().specification_tests()
 
 
 def dense(data, within):
@@ -94,9 +93,9 @@ def test_dask(gaps):
 
 def test_the_table_outlives_the_data():
     results = stqmle.qmle("y ~ x", simulated(), time="t", coords=("c", "r")).fit()
-    expected = specification_tests(results._state)
+    expected = results.specification_tests()
     results.remove_data()
-    assert_allclose(specification_tests(pickle.loads(pickle.dumps(results))._state), expected)
+    assert_allclose(pickle.loads(pickle.dumps(results)).specification_tests(), expected)
 
 
 def assert_uniform(pvalues):

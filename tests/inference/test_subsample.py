@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 import stqmle
 from stqmle.inference import blocks
 from stqmle.inference.innovations import innovation_panel
-from tests.cases import on_lattice, simulated_lattice
+from tests.cases import fit_of, on_lattice, simulated_lattice
 from tests.linalg.test_logdet import nearest
 
 THETA = [0.1, 0.5, -0.05]
@@ -38,7 +38,7 @@ def test_a_block_is_a_fit_to_the_cut_process_on_the_same_innovations(frame, opti
     block, (lam, gamma, rho) = frame[inside], results.theta
     w = on_lattice(block).weights.matrix.toarray()
     s, r = np.eye(100) - lam * w, gamma * np.eye(100) + rho * w
-    v = innovation_panel(results._state.fit).ravel()[inside].reshape(6, 100)
+    v = innovation_panel(fit_of(results)).ravel()[inside].reshape(6, 100)
     u = [np.linalg.solve(sqrtm(s @ s - r @ r), v[0])]
     u = [results.resid[inside][:100]] if "initial" in options else u
     for innovation in v[1:]:

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import stqmle
+from stqmle.results.results import state_of
 from tests.cases import make_case
 
 
@@ -41,7 +42,7 @@ def test_summary_col(fits):
 def test_results_that_were_saved_without_r_squared_have_no_such_rows():
     results = make_case().model("y ~ x").fit()
     results.remove_data()
-    del results._state.memo["rsquared"]  # as in the files of release 0.1
+    del state_of(results).memo["rsquared"]  # as in the files of release 0.1
     rows = summary_col(results).tables[0].index
     assert "x" in rows and not rows.str.contains("R-squared").any()
     with pytest.raises(stqmle.InputError, match="Fit the model again"):

@@ -10,7 +10,7 @@ from stqmle.core.latent.serial import Serial
 from stqmle.core.problem import Problem
 from stqmle.inference import period_clusters, unit_clusters
 from stqmle.inference.simulation import Precision
-from tests.cases import make_case
+from tests.cases import fit_of, make_case
 from tests.core.variants.cases import design
 from tests.core.variants.dense import DensePanel
 
@@ -79,11 +79,11 @@ def outputs(options):
     future = cloudy(options).future.assign(size=1.0)
     found = {
         "params": results.params,
-        "information": results._state.fit.estimate.information,
+        "information": fit_of(results).estimate.information,
         "llf": results.llf,
         "innovations": results.innovations,
         "fill": results.fill_gaps()[["mean", "mean_se"]],
-        "unit": unit_clusters.jackknife(results._state.fit, np.arange(N)).effective,
+        "unit": unit_clusters.jackknife(fit_of(results), np.arange(N)).effective,
         "period": results.bse[results.beta.index],
     }
     if not options.get("time_effects"):
@@ -106,7 +106,7 @@ def test_results_are_those_of_the_general_path(options, monkeypatch):
 
 @pytest.mark.parametrize("options", [OPTIONS[j] for j in (0, 1, 3, 5)], ids=name)
 def test_the_projection_and_the_expected_scores_are_exact(options):
-    fit = build(options).fit()._state.fit
+    fit = fit_of(build(options).fit())
     assert isinstance(fit.problem.likelihood.latent, Serial)
     gamma, lags = fit.point["gamma"], np.abs(np.subtract.outer(*[np.arange(T)] * 2))
     root = np.linalg.cholesky(np.kron(np.eye(N), gamma**lags / (1 - gamma**2)))

@@ -13,7 +13,7 @@ from stqmle.core.process import decay_jets, derivative_rows
 from stqmle.core.structure import Structure
 from stqmle.inference import period_clusters
 from stqmle.results.model_data import ModelData, weighted
-from tests.cases import Case, graph
+from tests.cases import Case, fit_of, graph
 from tests.core.variants.cases import design
 from tests.core.variants.dense import DensePanel
 from tests.dense import gradient, hessian
@@ -140,7 +140,7 @@ def test_fills_and_forecasts_are_the_dense_ones(effects, gaps):
 def at_times(model, times, weights=None):
     """Return a model of consecutive periods, moved to some times."""
     panel = replace(model.panel, terms=replace(model.panel.terms, times=times))
-    model._take(ModelData.of(weighted(panel, weights), model.data.structure))
+    model.__setstate__(ModelData.of(weighted(panel, weights), model.data.structure).plain())
     return model
 
 
@@ -171,7 +171,7 @@ def test_whole_numbers_with_skips_are_the_model_with_gaps(options, gaps):
 def test_each_period_has_the_score_of_its_conditional_density(gaps):
     case, times = simulated(gaps=gaps)
     results, dense = build(case).fit(), twin(case, times)
-    fit, errors = results._state.fit, results.resid.to_numpy()
+    fit, errors = fit_of(results), results.resid.to_numpy()
     scores = period_clusters.dependence_scores(fit) / [[fit.estimate.axes[0, 0]], [1]]
 
     def densities(z):
@@ -206,7 +206,7 @@ def test_a_record_whose_intervals_all_differ(options):
     dates = np.cumsum(np.random.default_rng(1).exponential(size=90))
     case, times = simulated(dates, 0.3, n=5, later=dates[:0])
     results = build(case, **options).fit()
-    assert len(results._state.fit.problem.likelihood.latent_forms[0].nodes) < 150
+    assert len(fit_of(results).problem.likelihood.latent_forms[0].nodes) < 150
     free = results.params[["gamma"]].to_numpy()
     assert_allclose(results.llf, twin(case, times, **options).profile(free), rtol=1e-10)
 

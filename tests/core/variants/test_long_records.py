@@ -12,6 +12,7 @@ from stqmle.core.latent import marginal
 from stqmle.design import basis
 from stqmle.design.levels import contrasts
 from stqmle.design.terms import Gaps
+from stqmle.results.results import state_of
 from tests.cases import lattice, on_lattice
 from tests.core.variants.cases import FORMULA, panel, twin
 
@@ -76,7 +77,7 @@ def outputs(case, options, formula=FORMULA):
         results = model.fit()
         results.remove_data()
         found["stripped"] = pickle.loads(pickle.dumps(results)).get_prediction(new).summary_frame()
-    return found, (results.model.absorbed, checks.notes), loaded._state.latent_periods
+    return found, (results.model.absorbed, checks.notes), state_of(loaded).latent_periods
 
 
 def assert_same(monkeypatch, *arguments):
@@ -122,7 +123,7 @@ def test_huge_time_effects_cost_no_digits(effects):
     options = {"dependence": "temporal", "unit_effects": effects, "time_effects": True}
     plain = on_lattice(frame, **options).fit()
     far = on_lattice(frame.eval("y = y + 1e7 * cos(t)"), "y ~ x", **options).fit()
-    assert far._state.latent_periods
+    assert state_of(far).latent_periods
     assert_allclose(far.params, plain.params, rtol=1e-6)
 
 

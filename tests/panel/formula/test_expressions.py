@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from stqmle import limits
 from stqmle.errors import DataError, LimitError, StqmleWarning
-from stqmle.panel.formula.expressions import Expression
 from tests.panel.helpers import assert_same, build, dense, grid_frame
 
 
@@ -216,10 +215,10 @@ def test_other_rows_are_fitted_and_predicted_with_a_warning(frame, right):
 
 def test_a_state_without_summaries_is_restored_and_warns_of_them(frame):
     spec = build("lst ~ I(year - year.mean())", frame).spec
-    for code, expression in spec._expressions.items():
-        state = expression.state()
-        del state["summaries"], state["only_on"]
-        spec._expressions[code] = Expression.restore(state)
+    saved = spec.__getstate__()
+    for factor in saved["factors"]:
+        del factor["summaries"], factor["only_on"]
+    spec.__setstate__(saved)
     with pytest.warns(StqmleWarning, match="depends on other rows"):
         spec.matrix({"year": 2009})
 

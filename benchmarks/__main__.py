@@ -38,12 +38,12 @@ def _rivals(side: int, periods: int) -> list[tuple[str, str, dict]]:
 
 SECTIONS = {
     "paper": [
-        ("stqmle", "large.simulated", {}),
+        ("stqmle", "large.simulated", {"runs": 5}),
         ("`trends`", "large.trends", {}),
         ("`trends`, 30% cloud", "large.trends", {"cloud": 0.3}),
         ("A second formula on the same W", "large.second_formula", {}),
         ("One factorisation of I - cW", "large.factorisation", {}),
-        ("`smf.ols`", "large.least_squares", {"cap": 2 * CAP}),
+        ("`smf.ols`", "large.least_squares", {"cap": 2 * CAP, "runs": 3}),
         *[
             (f"Afterwards: {what}", "large.afterwards", {"what": what})
             for what in ("cluster", "subsample", "sandwich", "forecast")

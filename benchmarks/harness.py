@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import math
 import os
 import signal
 import subprocess
@@ -32,7 +33,13 @@ def peak_memory() -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
-def measure(task: str, cap: float = CAP, **arguments: Any) -> dict[str, Any]:
+def measure(task: str, runs: int = 1, **arguments: Any) -> dict[str, Any]:
+    """Return the figures of the run with the median time, each run in a process of its own."""
+    figures = [_measure_once(task, **arguments) for _ in range(runs)]
+    return sorted(figures, key=lambda run: run.get("seconds", math.inf))[runs // 2]
+
+
+def _measure_once(task: str, cap: float = CAP, **arguments: Any) -> dict[str, Any]:
     """Run ``module.function(**arguments)``, which returns a dict of figures, and add its memory."""
     command = [sys.executable, "-m", "benchmarks.harness", task, json.dumps(arguments)]
     with subprocess.Popen(

@@ -31,11 +31,11 @@ import scipy.sparse as sp
 
 from stqmle.core.parameters import Theta
 from stqmle.core.process import Filter
+from stqmle.design.cell_columns import unit_rows
 from stqmle.design.matrix import Design
 from stqmle.design.products import time_columns_with_previous
 from stqmle.inference.fit import Fit
 from stqmle.inference.innovations import Task, UnitSubset
-from stqmle.linalg.columns import Columns
 
 _MAX_SHARE = 0.5  # of the few units that carry most
 
@@ -107,7 +107,7 @@ def contrast_columns(fit: Fit, contrasts: np.ndarray) -> Design:
 
 def reads_data(columns: Design) -> bool:
     """Return whether a design has cell-varying columns, without which it needs no pass."""
-    return len(columns.coefficients) > columns.n_pairs
+    return columns.n_varying > 0
 
 
 def _is_sparse_in_units(columns: Design) -> bool:
@@ -227,7 +227,7 @@ def _later_shares(subset: UnitSubset, step: Filter, columns: Design, periods: ra
     """
     columns = subset.cut(columns)
     n_contrasts = columns.coefficients.shape[1]
-    n_spanning = columns.unit_columns.width + len(columns.coefficients) - columns.n_pairs
+    n_spanning = columns.unit_columns.width + columns.n_varying
     shares = np.zeros((len(subset.own), n_contrasts))
     if 8 * n_spanning > n_contrasts or step.times is not None:
         for _, weights in step.in_blocks(columns, periods):
@@ -252,7 +252,7 @@ def _later_shares_of_units(
     There is a row for each unit of the subset, whose filter is `step`, and a column for each z.
     """
     with_neighbours = subset.cut(columns).unit_columns
-    units = Columns(*(part[subset.own] for part in with_neighbours.parts))
+    units = unit_rows(with_neighbours, subset.own)
     lags = with_neighbours.lagged(subset.links)
     n_contrasts = columns.coefficients.shape[1]
     shares = np.zeros((len(subset.own), n_contrasts))

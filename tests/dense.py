@@ -67,11 +67,11 @@ def climb(f, start):
     return start + first_step * search.x
 
 
-def polish(f, x):
-    """The peak of `f` that is near `x`, by Newton's steps."""
-    curvature = hessian(f, x)
+def polish(f, x, spacing):
+    """The peak of `f` that is near `x`, by Newton's steps on differences of that `spacing`."""
+    curvature = hessian(f, x, spacing)
     for _ in range(5):
-        step = np.linalg.solve(curvature, gradient(f, x, 1e-4))
+        step = np.linalg.solve(curvature, gradient(f, x, spacing / 10))
         x = x - step
         if np.abs(step).max() < 1e-9:
             break
@@ -189,6 +189,13 @@ class Dense:
         lam, gamma, rho = self.theta(free)
         return (abs(gamma + rho * self.eigenvalues) < abs(1 - lam * self.eigenvalues)).all()
 
+    def spacing(self, free):
+        """A step for finite differences that is short beside the way to the region's edge."""
+        step, axes = 1e-3, np.vstack([np.eye(len(free)), -np.eye(len(free))])
+        while step > 1e-5 and not all(self.is_stationary(free + 20 * step * e) for e in axes):
+            step /= 2
+        return step
+
     def profile(self, free):
         if not self.is_stationary(free):
             return -1e10
@@ -203,13 +210,15 @@ class Dense:
             *_, squares, logdet = gls(z[:-1])
             return (logdet - self.nobs * np.log(z[-1]) - squares / z[-1]) / 2
 
-        return np.linalg.inv(-hessian(without_beta, np.append(free, sigma2), 5e-4))
+        step = self.spacing(free) / 2
+        return np.linalg.inv(-hessian(without_beta, np.append(free, sigma2), step))
 
     def fit(self):
         """Return params, their standard errors and the log-likelihood, searching from zero."""
         free = np.zeros(len(FREE[self.dependence]))
         if len(free):
-            free = polish(self.profile, climb(self.profile, free))
+            free = climb(self.profile, free)
+            free = polish(self.profile, free, self.spacing(free))
         beta, unscaled, squares, _ = self.gls(free)
         sigma2 = squares / self.nobs
         variances = self.covariance_of_the_rest(free, sigma2).diagonal()

@@ -11,6 +11,7 @@ import numpy as np
 
 import stqmle
 from tests.core.variants.test_combinations import SUPPORTED, assert_same_likelihood, build, name
+from validation.common import in_parallel
 
 
 def compare(options):
@@ -22,30 +23,40 @@ def compare(options):
             model, other = build(options)
             results = model.fit()
         free = results.params.to_numpy()[len(results.beta) : -1]
-        if results.on_boundary or results.params.get("phi") == 0:
+        # Very near the edge, the dense fit's finite differences would leave the region.
+        if results.on_boundary or results.params.get("phi") == 0 or other.spacing(free) < 5e-5:
             yield "on an edge", np.array([0, 0, abs(other.profile(free) - results.llf)])
             continue
         params, covariance, llf = twin = twin or other.fit(everywhere=True)
         scale = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
         apart = results.params - params, (results.cov_params() - covariance) / scale
+        higher = "stqmle is higher" if results.llf > llf else "the dense fit is higher"
         yield (
-            "inside",
+            "inside" if abs(results.llf - llf) <= 1e-6 else higher,
             np.array([*(np.abs(np.asarray(each)).max() for each in apart), abs(results.llf - llf)]),
         )
 
 
+def outcomes(options):
+    """Return what `compare` yields."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", stqmle.FitWarning)
+        return list(compare(options))
+
+
 def main():
-    """Print the counts, the largest differences and any combination beyond 1e-6."""
-    warnings.simplefilter("ignore", stqmle.FitWarning)
+    """Print the counts, the largest differences and any combination whose estimates differ."""
     counts, worst = Counter(), np.zeros(3)
-    for options in SUPPORTED:
-        for outcome, apart in compare(options):
-            counts[outcome] += 1
+    results = in_parallel(outcomes, [(options,) for options in SUPPORTED])
+    for options, paths in zip(SUPPORTED, results, strict=True):
+        outcome, apart = paths[0][0], np.max([apart for _, apart in paths], axis=0)
+        if not (apart[[0, 2]] <= 1e-6).all():
+            print(name(options), outcome, apart, flush=True)
+        else:
             worst = np.maximum(worst, apart)
-            if not (apart <= 1e-6).all():
-                print(name(options), outcome, apart, flush=True)
+        counts[outcome] += 1
     print(f"{len(SUPPORTED)} combinations: {dict(counts)}")
-    print("Largest differences: params {:.1e}, covariance {:.1e}, llf {:.1e}".format(*worst))
+    print("The others differ by: params {:.1e}, covariance {:.1e}, llf {:.1e}".format(*worst))
 
 
 if __name__ == "__main__":

@@ -82,7 +82,8 @@ class DensePanel(Dense):
         free = starts[0]
         if len(free):
             peaks = [climb(self.profile, start) for start in starts]
-            free = polish(self.profile, max(peaks, key=self.profile))
+            free = max(peaks, key=self.profile)
+            free = polish(self.profile, free, self.spacing(free))
         beta, unscaled, squares, _ = self.gls(free)
         sigma2 = squares / self.nobs
         rest, theirs = np.append(free, sigma2), self.covariance_of_the_rest(free, sigma2)

@@ -13,20 +13,24 @@ factor is one part, of the kind "cell". Any other is a "unit" part times a "time
 
 The parts of each kind get a `FactorBasis`, which gives the unit columns U (N rows), the time
 columns (T rows) or the cell-varying columns V. Within it, parts with the same `categorical` factors
-form a `_Group`. A group's columns are the indicators of the joint levels, times the constant and
-the parts' *products* of numeric factors. Only those few products are centred and orthogonalised:
-``products = orthogonal @ triangle``, and `mix` is the inverse of `triangle`. The group without
-categorical factors is dense and comes first; the others are sparse. `Columns` holds the two sorts
-side by side. Contrasts and triangles go into C.
+form a `_Group`. A group's columns are the indicators of the joint levels, times its `products`:
+first the empty product, which is the constant, and then the parts' products of numeric factors.
+Each group centres and orthogonalises only those few columns: ``products = orthogonal @ triangle``,
+and its `mix` is the inverse of `triangle`. The group without categorical factors, if there is one,
+is dense and comes first; the others (`_sparse`) are sparse. `Columns` holds the two sorts side by
+side. Contrasts and triangles go into C.
 
 B is then some *pairs* (a unit column times a time column), y, and the rest of V. The two sides of
 a pair are kept apart, so that the cost of its inner products does not grow as NT. U and the time
 columns are evaluated once. V may not fit in memory, so every *pass* over the data evaluates it
 again, a period at a time, and the cells' `FactorBasis` is the *recipe* for that. The data are
-`cells`: ``cells.period(t)`` lists the response and then the cell-varying factors in period t.
+`cells`: ``cells.period(t)`` lists the response and then the cell-varying factors in period t. V's
+dense part is ``[y, the dense group's products] @ _mix``, where that basis's square `_mix` has a one
+for y and then the dense group's `mix` on its diagonal.
 
 A `read` function returns a factor's values in the `size` rows at hand: numbers (size, q), or level
 codes (size,). It lets one piece of code evaluate units, periods, cells and samples of them.
+`stored_values` is the one for all units or all periods.
 """
 
 from __future__ import annotations
@@ -120,7 +124,8 @@ def _combine(blocks: list[np.ndarray], mix: np.ndarray) -> np.ndarray:
     every pass. Stacking narrow blocks side by side is slow. So they are copied as the rows of a
     buffer that fits in the processor's cache, and the matrix product reads that transposed.
     """
-    if mix.ndim == 1 and len(blocks) == len(mix):  # one sum of single columns needs no gathering
+    single_columns = len(blocks) == len(mix)  # `mix` has a row for each column of each block
+    if mix.ndim == 1 and single_columns:  # one sum of them needs no gathering
         total = mix[0] * blocks[0][:, 0]
         for weight, block in zip(mix[1:], blocks[1:], strict=True):
             total += weight * block[:, 0]
@@ -130,7 +135,7 @@ def _combine(blocks: list[np.ndarray], mix: np.ndarray) -> np.ndarray:
     combined = np.empty((size, *mix.shape[1:]))
     buffer = np.empty((len(mix), min(step, size)))
     for start in range(0, size, step):
-        gathered = buffer[:, : size - start]
+        gathered = buffer[:, : min(step, size - start)]  # the last rows may not fill it
         np.concatenate([block[start : start + step].T for block in blocks], out=gathered)
         np.matmul(gathered.T, mix, out=combined[start : start + step])
     return combined
@@ -176,6 +181,7 @@ class _Group:
         """Return each numeric product's columns on `size` rows, for `mix` to orthogonalise.
 
         A product of one factor is that factor's own array, which saves a copy in every period.
+        `_multiply` forms the others, and gives a column of ones for the empty product.
         """
         return [
             read(product[0]) if len(product) == 1 else _multiply([product], read, size)
@@ -232,13 +238,17 @@ class FactorBasis(CellColumns):
                 triangle = _orthogonaliser(np.vstack(rows))
             self._groups.append(_Group(categorical, products, triangle, np.linalg.inv(triangle)))
         self._sparse = [group for group in self._groups if group.categorical]
-        # This takes the response and the dense group's products to the dense columns of V.
+        # Only the cells' basis uses `_mix`, as U and the time columns have no response.
         dense_mix = [group.mix for group in self._groups if not group.categorical]
         self._mix = block_diag(1.0, *dense_mix)
 
     @property
     def width(self) -> int:
-        """The number of basis columns in all groups, not counting y. It numbers the rows of C."""
+        """The number of basis columns in all groups, not counting y.
+
+        The widths of the unit and the time basis multiply to give the number of possible pairs, and
+        the cells' is the rest of V. So the three lay out the rows of C.
+        """
         return sum(group.width for group in self._groups)
 
     def evaluate(self, read: Reader, size: int) -> Columns:
@@ -251,7 +261,8 @@ class FactorBasis(CellColumns):
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return V in period `t` for some units: the response, then all groups' columns.
 
-        `_mix` leaves y as it is, and orthogonalises the dense group's products.
+        `_in_period` reads the period. `_mix` leaves y as it is, and orthogonalises the dense
+        group's products. Each sparse group is orthogonalised by its own `mix` as it is evaluated.
         """
         return self._in_period(cells, t, units, self._mix)
 
@@ -265,12 +276,13 @@ class FactorBasis(CellColumns):
         mixed = self._in_period(cells, t, ALL_UNITS, self._mix @ right[:split])
         return mixed.dense if mixed.sparse is None else mixed.dense + mixed.sparse @ right[split:]
 
-    def _in_period(self, cells: Cells, t: int, units: UnitIndex, mix: np.ndarray) -> Columns:
+    def _in_period(self, cells: Cells, t: int, units: UnitIndex, weights: np.ndarray) -> Columns:
         """Read period `t` of the data, and evaluate the groups for some units.
 
-        The dense part of the result is ``[y, the dense group's products] @ mix``, and the sparse
-        part is the other groups' columns. `columns` passes the `mix` that gives V itself, and `dot`
-        one that gives a combination of V's dense columns at less cost.
+        The dense part of the result is ``[y, the dense group's products] @ weights``, so `weights`
+        has a row for y and one for each of those columns. It is `_mix` to give V's dense part
+        itself, or `_mix` times some coefficients to give a combination of it at less cost. The
+        sparse part is the other groups' columns, as they are in V.
         """
         values = cells.period(t)
         response = values[0][units]
@@ -278,10 +290,11 @@ class FactorBasis(CellColumns):
         read: Reader = partial(_read_in_period, values, t)
         if units is not ALL_UNITS:
             read = _restricted(read, units)
-        if len(mix) == 1:  # there is no dense group
-            dense = np.multiply.outer(response, mix[0])
+        if len(weights) == 1:  # only y has a row, so there is no dense group
+            dense = np.multiply.outer(response, weights[0])
         else:
-            dense = _combine([response[:, None], *self._groups[0].product_blocks(read, size)], mix)
+            products = self._groups[0].product_blocks(read, size)
+            dense = _combine([response[:, None], *products], weights)
         return Columns.join([dense], [group.evaluate(read, size) for group in self._sparse])
 
     def stored_if_small(self, terms: Terms) -> CellColumns:
@@ -290,7 +303,8 @@ class FactorBasis(CellColumns):
         With few units, evaluating each period again in every pass would cost more than the pass. V
         is stored only if it has no sparse groups, and the data are in memory.
         """
-        size = terms.n_units * terms.n_periods * len(self._mix)
+        n_dense = len(self._mix)  # V's dense columns, y among them
+        size = terms.n_units * terms.n_periods * n_dense
         small = terms.n_units <= FEW_UNITS and size <= MOST_STORED
         if self._sparse or not terms.cells.in_memory or not small:
             return self
@@ -372,7 +386,8 @@ def factor_bases(terms: Terms, gaps: Gaps) -> tuple[FactorBasis, FactorBasis, Fa
     """Return the bases of a design's unit parts, of its time parts and of its cell parts.
 
     They give U, the time columns and V, of which B is made. Each is orthogonalised on a sample of
-    its rows, which leaves out the `gaps` (unobserved cells) and periods without data.
+    its rows: of all the units, of the periods that have data, and of the observed cells. `gaps`
+    lists the unobserved ones.
     """
     by_kind: dict[str, list[Part]] = {"unit": [], "time": [], "cell": []}
     for subterm in terms.subterms:

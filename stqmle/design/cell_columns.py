@@ -21,7 +21,8 @@ T x N x columns `table` of all periods. A fit then wraps it, as the `source` of 
   number. Or it subtracts unit means or time effects. The likelihood ignores the gaps and such
   effects anyway, but left in they would cost its inner products their digits.
 - `WithFill` appends columns F_t that are zero but in the gaps. Its `fill` has a row for each gap.
-  With negative coefficients on them, estimated gap values are subtracted from a design.
+  A design is its basis times a matrix of coefficients, so it can subtract estimated gap values by
+  giving these columns negative coefficients.
 
 Recipes hold no reference to the data, and pickle, so that they can be sent to Dask's workers.
 """
@@ -85,17 +86,19 @@ class CellColumns:
         return Adjusted(self, partial(_add_shift, shift))
 
     def less_levels(self, scale: np.ndarray, levels: np.ndarray) -> CellColumns:
-        """Return the recipe with ``outer(scale, levels[t])`` taken from V_t's dense columns.
+        """Return the recipe with time effects, ``outer(scale, levels[t])``, taken from V_t.
 
-        That removes time effects: `levels` is T x dense columns, and `scale` is the (N,) factor
-        that each unit's rows have been multiplied by.
+        `levels` is T x dense columns: each period's least squares effect in each. `scale` is the
+        (N,) factor that each unit's rows have been multiplied by. The sparse columns are left as
+        they are, since they would become dense; their inner products are corrected instead.
         """
         return Adjusted(self, partial(_subtract_levels, scale, levels))
 
     def with_fill(self, gaps: Gaps, fill: np.ndarray) -> CellColumns:
         """Return the recipe for ``[V_t F_t]``, where F_t is `fill` in the gaps and else zero.
 
-        A design subtracts estimated gap values through those columns.
+        `fill` holds estimated gap values, a row for each gap. A combination of these columns with
+        -1 on F_t then has those values subtracted in the gaps, without a copy of the data.
         """
         return WithFill(self, gaps, fill)
 
@@ -209,7 +212,11 @@ def _zero_gaps(gaps: Gaps, rows: Columns, t: int, units: UnitIndex) -> Columns:
 
 
 def _add_shift(shift: Columns, rows: Columns, t: int, units: UnitIndex) -> Columns:
-    """Adjust the `rows` of some units in V_t: add each unit's row of `shift`, to demean it."""
+    """Return the `rows` of some units in V_t, plus each unit's row of `shift`.
+
+    It is the `adjust` function that demeans V, for which `shift` is minus the units' means. That is
+    the same in every period, so `t` is not used.
+    """
     return rows + unit_rows(shift, units)
 
 

@@ -24,6 +24,11 @@ column in period t and added to the row of its unit column.
 
 Residuals, fitted values and scaled or demeaned data are all designs too. A method that transforms a
 design returns a new one with another C, or with more columns in B, and as a rule reads no data.
+Two of them serve least squares, where a small difference of large columns keeps its digits only if
+it is formed cell by cell, before anything is squared. `with_response` puts the residual in y's
+place in V, by the recipe `_NewResponse`. `with_columns` adds to V what is left of nearly collinear
+columns. Such new columns are zero in the gaps, which least squares must not count.
+
 The data are read in a *pass*: `sweep` runs a *task*, ``task(design, periods)``, on ranges of
 periods, perhaps in other processes, and joins the results with ``+``. `last_pass` caches the inner
 products from the latest pass, in one list that all designs derived from one another share.
@@ -89,20 +94,22 @@ class Design:
 
     @classmethod
     def from_terms(cls, terms: Terms) -> Design:
-        """Return ``[X y]`` for the evaluated `terms` of a formula: where a fit starts.
+        """Return ``[X y]`` for `terms`, a formula's evaluated factors: where a fit starts.
 
-        The unit and time columns are evaluated here, once, from the values stored in `terms`.
+        `factor_bases` makes three bases, for the factors that vary over units, over periods and
+        over cells. The first two are evaluated here, once, on the values that the factors hold
+        (`stored_values`), to give U and the time columns. The third is the recipe for V.
         """
         gaps = Gaps.of(terms)
-        units, times, cells = factor_bases(terms, gaps)
-        pairs, coefficients = pairs_and_coefficients(terms, units, times, cells)
+        unit_basis, time_basis, cell_basis = factor_bases(terms, gaps)
+        pairs, coefficients = pairs_and_coefficients(terms, unit_basis, time_basis, cell_basis)
         return cls(
             cells=terms.cells,
             gaps=gaps,
-            unit_columns=units.evaluate(stored_values, terms.n_units),
-            time_columns=times.evaluate(stored_values, terms.n_periods).to_array(),
+            unit_columns=unit_basis.evaluate(stored_values, terms.n_units),
+            time_columns=time_basis.evaluate(stored_values, terms.n_periods).to_array(),
             pairs=pairs,
-            cell_columns=cells.stored_if_small(terms),
+            cell_columns=cell_basis.stored_if_small(terms),
             coefficients=coefficients,
         )
 
@@ -226,7 +233,8 @@ class Design:
     def blocks(self, periods: range) -> Iterator[tuple[range, np.ndarray]]:
         """Yield consecutive ranges of `periods`, each with its Z_t stacked as periods x N x K.
 
-        A large period comes alone. Small ones come many at a time, which saves Python's own time.
+        Tasks that need the rows themselves, such as residuals or fitted values, read them so. A
+        large period comes alone. Small ones come many at a time, which saves Python's own time.
         """
         of_varying = self.coefficients[self.n_pairs :]
         shape = self.coefficients.shape[1:]
@@ -234,7 +242,7 @@ class Design:
         n_rows, n_unit_columns = len(self.unit_columns.dense), self.unit_columns.width
         # As many periods as keep the largest array of a block to about `BLOCK_NUMBERS` numbers.
         length = BLOCK_NUMBERS // max(1, (n_rows + n_unit_columns) * width, self.n_pairs)
-        if length < 8:
+        if length < 8:  # so few periods would not repay the work of stacking them
             for t in periods:
                 yield range(t, t + 1), self.period(t)[None]
             return
@@ -244,8 +252,8 @@ class Design:
             # With the A_t side by side, one product with U serves all the periods.
             on_units = self.unit_coefficients(self.time_columns[chunk.start : chunk.stop])
             on_units = on_units.swapaxes(0, 1).reshape(n_unit_columns, len(chunk) * width)
-            pairs = self.unit_columns.dot(on_units).reshape(n_rows, len(chunk), *shape)
-            yield chunk, varying + pairs.swapaxes(0, 1)
+            from_u = self.unit_columns.dot(on_units).reshape(n_rows, len(chunk), *shape)
+            yield chunk, varying + from_u.swapaxes(0, 1)
 
     def blocks_with_previous(
         self, periods: range
@@ -342,7 +350,9 @@ class Design:
         linear in both, so their sums over periods give each unit's sum of B. It thus serves both
         `basis_rows` (inner products with gaps) and `basis_sums` (with unit effects).
         """
-        pairs = self.unit_columns.to_sparse(rows) @ self._pairs_on_units(time_row[self.pairs[1]])
+        # u x P: each pair's value of its time column, in the row of its unit column.
+        on_units = self._pairs_on_units(time_row[self.pairs[1]])
+        pairs = self.unit_columns.to_sparse(rows) @ on_units
         return sp.csr_array(sp.hstack([pairs, varying.to_sparse(rows)], format="csr"))
 
     # New designs from this one
@@ -408,7 +418,8 @@ class Design:
         Fixed unit effects absorb any such constant, and a large one would cost digits. V loses each
         unit's mean over its observed periods, which takes a pass. The time columns lose their mean
         over the periods with data, and those that are constant become exactly zero. V must be zero
-        in the gaps (see `masked`), and is so again in the result.
+        in the gaps (see `masked`), and is so again in the result. Every unit must have an
+        observation, or its mean would be 0 / 0.
         """
         counts = self.n_periods - self.gaps.per_unit()
         minus_mean = self.varying_sum().scaled(-1 / counts)
@@ -421,9 +432,11 @@ class Design:
     def with_response(self, combination: np.ndarray) -> Design:
         """Return the design whose basis has ``B @ combination``, zero in the gaps, in place of y.
 
-        That puts the least squares residual in y's place. It is formed cell by cell, before
-        anything is squared, so a response far from zero costs its inner products no digits. A
-        stored V is rewritten at once, and any other gets a recipe that does so in each period.
+        Least squares passes the P + v coefficients on B that give its residual. C is unchanged, so
+        the column of Z that was y is now that residual, and the regressors stay as they were. It is
+        formed cell by cell, before anything is squared, so a response far from zero costs its inner
+        products no digits. A stored V is rewritten at once, and any other gets a recipe that does
+        so in each period.
         """
         response = replace(self, coefficients=combination)
         if not isinstance(self.cell_columns, Stored):
@@ -445,7 +458,9 @@ class Design:
         of_new = np.eye(others.shape[1])[positions]
         after_y = self.n_pairs + 1
         coefficients = np.vstack([others[:after_y], of_new, others[after_y:]])
-        insert = partial(_insert_columns, self.times_matrix(right).without_data())
+        # The recipe hands `new` each period's old V_t, so it needs no reference to the data.
+        new = self.times_matrix(right).without_data()
+        insert = partial(_insert_columns, new)
         cell_columns = Adjusted(self.cell_columns, insert)
         return replace(self, cell_columns=cell_columns, coefficients=coefficients)
 
@@ -490,8 +505,9 @@ class Design:
 
         The effects become columns of U, and every later pass pays for each. So they are written as
         ``patterns @ loadings`` with few patterns, and columns of zeros are dropped. If very many
-        are left an SVD reduces them: the effects of period dummies repeat a few patterns many
-        times.
+        are left an SVD reduces them. That pays when Z's columns are period dummies: the model
+        treats the middle periods alike, so the unit effects fitted to those columns have a low
+        rank.
         """
         used = np.flatnonzero(effects.any(axis=0))
         loadings = np.eye(effects.shape[1])[used]  # puts each used column back in its place
@@ -607,9 +623,9 @@ def _observed_rows(design: Design, varying: Columns, t: int, units: UnitIndex) -
 def _insert_columns(new: Design, varying: Columns, t: int, units: UnitIndex) -> Columns:
     """Return some units' rows of V_t with the columns of the design `new` put in after y.
 
-    It is the recipe's step for `with_columns`, which forms small differences between nearly
-    collinear columns cell by cell, to keep their digits. `new` is a combination of the same basis,
-    so it is computed from `varying`, those units' rows of the old V_t.
+    It is the recipe's step for `with_columns`. `new` holds what is left of some nearly collinear
+    columns, as a combination of the old basis, so it is computed from `varying`, those units' rows
+    of the old V_t. The new columns are zero in the gaps. They go second since y must stay first.
     """
     inserted = _observed_rows(new, varying, t, units)
     return Columns.join([varying.dense[:, :1], inserted, varying.dense[:, 1:]], [varying.sparse])
@@ -622,10 +638,11 @@ class _NewResponse(CellColumns):
     response: Design
 
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
-        """Return V_t for some units, with y overwritten by the new response (zero in the gaps).
+        """Return V_t for some units, with y overwritten by the least squares residual.
 
-        The new response is the least squares residual, whose inner products keep more digits than
-        y's. `response` is the one-column design that gives it from the old basis.
+        `response` is that residual, as a one-column design on the old basis. So the old V_t is
+        evaluated, and `_observed_rows` combines it with U into the residual, zero in the gaps. C
+        need not change, as the column of Z that was y is meant to become the residual.
         """
         varying = self.response.cell_columns.columns(cells, t, units)
         varying.dense[:, 0] = _observed_rows(self.response, varying, t, units)
@@ -636,7 +653,8 @@ class _NewResponse(CellColumns):
 
         `response` is that residual, as a design on the old basis B. For a vector `right` in a
         period without gaps, the product is one combination of B: ``right[0] * c``, plus the rest of
-        `right` on the other columns of V. That saves forming V_t, which is done in any other case.
+        `right` on the other columns of V. That saves forming V_t, which is done in any other case:
+        in the gaps the residual must be zero, and one combination for all rows cannot make it so.
         """
         response = self.response
         if right.ndim > 1 or len(response.gaps.units(t)):

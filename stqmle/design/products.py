@@ -14,24 +14,33 @@ with U, with itself and with V_{t-1}. Time columns and C come in afterwards. A p
 ranges of periods, and joins the results with ``+``.
 
 A *table* of products has the last four axes a, b, i, j, for ``(W^a left_i)' (W^b right_j)``, and
-is named for its two sides: `uu`, `uv`, `vv`, `pairs_v`, and `lag` for V_{t-1} with V_t.
-`PeriodTables` holds the tables of a batch of consecutive periods. Its `uv` and `vv` begin with one
-more, for the period before the batch. They serve two ends:
+is named for its two sides: `uu`, `uv`, `vv`, `pairs_v`, and `lag` for V_{t-1} with V_t. Only that
+name and LAG refer to time; `with_lags`, `lagged` and `_lag_index` refer to products with W, or with
+a filter made of it. `PeriodTables` holds the tables of a batch of consecutive periods. Its `uv` and
+`vv` begin with one more, for the period before the batch. The tables serve two ends.
 
-1. `BasisProducts` sums them for the moments. The errors' precision treats the first, the middle
-   and the last periods differently, so there is a sum for each *position* FIRST, MIDDLE and LAST,
-   and one, LAG, of each period with the period before.
-2. `period_grams` gives each period's own K x K Gram matrix, for standard errors that are clustered
-   by period. It is that of Z_t, or with a `Filtering` that of ``a_t S Z_t - b_t R Z_{t-1}``, the
-   innovations. S and R are each ``c0 I + c1 W``, and `s` and `r` hold those two coefficients. The
-   `multiples` a_t and b_t are 1, unless the periods are unevenly spaced in time and the filter
-   changes with the interval. The first period has no predecessor; its stationary variance gives it
-   the Gram matrix of ``S Z_0`` less that of ``b_0 R Z_0``. These matrices come from the tables that
-   the moments' pass cached, or else from a `_GramPass`. That multiplies the filtered V by itself
-   and by the *fixed* columns ``[-R U, S U]``, which are the same in every period.
+**The moments.** `BasisProducts` sums the tables. The errors' precision treats the first, the middle
+and the last periods differently, so there is a sum for each *position* FIRST, MIDDLE and LAST, and
+one, LAG, of each period with the period before (on the left). The pairs with V need a fifth,
+`_LAG_REVERSED`, in which V is the earlier side.
+
+**Each period's own Gram matrix**, K x K, for standard errors that are clustered by period. Where
+the regressors are orthonormal over the whole panel, the eigenvalues of their block are the period's
+*leverages*: its share of the information in each direction. `period_grams` gives the matrix of Z_t,
+or with a `Filtering` that of the innovations ``a_t S Z_t - b_t R Z_{t-1}``. A `Filtering` is the
+tuple ``(W, s, r, multiples)``. S and R are each ``c0 I + c1 W``, and `s` and `r` hold those two
+coefficients. The `multiples` a_t and b_t are 1, unless the periods are unevenly spaced in time and
+the filter changes with the interval. The first period has no predecessor, and a_0 = 1. Its
+*stationary form* is the Gram matrix of ``S Z_0`` less that of ``b_0 R Z_0``.
 
 `Grams` is a *stack* of such matrices, each ``outer' inner outer``, or `inner` if `outer` is None.
-With period dummies K is far more than u + v, and the two factors are much smaller than K x K.
+With period dummies K is far more than u + v, and the two factors are much smaller than K x K;
+`_compact` keeps whichever form is cheaper. They come from the tables that the moments' pass cached,
+or else from a `_GramPass`. That holds the `_filters` -R and S, and filters V to
+``E = a_t S V_t - b_t R V_{t-1}``. Its `inner` is the Gram matrix of ``[-R U, S U, E]``, and its
+`outer` stacks ``b_t A_{t-1}``, ``a_t A_t`` and C_V. The `_fixed` columns ``[-R U, S U]`` are the
+same in every period, so only the last block column of `inner` needs the data. Without a filter
+(`_filters` is None) the columns are ``[U, V_t]``, and `outer` is F_t.
 """
 
 from __future__ import annotations
@@ -99,7 +108,9 @@ def _interleaved(matrix: sp.csr_array) -> sp.csr_array:
     """
     n = matrix.shape[0]
     stacked = sp.csr_array(sp.vstack([sp.identity(n, format="csr"), matrix], format="csr"))
-    return stacked[np.arange(2 * n).reshape(2, n).T.ravel()]
+    units = np.arange(n)
+    by_turns = np.column_stack([units, n + units]).ravel()  # 0, n, 1, n + 1, ...
+    return stacked[by_turns]
 
 
 def _with_lags(matrix: sp.csr_array | None, interleaved: Any, columns: Columns) -> list[Any]:
@@ -135,7 +146,7 @@ def _cross_blocks(left: list[Any], right: list[Any]) -> np.ndarray:
     A pass takes all its inner products so, block by block, which keeps dummies sparse. If the
     lists are the same, the blocks below the diagonal are taken from those above it.
     """
-    if len(left) == len(right) == 1:
+    if len(left) == len(right) == 1:  # a list begins with its dense block, so these are dense
         return left[0].T @ right[0]
     rows: list[list[np.ndarray]] = []
     for i, block in enumerate(left):
@@ -182,8 +193,13 @@ def _period_tables(
 ) -> Iterator[PeriodTables]:
     """Read each of `periods` once, and yield their tables in batches of bounded size.
 
-    This is the pass over the data behind the moments. If `matrix` is None there are no spatial
-    lags, and the products with the period before are left as zeros.
+    This is the pass over the data behind the moments. In each period, `with_lags` lists some
+    columns and W times them as dense and sparse blocks. `_cross_blocks` gives the matrix of all
+    inner products of two such lists. `_lag_index` says which row or column of that matrix is
+    ``W^a`` times column i, and with it `_as_table` rearranges the matrix to the axes a, b, i, j.
+
+    If `matrix` is None only the plain products within a period are wanted: a and b are just 0, and
+    the products with the period before are left as zeros.
     """
     n_powers = 1 if matrix is None else 2
     with_lags = partial(_with_lags, matrix, None if matrix is None else _interleaved(matrix))
@@ -227,6 +243,9 @@ def _period_tables(
 
 def _sum_tables(matrix: sp.csr_array | None, keep: bool, design: Design, periods: range) -> Sums:
     """Sum the products that involve V over `periods`, by position: the task of the moments' pass.
+
+    If `matrix` is None, as for least squares, neither spatial nor temporal lags are wanted. The
+    axes a and b then have length one, and the tables for LAG and `_LAG_REVERSED` stay zero.
 
     Returns
     -------
@@ -272,14 +291,17 @@ class BasisProducts:
     def __init__(self, design: Design, matrix: sp.csr_array | None) -> None:
         """Make the pass over the data, and hold its sums by position, which give the moments.
 
-        If there is a W and each period's own tables are small, they are also cached in the design,
-        which saves clustered standard errors a pass.
+        `_pairs_v` and `_vv` are the summed tables of the pairs with V and of V with V, and `_uu` is
+        the table of U with U. If each period's own tables are small they are also cached in the
+        design, which saves clustered standard errors a pass. Without a W they are not, as they then
+        lack the products that filtering needs.
         """
         u, v = design.unit_columns.width, design.n_varying
         n_numbers = 4 * design.n_periods * v * (u + 2 * v)  # in all periods' uv, vv and lag
         keep = matrix is not None and n_numbers < MOST_CACHED
         sums = design.sweep_in_threads(partial(_sum_tables, matrix, keep))
-        self._pairs_v, self._vv, kept, (self._uu,) = sums
+        self._pairs_v, self._vv, kept, uu_tables = sums
+        self._uu = uu_tables[0]  # only the first range of periods gives it, so the list has one
         self._design = design
         if keep:
             design.remember(matrix, kept)
@@ -304,7 +326,9 @@ class BasisProducts:
 
         t runs over the periods of one position, with s = t; for LAG, over all but the first, with
         s = t - 1. Each result is (P + v) x (P + v), and they come singly since that may be large.
-        The blocks that involve V come from the sums of the pass, `_pairs_v` and `_vv`.
+        The blocks that involve V come from the sums of the pass, `_pairs_v` and `_vv`. Two
+        pairs' product is that of their unit columns (`_uu`), times that of their time columns over
+        those periods (`_time_products`).
         """
         unit, time = self._design.pairs
         times = self._time_products(position)[time[:, None], time]
@@ -334,7 +358,9 @@ def to_design_columns(products: np.ndarray, coefficients: np.ndarray) -> np.ndar
 def basis_gram(design: Design) -> np.ndarray:
     """Return ``B'B`` over all cells, gaps included, in one pass. Least squares starts from it."""
     products = BasisProducts(design, None)
-    no_lags = np.ones((1, 1, 1))  # a single weight of one, on a = b = 0
+    # `matrices` yields a position's sum of B_t' B_t for each table of weights on the axes a and b.
+    # Here there is one table, with a single weight of one on a = b = 0.
+    no_lags = np.ones((1, 1, 1))
     first, middle, last = (next(products.matrices(each, no_lags)) for each in (FIRST, MIDDLE, LAST))
     return first + middle + last
 
@@ -378,10 +404,11 @@ class Grams:
     def may_exceed(self, limit: float) -> np.ndarray:
         """Return False for each matrix that is cheaply seen to have no eigenvalue above `limit`.
 
-        The eigenvalues are a period's leverages, and the search for high ones is thus spared most
-        of its eigendecompositions. Matrices in factors, which must be positive semidefinite, are
-        judged by their trace. Others are judged by their Frobenius norm, and if that is too large,
-        by whether ``limit I - matrix`` has a Cholesky factor.
+        The jackknife must find directions that one period alone determines: those of a leverage
+        near 1. It passes the Gram matrices of orthonormal regressors, and decomposes only those
+        marked True here. Matrices in factors, which must be positive semidefinite, are judged by
+        their trace. Others are judged by their Frobenius norm, and if that is too large, by whether
+        ``limit I - matrix`` has a Cholesky factor.
         """
         if self.outer is not None:
             return np.einsum("tij,tij->t", self.outer, self.inner @ self.outer) > limit
@@ -392,11 +419,12 @@ class Grams:
         return exceeds
 
     def eigh(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return eigenvalues (n x r) and eigenvectors (n x size x r) of the first `size` columns.
+        """Return the eigenvalues and eigenvectors of each matrix's leading `size` x `size` block.
 
-        That is the leading block of each matrix. For orthonormal regressors they are the period's
-        leverages and their directions, which standard errors clustered by period need. If the
-        matrices are in factors r may be less than `size`; the eigenvalues left out are zero.
+        That block is the regressors', without the residual that may follow them. It gives the
+        period's leverages and their directions, for standard errors clustered by period. For n
+        matrices with m eigenvalues each, the results are n x m and n x `size` x m. m is `size`, or
+        the order of `inner` if that is less; the eigenvalues left out are then zero.
         """
         if self.outer is None:
             return _eigh(self.inner[:, :size, :size])
@@ -407,10 +435,11 @@ class Grams:
 
 
 def _eigh(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``np.linalg.eigh`` of a stack of symmetric matrices, n x m x m, for their leverages.
+    """Return ``np.linalg.eigh`` of a stack of symmetric matrices, n x m x m, but faster.
 
-    LAPACK gains nothing from a second thread on one matrix of moderate order. So if there are
-    several such, each of two threads takes half of them.
+    They are periods' Gram matrices, or smaller ones with the same nonzero eigenvalues, which are
+    the periods' leverages. LAPACK gains nothing from a second thread on one matrix of moderate
+    order. So if there are several such, each of two threads takes half of them.
     """
     if len(stack) < 2 or stack.shape[1] < _THREADED_ORDER:
         return np.linalg.eigh(stack)
@@ -470,8 +499,13 @@ def _grams_from_tables(
     Gram matrix of ``[U V_t]``, and `outer` is F_t. With it, `inner` is that of
     ``[-R [U V_{t-1}], S [U V_t]]``, and `outer` is ``b_t F_{t-1}`` above ``a_t F_t``. In the
     panel's first period only the last block of `inner` is not zero, and holds the stationary form.
+
+    `_weighted_products` gives each block. Its weights ``outer(c, d)`` apply ``c0 I + c1 W`` to the
+    left side and ``d0 I + d1 W`` to the right. It takes the tables of U with U, of U with the left
+    side's V, of U with the right side's V, and of the two V.
     """
     periods = tables.periods[start:stop]
+    # F_t, and the tables `uv` and `vv`, begin with the period before.
     outer = design.spanning_coefficients(time_columns_with_previous(design, periods))
     uu, uv, vv = tables.uu, tables.uv[start : stop + 1], tables.vv[start : stop + 1]
     current = uu, uv[1:], uv[1:], vv[1:]
@@ -486,7 +520,8 @@ def _grams_from_tables(
         now[0] = _weighted_products(stationary, *current)[0]
         before[0] = across[0] = 0.0
     inner = np.block([[before, across], [across.swapaxes(1, 2), now]])
-    a, b = multiples[periods].T[:, :, None, None]
+    a = multiples[periods, 0][:, None, None]
+    b = multiples[periods, 1][:, None, None]
     return _compact(inner, np.hstack([b * outer[:-1], a * outer[1:]]))
 
 
@@ -518,8 +553,10 @@ class _GramPass:
     def __call__(self, design: Design, periods: range) -> list[Grams]:
         """Read `periods`, and return their Gram matrices in stacks: the task of this pass.
 
-        `_read` gives each period's inner products, with a mask of the columns of V that it uses. A
-        stack has consecutive periods with the same mask, so that their shapes agree.
+        `_read` gives the last block column of each period's `inner`, and `_assemble` completes
+        `inner` and adds `outer`. Where most columns of a wide V are zero in a period they are left
+        out, so `_read` also gives a mask of those that it kept. A stack has consecutive periods
+        with the same mask, so that their shapes agree.
         """
         stacks = []
         length = _stack_length(design)
@@ -534,12 +571,12 @@ class _GramPass:
         return stacks
 
     def _read(self, design: Design, periods: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield for each period a mask of the columns of V that it uses, and their inner products.
+        """Yield for each period a mask of V's columns, and ``[-R U, S U, E]' E`` for those columns.
 
-        Those are the last columns of the period's `inner`: the fixed columns and V, times V, where
-        V is filtered if there are `_filters`. A very wide V is often mostly zero in any one period,
-        as when it holds gap values for many dummies. If under a quarter of its columns are in use
-        the others are skipped; otherwise the mask has them all.
+        That is the part of the period's `inner` that needs the data; without `_filters` it is
+        ``[U, V_t]' V_t``. A V with a column for each of many dummies is often mostly zero in any
+        one period. If under a quarter of its columns are nonzero in V_t (or V_{t-1}, when
+        filtering), the others are skipped, as they add nothing. Otherwise the mask has them all.
         """
         before = design.varying(periods[0] - 1) if periods[0] and self._filters else None
         every_column = np.ones(design.n_varying, dtype=bool)
@@ -563,25 +600,29 @@ class _GramPass:
         return np.vstack([columns.cross(varying) for columns in (*self._fixed, varying)])
 
     def _filtered_products(self, t: int, now: Columns, before: Columns | None) -> np.ndarray:
-        """Return ``[-R U, S U, E]' E``, for the filtered ``E = a S V_t - b R V_{t-1}``.
+        """Return ``[-R U, S U, E]' E``, the last block column of `inner`, for period `t`.
 
-        This is the part of the period's `inner` that depends on the data. `now` is V_t and `before`
-        V_{t-1}. `_filters` holds -R and S; if it is None, return ``[U V_t]' V_t``.
+        `now` is V_t and `before` V_{t-1}. ``_products(x)`` is ``[-R U, S U, x]' x``, and
+        ``x.lagged(M)`` is ``M @ x``. The multiples a and b go into E here, but reach the U blocks
+        only through `outer`. Without `_filters`, return ``[U, V_t]' V_t``.
 
-        The panel's first period has no `before`, and its Gram matrix is a difference. With
-        ``E = S V_0`` and ``D = -b R V_0``, its three blocks of rows are ``-(-R U)' D``,
-        ``(S U)' E`` and ``E'E - D'D``.
+        The panel's first period has no `before`. Its stationary form is the Gram matrix of
+        ``S Z_0 = (S U) A_0 + E C_V`` less that of ``-b R Z_0 = (-R U) b A_0 + D C_V``, where
+        ``E = S V_0`` and ``D = -b R V_0``. So -R U occurs only in the subtracted matrix, S U only
+        in the other, and V in both: the three blocks are ``-(-R U)' D``, ``(S U)' E``,
+        ``E'E - D'D``.
         """
         if self._filters is None:
             return self._products(now)
-        minus_r, s = self._filters
+        minus_r, s_matrix = self._filters
         a, b = self._multiples[t]
         if a != 1 or b != 1:
-            minus_r, s = b * minus_r, a * s
+            minus_r = b * minus_r
+            s_matrix = a * s_matrix
         if before is not None:
-            return self._products(now.lagged(s) + before.lagged(minus_r))
+            return self._products(now.lagged(s_matrix) + before.lagged(minus_r))
         u = self._fixed[0].width
-        products = self._products(now.lagged(s))
+        products = self._products(now.lagged(s_matrix))
         subtracted = self._products(now.lagged(minus_r))
         products[:u] = -subtracted[:u]
         products[2 * u :] -= subtracted[2 * u :]
@@ -590,12 +631,21 @@ class _GramPass:
     def _assemble(
         self, design: Design, periods: range, used: np.ndarray, products: np.ndarray
     ) -> Grams:
-        """Return the Gram matrices of `periods` as a stack, given their `products` that involve V.
+        """Return the Gram matrices of `periods` as a stack, by completing `inner` and `outer`.
 
-        `inner` is the Gram matrix of ``[-R U, S U, filtered V]``: that of the fixed columns,
-        bordered by `products`. `outer` stacks ``b A_{t-1}``, ``a A_t`` and the `used` rows of C_V,
-        which take those columns to the filtered Z_t. Without `_filters`, the first of the three is
-        absent from both. The panel's first period is changed to its stationary form.
+        Parameters
+        ----------
+        used : ndarray of bool
+            The m columns of V that `products` covers. The others are zero in these periods.
+        products : ndarray
+            ``[-R U, S U, E]' E`` for each period, periods x (2 u + m) x m. It borders
+            `_fixed_gram`, the Gram matrix of ``[-R U, S U]``, to make `inner`. Without `_filters`
+            it is ``[U, V_t]' V_t``, and the block of -R U is absent from both factors.
+
+        Notes
+        -----
+        For the panel's first period `products` arrives already in the stationary form, so only the
+        blocks of U with U, and `outer`, are changed to it here.
         """
         u, n_fixed, size = design.unit_columns.width, len(self._fixed_gram), products.shape[1]
         inner = np.empty((len(periods), size, size))
@@ -605,13 +655,15 @@ class _GramPass:
 
         on_units = design.unit_coefficients(time_columns_with_previous(design, periods))
         of_varying = design.coefficients[design.n_pairs :][used]
-        a, b = self._multiples[periods].T[:, :, None, None]
+        a = self._multiples[periods, 0][:, None, None]
+        b = self._multiples[periods, 1][:, None, None]
         blocks = [a * on_units[1:], np.broadcast_to(of_varying, (len(periods), *of_varying.shape))]
         outer = np.hstack([b * on_units[:-1], *blocks] if self._filters else blocks)
 
         if periods[0] == 0 and self._filters:
-            # R acts on the first period itself, and that Gram matrix is subtracted from S's.
+            # R acts on the first period itself, so -R U has the coefficients b_0 A_0.
             outer[0, :u] = b[0] * outer[0, u:n_fixed]
+            # Its Gram matrix is subtracted from that of S U, and the two have no cross terms.
             inner[0, :u, :u] *= -1
             inner[0, :u, u:n_fixed] = inner[0, u:n_fixed, :u] = 0.0
         return _compact(inner, outer)
@@ -622,9 +674,11 @@ def period_grams(design: Design, filtering: Filtering | None = None) -> Iterable
 
     They are those of Z_t, or with `filtering` those of ``a_t S Z_t - b_t R Z_{t-1}``; in the first
     period, that of ``S Z_0`` less that of ``b_0 R Z_0``. In the paper's model the filtered ones sum
-    to ``Z' Sigma^-1 Z``. The data are read only if the design has no tables cached.
+    to ``Z' Sigma^-1 Z``. The data are not read if the design can `recall` tables that the moments'
+    pass cached for the same U, V and W; without `filtering`, any W will do.
     """
-    cached = design.recall(None if filtering is None else filtering[0])
+    matrix = None if filtering is None else filtering[0]
+    cached = design.recall(matrix)
     if cached is None:
         return design.sweep_in_threads(_GramPass(design, filtering))
     length = _stack_length(design)

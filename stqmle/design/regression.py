@@ -7,10 +7,15 @@ then ``[Q r] v``, for a vector v with a last entry of 1, its `residual_coef`. Th
 maximised over v, and beta is recovered from it.
 
 X is never written out. A `Design` is ``[X y] = B C``: a sparse basis B, which is not the paper's,
-times small `coefficients` C. B has `n_pairs` products of a unit column and a time column, then y,
-then other cell-varying columns. A *pass* over the data (`sweep`) runs a *task* on ranges of periods
-and adds up the results. One pass gives B'B (`gram`), and a `_GramQR` finds the QR factors from that
-by way of `short_x`, a matrix with few rows and the same inner products as X.
+times small `coefficients` C. B has `n_pairs` *pairs*, each a unit column times a time column, then
+y, then other cell-varying columns, some dense and some sparse. `raw` is the design as it is given,
+before any effects are taken out. A *pass* over the data (`sweep`) runs a *task* on ranges of
+periods and adds up the results.
+
+One pass gives B'B (`gram`), and a `_GramQR` finds the QR factors from that by way of `short_x`, a
+matrix with few rows and the same inner products as X. It holds the `triangle`, and Q as
+``B @ q_coefficients``, where B is the basis of its own `design`, from which the effects have been
+taken. `raw_norms` are the norms of B's columns before that.
 
 The panel has N units and T periods, and gaps (unobserved cells) do not count. Nor does what fixed
 effects explain. `AbsorbedEffects` says which there are: effects of the `units`, and time effects,
@@ -18,8 +23,9 @@ which are either X's first `n_time_columns` or, if too many for that, `levels` t
 without being columns. A column that the effects explain wholly is *absorbed*, and is not `kept`.
 
 Inner products cannot tell a column that the earlier ones explain to one part in 1e5 from one that
-they explain exactly. Such a column is *doubtful*. Its *remainder*, what the earlier columns leave
-of it, is then computed cell by cell and takes its place, and the factors are found again. If the
+they explain exactly. Such a column is *doubtful*. Its *remainder* is what the earlier columns leave
+of it, and is held as the vector c of k + 1 coefficients for which it is ``[X y] @ c``. That product
+is then computed cell by cell and takes the column's place, and the factors are found again. If the
 remainder is mere rounding the column is *dependent*: `_DependentColumn` is raised, and turned into
 a message that names the column, its *partners* (the columns it is made of) and the remedy.
 
@@ -124,6 +130,9 @@ def orthonormalise(
 ) -> Regression:
     """Return the regression of y on X; raise `ModelError` if X is collinear or fits y exactly.
 
+    X is factorised as ``Q triangle``, after the effects are taken out. Then ``offset = Q'y``, and
+    the residual ``r = y - Q offset`` takes y's place in the basis, to be formed cell by cell.
+
     Parameters
     ----------
     raw : Design
@@ -131,9 +140,11 @@ def orthonormalise(
     names : sequence of str
         The names of X's columns, for messages.
     effects : AbsorbedEffects
-        The fixed effects, which are taken out first.
+        The fixed effects.
     dummies : ndarray of bool, optional
-        Which columns of X are dummies. If given, warn of a column that nearly repeats others.
+        Which columns of X are dummies or the intercept. If given, warn of a column that nearly
+        repeats others, unless those are all dummies: it is then merely far from zero, as a year is.
+        A caller that only repeats a regression leaves this out, so that the user is warned once.
     """
     try:
         qr, remainders = _reliable_qr(raw, effects)
@@ -151,10 +162,13 @@ def orthonormalise(
     offset = qr.q_coefficients.T @ qr.gram[:, y]  # Q'y
     coefficients = np.pad(qr.q_coefficients, ((0, 0), (0, 1)))
     coefficients[y, -1] = 1.0
-    # These coefficients give [Q y], and so [Q r] once the residual has taken y's place in B.
-    design = qr.design.with_response(coefficients @ np.append(-offset, 1.0))
+    # `B @ coefficients` is now [Q y], and `B @ residual` is r.
+    residual = coefficients @ np.append(-offset, 1.0)
+    # Put r in y's place in B. Q has no weight on that column, so the same coefficients give [Q r].
+    design = qr.design.with_response(residual)
     design = replace(design, coefficients=coefficients)
     if effects.levels:
+        # The pairs and sparse columns still hold their time effects, and have passed them on to r.
         design = effects.levels.removed(design)
     _check_residual(design, qr.gram[y, y] - offset @ offset, qr.raw_norms[y])
     return Regression(design, triangle, offset, qr.kept, effects, qr.nearly_absorbed(triangle))
@@ -165,17 +179,23 @@ def _gram_within_effects(
 ) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray]:
     """Return B'B over the observed cells, less what unit effects and the periods' levels explain.
 
-    Least squares beside those effects needs nothing else. Most of what they explain is first
-    subtracted from the columns of B themselves, which keeps their digits. What is left, because of
-    gaps or in columns that must stay sparse, is then subtracted from their inner products. Data
-    whose squares overflow are refused.
+    Least squares beside those effects needs nothing else. There are two steps. First, as much as
+    possible is subtracted from B's columns themselves, which keeps their digits: the units' means
+    from all columns, and the levels from the dense cell-varying ones. Then the inner products are
+    corrected for the rest:
+
+    - The pairs cannot be zeroed in single cells, so their products over the gaps are subtracted.
+    - With gaps, a pair's mean over a unit's observed periods is not yet zero, and is taken out.
+    - The levels are taken from the pairs and the sparse columns, which had to keep their form.
+
+    Data of too extreme a size are refused.
 
     Returns
     -------
     design : Design
-        ``[X y]`` after that first step, with its cell-varying columns zero in the gaps.
+        ``[X y]`` after the first step, with its cell-varying columns zero in the gaps.
     gram : ndarray
-        The inner products of its basis B.
+        The inner products of its basis B, after the second.
     norms, raw_norms : ndarray
         The norms of B's columns over all cells, after the first step and before it.
     """
@@ -185,6 +205,7 @@ def _gram_within_effects(
     norms = raw_norms = np.sqrt(gram.diagonal())
     _check_scale(raw_norms, raw.n_pairs)
     if effects.units or levels:
+        # `removed` also takes out the units' means, if there are unit effects.
         design = levels.removed(design) if levels else design.demeaned()
         gram = basis_gram(design)
         # The floor keeps the rounding left by demeaning a constant from passing for variation.
@@ -213,10 +234,12 @@ def _gap_gram(design: Design, periods: range) -> np.ndarray:
 
 
 def _check_scale(norms: np.ndarray, y: int) -> None:
-    """Refuse data whose squares overflow or vanish, given the `norms` of B's columns.
+    """Refuse data too extreme for double precision (1e+-308), given the `norms` of B's columns.
 
-    `y` is the response's place among them. Some standard errors need its eighth power, so a
-    response that is less extreme, but too much so for that, gets a warning.
+    `y` is the response's place among them. The variance of the estimated sigma2 is of the order of
+    the response's fourth power, so its norm must be zero or within 1e+-70. Outside 1e-35 to 1e38
+    the square of that power, which some standard errors need, is near or past the limits, and the
+    user is warned. A regressor is refused only if its sum of squares has overflowed.
     """
     order = f"The response is of the order of {norms[y]:.0e}"
     remedy = "Change its units, and check that it holds no code for missing values."
@@ -255,11 +278,15 @@ class _GramQR:
     ) -> None:
         """Read the data for B'B, and find the QR factors of X and the columns that are doubtful.
 
-        Scale B's columns to unit norm, and the rows of C to match (`_scaled_coefficients`). Let
-        ``E diag(d) E'`` be the Gram matrix of the scaled B. Then ``short_x = diag(sqrt(d)) E' C``,
-        for X's columns of that C, has the inner products of X, and so the same triangle. Rows whose
-        d is mere rounding are set aside. Q is held as ``B @ q_coefficients``. If remainders have
-        replaced some columns, `earlier` is the last attempt, with the original lengths and `kept`.
+        `self.design` is `design` with the effects taken out, and B and C are its own. Scale B's
+        columns to unit norm, and let Cs (`_scaled_coefficients`) be C with its rows scaled to
+        match. If the Gram matrix of the scaled B is ``E diag(d) E'``, then X's columns of
+        ``diag(sqrt(d)) E' Cs`` have the inner products of X, and so the same triangle. The rows
+        whose d is more than rounding are `short_x`. The others are unreliable and are left out, and
+        a column of Q that would have had a sizeable part in them is one kind of doubtful column.
+
+        If remainders have replaced some columns, `earlier` is the last attempt, whose lengths and
+        `kept` are those of the original columns and are taken over.
         """
         self.design, self.gram, norms, self.raw_norms = _gram_within_effects(design, effects)
         self._n_time_columns = effects.n_time_columns
@@ -312,10 +339,16 @@ class _GramQR:
     def _doubtful(self, scaled_q: np.ndarray, unresolved: np.ndarray) -> np.ndarray:
         """Return for each kept column whether it is doubtful, and must be checked cell by cell.
 
-        There are three signs. Its remainder, on the triangle's diagonal, is within rounding of
-        zero. Or `scaled_q`, the coefficients of its column of Q on B's unit-norm columns, are huge
-        and so cancel. Or that column of Q has a sizeable part in `unresolved`: the rows that were
-        left out of `short_x`, because B'B holds only rounding in their directions.
+        There are three signs:
+
+        1. The norm of its remainder, on the triangle's diagonal, is within rounding of zero.
+        2. Its column of Q is a sum of huge terms that cancel. `scaled_q` has Q's coefficients on
+           the columns of B, when those are scaled to unit norm.
+        3. Its column of Q depends on a direction in which B'B is only rounding. `short_x` is X's
+           coordinates on the eigenvectors of the scaled B'B, a row for each, and `unresolved` has
+           the rows that were left out as their eigenvalues are rounding. Q's coordinates in those
+           directions are ``unresolved @ inv(triangle)``. Its columns have unit norm without them,
+           so a coordinate above 0.1 is too large to ignore.
         """
         vanishes = np.abs(self.triangle.diagonal()) <= _DEPENDENT * self.lengths[self.kept]
         doubtful = vanishes | (np.square(scaled_q).sum(axis=0) > _MAX_CANCELLATION)
@@ -364,7 +397,12 @@ class _DependentColumn(Exception):
     """A column of X is a combination of those before it."""
 
     def __init__(self, column: int, remainder: np.ndarray, lengths: np.ndarray) -> None:
-        """Record the column and its partners for the message; ``[X y] @ remainder`` vanishes."""
+        """Record the dependent column and its partners, for the message.
+
+        `remainder` is the coefficients c for which ``[X y] @ c`` vanishes. An earlier column counts
+        as a partner if its term in that sum, its coefficient times its entry of `lengths`, is over
+        a millionth of this column's length. Smaller terms are taken for rounding.
+        """
         self.column = column
         self.partners = _partners(remainder, column, lengths, 1e-6)
 
@@ -447,8 +485,10 @@ def _warn_of_near_collinearity(
 ) -> None:
     """Warn that a column is nearly collinear, so that its coefficient is poorly determined.
 
-    `remainders` has the columns that were doubtful. The first is named whose partners are not all
-    `dummies`: one that only dummies explain is merely far from zero, as a year is.
+    `remainders` maps each column that was doubtful to the coefficients c of its tiny remainder
+    ``[X y] @ c``. Its partners here are the earlier columns whose terms in that sum are over 1% of
+    its length. The first column is named whose partners are not all `dummies` (a mask of X's
+    columns): one that only dummies explain is merely far from zero, as a year is.
     """
     for column, remainder in remainders.items():
         partners = _partners(remainder, column, lengths, 1e-2)
@@ -483,17 +523,21 @@ def _collinearity_message(
     """Return the error message for a dependent column: its cause and the remedy.
 
     The cause is too few observations, a column of zeros, or its partners. Unit or time effects are
-    named as well only if the column is sound without them, which is found by factorising again.
+    named beside the partners only if the column is sound without them, which is found by
+    factorising `raw` again. A column that the effects explain by themselves never comes here, as it
+    was dropped as absorbed; so one that has no partners is zero.
     """
     levels = effects.levels
     if effects.units:
-        # `within` says that the levels stand beside unit effects.
+        # If it is dependent even without unit effects, give the message for that simpler model.
+        # `within` says that the time effects stand beside unit effects.
         levels_alone = replace(levels, within=False) if levels else None
         without_units = AbsorbedEffects(False, effects.n_time_columns, levels_alone)
         if same_fault := _dependence_under(raw, without_units, fault.column):
             return _collinearity_message(same_fault, raw, names, without_units)
     causes = [names[i] for i in fault.partners]
-    if levels and not _dependence_under(raw, AbsorbedEffects(effects.units), fault.column):
+    without_time_effects = AbsorbedEffects(units=effects.units)
+    if levels and not _dependence_under(raw, without_time_effects, fault.column):
         causes.insert(0, "the time effects")
     name = names[fault.column]
     partners = examples(dict.fromkeys(causes), 8)
@@ -503,7 +547,7 @@ def _collinearity_message(
             f"The data cannot identify the model: it has {rows} observations for {len(names)} "
             "regressors. Drop some regressors."
         )
-    if not partners:
+    if not partners:  # the levels in this message are those of categorical variables
         return (
             f"The regressors are collinear: {name!r} is zero in every observed row. "
             "Drop it, or merge the levels that never occur together."
@@ -525,8 +569,13 @@ def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], 
     """Warn of columns that the effects explain up to float32's rounding, so the rest may be noise.
 
     `raw` is the unscaled ``[X y]``, and `kind` names the effects; it is empty if there are none.
-    The effects also leave little of a column that is merely far from zero, such as a time stamp.
-    So one pass finds each suspect's range, and what is left must be tiny beside that too.
+    A column is named if it meets two conditions:
+
+    1. It is in ``regression.nearly_absorbed``: the norm of what the effects leave is under 2e-7 of
+       its raw length. That ratio is its *share*, and these are the message's 7 digits.
+    2. The size of what is left, taken as the share times the column's largest absolute value, is
+       also under 1e-4 of the column's range, which takes a pass to find. This clears a column that
+       has a small share only because it is far from zero, such as a time stamp.
     """
     if not (kind and regression.nearly_absorbed):
         return
@@ -545,10 +594,11 @@ def warn_of_rounding(regression: Regression, raw: Design, names: Sequence[str], 
 
 
 def _extremes(design: Design, periods: range) -> list[np.ndarray]:
-    """Return the columns' least and greatest observed values in each of `periods`.
+    """Return the columns' least and greatest observed values in each of `periods`. A sweep's task.
 
-    It is the task that finds the range of a column which the effects nearly absorb. The range tells
-    one that leaves only float32's rounding from one that is merely far from zero.
+    `design` holds columns of X as the user gave them, of which the effects leave very little. If
+    what is left is also tiny beside a column's range, it may be the rounding of data stored in
+    single precision, and the user is warned. If not, the column is merely far from zero.
     """
     extremes = []
     for t in periods:

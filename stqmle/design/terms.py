@@ -10,7 +10,8 @@ so they are stored once and not NT times. `stqmle.panel` makes these records fro
   with `size` levels. It `varies` over "unit", "time" or "cell". Its `values` have a row for each
   unit or period; if it varies over cells, they are just its position in ``Cells.period(t)``.
 - A `Subterm` is a run of columns of X: all products of one column from each of its factors. A
-  categorical factor's columns are the rows of its *contrast* matrix (levels x columns).
+  categorical factor is coded by a *contrast* matrix (levels x columns): each observation takes the
+  row of its level.
 - `Cells` serves the response and then the cell-varying factors a period at a time, since they may
   not fit in memory. `ArrayCells` does so from `arrays` whose first row is the period `start`.
 - `Terms` is the whole: the subterms, the columns' `names`, the `Cells` and the gaps, and the
@@ -18,8 +19,10 @@ so they are stored once and not NT times. `stqmle.panel` makes these records fro
 - `Gaps` answers questions about the gaps, which sums over the data must leave out and the
   likelihood must integrate out. Its own `cells` are not data but the gaps' sorted numbers, and any
   array elsewhere with a row for each gap is in that order.
-- `Kinds` says what each column of X varies over. That decides which departures from the error model
-  can harm its standard error, and so what the summary advises.
+- `Kinds` has five flags for each column of X: it is the `intercept`; is `constant` in time; is
+  `common` to all units, depending on the period alone; is a `trend`, a number for each period,
+  perhaps times unit factors; is `slow`, constant or smooth in time. They decide which departures
+  from the error model can harm its standard error, and so what the summary advises.
 
 The functions at the end write out some rows of X as a sparse matrix, for prediction and trends.
 """
@@ -63,7 +66,8 @@ class Cells(Protocol):
 
         Sums over the panel are taken so, whether or not it fits in memory. The results are joined
         with ``+``, in order. The `cells` given to a task serve its own periods and the two before
-        them. Tasks must pickle, as they may run in another process.
+        them: an innovation needs one earlier period, and its product with the previous innovation
+        two. Tasks must pickle, as they may run in another process.
         """
 
 
@@ -272,9 +276,11 @@ class Gaps:
         order = np.argsort(length)
         cumulative = np.concatenate(counts)[order].cumsum()
         total = cumulative[-1]
-        # The ranks of the least, of the lower quartile, and of the two around the median.
+        # Ranks from 1: the least, the lower quartile ceil(total / 4), and the two by the median.
         ranks = [1, (total + 3) // 4, (total + 1) // 2, total // 2 + 1]
-        least, quartile, *middle = length[order][cumulative.searchsorted(ranks)]
+        # The interval of rank r is the first, in order, at which the running count reaches r.
+        at_ranks = cumulative.searchsorted(ranks)
+        least, quartile, *middle = length[order][at_ranks]
         return np.array([least, quartile, np.mean(middle)])
 
 
@@ -300,7 +306,11 @@ class Kinds:
 
     @classmethod
     def of(cls, terms: Terms, kept: np.ndarray) -> Kinds:
-        """Classify the columns `kept` of X, each by the factors of the subterm that it is in."""
+        """Return the five flags of the columns `kept` of X, for the advice on standard errors.
+
+        They are intercept, constant, common, trend and slow. `_kinds_of` reads them from what a
+        subterm's factors vary over, and they are repeated for each of that subterm's columns.
+        """
         by_subterm = np.array([_kinds_of(subterm) for subterm in terms.subterms], dtype=bool)
         widths = np.array([subterm.width for subterm in terms.subterms], dtype=int)
         by_column = by_subterm.reshape(-1, 5).repeat(widths, axis=0)
@@ -308,11 +318,13 @@ class Kinds:
 
 
 def _kinds_of(subterm: Subterm) -> tuple[bool, ...]:
-    """Return five flags for a subterm's columns, on which the advice about standard errors rests.
+    """Return a subterm's flags for `Kinds`: intercept, constant, common, trend and slow.
 
-    In the order of the fields of `Kinds`, they say whether the columns are the intercept; are
-    constant in time; depend on the period alone; are a trend (a number for each period, perhaps
-    times unit factors); and change slowly in time or not at all.
+    The advice on standard errors rests on them. Shocks shared by all units in a period harm the
+    coefficient of a common column, lasting differences between units that of a constant one, and
+    errors that persist those of trends and slow columns. A subterm is slow if each factor is
+    constant in time, or is a number for each period whose changes have at most a quarter of the
+    variance of its values.
     """
     varies = {factor.varies for factor in subterm.factors}
     has_number_in_time = any(

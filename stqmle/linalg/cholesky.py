@@ -239,7 +239,12 @@ class Cholmod:
         return float(np.log(pivots).sum())
 
     def _numeric(self, matrix: sp.sparray) -> Any:
-        """Return scikit-sparse's own factor; raise LinAlgError unless the matrix is positive."""
+        """Return scikit-sparse's own factor of a matrix, computed on the stored symbolic analysis.
+
+        This is the arithmetic behind both `factor` and `logdet`. It runs on one BLAS and one OpenMP
+        thread, as idle ones would spin, and `for_backend` gives the matrix the storage that CHOLMOD
+        takes. Raise LinAlgError unless the matrix is positive definite.
+        """
         try:
             with one_thread(), without_openmp():
                 if self._is_version_5:

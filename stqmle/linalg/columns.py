@@ -49,9 +49,9 @@ def diagonal(values: np.ndarray) -> sp.csr_array:
 def cross(left: Any, right: Any) -> np.ndarray:
     """Return ``left' right``, the columns' inner products, for dense or sparse operands.
 
-    The result is dense. Two sparse operands are made dense first if they are tiny, or if the rows
-    that both use are over about a third full, since BLAS is some fifty times faster for each
-    product.
+    The result is dense. Two sparse operands are made dense first if they are tiny. So are the rows
+    that both use, if the sparse product would take over a tenth of the dense one's multiplications
+    (as when both are a third full), since BLAS is some fifty times faster for each.
     """
     if not sp.issparse(right):
         return left.T @ right
@@ -65,7 +65,8 @@ def cross(left: Any, right: Any) -> np.ndarray:
     sparse_work = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
     rows = np.flatnonzero(sparse_work)
     tenth_of_dense_work = 0.1 * len(rows) * n_products
-    if sparse_work.sum() > tenth_of_dense_work > 1e4:
+    worth_converting = tenth_of_dense_work > 1e4  # a smaller product is quick either way
+    if worth_converting and sparse_work.sum() > tenth_of_dense_work:
         return left[rows].toarray().T @ right[rows].toarray()
     return (left.T @ right).toarray()
 
@@ -87,7 +88,8 @@ class Columns:
         blocks = [block for block in sparse if block is not None]
         if len(blocks) > 1:
             blocks = [sp.csr_array(sp.hstack(blocks, format="csr"))]
-        return cls(dense[0] if len(dense) == 1 else np.hstack(dense), *blocks)
+        dense_part = dense[0] if len(dense) == 1 else np.hstack(dense)
+        return cls(dense_part, blocks[0] if blocks else None)
 
     @property
     def parts(self) -> list[Any]:

@@ -132,7 +132,9 @@ class Components:
     def _packed(self, right: sp.csr_array, place: np.ndarray) -> np.ndarray:
         """Return H, `right`, as the dense packed right-hand side, ready for one narrow solve.
 
-        Row i goes to ``place[i]``, since a solve with L alone takes the rows in L's order.
+        `_entries` has the row and the packed column of each stored entry, in the order of
+        ``right.data``. Row i goes to ``place[i]``, since a solve with L alone takes the rows in L's
+        order.
         """
         rows, columns = self._entries
         packed = np.zeros((len(place), self.width), order="F")
@@ -147,7 +149,9 @@ class Components:
         packed = factor.solve(self._packed(right, np.arange(len(self._component))))
         # Each row of the solution has the columns that its component meets, in packed order.
         solution = self._columns_met[self._component]
-        solution.data = packed[np.arange(self.width) < np.diff(solution.indptr)[:, None]]
+        n_met = np.diff(solution.indptr)
+        in_use = np.arange(self.width) < n_met[:, None]  # each row's first `n_met` packed columns
+        solution.data = packed[in_use]  # a mask reads row by row, which is the order of CSR
         solution.eliminate_zeros()
         return solution
 
@@ -155,8 +159,10 @@ class Components:
         """Return the dense ``H' inv(A) H``, by one solve with the packed right-hand side.
 
         `right` is H, and must store exactly the pattern that this object was made for. The form is
-        the Gram matrix of ``inv(L) H``, summed over `_groups` of rows that meet the same columns.
-        If the backend cannot apply ``inv(L)``, it is H' times the full solution.
+        the Gram matrix of ``inv(L) H``. Like A, L joins no two components, so a row of the solution
+        has the same packed columns as that row of H. `_groups` lists the rows whose components meet
+        the same columns, with those columns, and each group adds one dense product to the form.
+        If the backend cannot apply ``inv(L)``, the form is H' times the full solution.
         """
         if factor.half is None:
             return cross(right, self.solve(factor, right))
@@ -247,7 +253,8 @@ def _supernode_rows(lower: sp.csc_array, starts: np.ndarray) -> tuple[list[np.nd
     """Return each supernode's sorted rows in L, its own columns first, and its parent (or -1).
 
     Takahashi's recurrence needs a parent to have all of its children's lower rows. The backends
-    drop entries that happen to be zero, so those rows are handed up here.
+    drop entries that happen to be zero, so those rows are handed up here. `starts` has each
+    supernode's first column, and last the number of columns.
     """
     n_nodes = len(starts) - 1
     node_of_column = np.arange(n_nodes).repeat(np.diff(starts))
@@ -271,13 +278,16 @@ def inverse_squares(matrix: sp.csr_array, rows: sp.csr_array) -> np.ndarray:
     """Return the diagonal of ``C inv(A) C'``, for a positive definite A and sparse `rows` C.
 
     These are the variances of ``C b``, such as the time effects, if b has the precision A. A solve
-    for each row of C would be slow. Instead add to ``C b`` independent `noise` of variance d. The
+    for each row of C would be slow. Instead add to ``C b`` independent noise of variance d. The
     joint precision of b and that sum is as sparse as ``A + C'C``, so `inverse_diagonal` gives the
-    sum's variances, from which d is taken again. d is kept small to lose no digits.
+    sum's variances, from which d is taken again.
+
+    That would lose digits if d were far larger than the variances. A row c of unit norm has
+    ``c' inv(A) c >= 1 / c'A c``, so d is the least such bound, with A taken as its diagonal.
     """
-    noise = 1 / (rows**2 @ matrix.diagonal()).max()
+    d = 1 / (rows**2 @ matrix.diagonal()).max()
     matrix = matrix + sp.diags_array(1e-14 * matrix.diagonal())  # A may be all but singular
     # The joint precision, times d.
-    blocks = [[noise * matrix + rows.T @ rows, -rows.T], [-rows, sp.eye_array(rows.shape[0])]]
+    blocks = [[d * matrix + rows.T @ rows, -rows.T], [-rows, sp.eye_array(rows.shape[0])]]
     joint = factorise(sp.csc_array(sp.block_array(blocks)))
-    return noise * (inverse_diagonal(joint)[matrix.shape[0] :] - 1)
+    return d * (inverse_diagonal(joint)[matrix.shape[0] :] - 1)

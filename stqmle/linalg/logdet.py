@@ -21,14 +21,16 @@ its `spectrum`:
 2. An exact value of f (`_exact` maps c to it), or an exact trace of a power of W (`_traces`), is a
    weighted sum over the same nodes, and so a linear *observation* on the weights. `_calibrate`
    makes the smallest change to them, in units of their spread, that reproduces all observations,
-   as a regression would.
+   as a regression would. An observation's only error is its floating-point rounding.
 3. The variance that remains is the model's own error bar. It is multiplied by `_inflation` if the
    observations were further from the guess than the spreads promised. `learn` factorises where it
    falls most, until the error left in the estimates is far below their standard errors.
 
 The `_ends` start as bounds from outside, and `widen` finds the true ones (`_end_is_exact`) only if
 the search comes near them. The `inner_ends` are the extreme Lanczos nodes, which lie just inside
-the true ones. The reported likelihood uses factorisations at the estimates, never the model.
+the true ones. Bounds that lie further out allow a narrower range of c, so a search for other peaks
+uses a `rough` spectrum, which stops at the inner ends. The reported likelihood uses factorisations
+at the estimates, never the model.
 
 `ritz_pairs` finds nodes in a like way for quadratic forms in functions of W, for random effects.
 """
@@ -69,7 +71,8 @@ def integrand(nodes: np.ndarray, c: float, order: int) -> np.ndarray:
     """
     if order == 0:
         return np.log1p(-c * nodes).real
-    return -((nodes / (1 - c * nodes)) ** order).real
+    ratio = nodes / (1 - c * nodes)
+    return -(ratio**order).real  # the first derivative is -ratio, and the second -ratio^2
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +184,7 @@ def with_spare_nodes(guess: Spectrum, ends: Ends, exact: list[bool]) -> Spectrum
     Calibration can put weight on the spare ones. The two ends are nodes too. `exact` says of each
     whether it is a true eigenvalue and not a bound, in which case it starts with a weight of one.
     """
+    # Logits half a unit apart, which come within 3e-10 of the interval's length of each end.
     spare = ends[0] + (ends[1] - ends[0]) * expit(np.linspace(-22, 22, 89))
     return Spectrum(
         np.concatenate([guess.nodes.clip(*ends), spare, ends]),
@@ -194,10 +198,13 @@ def circle_rule(size: int, ends: Ends) -> Spectrum:
     """Return a first guess for a directed W of `size` units: nodes on the circle through `ends`.
 
     ``log |1 - c d|`` is harmonic in d, so weights on a circle can represent any eigenvalues inside
-    it. The nodes are on its upper half, and crowd both ends. The weights are those of eigenvalues
-    that all lie at the centre, and are wholly uncertain, so the observations decide.
+    it. They come in conjugate pairs, so nodes on the upper half suffice. These crowd both ends,
+    where single eigenvalues shape f. The weights are uniform in the angle, which represents
+    eigenvalues that all lie at the centre. Each spread is larger than its weight, so the
+    observations decide, and not this guess.
     """
-    # A step is log tan(angle / 2). Weights in proportion to 1 / cosh(step) are even in the angle.
+    # A step is log tan(angle / 2). They are a quarter apart, and come within 6e-10 radians of the
+    # ends. The angle's derivative is 1 / cosh(step), so each weight is in proportion to its arc.
     steps = np.linspace(-22, 22, 177)
     weights = size / np.cosh(steps) / (1 / np.cosh(steps)).sum()
     on_unit_circle = np.exp(2j * np.arctan(np.exp(steps)))
@@ -242,8 +249,9 @@ class EigenLogDet:
     ) -> None:
         """Make the exact spectrum of W's eigenvalues `values`, whose modulus `radius` bounds.
 
-        It also serves as the `rough` one and gives the `inner_ends`, which for a large W are only
-        approximations. `method` is the name to report.
+        Being exact, it is also the `rough` spectrum with which the search seeks other peaks, and
+        its ends are also the `inner_ends`. `directed.ends` serves any W: for real eigenvalues it
+        gives the two extremes. `method` is the name to report.
         """
         ends = directed.ends(values, radius, separable)
         self.spectrum = Spectrum(values, np.ones(len(values)), ends)
@@ -327,14 +335,15 @@ class SparseLogDet:
     def rough(self) -> Spectrum:
         """A rough model of f over all c that may be stationary, for seeking other peaks.
 
-        `spectrum` stops at safe bounds on W's eigenvalues, which may cut the region short. This
-        one reaches to the extreme Lanczos nodes, at no cost in factorisations. It is calibrated on
-        the traces alone, and has no negative weights. For a directed W it is just `spectrum`.
+        The ends of `spectrum` may be bounds well outside W's eigenvalues, whose reciprocals cut the
+        range of c short. Here they are moved in to the extreme Lanczos nodes, which widens that
+        range at no cost in factorisations. The weights are calibrated on the traces alone, and none
+        is negative. For a directed W it is just `spectrum`.
         """
         guess = self._lanczos
         if guess is None:
             return self.spectrum
-        # An end stays as it is if it is exact, or if the Lanczos nodes stop short of its sign.
+        # An end stays as it is if it is exact, or if no Lanczos node lies on its side of zero.
         sides = zip(self._ends, self.inner_ends, self._end_is_exact, strict=True)
         low, high = (end if exact or inner * end <= 0 else inner for end, inner, exact in sides)
         rows, values = self._trace_observations(guess.nodes)
@@ -361,14 +370,16 @@ class SparseLogDet:
             return False
         W = self._W
         if self._lanczos is None:
+            # `outline` gives the eigenvalues, or stand-ins for them from which ends can be taken.
             values = W.remember("outline", partial(directed.outline, W.matrix))
             self._ends = list(directed.ends(values, W.radius, self._separable))
             self._end_is_exact = [True, True]
         else:
             for side in sides:
-                # Lanczos always finds both signs unless it stops at once, on a regular graph.
-                reach = max(abs(self.inner_ends[side]), 1e-3 * W.radius)
-                self._ends[side] = W.extreme(reach if side else -reach)
+                # `extreme` searches outwards from a start, whose sign says which end is wanted. The
+                # floor keeps that from zero, where a Lanczos process that stopped early may be.
+                start = max(abs(self.inner_ends[side]), 1e-3 * W.radius)
+                self._ends[side] = W.extreme(start if side else -start)
                 self._end_is_exact[side] = True
         self._calibrate()
         return True
@@ -441,8 +452,9 @@ class SparseLogDet:
         """Return the model's error in a derivative of f at `c`, as loadings on standard normals.
 
         `order` is 0 for f itself. The normals are the standardised errors of the weights, and then
-        of the observations. The guess's error loses its projection on `_known_axes`, the
-        combinations that the observations have fixed. The norm of the result is the standard error,
+        the standardised rounding of the observations, which are otherwise exact. The orthonormal
+        columns of `_known_axes` span the combinations that the observations have fixed, so the
+        guess's error loses its projection on them. The norm of the result is the standard error,
         and two such vectors' product a covariance, from which the next point to factorise at is
         chosen.
         """
@@ -454,12 +466,15 @@ class SparseLogDet:
     def _allowed_error(self, c: float, order: int) -> float:
         """Return the error in f' (`order` 1) or f'' (2) at `c` that is too small to matter.
 
-        Factorising stops there. An error e in the slope moves the estimate by e / curvature, or
-        e / sqrt(curvature) standard errors. These are held to 3e-9 of ``1 / radius``, the scale of
-        c, and to 3e-6. Standard errors inherit half of the curvature's relative error, held to
-        3e-7.
+        `learn` stops factorising once the model's error bar is below it. The model's ``|f''(c)|``
+        stands for the curvature of one period's log-likelihood. An error e in the slope then moves
+        the estimate by ``e / curvature``, which must be under 3e-9 of ``1 / radius``, the scale of
+        c. That move is ``e / sqrt(curvature)`` of the standard error from one period, which must be
+        under 3e-6. The curvature's own relative error, half of which passes to the standard errors,
+        must be under 3e-7.
         """
         spectrum, radius = self.spectrum, self._W.radius
+        # radius^2, the share of one extreme eigenvalue at c = 0, is added since f'' may vanish.
         curvature = abs(spectrum.weights @ integrand(spectrum.nodes, c, 2)) + radius**2
         if order == 1:
             return min(3e-9 * curvature / radius, 3e-6 * np.sqrt(curvature))
@@ -471,7 +486,12 @@ class SparseLogDet:
         The error that would remain after a factorisation does not depend on its result, so
         candidates around `c` can be compared beforehand. One value alone often says little about
         a derivative, so sets of up to three are compared, and the first of the best set is taken.
-        None means that the error is small enough, or that only rounding is left.
+        None means that the error is within `_allowed_error`, too small to affect the estimates, or
+        that only rounding is left.
+
+        `_unexplained` gives the model's error in f or a derivative as a vector of loadings on
+        independent standard normals. Its norm is thus a standard error, and the inner product of
+        two is a covariance.
         """
         allowed = self._allowed_error(c, order)
         error = self._unexplained(c, order)
@@ -520,12 +540,14 @@ def log_determinant(
     """Return what supplies f for this W: its eigenvalues if it is small, and else a model.
 
     `needed` is False if the errors have no spatial terms, so that only f(0) = 0 will be asked for.
-    One zero eigenvalue then stands in for W's. `report` is called after each factorisation.
+    One zero eigenvalue then stands in for W's. `report` is called after each factorisation. The
+    result's `method` says how f was found, for a fit to report.
     """
     if not needed:
-        return EigenLogDet(np.zeros(1), max(W.radius, 1.0), "not needed")
+        # The radius then gives the ends, which must not be zero even if W has no links.
+        return EigenLogDet(np.zeros(1), max(W.radius, 1.0), method="not needed")
     if W.uses_eigenvalues:
-        return EigenLogDet(W.eigenvalues(), W.radius, "eigenvalues", separable)
+        return EigenLogDet(W.eigenvalues(), W.radius, method="eigenvalues", separable=separable)
     return SparseLogDet(W, report, separable)
 
 
@@ -558,9 +580,11 @@ def _chebyshev_moments(mapped: sp.csr_array, blocks: list[Columns], depth: int) 
 def _chebyshev_products(moments: list[np.ndarray], shift: int) -> np.ndarray:
     """Return the block matrix of ``(T_i F)' (T_|j + shift| F)``, from the `moments` ``F' T_j F``.
 
-    F is some columns, and the T are Chebyshev's polynomials of the symmetric W, so
-    ``2 T_i T_j = T_i+j + T_|i-j|``. i and j run up to half the number of moments. `ritz_pairs`
-    takes a `shift` of 0 for the Gram matrix of the ``T_j F``, and of 1 and -1 for W between them.
+    To approximate ``F' g(W) F`` for some N-row columns F, `ritz_pairs` projects W on the span of
+    the ``T_j F``. The T are Chebyshev's polynomials of M, the symmetric W mapped to have its
+    spectrum in [-1, 1], so ``2 T_i T_j = T_i+j + T_|i-j|`` gives each block. i and j run up to half
+    the number of moments. A `shift` of 0 gives the Gram matrix of the ``T_j F``. Those of 1 and -1
+    add up to the blocks ``(T_i F)' 2 M (T_j F)``, since ``2 M T_j = T_j+1 + T_|j-1|``.
     """
     depth = len(moments) // 2
     shifted = abs(np.arange(depth) + shift)
@@ -578,7 +602,8 @@ def ritz_pairs(
     `matrix`, with its spectrum inside `ends`. The nodes, no more than `most`, are W's eigenvalues
     within the span of F, W F, W^2 F, ... (Ritz values), and Y holds F's coordinates on their
     vectors. The span is never formed: in Chebyshev's polynomials T_j of W, all its inner products
-    follow from ``F' T_j F``.
+    follow from the `moments` ``F' T_j F``. From them ``_chebyshev_products(moments, shift)`` makes
+    the matrix with the blocks ``(T_i F)' (T_|j + shift| F)``.
     """
     width = sum(block.width for block in blocks)
     depth = min(most // width, _MAX_DEPTH)

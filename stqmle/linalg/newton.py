@@ -128,7 +128,10 @@ def _line_search(
         return None
     # Towards the boundary the gain decays exponentially, and Newton's steps fall short. That shows
     # as a rise of well over half of the gain, where a quadratic would give exactly half.
-    fell_short = size == 1 and reached - value > 0.6 * gain > _SMALL_GAIN
+    rise = reached - value
+    threshold = 0.6 * gain
+    fell_short = size == 1 and rise > threshold and threshold > _SMALL_GAIN
+    # A step that is already near the longest allowed is not doubled.
     if fell_short and np.abs(step).max() < 0.75 * _LONGEST_STEP:
         further = _within_limits(point + 2 * step)
         beyond, other = _evaluate(objective, further)

@@ -3,7 +3,7 @@
 BLAS starts a thread for each core, but most products here are small or limited by memory, and the
 idle threads spin and slow the rest. So factorisations run under `one_thread`, and large passes over
 the data are instead split between two Python threads by `side_by_side`. The thread counts belong to
-the user's whole process, so every change is undone, and is made under one lock.
+the user's whole process, so every change is undone. Counts are read and changed under one lock.
 """
 
 from __future__ import annotations
@@ -49,8 +49,10 @@ def pools() -> ThreadpoolController:
 def one_thread() -> Iterator[None]:
     """Hold BLAS and OpenMP to one thread: small blocks gain nothing from more, and idle ones spin.
 
-    Some libraries keep one count for the process, and some a count for each thread. Both end as
-    they began if a count is restored only by the caller that lowered it, so a 1 is left alone.
+    Calls may be nested, or overlap in several threads, and some libraries keep one count for the
+    whole process. A later caller that saved the 1 set by an earlier one might restore it last, and
+    leave it for good. So a count that is already 1 is left alone, and each caller restores only
+    those that it lowered itself.
     """
     lowered = []
     try:
@@ -97,7 +99,8 @@ def without_openmp() -> Iterator[None]:
     """Run OpenMP loops on one thread within the block, and restore the setting afterwards.
 
     CHOLMOD's loops ask for four threads, whatever limit is set, and the idle ones spin. Allowing no
-    active level of parallel regions overrides that request.
+    active level of parallel regions overrides that request. The lock is held to read and lower that
+    setting, but not to restore it.
     """
     lowered = []
     try:

@@ -105,7 +105,9 @@ class WeightMatrix:
     def balance(self) -> np.ndarray:
         """The (N,) factors that the units' data were multiplied by: ``sqrt(degree)``, or ones.
 
-        Random unit effects are on the user's scale, so their prior must be scaled by these too.
+        Whatever is defined on the user's own scale must be converted by them. For instance, if the
+        model gives each unit a random intercept, those have one variance before balancing, not
+        after.
         """
         degree = self._unbalanced.degree if self._unbalanced else None
         return np.ones(self.size) if degree is None else np.sqrt(degree)
@@ -132,9 +134,10 @@ class WeightMatrix:
 
     @classmethod
     def stack(cls, subsets: Sequence[WeightMatrix]) -> WeightMatrix:
-        """Return the block-diagonal W of some subsets of one W, to treat them as one panel.
+        """Return the block-diagonal W of `subsets`, each the submatrix of one W for some units.
 
-        Subsampled standard errors thus prepare all their blocks' errors in one pass over the data.
+        Standard errors by subsampling refit the model on many blocks of the map. With this W the
+        blocks form one panel, so that one pass over the data gives the residuals of them all.
         """
         first = subsets[0]
         matrix = sp.csr_array(sp.block_diag([each.matrix for each in subsets], format="csr"))
@@ -240,8 +243,10 @@ class WeightMatrix:
     def extreme(self, inner: float) -> float:
         """Return W's largest eigenvalue if `inner` is positive, and else its smallest.
 
-        `inner` is an estimate from inside the spectrum, which must be real. The eigenvalue bounds
-        the stationary region, and is cached since it costs a factorisation or more.
+        W must have a symmetric form, so that its eigenvalues are real. `inner` is a guess at the
+        wanted one, a little nearer zero, from which the search starts. The eigenvalue bounds the
+        stationary region, and is cached since it costs a factorisation or more. Its last digits
+        depend on the start, which is in the key so that no result depends on earlier fits.
         """
         return self.remember(("extreme", inner), lambda: self._extreme(inner))
 

@@ -15,7 +15,7 @@ parameters that a restriction leaves are the *free* ones, which it lists in `nam
 - `Additive`: ``rho = 0``.
 - `Uneven`: gamma alone, at the unevenly spaced dates `times`. Time is measured so that the median
   interval is 1, and the correlation over an interval d is ``gamma**d``. Its one share is the
-  correlation over the shortest interval.
+  correlation over the shortest interval, which is clipped to lie between 1/14 and 1.
 
 A `Point` is a dict of all the parameters by name, restricted ones too, and is what the likelihood's
 formulas take. A `Theta` is the tuple (lambda, gamma, rho). A `Jet` is a number that carries its
@@ -199,12 +199,20 @@ class Additive(Dependence):
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
         """Return the point (p, q) of the unit square for (lambda, gamma), to start a search there.
 
-        `from_cube` has ``gamma = p - q``, which leaves one equation in q to solve.
+        With rho = 0 the region is a kite. `from_cube` maps the square onto it, corner to corner::
+
+            lambda = p q / ends[1] + (1 - p)(1 - q) / ends[0],        gamma = p - q
+
+        Putting ``p = q + gamma`` leaves one equation in q. Its root is sought among the q for
+        which both p and q lie in [0, 1].
         """
         lam, gamma = free
 
         def excess(q: float) -> float:
-            """Return the lambda that q gives at this gamma, less the one wanted. Its root is q."""
+            """Return the lambda at the point ``(q + gamma, q)`` of the square, less the wanted.
+
+            Its root is the second coordinate of the point that gives (lambda, gamma).
+            """
             return (q + gamma) * q / ends[1] + (1 - q - gamma) * (1 - q) / ends[0] - lam
 
         q = brentq(excess, max(0, -gamma), min(1, 1 - gamma), xtol=1e-15)
@@ -261,17 +269,20 @@ class Uneven(Separable):
         return "0 <= gamma < 1, as the dates are unevenly spaced"
 
     def from_cube(self, shares: Sequence[Jet], ends: Ends) -> list[Jet]:
-        """Return ``gamma = share**(1/d)``; the share is the correlation over the least interval d.
+        """Return ``gamma = share**(1/d)``, as the share is the correlation over the interval d.
 
-        Dates that are close together are still correlated at a tiny gamma, which a search on gamma
-        itself could not tell from zero.
+        d is the shortest interval, clipped to [1/14, 1]. Dates that are close together are still
+        correlated at a tiny gamma, which a search on gamma itself could not tell from zero.
         """
         x, p = shares[0].value, 1 / self._shortest
         # The chain rule, given x**p and its first two derivatives.
         return [shares[0].through(x**p, p * x ** (p - 1), p * (p - 1) * x ** (p - 2))]
 
     def to_cube(self, free: np.ndarray, ends: Ends) -> np.ndarray:
-        """Return the share ``gamma**d``, for the shortest interval d, to search from gamma."""
+        """Return the share ``gamma**d``, to start a search at gamma.
+
+        d is the shortest interval between dates, clipped to [1/14, 1].
+        """
         return free**self._shortest
 
     def starts(self, ends: Ends) -> list[np.ndarray]:

@@ -17,14 +17,20 @@ coefficient of a spatial lag ``W y_t`` (not the paper's vector of all parameters
 variance of random unit effects over sigma2. A *gap* is a unit's missing observation in a period.
 
 - A `Problem` holds the data, W and the choice of model (`structure`). Its `parameters` know the
-  free ones' region and starting values, and its `likelihood` is llf as a function of them.
+  free ones' region and starting values, and its `likelihood` is llf as a function of them. That is
+  for data scaled to one innovation variance; the constant `jacobian` restores the user's scale.
 - A `LogDet` approximates ``f(c) = log det(I - cW)``, and is made exact where it is needed. Its
-  `ends` bound W's eigenvalues, and so fix the stationary region; `widen` tightens them.
+  `ends` bound W's eigenvalues from outside, and its `inner_ends` from inside. The stationary region
+  requires each *spatial coefficient* c, such as ``(lambda + rho)/(1 - gamma)``, to lie between the
+  reciprocals of the `ends`. If some c is near such a limit, `widen` replaces that bound by the
+  eigenvalue itself, which can only enlarge the region.
 - An `Evaluation` is the likelihood at one point. Its `profile` is llf at the best beta and sigma2,
   and its `gram` is ``Z' Sigma^-1 Z``, where Z is ``[X y]`` with X made orthonormal.
 - A `Maximum` is where a search ended. A *climb* is one run of Newton's method to a local peak.
 - An `Estimate` is the result. Its `values` are the free and the restricted parameters by name, and
-  its `information` is minus the Hessian in the free parameters and sigma2.
+  its `information` is minus the Hessian in the free parameters and sigma2. The former are measured
+  along `axes`, directions that shorten near the boundary and so keep that matrix well conditioned.
+  Its `slopes` are f' at each c in the determinant, which standard errors clustered by period need.
 """
 
 from __future__ import annotations
@@ -66,7 +72,7 @@ def estimate(
     maxiter : int
         The most Newton steps in one climb.
     report : callable
-        Called after each step and factorisation, for the progress bar.
+        Called for the progress bar after each step and, if there is no `start`, each factorisation.
 
     Returns
     -------
@@ -100,12 +106,14 @@ def estimate(
 
     # Step 4. Maximise over the stationary region, equation (9).
     # At each theta, beta is generalised least squares on G, and sigma2 = H / NT (Section 4.2).
-    # Newton's method climbs this profile likelihood, and a grid is scanned for higher peaks.
+    # Newton's method climbs this profile likelihood, and a grid is scanned for higher peaks,
+    # even if a start was given (`everywhere`). That scan assumes evenly spaced periods.
     if problem.dependence.times is None:  # evenly spaced periods, as in the paper
         maximum = search.search(likelihood, logdet, start, maxiter, report, everywhere=True)
     else:
         maximum = _search_at_uneven_dates(problem, logdet, start, maxiter, report)
-    if problem.unidentified_signs and maxiter:  # gaps can make gamma and -gamma fit alike, say
+    # Gaps can make two peaks equally high: gamma and -gamma, if only even periods are observed.
+    if problem.unidentified_signs and maxiter:
         maximum = _at_positive_peak(problem, logdet, maximum, maxiter, report)
 
     # Step 5. Evaluate equation (4) exactly at the maximum, with two derivatives.
@@ -121,6 +129,7 @@ def estimate(
     information[:-1, :-1] += np.diag(problem.parameters.resting(maximum.free))
 
     # Step 6. Go back from [Q r] to the user's columns and scale.
+    # The coefficient after the first `n_beta` is a lag's delta, which is already in `free`.
     result = Estimate(
         beta=regression.beta(at_maximum.residual_coef)[: problem.n_beta],
         free=maximum.free,
@@ -240,7 +249,9 @@ def _search_at_uneven_dates(
     and from several fixed ones. If some d is very short, ``gamma**d`` and the likelihood all but
     jump at gamma = 0. So the model with gamma = 0 is fitted separately, and is preferred in a tie.
 
-    With `maxiter` zero no step is taken, and the result is at the first start.
+    Such dates are allowed only in a model without W. So there is no lambda, rho or delta, and the
+    free parameters are gamma and then any phi. With `maxiter` zero no step is taken, and the result
+    is at the first start.
     """
     likelihood = problem.likelihood
     starts = problem.parameters.starts(logdet.spectrum.ends)
@@ -251,7 +262,7 @@ def _search_at_uneven_dates(
 
     independent = replace(problem.structure, dependence=DEPENDENCE["none"])
     without_gamma = replace(likelihood, structure=independent)
-    # Any phi is searched from its default starts. Otherwise there is nothing to search over.
+    # A start of None has phi searched from its default values. Without phi, the start is empty.
     phi_start = None if without_gamma.parameters else np.zeros(0)
     best = search.search(without_gamma, logdet, phi_start, maxiter)
     best = replace(best, free=np.append(0.0, best.free))  # gamma = 0 comes before phi
@@ -267,14 +278,15 @@ def _at_positive_peak(
 ) -> Maximum:
     """Return, of peaks that the gaps make equally high, the one with positive dependence.
 
-    Some patterns of gaps leave the sign of gamma or lambda unidentified. The search may have ended
-    at either peak. If it is the negative one, the signs are changed and the climb is run again from
-    there, which also makes the log-determinants exact at the new point.
+    Some patterns of gaps leave the sign of gamma or lambda unidentified. If only even periods are
+    observed, for example, the data depend on gamma only through its even powers. The search may
+    have ended at either peak. If it is the negative one, the sign is changed, and rho's with it,
+    as rho multiplies both W and the period before. The climb is run again from there, which also
+    makes the log-determinants exact at the new point.
     """
     parameters = problem.parameters
-    reflected = parameters.pick(
-        with_positive_signs(parameters.at(maximum.free), problem.unidentified_signs)
-    )
+    by_name = with_positive_signs(parameters.at(maximum.free), problem.unidentified_signs)
+    reflected = parameters.pick(by_name)  # the free ones, as an array
     if (reflected == maximum.free).all():
         return maximum
     logdet.widen(parameters.spatial_coefficients(reflected))

@@ -18,6 +18,11 @@ A `Likelihood` holds what one pass over the N units and T periods gave, and the 
 is a `Jet`, a number with its gradient and Hessian in p variables of the caller's choice, so all
 derivatives are in those variables. An evaluation has G's Cholesky factor as `root`, half of
 ``log det(Sigma^-1)`` as `logdet`, and the number of v's entries that are profiled out as `n_beta`.
+Three of its members serve the others:
+
+- `completed` takes v's last entries, and fills in those before them by generalised least squares.
+- `quadratic` takes a v, and gives ``v'Gv`` as a jet and the (k + 1) x p derivative of ``Gv``.
+- `least_squares` is H at the best beta, as a jet.
 
 The determinant has a *closed form*, a `Determinant`: a term `rest` that is free of W, plus a
 weighted sum of values of ``f(c) = log det(I - cW)``. A `Spectrum` supplies f, and the bounds on W's
@@ -151,22 +156,26 @@ class Likelihood:
 
         Latent values can cost a factorisation at every step, so the early steps are taken with
         their forms left out or approximated. Where they are left out, the placeholders in the gaps
-        are treated as data, and so count in `nobs`.
+        are treated as data. `nobs` is then the complete panel's (NT, or N fewer with fixed unit
+        effects or a first period that is conditioned on), less one for each time column, as those
+        are still integrated out.
         """
         if self.latent is None:
             return []
-        with_gaps = self._nobs_if_complete - self.n_time_columns
+        gaps_as_data = self._nobs_if_complete - self.n_time_columns
         return [
-            replace(self, latent_forms=forms, nobs=self.nobs if forms else with_gaps)
+            replace(self, latent_forms=forms, nobs=self.nobs if forms else gaps_as_data)
             for forms in self.latent.surrogates
         ]
 
     def approximated(self, form: MomentForm) -> Likelihood:
-        """Return a likelihood with nothing latent, cheap enough to scan a grid for other peaks.
+        """Return a likelihood with nothing latent, cheap enough to evaluate on a grid of theta.
 
-        Its G is `form`, in which a few regressors stand in for the gap values and effects. Any time
-        effects count as ordinary regressors. Its determinant is the complete panel's, times the
-        fraction of that panel's observations that there are.
+        After a first peak has been found, such a grid is scanned for others. G is given by `form`,
+        13 moments whose columns include a few extra regressors: the fitted gap values and effects
+        at a few values of theta. Fitting their coefficients approximates fitting all latent values.
+        Any time effects count as ordinary regressors. The determinant is the complete panel's,
+        times the fraction of that panel's observations that there are.
         """
         share = self.nobs / self._nobs_if_complete
         return replace(
@@ -206,6 +215,7 @@ class Evaluation:
         self._closed_form = determinant.rest
         for weight, c in determinant.points:
             self._closed_form += weight * c.through(*f[c.value])  # chain rule, from f, f' and f''
+        # f' at each c is kept for standard errors clustered by period, whose scores it centres.
         self.slopes = np.array([f[c.value][1] for _, c in determinant.points])
 
         # The quadratic form: equation (10), and what any latent values add.
@@ -215,7 +225,7 @@ class Evaluation:
 
         self.n_beta = len(self.gram) - 1
         self._lag_entry: Jet | None = None
-        if likelihood.lag_column is not None:
+        if likelihood.lag_column is not None:  # the intercept and slope, in delta, of its entry
             intercept, self._lag_slope = likelihood.lag_column
             self._lag_entry = point["delta"] * self._lag_slope + intercept
             self.n_beta -= 1
@@ -298,10 +308,11 @@ class Evaluation:
         """Return a jet with the gradient and Hessian of ``log det(Sigma^-1) / 2``.
 
         The score and the information need them. They sum those of the closed form, of the latent
-        values' terms and of any time columns' term. The jet's value lacks the last; use `logdet`.
+        values' terms and of any time columns' term. That last jet has derivatives but the value
+        zero, so take the value from `logdet`, and not from the result.
 
-        The latent values' derivatives may come from finite differences. If they need not be
-        `precise`, as for standard errors, cheaper ones are taken that suffice for a Newton step.
+        The latent values' derivatives may come from finite differences. Standard errors need them
+        `precise`. Otherwise cheaper ones are taken, which suffice for a Newton step.
         """
         of_latent = (form.logdet_jet(precise) for form in self._forms if form.logdet_jet)
         total = sum(of_latent, self._closed_form)
@@ -369,7 +380,9 @@ class Evaluation:
     def profile_jet(self) -> Jet:
         """Return the profile's gradient and Hessian for a Newton step, as a jet.
 
-        Up to a constant the profile is ``log det(Sigma^-1)/2 - nobs/2 log H``.
+        Up to a constant the profile is ``log det(Sigma^-1)/2 - nobs/2 log H``, with H at the best
+        beta. A step tolerates rough derivatives, so the latent values' determinant gets cheaper
+        finite differences than the `precise` ones of standard errors.
         """
         return self.logdet_jet(precise=False) - self.nobs / 2 * self.least_squares.log()
 
@@ -409,9 +422,11 @@ class Evaluation:
     def residual_coef_jacobian(self) -> np.ndarray:
         """Return the (k + 1) x p derivative of the generalised least squares v.
 
-        The profiled entries' rows come from differentiating the normal equations. Any lag's entry
-        moves with delta, and the last entry is always 1. The search hands this to its cheap
-        stand-in for the latent forms, which then stays accurate near this point as well as at it.
+        The profiled entries' rows come from differentiating the normal equations, which set those
+        rows of ``Gv`` to zero. Any lag's entry moves with delta, and the last entry is always 1.
+
+        On a large problem the search replaces the costly latent forms by an approximation that is
+        fitted to v at one point. Given this derivative too, it stays accurate near that point.
         """
         _, gv_slopes = self.quadratic(self.residual_coef)
         of_lag = [] if self._lag_entry is None else [self._lag_entry.grad]
@@ -420,9 +435,12 @@ class Evaluation:
 
     @property
     def lag_derivative(self) -> np.ndarray:
-        """The derivative of v in delta, as one column; no column if the model has no lag.
+        """The total derivative of v in delta, as one column; no column if the model has no lag.
 
-        beta adapts to delta, so through this the error in delta enters beta's covariance.
+        v's last two entries are the lag's, whose derivative is `_lag_slope`, and r's, which is
+        constant. The generalised least squares entries before them are linear in those two, so
+        `completed` gives their derivatives from these. It says how beta adapts to delta, and so
+        how the error in delta enters beta's covariance.
         """
         if self._lag_entry is None:
             return np.zeros((len(self.gram), 0))

@@ -9,10 +9,14 @@ matrix ``G = Z' Sigma^-1 Z``. With ``S = I - lambda W`` and ``R = gamma I + rho 
 Multiplied out, this needs only the products of Z and WZ with each other. Within a period there are
 three: ``Z'Z``, ``Z'WZ`` plus its transpose, and ``(WZ)'WZ``. They are summed separately over the
 FIRST, the MIDDLE and the LAST periods, which have different weights. Between a period and the one
-before (LAG) there are four. These 13 sums are the *moments*. They do not depend on
-theta = (lambda, gamma, rho), and G is their sum under weights that are quadratic in theta
-(`MomentWeights`). So after one pass over the data, G costs nothing that grows with N or T. Nine
-moments would do for a stationary start with a symmetric W; these serve every case.
+before (LAG) there are four, and each of these too is stored plus its transpose. These 13 sums are
+the *moments*. They do not depend on theta = (lambda, gamma, rho), and G is their sum under weights
+that are quadratic in theta (`MomentWeights`). So after one pass over the data, G costs nothing that
+grows with N or T.
+
+G's first term is the stationary density of period 1. A model may instead condition on that period,
+which drops the term. Nine moments would do for a stationary start with a symmetric W; these serve
+every case.
 
 `MomentWeights` holds each weight as ``x' M x``, with ``x = (1, lambda, gamma, rho)`` and a
 symmetric 4 x 4 matrix M. Its `_table` stacks these matrices, and is 13 x 4 x 4.
@@ -83,7 +87,7 @@ class MomentWeights:
         The weights are read from the formula for G. A period's own products have the weight S'S if
         there is a period before it, plus R'R if there is one after it. The first period has
         ``S'S - R'R`` for its stationary density, times `first`: 1, or 0 if it is conditioned on.
-        Products across two periods have ``-R'S``; their moments are doubled, for the transpose.
+        Products across two periods have ``-R'S``, with no 2, as their moments hold the transpose.
         """
         # The coefficients of S and R on (I, W), as linear functions of (1, lambda, gamma, rho).
         s = np.array([[1.0, 0, 0, 0], [0, -1, 0, 0]])  # 1 and -lambda
@@ -109,8 +113,9 @@ class MomentWeights:
         """Return the weights of m matrices, if moment i is ``sum_j mix[i, j]`` times matrix j.
 
         `mix` is 13 x m. The m matrices under the new weights have the same sum as the 13 under the
-        old, so these need not be formed. The random effects of a complete panel use this: their 13
-        cross-products with the data are combinations of six.
+        old, so these need not be formed. The random effects of a complete panel use this. They are
+        constant in time, so their 13 moments with the data are combinations of six matrices: I, W
+        and W^2 times ``Z_1 + Z_T``, and times the sum of the middle periods' Z.
         """
         fewer = copy.copy(self)
         fewer._table = np.tensordot(mix, self._table, (0, 0))
@@ -150,12 +155,14 @@ def moments(design: Design, matrix: sp.csr_array) -> np.ndarray:
     to stand for its transpose too.
     """
     products, coefficients = BasisProducts(design, matrix), design.coefficients
-    # Each kind of period, with the multiples of the products of Z and WZ that its moments sum.
+    # A moment is the sum over a and b of ``m[a, b] (W^a Z)' (W^b Z)``, for a 2 x 2 table m of
+    # multiples. `_WITHIN` stacks the three tables of a period, and `_ACROSS` the four of a pair of
+    # periods. `products.matrices` yields the basis's moment for each table.
     kinds = (FIRST, _WITHIN), (MIDDLE, _WITHIN), (LAST, _WITHIN), (LAG, 2 * _ACROSS)
     matrices = (m for kind, multiples in kinds for m in products.matrices(kind, multiples))
     stacked = np.empty((N_MOMENTS, *[coefficients.shape[1]] * 2))
     for target, of_basis in zip(stacked, matrices, strict=True):
-        target[:] = to_design_columns(of_basis, coefficients)
+        target[:] = to_design_columns(of_basis, coefficients)  # the symmetric part of C' M C
     return stacked
 
 
@@ -253,7 +260,7 @@ class MomentForm:
         is taken as about ten machine epsilons of the terms' absolute sum, which may be far above G.
         The search lowers the likelihood by what this may add, lest rounding make a false peak.
         """
-        return 2e-15 * np.abs(self.moments.diagonal(0, 1, 2)).T @ np.abs(weights)
+        return 2e-15 * np.abs(self.moments.diagonal(axis1=1, axis2=2)).T @ np.abs(weights)
 
     def bordered(self, own: np.ndarray, mixed: np.ndarray) -> MomentForm:
         """Return the form with m further regressors in front of its K columns.

@@ -12,13 +12,21 @@ that form as `complete`, and as `latent` anything that is integrated out: unit e
 values in *gaps* (unobserved cells). The small likelihood keeps only a few combinations of the
 columns, and has a few patterns of latent values as further regressors in place of all of them.
 
+Time effects, if any, may be the first `n_time_columns` of X. The likelihood then has a further
+term, minus half the log-determinant of their block of G. With that count set to zero the term is
+dropped, and they are ordinary regressors.
+
 The determinant is a term `rest` that is free of W, plus multiples of ``f(c) = log det(I - cW)`` at
 a few `points` c. Here f comes from `spectrum`, a rough approximation over the whole region.
 
 Points are given as *free* parameters (what a restriction leaves of theta, p of them), or as
 *logits*: the region is mapped onto the unit cube, and these are the logits of its coordinates.
 `ends` are W's extreme eigenvalues, which fix the region. To *climb* is to run Newton's method to a
-local peak. The likelihood's formulas are written for a `Jet`, a number that carries derivatives.
+local peak. The *grid* has the logits `_GRID[p]` along each of its p axes.
+
+The likelihood's formulas are written for a `Jet`, a number that carries derivatives, and use only
+its arithmetic and its method `log`. A `_Vector` is an array with such a method. Given a parameter's
+values at many points as one (`_as_vectors`), the formulas compute them all, without derivatives.
 """
 
 from __future__ import annotations
@@ -64,11 +72,12 @@ def other_peaks(
     The small likelihood is built around that peak and its v, `residual_coef`. It is climbed from up
     to `_MAX_CLIMBS` of a grid's best local maxima. Where a climb ends is yielded if a valley parts
     it from every peak seen so far, and if it is within the approximation's error (`allowance`) of
-    the known peak's height, or above it.
+    the known peak's height, or above it. Starts on the slope of a peak that has been seen are
+    dropped or put last (`_away_from`).
     """
     parameters, ends = likelihood.parameters, spectrum.ends
     small = small_likelihood(likelihood, peak, residual_coef, ends)
-    worth_climbing = profile_at_many(small, spectrum, peak[None])[0] - allowance(likelihood.nobs)
+    least_height = profile_at_many(small, spectrum, peak[None])[0] - allowance(likelihood.nobs)
     starts = _away_from(small, spectrum, _grid_peaks(small, spectrum), peak)
     known = [peak]
     for _ in range(_MAX_CLIMBS):
@@ -76,8 +85,9 @@ def other_peaks(
             return
         ascent = maximise(small.in_logits(spectrum), starts[0], min(maxiter, _MAX_STEPS))
         summit = _free(parameters, ascent.point[None], ends)[0]
+        # With no valley between it and a known peak, it is that peak again.
         is_new = not any(_rises_to(small, spectrum, summit[None], old)[0] for old in known)
-        if is_new and profile_at_many(small, spectrum, summit[None])[0] > worth_climbing:
+        if is_new and profile_at_many(small, spectrum, summit[None])[0] > least_height:
             yield summit
         known.append(summit)
         starts = _away_from(small, spectrum, starts[1:], summit)
@@ -98,10 +108,16 @@ def small_likelihood(
     """Return a likelihood with few columns and nothing latent, cheap enough to scan on a grid.
 
     If there are over `_MAX_COLUMNS` columns, they are reduced to the span of some generalised least
-    squares residuals: that of the known `peak`, whose coefficients are `v`, and those near each
-    corner of the region. Any latent values are replaced by regressors: their best values at the
-    peak, at no dependence, at strong dependence and, if the data are few, near the corners. So H is
-    right, or nearly, at the peak, and too large between those points.
+    squares residuals: that of the known `peak`, whose coefficients are `v`, and those towards each
+    corner of the region (at logits of 4, 2% from its faces).
+
+    Any latent values are replaced by regressors: their best values at the peak, at no dependence
+    and at strong dependence. If the data are few, those in the very corners (at logits of 8) are
+    added, since such data may have a peak there. The determinant is then the complete panel's,
+    scaled to the number of observations (`approximated`).
+
+    So H is right, or nearly, at the peak, and too large between those points. After either change,
+    any time effects count as ordinary regressors.
     """
     parameters, form = likelihood.parameters, likelihood.complete
     reduce_columns = len(v) > _MAX_COLUMNS
@@ -111,13 +127,15 @@ def small_likelihood(
         changes = []  # in v, from the peak to each corner; their last entries are zero
         for corner in _free(parameters, corners(len(peak), 4.0), ends):
             weights = form.moment_weights.values(parameters.at(corner).theta)
-            changes.append(residual_direction(np.tensordot(weights, form.moments, 1)) - v)
+            gram = np.tensordot(weights, form.moments, 1)
+            changes.append(residual_direction(gram) - v)  # the v that minimises H there, less v
         basis = np.zeros((len(v), len(changes) + 1))
-        basis[:-1, :-1] = np.linalg.qr(np.array(changes).T[:-1])[0]
+        in_regressors = np.array(changes).T[:-1]  # a column for each corner, without y's row
+        basis[:-1, :-1] = np.linalg.qr(in_regressors)[0]  # an orthonormal basis of their span
     basis[:, -1] = v
     form = MomentForm(basis.T @ form.moments @ basis, form.moment_weights)
     if likelihood.latent is None:
-        # Time effects are known by being the first columns, which combining the columns undoes.
+        # Once the columns are combined, the first are no longer the time effects.
         n_time_columns = 0 if reduce_columns else likelihood.n_time_columns
         return replace(likelihood, complete=form, n_time_columns=n_time_columns)
 
@@ -136,7 +154,7 @@ def profile_at_many(small: Likelihood, spectrum: Spectrum, free: np.ndarray) -> 
     """
     point, form = small.parameters.point(_as_vectors(free.T)), small.complete
     determinant: Any = small.determinant(point)
-    multiples, coefficients = zip(*determinant.points, strict=True)
+    multiples, c_values = zip(*determinant.points, strict=True)
     with np.errstate(all="ignore"):
         weights = form.moment_weights.at_many(np.array(point.theta).T)  # 13 x m
         gram = np.tensordot(form.moments, weights, (0, 0))  # a G for each point, on the last axis
@@ -146,7 +164,7 @@ def profile_at_many(small: Likelihood, spectrum: Spectrum, free: np.ndarray) -> 
             pivot = np.where(gram[0, 0] > 0, gram[0, 0], np.nan)
             gram = gram[1:, 1:] - gram[1:, :1] * (gram[0, 1:] / pivot)
         profile = np.asarray(determinant.rest) - small.nobs / 2 * np.log(gram[0, 0])
-        profile += np.array(multiples) @ spectrum.at_many(np.array(coefficients))
+        profile += np.array(multiples) @ spectrum.at_many(np.array(c_values))
     return np.where(np.isfinite(profile), profile, -np.inf)
 
 
@@ -190,11 +208,12 @@ def _grid_peaks(small: Likelihood, spectrum: Spectrum) -> np.ndarray:
 def _away_from(
     small: Likelihood, spectrum: Spectrum, starts: np.ndarray, peak: np.ndarray
 ) -> np.ndarray:
-    """Return the grid `starts` (logits), less those that would only lead to a known `peak` again.
+    """Return the grid `starts`, less those that would only lead to a known `peak` again.
 
-    A start is dropped if it is a corner of the peak's own grid cell, and the line to the peak
-    rises. A distant start whose line rises is only put last: the grid is coarse, and it may lie
-    under a ridge that leads to another peak.
+    `starts` and the result are rows of logits; `peak` is in free parameters. A start is dropped if
+    it is a corner of the peak's own grid cell, and the `small` likelihood rises all along the line
+    from it to the peak. A distant start whose line rises is only put last: the grid is coarse, and
+    it may lie under a ridge that leads to another peak.
     """
     if not len(starts):
         return starts
@@ -223,7 +242,8 @@ def _rises_to(
 
 def _free(parameters: Parameters, logits: np.ndarray, ends: Ends) -> np.ndarray:
     """Return the m x p free parameters at the m x p `logits`, all rows at once, as for a grid."""
-    return np.array(parameters.from_cube(_as_vectors(expit(logits.T)), ends)).T
+    in_cube = _as_vectors(expit(logits.T))  # p arrays, each a coordinate of all m points
+    return np.array(parameters.from_cube(in_cube, ends)).T
 
 
 class _Vector(np.ndarray):
@@ -235,8 +255,8 @@ class _Vector(np.ndarray):
 
 
 def _as_vectors(rows: Any) -> list[Any]:
-    """Return each row (a parameter at many points) as an array that passes for a `Jet`.
+    """Return each row, a parameter at many points, as an array with the `log` method of a `Jet`.
 
-    The formulas that are written for one point then serve a whole grid.
+    The formulas that are written for one point then serve a whole grid, without derivatives.
     """
     return [np.asarray(row).view(_Vector) for row in rows]

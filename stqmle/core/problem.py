@@ -12,17 +12,24 @@ A `Problem` is set up in three steps, none of which depends on theta:
 1. Time effects and a spatial lag, if any, add their columns to X: the first `n_time_columns`, and
    the last. `terms` describes the result, and `raw` is its ``[X y]``.
 2. Each unit's rows are multiplied by its `scale`, so that all innovations have one variance.
-   `jacobian` is the constant that turns the scaled data's log-likelihood into the data's.
+   `jacobian` is the constant that turns the scaled data's log-likelihood into the data's. `W` acts
+   on the scaled data, and `W.unbalanced` is the matrix that does the same to the user's own.
 3. ``[X y]`` is recast as ``[Q r]``: Q is an orthonormal basis of X, and r is the least squares
    residual. This keeps the digits that cross-products of the raw columns would lose. `regression`
    holds ``[Q r]`` as its `design`, with ``X = Q triangle`` and ``y = Q offset + r``. A column that
    fixed effects absorb is dropped, and `kept` lists the user's columns that remain, one for each
-   entry of beta.
+   entry of the beta in ``params``. `n_beta` counts those and the time columns.
+
+With fixed unit or time effects, the likelihood is that of the *contrasts*: orthonormal combinations
+of the observations that are free of the effects. Fixed unit effects so cost each unit an
+observation. `unit_effects.periods_lost` is 1 for them alone, and serves as the flag for them.
 
 The residual of any beta is then ``[Q r] @ v`` for a vector v that ends in 1, its `residual_coef`.
 The `Likelihood` works in those coordinates, and the methods here translate to and from the user's.
 An `Evaluation` is its value at one point. Its determinant is made of ``f(c) = log det(I - cW)``,
-which a `LogDet` approximates and, by factorisations, makes exact where it is asked to.
+which a `LogDet` approximates by its `spectrum` and, by factorisations, makes exact where it is
+asked to. The c that a point needs are its *spatial coefficients*. They must lie between the
+reciprocals of W's extreme eigenvalues, of which a `LogDet` starts with mere bounds.
 
 Unit effects and the values in gaps are *latent*: `stqmle.core.latent` integrates them out. So are
 the time effects of a long record (`latent_time_effects`), which are then not columns. With b for
@@ -125,6 +132,7 @@ class Problem:
         """
         self._arguments = terms, W, structure, scale
         self.W = W
+        # On unevenly spaced dates, the errors become an AR(1) in continuous time.
         self.structure = structure = structure.at_times(terms.times)
         self.dependence, self.parameters = structure.dependence, structure.parameters
         self.scale = np.ones(terms.n_units) if scale is None else scale
@@ -136,7 +144,8 @@ class Problem:
         self.latent_time_effects = self._time_effects_are_latent(terms, latent_time_effects)
         self.terms = terms
         if structure.time_effects and not self.latent_time_effects:
-            self.terms = time_effects.with_time_columns(terms, structure.unit_effects.periods_lost)
+            fixed_units = structure.unit_effects.periods_lost
+            self.terms = time_effects.with_time_columns(terms, fixed_units)
         self.n_time_columns = len(self.terms.names) - len(terms.names)
         if structure.spatial_lag:
             self.terms = spatial_lag.with_lag_column(self.terms, W)
@@ -189,6 +198,9 @@ class Problem:
           likelihood is that of contrasts which are orthonormal on the data's own scale. Latent time
           effects need all of this term. As columns they are part of Q, which has already accounted
           for the scaled D, so only the ratio of the two determinants is left.
+
+        `scale` is the constructor's argument. It tells whether the data were scaled at all: it is
+        None if not, where `self.scale` has ones.
         """
         total = float(np.log(self.scale) @ self.structure.counts(self.gaps))
         if self.structure.unit_effects.blocks:  # only random effects have a parameter
@@ -196,8 +208,9 @@ class Problem:
         if levels := self.regression.effects.levels:  # the dummies of latent time effects
             if scale is not None:
                 levels = replace(levels, scale=np.ones(self.gaps.n_units))
-            total += levels.logdet / 2
+            total += levels.logdet / 2  # log det(D'D) / 2
         elif self.n_time_columns and scale is not None:
+            # D comes first in X, so det(D'D) is the squared product of its diagonal in `triangle`.
             unscaled = self.regress(None).triangle.diagonal()[: self.n_time_columns]
             scaled = self.regression.triangle.diagonal()[: self.n_time_columns]
             total += float(np.log(np.abs(unscaled / scaled)).sum())
@@ -206,10 +219,13 @@ class Problem:
     def regress(self, scale: np.ndarray | None, dummies: np.ndarray | None = None) -> Regression:
         """Return the least squares fit, as ``[Q r]``, with each unit's rows multiplied by `scale`.
 
-        This is step 3 of the set-up. It is repeated with another scale, or with None for no
-        scaling, where a result is needed in other units. Fixed unit effects and latent time effects
-        are taken out first. `dummies` marks the columns of X that are dummies; if it is given, a
-        column that nearly repeats others, and not only dummies, draws a warning.
+        This is step 3 of the set-up. It is repeated with another `scale`, or with None for no
+        scaling, where a result is needed on another scale. Fixed unit effects and latent time
+        effects are taken out first.
+
+        If `dummies` is given, a column that nearly repeats others draws a warning. `dummies` marks
+        the columns of X that are dummies. A column that nearly repeats those alone is exempt, as it
+        is merely far from zero, like a year beside an intercept.
         """
         design = self.raw if scale is None else self.raw.scaled(scale)
         fixed_units = bool(self.structure.unit_effects.periods_lost)  # only fixed effects lose one
@@ -298,6 +314,7 @@ class Problem:
         the columns of `axes`, by default in the free parameters themselves.
         """
         logdet = self.logdet()
+        # `free` may be outside the region that mere bounds give; if so, find W's eigenvalue itself.
         logdet.widen(self.parameters.spatial_coefficients(free))
         return self.likelihood.at(Jet.variables(free, axes), logdet.spectrum)
 
@@ -324,6 +341,8 @@ class Problem:
         delta = [evaluation.point[name].value for name in self.structure.lag_names]
         coefficients = np.concatenate([np.zeros(self.n_time_columns), beta, delta])
         v = self.regression.residual_coef(coefficients)
+        # `triangle` is upper triangular, so the zeros affect only the time columns' entries of v.
+        # Those are dropped, and `completed` puts their best values in their place.
         return evaluation.completed(v[self.n_time_columns :])
 
     def coefficients(self, params: np.ndarray) -> np.ndarray:
@@ -350,10 +369,16 @@ class Problem:
     def derivatives(self, params: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the score and the Hessian of `loglike` in `params`, which users may ask for.
 
-        They are computed in Q's coefficients, and along directions in the free parameters (`axes`)
-        that shrink near the boundary. There they are well conditioned, and they are then
-        transformed linearly. Any time columns are profiled out. The Hessian is exact only if
-        `order` is 2; a score alone needs fewer factorisations.
+        They are first computed in *working coordinates*, in which they are well conditioned:
+
+        - the coefficients of Q's k columns for beta, after any time columns are profiled out;
+        - a step along each column of `axes`, the p x p derivative of the free parameters in the
+          unconstrained variables of the search (a column is short if the boundary is near);
+        - sigma2.
+
+        A lag's delta counts only among the free parameters, and its column of Q has no coordinate.
+        The working coordinates are linear in `params`, so one matrix transforms both results. The
+        Hessian is exact only if `order` is 2; a score alone needs fewer factorisations.
 
         Raise `InputError` outside the parameter space. On its edge, phi = 0 is moved just inside,
         and gamma = 0 on unevenly spaced dates gets NaN.
@@ -365,7 +390,7 @@ class Problem:
 
         # The derivative at phi = 0 is one-sided, so it is taken just inside. On uneven dates that
         # of gamma**d at gamma = 0 may be infinite, and is given as NaN.
-        at_zero = self.parameters.resting(free)
+        at_zero = self.parameters.resting(free)  # which of those two are exactly zero
         is_gamma = np.array([name == "gamma" for name in self.parameters.names], dtype=bool)
         infinite = at_zero & is_gamma
         free = np.where(at_zero & ~is_gamma, 1e-6, free)
@@ -377,21 +402,22 @@ class Problem:
         through_time = hessian[m:, :m] @ np.linalg.solve(hessian[:m, :m], hessian[:m, m:])
         score, hessian = score[m:], hessian[m:, m:] - through_time
 
-        # `change` is the derivative of those coordinates in params. Q's coefficients are
-        # ``triangle @ (beta, delta)``, and a lag's delta is the first free parameter.
+        # `change` is the derivative of the working coordinates (rows) in params (columns). Q's k
+        # coefficients are ``triangle @ beta``, or with a lag ``triangle @ (beta, delta)``.
         # A gamma that is held at zero has a zero axis, so a one is put there before inverting.
         triangle = self.regression.triangle[m : m + k, m:]
         change = block_diag(triangle[:, :k], np.linalg.inv(axes + np.diag(infinite)), 1.0)
         change[:, k + np.flatnonzero(infinite)] = np.nan
-        change[:k, k : triangle.shape[1]] = triangle[:, k:]
+        if self.structure.spatial_lag:  # delta follows beta in params
+            change[:k, k] = triangle[:, k]
         return score @ change, change.T @ hessian @ change
 
     def reduced_form(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
         """Return the map from ``X_t beta + u_t`` to y_t, to predict and simulate the response.
 
         It is ``(I - delta W)^-1`` with a spatial lag, and else the identity. It acts on arrays
-        whose first axis is the unit, on the data's own scale, and so uses the user's W
-        (`unbalanced`) and not that of the scaled data.
+        whose first axis is the unit. They are not multiplied by `scale`, so it uses the W of the
+        user's own data, `W.unbalanced`. (That name has nothing to do with gaps in the panel.)
         """
         if not self.structure.spatial_lag:
             return np.asarray
@@ -478,11 +504,14 @@ class Problem:
         return latent.projected(design, point, right) if latent else design.times_matrix(right)
 
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
-        """Return the N rows that random effects add to the whitened ``[Q r] @ right``; else None.
+        """Return the N rows that random effects add to the regression ``[Q r] @ right``; else None.
 
-        Random effects add a penalty to the likelihood's quadratic form, as in ridge regression.
-        These rows are the columns' fitted effects times a root of the prior precision, so their
-        squares are that penalty. Clustered covariances need them beside the whitened data's rows.
+        `right` is (k + 1) x m, and picks m combinations of the columns, such as the residual.
+        Filtering these to innovations gives rows whose squares sum to the likelihood's quadratic
+        form, but for a penalty that random effects add, as in ridge regression. The rows returned
+        have that penalty as their squares. They are each column's fitted effects mu, made white:
+        ``mu / sqrt(phi)``, or ``(I - lambda W) mu / sqrt(phi)`` for spatial effects. Cluster-robust
+        covariances add up the rows of each cluster of units, and need these too.
         """
         latent = self.likelihood.latent
         return latent.prior_rows(point, right) if latent else None

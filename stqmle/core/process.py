@@ -7,9 +7,11 @@ Over N units and T periods, with ``S = I - lambda W`` and ``R = gamma I + rho W`
 The v_t are the *innovations*, and theta = (lambda, gamma, rho). A `Filter` turns errors into
 innovations: it applies the rows of B in equation (3). It holds theta, and W as `matrix`. It may
 have only some rows of W; `own` then picks those rows' units out of an array that has their
-neighbours too. A `Process` goes the other way, to forecast and to simulate. It holds W, theta, its
+neighbours too. Its methods `s` and `r` multiply by S and by R. A `Process` goes the other way, to
+forecast and to simulate. It holds W, theta, the model's restriction on theta (`dependence`), its
 `filter`, and a `factor` that solves with S. Both take an array whose first axis is the unit. W's
-eigenvalues are written d_j, as in the paper, and `ends` are the smallest and the largest.
+eigenvalues are written d_j, as in the paper, and `ends` are the smallest and the largest. To
+*whiten* errors is to give them the covariance ``sigma2 I``, and to *colour* is the reverse.
 
 The first period has no period before it. In the paper it is drawn from the stationary distribution
 (`InitialCondition`), whose precision for a symmetric W is::
@@ -26,7 +28,8 @@ In a model without W the dates (`times`) may be unevenly spaced. Over an interva
 the fraction ``r = gamma**d`` of its value, and gains an independent part whose variance over sigma2
 is ``1 / w = (1 - r^2) / (1 - gamma^2)``. The innovation is then ``sqrt(w) (u_t - r u_{t-d})``. The
 same holds across *gaps*, the periods in which a unit is not observed. An infinite d gives the
-stationary distribution, and a negative gamma needs whole numbers for d.
+stationary distribution, and a negative gamma needs whole numbers for d. A filter's `by_period` is
+the T x 2 array of each period's ``sqrt(w)`` and ``r sqrt(w)``, or None if the dates are even.
 
 A `Jet` is a number with its first and second derivatives (`grad`, `hess`), and a `Point` is a dict
 of the parameters by name.
@@ -162,11 +165,11 @@ class Filter:
 
     def s(self, u: np.ndarray) -> np.ndarray:
         """Return ``S u = u - lambda W u``, which takes the spatial dependence out of a period."""
-        return self.apply(self.theta.s, u)
+        return self.apply(self.theta.s, u)  # `theta.s` is S's coefficients on I and W, (1, -lambda)
 
     def r(self, u: np.ndarray) -> np.ndarray:
         """Return ``R u = gamma u + rho W u``, which a period's errors pass on to the next."""
-        return self.apply(self.theta.r, u)
+        return self.apply(self.theta.r, u)  # `theta.r` is R's coefficients on I and W, (gamma, rho)
 
     def innovation(
         self, now: np.ndarray, before: np.ndarray, t: int | range | None = None
@@ -179,7 +182,9 @@ class Filter:
         """
         if self.by_period is not None:
             # The weights are shaped to broadcast along the axis of periods.
-            on_now, on_before = self.by_period[t].T.reshape(2, -1, *[1] * (now.ndim - 2))
+            further_axes = [1] * (now.ndim - 2)  # any after the units and the periods
+            weights = self.by_period[t].T  # sqrt(w), then r sqrt(w)
+            on_now, on_before = weights.reshape(2, -1, *further_axes)
             return on_now * now[self.own] - on_before * before[self.own]
         lam, gamma, rho = self.theta
         in_time = now[self.own] - gamma * before[self.own]
@@ -271,7 +276,9 @@ class Process:
         """
         if self.dependence.separable:
             return math.sqrt(1 - self.theta.gamma**2) * self.filter.s(u)
-        precision = self.filter.first_precision
+        # The root is a function of W. It is applied by W's eigenvectors if W is small, and else by
+        # the function's Chebyshev series on the interval between the `ends`.
+        precision = self.filter.first_precision  # the eigenvalue of S^2 - R^2, given W's
         return self.W.apply_function(lambda d_j: precision(d_j) ** 0.5, self.ends, u)
 
     @cached_property
@@ -312,7 +319,8 @@ class Process:
         uneven dates each step is ``u_t = r u_{t-1} + v_t / sqrt(w)``.
         """
         if first is None:
-            first = self.colour_first(noise())
+            first = self.colour_first(noise())  # now with the stationary covariance
+            # Each step shrinks the start by `persistence`, the spectral radius of S^-1 R.
             if not gaussian and self.persistence > 0:
                 needed = math.log(1e-8) / math.log(min(self.persistence, 1 - 1e-12))
                 for _ in range(min(math.ceil(needed), _MAX_BURN_IN)):
@@ -336,7 +344,10 @@ class Determinant:
     points: list[tuple[float, Jet]]
 
     def __add__(self, other: Determinant) -> Determinant:
-        """Return the sum of two log-determinants, such as the errors' and the effects' prior's."""
+        """Return the sum of two log-determinants, for a model that adds a term to the errors'.
+
+        A spatial lag of the response does, and so do spatially correlated random unit effects.
+        """
         return Determinant(self.rest + other.rest, self.points + other.points)
 
     def __mul__(self, share: float) -> Determinant:
@@ -380,7 +391,10 @@ class InitialCondition:
 
         It needs a symmetric W or a separable model. The message lists the options that would work.
         Conditioning on the first period is among them if the rest of the model allows it
-        (`may_condition`), and two ways to a symmetric W are if W was row-standardised.
+        (`may_condition`). If W was made asymmetric by row-standardising, there are two more:
+        variances inversely proportional to the weights' row sums (``variance='degree'``), or
+        scaling rows and columns alike (``transform='symmetric'``). `gaps` is not used here; it is
+        for the same check of `ConditionalOnFirst`.
         """
         if not W.is_symmetric and not dependence.separable:
             by_rows = W.degree is not None  # W was symmetric before it was row-standardised
@@ -413,9 +427,10 @@ class ConditionalOnFirst(InitialCondition):
     def determinant(self, dependence: Dependence, point: Point, n: int, t: int) -> Determinant:
         """Return ``(T - 1) f(lambda)``: half the log-determinant of the precision, given period 1.
 
-        Each later period has the Jacobian ``det S`` from its innovations to its errors.
+        `t` is T. Each later period has the Jacobian ``det S`` from its innovations to its errors.
         """
-        return Determinant(point["gamma"] * 0.0, [(t - 1, point["lambda"])])
+        zero = point["gamma"] * 0.0  # as a jet in the point's variables; any parameter would do
+        return Determinant(zero, [(t - 1, point["lambda"])])
 
     def check(
         self, dependence: Dependence, W: WeightMatrix, gaps: Gaps, may_condition: bool
@@ -432,7 +447,11 @@ class ConditionalOnFirst(InitialCondition):
         return np.full(first.shape, np.nan)
 
     def given(self, first: np.ndarray) -> np.ndarray | None:
-        """Return the observed `first` errors, which a conditional simulation must keep."""
+        """Return the first period's errors that a simulation must keep: the observed `first`.
+
+        This model says nothing of how that period arose, so simulated panels all start from it.
+        The stationary start's method of this name returns None, which has that period drawn too.
+        """
         return first
 
 

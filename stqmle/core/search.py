@@ -3,7 +3,9 @@
 The variables are the *free* parameters: theta = (lambda, gamma, rho) or what a restriction leaves
 of it, and any delta (a spatial lag's coefficient) and phi (random effects' variance over sigma2).
 `parameters` maps the unit cube onto their region, and the search runs on the *logits* of the cube's
-coordinates, which need no constraint. A logit of 9 is 1e-4 of the way from the boundary.
+coordinates, which need no constraint. A logit of 9 (`_STALLED_BY_BOUNDARY`) is 1e-4 of the way from
+the boundary, where the slope is too small to lead back. So a search that goes on from some logits
+first calls `away_from_boundary`, which clips them to that size and returns the free parameters.
 
 One run of Newton's method is a *climb*. An `Ascent` records its end: the logits (`point`), the
 likelihood (`value`), the regression's coefficients there (`residual_coef`), and whether it is a
@@ -12,10 +14,13 @@ likelihood (`value`), the regression's coefficients there (`residual_coef`), and
 The costly part of the likelihood is ``f(c) = log det(I - cW)``, as each exact value takes a sparse
 factorisation. So a climb runs on `logdet`, whose `spectrum` is an approximation of f.
 Factorisations then make it exact where the climb ended (`learn`), and the climb is repeated, until
-there is nothing to correct. The region requires each *spatial coefficient* c, such as
-``(lambda + rho)/(1 - gamma)``, to lie between the reciprocals of W's extreme eigenvalues. The
-search starts from cheap bounds on those (`ends`), and the region is widened (`widen`) only if a
-climb comes near its edge.
+there is nothing to correct. `likelihood.points` lists the c at which f is needed.
+
+The region requires each *spatial coefficient* c, such as ``(lambda + rho)/(1 - gamma)``, to lie
+between the reciprocals of W's extreme eigenvalues. The search starts from cheap bounds on those
+(`ends`). `widen` is shown the c of a start or of a climb's end. Only if one is near an edge does it
+replace that bound by the eigenvalue, which enlarges the region. `logdet.rough` is a cruder f whose
+`ends` are estimates of the eigenvalues, so that it covers all of the region from the outset.
 
 *Latent* values (unit effects, and the values of unobserved cells) are integrated out, which can
 cost a larger factorisation at every step. Early steps are therefore taken on *surrogates*, cheaper
@@ -27,7 +32,8 @@ change the cost and not the answer.
 A `_Search` holds what the climbs of one fit share: the exact `likelihood`, `logdet`, any `adaptive`
 surrogate, and `with_adaptive`, the likelihood that uses it (the exact one, if there is none).
 
-The profile may have several peaks. `stqmle.core.multistart` says where to look for the others.
+The profile may have several peaks. `stqmle.core.multistart` says where to look for the others, by
+evaluating a cheap approximation on a grid of theta.
 """
 
 from __future__ import annotations
@@ -146,10 +152,12 @@ def evaluate(
     """
     parameters = likelihood.parameters
     for derivative in range(order + 1):
-        logdet.learn(likelihood.points(free), derivative)
+        logdet.learn(likelihood.points(free), derivative)  # f, then f', then f'', at each c
     ends = logdet.spectrum.ends
-    axes = jacobian(parameters.from_logits(parameters.to_logits(free, ends), ends))
-    axes[:, parameters.resting(free)] = 0.0
+    logits = parameters.to_logits(free, ends)
+    as_jets = parameters.from_logits(logits, ends)  # `free` again, with derivatives in the logits
+    axes = jacobian(as_jets)
+    axes[:, parameters.resting(free)] = 0.0  # those at their lower limit of zero
     return likelihood.at(Jet.variables(free, axes), logdet.spectrum), axes
 
 
@@ -171,7 +179,8 @@ def degenerate(likelihood: Likelihood) -> ModelError:
     """Return the error for a likelihood that cannot be evaluated, as the fit is perfect.
 
     ``[X y]`` has full rank, but once the dependence is filtered out no residual is left, so sigma2
-    is zero. The message says so if the likelihood conditions on the first period.
+    is zero. With ``initial="conditional"`` the likelihood is that of periods 2 to T given the first
+    (`initial.periods_lost` is 1). Only those need be fitted exactly, and the message says so.
     """
     periods = " after the first period" if likelihood.structure.initial.periods_lost else ""
     return ModelError(
@@ -198,7 +207,8 @@ class _Search:
 
         There is one if the latent values are many, and are integrated out by sparse factorisation
         (`Marginal`). `maxiter` is the most Newton steps in a climb, `report` is called after each
-        step for the progress bar, and `steps` counts the steps of all climbs.
+        step for the progress bar, and `steps` counts the steps of all climbs. With `maxiter` zero
+        only the start is evaluated, so no surrogate is built.
         """
         self.likelihood, self.parameters, self.logdet = likelihood, likelihood.parameters, logdet
         self.maxiter, self.report = maxiter, report
@@ -236,7 +246,7 @@ class _Search:
 
         The peak is where the score is zero, so it is f', and not f, that decides its place.
         """
-        return self.logdet.learn(self.likelihood.points(free), 1)
+        return self.logdet.learn(self.likelihood.points(free), order=1)
 
     def climb(self, target: Likelihood, free: np.ndarray) -> Peak:
         """Run Newton's method on `target` from `free`, with f as it is now approximated.
@@ -302,12 +312,13 @@ class _Search:
         is the largest change that a climb makes in any logit. The quadratic form is corrected once
         the moves since its last correction exceed `_STALE`. The slopes of the determinant and of f
         cost several factorisations, and are corrected only after a move shorter than `_CLOSE`. The
-        rounds stop when the next move should be under `_ARRIVED`, or when a climb fails.
+        rounds stop when the next move should be under `_ARRIVED`, or when a climb fails. They
+        also stop if the first climb does not move: `free` was then already at the peak.
         """
         if not self.adaptive:
             return free
         move = since_correction = np.inf
-        for _ in range(MAX_ROUNDS):
+        for round_number in range(MAX_ROUNDS):
             if since_correction > _STALE:
                 self.correct_adaptive_form(free)
                 since_correction = 0.0
@@ -315,20 +326,22 @@ class _Search:
             is_close = move < _CLOSE
             if is_close:
                 self.correct_slope_of_f(free)
+                # Too near the boundary to factorise, the determinant's slope stays as it was.
                 with suppress(np.linalg.LinAlgError):
                     self.adaptive.learn_slope(self.parameters.at(self.from_logits(start)))
             ascent, end = self.climb(self.with_adaptive, self.away_from_boundary(start))
             if not ascent.converged:
                 break
-            if move == np.inf and np.abs(ascent.point - start).max() < _ARRIVED:
-                break  # an earlier surrogate found the peak, and the exact form is known there
+            if round_number == 0 and np.abs(ascent.point - start).max() < _ARRIVED:
+                break
             # Changes in logits that are far out by the boundary do not count as moves.
             clipped = np.clip([start, ascent.point], -_STALLED_BY_BOUNDARY, _STALLED_BY_BOUNDARY)
             last_move, move = move, float(np.abs(clipped[1] - clipped[0]).max())
             free = end
             since_correction += move
-            # The moves shrink geometrically, which foretells the next.
-            next_move = move * np.clip(move / (last_move + _ARRIVED), 0.01, 1)
+            # The moves shrink geometrically, so the ratio of the last two foretells the next.
+            ratio = move / (last_move + _ARRIVED)  # the addend prevents division by zero
+            next_move = move * np.clip(ratio, 0.01, 1)
             if is_close and next_move < _ARRIVED:
                 break
         return free
@@ -343,6 +356,7 @@ class _Search:
         allowed, `peak` is returned as it is.
         """
         ascent, free = peak
+        # A climb records no coefficients if it had no parameters to move.
         if ascent.residual_coef is None or not self.maxiter:
             return peak
         if self.parameters.names != self.likelihood.structure.dependence.names:
@@ -350,7 +364,11 @@ class _Search:
         rough = self.logdet.rough  # f over the whole region, without further factorisations
 
         def peak_near(candidate: np.ndarray) -> Peak:
-            """Climb the exact likelihood from a candidate, widening the region to hold it."""
+            """Climb the exact likelihood from a candidate, widening the region to hold it.
+
+            The candidate lies in the region of `rough`, which may differ a little from the
+            search's. The climb starts at the same logits in the latter, and so surely inside it.
+            """
             self.logdet.widen(self.parameters.spatial_coefficients(candidate))
             logits = self.parameters.to_logits(candidate, rough.ends)
             return self.exact_peak(self.away_from_boundary(logits))
@@ -359,7 +377,9 @@ class _Search:
         for candidate in multistart.other_peaks(self.likelihood, rough, free, v, self.maxiter):
             best = _higher(best, peak_near(candidate))
         # Few data that reach the boundary may be fitted almost exactly at some other corner.
-        by_boundary = self.parameters.reach(best[0].point) > _STALLED_BY_BOUNDARY
+        best_ascent, _ = best
+        largest_logit = self.parameters.reach(best_ascent.point)  # in absolute value
+        by_boundary = largest_logit > _STALLED_BY_BOUNDARY
         if by_boundary and self.likelihood.nobs <= multistart.FEW_OBSERVATIONS:
             for logits in multistart.corner_starts(len(free)):
                 best = _higher(best, peak_near(self.parameters.free(logits, rough.ends)))
@@ -368,17 +388,22 @@ class _Search:
     def highest_from_starts(self, peak: Peak) -> Peak:
         """Return the highest of a first `peak` and those reached from fixed starting values.
 
-        This takes the place of a grid scan in a model with delta or phi. Each start is climbed on
-        the cheapest likelihood at hand. Where that ends is climbed exactly only if it is new (over
-        0.001 from every known peak, in the unit cube) and not far below the first peak.
+        This is how other peaks are sought in a model with delta or phi, as the grid that is used
+        otherwise covers only theta. Each start is climbed on the cheapest likelihood at hand: the
+        first surrogate, or else the adaptive one, or else the exact one. Where that ends is climbed
+        exactly only if it is new (over 0.001 from every known peak, in the unit cube) and not far
+        below the first peak.
         """
         surrogates = self.likelihood.surrogates()
         cheapest = surrogates[0] if surrogates else self.with_adaptive
         is_exact = cheapest is self.likelihood
         starts = self.parameters.starts(self.logdet.rough.ends)
         # Peaks are compared on the cheapest likelihood, so the first is located on that too.
-        known = [peak[0] if is_exact else self.climb(cheapest, peak[1])[0]]
-        worth_climbing = known[0].value - multistart.allowance(self.likelihood.nobs)
+        first_ascent, first_free = peak
+        if not is_exact:
+            first_ascent, _ = self.climb(cheapest, first_free)
+        known = [first_ascent]
+        least_height = first_ascent.value - multistart.allowance(self.likelihood.nobs)
         best = peak
         for position, start in enumerate(starts):
             self.logdet.widen(self.parameters.spatial_coefficients(start))
@@ -386,10 +411,13 @@ class _Search:
                 self.correct_adaptive_form(start)
             ascent, summit = self.climb(cheapest, start)
             in_cube = expit(ascent.point)
-            is_known = any(np.allclose(in_cube, expit(old.point), 0, 1e-3) for old in known)
-            if not is_known and ascent.value > worth_climbing:
+            is_known = any(
+                np.allclose(in_cube, expit(old.point), rtol=0, atol=1e-3) for old in known
+            )
+            if not is_known and ascent.value > least_height:
                 known.append(ascent)
-                summit = summit if is_exact else self.away_from_boundary(ascent.point)
+                if not is_exact:  # a surrogate may end by the boundary where the likelihood won't
+                    summit = self.away_from_boundary(ascent.point)
                 best = _higher(best, self.exact_peak(summit))
         return best
 

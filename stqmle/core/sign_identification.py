@@ -33,6 +33,16 @@ def unidentified_signs(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -
 
     They may be of lambda, of gamma, or of both at once. `matrix` is W. On unevenly spaced dates the
     correlation over an interval d is ``gamma**d``, so gamma is never negative, and there are none.
+
+    Each change amounts to negating some errors. For lambda their sign is *alternating*: it flips
+    along every link of W. For gamma it flips in the odd periods. The change is undetectable if all
+    observations that a chain of links joins get the same sign, which `_negated_alike` tests. It
+    takes the observations as 2 x N *tables*, one for each independent set of them. A table says
+    whether a unit is observed in a period that keeps its sign (first row), and in one that is
+    negated (second row).
+
+    Spatial random effects rule out changing both signs. They are the same in every period, so
+    negating periods cannot undo what the change of lambda does to their covariances.
     """
     dependence = structure.dependence
     if dependence.times is not None:
@@ -56,7 +66,7 @@ def unidentified_signs(gaps: Gaps, matrix: sp.csr_array, structure: Structure) -
         independent_periods = not (dependence.temporal or linked_effects)
         masks = map(gaps.observed, range(t)) if independent_periods else [seen.any(axis=0)]
         # No period is negated, so all observations go in the first row of their table.
-        tables = (np.outer([True, False], mask) for mask in masks)
+        tables = (np.array([mask, np.zeros(n, dtype=bool)]) for mask in masks)
         if _negated_alike(links, alternating=True, tables=tables):
             changes.append(("lambda",))
 

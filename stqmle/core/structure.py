@@ -4,7 +4,9 @@ The paper's model is ``y_t = X_t beta + u_t`` with ``S u_t = R u_{t-1} + v_t``, 
 ``S = I - lambda W``, ``R = gamma I + rho W`` and the first errors are stationary. It is the default
 `Structure`. The options change it in five ways: a restriction on theta = (lambda, gamma, rho),
 another treatment of the first period, unit effects, time effects, and a spatial lag
-``delta W y_t``. `stqmle.core.variants` has the last three.
+``delta W y_t``. `stqmle.core.variants` has the last three. Two further options say how W and the
+data were prepared, and are only recorded here: `transform` is how the user's weights are
+standardised, and `variance` whether the innovations' variance depends on a unit's row sum in them.
 
 A structure holds no data. It says what the choices imply: which parameters there are, how many
 observations count, the part of the log-determinant that has a closed form, and which combinations
@@ -18,6 +20,10 @@ have no exact likelihood. Three of the options are held as objects:
   `periods_lost` = 1, since their likelihood is that of the *contrasts* within each unit, which are
   one fewer than its observations. Only random effects have parameter `blocks`, which hold phi, the
   effects' variance over sigma2.
+
+The structure's own `periods_lost` is the sum of those two, and it `uses_w` if lambda is free or
+there is a lag. W enters the likelihood's determinant only through ``f(c) = log det(I - cW)``, at a
+few numbers c that depend on the parameters, such as lambda.
 
 N is the number of units, T that of periods, and a *gap* is a unit's missing observation in a
 period. A `Point` is a dict of the parameters by name. Our delta is the lag's coefficient, and not
@@ -211,8 +217,9 @@ class Structure:
 
         This is the determinant term of equation (4) for a complete panel at the parameters `point`,
         as a sum of values of ``f(c) = log det(I - cW)``. Fixed and spatial unit effects change it,
-        and a spatial lag adds its Jacobian. What else gaps, random effects and time effects add has
-        no closed form, and is computed where they are integrated out.
+        and a spatial lag adds its Jacobian. That is over the periods that count, and beside time
+        effects it leaves out each period's mean. What else gaps, random effects and time effects
+        add has no closed form, and is computed where they are integrated out.
         """
         if self.unit_effects.per_unit:
             errors = self.unit_effects.determinant(self.initial, self.dependence, point, n, t)
@@ -225,7 +232,10 @@ class Structure:
     def logdet(self, W: WeightMatrix, report: Callable[[], None] = lambda: None) -> LogDet:
         """Return a new approximation of ``f(c) = log det(I - cW)``, which the search will refine.
 
-        `report` is called after each factorisation, for the progress bar.
+        `report` is called after each factorisation, for the progress bar. If the model does not use
+        W, only f(0) = 0 is needed, and nothing is computed. The approximation also holds the limits
+        of c. If W's eigenvalues are complex, these are wider for a separable model, whose
+        stationarity depends only on their real parts.
         """
         return log_determinant(W, self.uses_w, report, separable=self.dependence.separable)
 
@@ -233,8 +243,9 @@ class Structure:
         """Raise `ModelError` unless this W and these gaps give an exact, identified likelihood.
 
         Effects do not combine with conditioning on the first period, and a fixed effect needs an
-        observation of its unit. Any lag and the first period's treatment then make checks of their
-        own, and last there must be enough periods.
+        observation of its unit. A lag allows no gaps and, beside time effects, needs W's rows to
+        sum to one. A stationary first period needs a symmetric W or a separable model, and one that
+        is conditioned on must have no gaps. Last, there must be enough periods.
         """
         effects, initial = self.unit_effects, self.initial
         if effects.per_unit and initial.periods_lost:
@@ -255,6 +266,7 @@ class Structure:
             )
         if self.spatial_lag:
             lag.check(W, gaps, self.time_effects)
+        # Whether an error about the stationary start may advise conditioning instead.
         may_condition = not (effects.per_unit or self.time_effects)
         initial.check(self.dependence, W, gaps, may_condition)
         self._check_periods(len(gaps.periods_seen()))

@@ -101,12 +101,16 @@ def check(W: WeightMatrix, gaps: Gaps, time_effects: bool) -> None:
 def determinant(point: Point, n_periods: int, time_effects: bool) -> Determinant:
     """Return the log-Jacobian that the lag adds to the log-likelihood, ``n_periods * f(delta)``.
 
-    `n_periods` is T, or T - 1 with fixed unit effects or if the first period is conditioned on.
-    Time effects remove each period's mean, the direction of W's eigenvector with the eigenvalue 1,
-    so that eigenvalue's ``log(1 - delta)`` is taken out of f (Lee and Yu 2010).
+    The caller gives as `n_periods` those that count: T, or T - 1 if fixed unit effects use one up
+    or the likelihood is that of periods 2 to T given the first.
+
+    Time effects are allowed only if W's rows sum to one, so that a constant is an eigenvector with
+    the eigenvalue 1. They remove each period's mean, which is that direction, so its
+    ``log(1 - delta)`` is taken out of f (Lee and Yu 2010).
     """
     delta = point["delta"]
-    rest = -n_periods * (1 - delta).log() if time_effects else delta * 0.0
+    zero = delta * 0.0  # as a jet in the same variables
+    rest = -n_periods * (1 - delta).log() if time_effects else zero
     return Determinant(rest, [(n_periods, delta)])
 
 

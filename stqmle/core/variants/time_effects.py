@@ -68,9 +68,14 @@ def latent_coding(gaps: Gaps, per_unit: int, fixed_units: int) -> sp.csr_array:
     """Return the sparse coding of time effects that are latent values.
 
     Without unit effects (`per_unit` is 0) it is the dummies of the periods that have data. With
-    them (1), each dummy would be linked to all N unit effects, and make the equations dense. So
-    orthonormal contrasts between periods are used, most of which have no such link. Their last
-    column is the overall level, and is dropped if the unit effects are fixed (`fixed_units` is 1).
+    them (1), each dummy would be linked to all N unit effects, and make the equations dense. So the
+    coding is Haar's: each column sets one part of a set of periods against the rest of it, and the
+    parts are halved in turn. A period is then in only about ``log2 T`` columns. The errors'
+    precision treats all middle periods alike, so a column that sums to zero among those is
+    orthogonal to an effect that is constant in time, and has no such link.
+
+    Haar's last column is the overall level, and is dropped if the unit effects are fixed
+    (`fixed_units` is 1).
     """
     coding = contrasts(gaps) if per_unit else dummies(gaps)
     return coding[:, : coding.shape[1] - fixed_units]
@@ -105,15 +110,17 @@ def is_long(terms: Terms, per_unit: int, uses_w: bool) -> bool:
     That form gives up two closed forms: for the unit effects of a complete panel (`per_unit` is 1
     if there are any), and for the gaps and unit effects of a model without W (`uses_w` is False).
     These then add rows to the sparse equations. So it is chosen if T exceeds `FEW_PERIODS` and the
-    T x T moments that it saves outweigh those rows, or if T more columns would exceed their limit.
-    It is never chosen if it would add more gaps than those equations may hold.
+    T x T moments that it saves outweigh those rows, each of which is counted as `_UNIT_COST` or
+    `_GAP_COST` entries of a moment. It is also chosen if T more columns would take X beyond
+    `limits.MAX_COLUMNS`. It is never chosen if it would add more gaps than the equations may hold.
     """
     added_units, added_gaps = per_unit * terms.n_units, len(terms.gaps)
     if uses_w and added_gaps:  # then those equations are solved in any case
         added_units = added_gaps = 0
     cost = _UNIT_COST * added_units + _GAP_COST * added_gaps
     cheaper = terms.n_periods**2 > max(FEW_PERIODS**2, cost)
-    return added_gaps <= limits.MAX_GAPS and (cheaper or not fit_as_columns(terms))
+    too_many_columns = not fit_as_columns(terms)
+    return added_gaps <= limits.MAX_GAPS and (cheaper or too_many_columns)
 
 
 def fit_as_columns(terms: Terms) -> bool:

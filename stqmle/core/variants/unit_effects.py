@@ -10,18 +10,24 @@ has no effects. It is `UnitEffects`, whose methods are the defaults for the othe
 - `SpatialEffects`: ``S mu`` is such noise. These alone are `linked` through W.
 
 Each kind says how many observations it uses up, what it does to the log-determinant of the errors'
-precision, and what its prior is. `stqmle.core.latent` integrates mu out, by a closed form if there
-is one, and else by the *general path*, a sparse factorisation of mu's precision given the data.
+precision, and what its prior is. `stqmle.core.latent` integrates mu out. Its *general path* is a
+sparse factorisation of mu's precision given the data. For a complete panel, `closed_form` may offer
+a quicker way: exact formulas for fixed effects, or approximations that speed the search for random.
 
+- `dependence` is the model's restriction on theta. It is `spatial` if lambda is free, and
+  `separable` if ``rho = -lambda gamma``. `initial` is the treatment of the first period: drawn from
+  the stationary distribution, or conditioned on. The arguments `n` and `t` are N and T.
 - A `Determinant` is a term `rest` plus a sum of ``weight * f(c)`` over some pairs (weight, c), with
-  ``f(c) = log det(I - cW)``. That of the errors alone, which `initial` gives, has f at lambda,
-  ``a = (lambda + rho)/(1 - gamma)`` and ``b = (lambda - rho)/(1 + gamma)``.
+  ``f(c) = log det(I - cW)``. That of the errors alone, which `initial` gives, has f at
+  ``a = (lambda + rho)/(1 - gamma)``, ``b = (lambda - rho)/(1 + gamma)`` and lambda, in that order.
 - A `Prior` is flat. Under ``GaussianPrior(L0, L1)``, ``(L0 + lambda L1) mu`` is white noise with
   the variance ``phi * sigma2``. Its determinant enters `llf`, the reported log-likelihood.
 - `W.balance` is what each unit's data were multiplied by before the fit: the root of its row sum in
   the weights with ``variance="degree"``, and otherwise 1.
 - `VarianceRatio` gives the search phi's region. The search runs on the logit of a *share*, a
-  position in the unit interval. A `Point` is a dict of the parameters by name.
+  position in the unit interval, which is phi's axis of the search's unit *cube*. Such maps are
+  given `ends`, W's extreme eigenvalues, but phi's does not depend on them. `free` is ``[phi]``.
+- A `Point` is a dict of the parameters by name.
 """
 
 from __future__ import annotations
@@ -84,9 +90,10 @@ class UnitEffects:
         return Prior()
 
     def prior_determinant(self, W: WeightMatrix) -> float:
-        """Return the constant in half the log-determinant of the prior's precision, for `llf`.
+        """Return the part of half the prior precision's log-determinant that has no parameter.
 
-        It is zero by default, as a flat prior has no such term.
+        It does not move the estimates, but belongs in `llf`. For independent random effects it is
+        ``-sum(log W.balance)``. It is zero by default, as a flat prior has no such term.
         """
         return 0.0
 
@@ -100,10 +107,10 @@ class UnitEffects:
     def expected_squares(
         self, dependence: Dependence, theta: Theta, slopes: np.ndarray, n: int, t: int
     ) -> np.ndarray:
-        """Return the expectations of ``v_t'v_t / sigma2`` and its derivatives, for a period t > 1.
+        """Return the expectations of ``v'v / sigma2`` and its derivatives, for one period.
 
-        A period's score of theta is a derivative of that sum of squares. Standard errors that are
-        clustered by period need the scores centred, and subtract these.
+        v is the innovations of any period after the first, whose score of theta is a derivative of
+        that sum of squares. Standard errors clustered by period subtract these to centre it.
 
         Parameters
         ----------
@@ -161,15 +168,21 @@ class FixedEffects(UnitEffects):
     def expected_squares(
         self, dependence: Dependence, theta: Theta, slopes: np.ndarray, n: int, t: int
     ) -> np.ndarray:
-        """Return the expectations of ``v_t'v_t / sigma2`` and its derivatives, with mu estimated.
+        """Return the expectations of ``v'v / sigma2`` and its derivatives, with mu estimated.
 
-        The four entries are the expected derivatives in lambda, gamma and rho, and the expected
-        value, for a period t > 1. Standard errors that are clustered by period subtract them to
-        centre each period's score. Without effects they are ``(2 f'(lambda), 0, 0, N)``.
+        v is the innovations of any one period after the first. The four entries are the expected
+        derivatives in lambda, gamma and rho, and the expected value. Standard errors that are
+        clustered by period subtract them to centre each period's score.
 
-        Estimating mu subtracts ``tr[(S - R)(T S - (T - 2) R)^-1]`` from the value, and similar
-        traces from the derivatives. With ``T S - (T - 2) R = kappa (I - cW)``, all follow from
-        ``f'(c) = -tr[W (I - cW)^-1]``. The last two `slopes` are f' at lambda and at that c.
+        The estimate of mu has the precision ``(S - R) M``, with ``M = T S - (T - 2) R``, and its
+        error enters v multiplied by ``S - R``. That changes the entries from those without effects,
+        ``(2 f'(lambda), 0, 0, N)``, by::
+
+            2 tr(W M^-1),    2 tr(M^-1),    2 tr(W M^-1),    -tr[(S - R) M^-1]
+
+        M is ``kappa (I - cW)`` for two numbers, so all follow from ``f'(c) = -tr[W (I - cW)^-1]``.
+        `slopes` is f' at b, lambda and c, after any spatial lag's. `dependence` serves only to make
+        c exactly lambda in a separable model.
         """
         lam, gamma, rho = theta
         kappa, c = within_coefficients(dependence, theta, t)
@@ -232,13 +245,17 @@ class RandomEffects(UnitEffects):
         return -float(np.log(W.balance).sum())
 
     def closed_form(self, design: Design, W: WeightMatrix, dependence: Dependence) -> Latent | None:
-        """Return the quick path for the random effects of a large complete panel, if it applies.
+        """Return a quicker path for the random effects of a large complete panel, or else None.
 
-        `Spectral` approximates their terms on W's eigenvectors, so that the search needs few exact
-        factorisations. Their precision given the data must then be a polynomial in a symmetric W,
-        with lambda free. It pays only with many units and few columns. None means the general path.
+        The caller has checked that there are no gaps. `Spectral` is not a closed form in the strict
+        sense: it is the general path, with approximations on W's eigenvectors that spare the search
+        most of its factorisations. mu's precision given the data must then be a polynomial in a
+        symmetric W. It pays only with many units and few columns, and if lambda is free, as
+        otherwise that precision is diagonal and cheap already. None means the general path alone.
         """
-        # `spanning_width` counts the columns, each of length N, that the approximation must span.
+        # The approximation replaces W by a matrix of order at most `MOST_NODES`: its projection on
+        # the span of F, WF, ..., where the `spanning_width` columns F span the design's sums over
+        # time. There must be room for two such blocks, F and WF.
         worthwhile = W.size >= marginal.LARGE and 2 * spanning_width(design) <= MOST_NODES
         # Independent effects that were scaled unequally have a prior that is no polynomial in W.
         same_prior = self.linked or (W.balance == 1).all()
@@ -272,7 +289,8 @@ class SpatialEffects(RandomEffects):
 
         The prior's precision is ``S'S / phi``. Its term in phi is added when mu is integrated out.
         """
-        of_prior = Determinant(point["lambda"] * 0.0, [(1.0, point["lambda"])])
+        zero = point["lambda"] * 0.0  # as a jet in the point's variables
+        of_prior = Determinant(zero, [(1.0, point["lambda"])])
         return of_prior + initial.determinant(dependence, point, n, t)
 
 

@@ -298,11 +298,11 @@ class ChunkedCells(Cells):
 
         Each task can also read the two periods before its own, for lags.
         """
-        on_cells = partial(_with_cells, task, self.levels, self.widths)
+        on_cells = partial(_run_on_cells, task, self.levels, self.widths)
         return self.batches.reduce(on_cells, overlap=2)
 
 
-def _with_cells(
+def _run_on_cells(
     task: Callable[[Cells, range], R],
     levels: dict[str, tuple[Any, ...]],
     widths: dict[str, int],

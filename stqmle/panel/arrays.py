@@ -76,8 +76,9 @@ class ArraySpec:
         Parameters
         ----------
         newdata : array, sparse matrix or frame
-            n x k values. A frame is read by name, unless the design had no names and the frame
-            has k other columns.
+            n x k values. Arrays are matched to the design's columns by position, and a frame by
+            name. But if `exog` had no names, a frame of k columns that has none of the default
+            names ("const", "x1", ...) is matched by position too.
 
         Returns
         -------
@@ -96,8 +97,8 @@ class ArraySpec:
             )
         index = pd.RangeIndex(matrix.shape[0]) if index is None else index
         values = FactorValues(matrix)
-        valid = values.known  # finite in every column; `missing` is NaN without infinity
-        infinite = ~valid & ~values.missing
+        valid = values.known  # the rows that are finite in every column
+        infinite = ~valid & ~values.missing  # `missing` marks the rows whose only fault is NaN
         if infinite.any():
             raise DataError(
                 f"The new data are infinite in rows {examples(index[infinite])}. Correct the "
@@ -145,7 +146,11 @@ class ArraySpec:
         raise InputError(f"The levels of {term_name!r} are known only to a model with a formula.")
 
     def lagged_columns(self) -> dict[str, str]:
-        """Return no pairs of columns x and W x for impacts: only a formula can declare a lag."""
+        """Return an empty dict: no column of a design matrix is known to be another's spatial lag.
+
+        For a formula it maps the name of each column W x, written ``splag(x)``, to that of x. The
+        results use it to combine the two coefficients into the direct and indirect effects of x.
+        """
         return {}
 
     def slope_contrasts(self, variable: str, by: str | None = None) -> tuple[pd.Index, np.ndarray]:
@@ -390,6 +395,8 @@ def _run_as_product(name: str, run: sparse.coo_array) -> Product:
     contrast = np.eye(width + 1)[:, 1:].copy()  # a row of zeros for level 0, then the identity
     product: Product = {f"The column of {name}": (column_used, contrast)}
     if not (run.data == 1).all():
-        # Where the value is zero so are all the dummies, and any other value may be stored there.
+        # Where the value is zero so are all the dummies, so the product is zero whatever is stored
+        # there. `zero_is_free` lets the reader ignore those rows when it tests whether the value is
+        # constant within units or periods (as in region dummies x year), to store just N or T.
         product[name] = FactorValues(value, zero_is_free=True), None
     return product

@@ -3,8 +3,9 @@
 A Dask-backed raster (an xarray Dataset) is never read whole. A `RasterTable` shows it as rows, one
 for each of some *steps* (positions along its time dimension) and pixels. The table's attribute
 `cells` holds those pixels' positions among the `n_places` of the flattened grid; elsewhere a *cell*
-is a unit in a period. The model has N units and T periods. A *factor* is one piece of code in the
-formula, known by that text, its `code`; its `Expression` evaluates it on any table.
+is a unit in a period. With N units and T periods, unit i in period t is cell ``t * N + i``, and a
+*gap* is an unobserved cell. A *factor* is one piece of code in the formula, known by that text, its
+`code`; its `Expression` evaluates it on any table. The first factor is always the response.
 
 The fit passes over the data by *batches* of consecutive periods. `PeriodBatches` holds the `table`,
 the factors' `expressions`, and the `steps` of the T periods, with -1 for one that the data skip. It
@@ -12,15 +13,17 @@ runs a *task* on every batch. Each task reads its own batch, chunk by chunk, and
 sums. It therefore holds one batch whatever the Dataset's chunks are, and any worker can redo it
 from the files. For that, arrays travel inside a `_Sealed` wrapper, where Dask does not find and
 compute them. The exception is a Dataset that is *persisted*, that is, held in the memory of a
-cluster's workers, which only the scheduler can gather.
+cluster's workers, which only the scheduler can gather. A task that needs lags also reads an
+*overlap*: a few periods just before its batch's own.
 
 `ChunkedCells` serves the likelihood with the response and the factors that vary over cells in this
 way. It has their `batches`, the `levels` of the categorical ones, the `widths` (q columns) of the
 others and, within a task, the `loaded` table of each period. `ChunkedRows` labels the rows for the
 results, from a `table` of the model's units and the model's period at each step (`periods`).
 
-Trends need each unit's whole series instead. `map_series` serves blocks of units, from memory too.
-Under Dask each job reads a *band*, a few adjacent rows of the grid, in all periods.
+Trends need each unit's *series* instead: its response in all periods. `map_series` serves those for
+blocks of units, from memory too. Under Dask each job reads a *band*, a few adjacent rows of the
+grid, in all periods.
 
 A table gives others without reading anything: `window` is cut to some steps, `with_cells` has other
 pixels, `keeping` has fewer variables, and `on` has the same pixels of another Dataset.
@@ -185,7 +188,9 @@ class PeriodBatches:
         combine : callable
             Joins the results of adjacent batches, pair by pair and in order of time.
         """
-        # The user's functions and constants in each factor, which pickling a factor may lose.
+        # A factor is pickled in the plain form in which results are saved, which may leave out the
+        # user's own functions and constants. They go beside it, and `_on_batch` puts them back
+        # before it reads the batch and runs the task.
         names = {code: each.names_used() for code, each in self.expressions.items()}
         persisted = is_persisted(self.table.dataset)
         sent = self
@@ -201,8 +206,8 @@ class PeriodBatches:
         while len(results) > 1:  # combine neighbours, as a binary tree
             pairs = [results[j : j + 2] for j in range(0, len(results), 2)]
             results = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
-        # A persisted Dataset is saved with its values. Once loaded it has no Dask arrays, and its
-        # cluster may have gone, so local threads do the work.
+        # The Dataset has no Dask arrays if it was persisted, and has since been written to a file
+        # with the results and read back. Its cluster may have gone, so local threads do the work.
         lazy = any(variable.chunks for variable in self.table.dataset.variables.values())
         return _compute(results[0], scheduler=None if lazy else "threads")[0]
 
@@ -216,9 +221,10 @@ def _on_batch(
 ) -> R:
     """On a worker, read one batch and return the result of the task on it.
 
-    `names` has the user's functions and constants that each factor needs. `bounds` holds the
-    periods to read, and the batch's own. `dataset` is None unless the scheduler has gathered those
-    periods from a persisted Dataset.
+    `names` has the user's functions and constants that each factor needs. `bounds` holds two ranges
+    of periods: those to read, which include any overlap, and the batch's own. `dataset` is None
+    unless the scheduler has gathered those periods from a persisted Dataset. If the data skip them
+    all, there is no window to read, and the task gets no tables.
     """
     for code, objects in names.items():
         batches.expressions[code].use_names(objects)
@@ -251,7 +257,11 @@ class ChunkedCells(Cells):
 
     @property
     def batches(self) -> PeriodBatches:
-        """The `PeriodBatches` that these cells are read from. Saved files name it ``slabs``."""
+        """The `PeriodBatches` that these cells are read from, in every pass of the fit.
+
+        The field itself is called `slabs`. Results that users have saved to disk store it under
+        that name, and could not be read back if it changed.
+        """
         return self.slabs
 
     def period(self, t: int) -> Sequence[np.ndarray]:
@@ -296,7 +306,9 @@ class ChunkedCells(Cells):
     def sweep(self, task: Callable[[Cells, range], R]) -> R:
         """Make one pass over the data: return the sum of ``task(cells, periods)`` over the batches.
 
-        Each task can also read the two periods before its own, for lags.
+        Each task gets a `ChunkedCells` with its batch `loaded`, and the two periods before it too.
+        The model has one lag, but the residual checks multiply the innovation of period t by that
+        of t - 1, which needs the errors of t - 2.
         """
         on_cells = partial(_run_on_cells, task, self.levels, self.widths)
         return self.batches.reduce(on_cells, overlap=2)
@@ -399,8 +411,10 @@ def _band_jobs(
     row_length = table.n_places // table.dataset.sizes[row_dim]
     height = max(1, _BATCHES_IN_A_BAND * BATCH_CELLS // (row_length * len(steps)))
     band_of_unit = table.cells // (row_length * height)
-    # A period that is all gaps is not read: its response may be there, but not its regressors.
-    all_gaps = np.bincount(terms.gaps // terms.n_units, minlength=len(steps)) == terms.n_units
+    # A job reads only the response, so it would not see that a period is all gaps for want of a
+    # regressor. Such a period is marked as skipped, which leaves it NaN in the series.
+    period_of_gap = terms.gaps // terms.n_units
+    all_gaps = np.bincount(period_of_gap, minlength=len(steps)) == terms.n_units
     used_steps = np.where(all_gaps, -1, steps)
     # A computed response must not depend on pixels outside the band. Each job checks that against
     # the last period, as evaluated on the whole grid.
@@ -438,7 +452,8 @@ def _on_band(
         The position of each of those pixels among the N units.
     expected : ndarray or None
         Their response in the last period, as evaluated on the whole grid. If the band alone gives
-        other values, the code depends on other pixels, and is refused. None for a plain variable.
+        other values, the code depends on other pixels (to the user, the grid's "cells"), and is
+        refused. None for a plain variable.
     task, size
         As in `map_series`.
     dataset : xarray.Dataset

@@ -4,33 +4,42 @@ A *factor* is one piece of code in a formula, such as ``year`` or ``C(region)``,
 that text, its `code`. Its `Expression` *learns* any means and knots from the data, and evaluates to
 `FactorValues`. A `RasterTable` shows an xarray Dataset as rows, one for each of some `steps`
 (positions along its time dimension) and pixels, whose positions in the grid it calls `cells`. Its
-`window` is a table of fewer steps, `with_cells` one of other pixels, and `keeping` one of fewer
-variables. The pixels that stay in the model are its N units, and its T periods are the steps in
-order of time, with any that the calendar skips. A *gap* is a unit and period without an
-observation. A factor "varies over cells" if it varies over both units and periods.
+`window` is a table of fewer steps, `keeping` one of fewer variables, and `with_cells` one of other
+pixels, at all the Dataset's steps unless some are given. The pixels that stay in the model are its
+N units, and its T periods are the steps in order of time, with any that the calendar skips. A *gap*
+is a unit and period without an observation. A factor "varies over cells" if it varies over both
+units and periods.
 
 `ChunkedReader` does for such data what `MemoryReader` does for the rest, and `reading.from_formula`
-calls the same steps. It reads the data in *batches* of a few periods, on each of which
-`PeriodBatches.reduce` runs a task. It keeps of each period only a `_PeriodSummary`: masks, packed
-into bits, of the pixels that are `observed` (no factor is missing) and of those whose regressors
-are `known` (finite, so that a gap there can be predicted), and the `levels` that occur. What a
-factor varies over is read from the dimensions of its variables. Factors of the unit or the period
-alone are small, and are stored. The others, and the response, are evaluated anew on each batch in
-every pass of the fit.
+calls the same steps. It reads the data in *batches* of a few periods. On each of them
+`PeriodBatches.reduce` runs a task, ``task(batches, tables, periods)``, where `tables` has the rows
+of each period read. What a factor varies over is told by the dimensions of its variables. Factors
+of the unit or the period alone are small, and are stored. The others, and the response, are
+evaluated anew on each batch in every pass of the fit.
 
 That is right only if a factor's value in one period does not depend on the other periods, as
-``x - x.mean()`` or ``x.shift()`` would. Each factor is checked for this, and is refused if it
-fails. Its `uses_other_rows` is True or False if the syntax tells, and None if only a trial can.
-``center()`` and splines are safe, as they learn from all batches, unless their arguments are
-themselves computed from whole columns (`learns_from_whole_columns`).
+``x.shift()`` would, or ``x - x.mean()`` for an x that varies over cells. Each factor is checked for
+this, and is refused if it fails. Its `uses_other_rows` is True or False if the syntax tells, and
+None if only a trial can. ``center()`` and splines are safe, as they learn from all batches, unless
+their arguments are themselves computed from whole columns (`learns_from_whole_columns`).
 
-The reader holds:
+Of each period the reader keeps only a `_PeriodSummary`:
 
-- `_whole`, the table as given; `_batches`, the part that the formula reads; and the `_summaries`;
+- masks, packed into bits, of the pixels that are `observed` (no factor is missing) and of those
+  whose regressors are `known` (finite, so that a gap there can be predicted);
+- for each categorical factor, a pair of `levels`: those that it lists, and those that are observed;
+- whether it is `suspect`, that is, may deserve a warning from the checks of the user's input;
+- `n_dropped`, for one such warning: by factor, the rows that were left out because code such as
+  ``x > 0`` was given NaN.
+
+The reader also holds:
+
+- `_whole`, the table as given; `_batches`, the part that the formula reads; and `_timeline`, the
+  data's distinct times with their calendar;
 - `table`, one period in memory for the checks of input, and each factor's `values` on it;
 - `_keys`, the user's arguments, such as the variables of time and place, and ``missing=``;
-- after `place`: `_extent`, the model's labels and shape (T, N); `_pixels`, each unit's position
-  among the table's pixels; `_steps`, each period's step, or -1 if the data skip it; and
+- after `place`: `_extent`, the model's labels (`layout`) and shape (T, N); `_pixels`, each unit's
+  position among the table's pixels; `_steps`, each period's step, or -1 if the data skip it; and
   `_cell_varying`, the levels (None for numbers) of each factor that is evaluated on batches;
 - `_known_by_unit` and `_known_by_period`, the masks that say whether a unit's regressors are known
   in a skipped period. They are if both masks say so.
@@ -101,14 +110,16 @@ class ChunkedReader:
         self._timeline, steps = _ordered_steps(whole, keys)
         for code in codes:
             if Expression(code).is_column and not _variables(whole, [code]):
-                # This raises, while the error can still list all the Dataset's variables.
+                # The factor is a bare name that the Dataset lacks. Looking it up raises the usual
+                # error, now, while that can still list all the Dataset's variables.
                 whole.stored(Expression(code).mentions()[0], "The formula's")
         table = whole.keeping(_variables(whole, codes))
         first_step = table.window(_FIRST).read()
 
-        if keys.masks(table):
+        if keys.masks(table):  # a map, whose pixels without any response are to be left out
             response = _learn_factors(codes[:1], table, steps, first_step, namespace)
-            table = table.unmasked(response.reduce(_always_missing, combine=np.logical_and))
+            never_observed = response.reduce(_always_missing, combine=np.logical_and)
+            table = table.unmasked(never_observed)  # the other pixels
         self._batches = _learn_factors(codes, table, steps, first_step, namespace)
         self.expressions = self._batches.expressions
         every_pixel = np.ones(len(table.cells), dtype=bool)
@@ -129,13 +140,19 @@ class ChunkedReader:
     def place(self) -> Extent:
         """Return the model's units and periods, and note which pixel and step each of them is.
 
-        The units are learned from the labels of one period, and what is observed from the periods'
-        summaries, so the data are read again only if islands (units without neighbours) leave.
+        `find_extent` decides who leaves the model: as the user asks, the units that are never
+        observed and the islands (units without neighbours), and always the empty periods before the
+        first observation and after the last. It needs only the units' labels, which one period
+        gives, and counts of observations, which the summaries give. So the data are read again only
+        if islands leave.
+
+        This also sets `one_period`, the first observed period with all the Dataset's variables
+        (`table` has only the formula's), and starts the records that `store` adds to.
         """
         batches, pixels = self._batches, self._batches.table.cells
         first = next(summary.period for summary in self._summaries if summary.observed.any())
         self.one_period = self._whole.with_cells(pixels, batches.steps[[first]])
-        units = learn_units(self.one_period, self._keys, 1)
+        units = learn_units(self.one_period, self._keys, n_times=1)
         if len(units.labels) < len(pixels):
             raise DataError("Several cells of the Dataset have the same unit. Give each its own.")
 
@@ -155,10 +172,9 @@ class ChunkedReader:
         self._extent = extent = find_extent(units, self._timeline, self._keys, ever_observed, count)
         n_periods, n_units = extent.shape
         inside = extent.period >= 0  # the data's times that are periods of the model
-        # Whether some unit or outer period has no observation, for missing="raise".
+        # For missing="raise": whether some unit, or first or last period, has no observation.
         self._has_empty = not (ever_observed.all() and inside.all())
-        # Each unit's position among the table's pixels, and each period's step, or -1 if skipped.
-        self._pixels = pixel_of_unit[extent.alive]
+        self._pixels = pixel_of_unit[extent.alive]  # `alive` marks the units that stay
         self._steps = np.full(n_periods, -1)
         self._steps[extent.period[inside]] = batches.steps[inside]
         # The factors that vary over cells, with their levels, in the order of `ChunkedCells`.
@@ -172,7 +188,9 @@ class ChunkedReader:
         """Return a categorical factor with one row for each of its levels, over all periods.
 
         With it comes the mask of the levels that have an observation, which the design will code.
-        Each period's summary has the levels that the factor lists there, and those it observes.
+        A period may list a level without observing it: one that was declared, as in
+        ``C(x, levels=...)``, or one that occurs only in gaps. A summary has no entry for a factor
+        that did not evaluate to categories in its period.
         """
         by_period = [summary.levels[code] for summary in self._summaries if code in summary.levels]
         level_lists = {listed for listed, _ in by_period}
@@ -227,10 +245,25 @@ class ChunkedReader:
     ) -> tuple[Terms, ChunkedRows, int]:
         """Return the finished design, the user's rows with their cells, and a count of gaps.
 
-        `subterms` are the runs of design columns, made of the stored factors, and `names` name the
-        columns. The design's `ChunkedCells` will evaluate the other factors on the model's units.
-        The count is of the gaps that have no row at all: those of the skipped periods. Under
-        ``missing="raise"`` any gap is an error, as is a unit or period without observations.
+        Under ``missing="raise"`` any gap is an error, as is a unit or period that left the model
+        for want of observations (`_has_empty`).
+
+        Parameters
+        ----------
+        subterms : tuple of Subterm
+            The design's columns, in groups that are each a product of some stored factors.
+        names : tuple of str
+            The name of each column.
+
+        Returns
+        -------
+        terms : Terms
+            The response and the design, for the estimator. Its `ChunkedCells` will evaluate the
+            factors that were not stored, a batch at a time, on the model's units.
+        rows : ChunkedRows
+            The data's pixels and times that are in the model, to label results.
+        n_absent : int
+            The gaps that have no row at all: those of the skipped periods.
         """
         gaps, unknown = self._gaps()
         layout = self._extent.layout
@@ -240,16 +273,17 @@ class ChunkedReader:
         table, steps, varying = self._batches.table, self._steps, self._cell_varying
         if len(self._pixels) < len(table.cells):
             self._check_without_dropped_units()
-        table = table.with_cells(table.cells[self._pixels]).keeping(_variables(table, varying))
-        cells = ChunkedCells(
+        unit_pixels = table.cells[self._pixels]  # the units' positions in the grid
+        table = table.with_cells(unit_pixels).keeping(_variables(table, varying))
+        source = ChunkedCells(
             PeriodBatches(table, steps, {code: self.expressions[code] for code in varying}),
             levels={code: levels for code, levels in varying.items() if levels is not None},
             widths={code: self.values[code].size for code in varying},
         )
         n_periods, n_units = self._extent.shape
-        terms = Terms(n_units, n_periods, subterms, names, cells, gaps, unknown, layout.times)
+        terms = Terms(n_units, n_periods, subterms, names, source, gaps, unknown, layout.times)
         present = np.flatnonzero(steps >= 0)
-        rows = ChunkedRows(self._whole.with_cells(table.cells, steps[present]), present)
+        rows = ChunkedRows(self._whole.with_cells(unit_pixels, steps[present]), present)
         return terms, rows, (n_periods - len(present)) * n_units
 
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
@@ -348,7 +382,16 @@ def _learn_factor(
 ) -> Expression:
     """Return a factor with its means and knots learned over all `batches`, if it can be so used.
 
-    It is refused if evaluating it on part of the data could differ from evaluating it on all.
+    The fit never evaluates a factor on all rows at once, so one that could then give other values
+    is refused. The test depends on how it will be evaluated:
+
+    - once for each unit or period, if it varies over only one of them. That must agree with rows
+      in which the units or periods repeat, as they do in the panel;
+    - one period at a time otherwise. Unless the syntax shows that each row stands alone, that must
+      agree with evaluating several periods together, on every batch.
+
+    Also refused are a transform that would learn from a whole-column computation done batch by
+    batch, as in ``center(x / x.max())``, and a factor that uses arrays from outside the Dataset.
     `first_step` has the rows of the Dataset's first step, already in memory, and `namespace` has
     the formula's names that are not variables.
     """
@@ -363,7 +406,7 @@ def _learn_factor(
     values = expression.evaluate(sample)
     if expression.per_row:  # arrays of the user's with a value for each row
         raise DataError(f"{code} takes rows from outside the Dataset. Add them to it, {_OR_LOAD}")
-    expression.detach()
+    expression.detach()  # from `namespace`, of which it keeps only the names that it used
 
     if varies != "cell":
         safe = _same_when_repeated(expression, table, sample, varies)
@@ -371,8 +414,11 @@ def _learn_factor(
         safe = True
     else:
         alone = PeriodBatches(table.keeping(expression.columns), batches.steps, {code: expression})
-        trial = partial(_same_period_by_period, values.levels is not None)
+        categorical = values.levels is not None
+        trial = partial(_same_period_by_period, categorical)
+        # With the period before it, even a batch of one period has two to evaluate together.
         safe = alone.reduce(trial, overlap=1, combine=operator.and_)
+    # Every batch has all the units, so a factor of the unit alone has learned from whole columns.
     learned_in_parts = varies != "unit" and len(batches.ranges()) > 1
     if not safe or (learned_in_parts and expression.learns_from_whole_columns):
         raise _other_rows_error(code)
@@ -384,11 +430,16 @@ def _same_when_repeated(
 ) -> bool:
     """Return whether evaluating a factor once for each unit or period equals doing so on all rows.
 
-    Only then may it be stored by unit or period. It does for ``year - year.mean()``, but not for a
-    sum or a rank, which count repeated rows. Unless the syntax settles it, the `sample`, which has
-    one row for each unit or period (as the factor `varies`), is compared with a part of `table`
-    that repeats those rows. This also makes the expression keep numbers such as that mean as
-    constants. A factor of time that still needs other periods, as a shift does, gives False.
+    Only then may it be stored by unit or period, as it `varies`. In the full panel each period's
+    row is repeated for every unit, or each unit's for every period. That leaves a mean as it is, so
+    ``year - year.mean()`` passes, but changes a sum or a rank. Unless the syntax settles it, the
+    factor on the `sample`, which has one row for each unit or period, is compared with the factor
+    on a part of `table` that repeats those rows.
+
+    The comparison changes `expression`. Unlike `evaluate`, `evaluate_for_fit` freezes numbers such
+    as that mean at their values on the sample, so that the factor can later be evaluated on a
+    single period. It also settles `uses_other_rows` by trial. A factor of time that still needs
+    other periods after that, as a shift does, gives False.
     """
     if expression.uses_other_rows is False and not expression.learns_from_whole_columns:
         return True
@@ -396,6 +447,7 @@ def _same_when_repeated(
         repeating, axis = table.with_cells(table.cells[:_TRIAL_PIXELS]), 1
     else:
         repeating, axis = table.window(table.steps[:2]), 0
+    # The repeats come first, while a mean or a sum is still computed from the rows at hand.
     on_repeats = row_values(expression.evaluate(repeating))
     on_sample = row_values(expression.evaluate_for_fit(sample))
     # As periods x pixels x columns, the sample is repeated over pixels (axis 1) or periods (0).
@@ -412,11 +464,13 @@ def _same_period_by_period(
     """Return whether a factor is the same on a batch's periods together as on each one alone.
 
     This is the trial for a factor that varies over cells, which the fit will evaluate one period at
-    a time. It runs on every batch. `batches` has the one factor, and `tables` each period's rows.
+    a time. It runs on every batch. `batches` has the one factor, and `categorical` says whether to
+    read its values as levels or as numbers. `tables` has each period's rows, all of them views of
+    one Dataset that holds just the periods read for this batch.
     """
     (expression,) = batches.expressions.values()
     one_period = next(iter(tables.values()))
-    all_periods = one_period.with_cells(one_period.cells)  # the steps are no longer restricted
+    all_periods = one_period.with_cells(one_period.cells, steps=None)  # all that Dataset's steps
     together = row_values(expression.evaluate(all_periods, categorical))
     alone = [row_values(expression.evaluate(table, categorical)) for table in tables.values()]
     return len({each.shape for each in alone}) == 1 and same_values(together, np.vstack(alone))
@@ -473,11 +527,15 @@ def _evaluate_factors(
 def _always_missing(batches: PeriodBatches, tables: dict[int, RasterTable], _: range) -> Any:
     """Return the mask of the pixels that have no observation in any period of one batch.
 
-    `tables` has each period's rows, and the only factor in `batches` is the response. Over all
-    batches, this finds the pixels, such as the sea, that are not units at all.
+    `tables` has each period's rows, and the only factor in `batches` is the response. The range of
+    periods, which every task is given, is not needed. Over all batches, this finds the pixels, such
+    as the sea, that are not units at all.
     """
-    observed = [_evaluate_factors(batches, table)[1] for table in tables.values()]
-    return ~np.logical_or.reduce(observed)
+    observed_by_period = []
+    for table in tables.values():
+        _factors, observed = _evaluate_factors(batches, table)
+        observed_by_period.append(observed)
+    return ~np.logical_or.reduce(observed_by_period)
 
 
 def _summarize_periods(
@@ -512,9 +570,13 @@ def _may_deserve_warning(
 ) -> bool:
     """Return whether the checks of input may warn of a factor's `values` in one period.
 
-    Those checks run on one period only, and this quick test chooses it. They may warn if a variable
-    seems to hold a fill value such as -9999, or if the code made NaN where the data have none. If
-    an `observed` row has NaN among its inputs, `code_warnings` itself is asked.
+    Those checks run on one period only, and this quick test chooses it. It looks for three signs:
+
+    - a variable that seems to hold a no-data number, such as -9999;
+    - a value that is missing although its inputs are not, as the log of a negative number is;
+    - a row that is `observed` although an input is NaN. The user may have filled it on purpose, or
+      by accident (``NaN > 0`` is False). Only then is `code_warnings` run, the slower check of the
+      factor's syntax and steps, to see whether it would warn.
     """
     columns = [table.column(name).to_numpy() for name in expression.columns]
     numeric = [column for column in columns if column.dtype.kind in "if"]

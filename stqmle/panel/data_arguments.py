@@ -5,13 +5,15 @@ is a `table` of the data with the names of its time and place, and its `read` ma
 forms to the rows. It returns a value for each row, and whether the values are *static*: given
 without regard to time, in which case a raster gets those of one period only. This module turns that
 into what each argument means: before the formula is evaluated, the part of the data to fit;
-afterwards, one value or one weight for each of the model's N units.
+afterwards, one value (`by_unit`) or one weight for each of the model's N units.
 
 A raster is an xarray Dataset, seen as a `RasterTable` with a row for each period and for each of
-the `n_places` pixels. A `Layout` has the labels of the units and periods, the names of the columns
-that gave them, and the `declared` grid: what the data say of their coordinates, such as which are
-longitude and latitude. A `Panel` has the layout and also the user's `rows`, with the `cell` of
-each: ``t * N + i`` for unit i in period t, or -1 if it left the model.
+the `n_places` pixels, the pixels changing fastest. A `Layout` has the labels of the units and
+periods, the names of the columns that gave them, and the `declared` grid: what the data say of
+their coordinates, such as which are longitude and latitude. A `Panel` has the layout and also the
+user's `rows`. Those are a `Rows`: a `table`, and the `cell` of each row, which is ``t * N + i`` for
+unit i in period t, or -1 if it left the model. A raster that is backed by Dask has `ChunkedRows`
+instead, which compute `cell` only on demand, as it is large.
 """
 
 from __future__ import annotations
@@ -199,7 +201,8 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
     """Return an argument's value for each unit, such as its region; NaN where it has none.
 
     It reads weights, clusters, groups and the values of maps. The Series is in the order of the
-    model's units. Values that change over time are refused.
+    model's units. Values that change over time are refused. Whole numbers are returned as integers
+    if they come from a frame with blank rows, whose NaN would make a label 3 read as 3.0.
 
     Parameters
     ----------
@@ -220,6 +223,7 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
     if static and isinstance(rows, ChunkedRows):
         cell = np.arange(n_units)  # a Dask raster's pixels are in the order of the units
     else:
+        # `column` covers every row or, if it is static on a raster, those of the first period.
         cell = rows.cell[: len(column)]
 
     # Take any one row with a value for each unit, and check that its other rows agree.
@@ -236,18 +240,20 @@ def by_unit(panel: Panel | Layout, given: Any, argument: str) -> pd.Series:
         )
     values = column.iloc[row_of_unit].set_axis(layout.units).where(row_of_unit >= 0)
 
-    # Wholly empty rows of a frame make a column of integers float. Give such labels back as
-    # integers.
-    frame = getattr(rows.table, "frame", None) if are_whole(values.dropna()) else None
-    if frame is not None and not static and nonempty_rows(frame, layout.names) is not None:
-        return values.astype("Int64")
+    # Static values were not given row by row, so blank rows cannot have made them float.
+    if isinstance(rows.table, FrameTable) and not static and are_whole(values.dropna()):
+        # `nonempty_rows` is None unless some rows lack all the labels of time and place.
+        has_blank_rows = nonempty_rows(rows.table.frame, layout.names) is not None
+        if has_blank_rows:
+            return values.astype("Int64")
     return values
 
 
 def _one_row_per_unit(layout: Layout) -> Rows:
     """Return a row for each unit, with its label and coordinates, to stand in for the data.
 
-    `by_unit` matches values to these rows when it is given only a layout.
+    `by_unit` matches values to these rows when it is given only a layout: for results that no
+    longer have their data, or to read the units' own coordinates. Row i is unit i, in period 0.
     """
     columns = {} if layout.unit_name is None else {layout.unit_name: layout.units}
     if layout.coord_names is not None and layout.coords is not None:
@@ -267,9 +273,13 @@ def warn_of_no_value(argument: str, units: pd.Index, consequence: str) -> None:
 def unit_weights(panel: Panel, given: Any, used: np.ndarray) -> tuple[np.ndarray, str]:
     """Return the (N,) weights that ``weights=`` gives the units, and a few words for the summary.
 
+    `qmle` weights the regression by them, and `trends` its means over units. The mask `used` marks
+    the units that take part: all in `qmle`, and in `trends` those with enough observations for a
+    trend. These need a weight that is finite and not negative. Unless the weights are equal, the
+    others get 0.
+
     `given` is None for equal weights, "area" for the area of each unit's pixel (unless a column has
-    that name), or values for `by_unit`. The units in the mask `used` need a weight that is finite
-    and not negative. Unless the weights are equal, the others get 0.
+    that name), or else the weights themselves, in any form that the module accepts.
     """
     if given is None:
         return np.ones(len(used)), "equal"
@@ -316,12 +326,15 @@ def _areas(panel: Panel) -> tuple[np.ndarray, str]:
 def _frame_areas(panel: Panel, axes: list[Hashable]) -> tuple[np.ndarray, str]:
     """Return the (N,) area of each unit of a data frame, and words on its source, for weights.
 
-    `axes` names the two coordinates that place the units. If the frame also has longitudes and
-    latitudes with more values than the lattice has rows or columns, the grid is curvilinear. They
-    are then laid out as images on the lattice, and a pixel's area follows from its neighbours.
+    `areas.cell_areas` computes relative areas from the spacing of coordinates, which it looks up by
+    name; this gathers them. `axes` names the two that place the units, usually on a *lattice* of
+    rows and columns. The frame may also have longitudes and latitudes. If they take more values
+    than the lattice has rows or columns, they do not follow its lines (the grid is curvilinear).
+    They are then laid out as images on the lattice, and a pixel's area follows from its neighbours.
     """
     layout, grid = panel.layout, panel.layout.declared
     lon_lat = [name for name in dict.fromkeys(grid.lon_lat) if name not in axes]
+    # Longitudes and latitudes are columns of the data. The layout has the axes, a pair for a unit.
     columns = {name: by_unit(panel, name, "weights").to_numpy(float) for name in lon_lat}
     columns |= {name: by_unit(layout, name, "weights").to_numpy(float) for name in axes}
     lattice = layout.image_cells  # N x 2 positions, if the units lie on a lattice

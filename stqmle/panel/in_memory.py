@@ -10,7 +10,10 @@ Most factors vary over units alone (elevation) or over periods alone (year). The
 or T rows instead of NT, which is what makes a large panel fast to fit. That is decided from the
 values themselves, and exactly. The response and the other factors each take a *slot*: a T x N array
 of level codes or a T x N x q array of numbers. The response's is the first, and is T x N.
-`SparseCells` holds the `slots` if some of them are sparse NT x q matrices instead.
+`SparseCells` holds the `slots` if some of them are sparse NT x q matrices instead. The design
+refers to each by a `Factor`: what it `varies` over, its N or T rows or the number of its slot, its
+`size` (q, or the number of levels), and whether it is `categorical`. `_as_stored` converts values
+to the two types that a design holds: integer level codes, or rows of q floats.
 
 A factor's row is *known* if it is finite, or a level of the model. Every stored value must be
 finite, so the others get a placeholder, which does not affect the fit since they lie in gaps. A gap
@@ -20,6 +23,8 @@ The reader holds:
 
 - `expressions` and `values`: by code, each factor's parsed code and its `FactorValues`. Their
   `data` has n rows of numbers, or of level codes (positions in `levels`) for a categorical factor;
+- `_response`, the response's code, and `observed`, the mask of the rows in which neither it nor any
+  other factor is missing;
 - `_keys`: the user's arguments, such as the columns of time and place, and ``missing=``;
 - `_placement`: each row's `unit`, `period` and `cell`; the `gaps`, with the row of each in
   `gap_rows` (-1 for none); and the `extent`, the model's labels and its `shape` (T, N);
@@ -112,6 +117,10 @@ class MemoryReader:
         response (the sea, for land data), unless the user keeps them. `keys` names the columns of
         time and place, `namespace` has the formula's names that are not columns, and `given` are
         factors that come evaluated: the columns of a design matrix.
+
+        Before it is evaluated, a factor must `learn` the means and knots of transforms such as
+        ``center()`` and splines. That may take several passes over data that come in parts, so it
+        is given a function that lists the parts; here there is only one.
         """
         self._whole = self.table = whole
         self._keys = keys
@@ -126,6 +135,7 @@ class MemoryReader:
                 rows = np.flatnonzero(self._nonempty)
                 given = {code: replace(each, data=each.data[rows]) for code, each in given.items()}
         elif isinstance(whole, RasterTable) and keys.masks(whole):
+            # A map, whose pixels without any response are to be left out. `unmasked` is the rest.
             response = Expression(self._response)
             response.learn(lambda: [whole], namespace)
             self.table = whole.unmasked(response.evaluate(whole).missing)
@@ -218,12 +228,23 @@ class MemoryReader:
     ) -> tuple[Literal["unit", "time"], np.ndarray, np.ndarray] | None:
         """Return a factor's one value for each unit, or else each period; None if it has more.
 
-        Such a factor need not be stored by cell. Only the known rows inside the model count. The
-        result is what the factor varies over, its N or T rows as they are stored, and the mask of
-        the units or periods that had a known row.
+        Such a factor need not be stored by cell. Only the known rows inside the model count.
+
+        One kind of factor is `zero_is_free`: the entries of some columns of a sparse design matrix,
+        which the design multiplies by dummies that say which column a row uses. It has one number
+        for each row, and that is zero just where all those dummies are. Any value would give the
+        same product there, so those rows do not count either.
+
+        Returns
+        -------
+        varies : {"unit", "time"}
+        stored : ndarray
+            The N or T level codes, or rows of q floats.
+        filled : ndarray of bool
+            The units or periods that had a row that counts. The others still need a placeholder.
         """
         used = self._inside & values.known
-        if values.zero_is_free:  # its zeros are multiplied by zero, so any value would do there
+        if values.zero_is_free:
             used &= values.data != 0
         rows = slice(None) if used.all() else np.flatnonzero(used)
         data = values.data[rows]
@@ -273,7 +294,7 @@ class MemoryReader:
             if not complete:
                 filled[cell] = True
         stored = _as_stored(values, entries)
-        _fill_with_mean(stored, filled)
+        _fill_with_mean(stored, filled)  # numbers only; level codes stay 0, the first level
         return stored.reshape(n_periods, n_units, *stored.shape[1:])
 
     def _store_sparse(self, matrix: sparse.sparray) -> Factor:
@@ -290,7 +311,7 @@ class MemoryReader:
         self._slots.append(sparse.csr_array((entries.data[kept], positions), shape))
         bad_rows = np.append(entries.row[~finite], -1)  # with -1, which stands for no row
         self._unknown |= np.isin(placement.gap_rows, bad_rows)
-        return Factor("cell", len(self._slots) - 1, matrix.shape[1], False)
+        return Factor("cell", len(self._slots) - 1, size=matrix.shape[1], categorical=False)
 
     def finish(
         self, subterms: tuple[Subterm, ...], names: tuple[str, ...]
@@ -393,11 +414,13 @@ def complete_periods(
         filled |= new
 
 
-def _fill_with_mean(stored: np.ndarray, filled: np.ndarray) -> None:
-    """Put the mean of the `filled` rows, in place, in the other rows of a numeric factor.
+def _fill_with_mean(stored: np.ndarray, has_data: np.ndarray) -> None:
+    """Give placeholders, in place, to the rows of a numeric factor that hold no data.
 
-    The likelihood cancels these placeholders out again. Typical values, unlike zeros, cost it no
-    precision in doing so. Level codes are left as they are.
+    `stored` has q numbers for each unit, period or cell (N, T or NT rows), and the mask `has_data`
+    marks the rows that hold data. The others get the mean of those. The likelihood cancels these
+    placeholders out again, and typical values, unlike zeros, cost it no precision in doing so. A
+    vector of level codes is left as it is.
     """
-    if stored.dtype.kind == "f" and filled.any() and not filled.all():
-        stored[~filled] = stored.mean(axis=0, where=filled[:, None])
+    if stored.dtype.kind == "f" and has_data.any() and not has_data.all():
+        stored[~has_data] = stored.mean(axis=0, where=has_data[:, None])

@@ -3,7 +3,8 @@
 `reading` runs them after it has evaluated the formula, and again when it has placed the rows in
 units and periods. A *factor* is one piece of code in the formula, known by that text, its `code`.
 The mask `observed` marks the rows of the data's `Table` in which no factor is missing, and a *gap*
-is a unit and period without an observation. The checks look at:
+is a unit and period without an observation. With N units, a design lists unit i in period t among
+its `gaps` as ``t * N + i``. The checks look at:
 
 - a factor's `Expression`: its syntax `tree`, the data `columns` that it reads, and the user's own
   functions and constants that it calls on (`names_used`). Its `Trace` has the value of each *step*
@@ -16,6 +17,8 @@ is a unit and period without an observation. The checks look at:
 - the `Layout`: the labels of the `units` and `periods`, and the `calendar`, the rule that counts
   time in regular intervals. If the periods are the data's own unevenly spaced dates, `elapsed` and
   `times` say when each one is; otherwise both are None, and the periods are one interval apart.
+  It also has any N x 2 `coords` of the units, and what the data have `declared` about those, such
+  as which is a longitude.
 
 The first part refuses, with an error, only what would certainly give a wrong fit.
 
@@ -70,8 +73,9 @@ def check_values(
 ) -> None:
     """Refuse values that cannot be fitted, given each factor's code and values, the response first.
 
-    The response must be one column of numbers, no factor may be infinite in an observed row, and
-    ``years()`` may not be given undecoded times.
+    The response must be one column of numbers, and no factor may be infinite in an observed row.
+    The formula's function ``years(time)``, which turns dates into years for a trend, may not be
+    given a raster's raw counts such as "days since 2000", which it would take for calendar years.
     """
     code, response = next(iter(factors.items()))
     if response.levels is not None:
@@ -149,10 +153,12 @@ def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Ex
     """Refuse a regressor that the user computed beforehand as W y, the lag of the response.
 
     It would be endogenous. Each numeric one-column factor that varies over both units and periods
-    (over units, if there is one period) is compared with W y under three scalings of W, period by
-    period. A pair of factor and scaling is cleared at its first difference, so as a rule only one
-    period is read. `factors` are as the `design` stores them: their `values` are an N x 1 array, or
-    a position in the list ``design.cells.period(t)``, which starts with the response.
+    (over units, if there is one period) is compared with W y, period by period, under three
+    scalings of W: as given, row-standardised, and symmetrically standardised. A pair of factor and
+    scaling is cleared at its first difference, so as a rule only one period is read.
+
+    `factors` are as the `design` stores them: their `values` are an N x 1 array, or a position in
+    the list ``design.cells.period(t)``, which starts with the response.
     """
     varies = "cell" if design.n_periods > 1 else "unit"
     candidates = {
@@ -193,9 +199,11 @@ def check_no_lagged_column(factors: dict[str, Factor], design: Terms, extent: Ex
 
 
 def _lags(W: Any, y: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the spatial lags that a user may have computed: W y, D^-1 W y and D^-1/2 W D^-1/2 y.
+    """Yield the spatial lags of one period's response y: W y, D^-1 W y and D^-1/2 W D^-1/2 y.
 
-    D is the diagonal matrix of W's absolute row sums, with 1 for a unit without neighbours.
+    A user may have computed any of these and entered it as a regressor, which is endogenous and
+    which `check_no_lagged_column` refuses. D is the diagonal matrix of W's absolute row sums, with
+    1 for a unit without neighbours.
     """
     degree = abs(W).sum(axis=1)
     degree[degree == 0] = 1
@@ -217,8 +225,18 @@ def factor_warnings(
 ) -> Iterator[str]:
     """Yield all the warnings about the factors, given their code and values, the response first.
 
-    `n_dropped` counts the rows that each factor left out because its input was NaN. Last come the
-    warnings of numbers such as -9999 that look like fill values, in any column that is read.
+    Each factor's code is examined, in this order, for:
+
+    - operators and methods that Python reads otherwise than the user may, such as ``^``;
+    - dummies that were probably not meant, as for dates or misspelt labels;
+    - NaN that it made from valid data;
+    - a raster's scale factor that it applies a second time;
+    - rows that it left out because its input was NaN, which `n_dropped` counts;
+    - a spatial lag of the response.
+
+    Last come numbers such as -9999 that look like fill values, in any column that is read. If the
+    user gave the regressors as a matrix ``exog`` and not by a formula, they are among the `factors`
+    but have no expressions, and get only this last check.
     """
     response = next(iter(expressions.values()))
     for code, expression in expressions.items():
@@ -271,8 +289,9 @@ def code_warnings(expression: Expression, table: Table, observed: np.ndarray) ->
 def _step_warnings(code: str, node: ast.AST, trace: Trace) -> Iterator[str]:
     """Yield a warning if one step of a factor's code is a common mistake, by its values in `trace`.
 
-    The mistakes are ``^`` meant as a power, ``+`` on booleans that are both True, and ``shift`` or
-    the like on a whole column, which runs from one unit into the next.
+    The mistakes are ``^`` meant as a power (it is taken to be, unless all its results are 0 or 1),
+    ``+`` on booleans that are both True, and ``shift`` or the like on a whole column, which runs
+    from one unit into the next.
     """
     if isinstance(node, ast.BinOp):
         left, right = np.asarray(trace.value(node.left)), np.asarray(trace.value(node.right))
@@ -286,7 +305,10 @@ def _step_warnings(code: str, node: ast.AST, trace: Trace) -> Iterator[str]:
             yield f"In {code}, True + True is True. To count, write 1 * a + b; for 'or', a | b."
     elif isinstance(node, ast.Call):
         name = last_name(node)
-        if name in _DOWN_THE_ROWS and isinstance(trace.value(subject(node) or node), pd.Series):
+        # The x of x.shift() or np.diff(x), or failing that the call itself. A Series is a whole
+        # column, whereas x.groupby(unit) is not a Series, and stays within each unit.
+        operand = subject(node) or node
+        if name in _DOWN_THE_ROWS and isinstance(trace.value(operand), pd.Series):
             yield (
                 f"In {code}, {name} runs down the data's rows, whatever their units. To stay "
                 f"within each, write x.groupby(unit).{name}(...), on rows in time order."
@@ -294,7 +316,10 @@ def _step_warnings(code: str, node: ast.AST, trace: Trace) -> Iterator[str]:
 
 
 def _are_flags(values: object) -> bool:
-    """Return whether values are all 0 or 1, NaN aside, so that ``^`` was meant as exclusive or."""
+    """Return whether `values`, the result of ``a ^ b`` in a formula, are all 0 or 1, NaN aside.
+
+    If so, the user probably meant Python's exclusive or. If not, a warning says that ^ is no power.
+    """
     return bool(pd.Series(values).dropna().isin([0, 1, False, True]).all())
 
 
@@ -353,8 +378,11 @@ def _scaling_warnings(expression: Expression, table: Table) -> Iterator[str]:
     constants = [node.value for node in ast.walk(expression.tree) if isinstance(node, ast.Constant)]
     numbers = [constant for constant in constants if isinstance(constant, int | float)]
     for name in expression.columns:
+        # Still pending in the Dataset, but applied to the column that the code was given.
         scale = packing.pending_scale(table.dataset[name])
-        if scale != 1 and np.isclose(numbers, [[scale], [1 / scale]], atol=0).any():
+        if scale == 1:
+            continue
+        if any(np.isclose(numbers, multiplier, atol=0).any() for multiplier in (scale, 1 / scale)):
             yield (
                 f"{expression.code} seems to rescale {name!r} again: the scale_factor={scale:g} in "
                 f"its attributes has been applied to all its values. If so, write just {name}."
@@ -379,17 +407,19 @@ def _lagged_response_warnings(regressor: Expression, response: Expression) -> It
 def placement_warnings(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
     """Yield warnings about how the rows were placed in periods and units.
 
-    If the model is `temporal`, with errors that are correlated over time, the spacing of the
-    periods matters. The likeliest reason to think that it was misread is then given, and uneven
-    dates draw a warning if a unit's two closest observations are far closer than is usual. If there
-    are gaps, a search is made for a unit that was written in two ways, which would make gaps.
+    If the model is `temporal`, with errors that are correlated over time, the time between periods
+    matters. One warning, the likeliest, is then given if the column of times seems to have been
+    misread: it has a stray date, or dates written as numbers, or implies many periods that the data
+    lack. Uneven dates draw another if a unit's two closest observations are far closer than is
+    usual. If there are gaps, a search is made for a unit that was written in two ways, which would
+    make gaps.
     """
     layout = extent.layout
     if temporal:
         seen = extent.period[extent.period >= 0]
         yield from itertools.islice(_period_warnings(layout, seen), 1)
     if temporal and layout.times is not None:
-        shortest, _, median = gaps.intervals(layout.times)
+        shortest, _quartile, median = gaps.intervals(layout.times)
         if shortest < _CLOSE * median:
             yield (
                 f"In time={layout.time_name!r}, some observations are far closer than usual. "
@@ -432,7 +462,10 @@ def _split_unit_warnings(extent: Extent, gaps: Gaps) -> Iterator[str]:
 def _coinciding_units(layout: Layout) -> list[list[Any]]:
     """Return the groups of units whose coordinates are equal as float32, longitudes modulo 360.
 
-    Each group may be one place, from files that differ in precision or in their range of longitude.
+    Each group may be one place, from files that differ in precision or in their range of longitude,
+    and the caller warns that it counts as several units. Longitudes are first rounded to 4
+    decimals: as float32, one near 360 is only good to about 0.00002, so it would not match its
+    equivalent near 0 in full.
     """
     assert layout.coords is not None and layout.coord_names is not None
     is_longitude = [layout.declared.is_longitude(name) for name in layout.coord_names]
@@ -445,9 +478,16 @@ def _coinciding_units(layout: Layout) -> list[list[Any]]:
 def _period_warnings(layout: Layout, seen: np.ndarray) -> Iterator[str]:
     """Yield the reasons to think that the time between periods was misread, the likeliest first.
 
-    `seen` are the positions of the model's periods that occur in the data. The reasons are a stray
-    first or last date, dates written as numbers, and a calendar that the data mostly skip. There is
-    nothing to misread in a cross-section, or if an ordered categorical declared the periods.
+    `seen` are the positions of the model's periods that occur in the data. The reasons are:
+
+    1. a stray first or last date, whose distance from the others is over `_STRAY` (500) intervals
+       of the calendar, and over ten times their span;
+    2. dates written as numbers, such as 200112;
+    3. a calendar that may be too fine: the data have under a third of its periods, or no two
+       adjacent ones. (Days 0, 2 and 5 need a calendar of single days, yet none are a day apart.)
+
+    There is nothing to misread in a cross-section, or if an ordered categorical declared the
+    periods. `DECLARE` is the sentence that tells the user how to do that.
     """
     calendar, labels = layout.calendar, layout.periods[seen]
     if calendar is None or calendar.kind == "declared" or len(seen) < 2:
@@ -469,7 +509,8 @@ def _period_warnings(layout: Layout, seen: np.ndarray) -> Iterator[str]:
         )
     n_periods = len(layout.periods)
     if layout.elapsed is None and (jumps.min() > 1 or n_periods > 3 * len(seen)):
-        # Runs of adjacent dates are a season, whose years must not be joined end to end.
+        # Runs of adjacent dates may be, say, each year's summer. The gaps between them are then
+        # right, and declaring the periods would put one August next to the following June.
         if np.median(jumps) == 1 and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
             remedy = "If you chose one season of each year, that is as it should be."
         else:
@@ -483,10 +524,13 @@ def _period_warnings(layout: Layout, seen: np.ndarray) -> Iterator[str]:
 def _look_like_dates(values: np.ndarray) -> bool:
     """Return whether sorted numbers seem to spell dates, so that their differences are not times.
 
-    Each is split at several digits into a leading and a trailing part. They are dates if the
-    trailing part starts again from 1 whenever the leading one rises (154, 161; 2001.4, 2002.1), if
-    the leading part is a year (200112, 20011231), or if the trailing part is a year after a month
-    or a day and month (122001).
+    Each is split into a leading and a trailing part: integers before their last 1, 2, 3, 4 or 6
+    digits, and other numbers at the decimal point. They are dates if, for some split,
+
+    1. the trailing part starts again from 1 whenever the leading one rises. So it is with 154 and
+       161, for 2015 Q4 and 2016 Q1, and with 2001.4 and 2002.1;
+    2. the leading part is a year (200112, 20011231); or
+    3. the trailing part is a year, after a month or a day and month (122001, 31122001).
     """
     for scale in (10, 100, 1000, 10**4, 10**6):
         digits = values if values.dtype.kind == "i" else values * scale
@@ -497,11 +541,13 @@ def _look_like_dates(values: np.ndarray) -> bool:
         before, after = trailing[:-1][rises], trailing[1:][rises]
         # An ordinary count would run nearly up to `scale` before the leading part rose.
         restarts = rises.any() and (after == 1).all() and (before < 0.6 * scale).all()
-        if restarts and not (scale == 10 and could_be_years(values)):
+        plain_years = scale == 10 and could_be_years(values)  # 2004, 2011 only seem to restart
+        if restarts and not plain_years:
             return True
         if values.dtype.kind == "i" and scale > 10 and could_be_years(leading):
             return True
-        is_day_and_month = 1 <= leading[0] < leading[-1] <= 3112  # up to 31 December
+        least, greatest = leading[0], leading[-1]  # as the values are sorted
+        is_day_and_month = 1 <= least < greatest <= 3112  # it varies, and ends by 31 December
         if scale == 10**4 and is_day_and_month and could_be_years(np.sort(trailing)):
             return True
     return False

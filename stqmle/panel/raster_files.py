@@ -10,6 +10,10 @@ a GeoTIFF whose bands have no times yet. This module then
 3. samples every layer at the cells of the `first`, taking the nearest cell;
 4. puts every layer at the times of the first that has any.
 
+Step 3 goes by the axes x and y. If both layers are *georeferenced* (their axes alone say where on
+Earth a cell is), that matches them by place. Otherwise the axes are taken on trust, and may be mere
+row and column numbers, so any longitudes and latitudes that the layers carry are then compared.
+
 A *source* is a path, a Dataset or a DataArray. A *band* is one of the images that a GeoTIFF stacks,
 and its *description* is a line of text, often its date, kept in the attribute "long_name".
 
@@ -18,7 +22,8 @@ and column numbers), the names of its longitude and latitude (`lon_lat`), and it
 reference system, or projection), as attributes in `mapping` and for pyproj in `crs`. A layer holds
 its CRS in the coordinate `CRS`. `target` is the first layer's `Grid`, and `grid` that of the layer
 being moved. A grid is *curvilinear* if its longitude and latitude each vary along both x and y.
-`name` is the variable's name, for messages.
+`name` is the variable's name, for messages. A layer's `encoding` is xarray's note of how its values
+are stored in a file; here it marks integer codes, such as land cover classes, that NaN made float.
 """
 
 from __future__ import annotations
@@ -40,9 +45,11 @@ from stqmle.panel.sources.grid_lines import nearest
 def open_raster(*files: Any, time: Sequence[Any] | None = None, **variables: Any) -> Any:
     """Read NetCDF and GeoTIFF files into one Dataset with dimensions time, y and x.
 
-    Scale, offset, no-data values and valid ranges are applied. The first source sets the grid and
-    the times. The others are sampled at the nearest cell, from whatever CRS they declare.
-    Longitudes may run from 0 to 360 in one source and from -180 to 180 in another.
+    Scale, offset, no-data values and valid ranges are applied. The first source sets the grid, and
+    the first that has times sets those. The others are sampled at the nearest cell, from whatever
+    CRS they declare. Longitudes may run from 0 to 360 in one source and from -180 to 180 in
+    another. A variable of `files` with more dimensions than time, y and x is left out, with a
+    warning.
 
     Parameters
     ----------
@@ -95,6 +102,7 @@ def open_raster(*files: Any, time: Sequence[Any] | None = None, **variables: Any
             "own or are static. To replace their times, use .assign_coords(time=...) on the result."
         )
     for name, layer in layers.items():
+        # A Dataset cannot have a coordinate and a variable of one name, so the coordinate goes.
         layer = layer.drop_vars(set(layers) - {"x", "y", TIME}, errors="ignore")
         if TIME in layer.dims:
             layer = _at_times_of(name, layer, timed[0])
@@ -220,9 +228,11 @@ def _on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
     """Return the layers of some (name, layer) pairs, all sampled at the cells of the first.
 
     The results share one set of spatial coordinates and one CRS, so that they can form a Dataset.
-    Layers that can only be lined up by row and column are checked to be at the same places. Axes in
-    degrees that are not the longitude and latitude, and have no CRS, may be measured from a
-    displaced ("rotated") pole; joining those to true ones gives a warning.
+    A layer's longitudes and latitudes are checked against the first's unless it was resampled
+    between georeferenced grids. Equal axes are thus checked too: they need no resampling, but may
+    belong to different places. Axes in degrees that are not the longitude and latitude, and have no
+    CRS, may be measured from a displaced ("rotated") pole; joining those to true ones gives a
+    warning.
     """
     first = named[0][1]
     grids = [_layer_grid(layer) for _, layer in named]
@@ -232,8 +242,8 @@ def _on_one_grid(named: Sequence[tuple[Hashable, Any]]) -> list[Any]:
             f"The axes of {named[rotated.index(True)][0]!r} may be about a rotated pole, but it "
             "has no CRS, and is joined as if they were not. Pass its whole Dataset, or its file."
         )
-    # A first layer without a CRS takes another's. But if its axes are longitude and latitude, it
-    # takes only that of a layer whose axes are too.
+    # A first layer without a CRS is assumed to share another's, and takes it so that the result has
+    # one. But if its axes are longitude and latitude, only a layer whose axes are too will do.
     in_degrees = [grid.lon_lat == ("x", "y") for grid in grids]
     for (_, layer), degrees in zip(named, in_degrees, strict=True):
         if CRS not in first.coords and CRS in layer.coords and (degrees or not in_degrees[0]):
@@ -301,7 +311,9 @@ def _resample(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) 
     """
     nearest_cells = {}  # for each axis that differs, the layer's position at each target cell
     inside = library("xarray").Variable((), True)  # the target cells that the layer covers
-    for dim, want in zip(("x", "y"), _target_centres(name, first, target, grid), strict=True):
+    # The target cells' x and y in the layer's own CRS: two axes or, if reprojected, (y, x) arrays.
+    centres = _target_centres(name, first, target, grid)
+    for dim, want in zip(("x", "y"), centres, strict=True):
         have = layer[dim].values
         if np.array_equal(have, want.values):
             continue
@@ -313,6 +325,7 @@ def _resample(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) 
         is_longitude = grid.is_longitude(dim) or (not grid.mapping and target.is_longitude(dim))
         is_longitude = is_longitude and np.abs(have).max() < 720  # larger values are no angles
         places = np.nan_to_num(want.values.ravel(), nan=1e30, posinf=1e30)  # off the map
+        # The layer's row or column that holds each centre, or -1 for one beyond its extent.
         position = want.copy(data=nearest(have, places, is_longitude).reshape(want.shape))
         if (position < 0).all():
             raise DataError(
@@ -327,7 +340,9 @@ def _resample(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) 
         sampled = sampled.drop_vars([grid.cell_area], errors="ignore")
     if inside.all():
         return sampled
-    has_data = first.notnull().any([dim for dim in first.dims if dim == TIME]).variable
+    has_data = first.notnull().variable
+    if TIME in has_data.dims:
+        has_data = has_data.any(TIME)
     covered = int((has_data & inside).sum())
     total = int(has_data.sum())
     if 2 * covered <= total:
@@ -336,21 +351,26 @@ def _resample(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) 
             "source, and is NaN in the others, which a model that uses it leaves out. Check its "
             "extent and projection, or cut the first source down to it."
         )
+    # Position -1 picked the last row or column. Those values are masked, and the longitudes and
+    # latitudes, which are as wrong there, are dropped.
     sampled = sampled.where(inside).drop_vars(set(grid.lon_lat) - {"x", "y"})
     sampled.attrs, sampled.encoding = layer.attrs, layer.encoding
     return sampled
 
 
 def _check_same_places(name: Hashable, layer: Any, grid: Grid, first: Any, target: Grid) -> None:
-    """Raise if a layer that was lined up by row and column is elsewhere on Earth than the first.
+    """Raise if a layer, now on the first's rows and columns, is elsewhere on Earth than the first.
 
-    Two curvilinear grids of one shape may cover different regions. They are taken to differ if, by
-    their longitudes and latitudes, most pairs of cells are over half a usual cell apart. Nothing is
-    checked if those are the axes of both layers, or if resampling has dropped the layer's.
+    Axes that were taken on trust can mislead: two curvilinear grids of one shape may cover
+    different regions. They are taken to differ if, by their longitudes and latitudes, most pairs of
+    cells are over half a usual cell apart. Nothing is checked if those are the axes of both layers,
+    or if the layer no longer has them, as `_resample` drops them from one that covers only part of
+    the grid.
     """
     if grid.lon_lat == target.lon_lat == ("x", "y") or not set(grid.lon_lat) <= set(layer.coords):
         return
-    # The centres as (y, x, 3) unit vectors, and the differences between adjacent ones.
+    # The centres as (y, x, 3) unit vectors, and the differences between adjacent ones. `reader`
+    # gives a function that fetches a coordinate's values by its name.
     layer_points = sphere_points(*map(reader(layer, ("y", "x")), grid.lon_lat))
     first_points = sphere_points(*map(reader(first, ("y", "x")), target.lon_lat))
     steps = np.vstack(
@@ -395,9 +415,10 @@ def _check_distinct_times(name: Hashable, layer: Any) -> None:
 def _join_along_time(name: Hashable, layers: Sequence[Any], times: Any = None) -> Any:
     """Return the parts of one variable as one layer, on the grid of the first part.
 
-    The parts are sorted by their own times, or else stay in order and are labelled by `times`.
-    Their units, vertical levels (heights or depths) and types of date are checked first, since a
-    mismatch would look like a jump in the series. A time that two parts both have is an error.
+    The parts are sorted by their own times, or else stay in order and are labelled by `times`. A
+    mismatch between them would look like a jump in the series. So different vertical levels
+    (heights or depths) give a warning, and units that are known to differ an error. If their own
+    times are used, different types of date are an error too, as is a time that two parts both have.
     """
     _check_same_units(name, "values", layers)
     if len(levels := dict.fromkeys(e.attrs[LEVEL] for e in layers if LEVEL in e.attrs)) > 1:
@@ -421,6 +442,8 @@ def _join_along_time(name: Hashable, layers: Sequence[Any], times: Any = None) -
     if times is None:
         _check_distinct_times(name, joined)
     joined = joined.sortby(TIME) if times is None else joined.assign_coords({TIME: times})
+    # Joining drops attributes that differ, as two spellings of one unit do, so the first is put
+    # back. The result counts as integer codes only if all parts agree on their encoding.
     if units := [layer.attrs["units"] for layer in layers if "units" in layer.attrs]:
         joined.attrs["units"] = units[0]
     same_encoding = all(layer.encoding == layers[0].encoding for layer in layers)

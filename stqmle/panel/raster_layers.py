@@ -14,7 +14,9 @@ projection (`mapping`), and the variables that give the cells' edges (`bounds`) 
 
 A *band* is one of the images that a GeoTIFF stacks. `axes_of` says which dimensions are "X", "Y"
 and time, "T". `packing.unpack` turns stored numbers into measurements, as the attributes that are
-listed in `packing.PACKING` direct.
+listed in `packing.PACKING` direct. *Class codes* are integers that label categories, such as types
+of land cover. NaN makes them float, so their integer type is noted in the layer's `encoding`
+(xarray's record of how a variable is stored), and a formula then names a level 3 and not 3.0.
 """
 
 from __future__ import annotations
@@ -162,8 +164,12 @@ def _gridded_layers(data: Any, only: Hashable, wanted: Hashable) -> Layers:
 
     A variable with two dimensions besides time becomes a layer, and one with more is refused. These
     are not maps, and are skipped in silence: bounds; variables with fewer dimensions; and, if some
-    variable is known to be on x and y, those on other dimensions. Just one variable is read if
-    `only` names it (it must exist) or `wanted` does (if it exists).
+    variable is known to be on x and y, those on other dimensions.
+
+    `only` and `wanted` come from a call ``open_raster(wanted=(source, only))``, and either may be
+    None. The variable `only` was asked for, so it must exist and is read alone. Without it, the
+    keyword is a hint: a variable called `wanted` is read alone if there is one. The keyword also
+    stands for an unnamed DataArray in warnings.
     """
     is_dataset = hasattr(data, "data_vars")
     variables = dict(data.data_vars) if is_dataset else {data.name: data}
@@ -203,7 +209,8 @@ def _time_and_space(
     """Return a variable's dimension of time (or None), and the list of its other dimensions.
 
     The variable can be a layer if the list has two. `axes` marks the dimensions known to be "X",
-    "Y" or "T". If none is time, a dimension of several bands stands for it. Among several
+    "Y" or "T". A dimension is time if it is marked "T", or if it is not x or y and has a coordinate
+    called "time" along it. If none is, a dimension of several bands stands for it. Among several
     candidates, one longer than 1 is preferred, and then one called "time". If more than two others
     remain, those of length 1 that are not x or y are left off the list.
     """
@@ -286,17 +293,20 @@ def _standard_layer(name: Hashable, layer: Any, time_dim: Hashable, grid: Grid, 
     coords = _grid_coordinates(grid, source)
     layer = layer.squeeze([dim for dim in layer.dims if dim not in (time_dim, x, y)])
     layer = layer.transpose(..., y, x)
-    times = _time_coordinates(layer, () if time_dim is None else (time_dim,))
-    if time_dim is not None and (time_dim != BAND or times):
+    # The coordinates called "time" along that dimension or, for a static layer, any single date.
+    called_time = _time_coordinates(layer, () if time_dim is None else (time_dim,))
+    times = called_time[0] if called_time else None
+    if time_dim is not None and (time_dim != BAND or called_time):
         dim_values = layer[time_dim].variable
-        if holds_dates(dim_values):
-            times = [dim_values]
-        else:  # in order of preference, as only the first is used
-            times = [*filter(holds_dates, times), *times, dim_values]
-    dims = () if time_dim is None else (TIME if times else BAND,)
-    if times:
-        values = clean(pd.Series(np.ravel(times[0].values))).to_numpy().reshape(times[0].shape)
-        coords[TIME] = (dims, values, _attrs_to_keep(times[0].attrs))
+        with_dates = [each for each in (dim_values, *called_time) if holds_dates(each)]
+        if with_dates:
+            times = with_dates[0]
+        elif times is None:
+            times = dim_values
+    dims = () if time_dim is None else (BAND if times is None else TIME,)
+    if times is not None:
+        values = clean(pd.Series(np.ravel(times.values))).to_numpy().reshape(times.shape)
+        coords[TIME] = (dims, values, _attrs_to_keep(times.attrs))
     attrs = _attrs_to_keep(layer.attrs)
     if level := vertical_level(layer):
         attrs[LEVEL] = level
@@ -305,8 +315,8 @@ def _standard_layer(name: Hashable, layer: Any, time_dim: Hashable, grid: Grid, 
         attrs["crs_wkt"] = grid.mapping["crs_wkt"]
     values = packing.unpack(name, layer.values, layer)
     result = library("xarray").DataArray(values, coords, (*dims, "y", "x"), attrs=attrs)
-    # This lets class codes keep integer names, although masking makes them float. The source's own
-    # packing is dropped, as it may have no room for NaN or for the values of another file.
+    # Note that these may be class codes. The source's own type and fill value are not kept, as they
+    # may have no room for NaN or for the values of another file.
     if packing.holds_integers(layer):
         bits = 64 if (np.abs(values) >= 2**31).any() else 32
         result.encoding = {"dtype": np.dtype(f"int{bits}"), "_FillValue": -(2 ** (bits - 1))}
@@ -319,7 +329,9 @@ def _unpacked_axis(name: Hashable, coordinate: Any) -> np.ndarray:
     Its fill value and valid range are ignored, since every cell must keep its place.
     """
     scaling = {k: v for k, v in coordinate.attrs.items() if k in ("scale_factor", "add_offset")}
-    # A stand-in that has only the scaling. With a "dtype" in its encoding, `unpack` trusts it.
+    # `unpack` reads the attributes from a variable, so it gets a stand-in that has only the
+    # scaling. A "dtype" in the encoding marks that as fresh from a file. Without one, `unpack`
+    # would suspect the scaling of being left over from a computation, and might warn.
     as_read = library("xarray").Variable((), 0.0, scaling, {"dtype": coordinate.dtype})
     return packing.unpack(name, coordinate.values, as_read)
 
@@ -327,10 +339,18 @@ def _unpacked_axis(name: Hashable, coordinate: Any) -> np.ndarray:
 def _open_geotiff(path: Any) -> Any:
     """Read a GeoTIFF as a DataArray of measurements on (band, y, x), named after the file.
 
-    No-data cells become NaN, as do those outside the declared valid range, or made transparent by
-    an alpha band. Each band's own scale and offset are applied. x and y are the cells' centres. The
-    bands' descriptions, which may be their dates, are kept in the attribute "long_name". A grid
-    whose rows do not run along x raises `DataError`.
+    Each band's own scale and offset are applied, and x and y are the cells' centres. If there are
+    several bands, their descriptions, which may be their dates, are kept in the attribute
+    "long_name". A grid whose rows do not run along x raises `DataError`.
+
+    These cells become NaN:
+
+    - those that the file marks as no data. The exception is 0 in MODIS quality flags, where it is
+      declared as no data but means the best quality;
+    - those outside the declared valid range;
+    - those that an alpha (transparency) band hides. GDAL, the library that reads the file, takes
+      the fourth of any four bands of bytes for one, even if it is a fourth year of data. So a mask
+      that GDAL made from such a band is ignored, and `_is_alpha` decides from the band's contents.
     """
     xarray = library("xarray")
     name = Path(path).stem
@@ -349,10 +369,9 @@ def _open_geotiff(path: Any) -> Any:
         values = stored.data.astype(np.float64)
         variable = xarray.Variable(dims, values, attrs, {"rasterio_dtype": file.dtypes[0]})
         unscaled = set(scales) == {1} and set(offsets) == {0}
-        # MODIS quality flags declare 0 as no data, though it means the best quality.
         zero_is_data = file.nodata == 0 and unscaled and packing.is_modis_quality(name, variable)
-        # A mask that GDAL took from an alpha band is not used, as that band may really be data.
-        if not zero_is_data and "alpha" not in [each.name for each in file.mask_flag_enums[0]]:
+        mask_is_from_alpha = "alpha" in [flag.name for flag in file.mask_flag_enums[0]]
+        if not zero_is_data and not mask_is_from_alpha:
             values[np.ma.getmaskarray(stored)] = np.nan
         for band in alpha_bands:
             values[:, file.read(band) == 0] = np.nan
@@ -366,7 +385,9 @@ def _open_geotiff(path: Any) -> Any:
         attrs["crs_wkt"] = file.crs and file.crs.to_wkt()
         layer = xarray.DataArray(values, {"y": y, "x": x}, dims, name)
         layer.attrs = {key: value for key, value in attrs.items() if value}
-        if unscaled and file.nodata is not None:  # so class codes are known to be integers
+        # Unscaled values may be class codes, so the type that they had in the file is noted. A
+        # file without a no-data value gets no such note, and its codes stay plain floats.
+        if unscaled and file.nodata is not None:
             layer.encoding = {"dtype": np.dtype(file.dtypes[0])}
     return layer
 

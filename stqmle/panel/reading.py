@@ -17,14 +17,17 @@ The steps pass on these things:
   first, it has each factor's `expressions` (the parsed code) and `values` (the result, which has
   `levels` if it is categorical), and `observed` marks the rows in which none is missing. There is
   one for data in memory and one for Dask arrays, with the same members;
-- an `Extent`, the units and periods that stay in the model: their labels (`layout`), W (`weights`)
-  and `counts` of what left. Units and outer periods without any observation leave, as may
-  *islands*, the units without neighbours. Any other unobserved cell is a *gap*;
+- an `Extent`, the units and periods that stay in the model: their labels (`layout`), W (`weights`),
+  the units' positions in W (`keep`) and `counts` of what left. Units without any observation
+  leave, as do such periods at either end, and as may *islands*, the units without neighbours. Any
+  other unobserved cell is a *gap*;
 - a `Spec`, the names and coding of the design's columns, which is kept for tests and prediction.
 
 ``splag(x)`` in a formula is the spatial lag W x. It needs W, but W is cut to the units that have
 observations, which depends on the factors. Such a formula is therefore read twice: first with ``x``
-in place of its lag, to settle the units, and then in full.
+in place of its lag, to settle the units, and then in full. The user's `transform` says how that W
+is standardised: by its row sums D as D^-1 W ("row") or D^-1/2 W D^-1/2 ("symmetric"), or not at all
+(None). A formula finds ``splag``, like every name that is not a column, in its `namespace`.
 """
 
 from __future__ import annotations
@@ -193,30 +196,36 @@ def from_arrays(
     grid = Grid.of_table(xy or ())
     keys = Keys(key_names.get("time"), key_names.get("unit"), xy, W, grid=grid, **options)
 
-    # The columns of exog enter as factors that have already been evaluated and coded.
+    # The columns of exog enter as factors that have already been evaluated and coded. Each product
+    # is one subterm, and maps the name of each of its factors to a pair (values, contrast).
     products, spec = arrays.read_exog(exog)
     factors = {name: values for product in products for name, (values, _) in product.items()}
     subterms = [{name: contrast for name, (_, contrast) in each.items()} for each in products]
-    reader = MemoryReader(table, keys, ["endog"], {}, factors)
+    reader = MemoryReader(table, keys, codes=["endog"], namespace={}, given=factors)
     extent = _check_and_place(reader)
-    panel = _assemble(reader, keys, extent, spec, subterms, {})
+    panel = _assemble(reader, keys, extent, spec, subterms, levels={})  # none need recoding
     return replace(panel, response_name=response_name)
 
 
 def _as_table(data: Any, keys: Keys, response: Expression) -> tuple[Table, Keys]:
     """Return the user's frame or raster as a table, and `keys` completed from the data.
 
-    The keys gain the `Grid`, which says what the coordinates mean (axes, units and projection). If
-    a raster was given no ``unit=`` or ``coords=``, its spatial dimensions serve: two as
-    coordinates, or one as the units' labels. A single time series becomes one unit, and any other
-    number of spatial dimensions is refused.
+    The keys gain the `Grid`, which says what the coordinates mean (axes, units and projection). A
+    raster's spatial dimensions also supply the keys that the user left out:
+
+    - two dimensions are the coordinates, unless ``coords=`` was given;
+    - one labels the units, unless ``unit=`` was given, or ``coords=`` was and the dimension has no
+      labels of its own;
+    - with none, the data are a single time series. It becomes one unit, and ``coords=`` is ignored.
+
+    Any other number of spatial dimensions is refused.
     """
     if not is_raster(data):
         frame = FrameTable(as_frame(data))
         return frame, replace(keys, grid=Grid.of_table([*(keys.coords or ()), *frame.names]))
     dataset = as_dataset(data).copy(deep=False)
     time_dims, space_dims = _raster_dims(dataset, keys, response)
-    names = RasterTable(dataset, [], []).names
+    names = RasterTable(dataset, [], []).names  # all that a formula could use as a column
     if not space_dims and time_dims and "unit" not in names:  # a single series is one unit
         dataset = dataset.assign_coords(unit=[0])
         space_dims = ["unit"]
@@ -227,6 +236,7 @@ def _as_table(data: Any, keys: Keys, response: Expression) -> tuple[Table, Keys]
             f"of units, but it has {examples(space_dims) or 'none'}. Name its time dimension in "
             "time=, and select one layer of any other with .sel or .isel."
         )
+    # The grid is read from the attributes of the first variable that the response's code names.
     response_variable = next((name for name in response.mentions() if name in names), None)
     keys = replace(keys, grid=Grid.of_raster(dataset, space_dims, response_variable))
     if len(space_dims) == 2:
@@ -277,8 +287,8 @@ def _apply_subset(
 
     For a frame, `subset` may be a function of the frame. The positions of the chosen rows let later
     arguments, such as ``weights=``, have a value for each of the original rows. They are None
-    without a subset, and for a raster, which keeps its grid: it loses whole periods, or else has
-    its `response` made NaN outside the subset.
+    without a subset, and for a raster, which keeps its grid. If the subset is a choice of whole
+    periods, a raster loses the others. Otherwise its `response` is made NaN outside the subset.
     """
     if subset is None:
         return table, None
@@ -286,7 +296,10 @@ def _apply_subset(
     if isinstance(table, FrameTable):
         chosen = chosen_rows(rows, subset(table.frame) if callable(subset) else subset)
         return FrameTable(table.frame.iloc[chosen]), chosen
-    return chosen_raster(rows, subset, response, keys.unobserved == "keep"), None
+    # Pixels that are never chosen have no response, and so usually leave the model. If the user
+    # keeps unobserved units, `chosen_raster` must remove them itself.
+    keeps_unobserved = keys.unobserved == "keep"
+    return chosen_raster(rows, subset, response, keeps_unobserved), None
 
 
 def _reader(table: Table, keys: Keys, codes: list[str], namespace: Any) -> Reader:
@@ -321,9 +334,9 @@ def _unlagged(codes: list[str]) -> list[str]:
     The first factor is the response, in which a lag is refused.
     """
     unlagged: list[str] = []
-    for code in codes:
+    for position, code in enumerate(codes):
         arguments = splag_arguments(Expression(code).tree)
-        if arguments and not unlagged:
+        if arguments and position == 0:
             raise InputError(f"The response {code} cannot use splag(). Compute it with W.lag().")
         innermost = [ast.unparse(node) for node in arguments if not splag_arguments(node)]
         unlagged += innermost or [code]
@@ -336,7 +349,9 @@ def _read_with_lags(
     """Evaluate and place the factors `codes` when some call ``splag()``, by reading them twice.
 
     The first reading, without the lags, settles the units and so W. The second has ``splag`` in its
-    `namespace`, as W under `transform`. Return that reader, and the model's units and periods.
+    `namespace`, which multiplies by that W, standardised as `transform` says. Return the second
+    reader, and the model's units and periods. It is an error if the two readings keep different
+    units, since the lags would then not be by the model's own W, or if the model uses no W at all.
     """
     if keys.W is UNLINKED:
         raise InputError(
@@ -345,7 +360,8 @@ def _read_with_lags(
         )
     unlagged_extent, splag = _spatial_lag(table, keys, codes, namespace, transform)
     if unlagged_extent.counts["n_dropped_islands"]:
-        # The islands that left have no lag, and the first reading has checked the other rows.
+        # The islands that left have NaN for a lag, which must not be an error even if the user
+        # passed missing="raise". The first reading has applied that option to the data themselves.
         keys = replace(keys, missing="drop")
     reader = _reader(table, keys, codes, ChainMap({"splag": splag}, namespace))
     return reader, _same_units(_check_and_place(reader), unlagged_extent)
@@ -367,7 +383,8 @@ def _spatial_lag(
         raise WeightsError("splag() needs neighbours: give W=, or coords= on a lattice.")
     splag = RegressorLag.of(extent, transform)
     if isinstance(reader, ChunkedReader):
-        # Batches of a Dask array come without labels, so each pixel's unit is looked up now.
+        # Batches of a Dask array come without labels, so each pixel's unit is looked up now,
+        # in the one period that this reader has kept with all its labels.
         splag = splag.for_batches(reader.one_period)
     return extent, splag
 
@@ -428,7 +445,8 @@ def _assemble(
     This is the last step of reading. Each of the `subterms` maps its factors' codes to their
     contrast matrices (None for numbers), and `spec` names the columns. A factor that several share
     is stored once, and coded by its `levels` if it is categorical. A regressor that equals W y is
-    refused, and periods or units that seem to have been misread draw a warning.
+    refused, as it is correlated with the errors and would bias the fit. Periods or units that seem
+    to have been misread draw a warning.
     """
     codes = dict.fromkeys(code for subterm in subterms for code in subterm)
     factors = {code: reader.store(code, levels.get(code)) for code in codes}
@@ -436,7 +454,8 @@ def _assemble(
         Subterm(tuple(factors[code] for code in subterm), tuple(subterm.values()))
         for subterm in subterms
     )
-    # `terms` is the finished design, and `n_absent` counts the gaps that have no row at all.
+    # `terms` is the finished design, `rows` the user's rows with the cell of each, and `n_absent`
+    # the number of gaps that have no row at all.
     terms, rows, n_absent = reader.finish(stored_subterms, spec.names)
 
     if keys.W is not UNLINKED:

@@ -87,7 +87,9 @@ class Panel:
     def raster_cells(self) -> np.ndarray:
         """The (N,) position of each unit in the flattened grid of the raster that it came from.
 
-        Maps and cell areas need it, as the units are in the order of W and not of the grid.
+        Maps and cell areas need it, as the units are in the order of W and not of the grid. The
+        table was cut to the model's units and periods when it was read. So it has exactly N pixels,
+        and its first N rows are those units in one period, whatever left the model.
         """
         table, n_units = self.rows.table, self.terms.n_units
         assert isinstance(table, RasterTable)

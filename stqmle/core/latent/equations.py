@@ -13,22 +13,29 @@ basis B and small `coefficients` C, so what is stored in place of h is the spars
 
 A product under Q is a weighted sum of 13 *moments* (see `stqmle.core.moments`), and only the
 weights depend on theta = (lambda, gamma, rho). A moment is a sum over periods of products
-``(W^a A_t)' W^b Z_s``, with a and b each 0 or 1. Its *kind* says over which: ``s = t`` in the
-FIRST, the MIDDLE or the LAST periods, or else (LAG) s one period _EARLIER or _LATER than t. The
-*active* moments are those that the model's restriction on theta can give a weight. So one pass over
-the data forms the moments of A with ``[A B]``, and P and h at any point are then sums of fixed
-sparse matrices. During the pass a moment is held in *blocks* of consecutive rows.
+``(W^a A_t)' W^b Z_s``, with a and b each 0 or 1. Its *kind* says over which periods:
+
+- ``s = t``, in the FIRST, the MIDDLE or the LAST periods. Each kind has three moments, as the two
+  products with one W share a weight and are added. They are numbers 0 to 8.
+- s one period _EARLIER or _LATER than t. Together these make the four LAG moments, 9 to 12.
+
+The *active* moments are those that the model's restriction on theta can give a weight. One pass
+over the data forms the moments of A with ``[A B]``, and P and h at any point are then sums of fixed
+sparse matrices. During the pass a moment is held in *blocks* of consecutive rows. A `_Block` is the
+triple (the moment's number, the position of the first row, the sparse rows).
 
 `MixedModelEquations` holds those matrices as two `LinearCombination`s, which form and factorise
-weighted sums: `precision` for P, and `right_side` for ``A'QB``. The weights come from its
-`moment_weights`, and those of D's matrices from its `prior`. It `reads` p parameters: theta, and
-for random effects their variance ratio phi. It keeps what it has computed at the latest *point*
-(the parameters by name). It is `narrow` if B has so few columns that ``P^-1 A'QB`` is kept whole.
+weighted sums: `precision` for P, and `right_side` for ``A'QB``, which `basis_h` gives at a point.
+The weights come from its `moment_weights`, and those of D's matrices from its `prior`. It `reads`
+p parameters: theta, and for random effects their variance ratio phi. It keeps what it has computed
+at the latest *point* (the parameters by name). It is `narrow` if B has so few columns that
+``P^-1 A'QB`` is kept whole.
 
-`loadings` is A, which has `size` columns; those of the unit effects begin at `first_effect`, and
-`per_unit` is 1 if there are any. Of its `gaps`, ``units(t)`` are those of period t, and ``span(t)``
-their positions in b. A `Jet` is a number with its gradient and Hessian. A, B and K are not the
-paper's matrices of those names.
+`loadings` is A, which has `size` columns. Those of the unit effects begin at `first_effect`, and
+belong to the `effect_units`: all N if `per_unit` is 1, and else none. Of its `gaps`, ``units(t)``
+are those of period t, and ``span(t)`` their positions in b. A `Jet` is a number with its gradient
+and Hessian, and ``jet.of(inner)`` is the chain rule. A, B and K are not the paper's matrices of
+those names.
 """
 
 from __future__ import annotations
@@ -54,6 +61,7 @@ from stqmle.linalg.jet import Jet
 from stqmle.linalg.threads import side_by_side
 
 _EARLIER, _LATER = LAG, LAG + 1
+_FIRST_LAG_MOMENT = 9  # after three each for FIRST, MIDDLE and LAST
 _Block = tuple[int, int, sp.csr_array]  # which moment, the position of the first row, and the rows
 
 MANY_COLUMNS = 16
@@ -113,9 +121,11 @@ class MixedModelEquations:
     ) -> MixedModelEquations:
         """Read the `design` and return its equations, ready to be evaluated at any point.
 
-        `matrix` is W. `active` marks which of the 13 moments to form; the rest are left zero. The
-        pass gives each moment of A with ``[A B]`` in blocks. These are assembled and split into the
-        parts for P and for h, and the prior's matrices join P in the unit effects' corner.
+        `matrix` is W. `active` marks which of the 13 moments to form; the rest are left zero.
+        `sweep_in_threads` runs a function over all the design's periods, a range at a time, and
+        joins the results: here the blocks of each moment of A with ``[A B]``. Each moment's blocks
+        are stacked into one matrix, and split into the parts for P and for h. The prior's matrices
+        join P in the unit effects' corner. `side_by_side` is a ``map`` on two threads.
         """
         size = loadings.size
         blocks = design.sweep_in_threads(partial(_gap_and_effect_moments, matrix, loadings, active))
@@ -131,7 +141,8 @@ class MixedModelEquations:
             The pass gave the time effects' rows, but left their columns empty in the other rows.
             The moment of A with A is symmetric, so those are filled in here by transposing.
             """
-            whole = _assemble(by_moment.pop(moment), (size, size + len(design.coefficients)))
+            shape = size, size + len(design.coefficients)
+            whole = _stack_blocks(by_moment.pop(moment), shape)
             with_a = whole[:, :size]
             if is_time_effect.any():  # the other rows get their time effects' columns by symmetry
                 time_rows = diagonal(is_time_effect) @ with_a @ diagonal(1 - is_time_effect)
@@ -249,8 +260,11 @@ class MixedModelEquations:
     def at(self, point: Point) -> FormValue:
         """Return the term ``-h' P^-1 h`` of G, with its derivatives, at a point of jets.
 
-        The result has the K x K matrix, and a function that gives its derivatives for any v. It
-        leaves out ``log det P``. The exact likelihood adds that, at the cost of many more
+        The result has the K x K matrix, and a function that gives its derivatives for any v. They
+        are in the p parameters themselves, so only the point's numbers are used; the likelihood
+        applies the chain rule to reach the jets' variables.
+
+        ``log det P`` is left out. The exact likelihood adds that, at the cost of many more
         factorisations; without it this is a cheap stand-in for the early steps of a search.
         """
         numbers = point.numbers()
@@ -262,10 +276,11 @@ class MixedModelEquations:
             With ``b = P^-1 h v`` the second is ``-(dh' b + h' db)``. Newton's method needs both.
             ``dh' b`` is the sum of each moment's transpose times b, under the weights' derivatives.
             """
-            b, explained, b_slopes = self.fit_with_derivatives(numbers, v)
+            # b, the jet of b'hv, and db.
+            b, explained_squares, b_slopes = self.fit_with_derivatives(numbers, v)
             moments_times_b = np.array([moment @ b for moment in self._transposed_moments])
             from_h = moments_times_b.T @ self._moment_weight_slopes(numbers)
-            return -explained, -self.coefficients.T @ (from_h + basis_h.T @ b_slopes)
+            return -explained_squares, -self.coefficients.T @ (from_h + basis_h.T @ b_slopes)
 
         explained = self._cached(numbers, "explained", lambda: self._explained(numbers))
         return FormValue(-explained, slopes, reads=self.reads)
@@ -291,7 +306,8 @@ class MixedModelEquations:
         three columns for theta are followed by one of zeros if the parameters include phi.
         """
         in_theta = self.moment_weights.gradients(point.theta)
-        return in_theta @ np.eye(3, len(self.reads))  # appends the zeros for any phi
+        in_phi = np.zeros((len(in_theta), len(self.prior.names)))
+        return np.hstack([in_theta, in_phi])
 
     def fit_with_derivatives(
         self, point: Point, v: np.ndarray
@@ -300,7 +316,8 @@ class MixedModelEquations:
 
         Newton's method needs this at each step. Derivatives are in the p parameters that P and h
         read (theta, and any phi), with v held. The result is kept for the next caller, but only for
-        the latest v: time effects that are columns of X ask about a different v for each period.
+        the latest v, as there may be many at one point. If X has time effects, the likelihood has
+        the log-determinant of their block of G, whose derivatives take one v for each effect.
 
         Returns
         -------
@@ -324,6 +341,9 @@ class MixedModelEquations:
     ) -> tuple[np.ndarray, Jet, np.ndarray]:
         """Compute ``b = P^-1 h v``, the jet of ``b'hv``, and b's derivative in the p parameters.
 
+        ``b'hv`` is what the latent values take from the sum of squares of the residual ``Z v``, so
+        each Newton step needs its gradient and Hessian.
+
         Write ``P = sum w_j P_j`` and ``h = sum w_j h_j``, where only the weights w_j vary. ``b'hv``
         is the maximum over b of ``sum w_j (2 b'h_j v - b'P_j b)``, so its gradient is that sum's at
         a fixed b. Differentiating ``P b = h v`` gives ``P db = E``, for the p columns
@@ -346,7 +366,8 @@ class MixedModelEquations:
         imbalances = h_terms - np.array([term @ b for term in self.precision.matrices])
         terms = (h_terms + imbalances) @ b  # 2 b'h_j v - b'P_j b
 
-        # The jet of sum w_j terms_j: the moments' part, and then the prior's.
+        # The jet of sum w_j terms_j. The moments' part is a jet in theta, which `of` carries into
+        # the p parameters. The prior's part is then added.
         at_fixed_b = self.moment_weights.jet(point.theta, terms[:n_moments]).of(variables.theta)
         for weight, term in zip(prior_weights, terms[n_moments:], strict=True):
             at_fixed_b += weight * term
@@ -365,25 +386,27 @@ def _gap_and_effect_moments(
 ) -> list[_Block]:
     """Return what some `periods` add to the gaps' and unit effects' rows of the active moments.
 
+    This is one part of the pass that builds P and h; `_time_effect_moments` forms the other rows.
     The moments are those of A (`loadings`) with ``[A B]``, and `matrix` is W. A gap meets only its
     own period and the two beside it, so without unit effects no other period is read. A unit
     effect's column is the same in every period, so the periods of each kind are summed first, and
-    multiplied once.
+    multiplied once. Each such total is kept as a list of partial sums, which is quicker to add to.
     """
     gaps = loadings.gaps
     gap_counts = gaps.per_period()
-    has_lag_moments = bool(active[3 * LAG :].any())  # the last four of the 13
+    has_lag_moments = bool(active[_FIRST_LAG_MOMENT:].any())
     # Row i of these is (W^a e_i)', for a = 0 and 1 and the indicator e_i of unit i.
     indicators = sp.eye_array(gaps.n_units, format="csr"), sp.csr_array(matrix.T)
     blocks: list[_Block] = []
     sums_by_kind: dict[int, list[Any]] = {}
-    recent: dict[int, list[Any]] = {}  # a period's [A B], and W times that once a gap needs it
+    recent: dict[int, Any] = {}  # [A B] in the latest periods
+    recent_lags: dict[int, Any] = {}  # W times that, once a gap needs it
 
     def add_blocks(kind: int, left: Sequence[Any], right: Sequence[Any], start: int) -> None:
         """Append to `blocks` the rows, from `start` on, of the active moments of one `kind`.
 
         `left` has those rows of ``(W^a A)'`` for a = 0 and 1, and `right` has ``W^b [A B]`` for
-        b = 0 and 1. Their four products make up the moments.
+        b = 0 and 1. Their four products make up the moments, which are stored compactly.
         """
         products = [[a @ b for b in right] for a in left]
         for moment, term in _moments_of_products(kind, products):
@@ -395,24 +418,24 @@ def _gap_and_effect_moments(
 
         The rows of period t's gaps are formed now. The unit effects' rows are formed at the end, so
         for them period s is only added to its kind's total in `sums_by_kind`. `recent` keeps a
-        period's ``[A B]``, and W times it, since up to three pairs use them.
+        period's ``[A B]``, and `recent_lags` W times it, since up to three pairs use them.
         """
         if not (gap_counts[t] or loadings.per_unit):
             return
         if s not in recent:
             parts = [loadings.rows(s), design.basis_rows(s)]
-            recent[s] = [sp.csr_array(sp.hstack(parts, format="csr"))]
-        right = recent[s]
+            recent[s] = sp.csr_array(sp.hstack(parts, format="csr"))
         if loadings.per_unit:
-            _add_to_partial_sums(sums_by_kind.setdefault(kind, []), right[0])
+            _add_to_partial_sums(sums_by_kind.setdefault(kind, []), recent[s])
         if gap_counts[t]:
-            if len(right) == 1:
-                right.append(matrix @ right[0])
+            if s not in recent_lags:
+                recent_lags[s] = matrix @ recent[s]
             left = [rows[gaps.units(t)] for rows in indicators]
-            add_blocks(kind, left, right, gaps.span(t).start)
+            add_blocks(kind, left, [recent[s], recent_lags[s]], gaps.span(t).start)
 
     for t in periods:
         recent.pop(t - 2, None)
+        recent_lags.pop(t - 2, None)
         pair_periods(period_position(t, design.n_periods), t, t)
         if t and has_lag_moments:
             pair_periods(_EARLIER, t, t - 1)
@@ -431,7 +454,9 @@ def _time_effect_moments(
     In period t, time effect j has the column ``coding[t, j] * scale``, where the T x m `coding` has
     dummies or contrasts of the periods, and `scale` holds the N units' multipliers. So all that it
     needs of a column z is ``(W^a scale)' W^b z_s``: four numbers for each period s, where `matrix`
-    is W. These are tabulated first. The coding then combines the periods of each kind of moment.
+    is W. These are tabulated first, in a table for each (a, b). `_moments_of_products` says which
+    table, or sum of two, belongs to which moment, and the coding combines that one's rows over the
+    periods of its kind. The result is a block for each, from which P and h get these rows.
     """
     coding, scale = loadings.coding, loadings.scale
     if coding is None or scale is None:
@@ -441,17 +466,21 @@ def _time_effect_moments(
 
     # For each p = (W^b)' W^a scale, a table whose row s is p' [A B] in period s. The unit effects'
     # entries would be the same in all T rows, so they have one further row to themselves.
-    vectors = [p for lagged in (scale, matrix @ scale) for p in (lagged, matrix.T @ lagged)]
+    lagged_scale = matrix @ scale
+    vectors = [scale, matrix.T @ scale, lagged_scale, matrix.T @ lagged_scale]
+    of_basis = period_sums(design, np.column_stack(vectors))  # for each p, the T rows p' B_s
     tables = []
-    for p, with_basis in zip(vectors, period_sums(design, np.column_stack(vectors)), strict=True):
+    for p, with_basis in zip(vectors, of_basis, strict=True):
         entries = p[gap_units], (gap_periods, np.arange(len(gaps)))
         with_gaps = sp.csr_array(entries, (n_periods, len(gaps)))
         with_effects = sp.csr_array(p[loadings.effect_units][None])
+        with_time_effects = (p @ scale) * coding  # p'scale is a number
         rows = [
-            [with_gaps, p @ scale * coding, None, sp.csr_array(with_basis)],
+            [with_gaps, with_time_effects, None, sp.csr_array(with_basis)],
             [None, None, with_effects, None],
         ]
         tables.append(sp.csr_array(sp.block_array(rows)))
+    by_powers = [[tables[0], tables[1]], [tables[2], tables[3]]]  # indexed [a][b]
 
     # For each kind of moment, the T x T matrix that is one at the pairs (t, s) that it sums over.
     positions = np.array([period_position(t, n_periods) for t in range(n_periods)])
@@ -464,20 +493,22 @@ def _time_effect_moments(
         # Each time effect's weights on the tables' T rows, and then on the unit effects' row.
         of_periods = coding.T @ pairing
         of_effects = of_periods.sum(axis=1)
-        of_effects[np.abs(of_effects) < 1e-10] = 0.0  # most contrasts are orthogonal to them
+        # Most contrasts sum to zero over these periods. Exact zeros keep their rows sparse.
+        of_effects[np.abs(of_effects) < 1e-10] = 0.0
         row_weights = sp.csr_array(sp.hstack([of_periods, sp.csr_array(of_effects[:, None])]))
-        for moment, table in _moments_of_products(kind, [tables[:2], tables[2:]]):
+        for moment, table in _moments_of_products(kind, by_powers):
             if active[moment]:
                 blocks.append((moment, loadings.time_effects.start, _compact(row_weights @ table)))
     return blocks
 
 
 def _moments_of_products(kind: int, products: list[list[Any]]) -> list[tuple[int, Any]]:
-    """Return (moment number, term) pairs, given ``products[a][b] = (W^a A_t)' W^b Z_s``.
+    """Return a (moment's number, matrix to add to it) pair for each moment of one `kind`.
 
-    This files one `kind` of products under the numbers that the moments' weights expect. The four
-    LAG moments are numbered by the power of W on the earlier period first. So where Z's period is
-    the earlier one, a and b change places.
+    ``products[a][b]`` is ``(W^a A_t)' W^b Z_s``, and `moment_terms` numbers them as the moments'
+    weights expect. Within a period the four make three moments: ``[0][0]``, ``[0][1] + [1][0]``
+    and ``[1][1]``. Across two periods each is a LAG moment of its own. Those are numbered by the
+    power of W on the earlier period first, so where Z's is the earlier one, a and b change places.
     """
     if kind == _EARLIER:
         return moment_terms(LAG, list(zip(*products, strict=True)))
@@ -505,7 +536,7 @@ def _compact(block: sp.csr_array) -> sp.csr_array:
     return sp.csr_array((block.data.copy(), columns, row_starts), block.shape)
 
 
-def _assemble(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
+def _stack_blocks(blocks: list[_Block], shape: tuple[int, int]) -> sp.csr_array:
     """Return one moment as a sparse matrix of that `shape`, from its blocks of rows.
 
     Blocks that start at the same row have the same rows, and are added. The others do not overlap,

@@ -18,22 +18,34 @@ Integrating b out takes ``h' P^-1 h``, with ``h = A'QZ``, from the K x K matrix 
 quadratic form ``v'Gv`` is the sum of squares of the residual ``Z v``.
 
 - `Loadings` is the matrix A. It holds the `gaps`, whose `cells` are numbered ``t * N + i``, and
-  `per_unit`, which is 1 if there are unit effects and else 0. The time effects' columns are the
-  Kronecker product of a sparse T x m `coding` (dummies or contrasts of the periods) and the units'
-  `scale`. b has `size` entries, and the unit effects begin at position `first_effect`.
-- `Prior` is the flat prior, and `GaussianPrior` that of random effects, under which ``L b`` is
-  white noise for an N x N matrix ``L = own + lambda * lagged``, so that their ``D = L'L / phi``.
-  Either gives D as a sum of fixed `matrices` under `weights`, which is how all of P is built.
-- `Posterior` is the distribution of the errors in the fitted b, for the standard errors of effects,
-  filled values and forecasts. It holds A as `loadings`, and P's factorisation as `_factor`.
+  `per_unit`, which is 1 if there are unit effects and else 0; the `effect_units` are accordingly
+  all N or none. The time effects' columns are the Kronecker product of a sparse T x m `coding`
+  (dummies or contrasts of the periods) and the units' `scale`. b has `size` entries, and the unit
+  effects begin at position `first_effect`.
+- `Prior` is the flat prior, and `GaussianPrior` that of random unit effects mu. Under it ``L mu``
+  is white noise for an N x N matrix ``L = own + lambda * lagged``, so that their block of D is
+  ``L'L / phi``. For independent effects L is diagonal. Spatial effects are autoregressive with the
+  errors' own lambda, so their L is ``I - lambda W``. Either class gives that block as a sum of
+  fixed `matrices` under `weights`, which is how all of P is built. `TINY` (1e-20) is added to phi,
+  so that the formulas hold at phi = 0.
+- `Posterior` is the distribution of the errors in the fitted b, whose covariance is
+  ``sigma2 P^-1``. It serves the standard errors of effects, filled values and forecasts. It holds A
+  as `loadings`, and P's factorisation as `_factor`.
 - `Latent` is the interface of every way to integrate b out. It gives the likelihood its *forms*. A
   `Form` is an object whose ``at(point)`` returns a K x K term to add to G, and a number to add to
   half the log-determinant of the precision, both with their derivatives.
 
+To *whiten* columns is to transform them so that their plain cross-products are those under Q. The
+*whitened regression* is that of y on X, so transformed; the covariance of beta that is clustered by
+unit is computed from its rows. A prior on random effects acts as N extra rows of it,
+``L mu / sqrt(phi)``, whose sum of squares is the prior's *penalty* ``b'Db``.
+
+Robust standard errors estimate some traces from *simulated panels* of errors, of shape
+(N, T, draws), to each of which b is fitted as it was to the data.
+
 A `point` holds the parameters by name. An argument `right` is a K-vector or a K x m matrix, which
-picks the columns ``Z @ right``; with ``right = v`` that is the residual. To *whiten* columns is to
-transform them so that their plain cross-products are those under Q. A and K are not the paper's
-matrices of those names.
+picks the columns ``Z @ right``; with ``right = v`` that is the residual. A and K are not the
+paper's matrices of those names.
 """
 
 from __future__ import annotations
@@ -86,7 +98,9 @@ class Latent(ABC):
         """
 
     @abstractmethod
-    def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
+    def as_regressors(
+        self, form: MomentForm, combinations: np.ndarray, points: list[Point]
+    ) -> MomentForm:
         """Return `form` with a few more regressors in front, which stand in for all of A.
 
         The new columns are ``A E``, where E's few columns span the likely values of b. Profiling
@@ -96,8 +110,8 @@ class Latent(ABC):
         Parameters
         ----------
         form : MomentForm
-            The complete panel's G for the columns ``Z @ basis``, as a function of theta.
-        basis : ndarray
+            The complete panel's G for the columns ``Z @ combinations``, as a function of theta.
+        combinations : ndarray
             K x m. Its last column gives the residual at the peak that the search has found.
         points : list of Point
             Where the approximation should be best. The first is that peak.
@@ -116,17 +130,19 @@ class Latent(ABC):
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``Z @ right - A b`` for each column's best b, where Z is the `design`.
 
-        The effects are thereby removed and each gap holds its best linear prediction. So the result
-        can be whitened as a complete panel is, for residuals and clustered covariances.
+        The unit effects are thereby removed and each gap holds its best linear prediction. So the
+        result can be whitened as a complete panel is, for residuals and clustered covariances.
+        This default is for a b without time effects; a subclass that has them subtracts those too.
         """
         effects, fill = self.fitted(point, right)
         return design.times_matrix(right).minus(effects, fill)
 
     def prior_rows(self, point: Point, right: np.ndarray) -> np.ndarray | None:
-        """Return the N rows ``D^1/2 b`` that random effects add to the whitened ``Z @ right``.
+        """Return the N rows ``L mu / sqrt(phi)``, for fitted random effects mu of ``Z @ right``.
 
-        The sum of squares includes the prior's penalty ``b'Db`` only with them. This default is
-        for a flat prior, which adds no rows: it returns None.
+        The covariance that is clustered by unit appends them to the whitened regression, whose sum
+        of squares would otherwise lack the prior's penalty. This default is for a flat prior, which
+        adds no rows: it returns None.
         """
         return None
 
@@ -222,10 +238,11 @@ class Loadings:
         return np.vstack([panels[self._gap_index()], panels[self.effect_units].sum(axis=1)])
 
     def times(self, values: np.ndarray) -> np.ndarray:
-        """Return ``A @ values``, of shape (N, T, draws), for `values` of b that are `size` x draws.
+        """Return ``A @ values`` as (N, T, draws), if b has only gap values and unit effects.
 
-        Each cell gets its unit's effect, and a gap its own value too; time effects are left out.
-        This is what is subtracted from simulated panels, once b has been fitted to each.
+        `values` is `size` x draws. Each cell gets its unit's effect, and a gap its own value too.
+        This is what is subtracted from simulated panels, once b has been fitted to each. That fit
+        (by `transpose_times`) allows no time effects in b, so none are added here.
         """
         effects, fill = self.split(values)
         panels = effects[:, None].repeat(self.gaps.n_periods, axis=1)
@@ -258,7 +275,10 @@ class Prior:
         return 0.0
 
     def whiten(self, point: Point, effects: np.ndarray | None) -> np.ndarray | None:
-        """Return the rows ``D^1/2 effects`` of the whitened regression: None, for a flat prior."""
+        """Return the rows that the prior adds to the whitened regression: None, as it is flat.
+
+        A Gaussian prior returns a row for each of the N fitted unit `effects`.
+        """
         return None
 
     def draw(self, point: Point, noise: Callable[[], np.ndarray]) -> np.ndarray | None:
@@ -283,7 +303,10 @@ class GaussianPrior(Prior):
         self._own, self._lagged = own, lagged
 
     def _root(self, point: Point) -> sp.csr_array:
-        """Return the N x N matrix L at the point's lambda: the square root of ``phi * D``."""
+        """Return the N x N matrix L at the point's lambda; the effects' block of D is L'L / phi.
+
+        L turns the random effects into white noise, and its inverse draws them from white noise.
+        """
         return self._own + point["lambda"] * self._lagged
 
     @cached_property
@@ -317,10 +340,11 @@ class GaussianPrior(Prior):
         return -self._own.shape[0] * math.log(point["phi"] + TINY)
 
     def whiten(self, point: Point, effects: np.ndarray | None) -> np.ndarray | None:
-        """Return ``L effects / sqrt(phi)``: N rows whose sum of squares is the penalty ``b'Db``.
+        """Return ``L effects / sqrt(phi)``: the prior's N extra rows of the whitened regression.
 
-        They are appended to the whitened regression, so that it has the likelihood's sum of
-        squares.
+        Their sum of squares is the penalty ``b'Db``. `effects` are the fitted unit effects, and may
+        be None only for the flat prior, which shares this signature. They shrink in proportion to
+        phi, so at phi = 0 the rows are all but zero.
         """
         return self._root(point) @ effects / math.sqrt(point["phi"] + TINY)
 
@@ -381,9 +405,11 @@ class Posterior:
         return self._covariances(to_units, to_periods)
 
     def _covariances(self, left: sp.csr_array, right: sp.csr_array) -> np.ndarray:
-        """Return ``left P^-1 right'``: the covariances of the errors in ``left b`` and ``right b``.
+        """Return ``left P^-1 right'``, for two sparse matrices with a column for each latent value.
 
-        It costs a solve for each row of `right`, and those are taken a few at a time.
+        Times sigma2, these are the covariances of the errors in ``left b`` and ``right b``, such as
+        the unit effects and the time effects. It costs a solve for each row of `right`, and those
+        are taken a few at a time.
         """
         blocks = []
         for start in range(0, right.shape[0], _COLUMNS_PER_SOLVE):
@@ -402,9 +428,11 @@ class Posterior:
         return lambda noise: self.loadings.split(draw(noise))
 
     def apply_covariance(self, panels: np.ndarray) -> np.ndarray:
-        """Return ``A P^-1 A' panels``, for `panels` of shape (N, T, draws) and no time effects.
+        """Return ``A P^-1 A' panels``, for `panels` of shape (N, T, draws).
 
-        That matrix is the covariance of the errors in ``A b``. With it the observations' precision,
-        ``Q - Q A P^-1 A' Q``, can be applied to simulated panels without being formed.
+        That matrix is the covariance of the errors in ``A b``, over sigma2. If `panels` are Q times
+        simulated errors, the result is ``A b`` for the b that fits those errors best, which the
+        simulation then subtracts. The model must have no time effects in b, as the products with A
+        that are used here leave their columns out.
         """
         return self.loadings.times(self._factor.solve(self.loadings.transpose_times(panels)))

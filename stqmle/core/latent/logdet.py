@@ -15,23 +15,32 @@ A value of ell costs a sparse factorisation (two with fixed effects). Its exact 
 need P's inverse, so they come from central differences. The points at which ell is evaluated for
 that are a *stencil*; in m variables it has ``m (m + 1)`` points around its centre.
 
-A `Jet` is a number with its gradient and Hessian, and a *point* holds the parameters by name, as
-numbers or as jets. The jets' variables are the caller's: the search's *logits*, which stretch the
-parameters' bounded region over the whole real line, or axes that are scaled like them. Derivatives
-are returned in those same variables, and ``jet.of(inner)`` is the chain rule. *Precise* derivatives
-are for the information matrix, and the others need only be good enough for a Newton step.
+A smaller stencil may do if P holds only random effects. Its fixed matrices may then span a space of
+few dimensions, r, so that r linear functions of the weights, its *coordinates*, determine P. The
+first is its mean diagonal d, the *scale*. The other r - 1, each divided by d, are its *shape*. For
+a P of order n, ``log det P = n log d + log det(P / d)``, so only the shape needs differences.
 
-`LatentLogDet` is ell, for P or for a cheap approximation of P. It holds:
+A `Jet` is a number with its gradient and Hessian, and a *point* holds the parameters by name, as
+numbers or as jets. The jets' *variables* are the caller's: the search's *logits*, which stretch the
+parameters' bounded region over the whole real line, or axes that are scaled like them. Derivatives
+are returned in those same variables. ``g.of(inner)`` is the chain rule, and `_in_terms_of` undoes
+it. *Precise* derivatives are for the information matrix, and the others need only be good enough
+for a Newton step.
+
+A `LatentLogDet` is usually the exact ell. It can also be a cheap approximation that steers the
+search: ell for the rows of P in a small part of the map, or from a quadrature over W's eigenvalues.
+Or it is that quadrature's *error*, the exact ell less the approximate one. It holds:
 
 - `precision`, the fixed matrices. Their sum has that `order`, the unit effects begin at its row
   `first_effect`, and `of_weights` takes the weights to its log-determinant.
 - `system`, the equations for the latent values, which give the weights at a point. Some are the
-  `moment_weights`, quadratic in theta, and the others belong to the random effects' `prior`.
-  ``system.reads`` names the parameters that they depend on.
-- `radius`, a bound on the size of W's eigenvalues.
+  `moment_weights`, quadratic in theta, and the others belong to the `prior`, whose `names` are
+  ``("phi",)`` for random effects and otherwise empty. ``system.reads`` is theta's names and those.
+- `n_units`, the whole panel's N, and `radius`, a bound on the size of W's eigenvalues.
 
 `StencilCache` lets nearby points share a stencil, which for a large P is most of the cost of a fit.
-It keeps the `_latest` stencil's result, and the `_centre` at which that was taken.
+It holds a `LatentLogDet` as `_logdet`, and the `_names` of the free parameters. It keeps the
+`_latest` stencil's derivatives in those parameters, and the `_centre` at which they were taken.
 """
 
 from __future__ import annotations
@@ -119,8 +128,8 @@ class LatentLogDet:
     def at(self, point: Point, logdet_p: float | None = None) -> float:
         """Return ell at a point of numbers. Passing ``log det P``, if known, saves a factorisation.
 
-        The prior's `phi_logdet` is ``-N log phi`` for random effects, and otherwise zero. A
-        submatrix of P that has only some of those effects gets their share of it.
+        The prior's `phi_logdet` is ``-N log phi`` for random effects, and otherwise zero. An
+        approximation from a part of the map has only n of the N effects, and so gets ``n log phi``.
         """
         weights = self.system.weights(point)
         if logdet_p is None:
@@ -145,10 +154,10 @@ class LatentLogDet:
     def differences(self, point: Point, value: float, step: float) -> Jet:
         """Return ell's jet from one stencil with that `step`, given its `value` at the centre.
 
-        If P holds only random effects, it may be determined by a few linear `_coordinates`. Its
-        scale has a closed form, so if those are no more than the variables, a smaller stencil in
-        the remaining ones is tried first, to save factorisations. Otherwise the stencil is the full
-        one in the point's variables.
+        This chooses the stencil with fewer factorisations. The usual one is in all the point's
+        variables. If P holds only random effects, and its shape has at least one coordinate but
+        fewer than there are variables, the smaller stencil in the shape is tried first. That gives
+        None if the variables cannot move the shape in every direction; the usual one is then taken.
         """
         only_random_effects = not (self.first_effect or self.has_fixed_effects)
         if only_random_effects and 1 < len(self._coordinates) <= len(point["phi"].grad):
@@ -160,10 +169,14 @@ class LatentLogDet:
     def _central_differences(self, point: Point, value: float, step: float) -> Jet:
         """Return ell's gradient and Hessian in the point's variables, by central differences.
 
-        `value` is ell at the point itself. It is evaluated a `step` either way along each of the m
+        `value` is ell at the point itself. It is evaluated a step either way along each of the m
         variables that move P, which gives the gradient and the Hessian's diagonal, and either way
         along each pair of them together, which gives the rest: ``m (m + 1)`` evaluations. Other
         variables, such as that of a spatial lag, cost nothing and get zeros.
+
+        A variable's step is usually `step`. Near the region's boundary a logit hardly moves the
+        parameters, and so short a step would measure only rounding. `_step_multiples` then makes it
+        up to 20 times as long: the less the variable moves them, the longer.
         """
         names = self.system.reads
         parameters = [point[name] for name in names]
@@ -217,12 +230,15 @@ class LatentLogDet:
         symmetric W. If r is small, a stencil in these coordinates needs fewer factorisations than
         one in the parameters. The first is the mean of P's diagonal, which measures its scale.
         """
-        # The span's axes are the eigenvectors of the matrices' inner products, scaled to norm 1.
+        # Scale each fixed matrix to norm 1, which multiplies its weight by its norm. A combination
+        # of the scaled matrices is zero along the null space of their inner products, so the other
+        # eigenvectors, applied to the multiplied weights, give r coordinates.
         gram = self.precision.gram()
         norms = np.sqrt(gram.diagonal())
         divisors = np.where(norms > 0, norms, 1.0)
         eigenvalues, eigenvectors = np.linalg.eigh(gram / divisors / divisors[:, None])
         to_span = eigenvectors[:, eigenvalues > 1e-13].T * norms
+        # A norm over the root of P's order is the size of a typical row, like the mean diagonal.
         to_span = to_span / np.sqrt(self.precision.pattern.shape[0])
         # The mean diagonal is one combination of those r coordinates. Complete it with r - 1 more.
         to_mean = np.array([matrix.diagonal().mean() for matrix in self.precision.matrices])
@@ -230,20 +246,21 @@ class LatentLogDet:
         return np.vstack([to_mean, null_space(combination[None]).T @ to_span])
 
     def _differences_in_shape(self, point: Point, value: float, step: float) -> Jet | None:
-        """Return ell's jet from a smaller stencil, for a P that holds only random effects.
+        """Return ell's jet from a stencil in P's shape alone, if P holds only random effects.
 
-        P, of order n, is then fixed by a few linear `_coordinates`: its mean diagonal d, and others
-        which, each divided by d, are its *shape*. So ``ell = n log(phi d) + g(shape)``, and only g
-        needs differences. Where P is a quadratic in W the shape has two coordinates, and the
-        stencil has 6 points in place of 20.
+        With P's order n and its scale d, ``ell = n log(phi d) + g(shape)``, and only g needs
+        differences. Where P is a quadratic in W the shape has two coordinates, and the stencil has
+        6 points in place of 20. `value` is ell at the point, and `step` the stencil's step.
 
-        `value` is ell at the point. Return None if the variables cannot move the shape in every
-        direction, as g's derivatives could not then be recovered.
+        Return None if the variables cannot move the shape in every direction, as g's derivatives
+        could not then be recovered.
         """
         moment_weights, theta = self.system.moment_weights, point.numbers().theta
         prior_weights = self.system.prior.weights(point)
         n_moments = len(moment_weights)
-        coordinates = []  # as jets: each is a row of `_coordinates` times the weights
+        # 1. Get P's coordinates as jets in the point's variables. Each is a row of `_coordinates`
+        # times the weights; `moment_weights.jet` gives the moments' part of that sum, in theta.
+        coordinates = []
         for row in self._coordinates:
             coordinate = moment_weights.jet(theta, row[:n_moments]).of(point.theta)
             for weight, multiple in zip(prior_weights, row[n_moments:], strict=True):
@@ -252,6 +269,7 @@ class LatentLogDet:
         mean_diagonal = coordinates[0]
         shape = [coordinate / mean_diagonal for coordinate in coordinates[1:]]
 
+        # 2. Find the `axes`: the orthonormal directions of the variables that change the shape.
         _, singular_values, axes = np.linalg.svd(jacobian(shape), full_matrices=False)
         if singular_values[-1] < max(1e-3 * singular_values[0], 1e-9):
             return None
@@ -264,10 +282,11 @@ class LatentLogDet:
             """
             return Jet(jet.value, axes @ jet.grad, axes @ jet.hess @ axes.T)
 
-        # Difference ell along those axes, and take off n log(phi d) to leave g.
+        # 3. Difference ell along those axes, and take off n log(phi d) to leave g.
         of_scale = (mean_diagonal / prior_weights[0]).log() * self.order  # that weight is 1 / phi
         restricted = Point({name: on_axes(jet) for name, jet in point.items()})
         g_on_axes = self._central_differences(restricted, value, step) - on_axes(of_scale)
+        # 4. Undo the chain rule to get g's derivatives in the shape, and redo it for all variables.
         g = _in_terms_of(g_on_axes, [on_axes(coordinate) for coordinate in shape])
         return g.of(shape) + of_scale
 
@@ -283,9 +302,12 @@ class StencilCache:
     ) -> None:
         """Start without a stencil, for a `logdet` that depends on the free parameters `names`.
 
-        If it `is_small`, being only the error of an approximation to ell, then so are the errors of
-        its differences. Its stencil takes longer steps, and serves ten times as far. One stencil is
-        accurate enough for the information matrix in that case, or if there are no random effects.
+        `is_small` says that `logdet` is not ell but the quadrature's error. Its differences then
+        need little relative accuracy. So its stencil takes longer steps than the search's usual
+        ones, and is reused up to ten times as far from its centre (`_reuse_multiple`).
+
+        `_serves_information` says whether one stencil is accurate enough for the information
+        matrix. It is for that small error, and for ell itself if there are no random effects.
         """
         self._logdet, self._names = logdet, names
         self._step = _PRECISE_STEPS[0] if is_small else SEARCH_STEP
@@ -302,15 +324,18 @@ class StencilCache:
         self._latest = None
 
     def jet(self, point: Point, value: float, precise: bool) -> Jet:
-        """Return ell with its derivatives at a point of jets, given its `value` there.
+        """Return the `_logdet` with its derivatives at a point of jets, given its `value` there.
 
         Close to the latest stencil, that one's Hessian is reused and its gradient is extrapolated
-        with it, at no cost. For `precise` derivatives the point must be closer still. Elsewhere a
-        new stencil is taken, and is kept if it is the search's.
+        with it, at no cost. "Close" is within 0.001 in each logit, or 0.00001 for `precise`
+        derivatives; `_reuse_multiple` makes that ten times as far if `_logdet` is only the
+        quadrature's error. Elsewhere a new stencil is taken. It is kept for later calls, unless it
+        was for `precise` derivatives.
 
-        Two cases bypass the cache, as one stencil is not accurate enough. One is the region's
-        boundary, where some direction of the variables no longer moves the parameters. The other is
-        `precise` derivatives of the whole of ell with random effects.
+        In two cases one stencil is not accurate enough, and `_logdet` is asked directly. One is the
+        region's boundary, where some direction of the variables no longer moves the parameters. The
+        other is a call for `precise` derivatives when `_serves_information` is false. It is false
+        for the exact ell with random effects, most of whose curvature cancels in the information.
         """
         free = [point[name] for name in self._names]
         slopes = jacobian(free)

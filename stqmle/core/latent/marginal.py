@@ -16,8 +16,9 @@ observed has::
 
 With random effects ``log det D`` takes the place of ``log det A'A``. The complete panel's
 likelihood has the first term of each line, and `Marginal` adds the rest. The part of ``log det P``
-that has no closed form is called ell (see `stqmle.core.latent.logdet`). The time effects' share of
-``log det A'A`` is a constant, which `stqmle.core.problem` adds.
+that has no closed form is called ell: it is ``log det P``, less the log-determinant of the unit
+effects' own block if they are fixed, or plus ``N log phi`` if they are random. The time effects'
+share of ``log det A'A`` is a constant, which `stqmle.core.problem` adds.
 
 P is only as large as b is long, and P and h are weighted sums of the same 13 sparse *moments* at
 any theta = (lambda, gamma, rho). But P's Cholesky factor can fill in beyond any memory, so its size
@@ -30,14 +31,21 @@ is estimated from where the gaps lie, before the data are read.
 - `logdet`, which is ell. Its derivatives are finite differences over a *stencil* of nearby points,
   each of which costs a factorisation. For a `LARGE` P a `stencil_cache` reuses them.
 - `_loadings`, which is A. It has `size` columns, those of the unit effects begin at
-  `first_effect`, and `per_unit` is 1 if there are any. Its gaps' `cells` are ``t * N + i``.
+  `first_effect`, and `per_unit` is 1 if there are any. Its gaps' `cells` are ``t * N + i``. Its
+  `scale` is None unless b has time effects. It then has the N factors that the units' data were
+  multiplied by, and so is the column of a time effect within a period.
 - `prior`, which gives D. Its `names` are ``("phi",)`` for random effects, whose variance is phi
   times sigma2, and otherwise empty. ``dependence.names`` are the free ones of theta.
+- `_matrix`, the sparse W (or zeros, if the errors have no spatial terms), and `_active`, which
+  marks the moments that the model's restriction on theta can give a weight.
 
 A *form* is an object whose ``at(point)`` gives a term of G and of half the log-determinant. A
-*surrogate* is a cheap stand-in for the exact forms, which only steers the search. A *point* holds
-the parameters by name, as numbers or as jets (numbers with a gradient and Hessian). A, B and K are
-not the paper's matrices of those names.
+*surrogate* is a cheap stand-in for the exact forms, which only steers the search. A large P also
+has an *adaptive surrogate*, which the search corrects at the points that it reaches. That confines
+b to the span of its earlier values, and takes ell from a small part of the map.
+
+A *point* holds the parameters by name, as numbers or as jets (numbers with a gradient and Hessian).
+A, B and K are not the paper's matrices of those names.
 """
 
 from __future__ import annotations
@@ -173,7 +181,11 @@ class Marginal(Latent):
 
     @cached_property
     def logdet(self) -> LatentLogDet:
-        """The exact ell as a function of the parameters, by factorisations of the whole of P."""
+        """The exact ell as a function of the parameters, by factorisations of the whole of P.
+
+        It takes N for the term ``N log phi``. It takes ``W.radius``, a bound on the size of W's
+        eigenvalues, to judge how far a step in lambda or rho moves P in its finite differences.
+        """
         system, loadings = self.system, self._loadings
         return LatentLogDet(
             system, system.precision, loadings.first_effect, loadings.gaps.n_units, self.W.radius
@@ -183,8 +195,8 @@ class Marginal(Latent):
     def stencil_cache(self) -> StencilCache | None:
         """What lets nearby points share ell's finite differences, to save factorisations.
 
-        It is None if P is small, or depends on no free parameter. The search is given an adaptive
-        surrogate in just the cases where it is not None.
+        It is None if P is small, or depends on no free parameter, as there is then little to save.
+        An adaptive surrogate pays under the same condition, so this also serves as the test for it.
         """
         names = self.dependence.names + self.prior.names
         return StencilCache(self.logdet, names) if self._is_large and names else None
@@ -200,22 +212,25 @@ class Marginal(Latent):
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
-        """The cheap stand-ins for the exact terms that the search climbs first, in order.
+        """The fixed stand-ins for the exact forms that the search climbs first, in order.
 
-        The first, ``()``, adds nothing to the complete panel's likelihood. The second, the
-        `system`, adds ``-h' P^-1 h`` but not ell. A large P (one with a `stencil_cache`) skips the
-        second, as its adaptive surrogate is cheaper. Random effects get neither, since phi has no
-        peak without ell.
+        The first, ``()``, adds nothing to the complete panel's likelihood. The second is the
+        `system`, which is a form too: its ``at`` adds ``-h' P^-1 h`` but not ell. A large P (one
+        with a `stencil_cache`) skips the second, since the search goes on to the cheaper
+        `adaptive_surrogate`, which it asks for separately. Random effects get neither of the two,
+        since phi has no peak without ell.
         """
         if self.prior.names:
             return []
         return [()] if self.stencil_cache else [(), (self.system,)]
 
     def adaptive_surrogate(self) -> AdaptiveSurrogate | None:
-        """Return a cheap approximation of these terms, which a search corrects as it goes.
+        """Return a new adaptive surrogate for ``-h' P^-1 h`` and ell; None unless P is large.
 
-        It is None unless P is large. Each search gets a new one, and no stencil of an earlier
-        search, so that its result does not depend on what came before.
+        It is given the exact ell, which carries the exact equations with it, and a `rough` ell from
+        a part of the map, which times `multiple` approximates the exact one. Each search gets a new
+        surrogate, and no stencil of an earlier search, so that its result does not depend on what
+        came before.
         """
         if self.stencil_cache is None:
             return None
@@ -226,7 +241,9 @@ class Marginal(Latent):
     def rough_logdet(self) -> tuple[LatentLogDet, float]:
         """Return the cheap ell of a small part of the map, and the multiple that scales it up.
 
-        The adaptive surrogate takes its curvature from this, in place of the exact ell's.
+        The adaptive surrogate takes its curvature from this, in place of the exact ell's. The part
+        is a set of units that are near each other in W, and this ell has only their rows of P. Time
+        effects belong to no unit, so their rows are marked -1 and are left out.
         """
         loadings, gaps = self._loadings, self._loadings.gaps
         # The unit of each row of P: the gaps', -1 for each time effect, and the unit effects'.
@@ -234,20 +251,24 @@ class Marginal(Latent):
         row_units = [gaps.cells % gaps.n_units, of_time_effects, loadings.effect_units]
         return subregion_logdet(self.logdet, np.concatenate(row_units), self._matrix)
 
-    def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
-        """Return `form`, the moments of ``Z @ basis``, with a few columns ``A E`` put in front.
+    def as_regressors(
+        self, form: MomentForm, combinations: np.ndarray, points: list[Point]
+    ) -> MomentForm:
+        """Return `form`, the moments of ``Z @ combinations``, with a few columns ``A E`` in front.
 
-        E spans the best b for the generalised least squares residual at each of `points`, with
-        separate columns for the unit effects and for the rest. A point where P cannot be factorised
-        is skipped. Profiling those regressors out stands in for ``h' P^-1 h`` when a grid of theta
-        is scanned for other peaks of the likelihood, and needs no further factorisation of P.
+        `combinations` is K x m, and `points` begin with the peak that the search has found. E spans
+        the best b for the generalised least squares residual at each point, with separate columns
+        for the unit effects and for the rest. A point where P cannot be factorised is skipped.
+        Profiling those regressors out stands in for ``h' P^-1 h`` when a grid of theta is scanned
+        for other peaks of the likelihood, and needs no further factorisation of P.
         """
         system = self.system
-        on_basis = system.coefficients @ basis
+        on_basis = system.coefficients @ combinations  # the same columns, as combinations of B's
         best_values = []
-        for point in reversed(points):  # the first is the peak, whose factor is wanted next
+        # The system keeps only its latest factorisation, and the peak's is wanted next.
+        for point in reversed(points):
             complete = np.tensordot(system.moment_weights.values(point.theta), form.moments, 1)
-            h = system.basis_h(point) @ on_basis
+            h = system.basis_h(point) @ on_basis  # `basis_h` is A'QB
             with suppress(np.linalg.LinAlgError):  # a point may be too near the boundary
                 solution = system.factor(point).solve(h)
                 v = residual_direction(complete - h.T @ solution)  # minimises v'Gv, and ends in 1
@@ -290,10 +311,11 @@ class Marginal(Latent):
           units' `scale`.
         - If there are only gaps, and over half of the K columns are wanted, a dense fill could be
           large. The sparse basis B is then filled instead, provided that its fill is sparse too.
-        - Otherwise the dense effects and fill are subtracted.
+        - Otherwise the base class, `Latent`, solves for the dense unit effects and fill, and
+          subtracts them.
         """
         loadings = self._loadings
-        if loadings.scale is not None:  # there are latent time effects
+        if loadings.scale is not None:  # b has time effects
             b = self.system.solve(point, right)
             effects, fill = self._effects_and_fill(b)
             design = design.times_matrix(right).minus(effects, fill)
@@ -324,10 +346,13 @@ class Marginal(Latent):
 def _check_factor_size(loadings: Loadings, matrix: sp.csr_array, theta: Theta) -> None:
     """Raise `LimitError`, with a remedy, if P's Cholesky factor would have too many entries.
 
-    `loadings` has the gaps and unit effects, and `matrix` is W. All that matters of `theta` is
-    which parameters the model holds at zero. The limit, from `stqmle.limits`, depends on whether
-    there are gaps. A cheap test for one unit with very many neighbours comes first, and then the
-    factor's size is estimated from where P is nonzero.
+    `loadings` has the gaps and unit effects, and `matrix` is W. `theta` is an arbitrary value that
+    obeys the model's restriction, so a parameter is zero in it only if the model lacks it. The
+    limit, from `stqmle.limits`, depends on whether there are gaps.
+
+    A cheap test for one unit with very many neighbours comes first. It counts the links that S
+    makes among those neighbours, so it applies only to a model with lambda. Then, for any model,
+    the factor's size is estimated from where P is nonzero.
     """
     gaps, has_effects = loadings.gaps, bool(loadings.per_unit)
     if len(gaps):
@@ -385,9 +410,12 @@ def precision_pattern(
 ) -> sp.csr_array:
     """Return a matrix that is one wherever P may be nonzero, over the gaps and any unit effects.
 
+    This is enough to estimate the size of P's factor, and far cheaper than P's moments. Latent time
+    effects are left out: they are at most T, and are not counted against the limit on that size.
+
     Two latent values are linked if they enter the same innovation. A gap enters those of its own
-    period through S, and those of the next through R; `matrix` is W. This is enough to estimate
-    the size of P's factor, and far cheaper than P's moments.
+    period through S, and those of the next through R; `matrix` is W. All that matters of `theta` is
+    which parameters are zero, since those make no links.
     """
     s, r = _filter_patterns(matrix, theta)
     periods, units = np.divmod(gaps.cells, gaps.n_units)

@@ -24,13 +24,19 @@ narrow, and rows of one unit can be combined in that form, with the leading 1 th
 of their weights. Rows are held as `Columns`, a matrix with a `dense` and perhaps a `sparse` part.
 
 - `FactoredBasis` *expands* factored rows into rows of B, by multiplying the unit columns in. Its
-  `times` is the table of ``[1, time columns]`` in each period, with a last row of zeros.
+  `times` is the table of ``[1, time columns]`` in each period, with a last row of zeros. A pair is
+  dense or sparse as its unit column is stored. `dense_units` has N rows and each dense unit column
+  once, and the two rows of `dense_pairs` are each dense pair's column in it and in `times`.
+  `sparse_units` has N rows and a column for each sparse pair, repeated if pairs share it, and
+  `sparse_times` is each such pair's column in `times`.
 - `RowsBesideGaps` keeps from one pass the rows of V that runs need, as `varying`, again with a last
   row of zeros. Its `before` and `after` are each run's two positions in that table.
 
 **Bridges.** Given the errors a and b on either side of a run, those inside it are an *AR(1)
 bridge*: each is a weighted sum of a and b, plus noise that is independent of all that is observed.
-`Bridges` has those weights and the noise's variance at one gamma.
+`Bridges` has those weights and the noise's variance at one gamma (`at`). The noise is itself a
+Markov chain: in each gap it is a weight times the previous period's noise, plus an independent new
+part. ``Bridges.transition(t)`` gives that weight and the new part's variance, for period t's gaps.
 
 With unit effects, a and b are known only as well as the unit's effect is. So what the fit misses of
 the AR(1) error in a cell is the bridge's noise, plus a *share* of the error in the effect. Where
@@ -200,10 +206,11 @@ class FactoredBasis:
     def of(cls, design: Design) -> FactoredBasis:
         """Return the unit and time columns of a design's pairs, laid out to expand factored rows.
 
-        A pair is dropped if it has no coefficient or its time column is zero, as after demeaning.
-        The rest are sorted by whether their unit column is stored dense or sparse. An expanded row
-        has the dense pairs, V, and then the sparse pairs, so C's rows are put in that order. Each
-        pair keeps the positions of its unit column and of its time column among those retained.
+        A pair is dropped if it has no coefficient, or if its time column is zero, as a constant one
+        is once each unit's mean has been subtracted. The rest are sorted into dense and sparse. A
+        dense pair keeps the positions of its unit column and its time column among those retained.
+        A sparse pair gets a copy of its unit column, and keeps only its time column's position. An
+        expanded row has the dense pairs, V, and then the sparse pairs, so C's rows take that order.
         """
         unit_of_pair, time_of_pair = design.pairs
         units, time_columns = design.unit_columns, design.time_columns
@@ -255,18 +262,20 @@ class FactoredBasis:
         """
         unit_position, time_position = self.dense_pairs
         dense_units = self.dense_units if units is None else self.dense_units.take(units, axis=0)
-        dense_pairs = dense_units[:, unit_position] * factored.dense[:, time_position]
+        dense_entries = dense_units[:, unit_position] * factored.dense[:, time_position]
         dense_varying = factored.dense[:, self.times.shape[1] :]
 
-        sparse_pairs = None
+        sparse_entries = None
         if self.sparse_units is not None:
             rows = self.sparse_units if units is None else self.sparse_units[units]
-            # For each stored entry, where its time column lies in the flattened factored rows.
-            row_starts = np.arange(len(dense_pairs)) * factored.dense.shape[1]
-            flat = row_starts.repeat(np.diff(rows.indptr)) + self.sparse_times.take(rows.indices)
-            data = rows.data * factored.dense.take(flat)
-            sparse_pairs = sp.csr_array((data, rows.indices, rows.indptr), rows.shape)
-        return Columns.join([dense_pairs, dense_varying], [factored.sparse, sparse_pairs])
+            # A stored entry (i, j) of `rows` is multiplied by factored.dense[i, sparse_times[j]].
+            # That is looked up by its position in the flattened array, which is faster.
+            row_starts = np.arange(len(dense_entries)) * factored.dense.shape[1]
+            entries_per_row = np.diff(rows.indptr)
+            positions = row_starts.repeat(entries_per_row) + self.sparse_times.take(rows.indices)
+            data = rows.data * factored.dense.take(positions)
+            sparse_entries = sp.csr_array((data, rows.indices, rows.indptr), rows.shape)
+        return Columns.join([dense_entries, dense_varying], [factored.sparse, sparse_entries])
 
     def to_design(self, product: np.ndarray) -> np.ndarray:
         """Turn products of B's columns into the design's: ``C' product C``, made symmetric.
@@ -312,13 +321,16 @@ class RowsBesideGaps:
         """
         gaps = design.gaps
         runs, basis = Runs.of(gaps, times), FactoredBasis.of(design)
+        # The pass gives a list of (cells beside runs, their rows of V) for the periods that it
+        # read, and then, if they were asked for, the two sums of V for each unit.
         by_period, *sums = design.sweep(partial(_read_periods, times is not None, with_sums))
         cells = np.concatenate([period_cells for period_cells, _ in by_period])
         blocks = [rows for _, rows in by_period]
-        # `lagged` multiplies on the left, here by a zero row, to give a zero row of V's columns.
-        zeros = blocks[0].lagged(sp.csr_array((1, len(blocks[0].dense))))
+        n_dense, sparse = blocks[0].dense.shape[1], blocks[0].sparse
+        sparse_zeros = None if sparse is None else sp.csr_array((1, sparse.shape[1]))
+        zeros = Columns(np.zeros((1, n_dense)), sparse_zeros)
         varying = stacked([*blocks, zeros])
-        del by_period, blocks
+        del by_period, blocks, sparse
 
         sides = []
         for periods in (runs.before, runs.after):
@@ -350,7 +362,8 @@ class RowsBesideGaps:
         basis = self.basis
         width = basis.times.shape[1] + basis.dense_pairs.shape[1] + self.varying.dense.shape[1]
         if basis.sparse_units is not None:
-            width += basis.sparse_units.nnz // len(basis.dense_units)
+            n_units = len(basis.dense_units)
+            width += basis.sparse_units.nnz // n_units
         size = max(1, BATCH_NUMBERS // width)
         return (slice(start, start + size) for start in range(0, count, size))
 
@@ -529,8 +542,8 @@ class SerialPosterior(Posterior):
         """
         share, variance = np.ones(self._gaps.n_units), np.zeros(self._gaps.n_units)
         units = self._gaps.units(t)
-        before, after, variance_in_gaps = self._bridges.at(t)
-        share[units] = before + after
+        weight_a, weight_b, variance_in_gaps = self._bridges.at(t)
+        share[units] = weight_a + weight_b
         variance[units] = variance_in_gaps
         return share, variance
 
@@ -543,17 +556,20 @@ class SerialPosterior(Posterior):
         gaps = self._gaps
         of_fill = np.empty(len(gaps))
         for t in np.flatnonzero(gaps.per_period()).tolist():
-            before, after, of_bridge = self._bridges.at(t)
+            weight_a, weight_b, of_bridge = self._bridges.at(t)  # the weights sum to the share
             of_effect = self._effect_variances[gaps.units(t)]
-            of_fill[gaps.span(t)] = of_bridge + (1 - before - after) ** 2 * of_effect
+            of_fill[gaps.span(t)] = of_bridge + (1 - weight_a - weight_b) ** 2 * of_effect
         return self._effect_variances, of_fill
 
     def apply_covariance(self, panels: np.ndarray) -> np.ndarray:
-        """Return the covariance of what the fit misses of the AR(1) errors, times some `panels`.
+        """Return the covariance M of what the fit misses of the AR(1) errors, times some `panels`.
 
-        Both `panels` and the result are (N, T, draws). The covariance is that of the bridges'
-        noise, plus for each unit its effect's variance times the outer product of its T shares.
-        Simulations use it to fit gaps and effects to their own panels, as was done to the data.
+        Both `panels` and the result are (N, T, draws). M is the covariance of the bridges' noise,
+        plus for each unit its effect's variance times the outer product of its T shares.
+
+        Robust standard errors estimate some traces from simulated errors u, and must fit gaps and
+        effects to those as was done to the data. With Q the complete panel's precision, what that
+        fit takes from u is ``M Q u``. So they pass ``Q u`` as `panels`, and subtract the result.
         """
         periods = range(self._gaps.n_periods)
         shares = np.column_stack([self._share_and_variance(t)[0] for t in periods])
@@ -563,9 +579,10 @@ class SerialPosterior(Posterior):
     def _apply_bridge_covariance(self, panels: np.ndarray) -> np.ndarray:
         """Return the covariance of the bridges' noise times `panels`, of shape (N, T, draws).
 
-        It is the gaps' part of the covariance of what the fit misses, and is never formed. The
-        noise is a Markov chain, so its covariance is ``M diag(variances) M'``, where M carries each
-        period's new part forward. A backward recursion applies M', and a forward one M.
+        It is the gaps' part of `apply_covariance`, by which robust standard errors fill the gaps of
+        simulated panels (the draws). In a gap ``noise_t = weight * noise_{t-1} + new part``, so the
+        covariance is ``F diag(variances of the new parts) F'``, where F carries each new part
+        forward. It is never formed: a backward recursion applies F', and a forward one F.
         """
         gaps = self._gaps
         result = np.zeros(panels.shape)
@@ -595,13 +612,17 @@ class SerialPosterior(Posterior):
         return r**2 * variance + (1 - r * share) ** 2 * self._effect_variances
 
     def innovation_covariances(self) -> np.ndarray:
-        """Return what fitting the gaps and effects takes from each period's expected products.
+        """Return the two sums by which fitting gaps and effects shifts each period's mean score.
 
         Let m_t be what the fit misses of a unit's AR(1) error, so that it misses
         ``n_t = (m_t - r m_{t-1}) / sqrt(v)`` of the innovation. The result is (T - 1) x 2: for each
         period after the first, the sums over units of ``cov(n_t, m_{t-1})`` and of ``var(n_t)``.
-        Each has a part from the bridges' noise, and one from the effects' errors. Standard errors
-        that are clustered by period need them to give each period's score a mean of zero.
+        Each has a part from the bridges' noise, and one from the effects' errors.
+
+        A period's score for gamma is made of its innovations times the previous errors, and that
+        for sigma2 of its squared innovations. A true error is the fitted one plus an independent
+        m_t, so with fitted errors these two products have the true means less these two sums.
+        Standard errors that are clustered by period subtract those means to centre the scores.
         """
         of_effects = self._effect_variances
         rows = []

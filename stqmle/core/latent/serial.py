@@ -27,25 +27,37 @@ variance ``phi sigma2 / L_i^2``, where L_i is 1 unless the units' data were resc
 has no such term. Each step, the two infinite ones included, gives h_i its ``(a + b) / 2`` times
 ``g = w (1 - r)^2``. So each unit keeps the sum of those for each length.
 
-**The data.** Z is ``B C``, for a basis B and small `coefficients` C. Rows are combined in
-*factored* form, ``[1, time columns, cell-varying columns V]``, and only then *expanded* into rows
-of B by their unit's columns. V is zero in the gaps, and summing the leading 1 gives p_i along with
-h_i. (B, V and K are not the paper's.) These come from `stqmle.core.latent.runs`:
+**The data.** Z is ``B C``, for a basis B and small `coefficients` C. B has *pairs*, each a unit
+column times a time column, and cell-varying columns V, which are zero in the gaps. Rows are
+combined in *factored* form, ``[1, time columns, V]``, and only then *expanded* into rows of B by
+their unit's columns. The leading 1 is column 0 of any sum of such rows, where it becomes the sum of
+their weights; it gives p_i along with h_i. (B, V and K are not the paper's.) These come from
+`stqmle.core.latent.runs`:
 
 - `runs` has each run's `unit`, the observed periods `before` and `after` it (-T or 2T if there is
   none), and the run `of_gap` that each gap lies in. ``gaps.units(t)`` are the units with a gap in
   period t, and ``gaps.span(t)`` the positions of those gaps among all.
-- `rows` has the table `varying` of V beside the runs, and each run's positions `before` and `after`
-  in it. ``rows.factored`` gives any such cells' factored rows, ``rows.sides`` a run's a and b, and
-  ``rows.basis`` expands them. They are `Columns`, with a `dense` and a `sparse` part, whose
-  ``x.cross(y)`` is ``x'y``, ``x.lagged(M)`` is ``M x``, and ``x.scaled(s)`` is ``diag(s) x``.
-- `bridges` has the weights of a and b in the best prediction of a gap's error (an AR(1) *bridge*).
+- `rows` has the table `varying` of V beside the runs. Its own `before` and `after` are each run's
+  positions in that table, and its `zero_row` is the position of a row of zeros.
+  ``rows.factored(periods, positions)`` gives factored rows. Without positions V is zero, which
+  gives the gaps' placeholders, and a period outside the panel has zeros for ``[1, time columns]``.
+  ``rows.sides`` gives runs' a and b, and ``rows.chunks(n)`` cuts n rows into slices to save memory.
+- ``rows.basis`` expands factored rows. It drops unused pairs and reorders the rest, so it has its
+  own `width` and `coefficients`. Its table `times` is ``[1, time columns]`` in each period.
+- Rows are `Columns`, with a `dense` and a `sparse` part, whose ``x.cross(y)`` is ``x'y``,
+  ``x.lagged(M)`` is ``M x``, and ``x.scaled(s)`` is ``diag(s) x``.
+- ``bridges.at(t)`` gives the weights of a and b in the best prediction of the error in each gap of
+  period t (an AR(1) *bridge*), and then that prediction's variance.
 
 The two terms are *forms*: ``at(point)`` gives a term of G and of half the log-determinant, with
-derivatives. `Serial` joins them, and `_FilledColumns` fills a design's gaps as it is read. ``Z v``
-is a residual, and ``Z @ right`` any combination of columns. ``prior.names`` is ``("phi",)`` for
-random effects, and otherwise empty. A *point* holds the parameters by name, and a `Jet` is a number
-with its gradient and Hessian. `decay_jets` gives r and w as jets in gamma.
+derivatives. `Serial` joins them, as its `_gap_term` and any `_effect_term`, and keeps the `_rows`
+and the `_loadings`, which list the gaps and effects. `_FilledColumns` fills a design's gaps as it
+is read. ``Z v`` is a residual, and ``Z @ right`` any combination of columns. ``prior.names`` is
+``("phi",)`` for random effects, and otherwise empty.
+
+A *point* holds the parameters by name. A `Jet` is a number with its gradient and Hessian, and
+``jet.of(inner)`` is the chain rule. `decay_jets` gives r and w as jets in gamma, for many lengths
+at once, and `derivative_rows` lays one out as three rows: values, first and second derivatives.
 """
 
 from __future__ import annotations
@@ -114,40 +126,58 @@ class Serial(Latent):
         has_fixed_effects = self._effect_term and not self._prior.names
         return [(self._gap_term,)] if has_fixed_effects else []
 
-    def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
-        """Return `form`, the complete panel's G of ``Z @ basis``, with a few regressors in front.
+    def as_regressors(
+        self, form: MomentForm, combinations: np.ndarray, points: list[Point]
+    ) -> MomentForm:
+        """Return `form` with a few regressors in front, which stand in for the gaps and effects.
 
-        They are orthonormal bases of the fitted gap values, and separately of the fitted effects,
-        of the generalised least squares residual at each of `points`. Profiling them out stands in
-        for the exact terms when a grid of gamma is scanned for other peaks of the likelihood. Their
-        cross-products take one pass over the data.
+        After the search has found a peak, a grid of gamma is scanned for other peaks. The scan
+        evaluates the whole grid at once, so it takes only a complete panel's G: a `MomentForm`,
+        which is a weighted sum of 13 fixed matrices. Profiling the new regressors out of that G
+        approximates the exact terms. They span the fitted gap values, and separately the fitted
+        effects, of the generalised least squares residual at each of `points`. Their cross-products
+        take one pass over the data, and `bordered` adds those to the 13 matrices.
+
+        Parameters
+        ----------
+        form : MomentForm
+            The complete panel's G for the m columns ``Z @ combinations``.
+        combinations : ndarray
+            K x m. Its last column gives the residual at the peak.
+        points : list of Point
+            Where the approximation should be best: the peak, and a few points that the scan spreads
+            over the region. One where the exact terms cannot be computed is skipped.
         """
         fits = []
         for point in points:
             jets = Point(zip(point, Jet.variables(list(point.values())), strict=True))
             with suppress(np.linalg.LinAlgError):  # a point may be too near the boundary
-                of_latent = basis.T @ sum(term.at(jets).gram for term in self.forms) @ basis
-                residual_coef = basis @ residual_direction(form.at(jets).gram + of_latent)
-                fits.append(self.fitted(point, residual_coef))
+                of_latent = sum(term.at(jets).gram for term in self.forms)
+                gram = form.at(jets).gram + combinations.T @ of_latent @ combinations
+                v = combinations @ residual_direction(gram)  # Z v is the least squares residual
+                fits.append(self.fitted(point, v))
         all_effects, all_fills = zip(*fits, strict=True)
-        fill = independent(np.column_stack(all_fills))
+        fill = independent(np.column_stack(all_fills))  # an orthonormal basis of their span
         effects = np.zeros((self._design.n_units, 0))
         if self._effect_term:
             effects = independent(np.column_stack(all_effects))
 
-        moments = self._design.times_matrix(basis).sweep(partial(_regressor_moments, fill, effects))
-        with_themselves, with_design = np.split(moments, [moments.shape[1]], axis=2)
-        return form.bordered(with_themselves, with_design)
+        # The moments are 13 x n x (n + m): the n new regressors with themselves, then with the m.
+        columns = self._design.times_matrix(combinations)
+        moments = columns.sweep(partial(_regressor_moments, fill, effects))
+        n_new = fill.shape[1] + effects.shape[1]
+        return form.bordered(moments[:, :, :n_new], moments[:, :, n_new:])
 
     def _effects(self, point: Point, right: np.ndarray) -> np.ndarray | None:
         """Return the N fitted effects ``s_i h_i right`` of ``Z @ right``; None without effects.
 
-        Residuals have these subtracted, and a random effect's penalty is computed from them.
+        Residuals have these subtracted. For random effects they also give the prior's part of the
+        sum of squares, ``sum (L_i effect_i)^2 / phi``.
         """
         if self._effect_term is None:
             return None
         basis = self._rows.basis
-        factored_effects, _ = self._effect_term.solve(point)
+        factored_effects, _ = self._effect_term.solve(point)  # the s_i h_i, and the s_i
         return basis.expand(factored_effects).dot(basis.coefficients @ right)
 
     def fitted(
@@ -171,8 +201,11 @@ class Serial(Latent):
             placeholders = rows.factored(np.full(len(units), t))
             excess = placeholders + a.scaled(-weight_a) + b.scaled(-weight_b)
             period_fill = rows.basis.expand(excess, units).dot(on_basis)
-            if effects is not None:  # the leading column has become 1 - weight_a - weight_b
-                period_fill -= (excess.dense[:, 0] * effects[units].T).T
+            if effects is not None:
+                multiples = excess.dense[:, 0]  # the leading 1 has become 1 - weight_a - weight_b
+                if right.ndim > 1:
+                    multiples = multiples[:, None]
+                period_fill -= multiples * effects[units]
             fill[gaps.span(t)] = period_fill
         return effects, fill if len(gaps) else None
 
@@ -180,14 +213,18 @@ class Serial(Latent):
         """Return ``Z @ right`` less its effects and with each gap predicted; Z is the `design`.
 
         Residuals and clustered covariances can treat the result as a complete panel. For a vector
-        `right` (or an empty one) the values in the gaps are computed now and stored. For several
-        columns they could be as large as the data, so each period's gaps are filled as it is read.
+        `right` (or an empty one) the values in the gaps are computed now and stored: the base
+        class subtracts what `fitted` returns. For several columns they could be as large as the
+        data, so each period's gaps are filled as it is read.
         """
         if right.ndim == 1 or not right.size:
             return super().projected(design, point, right)
-        effects = self._effect_term.solve(point)[0] if self._effect_term else None
+        effects = None
+        if self._effect_term:
+            effects, _ = self._effect_term.solve(point)  # the s_i h_i, as factored rows
         bridges = Bridges(self._rows.runs, point["gamma"])
-        # Once filled, no column is a unit column times a time column: all vary over cells.
+        # Once filled, every column varies over cells, so the result has no pairs and all is in V.
+        # Its columns are those of expanded rows, and take the coefficients that match their order.
         return replace(
             design,
             unit_columns=Columns(np.zeros((design.n_units, 0))),
@@ -210,13 +247,14 @@ class Serial(Latent):
     def posterior(self, point: Point, factorise: Callable[[], Factorisation]) -> SerialPosterior:
         """Return the distribution of the errors in the fitted gap values and effects at `point`.
 
-        It gives their standard errors from the bridges and the s_i. `factorise` would factorise the
-        joint precision of all gap values and effects, and is called only for what has no closed
-        form, such as random draws.
+        The result gives the variances of the effects, of filled gaps and of forecasts. It computes
+        them in closed form from the bridges and the s_i, which are zero without effects. For what
+        has no closed form, such as random draws, it calls `factorise`. That factorises the joint
+        precision of all the gap values and effects, in the order in which `_loadings` lists them.
         """
         effect_variances = np.zeros(self._design.n_units)
         if self._effect_term:
-            _, effect_variances = self._effect_term.solve(point)
+            _, effect_variances = self._effect_term.solve(point)  # the s_i h_i, and the s_i
         bridges = Bridges(self._rows.runs, point["gamma"])
         return SerialPosterior(self._loadings, factorise, bridges, effect_variances)
 
@@ -245,11 +283,11 @@ class _FilledColumns(CellColumns):
     def columns(self, cells: Cells, t: int, units: UnitIndex = ALL_UNITS) -> Columns:
         """Return some `units`' rows of B in period `t`, with gaps filled and effects removed.
 
-        This fills a wide design a period at a time, so that the values in all its gaps are never
-        held together. An observed unit has its own row, whose V the `source` reads from the data in
-        `cells`. A unit in a gap has the bridge's weighted sum of the rows a and b beside its run.
-        Each then loses its row of `effects` (factored, if there are any) times the sum of its
-        weights, which is 1 if it is observed.
+        This fills a design of many columns a period at a time, so that the values in all its gaps
+        are never held together. An observed unit has its own row, whose V the `source` reads from
+        the data in `cells`. A unit in a gap has the bridge's weighted sum of the rows a and b
+        beside its run. Each then loses its row of `effects` (factored, if there are any) times the
+        sum of its weights, which is 1 if it is observed.
         """
         rows, runs, gaps = self.rows, self.rows.runs, self.rows.runs.gaps
         observed = gaps.observed(t)[units]
@@ -283,7 +321,8 @@ class _FilledColumns(CellColumns):
 
         factored = factored_rows(time_rows, varying)
         if self.effects is not None:
-            factored += unit_rows(self.effects, units).scaled(-time_rows[:, 0])
+            sums_of_weights = time_rows[:, 0]  # from the leading 1 of `times`
+            factored += unit_rows(self.effects, units).scaled(-sums_of_weights)
         return rows.basis.expand(factored, chosen)
 
 
@@ -292,12 +331,15 @@ def _regressor_moments(
 ) -> np.ndarray:
     """Return what some `periods` add to the moments of m new regressors with ``[themselves, Z]``.
 
-    These regressors stand in for the gaps and effects in the scan for other peaks. A column of
-    `fill` is one that has those values in the gaps and is zero elsewhere, and a column of `effects`
-    is constant in time. The result is 13 x m x (m + K). These moments are not the runs', but the 13
-    sums that a complete panel's G is made of (`stqmle.core.moments`). Only the four without W are
-    formed: numbers 0, 3 and 6, the products within the first, the middle and the last periods, and
-    number 9, those between adjacent periods.
+    A grid of gamma is scanned for other peaks of the likelihood, with these few regressors in place
+    of all the gaps and effects. They span the fitted values of those at a few points. Each column
+    of `fill` (a row for each gap) makes a regressor that has its values in the gaps and is zero
+    elsewhere. Each column of `effects` (a row for each unit) makes one that is constant in time.
+
+    The result is 13 x m x (m + K). These moments are not the runs', but the 13 sums that a complete
+    panel's G is made of (`stqmle.core.moments`). Only the four without W are formed: numbers 0, 3
+    and 6, the products within the first, the middle and the last periods, and number 9, those
+    between adjacent periods.
     """
     gaps, n_fill = design.gaps, fill.shape[1]
     m = n_fill + effects.shape[1]
@@ -307,9 +349,10 @@ def _regressor_moments(
         now = np.hstack([np.zeros((gaps.n_units, n_fill)), effects, design.period(t)])
         now[gaps.units(t), :n_fill] = fill[gaps.span(t)]
         if t in periods:
-            moments[3 * period_position(t, gaps.n_periods)] += now[:, :m].T @ now
+            position = period_position(t, gaps.n_periods)  # 0, 1 or 2: first, middle or last
+            moments[3 * position] += now[:, :m].T @ now
         if earlier is not None:
-            moments[3 * LAG] += now[:, :m].T @ earlier + earlier[:, :m].T @ now
+            moments[3 * LAG] += now[:, :m].T @ earlier + earlier[:, :m].T @ now  # LAG is 3
         earlier = now
     return moments
 
@@ -323,16 +366,24 @@ class GapTerm:
     def __init__(self, rows: RowsBesideGaps) -> None:
         """Sum the runs' moments from the `rows` beside them, and count the runs of each length.
 
-        The first three moments are what G loses: the gap rows' squares, those in the middle periods
-        alone, and the products of adjacent periods. Then come ``aa' + bb'`` and ``ab'`` for each
-        node, which is a length that runs have or are interpolated from. The counts are the
-        multiples of each length's ``log w`` in the log-determinant.
+        The term can then be had at any gamma without the data. `_moments` stacks square matrices in
+        B's columns. The first three are what G loses:
+
+        0. the squares of all the gaps' rows;
+        1. the squares of those in the middle periods;
+        2. the products of adjacent periods within the runs. `_gap_moments` sums those whose later
+           row is a gap, and `_closing_moment` each run's last one, whose later row is b.
+
+        Then come ``aa' + bb'`` and ``ab'`` for each of the `nodes`, the lengths that runs have or
+        are interpolated from. `_counts` says how many times the log-determinant gains ``log w``,
+        for each of the distinct `_lengths`.
         """
         runs, width = rows.runs, rows.basis.width
         lengths = runs.lengths()
         # On uneven dates a length is a node of its own only if it has enough runs to be worth two
-        # more width x width moments. With even periods every length is: gamma may be negative,
-        # and r then has no values between whole lengths from which to interpolate.
+        # more width x width moments, which are stored and summed at every gamma. The threshold is a
+        # rule of thumb that affects only the cost. With even periods every length is a node: gamma
+        # may be negative, and r then has no values between whole lengths from which to interpolate.
         enough_runs = 0 if runs.times is None else 200 + width**2 / 4
         groups = list(step_groups(lengths, enough_runs))
         self._basis = rows.basis
@@ -340,7 +391,9 @@ class GapTerm:
 
         squares, end_squares, into_gaps = _gap_moments(rows)
         self._moments = np.empty((3 + 2 * len(self.nodes), width, width))
-        self._moments[:3] = squares, squares - end_squares, into_gaps + _closing_moment(rows)
+        self._moments[0] = squares
+        self._moments[1] = squares - end_squares
+        self._moments[2] = into_gaps + _closing_moment(rows)
         start = 3
         for members, nodes in groups:
             count = 2 * len(nodes)
@@ -348,22 +401,28 @@ class GapTerm:
             self._moments[start : start + count] = of_nodes.reshape(count, width, width)
             start += count
 
-        # An infinite run only moves a unit's first observation, whose log w is already counted.
-        # A unit that is never observed must lose that; its one run goes from -T to 2T.
+        # Each finite run adds its log w. An infinite one has w = 1 - gamma^2, and the complete
+        # panel has already counted that log w once for each unit, for its stationary first period.
+        # It serves just as well for a later first observation, so infinite runs add nothing. But a
+        # unit that is never observed must give it back, which makes the count negative.
         self._lengths, counts = np.unique(lengths, return_counts=True)
-        never_observed = np.count_nonzero(runs.after - runs.before == 3 * runs.gaps.n_periods)
-        self._counts = np.where(np.isinf(self._lengths), -never_observed, counts)
+        has_no_side = (runs.before < 0) & (runs.after >= runs.gaps.n_periods)
+        n_never_observed = np.count_nonzero(has_no_side)
+        self._counts = np.where(np.isinf(self._lengths), -n_never_observed, counts)
 
     def at(self, point: Point) -> FormValue:
         """Return the runs' term of G, a weighted sum of their moments, and ``sum log w / 2``.
 
-        The second is over the runs, and is their term of the log-likelihood. Both depend on gamma
-        alone, and come with exact derivatives in it.
+        The second is their term of the log-likelihood. It has each of the distinct `_lengths`
+        `_counts` times: once for each finite run, while the infinite length counts -1 for each unit
+        that is never observed. Both terms depend on gamma alone. Their derivatives in it are exact,
+        so a request for `precise` ones, for standard errors, changes nothing.
         """
         gamma = point["gamma"].value
-        weights = self._weights(gamma)
+        weights = self._weights(gamma)  # three rows: the moments' weights and two derivatives
         _, w = decay_jets(gamma, self._lengths)
-        log_w = w.through(np.log(w.value), 1 / w.value, -1 / w.value**2)  # by the chain rule
+        # `through` is the chain rule, given the logarithm and its first two derivatives at w.
+        log_w = w.through(np.log(w.value), 1 / w.value, -1 / w.value**2)
         logdet = _jet_in_gamma(derivative_rows(log_w) @ self._counts / 2)
 
         @cache
@@ -421,7 +480,8 @@ def _gap_moments(rows: RowsBesideGaps) -> np.ndarray:
 
     They are the sum of ``z z'``; the same over the gaps in the first or last period, which have a
     smaller weight; and the sum of z times the unit's row in the period before. That row is another
-    placeholder, or else the run's a. The gaps are taken in chunks, to bound the memory.
+    placeholder, or the run's a, or zero before the first period. The product of a run's last gap
+    with b is left to `_closing_moment`. The gaps are taken in chunks, to bound the memory.
     """
     runs, basis, gaps = rows.runs, rows.basis, rows.runs.gaps
     moments = np.zeros((3, basis.width, basis.width))
@@ -437,7 +497,8 @@ def _gap_moments(rows: RowsBesideGaps) -> np.ndarray:
             moments[1] += in_ends.cross(in_ends)
 
         follows_gap = runs.before[run] < periods - 1
-        earlier = rows.factored(periods - 1, np.where(follows_gap, rows.zero_row, rows.before[run]))
+        position_of_a = rows.before[run]
+        earlier = rows.factored(periods - 1, np.where(follows_gap, rows.zero_row, position_of_a))
         moments[2] += in_gaps.cross(basis.expand(earlier, units))
     return moments
 
@@ -445,8 +506,9 @@ def _gap_moments(rows: RowsBesideGaps) -> np.ndarray:
 def _closing_moment(rows: RowsBesideGaps) -> np.ndarray:
     """Return the sum over runs of b times the unit's row of B one period before b.
 
-    That row is the run's last placeholder, or a if the run has no gaps. This is the one product of
-    adjacent periods in each run that does not end in a gap, and G must lose it too.
+    That row is the run's last placeholder, or a if the run has no gaps. G must lose all products of
+    adjacent periods within a run. `_gap_moments` sums those whose later row is a gap, and this is
+    the one that remains. A run that reaches the panel's end adds nothing, as its b is zero.
     """
     runs, basis = rows.runs, rows.basis
     moment = np.zeros((basis.width, basis.width))
@@ -454,7 +516,8 @@ def _closing_moment(rows: RowsBesideGaps) -> np.ndarray:
         units, after = runs.unit[run], runs.after[run]
         b = basis.expand(rows.factored(after, rows.after[run]), units)
         has_gaps = runs.before[run] < after - 1
-        earlier = rows.factored(after - 1, np.where(has_gaps, rows.zero_row, rows.before[run]))
+        position_of_a = rows.before[run]
+        earlier = rows.factored(after - 1, np.where(has_gaps, rows.zero_row, position_of_a))
         moment += b.cross(basis.expand(earlier, units))
     return moment
 
@@ -515,7 +578,8 @@ def lagrange_weights(lengths: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     lengths lie in one interval of ``log d`` of width 1. `_TO_LAGRANGE` turns the values of
     Chebyshev's polynomials at a position into those of Lagrange's.
     """
-    position = 2 * (np.log(lengths) - np.log(nodes).mean())  # in [-1, 1]
+    centre = np.log(nodes).mean()  # of the interval, about which Chebyshev nodes are symmetric
+    position = 2 * (np.log(lengths) - centre)  # in [-1, 1]
     return (chebvander(position, len(nodes) - 1) @ _TO_LAGRANGE).T
 
 
@@ -542,24 +606,28 @@ class EffectTerm:
         observed periods, and over those that are the panel's first or last. The first is the sum of
         ``(a + b) / 2`` over all its steps, and is weighted as if all had length 1. The other steps
         then add what their g differs by: the runs, and the infinite steps outside an observed end
-        of the panel, which have half of the second sum.
+        of the panel, which have half of the second sum. All are stacked in `_sums`. `_length_codes`
+        has each one's position among the distinct `_lengths`, and the matrix `_to_units` adds up
+        those of each unit.
 
-        All are stacked in `_sums`. `_length_codes` has each one's position among the distinct
-        `_lengths`, and the matrix `_to_units` adds up those of each unit.
+        With fixed effects the log-determinant has ``log(n_i / p_i)`` for a unit that is observed
+        n_i times. The complete panel's has counted T for n_i, so `_constant` is what must be added
+        to the log-determinant to mend that: ``sum log(n_i / T)``. It is zero for random effects.
         """
         gaps = rows.runs.gaps
         self._basis, self._n_periods = rows.basis, gaps.n_periods
-        self._reads = ("gamma", *prior.names)
-        self._prior_diagonal = prior.matrices[0].diagonal() if prior.names else None  # L_i^2
-        # The contrasts within a unit are orthonormal over its observations, and not over T.
+        self._reads = ("gamma", *prior.names)  # the parameters that this term depends on
+        # Without W, the prior's first matrix is all of it: diag(L_i^2). Fixed effects have none.
+        self._prior_diagonal = prior.matrices[0].diagonal() if prior.names else None
         self._constant = 0.0 if prior.names else np.log1p(-gaps.per_unit() / gaps.n_periods).sum()
 
         over_all, over_ends = sums
         all_units, ones = np.arange(gaps.n_units), np.ones(gaps.n_units)
+        # Each block has the lengths of some sums, their units, and the sums as factored rows.
         blocks = [
             (ones, all_units, over_all),
             (np.inf * ones, all_units, over_ends.scaled(ones / 2)),
-            *_run_sums(rows),
+            *_run_sums(rows),  # of (a + b) / 2, over each unit's runs of one length
         ]
         lengths, units, row_sums = zip(*blocks, strict=True)
         self._lengths, self._length_codes = _distinct_lengths(np.concatenate(lengths))
@@ -739,9 +807,10 @@ def _run_sums(rows: RowsBesideGaps) -> list[tuple[np.ndarray, np.ndarray, Column
 
 
 def _transpose_times(columns: Columns, right: np.ndarray) -> np.ndarray:
-    """Return ``columns' right`` as an array, for columns that have a dense and a sparse part.
+    """Return ``columns' right`` as an array, where `columns` has a dense and a sparse part.
 
-    With the h_i as its rows this sums them over the units, for the derivatives of the effects'
-    term.
+    Both have a row for each unit. The gradient of G's term ``-sum s_i h_i' h_i``, times v, is made
+    of such products: `columns` holds the h_i or their derivatives, and `right` the derivatives of
+    the residual's fitted effects, or those effects themselves.
     """
     return np.vstack([cross(part, right) for part in columns.parts])

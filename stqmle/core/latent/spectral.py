@@ -23,13 +23,19 @@ which hold at every theta and phi:
 
 `Spectral` is the general path, `Marginal`, with these added. The search climbs on the
 approximations first. The result still comes from exact factorisations of P, but finite differences
-of those are needed only for the quadrature's small error. It holds the exact equations as `system`,
-the exact ell as `logdet`, the rule as `_quadrature`, and the rule's ell as `_quadrature_logdet`.
+of those are needed only for the quadrature's small *error*, the exact ell less the rule's. It holds
+the exact equations as `system`, the exact ell as `logdet`, the rule as `_quadrature`, the rule's
+ell as `_quadrature_logdet`, and the error's differences in `stencil_cache`. Its `_precision_for`
+and `_system_for` build P and the equations with any matrix in W's place.
 
 D must be a quadratic in W too. It is ``I / phi`` for independent effects, and ``S^2 / phi`` for
 spatial ones. P and h are each held as a `LinearCombination` of fixed matrices, whose *weights*
-depend on the parameters. A `LatentLogDet` is an ell: its `of_weights` gives ``log det P``, and its
-`jet` takes finite differences over a *stencil* of nearby points. *Precise* derivatives are for
+depend on the parameters.
+
+A `LatentLogDet` is an ell: the ``log det P`` that its `of_weights` gives, plus ``order * log phi``,
+where `order` is that of P. Its `jet` takes finite differences over a *stencil* of nearby points.
+Their steps allow for `radius`, a bound on the size of W's eigenvalues. Its `first_effect` is the
+number of P's rows that are not unit effects, which here is 0. *Precise* derivatives are for
 standard errors, and the others need only serve a Newton step. A *point* holds the parameters by
 name, and a `Jet` is a number with its gradient and Hessian. B, U and V are not the paper's.
 """
@@ -76,10 +82,11 @@ class Spectral(Marginal):
         """Set up the random effects of a complete `design`, without reading its data yet.
 
         `prior_of` returns their prior for any W, since the approximations need it for their own
-        diagonal stand-ins too. The quadrature is the one that first approximates
-        ``log det(I - cW)``, and costs no factorisation.
+        diagonal stand-ins too. The quadrature rule is borrowed from the code for the likelihood's
+        ``log det(I - cW)``, which is a sum over W's eigenvalues as well. Its `rough` rule has nodes
+        and nonnegative weights that are found without any factorisation.
         """
-        loadings = Loadings(design.gaps, per_unit=1)
+        loadings = Loadings(design.gaps, per_unit=1)  # b has one effect for each unit, and no gaps
         moment_weights = MomentWeights(design.n_periods, first=1)  # a stationary first period
         super().__init__(design, W, dependence, moment_weights, loadings, prior_of(W, dependence))
         self._prior_of = prior_of
@@ -100,13 +107,15 @@ class Spectral(Marginal):
     def _precision_for(self, matrix: sp.csr_array) -> LinearCombination:
         """Return the fixed matrices whose weighted sum is P, with the symmetric `matrix` as W.
 
-        That is W itself for the exact P, or a diagonal stand-in for an approximation. A unit
-        effect's column is one in every period, so its end sum is 2 and its middle sum is ``T - 2``.
-        Those times I, W and W^2 come first, and then the matrices whose weighted sum is D.
+        That is W itself for the exact P, or a diagonal stand-in for an approximation. ``P - D`` is
+        the formula for h with the effects' own columns as Z. Those are I in every period, so their
+        end sum is ``2 I`` and their middle sum ``(T - 2) I``. The result has I, W and W^2 times the
+        end sum, then the same for the middle sum, and then the matrices whose weighted sum is D.
         """
         end_sum = diagonal(np.full(matrix.shape[0], 2.0))
         middle_sum = diagonal(np.full(matrix.shape[0], self.design.n_periods - 2.0))
-        prior = self._prior_of(WeightMatrix(matrix, matrix), self.dependence)
+        # A WeightMatrix also takes a symmetric matrix with W's eigenvalues: here, the same one.
+        prior = self._prior_of(WeightMatrix(matrix, symmetric=matrix), self.dependence)
         moments = _times_powers_of_w(matrix, end_sum, middle_sum)
         return LinearCombination([*moments, *prior.matrices])
 
@@ -138,9 +147,14 @@ class Spectral(Marginal):
     def projected(self, design: Design, point: Point, right: np.ndarray) -> Design:
         """Return ``Z @ right`` less each column's best unit effects, where Z is the `design`.
 
-        Residuals and clustered covariances are made from this. The effects of any columns are
-        combinations of `basis_effects`, those of the few columns of B that have any. If `right` has
-        more columns than that, the effects are subtracted as that product, to save memory.
+        Residuals and clustered covariances are made from this. Z's effects are B's effects times C.
+        A column of B has none if its end sum and middle sum both vanish, as a centred trend's do.
+        So the `system` keeps only the other m columns, and their m rows of C as its `coefficients`.
+        `basis_effects` is the N x m ``P^-1 h`` of those columns.
+
+        If `right` has more than m columns, its effects are subtracted as the unmultiplied product
+        ``basis_effects @ combinations``, which takes less memory. Otherwise the general path forms
+        the effects and subtracts them.
         """
         basis_effects = self.system.dense_basis_solution(point)
         if right.ndim == 1 or right.shape[1] <= basis_effects.shape[1]:
@@ -191,8 +205,10 @@ class Spectral(Marginal):
         """Finite differences of the exact ``log det P`` minus its quadrature, kept for reuse.
 
         That error is small and smooth, so longer steps are safe and a stencil serves further off.
-        Multiplying P by c adds ``N log c`` to both of its terms, so it is declared to be of
-        ``order=0``: it gains no ``N log phi``, and does not depend on P's scale.
+        Multiplying P by c adds ``N log c`` to both terms and leaves the error as it is, as if it
+        were the log-determinant of a matrix of order 0. So it gets ``order=0``, and gains no
+        ``log phi``. Its `of_weights` does all the evaluating. The quadrature's small matrices are
+        passed only to show which changes of the weights change P, so that the stencil can be small.
         """
         exact, approximate = self.logdet, self._quadrature_logdet
         error = LatentLogDet(
@@ -215,7 +231,8 @@ class Spectral(Marginal):
         that stencil must have been taken closer to the point.
         """
         approximate = self._quadrature_logdet.at(point.numbers())
-        of_error = self.stencil_cache.jet(point, value - approximate, precise)
+        error = value - approximate
+        of_error = self.stencil_cache.jet(point, error, precise)
         return self._quadrature_logdet.jet(point, approximate, precise) + of_error
 
     # Stand-ins for the search.
@@ -234,14 +251,24 @@ class Spectral(Marginal):
         """Both approximations as one term: the Rayleigh-Ritz equations, and the quadrature's ell.
 
         The search climbs on it first. `ritz_pairs` gives the diagonal stand-in for W, and F in its
-        coordinates. The class that joins the two could also correct them at given points, but they
-        are good over the whole region as they stand, so the search never asks it to.
+        coordinates. From them come small equations ``P b = h`` with about the exact ``h' P^-1 h``.
+
+        An `AdaptiveSurrogate` adds such equations' term to a `multiple` of a `rough` ell; here that
+        is 1, as the quadrature covers the whole map. It takes the `exact` ell so that it could
+        correct both at given points. But they are good over the whole region as they stand, so the
+        search never asks it to.
         """
         ritz_values, spanning = ritz_pairs(
             self.W.matrix, self._quadrature.ends, self._spanning_columns, MOST_NODES
         )
         system = self._system_for(diagonal(ritz_values), sp.csr_array(spanning))
-        return AdaptiveSurrogate(self.logdet, self.dependence, self._quadrature_logdet, 1.0, system)
+        return AdaptiveSurrogate(
+            exact=self.logdet,
+            dependence=self.dependence,
+            rough=self._quadrature_logdet,
+            multiple=1.0,
+            system=system,
+        )
 
     @property
     def surrogates(self) -> list[tuple[Form, ...]]:
@@ -278,20 +305,23 @@ def _sum_coefficients(design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarra
 def _sum_weights(n_periods: int) -> MomentWeights:
     """Return the six weights in h, as functions of theta, of I, W and W^2 times each of the sums.
 
-    P has the same weights, and the end sum's three come first. The general path writes h as a
-    weighted sum of 13 *moments*: products with I, W or W^2, summed over the FIRST, MIDDLE or LAST
-    periods or over adjacent pairs (LAG). Here each moment is written in the six terms, which turns
-    the 13 weights into six. The first and last periods have the same weight, so each counts as half
-    the end sum. The pairs of adjacent periods hold each end once, and each middle period twice.
+    The end sum's three come first. P has the same weights, with ``2 I`` and ``(T - 2) I`` as sums.
+
+    The general path writes h as a weighted sum of 13 *moments*: products with I, W or W^2, summed
+    over the FIRST, MIDDLE or LAST periods or over adjacent pairs (LAG). The first three kinds each
+    have the moments I, 2W and W^2, and LAG has I, W, W and W^2; `moment_terms` lists them. Here a
+    13 x 6 table writes each moment in the six terms, and `combined` multiplies the 13 weights by
+    it. The first and last periods have the same weight, so each counts as half the end sum. The
+    pairs of adjacent periods hold each end once, and each middle period twice.
     """
     # Entry [a][b] is W^a W^b, as its coefficients on I, W and W^2.
-    power_of_w = [[np.eye(3)[a + b] for b in range(2)] for a in range(2)]
-    multiples_of_sums = {FIRST: [0.5, 0], MIDDLE: [0, 1], LAST: [0.5, 0], LAG: [1, 2]}
-    table = [
-        np.kron(multiples, powers)
-        for kind, multiples in multiples_of_sums.items()
-        for _, powers in moment_terms(kind, power_of_w)
-    ]
+    identity, w, w_squared = np.eye(3)
+    products = [[identity, w], [w, w_squared]]
+    multiples_of_sums = {FIRST: (0.5, 0), MIDDLE: (0, 1), LAST: (0.5, 0), LAG: (1, 2)}
+    table = []
+    for kind, (of_end_sum, of_middle_sum) in multiples_of_sums.items():
+        for _, powers in moment_terms(kind, products):
+            table.append(np.concatenate([of_end_sum * powers, of_middle_sum * powers]))
     return MomentWeights(n_periods, first=1).combined(np.array(table))
 
 

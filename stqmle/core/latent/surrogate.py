@@ -20,9 +20,15 @@ coordinates*: those of theta that the model leaves free, and then any ``phi / (1
 linear in phi itself, which has no upper limit, could lead the search off to infinity.
 
 The surrogate holds the exact equations (`_exact`) and ell (`_exact_logdet`), E (`_vectors`), the
-equations on E (`_reduced`), and the `_rough` ell with its `_multiple`. In a set of equations,
-`precision` has P's fixed matrices and `right_side` has h's; ``prior.names`` is ``("phi",)`` for
-random effects, and otherwise empty. ``dependence.names`` are the free ones of theta.
+equations on E (`_reduced`), and the `_rough` ell with its `_multiple`. ``dependence.names`` are the
+free ones of theta.
+
+- In a set of equations, `precision` has P's fixed matrices and `right_side` has h's. The latter are
+  stored for a sparse basis of Z's columns, and `coefficients` has a row for each basis column.
+  ``prior.names`` is ``("phi",)`` for random effects, and otherwise empty. `reads` names the
+  parameters that P and h depend on, and ``solve(point, v)`` is ``P^-1 h v``.
+- An ell is a `LatentLogDet`. Its `system` is the equations, and its `precision` is P or a part of
+  it, with `order` rows. Those of the unit effects come last, from row `first_effect` on.
 
 A *point* holds the parameters by name, as numbers or as jets (numbers with a gradient and Hessian).
 """
@@ -60,9 +66,10 @@ class AdaptiveSurrogate:
     ) -> None:
         """Start with no vectors in the reduced basis, and no correction of the determinant.
 
-        `exact` is ell, whose ``system`` is the exact equations, and ``multiple * rough``
-        approximates it. Until the surrogate is shown a point, its quadratic form is that of the
-        argument `system`: by default, of the exact equations.
+        `exact` is the exact ell, and ``multiple * rough`` approximates it. Until the surrogate is
+        shown a point, its quadratic form is that of the exact equations, ``exact.system``. A caller
+        that already has cheap equations which approximate those, as one from W's spectrum does,
+        passes them as `system` to be used instead.
         """
         self._exact_logdet, self._exact = exact, exact.system
         self._dependence = dependence
@@ -108,9 +115,11 @@ class AdaptiveSurrogate:
         its derivative is the sum of two parts.
         """
         exact, numbers = self._exact, point.numbers()
+        # b, and its derivative at a fixed v in the parameters that the equations read.
         b, _, b_slopes = exact.fit_with_derivatives(numbers, v)
-        at_fixed_v = b_slopes @ jacobian([point[name] for name in exact.reads])
-        total_slopes = at_fixed_v + exact.solve(numbers, v_slopes)
+        at_fixed_v = b_slopes @ jacobian([point[name] for name in exact.reads])  # in the variables
+        through_v = exact.solve(numbers, v_slopes)  # P^-1 h dv
+        total_slopes = at_fixed_v + through_v
         self._extend_basis(np.column_stack([b, total_slopes]))
 
     def _extend_basis(self, candidates: np.ndarray) -> None:
@@ -131,10 +140,12 @@ class AdaptiveSurrogate:
             return
         self._vectors = np.hstack([old, new])
 
+        # Border each E'P_j E. P_j is symmetric, so its new rows are its new columns transposed.
         columns = np.array([self._vectors.T @ (term @ new) for term in exact.precision.matrices])
-        self._of_precision = np.block(
-            [[self._of_precision, columns[:, : old.shape[1]]], [columns.transpose(0, 2, 1)]]
-        )
+        old_with_new = columns[:, : old.shape[1]]
+        old_rows = np.concatenate([self._of_precision, old_with_new], axis=2)
+        new_rows = columns.transpose(0, 2, 1)
+        self._of_precision = np.concatenate([old_rows, new_rows], axis=1)
         rows = np.array([(term.T @ new).T for term in exact.right_side.matrices])
         self._of_right_side = np.concatenate([self._of_right_side, rows], axis=1)
         self._reduced = MixedModelEquations(
@@ -196,7 +207,9 @@ def subregion_logdet(
 ) -> tuple[LatentLogDet, float]:
     """Return ell for a compact part of the map, and the multiple of it that approximates `exact`.
 
-    This is the surrogate's rough ell, from the submatrix of P for that part. `matrix` is W.
+    This is the surrogate's rough ell, from the submatrix of P for that part. The part is the units
+    nearest to a central one in W (`matrix`), with between an eightieth and a quarter of the rows.
+
     `row_units` has the unit of each row of P, and -1 for latent time effects, which belong to no
     place and are left out. The rows before ``first_effect`` are then gaps, and the rest are unit
     effects. The multiple is the ratio of the numbers of rows; with fixed effects, of the numbers of
@@ -216,10 +229,11 @@ def subregion_logdet(
 def _subregion_rows(row_units: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
     """Return the sorted positions of the rows of P whose units lie nearest to one central unit.
 
-    They are the subregion that gives the rough ell. `row_units` has each row's unit, and nearness
-    is by steps between neighbours in W (`matrix`). The centre is the median unit, by number, of the
-    connected part of the map that has the most rows. An eightieth of the rows are taken, or 1,000
-    if that is more, but at most a quarter.
+    They are the subregion that gives the rough ell. `row_units` has the unit of each gap and unit
+    effect; the caller has left out time effects, which have none. Nearness is by steps between
+    neighbours in W (`matrix`). The centre is the median unit, by number, of the connected part of
+    the map that has the most rows. An eightieth of the rows are taken, or 1,000 if that is more,
+    but at most a quarter.
     """
     components = connected_components(matrix, directed=False)[1][row_units]
     in_largest = row_units[components == np.bincount(components).argmax()]

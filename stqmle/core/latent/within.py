@@ -23,10 +23,14 @@ Many columns, such as a linear trend, have ``e = 0``. Only the others are *used*
 positions among the K, and `_end_sum` has their columns of e.
 
 Both classes are *forms*: ``at(point)`` gives the likelihood their *term* of G, ``-h' P^-1 h``,
-with a function `slopes` for its derivatives. They share an interface with the code for gaps
-(unobserved cells), which is why they return None for a gaps' *fill*. A *point* holds the parameters
-by name, and a `Jet` is a number with its gradient and Hessian. K is a count, not the paper's
-matrix.
+with a function `slopes` for its derivatives. Each first computes ``+h' P^-1 h`` among the used
+columns. Two shared methods then change the sign and put it among all K columns: `_term_of_g` for
+the matrix, and `_slopes` for the derivatives. Those are in lambda, gamma and rho themselves, for
+which `_theta_variables` makes new jets.
+
+The classes share an interface with the code for gaps (unobserved cells), which is why they return
+None for a gaps' *fill*. A *point* holds the parameters by name, and a `Jet` is a number with its
+gradient and Hessian. K is a count, not the paper's matrix.
 """
 
 from __future__ import annotations
@@ -136,12 +140,12 @@ class Within(Latent):
             for _ in range(2):
                 series.append(solve(matrix @ series[-1]))
             change = c - c.value
-            lagged_series = np.column_stack(series)
+            times_power_of_w = np.column_stack(series)  # W^j times the series, for j = 0 to 3
             weights, vectors = [], []
             for coefficient in cubic:
                 weights += [coefficient, coefficient * change, coefficient * change * change]
-                vectors.append(lagged_series.T @ self._end_sum)
-                lagged_series = matrix @ lagged_series
+                vectors.append(times_power_of_w.T @ self._end_sum)
+                times_power_of_w = matrix @ times_power_of_w
             return self._slopes(v, weights, np.vstack(vectors))
 
         return FormValue(self._term_of_g(self._end_sum.T @ product), slopes)
@@ -182,20 +186,27 @@ class Within(Latent):
         effects = Filter(point.theta, self._W.matrix).r(solved) / kappa
         return effects @ right[self._used], None
 
-    def as_regressors(self, form: MomentForm, basis: np.ndarray, points: list[Point]) -> MomentForm:
-        """Return `form`, the G of ``Z @ basis``, with a few time-constant regressors put in front.
+    def as_regressors(
+        self, form: MomentForm, combinations: np.ndarray, points: list[Point]
+    ) -> MomentForm:
+        """Return `form` with a few time-constant regressors in front, to stand in for the effects.
 
-        Profiling them out stands in for the N effects when a grid of theta is scanned for other
-        peaks of the likelihood, at no factorisation. A column's effects are a power series in W
-        times its end sum. So the new regressors are an orthonormal basis of each end sum and, for
-        the last column (the residual), of W, W^2 and W^3 times it. That suits any theta, so the
-        `points` at which to be most accurate are not needed. A separable model needs no powers.
+        `form` is the G of ``Z @ combinations`` without effects, held as 13 fixed matrices (moments)
+        whose weights depend on theta. `combinations` is K x m, and its last column gives the
+        residual. `bordered` adds the new regressors' rows and columns to each matrix. Profiling
+        them out needs no factorisation, so a grid of theta can be scanned for other peaks.
+
+        A column's effects are a power series in W times its end sum. So the new regressors are an
+        orthonormal basis of each end sum and, for the residual, of W, W^2 and W^3 times it. That
+        suits any theta, so the `points` at which to be most accurate are not needed. A separable
+        model needs no powers.
         """
-        end_sum = self._end_sum @ basis[self._used]
+        end_sum = self._end_sum @ combinations[self._used]
         series = [end_sum[:, -1]]
         for _ in range(0 if self._dependence.separable else _POWERS):
             series.append(self._W.matrix @ series[-1] / self._W.radius)
         regressors = independent(np.column_stack([end_sum[:, :-1], *series]))
+        # These are 13 x n x (n + m): the n regressors with themselves, and then with the m columns.
         moments = _time_constant_moments(regressors, end_sum, self._W, self._n_periods)
         with_themselves, with_design = np.split(moments, [regressors.shape[1]], axis=2)
         return form.bordered(with_themselves, with_design)

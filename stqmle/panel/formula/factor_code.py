@@ -584,14 +584,14 @@ class Trace:
         if not self._is_rows(value):
             is_scalar = value is not None and pd.api.types.is_scalar(value)
             is_lookup_table = isinstance(value, _ARRAYS) and value.ndim < 2
-            return _VALID if is_scalar or is_lookup_table else self._status_of_inputs(node)
+            return _VALID if is_scalar or is_lookup_table else self._inherited_status(node)
         assert isinstance(node, ast.expr)
         is_nan = self._nan_rows(node)
         if name_of(node) is not None:
             return np.where(is_nan, _NAN_IN_DATA, _VALID)
-        return np.maximum(np.where(is_nan, _NAN_MADE, _VALID), self._status_of_inputs(node))
+        return np.maximum(np.where(is_nan, _NAN_MADE, _VALID), self._inherited_status(node))
 
-    def _status_of_inputs(self, node: ast.AST) -> Any:
+    def _inherited_status(self, node: ast.AST) -> Any:
         """Return the status that each row of a step takes over from the steps directly inside it.
 
         As a rule that is the highest of theirs. The exceptions are calls that deal with NaN on

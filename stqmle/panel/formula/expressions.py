@@ -26,8 +26,13 @@ Code *uses other rows* if one row's value depends on other rows in any way that 
 in ``x.shift()`` or ``x.rank()``. It may then mean something else on new data, or on one chunk of a
 Dask array, so a hash of the fit's rows is kept as `_fit_fingerprint`. Plain code is judged by its
 syntax. Any other, such as the user's own function, is put to a *trial*: some of the rows must keep
-their values without the rest. The spatial lag ``splag(x)``, a `RegressorLag` that gives W x by the
-model's own W, finds its neighbours by their labels, and does not count.
+their values without the rest.
+
+A *spatial lag* W x is written in one of two ways, and `lagged` lists the x of both. ``splag(x)``, a
+`RegressorLag`, uses the model's own W. ``W.lag(values, unit)`` is a method of any `Weights` object
+that the user has. A lag that finds its neighbours by their labels does not count as using other
+rows. The *impacts* of x are the effects of a change in it on the unit itself and, by spilling over,
+on other units. They combine the coefficients of x and of W x.
 """
 
 from __future__ import annotations
@@ -158,7 +163,8 @@ class Expression:
     def uses_other_weights(self) -> bool:
         """Whether the code calls ``W.lag()``, a spatial lag by weights that the user supplies.
 
-        They need not be the model's, so impacts are refused for such a term.
+        It does if it has more lags of both kinds than of ``splag()`` alone. Those weights need not
+        be the model's, so impacts are refused for such a term.
         """
         return len(self.lagged) > len(factor_code.splag_arguments(self.tree))
 
@@ -199,7 +205,7 @@ class Expression:
         rows in any other way, a fingerprint of these rows is kept, so that `predict` can warn on
         any others.
         """
-        values, trace = self._evaluate_with_trace(table, None)
+        values, trace = self._evaluate_with_trace(table, categorical=None)
         self._summaries = trace.summaries()
         uses_other_rows = self.uses_other_rows
         if uses_other_rows is None:
@@ -262,21 +268,29 @@ class Expression:
         return values if values.size == like.size else None
 
     def trace(self, table: Table) -> Trace | None:
-        """Run the code again and return the value of each step, for the warnings to examine.
+        """Run the code again and return the value of each step, to look for mistakes in a formula.
 
-        Return None for a spline of plain columns, which is run on its distinct rows only.
+        The checks that follow the reading of the data use it to warn, for example, that the user's
+        function gave a value where its input was NaN. The result is None for a spline of plain
+        columns, such as ``bs(x, df=4)``, whose steps have values for its distinct rows only.
         """
-        return None if self._spline_inputs(table) else self._evaluate_with_trace(table, None)[1]
+        if self._spline_inputs(table):
+            return None
+        _, trace = self._evaluate_with_trace(table, categorical=None)
+        return trace
 
     def _evaluate_with_trace(
         self, table: Table, categorical: bool | None
     ) -> tuple[FactorValues, Trace]:
         """Run the code on `table`, and return the factor's values and the trace of its steps.
 
-        Rows that rest on NaN are made missing, and are noted as `dropped` for a later warning. A
-        spline of plain columns is run once for each distinct row, to save time and memory; its
-        values are then each row's position in that `basis`. `categorical` is as in the fit, or None
-        to let the type of the result decide.
+        Every evaluation comes through here. Rows that rest on NaN are made missing, and are noted
+        as `dropped` so that the user can be told. Levels such as 1.0 become 1 if only NaN had made
+        their column float. `categorical` is as in the fit, or None to let the result's type decide.
+
+        A spline of plain columns, such as ``bs(x, df=4)``, is run once for each distinct row, to
+        save time and memory; its values are then each row's position in that `basis`. It gives NaN
+        for NaN, so it needs no search for rows that rest on NaN.
         """
         program = compiled(self._rewritten().tree)
         if spline_inputs := self._spline_inputs(table):
@@ -290,8 +304,9 @@ class Expression:
             raise DataError(f"The formula's {table.not_found(self.code)}")
         values = read_values(self.code, result, table.index, categorical)
         on_nan = trace.rows_resting_on_nan() & ~values.missing
-        # `has_masked` says that NaN was put back before a mean, a shift or the like. Any of the
-        # missing rows may then be due to that.
+        # In ``(x > 0).shift()``, the False of ``NaN > 0`` was replaced by NaN while the code ran,
+        # and the trace then `has_masked`. The shift has moved that NaN to rows that cannot be told
+        # from those missing for other reasons, so all missing rows are noted as dropped.
         if on_nan.any() or trace.has_masked:
             values = values.without(on_nan)
             values = replace(values, dropped=values.missing if trace.has_masked else on_nan)
@@ -340,10 +355,11 @@ class Expression:
         """Yield the rows for a transform to learn from: in batches for a spline, else all at once.
 
         In ``te(cr(x, 3), cr(z, 3))`` the outer spline learns from the inner ones' bases, which have
-        several columns for every row. Batches limit the memory that those take. Only a spline of
-        plain columns can be split so, since its rows do not depend on one another.
+        several columns for every row. Batches limit the memory that those take. The rows are split
+        only if the factor consists of splines, nested or not, whose innermost arguments are plain
+        columns, since its rows then cannot depend on one another.
         """
-        inputs = self._spline_inputs(table)
+        inputs = self._spline_inputs(table)  # those columns; empty for any other factor
         if not inputs or len(table) <= SPLINE_BATCH_ROWS:
             yield table
             return
@@ -403,9 +419,11 @@ class Expression:
         does if it is given the rows' units.
         """
         owner = getattr(function, "__self__", function)  # the W of ``W.lag``, or splag itself
-        by_label = isinstance(owner, RegressorLag) or len(args) > 1 or "unit" in kwargs
+        given_units = len(args) > 1 or "unit" in kwargs  # as in ``W.lag(values, unit)``
+        by_label = isinstance(owner, RegressorLag) or given_units
         if self._skips_lags and by_label and isinstance(owner, RegressorLag | Weights):
-            return (args[0] if args else kwargs["values"]) * 1.0  # as floats, like a lag
+            unlagged = args[0] if args else kwargs["values"]
+            return unlagged * 1.0  # as floats, like a lag
         if isinstance(function, RegressorLag):
             return function(table, *args, **kwargs)
         return function(*args, **kwargs)
@@ -454,8 +472,10 @@ class Expression:
         """
         if name in self._references:
             return self._references[name].get()
-        if name in defaults or hasattr(builtins, name):
-            return defaults.get(name) or getattr(builtins, name)
+        if name in defaults:
+            return defaults[name]
+        if hasattr(builtins, name):
+            return getattr(builtins, name)
         raise DataError(f"The formula's {table.not_found(name)}")
 
     def _remember(self, name: str, value: Any, n_rows: int) -> Any:
@@ -492,7 +512,8 @@ class Expression:
         """Whether a transform or ``C()`` may be given something that is computed from all rows.
 
         Examples are ``bs(x, knots=x.quantile([0.5]))`` and ``center(x / x.max())``. Such a factor
-        cannot be learned one chunk at a time.
+        cannot be learned one chunk at a time. To be safe, any transform together with any summary
+        counts, even if the summary is outside the transform.
         """
         in_options = _options_read_rows(self.tree, self.columns, self._summaries)
         return in_options or bool(self._stateful and self._summaries)
@@ -500,8 +521,10 @@ class Expression:
     def _fails_trial(self, table: Table, values: FactorValues) -> bool:
         """Return whether a trial shows that the code, with `values` on `table`, uses other rows.
 
-        The trial runs on a copy that skips spatial lags. Code with `per_row` values from the caller
-        cannot be run on fewer rows, and is not tried.
+        The trial runs on a copy that reads ``splag(x)`` as ``x``, since a sample of the rows lacks
+        their neighbours. If there are lags, the values to compare with must come from that copy
+        too. Code with `per_row` values from the caller cannot be run on fewer rows, and is not
+        tried.
         """
         if self.per_row or not len(table):
             return False
@@ -634,7 +657,7 @@ def _is_by_row(node: ast.AST, callers_names: Collection[str]) -> bool:
         elementwise = isinstance(in_numpy, np.ufunc) and in_numpy.signature is None
         return (name in _BY_ROW or elementwise) and name.partition(".")[0] not in callers_names
     if isinstance(node, ast.Attribute):
-        return "dt" in (node.attr, last_name(node.value))
+        return node.attr == "dt" or last_name(node.value) == "dt"  # ``x.dt``, or ``x.dt.month``
     if isinstance(node, ast.expr):
         return isinstance(node, _OPERATIONS)
     # What is left are operators, keywords and other parts that are not expressions.
@@ -650,16 +673,18 @@ def _other_rows_by_syntax(
     """Return whether code uses other rows, judged without running it; None if that cannot tell.
 
     It does if it calls a method such as ``shift`` or ``mean`` down one of the columns in `inputs`,
-    other than in the `summaries` that are now constants. It does not if every step is known to
-    work row by row, which no function among the `callers_names` is.
+    other than in a summary, which is now a constant; `summaries` has their positions in the code.
+    It does not if every step is known to work row by row, which no function among the
+    `callers_names` is.
     """
-    nodes = list(_row_nodes(tree, summaries))
+    nodes = list(_row_nodes(tree, summaries))  # all steps but summaries and learned options
     for node in nodes:
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
             continue
         mixes_rows = last_name(node) in factor_code.ACROSS_ROWS | factor_code.REDUCTIONS
         has_axis = any(keyword.arg == "axis" for keyword in node.keywords)  # may be across columns
-        if mixes_rows and not has_axis and name_of(factor_code.subject(node) or node) in inputs:
+        acted_on = factor_code.subject(node) or node  # the x of ``x.shift()`` or ``np.mean(x)``
+        if mixes_rows and not has_axis and name_of(acted_on) in inputs:
             return True
     return False if all(_is_by_row(node, callers_names) for node in nodes) else None
 
@@ -698,6 +723,8 @@ def _other_rows_by_trial(
     samples = [spread]
     for column in columns.values():
         if column.dtype.kind in "if" and column.notna().any():
+            # Taken twice among three rows, the extreme is the sample's median, so code that caps at
+            # a quantile or at a few standard deviations leaves it uncapped there.
             samples += [np.array([i, i, spread[0]]) for i in (column.argmin(), column.argmax())]
     for rows in samples:
         sample = {name: column.array[rows] for name, column in columns.items()}

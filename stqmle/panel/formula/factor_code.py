@@ -5,24 +5,32 @@ part of its syntax tree (`ast`), such as ``rain`` or ``rain > 0``. Run as it sta
 silently give a wrong regressor. Above all, ``NaN > 0`` is False and ``isin`` finds no NaN, which
 puts a missing value in a real group. This module has three parts:
 
-1. Small functions that read the tree: what a call is named, what it acts on, which columns it uses.
-   ``Q("a b")`` is patsy's way to quote a column name, ``I(x)`` is ``x``, and ``C(x)`` is ``x`` as
-   categories. ``splag(x)`` and ``W.lag(x)`` are spatial lags, W x. A *stateful transform*, such as
-   ``center`` or a spline, learns from the rows of the fit.
+1. Small functions that read the tree. `called` and `last_name` give the function of a call, and
+   `_arguments` its arguments in the order written, keywords last. Its `subject` is what it acts on:
+   the ``x`` of ``x.f(a)`` or ``f(x, a)``. `position_of` gives a step's place in the code, as text
+   that serves as its key. ``Q("a b")`` is patsy's way to quote a column name, ``I(x)`` is ``x``,
+   and ``C(x)`` is ``x`` as categories. ``splag(x)`` and ``W.lag(x)`` are spatial lags, W x. A
+   *stateful transform*, such as ``center`` or a spline, learns from the rows of the fit.
 2. `RewrittenCode` changes the tree so that the value of each step is recorded, and so that some
    operations go through safer helpers, whose names start with two underscores.
 3. A `Trace` holds the values recorded in one run of the code (`_tree`) on n rows, and finds from
    them the rows whose result *rests on NaN*: it was computed from a missing value, whether or not
    it is NaN itself. Those rows are then made missing. Steps and their values are kept in `_nodes`
-   and `_values`, by their position in the code. ``_inputs()`` gives the names that have a value for
-   each row, and `_tested_names` those that the code itself tests for NaN, as ``x.isna()`` does.
+   and `_values`, by position. ``_inputs()`` gives the names that have a value for each row, and
+   `_tested_names` those that the code itself tests for NaN, as ``x.isna()`` does.
+
+Some steps draw on other rows: a transform, a lag, a mean or a shift. For them it would be too late
+to act at the end: in ``(x > 0).mean()`` the False of ``NaN > 0`` would have entered the mean. So
+their subject is *masked* while the code runs: `Trace.masked` sets its rows that rest on NaN to NaN,
+and `has_masked` notes that a value was replaced.
 
 The trace gives each row of each step a *status*: 0 (`_VALID`), 1 (`_NAN_MADE`) if it rests on a NaN
 that the code made, as ``np.log(-1)`` does, or 2 (`_NAN_IN_DATA`) if on a NaN in the data. A status
 is an (n,) array, or one number for all rows. A step has the highest status of the steps that it
 needs, unless it deals with NaN on purpose, as ``fillna`` does. The two kinds differ in that a
 condition can guard against the first, as in ``(x > 0) & (np.log(x) > 1)``. The user's own function
-is *trusted*: a value that it makes from NaN is kept, with a warning.
+is *trusted*: a value that it makes from NaN is kept, with a warning. To find the rows for that
+warning, the statuses are computed once more with `_trusts_user_functions` set to False.
 
 A *summary* is a step that reduces the rows to one number, such as ``x.mean()``. Its value in the
 fit is saved, and takes the step's place on new rows.
@@ -280,14 +288,14 @@ class RewrittenCode(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         """Rewrite a call: its arguments, and then the way that its function is found.
 
-        A stateful transform, a spatial lag, a reduction or a shift draws on other rows. What it
-        acts on is therefore wrapped in ``__masked``, which puts NaN back in the rows that rest on
-        NaN: the False of ``NaN > 0`` must not enter a mean, or move to another row.
+        The subject of a stateful transform, a spatial lag, a reduction or a shift is wrapped in
+        ``__masked``, so that no value that rests on NaN enters a mean or moves to another row.
 
         The j-th stateful transform then calls ``__transform<j>``, the object that learns for it.
         ``x.astype`` and the condition of ``np.where`` go through helpers that accept missing
-        values. Any other named function is recorded, so that the trace can tell the user's own, and
-        a spatial lag goes through ``__lag``, which tells ``splag`` where the rows lie.
+        values. Any other named function is recorded, so that the trace can tell the user's own. A
+        spatial lag goes through ``__lag``, which also hands ``splag`` the table of data, since it
+        needs each row's unit and period to find the neighbours.
         """
         func, name = node.func, last_name(node)
         is_stateful = isinstance(func, ast.Name) and name in self._stateful
@@ -302,9 +310,11 @@ class RewrittenCode(ast.NodeTransformer):
             func.value = self.visit(func.value)
         if acted_on and (is_stateful or lags_first_argument or name in ACROSS_ROWS | REDUCTIONS):
             position = ast.Constant(position_of(acted_on))
+            # The last argument is the dtype in which booleans are to hold NaN. Before a method they
+            # stay true or false, in pandas' nullable type; a function needs numbers.
             if isinstance(func, ast.Attribute) and is_method:
                 func.value = call_node("__masked", position, func.value, ast.Constant("boolean"))
-            elif not isinstance(acted_on, ast.Starred):
+            elif not isinstance(acted_on, ast.Starred):  # ``*args`` is not one column
                 as_floats = ast.Constant("float64")
                 node.args[0] = call_node("__masked", position, node.args[0], as_floats)
         if name == "where" and node.args and not is_method:
@@ -317,7 +327,8 @@ class RewrittenCode(ast.NodeTransformer):
             return call_node("__astype", func.value, *node.args, keywords=node.keywords)
         elif isinstance(func, ast.Name | ast.Attribute):
             if isinstance(func, ast.Name) and name != "Q":
-                # A column named C or years must not hide the function.
+                # A column named C or years must not hide the function. Q needs no such look-up, as
+                # the running code is given it directly.
                 node.func = call_node("__function", ast.Constant(name))
             node.func = call_node("__record", ast.Constant(position_of(func)), node.func)
             if is_lag:
@@ -397,6 +408,8 @@ def _tested_for_nan(node: ast.AST) -> ast.AST | None:
 
     Code with such a test deals with the NaN in ``x`` itself, so those rows are not made missing.
     """
+    # Comparing a step with itself has no use but to find NaN, so any operator counts. `ast.dump`
+    # gives equal text for equal code.
     if isinstance(node, ast.Compare) and ast.dump(node.left) == ast.dump(node.comparators[0]):
         return node.left
     return subject(node) if isinstance(node, ast.Call) and last_name(node) in _NAN_TESTS else None
@@ -418,7 +431,7 @@ def _branches(call: ast.Call) -> tuple[list[ast.expr], list[ast.expr], list[ast.
             return None
         conditions, choices = (getattr(argument, "elts", []) for argument in given[:2])
         return conditions, choices, given[2:3]
-    if acted_on is given[0]:  # a function, not a method
+    if acted_on is given[0]:  # the function np.where, whose subject is its first argument
         return given[:1], given[1:2], given[2:3]
     if name == "where":
         return given[:1], [acted_on], given[1:2]
@@ -440,8 +453,9 @@ class Trace:
         """Prepare to record one run of the code `tree` on `n_rows` rows.
 
         ``inputs()`` returns the names that have a value for each row, which become known as the
-        code runs. `stateful` names the stateful transforms. A column that the code tests for NaN
-        anywhere is noted here, and its NaN are left to the code.
+        code runs. `stateful` names the stateful transforms, whose subject is masked, so that NaN
+        need not be traced through them. A column that the code tests for NaN anywhere is noted
+        here, and its NaN are left to the code.
         """
         self._tree = tree
         self._n_rows = n_rows
@@ -468,12 +482,15 @@ class Trace:
         return self._values.get(position_of(node))
 
     def masked(self, position: str, value: Any, boolean_type: str) -> Any:
-        """Return the `value` of the step at `position`, with NaN in the rows that rest on NaN.
+        """Return the `value` of the step with the key `position`, with NaN where it rests on NaN.
 
-        Rewritten code calls this before a mean, a shift or the like, which would carry the false
-        values into other rows. Booleans cannot hold NaN, so they take the dtype `boolean_type`.
-        Anything but one column of n rows is returned as it is. `has_masked` notes whether a value
-        was replaced, so that the user can be told of the rows that this costs.
+        Rewritten code calls this before a mean, a shift or the like, which would carry a spurious
+        value into other rows. Anything but one column of n rows is returned as it is. `has_masked`
+        notes whether a value was replaced, so that the user can be told of the rows that it costs.
+
+        NumPy's booleans cannot hold NaN, so they take the dtype `boolean_type`. That is pandas'
+        nullable "boolean" if a method is called on them, so that ``(x > 0).shift()`` is still true
+        or false, and "float64" if they are passed to a function, which needs numbers.
         """
         if not self._is_rows(value) or value.ndim > 1:
             return value
@@ -490,7 +507,8 @@ class Trace:
     def rows_resting_on_nan(self) -> np.ndarray:
         """Return the (n,) mask of the rows to make missing, as their result rests on NaN.
 
-        Rows whose result is NaN anyway need not be in it.
+        Rows whose result is NaN anyway need not be in it. So only the NaN that the result does not
+        show are traced: those that some step, such as a comparison, has turned into a value.
         """
         return np.broadcast_to(self._status_not_shown(self._tree) > _VALID, self._n_rows)
 
@@ -509,6 +527,8 @@ class Trace:
 
         They are the outermost steps that read a column and gave one number or one date, which is
         kept as text. With them, ``x - x.mean()`` subtracts the mean of the fit on new rows too.
+        Lambdas and comprehensions are not searched, since a step in them runs many times and has no
+        single value.
         """
         node = node or self._tree
         runs_repeatedly = isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp)
@@ -576,7 +596,7 @@ class Trace:
         The NaN may be in the step's own value, or in any step that it needs. A step is valid
         throughout if it is a lambda, if the code tests all its columns for NaN, or if its value is
         one number or a lookup table (a vector of another length than n), which belongs to no row.
-        Any other value without n rows, such as a groupby, passes on the status of its inputs.
+        Any other value without n rows, such as a groupby, has the status of the steps inside it.
         """
         if isinstance(node, ast.Lambda) or self._inputs_read(node) <= self._tested_names:
             return _VALID
@@ -618,12 +638,17 @@ class Trace:
     def _handles_nan(self, call: ast.Call) -> bool:
         """Return whether a call deals with NaN on purpose, so that its result can be believed.
 
-        It does if it tests for NaN or fills it, has an option such as ``na=``, names NaN among the
-        values to replace or match, or reduces a frame that has NaN, which pandas skips. Transforms,
-        lags and shifts count too: NaN was put back in their input (by `masked`), and they pass it
-        on to the right rows themselves.
+        The rows of such a call do not inherit the status of its arguments. There are four kinds:
+
+        - a test for NaN or a filling of it, such as ``isna`` and ``fillna``;
+        - a shift, stateful transform or spatial lag. Its subject was masked, so it sees every NaN,
+          and passes it on to the right rows itself;
+        - a call with an option such as ``na=``, or with NaN among the values to replace or match;
+        - a reduction of a frame that has NaN, which pandas skips. If the frame shows no NaN, none
+          is skipped, but it may still rest on NaN as ``frame > 0`` does, and so must be traced.
         """
         name = last_name(call)
+        # `_HANDLES_NAN` names the tests, the fills, and the shifts and their like.
         if name in _HANDLES_NAN or called(call) in self._stateful or lag_argument(call):
             return True
         if any(keyword.arg in _NAN_OPTIONS for keyword in call.keywords):
@@ -642,8 +667,12 @@ class Trace:
         if not given:
             return False
         sought = given[-1 if called(call) == "np.isin" else 0]
-        # The keys of a dict, the items of a list, or else the argument itself.
-        items = filter(None, getattr(sought, "keys", getattr(sought, "elts", [sought])))
+        if isinstance(sought, ast.Dict):
+            items = [key for key in sought.keys if key is not None]  # ``**other`` has no key
+        elif isinstance(sought, ast.List | ast.Tuple | ast.Set):
+            items = sought.elts
+        else:
+            items = [sought]
         # A constant is put in a list, in which None counts as NaN too.
         values = ([i.value] if isinstance(i, ast.Constant) else self.value(i) for i in items)
         return any(map(_stands_for_nan, values))
@@ -651,10 +680,13 @@ class Trace:
     def _status_of_user_call(self, call: ast.Call) -> Any:
         """Return the status of each row of a call that runs a user function; None for other calls.
 
-        The function may be the one called, or an argument, as in ``x.map(f)``. It is trusted with
-        the NaN that it was shown, and those rows are valid. It cannot answer for NaN that an
-        earlier step turned into a value, so other rows keep the status of its arguments. The result
-        is also None while user functions are not trusted, and the call is then like any other.
+        The function may be the one called, or an argument, as in ``x.map(f)``. Where its subject or
+        an argument is NaN, it could see that and is trusted to have dealt with it: that argument
+        counts as valid. It cannot answer for NaN that an earlier step turned into a value, so other
+        rows keep the argument's status. Each row then gets the highest status among the arguments.
+
+        In the second computation, which finds the rows to warn about, user functions are not
+        trusted. The result is then None, so that the call is traced like any other.
         """
         given = _arguments(call)
         if not self._trusts_user_functions:
@@ -672,10 +704,14 @@ class Trace:
 
         A row needs only the conditions up to the first that holds, and the branch that it takes.
         So ``np.where(x > 0, np.log(x), 0)`` is valid where x is negative, but not where x is NaN.
+        The result is None too if a condition is not one boolean for each row (a number, say, or a
+        lambda). The branch taken is then unknown, and the call is traced like any other.
         """
         branches = _branches(call)
         if branches is None:
             return None
+        # A value may be left out, as in ``x.where(c)`` and ``x.mask(c)``. So `otherwise`, and the
+        # slice of `choices` below, are lists of one step or none, and none counts as valid.
         conditions, choices, otherwise = branches
         status = _highest(map(self._status, otherwise))
         # From the last condition back, so that the first one that holds has the last word.

@@ -10,12 +10,15 @@ also has a ``state`` to be saved. In patsy one NaN spoils every row, whereas the
 rows where their argument is finite. `_Standardizer` is ``center`` and ``standardize``; `_Spline`
 wraps patsy's ``bs`` (B-splines), ``cr`` and ``cc`` (natural and cyclic cubic splines) and ``te``
 (their tensor products), and keeps patsy's object as `_spline`; `_UserTransform` wraps one that the
-user wrote, as `_instance`. A transform's `kind` is its name in the formula.
+user wrote, and keeps it inside a `Reference`, as `_instance`. A transform's `kind` is its name in
+the formula, or "custom" for the user's.
 
 A `Reference` holds an object that the formula takes by name from its *caller* (the user's code that
 gave the formula), such as a function or a list of knots, in such a way that saving and loading a
 model never fail because of it. It has the object as `_value`. After loading, that is `_ABSENT`
-until it is first needed, and is then restored from the form that was `_saved`.
+until ``get`` is first called, and is then restored from the form that was `_saved`: the reference's
+``state``, which is a pickle or a module's name. If that fails, ``get`` looks for the object's
+`name` in the running script, ``__main__``.
 
 `years` turns dates into decimal years, so that a trend is per year. `DateFields` is what
 ``time.dt`` gives in a formula: the month and other fields of its `_column` of dates, through
@@ -265,7 +268,10 @@ class _UserTransform:
     """A transform that the user made with `patsy.stateful_transform`."""
 
     def __init__(self, instance: Reference) -> None:
-        """Wrap the user's transform object in a `Reference`, since it may not survive saving."""
+        """Keep the user's transform, which `new_transform` or `restore_transform` has made.
+
+        It arrives inside a `Reference`, since it may not survive saving.
+        """
         self._instance = instance
 
     def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
@@ -282,7 +288,7 @@ class _UserTransform:
         return self._instance.get(look_in_main=False).transform(*args, **kwargs)
 
     def state(self) -> dict[str, Any]:
-        """Return the user's transform as its name and its own pickle, for `restore_transform`."""
+        """Return the transform's name and its `Reference`'s pickle, for `restore_transform`."""
         return {"kind": "custom", "name": self._instance.name, "saved": self._instance.state()}
 
 
@@ -298,13 +304,17 @@ def new_transform(name: str, function: Any) -> Transform:
     """
     for kind in KINDS:
         if function is patsy_compat.BUILTINS[kind]:
-            return restore_transform({"kind": kind})
+            return restore_transform({"kind": kind})  # a state in which nothing is learned yet
     user_class = patsy_compat.transform_class(function)
     return _UserTransform(Reference(name, user_class()))
 
 
 def restore_transform(state: dict[str, Any]) -> Transform:
-    """Return the transform whose ``state()`` this is, with all that it had learned."""
+    """Return the transform whose ``state()`` this is, with all that it had learned.
+
+    Loading a model needs it. For our own transforms the state is the constructor's arguments. For
+    the user's, "saved" is a pickle of the object after it had learned.
+    """
     if state["kind"] == "custom":
         return _UserTransform(Reference(state["name"], saved=state["saved"]))
     return _Spline(**state) if state["kind"] in SPLINES else _Standardizer(**state)

@@ -137,6 +137,7 @@ def idle_operators(formula: str) -> Iterator[str]:
     for node in _parse_nodes(parse_formula(formula)):
         if len(node.args) != 2:
             continue
+        # Each side's code if it is a lone factor, and otherwise None.
         left, right = map(_factor_at, node.args)
         if left and (node.type == "**" or (node.type in ("*", ":") and left == right)):
             effect = f"is just {left}"

@@ -19,7 +19,8 @@ lags W x of others. `ArraySpec` does the same for a design that was given as a m
   `contrasts` (None for a numeric factor), and its `width`;
 - the k columns' `names`.
 
-A *main effect* is a term of one factor. ``splag(x)`` in a formula is W x by the model's own W.
+A *main effect* is a term of one factor. ``splag(x)`` in a formula is W x by the model's own W. The
+*impacts* of x are the effects of a change in it on the unit itself and on other units.
 """
 
 from __future__ import annotations
@@ -81,6 +82,10 @@ class FormulaSpec:
 
         The columns are counted roughly before coding too, as a contrast for L levels takes L x L
         numbers, and a factor with a level for each unit would exhaust the memory.
+
+        `contrasts` holds what the user gave to ``C()`` for each categorical factor: nothing, a rule
+        such as ``Sum``, or a matrix. Only a matrix has a shape yet; the others are counted as L - 1
+        columns.
         """
         self.formula: str | None = formula
         self._expressions = dict(expressions)
@@ -138,10 +143,15 @@ class FormulaSpec:
     def _for_patsy(self, code: str, data: Any) -> Any:
         """Return one factor on new `data` as patsy wants it: (n, q) numbers, or (n,) labels.
 
-        patsy calls this when it builds a design from `design_info`.
+        Code written for statsmodels may build a design by handing the model's ``design_info``,
+        patsy's description of the columns, to patsy itself. patsy then calls this for each factor,
+        and so gets the values that our own `matrix` would use.
         """
         values = self._evaluate_factor(code, FrameTable(as_frame(data)))
-        return values.numbers() if values.levels is None else row_values(values)[:, 0]
+        if values.levels is None:
+            return values.numbers()
+        labels = row_values(values)  # (n, 1): each row's level, or None
+        return labels[:, 0]
 
     def _evaluate_factor(self, code: str, table: Table) -> FactorValues:
         """Return one factor on new rows, for prediction, read as numbers or levels as in the fit.
@@ -265,9 +275,10 @@ class FormulaSpec:
         }
 
     def main_effect(self, term_name: str) -> str:
-        """Return patsy's name for a categorical main effect, given that name or its column.
+        """Return the code of a categorical main effect, such as "C(region)", that a user names.
 
-        By it the comparison of levels finds the term's coefficients. Any other name is an error.
+        `term_name` is that code, or the data column that it reads ("region"). Pairwise tests of a
+        factor's levels find the term's coefficients by it. Any other name is an error.
         """
         main_effects = self._main_effects()
         code = self._find_categorical(term_name, list(main_effects))
@@ -382,15 +393,16 @@ class FormulaSpec:
         }
         lag_of: dict[str, str] = {}
         for subterm, columns in self._subterm_columns():
-            lag = self._lag_factor(subterm.term)
+            lag = self._lag_factor(subterm.term)  # splag(x); None if no lag, an error if misplaced
             if lag is None:
                 continue
             names = self.names[columns]
             argument = lag.lagged[0]  # the x of splag(x)
             unlagged_names = names_of_variable.get(factor_code.without_identity(argument), ())
-            if len(unlagged_names) == len(names):
+            if len(unlagged_names) == len(names):  # x is a term too, with a column for each of W x
                 lag_of |= dict(zip(names, unlagged_names, strict=True))
             else:
+                # The name is x's code with any suffix of the column: "splag(x)[1]" gives "x[1]".
                 code = ast.get_source_segment(lag.code, argument)
                 lag_of |= {name: f"{code}{name.removeprefix(lag.code)}" for name in names}
         return lag_of
@@ -405,6 +417,7 @@ class FormulaSpec:
         if not any(each.uses_model_weights or each.uses_other_weights for each in factors):
             return None
         first = factors[0]
+        # `lag_argument` is the x of a node that is a lag, and `lagged` lists that of every lag.
         is_outermost = factor_code.lag_argument(first.tree) is not None
         is_single = len(factors) == 1 and len(first.lagged) == 1  # one factor, with one lag in it
         if is_single and is_outermost and first.uses_model_weights:

@@ -167,7 +167,8 @@ class FactorValues:
     def without(self, rows: np.ndarray) -> FactorValues:
         """Return a copy of the values in which the rows of a boolean mask are missing.
 
-        This is how rows are dropped. The factor must be categorical, or hold plain dense numbers.
+        `Expression` drops rows by this, and then records them in the copy's `dropped` itself. The
+        factor must be categorical, or hold plain dense numbers, which need no field but `data`.
         """
         if self.levels is not None:
             return replace(self, data=np.where(rows, MISSING, self.data))

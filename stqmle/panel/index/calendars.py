@@ -26,7 +26,9 @@ A `Calendar` is such a rule. Besides `kind`, `origin` and `step`, it has what it
 a tick back into a label: the `day` of the month, the `marks`, the time of day (`clock`), the time
 `zone`, a Period's `freq`, the `declared` categories, or the name of the `model` calendar. `wander`
 is the number of days by which a label may miss the date of its tick. Labels that fit no step get a
-calendar too, which measures the time between them in fractional steps.
+calendar too, which measures the time between them in fractional steps. Since some number of
+microseconds always fits, a fixed length of time is believed only if that step *occurs*: some two
+consecutive labels are exactly one step apart.
 
 A `Timeline` is a `calendar` with the distinct `labels` of some data in order, the `steps` from the
 first label to each, and each row's position among them (`time`). It is `regular` if every label
@@ -117,7 +119,9 @@ class Calendar:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore saved fields, spelling a Period frequency as the installed pandas does."""
-        vars(self).update(state, freq=state["freq"] and readable(state["freq"]))
+        saved_freq = state["freq"]  # None unless the labels are Periods
+        # `readable` respells it if need be: a year is "A" in older pandas, and "Y" in newer.
+        vars(self).update(state, freq=readable(saved_freq) if saved_freq else saved_freq)
 
     def starting_at(self, period: int) -> Calendar:
         """Return the same calendar with `period` as its period 0.
@@ -433,9 +437,10 @@ def _infer_dates(dates: pd.DatetimeIndex) -> Calendar | None:
 
     1. months or MODIS composites. They come before fixed lengths of time, which would read monthly
        dates as daily data with most days skipped;
-    2. a fixed length of time, on the wall clock if all dates have one time of day, and else in UTC;
+    2. a fixed length of time that occurs between some two dates. It is counted on the wall clock if
+       all dates have one time of day, and else in UTC;
     3. parts of a year;
-    4. whole days, if the time of day varies by at most two hours.
+    4. a number of whole days that occurs likewise, if the time of day varies by at most two hours.
     """
     time_of_day = _wall_clock(dates).astype(np.int64) % _DAY
     base = Calendar("month", clock=int(time_of_day[0]), zone=dates.tz)
@@ -462,6 +467,7 @@ def _infer_model_dates(labels: pd.Index) -> Calendar | None:
     base = Calendar("month")
     real_dates = as_real_dates(labels)
     calendar = _infer_months_or_composites(base, real_dates)
+    # A few days apart, dates may fit satellite composites too, but those assume real years.
     if calendar is not None and calendar.kind == "month":
         return calendar
     fixed = Calendar("model", step=_DAY, model=labels[0].calendar)
@@ -481,14 +487,15 @@ def _infer_months_or_composites(base: Calendar, dates: pd.DatetimeIndex) -> Cale
     usual_day = int(np.median(dates.day))
     candidates = [
         replace(base, day=31),
-        replace(base, day=int(dates.day.max())),
+        replace(base, day=int(dates.day.max())),  # the 30th is the 28th in February
         replace(base, kind="composite"),
         replace(base, day=usual_day, wander=_WANDER),
         replace(base, day=31, wander=_WANDER),
     ]
     for candidate in candidates:
         ticks, fits = candidate._date_ticks(dates)
-        if fits.all() and np.diff(ticks).all():
+        ticks_are_distinct = (np.diff(ticks) != 0).all()
+        if fits.all() and ticks_are_distinct:
             calendar = _fit_step(candidate, ticks)
             if calendar.kind == "month" and 1 < calendar.day < 28:
                 # Mid-month dates in new data may be a few days off, even if none of these is.
@@ -566,9 +573,11 @@ _SCHEMES: tuple[tuple[Marks, int], ...] = (
 def _part_ticks(dates: pd.DatetimeIndex, marks: Marks, wander: int) -> np.ndarray:
     """Return the tick of each date on a calendar of year parts: the number of marks since 1970.
 
-    A date goes to the first mark that is not more than `wander` days before it. The caller checks
-    that it is near enough to that mark.
+    A date goes to the first mark from `wander` days before it onwards, but never to one in an
+    earlier month. The caller checks that it is near enough to that mark.
     """
+    # Dates are written as marks are, 100 * month + day. Subtracting days from that number stays
+    # above every mark of the month before: 1 February less a day is 200, and 31 January is 131.
     part = np.searchsorted(marks, 100 * dates.month + dates.day - wander)
     return (dates.year.to_numpy(np.int64) - 1970) * len(marks) + part
 

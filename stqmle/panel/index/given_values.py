@@ -10,6 +10,9 @@ silently paired with the wrong row.
 each is, a raster's two `dims`, and the longitude and latitude (`lon_lat`). If ``subset=`` cut the
 data, `rows` has their former length (`n_given`) and the positions `chosen`. Start at `read`.
 
+A table's ``row_labels()`` are the labels by which the user knows its rows. For a frame they are its
+`index`. For a raster they are each row's time and place, while its `index` only numbers the rows.
+
 Values are matched to rows in one of two ways: *by position*, if there is one for each row, or *by
 label*, as in a join on the unit or coordinates and perhaps the time. `match_labels` and
 `match_places` give the position of each wanted label or place among the known ones, or -1.
@@ -76,12 +79,13 @@ class LabelledRows:
         """
         table = self.table
         if is_instance(given, "xarray", "DataArray"):
-            return self._by_label(*self._read_layer(given), given.name, argument)
+            values, coordinates = self._read_layer(given)  # a column, and a table to join it on
+            return self._by_label(values, coordinates, given.name, argument)
         if isinstance(given, Hashable):  # the name of a column
             static = isinstance(table, RasterTable) and table.is_static(given)
             values = self._rows_to_match(static).column(given, argument)
             if values.dtype.kind == "f" and table.holds_integers(given):
-                values = values.astype("Int64")  # class codes that missing values had made float
+                values = values.astype("Int64")  # integers that missing values had made float
             return values, static
         if isinstance(given, Mapping):
             given = pd.Series(given)
@@ -89,7 +93,8 @@ class LabelledRows:
             positions = self._row_positions(given, argument)
             if positions is not None:
                 return _take(clean(pd.Series(given)), positions), False
-        return self._by_label(clean(given), self._index_as_table(given.index), given.name, argument)
+        labels = self._index_as_table(given.index)  # the units, times or coordinates, as columns
+        return self._by_label(clean(given), labels, given.name, argument)
 
     def _rows_to_match(self, static: bool) -> Table:
         """Return the data's rows, or only the first period of a raster if the values are `static`.
@@ -101,15 +106,19 @@ class LabelledRows:
         return self.table
 
     def _row_positions(self, given: Any, argument: str) -> np.ndarray | None:
-        """Return the position in an array or Series of each row's value (-1 if none), or None.
+        """Return where each row's value is in an array or Series; None to match by label instead.
 
         An array is taken in order, and must be as long as the data are, or were before ``subset=``.
-        A Series is aligned with the data's own index, as pandas would do it. But its index may hold
-        units, times or coordinates instead, and the result None then asks for a match by label.
+        The index of a Series may label the data's rows, and it is then aligned as pandas would do
+        it, with -1 for a row that it lacks. But it may hold units, times or coordinates instead,
+        and the result is then None. The first of these rules that applies decides:
 
-        An index that is named after those columns holds them, unless it is the data's own. So does
-        one that cannot be aligned, or shares no label with the data's. Any other could be either,
-        and `_index_means_rows` decides.
+        1. The index is named after the time, unit or coordinate columns. It labels rows only if it
+           equals the data's row labels, names included.
+        2. It differs from the row labels and cannot be aligned with them, as it repeats a label,
+           has another number of levels, or the data are a raster. It does not label rows.
+        3. It shares no label with the rows. It does not label them.
+        4. It could be either, and `_index_means_rows` weighs the evidence.
         """
         n_rows = len(self.table)
         n_given = len(given) if np.ndim(given) == 1 else -1
@@ -147,13 +156,16 @@ class LabelledRows:
         """Return whether the index of a Series labels the data's rows, and not their units.
 
         Both are often 0, 1, 2 and so on, and the wrong reading would pair values with the wrong
-        rows. There are three cases:
+        rows. The evidence is whether the index *covers* the rows (has a label for each), and
+        whether the Series is *from a column*: read by row, it agrees with the data's column of the
+        same name. There are three cases:
 
-        1. The index cannot be the units: it lacks or repeats one, or the data have no unit column.
-           It means rows if it covers them all, or the Series agrees with the column of its name.
-        2. It has every unit, but the Series evidently comes from the data. It means rows.
-        3. Otherwise it means units, unless it is the data's own index. A warning is given if the
-           other reading is possible too, and gives other values.
+        1. The index cannot be the units: it lacks one, repeats a label or has several levels, or
+           the data have no unit column. It means rows if it covers them or is from a column.
+        2. It has every unit, but was evidently taken from the data, and so means rows. The signs
+           are given below.
+        3. Otherwise it means units, unless it is the data's own index. A warning is given if it
+           could be read either way, with different results.
 
         Parameters
         ----------
@@ -177,14 +189,20 @@ class LabelledRows:
         if (unit_positions < 0).any():
             return from_column or covers_rows
 
-        # Case 2: the Series is a column of the data, or has the index or the name of one.
+        # Case 2. A Series with the data's index or a column's name was probably computed from the
+        # data. That is evidence only if rows outnumber units, as values by unit would then be too
+        # few to cover the rows.
+        several_rows_per_unit = len(unit) > len(labels)
+        from_data = from_column or (several_rows_per_unit and (same_index or names_column))
+        # Part of a column does not cover the rows, but is too long to be one value for each unit.
         longer_than_units = len(given) > len(labels)
-        from_data = from_column or (len(unit) > len(labels) and (same_index or names_column))
         if (from_data and covers_rows) or (from_column and longer_than_units):
             return True
 
         # Case 3: compare the two readings, for the warning.
         by_unit = _take(clean(given), np.append(unit_positions, -1)[unit])
+        # Rows are plausible if they are covered, or if the Series is too long for the units and,
+        # read by row, gives each unit a single value, as a unit's weight or group would.
         n_constant_units = (by_row[matched].groupby(unit[matched]).nunique() == 1).sum()
         could_be_rows = covers_rows or (longer_than_units and n_constant_units == len(labels))
         if could_be_rows and not _equal(by_row[matched], by_unit[matched]):
@@ -203,15 +221,21 @@ class LabelledRows:
         Otherwise two levels are the two coordinates, swapped if their names say so (lat, lon for x,
         y), and any other index is the units.
         """
-        names = [self.unit] if index.nlevels == 1 else list(self.coords or ())
-        if set(index.names) <= {self.time, self.unit, *(self.coords or ())} - {None}:
+        key_columns = {self.time, self.unit, *(self.coords or ())}
+        names: list[Hashable]
+        if None not in index.names and set(index.names) <= key_columns:
             names = list(index.names)
-        elif len(names) == index.nlevels == 2 and (given_grid := Grid.of_table(index.names)).axes:
+        elif index.nlevels == 1:
+            names = [self.unit]
+        elif self.coords and index.nlevels == len(self.coords):
+            names = list(self.coords)
+            given_grid = Grid.of_table(index.names)  # has `axes` if the names tell x from y
             # `order` is [0, 1] for a pair (x, y), and [1, 0] for (y, x).
-            swapped = given_grid.order(index.names) != self.grid.order(names)
-            names = names[::-1] if swapped else names
-        elif len(names) != index.nlevels:
-            index, names = index.to_flat_index(), [self.unit]
+            if given_grid.axes and given_grid.order(index.names) != self.grid.order(names):
+                names.reverse()
+        else:
+            index = index.to_flat_index()  # each tuple is then the label of one unit
+            names = [self.unit]
         return FrameTable(pd.DataFrame({n: index.get_level_values(j) for j, n in enumerate(names)}))
 
     def _read_layer(self, layer: Any) -> tuple[pd.Series, Table]:
@@ -226,8 +250,8 @@ class LabelledRows:
         if foreign:
             renamed = {}
             for dim, axis in axes_of(layer).items():  # axis is "X", "Y" or "T"
-                name = name_of_axis.get(axis)
-                if dim in foreign and name not in (None, *layer.coords):
+                name = name_of_axis.get(axis)  # None if the data have no such axis
+                if dim in foreign and name is not None and name not in layer.coords:
                     renamed[dim] = name
             layer = layer.rename(renamed)
         if self.time in layer.coords and layer[self.time].size == 1:
@@ -255,10 +279,11 @@ class LabelledRows:
     ) -> tuple[pd.Series, bool]:
         """Look up each row's value by its place and its time, as in a left join.
 
-        `labels` has a row for each of the `values`. The join is on the best location columns that
-        it shares with the data, and on time if it has that. Returns the value for each row (NaN if
-        none) as a Series called `name`, and whether the values are static. It is an error if
-        nothing matches, or if a row matches several values.
+        `labels` has a row for each of the `values`. The join is on the first of these that it
+        shares with the data: the unit, a pair of coordinates, or one coordinate. It is on time too
+        if `labels` has that, and otherwise the values are static. Returns the value for each row
+        (NaN if none) as a Series called `name`, and whether the values are static. It is an error
+        if nothing matches, or if a row matches several values.
         """
         shared = set(labels.names) & set(self.table.names)
         static = self.time not in shared
@@ -271,12 +296,13 @@ class LabelledRows:
                 f"{argument} has neither the data's rows nor the labels of its units, which are "
                 f"placed by {examples(placing)}. Give it those as its index or coordinates."
             )
-        table = self._rows_to_match(static)
+        table = self._rows_to_match(static)  # a raster's first period if static, else all rows
         # Place and time are combined into one integer. A value without one gets -1 and a row
         # without one -2, so that the two never match.
         value_key = np.zeros(len(labels), dtype=np.int64)
         row_key = np.zeros(len(table), dtype=np.int64)
         for names in keys:
+            # Only the distinct labels are matched. The codes are each row's position among them.
             value_codes, known = _distinct(labels, names)
             row_codes, wanted = _distinct(table, names)
             if names[0] in (self.unit, self.time):
@@ -329,7 +355,8 @@ def _take(values: pd.Series, positions: np.ndarray) -> pd.Series:
 def _equal(left: pd.Series, right: pd.Series) -> bool:
     """Return whether two Series hold the same values in order, all missing values being equal.
 
-    It tells whether a given Series is a column of the data, and whether two readings of it agree.
+    It tells whether a given Series is a column of the data, and whether it gives the rows the same
+    values when its index is read as row labels as when it is read as units.
     """
     left_values = left.astype(object).where(left.notna(), None)
     right_values = right.astype(object).where(right.notna(), None)

@@ -26,11 +26,12 @@ The inputs are a `Table` (the data as named columns) and these:
 The results are these:
 
 - `Layout`: the labels of the N `units` and T `periods`, the names of the columns that gave them,
-  and the `calendar`. `elapsed` is the steps to each uneven period, and None if they are even. Units
-  may have `coords`, and a column and row on a lattice (`grid`; not to be confused with a `Grid`,
-  which says what coordinates mean). It stays with the results, and places new rows in prediction.
-- `Extent`: a layout, W, which of the data's units stay (`alive`), and the `period` of each of the
-  data's times, or -1.
+  and the `calendar`, which is None for a cross-section. `elapsed` is the steps to each uneven
+  period, and None if they are even. Units may have `coords`, whose meaning (which is a longitude,
+  say) is `declared`, and a column and row on a lattice (`grid`). The layout stays with the results,
+  and places new rows in prediction. Periods are numbered from 0, so the last is T - 1.
+- `Extent`: a layout, W, the rows of W to `keep` (None for all), a mask of the data's units that
+  stay (`alive`), the `period` of each of the data's times or -1, and `counts` of what was left out.
 - `Placement`: an extent, each row's unit, period and cell, and the gaps.
 - `Rows`: the caller's `table` and each row's `cell`, so that residuals go back in the rows' order.
 """
@@ -207,7 +208,8 @@ class Layout:
         """Match new rows to the model's units by the coordinate columns `names`, up to rounding.
 
         This places rows for prediction when they have no unit column. It is an error if two of the
-        model's units have the same coordinates.
+        model's units have the same coordinates. A place that would match if its longitude were
+        shifted by 360 stays unmatched, with a warning.
 
         Returns
         -------
@@ -232,7 +234,8 @@ class Layout:
         is_longitude = [self.declared.is_longitude(name) for name in names]
         if any(is_longitude):
             unknown = labels[position < 0]
-            shifted = unknown[match_places(known, unknown, is_longitude) >= 0]
+            # With `around`, those coordinates are compared modulo 360.
+            shifted = unknown[match_places(known, unknown, around=is_longitude) >= 0]
             if len(shifted):
                 warn(
                     f"The new data have the places {examples(shifted, 3)}, which the model knows "
@@ -245,8 +248,11 @@ class Layout:
 
         Prediction tells by it whether a row is a cell of the panel or a forecast. If the periods
         are uneven, the distinct dates after the last are numbered from T up, and any other date
-        that the model lacks gets a negative number. An empty row gets T + 1. With its unit of -1 it
-        is then no cell of the panel, and its forecast is NaN.
+        that the model lacks gets a negative number.
+
+        An empty row has no date, and gets the placeholder T + 1. That puts it in the future, where
+        a row need not be a cell of the panel. Its unit is unknown too (`locate_units` gives it -1),
+        and its forecast is NaN.
 
         Parameters
         ----------
@@ -267,12 +273,15 @@ class Layout:
         """Return how far each new row lies after the last period: the horizon of its forecast.
 
         Even periods count calendar steps, and a label between two steps is an error if `whole`.
-        Uneven periods count median intervals, as `times` does. An empty row gets 2, to agree with
-        the period T + 1 that `locate_periods` gives it.
+        Uneven periods count in units of the median interval between the model's periods.
+
+        An empty row has no date, and its forecast is NaN whatever the horizon. It gets 2, since its
+        placeholder for a period is T + 1, two after the last.
         """
-        steps, nonempty = self._steps(newdata, whole)
+        steps, nonempty = self._steps(newdata, whole)  # from the origin, for the nonempty rows
         last = len(self.periods) - 1 if self.elapsed is None else self.elapsed[-1]
-        return spread_to_all_rows((steps - last) / self._interval, nonempty, empty=2)
+        horizon = (steps - last) / self._interval  # the median interval is 1 for even periods
+        return spread_to_all_rows(horizon, nonempty, empty=2)
 
     def _steps(self, newdata: Any, whole: bool = True) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the calendar steps from the origin to each nonempty new row, and those rows' mask.
@@ -321,7 +330,10 @@ class Rows:
         return self.table.row_labels()
 
     def column(self, name: Hashable) -> np.ndarray:
-        """Return a column of the caller's data as an array that lines up with `cell`."""
+        """Return a column of the caller's data as an array that lines up with `cell`.
+
+        With it a user of ``model.panel.rows`` can arrange any variable by unit and period.
+        """
         return self.table.column(name).to_numpy()
 
 
@@ -392,8 +404,9 @@ def find_extent(
     """Decide which of the data's units and times are the model's N units and T periods.
 
     Unobserved units and islands leave as `keys` ask, and so do the empty periods at either end.
-    Only counts of observations are needed, so this also serves data that are not in memory. Too
-    many periods or gaps raise `LimitError`.
+    The periods are even, unless the times have no regular step, or skip steps that the model cannot
+    or should not take as gaps. Only counts of observations are needed, so this also serves data
+    that are not in memory. Too many periods or gaps raise `LimitError`.
 
     Parameters
     ----------
@@ -412,7 +425,7 @@ def find_extent(
     n_islands = int(np.count_nonzero(stay_unless_islands & ~alive))
     counts = count(alive if n_islands else None)
     weights = units.weights
-    keep = units.position[alive]  # the rows of W that stay
+    rows_of_w = units.position[alive]  # those of the N units that stay
     observed_times = np.flatnonzero(counts)
     calendar = elapsed = None
     # Each branch finds the T `labels`, and the `period` of each of the data's times (-1 if cut).
@@ -420,7 +433,7 @@ def find_extent(
         period = np.arange(1)
         labels = pd.RangeIndex(1)
         n_trimmed = 0
-    elif _uses_even_steps(timeline, counts, len(keep), keys):
+    elif _uses_even_steps(timeline, counts, len(rows_of_w), keys):
         first, last = timeline.steps[observed_times[[0, -1]]].tolist()
         _check_period_count(last - first + 1, timeline, keys)
         period = np.where(timeline.steps <= last, (timeline.steps - first).clip(-1), -1)
@@ -429,20 +442,20 @@ def find_extent(
         n_trimmed = int(timeline.steps[-1]) + 1 - len(labels)
     else:
         span = np.arange(observed_times[0], observed_times[-1] + 1)
-        kept = observed_times if keys.lag else span  # a spatial lag allows no empty period
-        _check_period_count(len(kept), timeline, keys)
-        period = pd.Index(kept).get_indexer(np.arange(len(counts)))
-        labels = timeline.labels[kept]
+        kept_times = observed_times if keys.lag else span  # a spatial lag allows no empty period
+        _check_period_count(len(kept_times), timeline, keys)
+        period = pd.Index(kept_times).get_indexer(np.arange(len(counts)))
+        labels = timeline.labels[kept_times]
         calendar = timeline.calendar
-        elapsed = timeline.steps[kept]
+        elapsed = timeline.steps[kept_times]
         n_trimmed = len(counts) - len(span)
-    _check_gap_count(len(labels), len(keep), int(counts.sum()), keys)
-    coords = None if weights.coords is None else weights.coords[keep]
+    _check_gap_count(len(labels), len(rows_of_w), int(counts.sum()), keys)
+    coords = None if weights.coords is None else weights.coords[rows_of_w]
     layout = Layout(
         units=units.labels if alive.all() else units.labels[alive],
         periods=labels,
         coords=coords if units.coords is None else units.coords[alive],
-        grid=None if weights.grid is None else weights.grid[keep],
+        grid=None if weights.grid is None else weights.grid[rows_of_w],
         time_name=keys.time,
         unit_name=keys.unit,
         coord_names=keys.coords,
@@ -453,25 +466,26 @@ def find_extent(
     left_out = {
         "n_empty_periods": len(labels) - len(observed_times),
         "n_trimmed_periods": n_trimmed,
-        "n_dropped_units": len(alive) - len(keep) - n_islands,
+        "n_dropped_units": len(alive) - len(rows_of_w) - n_islands,
         "n_dropped_islands": n_islands,
     }
-    kept_units = None if len(keep) == weights.n else keep
-    return Extent(layout, weights, kept_units, alive, period, left_out)
+    keep = None if len(rows_of_w) == weights.n else rows_of_w
+    return Extent(layout, weights, keep, alive, period, left_out)
 
 
 def _uses_even_steps(timeline: Timeline, counts: np.ndarray, n_units: int, keys: Keys) -> bool:
     """Return whether the periods are every step of the calendar, and not the data's own dates.
 
-    On the calendar a skipped period is N gaps, which can be filled in, so that form is preferred. A
-    model with both W and serial dependence has no other, and refuses times without a regular step.
-    Other models use the data's own dates if there is no step, or if periods are skipped and
+    On the calendar a skipped period is N gaps, which can be filled in, so that form is preferred.
+    The first of these rules that applies decides:
 
-    - the model has a spatial lag, whose likelihood allows no gaps;
-    - the periods or the gaps would exceed their limits; or
-    - the calendar would be mostly empty, as with a few dates a year on a calendar of days. But
-      `qmle`, unlike `trends`, keeps it if the labels state their step (as years do), or if the
-      model is temporal, so that gamma is the correlation over one step.
+    1. A model with both W and serial dependence has no other form. Times without a regular step
+       raise `DataError`.
+    2. Times without a regular step are uneven, and those that skip no step are even.
+    3. A model with a spatial lag uses the data's dates, as its likelihood allows no gaps.
+    4. So does one whose calendar would be mostly empty, as with a few dates a year on a calendar
+       of days, unless there is a reason to keep that calendar (see the comments).
+    5. Otherwise the calendar is used if its periods and gaps are within the model's limits.
 
     `counts` is the number of observations at each distinct time, and `n_units` is N.
     """
@@ -491,11 +505,15 @@ def _uses_even_steps(timeline: Timeline, counts: np.ndarray, n_units: int, keys:
     if keys.lag or n_periods == len(steps):  # even just if no period is skipped
         return n_periods == len(steps)
     n_gaps = n_periods * n_units - int(counts.sum())
-    # Periods, ordered categories and whole years state their step.
-    step_is_stated = calendar.kind in ("period", "declared") or could_be_years(timeline.labels)
     mostly_empty = np.median(np.diff(steps)) >= _FAR_APART and n_periods - len(steps) >= _MANY_EMPTY
+    # One reason to keep it is that the labels state their step, as Periods, ordered categories and
+    # whole years do.
+    step_is_stated = calendar.kind in ("period", "declared") or could_be_years(timeline.labels)
+    # The other is that gamma should be the correlation over one step. That is worth `MAX_GAPS`
+    # gaps, the limit for a model with W, but not the far greater number that this one could take.
     gamma_is_per_step = keys.temporal and n_gaps <= limits.MAX_GAPS
-    if mostly_empty and (keys.W is UNLINKED or not (step_is_stated or gamma_is_per_step)):
+    is_trends = keys.W is UNLINKED  # `stqmle.trends` heeds neither reason
+    if mostly_empty and (is_trends or not (step_is_stated or gamma_is_per_step)):
         return False
     return n_periods <= limits.MAX_PERIODS and n_gaps <= getattr(limits, keys.gap_limit)
 
@@ -651,6 +669,8 @@ def name_cells(cells: np.ndarray, layout: Layout) -> str:
     """Return text such as "unit 'a' in 2003" for the first three of some cells, for an error."""
     period, unit = np.divmod(cells[:3], len(layout.units))
     pairs = zip(layout.units[unit], layout.periods[period].astype(str), strict=True)
-    when = "" if layout.calendar is None else " in {}"
-    named = ", ".join(f"unit {examples([label])}{when.format(time)}" for label, time in pairs)
+    if layout.calendar is None:  # a cross-section has no period to name
+        named = ", ".join(f"unit {examples([label])}" for label, _ in pairs)
+    else:
+        named = ", ".join(f"unit {examples([label])} in {time}" for label, time in pairs)
     return f"{named} and {len(cells) - 3:,} more" if len(cells) > 3 else named

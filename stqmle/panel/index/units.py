@@ -9,12 +9,15 @@ that share a side, or a corner too. `layout` then decides which of the units sta
 `Keys` holds the user's arguments that say how rows are placed in the panel: the names of the
 `time`, `unit` and `coords` columns, `W`, whether to `wrap` a lattice round the globe, and whether
 to keep `missing` rows as gaps, `islands` (units without neighbours) and `unobserved` units. A gap
-is a unit in a period without an observation. `Keys` also says whether the model is `spatial` (W is
-in its likelihood), is `temporal`, and has a spatial `lag` of the response; and in `grid`, what the
-coordinates mean. W is `UNLINKED` in `stqmle.trends`, which never uses neighbours.
+is a unit in a period without an observation. `Keys` also says whether the model is `spatial`, is
+`temporal`, and has a spatial `lag` of the response; and in `grid`, what the coordinates mean. W is
+`UNLINKED` in `stqmle.trends`, which never uses neighbours. The likelihood `uses_w` if the model is
+spatial and W is not that. The model `needs_w` if it uses W or the user asked for one, and failing
+to get a W is then an error. Otherwise it may get a W without links, described as `NO_W`.
 
 `UnitIndex` is the result: the units' labels and coordinates, W as a `Weights` (a sparse matrix with
-labelled rows), each unit's position in W, and each row's unit.
+labelled rows), each unit's position in W, and each row's unit. On the way there, `axes` is a list
+of two arrays: each unit's x, and its y.
 
 A `Table` is the data as named columns. A raster is a table that comes from an xarray Dataset. Its
 rows run through its `cells`, the places on its grid, in one period after another. `factorize` gives
@@ -72,7 +75,9 @@ class Keys:
     def uses_w(self) -> bool:
         """Whether W enters the likelihood, by spatial dependence or a spatial lag.
 
-        Such a model can take fewer gaps and, if it is also `temporal`, needs evenly spaced periods.
+        `spatial` covers both of those, so `lag` need not be read. It is True by default, even for
+        `stqmle.trends`, which is told apart by its W. A model that uses W can take fewer gaps and,
+        if it is also `temporal`, needs evenly spaced periods.
         """
         return self.spatial and self.W is not UNLINKED
 
@@ -88,7 +93,8 @@ class Keys:
     def gap_limit(self) -> str:
         """The name, in `stqmle.limits`, of the most gaps that the model can take.
 
-        A model without W treats each unit's series separately, and can take far more.
+        A model without W treats each unit's series separately, as `stqmle.trends` does. It shares
+        that function's limit, which is far higher.
         """
         return "MAX_GAPS" if self.uses_w else "MAX_TREND_GAPS"
 
@@ -178,8 +184,8 @@ def match_places(known: pd.Index, wanted: pd.Index, around: Sequence[bool] = ())
     Parameters
     ----------
     known, wanted : pandas.Index
-        Distinct places, with a level for each of one or two coordinates. A single coordinate that
-        is not numeric is matched as a label.
+        Distinct places: an Index of one coordinate, or a MultiIndex of two. A single coordinate
+        that is not numeric is matched as a label.
     around : sequence of bool
         Whether each coordinate is a longitude, so that values 360 apart are the same place.
     """
@@ -189,10 +195,13 @@ def match_places(known: pd.Index, wanted: pd.Index, around: Sequence[bool] = ())
     points = wanted.to_frame().to_numpy(np.float64)
     to_complex = np.array([1, 1j])[: known.nlevels]  # x + iy is one value that can be hashed
     position = pd.Index(places @ to_complex).get_indexer(points @ to_complex)
+    if len(known) <= 1:  # there is no next place by which to judge what is near
+        return position
+    is_longitude = np.array(around, dtype=bool) if any(around) else False
     for shift in (0, 360, -360) if any(around) else (0,):
         unmatched = np.flatnonzero(position < 0)
-        if len(unmatched) and len(known) > 1:
-            shifted = points[unmatched] + shift * np.array(around or 0)
+        if len(unmatched):
+            shifted = points[unmatched] + np.where(is_longitude, shift, 0)
             position[unmatched] = match_points(places, shifted)
     return position
 
@@ -298,27 +307,34 @@ def _lattice_weights(
     if they are unevenly spaced. If it is None, the lattice is found from the coordinates, and
     `WeightsError` is raised if they lie on none. For a curvilinear raster, whose coordinates are
     two-dimensional arrays, the coordinates are tried first too, as they may be a regular lattice;
-    its positions serve if that fails, unless the lattice is to `wrap`.
+    its positions serve if that fails. They do not if the lattice is to `wrap`, since wrapping
+    takes the columns from evenly spaced longitudes.
     """
     x, y = axes
     curvilinear = isinstance(table, RasterTable) and table.is_curvilinear(keys.coords or ())
     if positions is None or curvilinear:
         try:
+            # The public builder, which infers the columns and rows from the coordinates.
             return lattice_weights(x, y, kind=kind, ids=ids, wrap=keys.wrap)
         except WeightsError:
             if positions is None or keys.wrap:
                 raise
+    # The same builder's two steps, to which the positions can be given: the links, and then W.
     return from_links(lattice(x, y, kind, ids, keys.wrap, positions))
 
 
 def _raster_positions(
     table: Table, keys: Keys, codes: np.ndarray, order: np.ndarray
 ) -> list[np.ndarray] | None:
-    """Return the column and the row of each unit on a raster's grid, to find its neighbours by.
+    """Return the column and the row of each unit in a raster, to find its neighbours by.
 
     `codes` is each row's unit, and `order` the permutation that puts the units in the order of W.
-    The result is None if the table is not a raster, or its grid does not place the units; they are
-    then placed by their coordinates alone.
+    If rows or columns seem to have been cut out of the raster, the positions skip a number there.
+    That gives a warning, but only if the model needs W.
+
+    The result is None, and the units are placed by their coordinates alone, unless the table is a
+    raster whose first period has every unit, and whose ``coords=`` span its two dimensions of
+    space. It is None too if those are axes that hold anything but finite numbers.
     """
     if not (isinstance(table, RasterTable) and keys.coords):
         return None
@@ -351,14 +367,16 @@ def _distinct_units(
 
 
 def learn_units(table: Table, keys: Keys, n_times: int) -> UnitIndex:
-    """Find the units of some rows that have `n_times` distinct times, and build or match W.
+    """Find the units of a table's rows, and build or match W.
 
     The units take the order of a W that was given. Otherwise they are sorted, so that results do
-    not depend on the order of the rows.
+    not depend on the order of the rows: by their coordinates if they have any, and else by label.
+    `stqmle.trends` reports a row for each unit, and so sorts by label whenever there is one.
 
     If the model does not need W and none is given, a lattice is still built where the coordinates
     allow it: the residual checks use its links, and maps its cells. Units that lie on no lattice
-    then get a W without links.
+    then get a W without links. `n_times`, the number of distinct times, serves to recognise a
+    single series, which needs no column for its one unit.
     """
     codes, labels, axes = _distinct_units(table, keys, n_times)
     kind = _lattice_kind(keys.W, axes is not None, keys.wrap) if keys.needs_w else "rook"
@@ -379,7 +397,7 @@ def learn_units(table: Table, keys: Keys, n_times: int) -> UnitIndex:
         weights = from_links(Links(sp.csr_array((len(ids), len(ids))), ids, NO_W))
         if axes is not None:
             sorted_axes = [axis[order] for axis in axes]
-            on_raster = _raster_positions(table, keys, codes, order)
+            on_raster = _raster_positions(table, keys, codes, order)  # columns and rows, or None
             try:
                 weights = _lattice_weights(table, keys, kind, ids, sorted_axes, on_raster)
             except WeightsError:

@@ -9,8 +9,9 @@ latitude (`lon_lat`), any variable of areas (`cell_area`), and the `bounds` vari
 the two edges of each cell along an axis or all its corners. Its `mapping` describes the CRS
 (coordinate reference system, or projection) of the axes `xy`, and `crs` is the same for pyproj. A
 grid is *rectilinear* if its cells lie on shared lines of x and of y, and *curvilinear* if longitude
-and latitude each vary along both of its dimensions. `cell_widths` finds widths from the spacing of
-the centres on an axis.
+and latitude each vary along both of its dimensions. `_are_axes` tests for the first. `cell_widths`
+finds widths from the spacing of the centres on an axis, and ``grid.metres(name)`` gives the metres
+in one unit of an axis, or None if that unit is not a known length.
 
 The values come through ``read(name)``, which returns a variable as an array that broadcasts to the
 cells: two-dimensional for a raster, and with one entry for each unit for a table. ``read(name,
@@ -45,8 +46,9 @@ def cell_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> tuple[np.nda
     """Return the cells' relative areas, and a few words on their source for the summary.
 
     The first of these that the data have is used: a variable of areas; axes in a projected CRS;
-    longitude and latitude; axes that are lengths, without a CRS; unnamed axes that could be
-    degrees. The last two are guesses, and warn. With none of them, `DataError` is raised.
+    longitude and latitude; axes that are lengths, without a CRS; axes without a declared unit that
+    could be degrees. Axes in lengths serve only if the grid is rectilinear. The last two methods
+    are guesses, and warn. With none of them, `DataError` is raised.
 
     Parameters
     ----------
@@ -96,8 +98,8 @@ def _could_be_degrees(name: Hashable, x: np.ndarray, y: np.ndarray) -> bool:
 
     This is the last resort for areas. x and y must be within 360 and 90 of zero, and not look like
     column and row numbers: whole numbers that start with a step of one. If the second coordinate's
-    `name` is "y", such numbers could still be a one-degree grid, and are ruled out only if their
-    least value is 0 or 1.
+    `name` is "y", which is what rioxarray calls a latitude, such numbers could still be a
+    one-degree grid, and are ruled out only if their least value is 0 or 1.
     """
     step_by_one = all(
         (axis % 1 == 0).all() and (np.diff(np.unique(axis))[:1] == 1).all() for axis in (x, y)
@@ -115,7 +117,8 @@ def _checked_edges(grid: Grid, name: Hashable, read: Read) -> np.ndarray | None:
     if name not in grid.bounds:
         return None
     centres = read(name)[..., None]
-    # Dataset.where spreads the bounds of one axis over the other, and masks them there.
+    # Dataset.where spreads the bounds of one axis over the other, and masks them there. Along that
+    # other axis the copies are equal or NaN, so `fmax`, which skips NaN, recovers the original.
     other_axes = tuple(np.flatnonzero(np.equal(centres.shape[:-1], 1)))
     edges = np.fmax.reduce(read(grid.bounds[name], True), other_axes, keepdims=True)
     offset = edges - centres
@@ -140,8 +143,9 @@ def _spherical_areas(grid: Grid, names: Sequence[Hashable], read: Read) -> np.nd
 
     Cells whose corners are given are spherical polygons. On a rectilinear grid they are boxes
     between meridians and parallels. On a curvilinear one a cell is the parallelogram spanned by the
-    differences between its neighbours' centres. A cell that the grid holds several times shares its
-    area among the copies. Angles about a displaced ("rotated") pole give the same areas.
+    differences between its neighbours' centres. A cell that the grid holds several times, as at
+    longitudes 0 and 360, shares its area among the copies. Angles about a displaced ("rotated")
+    pole give the same areas.
 
     Scattered points and latitudes beyond 90 degrees raise `DataError`. Angles that are taken as
     degrees, but are small enough to be radians, give a warning.
@@ -158,12 +162,9 @@ def _spherical_areas(grid: Grid, names: Sequence[Hashable], read: Read) -> np.nd
     could_be_radians = (
         np.nanmax(np.abs(lat)) <= np.pi / 2 + 1e-6 and np.nanmax(np.abs(lon)) <= 2 * np.pi + 1e-6
     )
-    if (
-        could_be_radians
-        and scale == 1
-        and not grid.mapping
-        and ((lat % 1).any() or (lon % 1).any())
-    ):
+    # A CRS settles the unit, and nobody would lay out a grid in whole radians.
+    has_fractions = (lat % 1).any() or (lon % 1).any()
+    if could_be_radians and scale == 1 and not grid.mapping and has_fractions:
         warn(
             f"weights='area' takes {names[1]!r}, which is nowhere far from zero, to be in degrees. "
             "If it is in radians, convert both coordinates with np.degrees."
@@ -189,7 +190,10 @@ def _count_copies(lon: np.ndarray, lat: np.ndarray) -> Any:
     A global grid may hold the same cell at longitudes 0 and 360, and its area must count once.
     Longitudes are compared modulo 360, to five decimals.
     """
-    if np.nanmax(lon) - np.nanmin(lon) < 359.999 and min(lon.shape) == 1:
+    # The axis of a rectilinear raster repeats a place only by going right round. Other grids may do
+    # so anywhere, as an ocean model's does where it folds over at the North Pole.
+    is_raster_axis = min(lon.shape) == 1
+    if np.nanmax(lon) - np.nanmin(lon) < 359.999 and is_raster_axis:
         return 1
     # Each place becomes one complex number, so that np.unique can count them.
     places = np.round((lon - np.nanmin(lon)) * 1e5) % 36_000_000 + 1j * lat
@@ -216,8 +220,9 @@ def _are_axes(x: np.ndarray, y: np.ndarray) -> bool:
 def _box_areas(lon: np.ndarray, lat: np.ndarray, lon_edges: Any, lat_edges: Any) -> np.ndarray:
     """Return ``width * (sin(north) - sin(south))``, for cells between meridians and parallels.
 
-    That is proportional to their area on a sphere. All arguments are in degrees. Edges that are
-    None are put half way between the centres, and no cell reaches beyond a pole.
+    That is proportional to their area on a sphere. All arguments are in degrees. Where edges are
+    None, a cell is as wide as the mean spacing to its two neighbours, and lies evenly about its
+    centre. No cell reaches beyond a pole.
     """
     if lon_edges is None:
         width = cell_widths(lon, longitude=True)
@@ -288,10 +293,13 @@ def _projected_areas(grid: Grid, axes: Sequence[Hashable], read: Read) -> np.nda
 
     An area is ``width * height`` on the map, times the cell's mean of 1 / s, where s is the factor
     by which the projection enlarges areas. The mean is taken by 3 x 3 Gauss-Legendre quadrature, or
-    at the centre alone if all cells are under 300 km across. A cell off the map gets NaN.
+    at the centre alone if all cells are under 300 km across. A cell off the map gets NaN. An axis
+    in an unknown unit is taken to be in that of the CRS, with a warning.
     """
     projection = library("pyproj").Proj(grid.crs)
-    if (unit := grid.units.get(axes[0], "radians")) != "radians" and not grid.metres(axes[0]):
+    unit = grid.units.get(axes[0])
+    # Radians are known too: they are the scan angles of a geostationary satellite.
+    if unit is not None and unit != "radians" and not grid.metres(axes[0]):
         warn(f"{axes[0]!r} is in {unit!r}, which is taken to be the unit of its CRS.")
     # pyproj needs everything in the unit of the CRS, and `largest` is in metres.
     x, y = np.broadcast_arrays(*(read(name) * grid.to_crs_units(name) for name in axes))

@@ -9,17 +9,21 @@ it. Its fields are:
 - `units`: each coordinate's unit of measurement, or "index" for a dimension without coordinates.
   In this module a unit is never a location of the panel.
 - `dims`: a raster's two dimensions, x first. `lon_lat`: the names of the longitude and latitude.
+- `xy` (derived): the x and y that the CRS describes. They are `dims`, or else the first pair of
+  `axes` other than `lon_lat`, or else `lon_lat`.
 - `bounds`: for each coordinate, the variable that gives the edges or corners of its cells.
 - `cell_area`: the variable that gives the cells' areas.
 - `mapping`: the attributes that describe the *CRS* (coordinate reference system, or map
-  projection), which pyproj reads. A file keeps them on a scalar variable, `mapping_name`.
+  projection), which pyproj reads. A file keeps them on a scalar variable, `mapping_name`, which is
+  called a *grid mapping*. The constant `CRS` is "spatial_ref", the usual name of that variable and
+  also of one of its attributes.
 
 A raster is an xarray Dataset, and `space` names its spatial dimensions. Its attributes follow the
 CF (Climate and Forecast) conventions, and are read with the help of cf-xarray. A table has only the
 names of its columns to go by. Other terms:
 
 - A coordinate's *kind* is "longitude", "latitude", another axis "X" or "Y", or time, "T". `_AXIS`
-  takes the first two to "X" and "Y".
+  takes the first two to "X" and "Y", and `_NAMES` has the usual spellings of each, in that order.
 - A variable's *metadata* are its attributes and its encoding, to which xarray moves some of them.
 - A grid with a *rotated pole* has axes in degrees that are not the true longitude and latitude.
 """
@@ -170,9 +174,10 @@ def _coordinate_kinds(data: Any, names: Sequence[Hashable]) -> dict[Hashable, st
         declared = {}
     kinds = {}
     for j, name in enumerate(names):
+        # A longitude may be declared as X too, and the order of `_NAMES` prefers the longitude.
         by_attributes = next((kind for kind in _NAMES if str(j) in declared.get(kind, ())), None)
         by_name = _kind_from_names(attrs[j].get("units"), name)
-        refines = _AXIS.get(str(by_name)) == by_attributes
+        refines = by_name is not None and _AXIS.get(by_name) == by_attributes
         kind = by_name if by_attributes is None or refines else by_attributes
         if holds_dates(data[name]):
             kind = "T"
@@ -241,7 +246,9 @@ class Grid:
         A Dataset may hold several grids, so the metadata of the variable `response` say which
         coordinates, CRS and cell areas apply. The dimensions are taken to be stored as (y, x),
         unless their kinds say otherwise. A CRS then settles what they are: longitude and latitude,
-        angles about a rotated pole, or lengths on a map.
+        angles about a rotated pole, or lengths on a map. The coordinates overrule it in two cases:
+        a latitude that is already known stays the latitude, and an axis that declares degrees is
+        not taken for a length.
         """
         variable = data.variables.get(response)
         metadata = {} if variable is None else variable.encoding | variable.attrs
@@ -262,7 +269,7 @@ class Grid:
         elif angular and "rotated" in projection:
             units |= {dim: "degrees" for dim in dims if not units[dim]}
             kinds |= dict(zip(dims, "XY", strict=False))
-        elif projection and not angular:  # its axes are lengths, whatever they are called
+        elif projection and not angular:  # lengths, even if they are called lon and lat
             kinds |= {d: a for d, a in zip(dims, "XY", strict=False) if units[d] != "degrees"}
 
         # CF names the variable of areas as in cell_measures = "area: areacella".
@@ -283,13 +290,15 @@ class Grid:
 
         This is the step that tables and rasters share. A longitude or latitude without a unit, even
         about a rotated pole, is taken to be in degrees. `lon_lat` is the first longitude and the
-        first latitude that are angles, and is empty unless there are both.
+        first latitude that are angles, and is empty unless there are both. The assumed degrees are
+        written into `units` itself.
         """
         for name, kind in kinds.items():
             if not units.get(name) and (kind in _AXIS or str(name).lower() in _ROTATED):
                 units[name] = "degrees"
         angles = [name for name in kinds if units.get(name) in ("degrees", "radians")]
-        lon, lat = ([name for name in angles if kinds[name] == kind] for kind in _AXIS)
+        lon = [name for name in angles if kinds[name] == "longitude"]
+        lat = [name for name in angles if kinds[name] == "latitude"]
         axes = {name: _AXIS.get(kind, kind) for name, kind in kinds.items() if kind != "T"}
         known = {name: unit for name, unit in units.items() if unit}
         return cls(axes, known, lon_lat=(lon[0], lat[0]) if lon and lat else ())
@@ -358,9 +367,12 @@ class Grid:
 
         It is 1000 for "km". Axes in different units can then be compared, with each other or a CRS.
         """
-        count, unit = re.findall(r"([\d.]*) ?(.*)", self.units.get(name, ""))[0]  # as in "100 km"
+        # A unit may start with a multiple, as in "100 km". The pattern matches any text.
+        count, unit = re.findall(r"([\d.]*) ?(.*)", self.units.get(name, ""))[0]
         length = _METRES.get(canonical_units(unit.replace("_", " ")))
-        return length and float(count or 1) * length
+        if length is None:
+            return None
+        return float(count) * length if count else length
 
     def to_crs_units(self, name: Hashable) -> float:
         """Return the factor that takes an axis from its own unit to that of the CRS.
@@ -428,14 +440,18 @@ def _find_crs(
     def named_by(attrs: dict[str, Any]) -> list[str]:
         """Return the CRS variables that a variable's "grid_mapping" attribute names for `space`.
 
-        Without that attribute the result is ["None"], which names nothing.
+        The list is never empty, so that its first entry can be taken. Without that attribute it
+        is ["None"], which names no variable.
         """
         text = str(attrs.get("grid_mapping"))
         # The long form, "crs_a: x y crs_b: lat lon", gives a mapping for each set of coordinates.
-        return [name for name, on in re.findall(r"(\S+):\s*(\S+)", text) if on in space] or [text]
+        # The first coordinate of a set is enough to tell whether it is ours.
+        long_form = re.findall(r"(\S+):\s*(\S+)", text)
+        return [name for name, first in long_form if first in space] or [text]
 
-    # The scalar variables that describe a CRS; then each variable's mapping, with its dimensions.
+    # The grid mappings: scalar variables with one of the attributes that describe a CRS.
     mappings = [n for n, v in data.variables.items() if v.size == 1 and _MAPPING & {*v.attrs}]
+    # The mapping that each data variable names, with that variable's dimensions.
     uses = [(named_by(other.encoding | other.attrs)[0], other.dims) for other in data.values()]
     on_this_grid = [name for name, dims in uses if set(space) <= set(dims)]
     unused = [name for name in mappings if name not in dict(uses)]

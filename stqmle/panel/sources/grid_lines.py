@@ -84,9 +84,9 @@ def nearest(have: np.ndarray, want: np.ndarray, longitude: bool) -> np.ndarray:
 def line_positions(name: Hashable, values: np.ndarray, longitude: bool, warns: bool) -> np.ndarray:
     """Return an integer position for each line of an axis, such that adjacent lines differ by one.
 
-    `values` is the whole axis `name`, in any order, with its masked lines. Positions are skipped
-    where lines seem to have been cut out, so that cells on the two sides do not become neighbours.
-    As that is a guess, it gives a warning if `warns`.
+    `values` is the whole axis `name`, in any order, including lines that hold no data. Positions
+    are skipped where lines seem to have been cut out, so that cells on the two sides do not become
+    neighbours. As that is a guess, it gives a warning if `warns`.
     """
     values = values.astype(np.float64)
     in_one_run = unwrapped(values) if longitude else values
@@ -133,7 +133,8 @@ def cell_widths(values: np.ndarray, longitude: bool) -> np.ndarray:
     lines, line_of_value = np.unique(
         unwrapped(values) if longitude else values, return_inverse=True
     )
-    # Lines that differ only by rounding have the same number, and count once.
+    # The lines are numbered by integers that skip where some were cut out, so that a width is the
+    # distance per number. Lines that differ only by rounding have the same number, and count once.
     positions, first, position_of_line = np.unique(
         _number_lines(lines), return_index=True, return_inverse=True
     )

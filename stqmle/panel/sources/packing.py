@@ -16,6 +16,9 @@ So a variable that is not *as read* from a file may have stale attributes. They 
 the values contradict them, and a warning counts the values that they change. This is decided once
 for a whole variable, so that it does not depend on how Dask has cut it.
 
+A valid range should be given in stored numbers, but some files give it in scaled ones, the
+measurements. Where it could mean either, a value is *outside* only if it is so in both senses.
+
 The *decision* is a triple: the fill values to apply (`fills`), the (scale, offset) to apply, and
 whether the valid range applies. `remember` keeps it in the encoding, under the key `_DECIDED`. The
 scaling (1, 0) changes nothing.
@@ -118,7 +121,9 @@ def is_modis_quality(name: Hashable, variable: Any) -> bool:
     """Return whether a variable holds the quality flags of MODIS land surface temperature (MOD11).
 
     Exports of those flags declare 0 as their fill value, though 0 means the best quality. Applying
-    it would discard just the good observations.
+    it would discard just the good observations. They are known by their name or long name. A
+    variable that has a scaling or the unit of a temperature is a measurement, even if its name
+    mentions the flags.
     """
     named_so = any(
         _MODIS_FLAGS.search(str(each)) for each in (name, variable.attrs.get("long_name"))
@@ -179,14 +184,19 @@ def _decide_packing(name: Hashable, variable: Any) -> tuple[list[Any], tuple[flo
     The attributes of a variable as read are trusted, unless its stored integers have become floats
     and a scaling is left. Otherwise they may be stale, and are tested against the values:
 
-    - Flags of 0 and 1 that the attributes would change, and counts, were computed from a packed
-      variable. Nothing is applied to them.
+    - Values that are all 0 or 1 and that the attributes would change, as a comparison leaves, were
+      computed from a packed variable. So were sums and counts, known by being int64 and too large
+      or too small to be the stored numbers. Nothing is applied to either, and the warning calls
+      both "counts".
     - Values with fractions cannot be packed integers, and are not scaled again.
     - To any others the attributes are applied.
 
-    Each case warns, the last only if the variable is not as read and some value changes. A scaling
-    in the attributes is ignored if xarray has applied one. A GeoTIFF's "scales" and "offsets" that
-    differ between its bands (its stacked images) are not applied either, and give a warning.
+    Each case warns, the last only if the variable is not as read and some value changes. A valid
+    range applies unless `_range_applies` finds it stale, or contradicted by all the values.
+
+    Three things are never applied: a scaling in the attributes if xarray has applied one; a fill
+    value of 0 in MODIS quality flags, where 0 means the best quality; and, with a warning, a
+    GeoTIFF's "scales" and "offsets" that differ between its bands (its stacked images).
     """
     attrs = variable.attrs
     fills = [fill for key in _FILLS for fill in _numbers(attrs.get(key)) if not np.isnan(fill)]
@@ -241,7 +251,9 @@ def _are_counts(variable: Any, scaled: bool) -> bool:
 
     Those must then not be applied. Sums give int64, while the fill value keeps the narrower type of
     the file. The values are counts if they overflow that type, or if they are at most 366 (days in
-    a year) although the attributes have a scaling (`scaled`) and keep 0 for no data.
+    a year) although the attributes have a scaling (`scaled`) and keep 0 for no data. That is the
+    case of a count of valid days made from MODIS temperatures: those are stored as numbers near
+    15,000, so small values cannot be them, and a count of 0 must not become missing.
     """
     fill, values = variable.attrs.get("_FillValue"), variable.data
     if variable.dtype != np.int64 or not isinstance(fill, np.integer) or fill.itemsize == 8:
@@ -259,35 +271,45 @@ def _range_applies(
 ) -> bool:
     """Return whether the values outside a variable's valid range are to be taken as missing.
 
-    They are if the variable is as read, or is still packed, with two exceptions: it was joined from
-    differently packed files, or all its values lie outside and look like measurements. They are not
-    if it was computed, since a change of units, say, leaves the range stale. A doubtful case gives
-    a warning. `fills` and `scaling` are those that will be applied.
+    The attribute may be stale or wrong, and would then discard good data. The range applies unless:
+
+    - the variable was computed, as by a change of units. That is so if it is not as read, and no
+      longer holds stored numbers (with a scaling still to apply, or integers with a fill value);
+    - it was joined from files with different scalings; or
+    - all its values lie outside, and take over 16 distinct values, too many for no-data codes.
+
+    A doubtful case gives a warning, whichever way it is decided. So does a range whose two senses,
+    in stored and in scaled numbers, disagree on a minority of the values. `fills` and `scaling` are
+    those that will be applied.
     """
     values = _as_unsigned(variable.data, variable)
     known = ~_is_fill(variable.data, fills, variable) & ~np.isnan(values)
-    # Outside the range on any reading of it, and outside it if it is in stored numbers.
+    # Outside the range in both of its senses, and outside it in the sense of stored numbers.
     outside = known & _outside_range(values, variable, scaling)
-    as_stored = known & _outside_range(values, variable, None)
+    outside_stored = known & _outside_range(values, variable, scaling=None)
     scale, offset = _scaling(variable.encoding)
     stored = (values.astype(np.float64) - offset) / scale
     # Values that the recorded scaling cannot have made from integers.
     fractions = known & (abs(stored - np.round(stored)) > 0.1)
-    n_known, n_outside, n_as_stored, n_fractions = _count_true(known, outside, as_stored, fractions)
+    counts = _count_true(known, outside, outside_stored, fractions)
+    n_known, n_outside, n_outside_stored, n_fractions = counts
     low, high, _ = _valid_range(variable)
     preamble = f"{name!r} has the valid range {low:g} to {high:g} in its attributes"
     remedy = "Delete the attribute if it is wrong, or mask the values with .where."
-    if 0 < 2 * (n_as_stored - n_outside) < n_known:  # the readings differ, on under half
+    # If most values are valid only after scaling, that is plainly the sense meant.
+    n_valid_only_scaled = n_outside_stored - n_outside
+    if 0 < n_valid_only_scaled < n_known / 2:
         warn(
             f"{preamble}, which could be meant before or after scaling. The "
-            f"{n_as_stored - n_outside:,} values that are valid only after scaling are used as "
+            f"{n_valid_only_scaled:,} values that are valid only after scaling are used as "
             f"data. {remedy}"
         )
     # A variable that is larger than it was in its file has been joined to others.
     joined = variable.size > math.prod(variable.encoding.get("original_shape", variable.shape))
     repacked = joined and n_fractions > 0 and _stored_type(variable).kind in "iu"
-    packed = scaling != (1, 0) or (variable.dtype.kind != "f" and "_FillValue" in variable.attrs)
-    if repacked or not (_is_as_read(variable) or packed):
+    integers_with_fill = variable.dtype.kind != "f" and "_FillValue" in variable.attrs
+    holds_stored_numbers = scaling != (1, 0) or integers_with_fill
+    if repacked or not (_is_as_read(variable) or holds_stored_numbers):
         if 0 < n_outside < n_known:
             warn(
                 f"{preamble}, and {n_outside:,} values outside it. They are used as data, since "
@@ -408,18 +430,23 @@ def _valid_range(variable: Any) -> tuple[Any, Any, bool]:
 
     They come from the attribute "valid_range", or else "valid_min" and "valid_max", and a limit
     that is not declared is infinite. A float limit on stored integers suggests that the range is in
-    the units of the measurements, and not in stored ones.
+    the units of the measurements, and not in stored ones. GDAL does not keep the types of
+    attributes, so in its files only a limit with a fraction counts as a float.
     """
     attrs = variable.attrs
     pair = _numbers(attrs.get("valid_range"))
-    limits = np.split(pair, 2) if len(pair) == 2 else [_numbers(attrs.get(k)) for k in _RANGES[1:]]
+    if len(pair) == 2:
+        limits = np.split(pair, 2)
+    else:
+        limits = [_numbers(attrs.get("valid_min")), _numbers(attrs.get("valid_max"))]
+    # Classic NetCDF stores unsigned data and their limits in signed types: a byte's -1 means 255.
     if str({**variable.encoding, **attrs}.get("_Unsigned")).lower() == "true":
         limits = [
             _wrap_negative(each, variable) if each.dtype.kind == "i" else each for each in limits
         ]
     low, high = (e[0] if len(e) else end for e, end in zip(limits, (-np.inf, np.inf), strict=True))
     floating = [each for each in limits if len(each) and each.dtype.kind == "f"]
-    if "rasterio_dtype" in variable.encoding:  # GDAL does not keep the types of attributes
+    if "rasterio_dtype" in variable.encoding:  # read through GDAL
         floating = [each for each in floating if each[0] % 1]
     return low, high, bool(floating)
 
@@ -429,9 +456,13 @@ def _outside_range(
 ) -> np.ndarray:
     """Return the mask of the values that lie outside the variable's valid range.
 
+    `values` are as xarray gives them: it has applied any scaling in the encoding, and `scaling` is
+    the one still to apply. Undoing the first gives the stored numbers, and applying the second the
+    measurements.
+
     The range is compared with the stored numbers. If it is given in floats while those are
-    integers, it may be meant for the measurements, so a value must also be outside it after
-    `scaling`. With ``scaling=None`` only the stored numbers count.
+    integers, it may be meant for the measurements, so a value must be outside it as a measurement
+    too. With ``scaling=None`` only the stored numbers count.
     """
     low, high, floating = _valid_range(variable)
 

@@ -141,6 +141,8 @@ class RasterTable(Table):
         They do on an ocean model's grid. Neighbours must then be found from the array's rows and
         columns, as the coordinates need not lie on a lattice.
         """
+        # The axes of a rectilinear grid have one dimension each. Any more is taken as the sign,
+        # without asking which dimension it is.
         return sum(self.dataset[name].ndim for name in coords) > 2
 
     def lattice_positions(
@@ -231,7 +233,12 @@ class RasterTable(Table):
                 packing.remember(name, dataset.variables[name])
         dims = [dim for dim in (*self.time_dims, *self.space_dims) if dim not in dataset.coords]
         dataset = dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in dims})
-        unused = [n for n, each in dataset.variables.items() if n not in (*names, *each.dims)]
+        # A variable that is named after its own dimension is that dimension's coordinate.
+        unused = [
+            name
+            for name, variable in dataset.variables.items()
+            if name not in names and name not in variable.dims
+        ]
         dataset = dataset.drop_vars(unused)
         for name, variable in dict(dataset.variables).items():
             if variable.chunks and not set(self.time_dims) & set(variable.dims):

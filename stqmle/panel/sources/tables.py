@@ -91,7 +91,11 @@ class Table(ABC):
         return self._read(name)
 
     def column(self, name: Hashable, argument: str = "column") -> pd.Series:
-        """Return a column as a formula sees it, in the plain form of `clean`; raise if absent."""
+        """Return a column as a formula sees it, in the plain form of `clean`.
+
+        `stored` looks it up in its own type. If `name` is not a column, that raises a `DataError`
+        which quotes `argument`, the user's argument that gave the name.
+        """
         return clean(self.stored(name, argument))
 
     def not_found(self, name: Hashable) -> str:
@@ -243,7 +247,7 @@ def as_frame(newdata: Any) -> pd.DataFrame:
 
     Parameters
     ----------
-    newdata : DataFrame, polars frame, dict, Series or xarray.Dataset
+    newdata : DataFrame, polars frame, dict, Series, structured array or xarray.Dataset
         A DataFrame is returned as it is. A Series, or a dict of scalars, is one row. A Dataset
         gives a row for every cell, masked or not, indexed by its dimensions. Its fill values,
         valid ranges and scale are applied.
@@ -419,7 +423,8 @@ def _clean_objects(column: pd.Series) -> pd.Series:
 
     patsy would otherwise take numbers held as objects for categories. A column with nothing in it
     becomes NaN, and cftime dates on a real calendar become datetime64. Text, mixed types and the
-    dates of climate models are returned as they are.
+    dates of climate models are returned as they are. So are dates on a real calendar that have no
+    ordinary equivalent, or whose spacing the conversion would make less even.
     """
     kind = types.infer_dtype(column, skipna=True)
     if kind == "string":
@@ -441,7 +446,10 @@ def _clean_objects(column: pd.Series) -> pd.Series:
             codes, dates = pd.factorize(column, sort=True)
             stamps = np.array([date.isoformat() for date in dates] + ["NaT"], dtype="M8[us]")
             # Days that are consecutive on their own calendar must stay so, as in October 1582.
-            if len(set(np.diff(stamps[:-1]))) <= len(set(np.diff(dates))):
+            # A jump made by the conversion shows as one more distinct spacing.
+            n_spacings_before = len(set(np.diff(dates)))
+            n_spacings_after = len(set(np.diff(stamps[:-1])))  # without the NaT for missing dates
+            if n_spacings_after <= n_spacings_before:
                 return _with_values(column, stamps[codes])
     return column
 

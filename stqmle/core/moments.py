@@ -281,7 +281,7 @@ def independent(columns: np.ndarray) -> np.ndarray:
     normal equations singular.
     """
     gram = columns.T @ columns
-    size = np.sqrt(gram.diagonal()) + 1e-150
+    size = np.sqrt(gram.diagonal()) + 1e-150  # a column of zeros must not divide by zero
     eigenvalues, axes = np.linalg.eigh(gram / size / size[:, None])  # of the columns at unit length
     kept = eigenvalues > 1e-12
     return columns @ (axes[:, kept] / np.sqrt(eigenvalues[kept]) / size[:, None])

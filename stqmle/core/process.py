@@ -278,7 +278,7 @@ class Process:
             return math.sqrt(1 - self.theta.gamma**2) * self.filter.s(u)
         # The root is a function of W. It is applied by W's eigenvectors if W is small, and else by
         # the function's Chebyshev series on the interval between the `ends`.
-        precision = self.filter.first_precision  # the eigenvalue of S^2 - R^2, given W's
+        precision = self.filter.first_precision  # from W's eigenvalues to those of S^2 - R^2
         return self.W.apply_function(lambda d_j: precision(d_j) ** 0.5, self.ends, u)
 
     @cached_property

@@ -189,7 +189,9 @@ def _numbers(column: Any, name: str) -> np.ndarray:
 def as_table(
     endog: Any, exog: Any, time: Any, unit: Any, coords: Any
 ) -> tuple[FrameTable, dict[str, Hashable], str]:
-    """Put the response and the labels of time and place in one table, if all rows correspond.
+    """Put the response and the labels of time and place in one table, to be read like a frame.
+
+    All arguments must have the same number of rows, and those from pandas the same index.
 
     Returns
     -------
@@ -206,7 +208,8 @@ def as_table(
     endog = _vector(endog, "endog")
     index = _common_index({"endog": endog, "exog": exog, **labels})
     key_names = {key: getattr(value, "name", None) or key for key, value in labels.items()}
-    if len({*key_names.values(), "endog"}) < len(key_names) + 1:
+    column_names = [*key_names.values(), "endog"]
+    if len(set(column_names)) < len(column_names):  # two would clash
         key_names = {key: key for key in labels}
     # `.array` drops a Series' index, and keeps its type.
     columns = {key_names[key]: getattr(value, "array", value) for key, value in labels.items()}

@@ -226,8 +226,8 @@ class LatentLogDet:
     def _coordinates(self) -> np.ndarray:
         """The matrix that takes P's weights to r coordinates, which determine P without redundancy.
 
-        r is the dimension of the span of P's fixed matrices: 3 if all are quadratics in one
-        symmetric W. If r is small, a stencil in these coordinates needs fewer factorisations than
+        r is the dimension of the span of P's fixed matrices: at most 3 if all are quadratics in
+        one W. If r is small, a stencil in these coordinates needs fewer factorisations than
         one in the parameters. The first is the mean of P's diagonal, which measures its scale.
         """
         # Scale each fixed matrix to norm 1, which multiplies its weight by its norm. A combination

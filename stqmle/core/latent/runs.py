@@ -240,7 +240,11 @@ class FactoredBasis:
 
     @property
     def width(self) -> int:
-        """The number of columns of an expanded row: the pairs that are used, and V."""
+        """The number of columns of the basis B, which is the order of the runs' moment matrices.
+
+        It is the number of rows of `coefficients`, the C in ``Z = B C``. Only the products of a
+        unit column and a time column that some column of Z needs are kept in B, beside V.
+        """
         return len(self.coefficients)
 
     def time_rows(self, periods: np.ndarray) -> np.ndarray:

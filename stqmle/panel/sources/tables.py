@@ -419,12 +419,16 @@ def _with_values(column: pd.Series, values: Any) -> pd.Series:
 
 
 def _clean_objects(column: pd.Series) -> pd.Series:
-    """Return a column of Python objects as the numbers, booleans or dates that they really are.
+    """Return a column of Python objects as numbers, booleans or datetime64, if it holds only those.
 
     patsy would otherwise take numbers held as objects for categories. A column with nothing in it
-    becomes NaN, and cftime dates on a real calendar become datetime64. Text, mixed types and the
-    dates of climate models are returned as they are. So are dates on a real calendar that have no
-    ordinary equivalent, or whose spacing the conversion would make less even.
+    becomes NaN. The dates that are converted are those of cftime, the library by which xarray reads
+    NetCDF times, if their calendar is one that people use: Gregorian or Julian (`_REAL_CALENDARS`).
+    They keep the year, month and day as written, unless one does not exist in datetime64, or
+    their spacing would become less even.
+
+    All else is returned as it is: text, mixed types, Python's own dates, and cftime dates on the
+    calendars of climate models, such as years of 360 days.
     """
     kind = types.infer_dtype(column, skipna=True)
     if kind == "string":

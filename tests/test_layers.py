@@ -86,6 +86,7 @@ DEFINED = {module: defined(tree) for module, tree in TREES.items()}
 UNAVOIDABLE = {
     ("saving/test_faults.py", "_results"),  # statsmodels' only way to the results in a wrapper
     ("saving/test_saving.py", "_flags"),  # a key in the pickles of release 0.2
+    ("linalg/test_cholesky.py", "_cholmod_works"),  # a cache of the process, which must be cleared
 }
 
 

@@ -288,7 +288,7 @@ Factoriser = Cholmod | SuperLU
 
 
 @functools.cache
-def cholmod_works() -> bool:
+def _cholmod_works() -> bool:
     """Return whether scikit-sparse loads and solves a small system, and so may be the backend.
 
     If it is installed but broken, warn with the remedy. If it is absent, just return False.
@@ -333,7 +333,7 @@ def backend(size: int = 0) -> type[Factoriser]:
     check_choice("STQMLE_BACKEND", wanted, ("cholmod", "superlu", ""))
     if wanted == "superlu":
         return SuperLU
-    if cholmod_works():
+    if _cholmod_works():
         return Cholmod
     if wanted:
         raise InputError(

@@ -27,7 +27,7 @@ def factoriser(request):
 def fresh_choice(monkeypatch):
     """Forget which backend works, before and after the test."""
     monkeypatch.delenv("STQMLE_BACKEND", raising=False)
-    caches = factor.cholmod_works, factor.hint_once
+    caches = factor._cholmod_works, factor.hint_once
     for each in caches:
         each.cache_clear()
     yield
@@ -163,7 +163,7 @@ def test_the_renamed_interface_gives_the_same_fit(fresh_choice, monkeypatch):
     case = make_case(gaps="cells")
     expected = case.model().fit()
     filled = expected.fill_gaps()
-    factor.cholmod_works.cache_clear()
+    factor._cholmod_works.cache_clear()
     install(monkeypatch, FactorOfVersion5)
     monkeypatch.setattr("stqmle.linalg.weight_matrix.EIGENVALUE_SIZE", 0)
     found = case.model().fit()

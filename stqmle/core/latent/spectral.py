@@ -62,7 +62,8 @@ from stqmle.design.products import FIRST, LAG, LAST, MIDDLE
 from stqmle.linalg.columns import Columns, diagonal
 from stqmle.linalg.combination import LinearCombination
 from stqmle.linalg.jet import Jet
-from stqmle.linalg.logdet import log_determinant, ritz_pairs
+from stqmle.linalg.logdet import log_determinant
+from stqmle.linalg.ritz import ritz_pairs
 from stqmle.linalg.weight_matrix import WeightMatrix
 
 MOST_NODES = 1000

@@ -10,7 +10,7 @@ from stqmle.core.latent import marginal
 from stqmle.core.latent.spectral import Spectral
 from stqmle.linalg.columns import Columns
 from stqmle.linalg.combination import LinearCombination
-from stqmle.linalg.logdet import ritz_pairs
+from stqmle.linalg.ritz import ritz_pairs
 from tests.cases import graph
 from tests.core.latent.test_surrogate import KEYS
 from tests.core.variants.test_combinations import SUPPORTED, assert_same_fit, build, name

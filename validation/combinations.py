@@ -3,13 +3,11 @@
 The data are simulated. Run ``python -m validation.combinations``.
 """
 
-import warnings
 from collections import Counter
 from unittest import mock
 
 import numpy as np
 
-import stqmle
 from tests.core.variants.test_combinations import SUPPORTED, assert_same_likelihood, build, name
 from validation.common import in_parallel
 
@@ -38,10 +36,8 @@ def compare(options):
 
 
 def outcomes(options):
-    """Return what `compare` yields."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", stqmle.FitWarning)
-        return list(compare(options))
+    """Return what `compare` yields, as a list that a worker can send back."""
+    return list(compare(options))
 
 
 def main():

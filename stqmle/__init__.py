@@ -11,6 +11,7 @@ from stqmle.errors import (
     StqmleWarning,
     WeightsError,
 )
+from stqmle.filling import FillResults, fill
 from stqmle.model import STQMLE, FitWarning, qmle
 from stqmle.results import Diagnostics, ForecastResults, PredictionResults, STQMLEResults
 from stqmle.results.subsampling import Subsample
@@ -21,6 +22,7 @@ __all__ = [
     "STQMLE",
     "DataError",
     "Diagnostics",
+    "FillResults",
     "FitWarning",
     "ForecastResults",
     "InputError",
@@ -36,6 +38,7 @@ __all__ = [
     "WeightsError",
     "__version__",
     "datasets",
+    "fill",
     "limits",
     "qmle",
     "trends",

@@ -26,7 +26,7 @@ MAX_GAPS = 1_000_000
 """Missing observations: the pairs of a unit and a period that have no value."""
 
 MAX_TREND_GAPS = 500_000_000
-"""Unobserved cells in `stqmle.trends`, and in a model without spatial terms."""
+"""Unobserved cells in `stqmle.trends`, in `stqmle.fill`, and in a model without spatial terms."""
 
 MAX_GAP_FACTOR_ENTRIES = 100_000_000
 """Entries in the sparse factor of the gaps' precision, which a fit computes many times."""

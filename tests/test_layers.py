@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("_version", "limits", "errors", "saving", "weights", "linalg", "design", "panel", "core"),
-    *("inference", "output", "results", "trend", "datasets", "model"),
+    *("inference", "output", "results", "trend", "filling", "datasets", "model"),
 ]
 WITHOUT = {
     "pandas": {"linalg", "design", "core", "inference"},

@@ -19,7 +19,7 @@ _SHAPES = 0.25, 4.0  # height over width; a thinner strip is stretched to these
 _DARK, _PALE = "#1f4e79", "#8c8c8c"
 
 
-def axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
+def axes(ax: Any, size: tuple[float, float], columns: int = 1, rows: int = 1) -> Any:
     """Return the axes given, or those of a new figure."""
     if ax is not None:
         return ax
@@ -27,7 +27,7 @@ def axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
         pyplot = importlib.import_module("matplotlib.pyplot")
     except ImportError as error:
         raise ImportError("Plots need matplotlib: install the extra 'plot'.") from error
-    return pyplot.subplots(1, columns, figsize=size, layout="compressed")[1]
+    return pyplot.subplots(rows, columns, figsize=size, layout="compressed")[1]
 
 
 def plain(label: object) -> str:
@@ -35,9 +35,15 @@ def plain(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def _colour_scale(values: np.ndarray, diverging: bool, limits: Any) -> tuple[float, float, str]:
+def colour_scale(values: np.ndarray, diverging: bool, limits: Any) -> tuple[float, float, str]:
+    """Return the ends of a map's colour scale, and which of them some values lie beyond.
+
+    They are the `limits`, if given. Otherwise they span the values, about zero if `diverging`.
+    """
     known = values[np.isfinite(values)]
     if not len(known):
+        if limits:
+            return limits[0], limits[1], "neither"
         raise InputError("There is nothing to draw: every value is missing. Choose another time.")
     # A few extreme cells would otherwise wash out all the others.
     low, high = np.quantile(known, [0.005, 0.995] if len(known) > 1000 else [0, 1])
@@ -93,6 +99,31 @@ def _draw_cells(
     return drawn
 
 
+def _map_shape(layout: Layout) -> tuple[float, float]:
+    """Return a map's height over its width as it is drawn, and the aspect of axes that gives it.
+
+    A degree of longitude is narrowed to its length at the middle latitude.
+    """
+    if layout.coords is None:
+        raise InputError("A map needs the units' places. Build the model with coords=('x', 'y').")
+    names = layout.coord_names or ("x", "y")
+    order = layout.declared.order(names)
+    x, y = layout.coords.T[order]
+    degrees = layout.declared.units.get(names[order[1]]) == "degrees" and np.abs(y).max() < 90
+    aspect = 1 / np.cos(np.radians((y.min() + y.max()) / 2)) if degrees else 1.0
+    true_shape = aspect * (np.ptp(y) or 1) / (np.ptp(x) or 1)
+    shape = float(np.clip(true_shape, *_SHAPES))
+    return shape, aspect * shape / true_shape
+
+
+def three_maps(layout: Layout) -> Any:
+    """Return new axes for three maps: side by side, or one above the other if they are wide."""
+    shape, _ = _map_shape(layout)
+    if shape < 0.5:
+        return axes(None, (7.0, 3 * (5.4 * shape + 0.8)), rows=3)
+    return axes(None, (13.0, 3.0 * min(shape, 1.5) + 0.9), columns=3)
+
+
 def draw_map(
     layout: Layout,
     values: np.ndarray,
@@ -107,20 +138,15 @@ def draw_map(
 
     `marks` says which units to put dots on, and what those mean.
     """
-    if layout.coords is None:
-        raise InputError("A map needs the units' places. Build the model with coords=('x', 'y').")
+    shape, aspect = _map_shape(layout)
+    assert layout.coords is not None
     marked = None if marks is None else marks[0]
     grid, names, cells = layout.declared, layout.coord_names or ("x", "y"), layout.image_cells
     order = grid.order(names)
     (x, y), (x_name, y_name) = layout.coords.T[order], (names[j] for j in order)
-    degrees = grid.units.get(y_name) == "degrees" and np.abs(y).max() < 90
-    aspect = 1 / np.cos(np.radians((y.min() + y.max()) / 2)) if degrees else 1.0
-    true_shape = aspect * (np.ptp(y) or 1) / (np.ptp(x) or 1)
-    shape = float(np.clip(true_shape, *_SHAPES))
-    aspect *= shape / true_shape
     height = 5.4 * min(shape, 1.1)
     ax = axes(ax, (7.0, max(height, 1.6) + 0.8))
-    low, high, extend = _colour_scale(values, diverging, limits)
+    low, high, extend = colour_scale(values, diverging, limits)
     style = {"cmap": cmap or ("RdBu_r" if diverging else "viridis"), "vmin": low, "vmax": high}
     if cells is None:
         size = min(150.0, max(1.0, 20_000 / len(x)))

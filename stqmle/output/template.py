@@ -62,22 +62,36 @@ class Template:
             variables[name] = xr.Variable(*self._spread(values), described, dict(encoding))
         dims = {dim for each in variables.values() for dim in each.dims}
         coords = {
-            str(name): xr.Variable([*map(str, own)], _storable(values), _storable_attrs(described))
+            str(name): xr.Variable([*map(str, own)], _storable(values), storable_attrs(described))
             for name, (own, values, described) in self.coords.items()
             if set(map(str, own)) <= dims and name not in variables
         }
         return xr.Dataset(variables, coords, dict(attrs))
 
-    def _spread(self, values: np.ndarray) -> tuple[list[str], np.ndarray]:
-        dims = list(self.sizes)
-        if values.ndim == 2 and self.time is None:
-            values = values[0]
-        elif values.ndim == 2:
-            dims, values = [self.time, *dims], values[self.steps]
+    def _spread(self, values: Any) -> tuple[list[str], Any]:
+        """Return the dimensions, and values by unit (N, or T x N) in the input's own arrangement.
+
+        A Dask array, which must be T x N and chunked by period alone, stays unread.
+        """
+        dims = [*map(str, self.sizes)]
+        if values.ndim == 1 or self.time is None:
+            return dims, self._on_grid(values if values.ndim == 1 else values[0])
+        dims, values = [str(self.time), *dims], values[self.steps]
+        if (self.steps < 0).any():
             values[self.steps < 0] = np.nan
+        if isinstance(values, np.ndarray):
+            return dims, self._on_grid(values)
+        shape = {
+            "chunks": (values.chunks[0], *self.sizes.values()),
+            "new_axis": range(2, len(dims)),
+        }
+        return dims, values.map_blocks(self._on_grid, meta=np.empty((0,) * len(dims)), **shape)
+
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        """Return values whose last axis is the N units, with the grid's axes in its place."""
         whole = np.full((*values.shape[:-1], np.prod(list(self.sizes.values()))), np.nan)
         whole[..., self.places] = values
-        return [*map(str, dims)], whole.reshape(*values.shape[:-1], *self.sizes.values())
+        return whole.reshape(*values.shape[:-1], *self.sizes.values())
 
 
 def template_of(panel: Panel) -> Template:
@@ -113,7 +127,7 @@ def _of_raster(panel: Panel, table: RasterTable, grid: Grid) -> tuple[Any, ...]:
     # The levels of a stacked dimension are coordinates of their own.
     stacked = [dim for dim in dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
     coords = {
-        name: (each.dims, np.array(each.values), _storable_attrs(each.attrs))
+        name: (each.dims, np.array(each.values), storable_attrs(each.attrs))
         for name, each in dataset.variables.items()
         if name in (*dataset.coords, *layout.names, *grid.lon_lat) and name not in stacked
         if set(each.dims) <= {time, *dims}
@@ -169,7 +183,7 @@ def _storable(values: np.ndarray) -> np.ndarray:
     return labels.to_numpy(copy=True).reshape(values.shape)
 
 
-def _storable_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def storable_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Return attributes without the bounds, and those that NetCDF cannot hold as text."""
 
     def storable(value: Any) -> Any:

@@ -44,7 +44,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, cpu_count, delayed
 
-from stqmle.design.terms import Cells, Terms
+from stqmle.design.terms import Cells, Gaps, Terms
 from stqmle.errors import DataError
 from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.sources.rasters import RasterTable, reading_source
@@ -94,9 +94,9 @@ def _compute(*tasks: Any, **options: Any) -> tuple[Any, ...]:
 def run_jobs(jobs: Sequence[Callable[..., R]], datasets: Sequence[Any] = ()) -> list[R]:
     """Return ``job(dataset)`` for each pair, or ``job()`` without `datasets`, run in parallel.
 
-    They run on the active Dask scheduler, and serve the bands of a trend analysis and the refits on
-    subsamples. A job gets its Dataset still unread, so that it can read a part at a time. Only a
-    persisted Dataset is gathered by the scheduler first.
+    They run on the active Dask scheduler, and serve the bands of a trend analysis, the refits on
+    subsamples and the images that are filled. A job gets its Dataset still unread, so that it can
+    read a part at a time. Only a persisted Dataset is gathered by the scheduler first.
     """
     tasks = []
     for job, dataset in itertools.zip_longest(jobs, datasets):
@@ -169,6 +169,18 @@ class PeriodBatches:
         """
         present = [t for t in periods if self.steps[t] >= 0]
         return {t: self.table.on(dataset, np.array([j])) for j, t in enumerate(present)}
+
+    def read(self, periods: Sequence[int]) -> Iterator[RasterTable | None]:
+        """Yield the rows of each of some `periods` in memory; None for one that the data skip.
+
+        They are read a batch at a time, which spares reading a chunk again for each of its periods.
+        """
+        length = max(1, BATCH_CELLS // self.table.n_places)
+        for start in range(0, len(periods), length):
+            batch = periods[start : start + length]
+            window = self.window(batch)
+            tables = self.tables(batch, None if window is None else window.read().dataset)
+            yield from map(tables.get, batch)
 
     def reduce(
         self,
@@ -274,20 +286,14 @@ class ChunkedCells(Cells):
     def several(self, periods: Sequence[int]) -> Iterable[Sequence[np.ndarray]]:
         """Yield, for each of some `periods`, the (N,) response and each cell-varying factor's rows.
 
-        Within a task the periods are already loaded. Otherwise they are read a batch at a time,
-        which spares reading a chunk again for each of its periods.
+        Within a task the periods are already loaded. Otherwise they are read a batch at a time.
         """
-        batches = self.batches
-        length = max(1, BATCH_CELLS // batches.table.n_places)
-        for start in range(0, len(periods), length):
-            batch = periods[start : start + length]
-            tables = self.loaded
-            if tables is None:
-                window = batches.window(batch)
-                tables = batches.tables(batch, None if window is None else window.read().dataset)
-            for t in batch:
-                response, *others = (self._factor(c, tables.get(t)) for c in batches.expressions)
-                yield [response[:, 0], *others]
+        tables = (
+            self.batches.read(periods) if self.loaded is None else map(self.loaded.get, periods)
+        )
+        for table in tables:
+            response, *others = (self._factor(code, table) for code in self.batches.expressions)
+            yield [response[:, 0], *others]
 
     def _factor(self, code: str, table: RasterTable | None) -> np.ndarray:
         """Return one factor on a period's rows: (N,) level codes or (N, q) numbers, all finite.
@@ -362,6 +368,23 @@ class ChunkedRows:
     def index(self) -> pd.Index:
         """The time and place of each of the table's rows, to label results given by row."""
         return self.table.row_labels()
+
+
+def responses(terms: Terms) -> Iterator[np.ndarray]:
+    """Yield the (N,) response of each period in turn, with NaN and no placeholder where it lacks.
+
+    These are the images that `stqmle.fill` works on. The formula must have no regressors, whose
+    missing values would be gaps too, and the data must skip no period.
+    """
+    if isinstance(terms.cells, ChunkedCells):
+        (response,) = terms.cells.batches.expressions.values()
+        for table in terms.cells.batches.read(range(terms.n_periods)):
+            assert table is not None
+            yield response.evaluate(table, False).numbers()[:, 0]
+    else:
+        gaps = Gaps.of(terms)
+        for t in range(terms.n_periods):
+            yield np.where(gaps.observed(t), terms.cells.period(t)[0], np.nan)
 
 
 # Blocks of units

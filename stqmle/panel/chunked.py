@@ -291,6 +291,9 @@ class ChunkedReader:
 
         The likelihood integrates the first out, and the second cannot be predicted. Both come from
         the periods' summaries. A period that the data skip has none, and is all gaps.
+
+        For `filling`, only the second kind is listed. A list of all the cloudy cells of a long
+        stack could outgrow the memory, and `batches.responses` finds them in the data instead.
         """
         n_periods, n_units = self._extent.shape
         # A summary is numbered among the data's times, which `extent.period` maps to the model's.
@@ -303,8 +306,8 @@ class ChunkedReader:
             else:
                 units = np.arange(n_units)
                 known = self._known_by_unit & self._known_by_period[t]
-            gaps.append(t * n_units + units)
             unknown.append(t * n_units + units[~known])
+            gaps.append(unknown[-1] if self._keys.filling else t * n_units + units)
         return np.concatenate(gaps), np.concatenate(unknown)
 
     def _check_without_dropped_units(self) -> None:

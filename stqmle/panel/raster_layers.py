@@ -237,7 +237,7 @@ def _time_coordinates(layer: Any, dims: tuple[Hashable, ...]) -> list[Any]:
     ]
 
 
-def _attrs_to_keep(attrs: Any) -> dict[str, Any]:
+def attrs_to_keep(attrs: Any) -> dict[str, Any]:
     """Return the attributes that stay true once a variable is unpacked and out of its source.
 
     The packing attributes go, or they would be applied twice. So do those that name other variables
@@ -263,7 +263,7 @@ def _grid_coordinates(grid: Grid, source: Any) -> dict[Hashable, Any]:
             variable = source[name].variable
             variable = variable.isel({dim: 0 for dim in variable.dims if dim not in names})
             variable = variable.transpose(y, x, missing_dims="ignore")
-            attrs = _attrs_to_keep(variable.attrs)
+            attrs = attrs_to_keep(variable.attrs)
             if grid.units.get(name) == "degrees":  # which only its name may have told
                 direction = dict(zip(grid.lon_lat, ("_east", "_north"), strict=False)).get(name, "")
                 attrs["units"] = f"degrees{direction}"
@@ -306,8 +306,8 @@ def _standard_layer(name: Hashable, layer: Any, time_dim: Hashable, grid: Grid, 
     dims = () if time_dim is None else (BAND if times is None else TIME,)
     if times is not None:
         values = clean(pd.Series(np.ravel(times.values))).to_numpy().reshape(times.shape)
-        coords[TIME] = (dims, values, _attrs_to_keep(times.attrs))
-    attrs = _attrs_to_keep(layer.attrs)
+        coords[TIME] = (dims, values, attrs_to_keep(times.attrs))
+    attrs = attrs_to_keep(layer.attrs)
     if level := vertical_level(layer):
         attrs[LEVEL] = level
     attrs.pop("crs_wkt", None)  # the CRS as text, which must agree with the grid's

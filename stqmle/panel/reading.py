@@ -113,6 +113,8 @@ def from_formula(
         `wrap`, `missing`, `islands` and `unobserved`, as in `stqmle.qmle`. And `spatial`,
         `temporal` and `lag`: whether the model uses W, links the periods, and lags the response,
         which decide whether it needs neighbours and a regular step, and how many gaps it takes.
+        `filling` is for `stqmle.fill`: the periods are the data's own, the empty ones too, and the
+        response is to be read by `batches.responses`.
 
     Returns
     -------

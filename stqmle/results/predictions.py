@@ -22,6 +22,7 @@ from stqmle import limits
 from stqmle.errors import DataError, InputError, LimitError, ModelError, examples, warn
 from stqmle.inference import prediction
 from stqmle.output.significance import check_alpha
+from stqmle.panel import Layout
 from stqmle.results.fitted import (
     effect_errors,
     effects,
@@ -314,10 +315,16 @@ def fill_gaps(state: State, newdata: Any = None, alpha: float = 0.05) -> pd.Data
         variance = rows.variance(mean, prediction.at_gaps(problem, split_regressors(state)), at)
         variance += prediction.latent_variances(state.fit)[1][at]
     table = PredictionResults(mean, variance, rows.index, state.covariance.df).summary_frame(alpha)
-    where = unit_columns(layout, layout.units[cells % n])
+    return with_places(table, layout, cells)
+
+
+def with_places(table: pd.DataFrame, layout: Layout, cells: np.ndarray) -> pd.DataFrame:
+    """Return a table with a row for each of some `cells`, led by columns of their unit and time."""
+    periods, units = np.divmod(cells, len(layout.units))
+    where = unit_columns(layout, layout.units[units])
     if layout.calendar is not None:
-        where[layout.time_name] = layout.periods[cells // n]
-    return pd.concat([pd.DataFrame(where).set_axis(rows.index), table], axis=1)
+        where[layout.time_name] = layout.periods[periods]
+    return pd.concat([pd.DataFrame(where).set_axis(table.index), table], axis=1)
 
 
 def _rows(state: State, exog: Any, transform: bool, unit: Any, time: Any) -> PredictionRows:

@@ -139,6 +139,7 @@ CLASSES = {
     "trend analysis": "stqmle.trend.estimates:Analysis",
     "trend regressors": "stqmle.trend.slopes:Regressors",
     "group sums": "stqmle.trend.estimates:GroupSums",
+    "fill": "stqmle.filling.results:FillResults",
     "weights": "stqmle.weights.weights:Weights",
     "panel": "stqmle.panel.record:Panel",
     "layout": "stqmle.panel.index.layout:Layout",

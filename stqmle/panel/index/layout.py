@@ -72,6 +72,7 @@ from stqmle.panel.sources.tables import (
 from stqmle.weights import Weights, match_labels
 
 _MAX_IMAGE_CELLS = 20_000_000
+_TAKE_MORE_GAPS = " dependence='temporal' and stqmle.trends take far more, as does stqmle.fill."
 
 
 @dataclass(frozen=True, eq=False)
@@ -405,8 +406,9 @@ def find_extent(
 
     Unobserved units and islands leave as `keys` ask, and so do the empty periods at either end.
     The periods are even, unless the times have no regular step, or skip steps that the model cannot
-    or should not take as gaps. Only counts of observations are needed, so this also serves data
-    that are not in memory. Too many periods or gaps raise `LimitError`.
+    or should not take as gaps. For `filling` they are the data's own times, all of them, as an
+    empty image is to be filled too. Only counts of observations are needed, so this also serves
+    data that are not in memory. Too many periods or gaps raise `LimitError`.
 
     Parameters
     ----------
@@ -432,6 +434,12 @@ def find_extent(
     if timeline is None:
         period = np.arange(1)
         labels = pd.RangeIndex(1)
+        n_trimmed = 0
+    elif keys.filling:
+        period = np.arange(len(counts))
+        labels = timeline.labels
+        calendar = timeline.calendar
+        elapsed = timeline.steps if len(labels) > 1 else None
         n_trimmed = 0
     elif _uses_even_steps(timeline, counts, len(rows_of_w), keys):
         first, last = timeline.steps[observed_times[[0, -1]]].tolist()
@@ -637,7 +645,7 @@ def _check_gap_count(n_periods: int, n_units: int, n_observed: int, keys: Keys) 
             f"{n_cells - n_observed:,} gaps among {n_cells:,} cells; the limit is "
             f"{limit:,} (stqmle.limits.{keys.gap_limit}). Check the time column and the units, "
             "drop the emptiest of them, or average over longer periods."
-            + (" dependence='temporal' and stqmle.trends take far more." if keys.uses_w else "")
+            + (_TAKE_MORE_GAPS if keys.gap_limit == "MAX_GAPS" else "")
         )
 
 

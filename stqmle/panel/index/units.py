@@ -10,7 +10,8 @@ that share a side, or a corner too. `layout` then decides which of the units sta
 `time`, `unit` and `coords` columns, `W`, whether to `wrap` a lattice round the globe, and whether
 to keep `missing` rows as gaps, `islands` (units without neighbours) and `unobserved` units. A gap
 is a unit in a period without an observation. `Keys` also says whether the model is `spatial`, is
-`temporal`, and has a spatial `lag` of the response; and in `grid`, what the coordinates mean. W is
+`temporal`, and has a spatial `lag` of the response; in `filling`, whether the caller is
+`stqmle.fill`, which takes one image at a time; and in `grid`, what the coordinates mean. W is
 `UNLINKED` in `stqmle.trends`, which never uses neighbours. The likelihood `uses_w` if the model is
 spatial and W is not that. The model `needs_w` if it uses W or the user asked for one, and failing
 to get a W is then an error. Otherwise it may get a W without links, described as `NO_W`.
@@ -69,6 +70,7 @@ class Keys:
     spatial: bool = True
     temporal: bool = True
     lag: bool = False
+    filling: bool = False
     grid: Grid = field(default_factory=lambda: Grid({}, {}))
 
     @property
@@ -94,9 +96,9 @@ class Keys:
         """The name, in `stqmle.limits`, of the most gaps that the model can take.
 
         A model without W treats each unit's series separately, as `stqmle.trends` does. It shares
-        that function's limit, which is far higher.
+        that function's limit, which is far higher. So does `stqmle.fill`.
         """
-        return "MAX_GAPS" if self.uses_w else "MAX_TREND_GAPS"
+        return "MAX_GAPS" if self.uses_w and not self.filling else "MAX_TREND_GAPS"
 
     def masks(self, raster: RasterTable) -> bool:
         """Return whether a raster's cells that are missing in every period are dropped at once.

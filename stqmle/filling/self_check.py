@@ -1,0 +1,166 @@
+"""Measuring the fills on clear cells that are hidden, and calibrating their standard errors.
+
+A stack has T images of N units. A `Trial` hides some clear cells of one image, under the clouds of
+another or under its own clouds moved. The image is filled as if those were gaps. Its `Errors` are
+those of the fill and of linear interpolation, on a fixed random choice of the hidden
+cells. Nothing here is drawn anew, so every run gives the same result.
+
+A cell's *ratio* is the size of its error over its standard error. The *scale* is what the standard
+errors must be multiplied by for 95% of the ratios to be under 1.96.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.interpolate import griddata
+from scipy.spatial import KDTree, QhullError
+
+from stqmle.filling.one_image import FEW_CELLS
+from stqmle.filling.stack import Stack
+
+_FEWEST_TRIALS, _MOST_TRIALS = 8, 16
+_ENOUGH_CELLS = 100  # to tell where the last 5% of the ratios begin
+_SHIFTS = np.array([(i, j) for i in range(3) for j in range(3)][1:]) / 3  # of the map's extent
+_NORMAL = stats.norm.isf(0.025)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The number of an `image`, and the (N,) mask of its clear cells that are `hidden`."""
+
+    image: int
+    hidden: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """For each scored cell of a trial: the `fill`'s error, its `se`, and the `baseline`'s error."""
+
+    fill: np.ndarray
+    se: np.ndarray
+    baseline: np.ndarray
+
+
+def plan_trials(stack: Stack, references: np.ndarray, clear_share: np.ndarray) -> list[Trial]:
+    """Return 8 to 16 trials on the clearer images, the `references`, spread over the record.
+
+    `clear_share` has each image's share of clear cells. The partly cloudy images lend their clouds
+    in proportion to their gaps, so the hidden cells lie as deep in cloud as real gaps do. Clouds
+    that hide nothing, as an image's own do, are moved. A trial is dropped if it still hides
+    nothing, or leaves fewer than `FEW_CELLS`.
+    """
+    partly = np.flatnonzero((clear_share > 0) & (clear_share < 1))
+    if not len(partly):
+        return []
+    count = int(np.clip(len(references), _FEWEST_TRIALS, _MOST_TRIALS))
+    by_cloud = partly[np.argsort(clear_share[partly], kind="stable")]
+    running_gaps = np.cumsum(1 - clear_share[by_cloud])
+    steps = (np.arange(count) + 0.5) / count
+    donors = by_cloud[running_gaps.searchsorted(steps * running_gaps[-1])]
+    donors = np.random.default_rng(0).permutation(donors)  # or cloud would follow the date
+    targets = references[(steps * len(references)).astype(int)]
+    trials = []
+    for j, (t, donor) in enumerate(zip(targets, donors, strict=True)):
+        clear, cloud = ~np.isnan(stack.clear_values(t)), np.isnan(stack.clear_values(donor))
+        if not (clear & cloud).any():
+            cloud = _moved(cloud, stack.layout.coords, j % len(_SHIFTS))
+        if (clear & cloud).any() and np.count_nonzero(clear & ~cloud) >= FEW_CELLS:
+            trials.append(Trial(int(t), clear & cloud))
+    return trials
+
+
+def _moved(cloud: np.ndarray, coords: np.ndarray | None, shift: int) -> np.ndarray:
+    """Return an (N,) mask moved across the map by one of `_SHIFTS`, coming round at its edges.
+
+    Units without N x 2 `coords` have no map, and the mask is moved along their order.
+    """
+    if coords is None:
+        return np.roll(cloud, len(cloud) * (shift + 1) // (len(_SHIFTS) + 1))
+    extent = np.ptp(coords, axis=0)
+    places = (coords - coords.min(axis=0)) / np.where(extent > 0, extent, 1.0)
+    tree = KDTree(places, balanced_tree=False)  # quicker to build
+    return cloud[tree.query((places + _SHIFTS[shift]) % 1)[1]]
+
+
+def interpolate_in_time(
+    image_of: Callable[[int], np.ndarray], times: np.ndarray, t: int, units: np.ndarray
+) -> np.ndarray:
+    """Return some `units` of image `t` on a line between each one's last and next observations.
+
+    `image_of` returns an image, and `times` has the (T,) time of each. Beyond a unit's first or
+    last observation that value is repeated, and a unit without any other gets NaN.
+    """
+    values, weights = np.zeros((2, 2, len(units)))  # before, and after
+    for side, numbers in enumerate([range(t - 1, -1, -1), range(t + 1, len(times))]):
+        for s in numbers:
+            candidates = image_of(s)[units]
+            is_new = (weights[side] == 0) & ~np.isnan(candidates)
+            values[side, is_new] = candidates[is_new]
+            weights[side, is_new] = 1 / abs(times[s] - times[t])
+            if weights[side].all():
+                break
+    total = weights.sum(axis=0)
+    return (weights * values).sum(axis=0) / np.where(total > 0, total, np.nan)
+
+
+def interpolate_in_space(stack: Stack, image: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return some `units` in the gaps of an (N,) `image`, linearly between the gaps' borders.
+
+    Outside the triangles that join those clear cells, the nearest is taken. The result is NaN if
+    the units have no coordinates.
+    """
+    coords, gaps = stack.layout.coords, np.isnan(image)
+    border = ~gaps & (stack.neighbours.mean_of(gaps) > 0)
+    if coords is None or not border.any():
+        return np.full(len(units), np.nan)
+    arguments = coords[border], image[border], coords[units]
+    linear = nearest = griddata(*arguments, method="nearest")
+    with contextlib.suppress(QhullError):  # the border lies on a line
+        linear = griddata(*arguments, method="linear")
+    return np.where(np.isnan(linear), nearest, linear)
+
+
+def _ratios(errors: Errors) -> np.ndarray:
+    """Return a trial's ratios. A standard error of 0, as in a constant image, cannot be scaled."""
+    return np.abs(errors.fill[errors.se > 0]) / errors.se[errors.se > 0]
+
+
+def _scale(ratios: Sequence[np.ndarray]) -> float:
+    """Return the scale that some trials' ratios call for; 1 if they are too few, or all zero."""
+    pooled = np.concatenate([np.zeros(0), *ratios])
+    if len(pooled) < _ENOUGH_CELLS:
+        return 1.0
+    return float(np.quantile(pooled, 0.95) / _NORMAL) or 1.0
+
+
+def score(trials: Sequence[Errors]) -> dict[str, Any]:
+    """Return the self-check's row: its counts, errors, the coverage of 95% intervals and the scale.
+
+    The scale makes the pooled coverage 95% by construction. So for `coverage`, each trial is judged
+    with the scale of the others. The two methods' errors are compared on the same cells.
+    """
+    trials = [trial for trial in trials if len(trial.fill)]
+    ratios = [_ratios(trial) for trial in trials]
+    row: dict[str, Any] = {"trials": len(trials), "cells": 0, "scale": _scale(ratios)}
+    if not trials:
+        return row
+    fill, se, baseline = (
+        np.concatenate([getattr(trial, name) for trial in trials])
+        for name in ("fill", "se", "baseline")
+    )
+    scales = [_scale(ratios[:j] + ratios[j + 1 :]) for j in range(len(trials))]
+    scale = np.repeat(scales, [len(trial.fill) for trial in trials])
+    row["cells"] = len(fill)
+    row["coverage"] = float(np.mean(np.abs(fill) <= _NORMAL * se * scale))
+    row["coverage_unscaled"] = float(np.mean(np.abs(fill) <= _NORMAL * se))
+    compared = ~np.isnan(baseline) if not np.isnan(baseline).all() else slice(None)
+    for suffix, errors in {"": fill[compared], "_linear": baseline[compared]}.items():
+        row[f"mae{suffix}"] = float(np.abs(errors).mean())
+        row[f"rmse{suffix}"] = float(np.sqrt(np.mean(errors**2)))
+    return row

@@ -7,11 +7,18 @@ import sys
 
 import pandas as pd
 
-from benchmarks import designs, fixed_effects, panels, spatial_gaps, temporal_gaps
+from benchmarks import designs, filling, fixed_effects, panels, spatial_gaps, temporal_gaps
 from benchmarks.harness import CAP, measure
 from validation.common import DATA, markdown
 
-REAL = ("real", "spatial-cloud", "temporal-cloud", "fixed-effects", "real-random-effects")
+REAL = (
+    "real",
+    "spatial-cloud",
+    "temporal-cloud",
+    "fixed-effects",
+    "real-random-effects",
+    "fill-real",
+)
 FORMATS = {
     "seconds": "{:.3g}",
     "GB": "{:.2f}",
@@ -99,7 +106,7 @@ SECTIONS = {
     ],
     "dask": [("400 x 400 x 1,570", "beyond_memory.cluster", {"cap": 4 * CAP})],
 }
-for module in (panels, designs, spatial_gaps, temporal_gaps, fixed_effects):
+for module in (panels, designs, spatial_gaps, temporal_gaps, fixed_effects, filling):
     SECTIONS |= module.SECTIONS
 
 if __name__ == "__main__":

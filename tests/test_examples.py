@@ -13,7 +13,7 @@ import pytest
 import stqmle
 
 # A member of these may be shown in the example of its class instead of in its own.
-TOURED = (stqmle.STQMLE, stqmle.STQMLEResults, stqmle.TrendResults)
+TOURED = (stqmle.STQMLE, stqmle.STQMLEResults, stqmle.TrendResults, stqmle.FillResults)
 # Only the package calls these.
 INTERNAL = {"Subsample.from_fits", "Subsample.from_plain", "Subsample.to_plain"}
 INTERNAL |= {"STQMLEResults.default_model_infos"}  # which statsmodels' summary_col reads

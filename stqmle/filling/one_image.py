@@ -38,10 +38,11 @@ ROOT_A = 1 / (1 + 1e-6)
 """The fixed root a. On a lattice, errors stay correlated over some 500 cells."""
 
 FEW_CELLS = 10
-"""Fewer clear cells than this say too little of an image's variance."""
+"""Fewer clear cells than this say too little of an image to call it constant, or to try it."""
 
 _CANDIDATES = 1 - np.geomspace(1, 1e-4, 200)  # for b, from 0 to nearly 1
 _USUAL_B = 0.5  # where there are no other images to go by
+_GAP_WEIGHT = 0.05  # in sigma2, each gap counts as this much of a cell of a typical image
 
 Typical = tuple[float, float]
 """The median b and sigma2 of a stack's images."""
@@ -151,12 +152,14 @@ def fill_image(
     # The mean of each component is all but free, and so takes a degree of freedom.
     is_observed = np.bincount(neighbours.component, clear) > 0
     df = int(n_clear - np.count_nonzero(is_observed))
+    typical_b, typical_sigma2 = typical or (_USUAL_B, 0.0)
+    n_borrowed = _GAP_WEIGHT * len(gaps) if typical else 0.0
 
     residual = columns[:, -1]
     for _ in range(1 if rough else 2):
-        b = _estimate_b(neighbours, residual, clear, _USUAL_B if typical is None else typical[0])
+        b = _estimate_b(neighbours, residual, clear, typical_b)
         factor, unexplained, gram = precision.condition(b)
-        coefficients, covariance, sigma2 = _ridge(gram, df, typical)
+        coefficients, covariance, sigma2 = _ridge(gram, df, n_borrowed, typical_sigma2)
         to_residual = np.append(-coefficients, 1.0)
         residual = columns @ to_residual
 
@@ -238,19 +241,19 @@ def _estimate_b(
 
 
 def _ridge(
-    gram: np.ndarray, df: int, typical: Typical | None
+    gram: np.ndarray, df: int, n_borrowed: float, typical_sigma2: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the posterior mean and covariance of ``(c, beta)``, and sigma2.
 
     `gram` is the Gram matrix of ``[1 Z y]`` in the metric Q. sigma2 maximises the restricted
     likelihood, and so solves ``sigma2 = RSS / (df - effective number of coefficients)``, which is
-    iterated. If `df` is under `FEW_CELLS`, the rest are made up with the `typical` sigma2.
+    iterated. A small clear patch may be unlike the rest of its image, so `n_borrowed` more degrees
+    of freedom are added that have the `typical_sigma2`.
     """
     centred = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]  # without c
     values, vectors = np.linalg.eigh(centred[:-1, :-1])
     values, with_y = values.clip(0), vectors.T @ centred[:-1, -1]
-    n_borrowed = 0 if typical is None else max(FEW_CELLS - df, 0)
-    borrowed = 0.0 if typical is None else n_borrowed * typical[1]
+    borrowed = n_borrowed * typical_sigma2
     # An exact fit must not make the ridge vanish, since the regressors may be collinear.
     least = 1e-12 * np.trace(gram[1:, 1:]) / max(df, 1) + np.finfo(float).tiny
     sigma2 = max((centred[-1, -1] + borrowed) / max(df + n_borrowed, 1), least)

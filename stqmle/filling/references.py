@@ -10,32 +10,31 @@ units is regressed on the others. Regressors can have no gaps, which takes two r
    is never its own regressor.
 
 Both rounds also have the formula's regressors. A *job* is a function without arguments that fills
-one image, on any worker. The *sample* is a fixed random choice of units, on which all images can be
-compared in memory. A `Trial` of the self-check hides some clear cells of an image, to fill them.
+one image, on any worker. The stack's *sample* is a fixed random choice of units, on which all
+images can be compared in memory.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
 from stqmle.filling.one_image import ImageFill, Neighbours, Typical, fill_image
 from stqmle.filling.parallel import Job, Workers
-from stqmle.filling.self_check import Trial
 from stqmle.filling.stack import Stack, new_store
 
 _CLEAR_ENOUGH = 0.3
 _NEAREST, _DEPARTURES = 10, 30
 _DEPARTURES_VARIANCE = 0.3  # the prior variances of their coefficients add up to this
-_REGRESSOR_EFFECT = 2.0  # the prior SD of a regressor's effect over its range, in SDs of the image
+_REGRESSOR_EFFECT = 5.0  # the prior SD of a regressor's effect over its range, in SDs of the image
 
 
-def choose_references(clear_share: np.ndarray) -> np.ndarray:
+def choose_references(stack: Stack) -> np.ndarray:
     """Return the images that are 30% clear; in a cloudier stack, the clearer half of those seen."""
-    least = min(_CLEAR_ENOUGH, np.median(clear_share[clear_share > 0]))
-    return np.flatnonzero(clear_share >= least)
+    share = stack.clear_share
+    return np.flatnonzero(share >= min(_CLEAR_ENOUGH, np.median(share[share > 0])))
 
 
 class References:
@@ -48,33 +47,29 @@ class References:
     """
 
     def __init__(
-        self,
-        stack: Stack,
-        numbers: np.ndarray,
-        trials: Sequence[Trial],
-        sample: np.ndarray,
-        workers: Workers,
+        self, stack: Stack, workers: Workers, withheld: Mapping[int, np.ndarray] | None = None
     ) -> None:
-        """Fill the images `numbers` roughly, and store each less its own mean.
+        """Fill the references roughly, and store each less its own mean.
 
-        What the `trials` hide is kept out of the mean map, through which it would reach the other
-        references and flatter the self-check.
+        The self-check gives the (N,) mask of the cells that it hides in some images. They are
+        `withheld` from the mean map, through which they would reach the other references.
         """
-        self._stack, self._numbers, self._sample = stack, numbers, sample
+        self._stack = stack
+        self._numbers = numbers = np.zeros(0, int) if stack.is_single else choose_references(stack)
         self._filled = new_store(stack.on_disk)
         self._sum = np.zeros(stack.shape[1])
-        self._sampled = np.zeros((len(numbers), len(sample)))
+        self._sampled = np.zeros((len(numbers), len(stack.sample)))
         self.typical: Typical | None = None
-        if not len(numbers):
+        if stack.is_single:
             return
-        mean_map = _mean_map(stack, trials, stack.regressors(numbers[0]))
+        mean_map = _mean_map(stack, withheld or {}, stack.regressors(numbers[0]))
         jobs = (self._job(t, stack.clear_values(t), mean_map, [], rough=True) for t in numbers)
         estimates = []
         for j, result in enumerate(workers.run(jobs, len(numbers), "Preparing")):
             filled = (result.mean - result.mean.mean()).astype(np.float32)
             self._filled[numbers[j]] = filled
             self._sum += filled
-            self._sampled[j] = filled[sample]
+            self._sampled[j] = filled[stack.sample]
             if result.sigma2 > 0:  # a constant image has no estimates
                 estimates.append((result.b, result.sigma2))
         if estimates:
@@ -108,7 +103,7 @@ class References:
         Likeness is the correlation with `image` on the clear units of the sample.
         """
         others = np.flatnonzero(self._numbers != t)
-        values = image[self._sample]
+        values = image[self._stack.sample]
         clear = ~np.isnan(values)
         likeness = np.zeros(len(others))
         if len(others) > _DEPARTURES and clear.any():
@@ -122,21 +117,24 @@ class References:
         likeness[np.argsort(distance, kind="stable")[:_NEAREST]] = np.inf
         return self._numbers[others[np.argsort(-likeness, kind="stable")[:_DEPARTURES]]]
 
-    def variance_of_unseen(self, seen: np.ndarray) -> np.ndarray:
-        """Return the (N,) variance of the references' mean at the units that are never `seen`.
+    def variance_of_unseen(self) -> np.ndarray:
+        """Return the (N,) variance of the references' mean at the units that are never seen.
 
         There all references are interpolated alike, so no regression on them can know this error.
         It is found by filling those units from the others, for which it is zero.
         """
-        if seen.all() or not len(self._numbers):
+        seen = self._stack.times_seen > 0
+        if seen.all() or self._stack.is_single:
             return np.zeros(len(seen))
         mean = np.where(seen, self._sum / len(self._numbers), np.nan)
         regressors = self._stack.regressors(self._numbers[0])
         return _regress_and_fill(self._stack.neighbours, mean, regressors).variance
 
 
-def _mean_map(stack: Stack, trials: Sequence[Trial], regressors: np.ndarray) -> np.ndarray:
-    """Return each unit's mean departure from its image's mean, without what the `trials` hide.
+def _mean_map(
+    stack: Stack, withheld: Mapping[int, np.ndarray], regressors: np.ndarray
+) -> np.ndarray:
+    """Return each unit's mean departure from its image's mean, without the cells `withheld`.
 
     A unit without any is filled from its neighbours and the N x k `regressors`.
     """
@@ -144,15 +142,10 @@ def _mean_map(stack: Stack, trials: Sequence[Trial], regressors: np.ndarray) -> 
     total, count = np.zeros(n_units), np.zeros(n_units)
     for t in range(n_images):
         image = stack.clear_values(t)
-        for trial in trials:
-            if trial.image == t:
-                image[trial.hidden] = np.nan
-        clear = ~np.isnan(image)
+        clear = ~(np.isnan(image) | withheld.get(t, False))
         if clear.any():
             total[clear] += image[clear] - image[clear].mean()
             count += clear
-    if not count.any():
-        return total
     mean = total / np.where(count > 0, count, np.nan)
     return _regress_and_fill(stack.neighbours, mean, regressors, rough=True).mean
 

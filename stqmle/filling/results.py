@@ -9,6 +9,7 @@ that hid clear cells.
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,11 +19,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stqmle.errors import InputError, examples
+from stqmle.errors import DataError, InputError, examples
 from stqmle.filling.stack import OnDisk, Store
 from stqmle.output import drawing, summaries
 from stqmle.output.template import Template
 from stqmle.panel import Layout
+from stqmle.panel.sources.tables import is_raster
 from stqmle.results.predictions import PredictionResults, with_places
 from stqmle.saving import archive, disk
 
@@ -183,7 +185,8 @@ class FillResults:
         Parameters
         ----------
         period : label, optional
-            The image's time. By default, the image that is nearest to half cloudy.
+            The image's time, or text that begins only its label, such as "2010-07". By default,
+            the image that is nearest to half cloudy.
         label, limits, cmap : optional
             The label, ends and colours of the scale that the first two maps share.
         ax : three matplotlib axes, optional
@@ -220,12 +223,15 @@ class FillResults:
             return int(np.argmin(np.abs(clear - 0.5) + (self._by_image["gaps"] == 0)))
         if layout.calendar is None:
             raise InputError("There is one image, without a time. Leave out period.")
-        t = layout.period_position(period)
-        if not 0 <= t < len(layout.periods):
-            raise InputError(
-                f"There is no image at {period!r}. Give one of the data's times: "
-                f"{examples(layout.periods.astype(str))}."
-            )
+        label = period.values[()] if is_raster(period) else period  # as in data["time"][3]
+        names = layout.periods.astype(str)
+        if isinstance(label, str) and np.count_nonzero(begins := names.str.startswith(label)) == 1:
+            return int(begins.argmax())  # a day or a month may leave out the rest of its label
+        t = -1
+        with contextlib.suppress(DataError):
+            t = layout.period_position(label)
+        if not 0 <= t < len(names):
+            raise InputError(f"No single image is at {period!r}. The times are {examples(names)}.")
         return t
 
     def summary(self) -> Any:
@@ -242,11 +248,11 @@ class FillResults:
         n_units, n_gaps = len(self._layout.units), images["gaps"].sum()
         left = {
             "Formula": self.formula,
-            "Images": summaries.period_range(span),
-            "Wholly cloudy": f"{(images['gaps'] == n_units).sum():,}",
+            "Periods (T)": summaries.period_range(span),
+            "Wholly cloudy images": f"{(images['gaps'] == n_units).sum():,}",
         }
         right = {
-            "Cells in each": f"{n_units:,}",
+            "Units (N)": f"{n_units:,}",
             "Gaps": f"{n_gaps:,} ({n_gaps / (n_units * len(periods)):.1%})",
             "Not filled": f"{self.n_not_filled:,}",
         }
@@ -257,7 +263,7 @@ class FillResults:
     def _check_rows(self, kind: str, row: pd.Series) -> summaries.Rows:
         """Return one row of the self-check as a table of text: the fill's errors, and a line's."""
         hidden = "Under clouds" if kind == "partly cloudy" else "Whole images"
-        line = f"Linear interpolation in {'time' if self._facts['is_stack'] else 'space'}"
+        line = f"Linear interpolation in {'space' if self._facts['is_single'] else 'time'}"
         rows = [[f"{hidden}: {row['cells']:,.0f} hidden cells", "MAE", "RMSE", "95% cover"]]
         for name, suffix, cover in [("fill", "", f"{row['coverage']:.1%}"), (line, "_linear", "")]:
             if not np.isnan(row[f"mae{suffix}"]):

@@ -1,9 +1,9 @@
 """Measuring the fills on clear cells that are hidden, and calibrating their standard errors.
 
 A stack has T images of N units. A `Trial` hides some clear cells of one image, under the clouds of
-another or under its own clouds moved. The image is filled as if those were gaps. Its `Errors` are
-those of the fill and of linear interpolation, on a fixed random choice of the hidden
-cells. Nothing here is drawn anew, so every run gives the same result.
+another or under its own clouds moved. The image is filled as if those were gaps, with the clearer
+images, the *references*, as regressors. A trial for wholly cloudy images hides all of one. Its
+`Errors` are those of the fill and of linear interpolation. Every random choice has a fixed seed.
 
 A cell's *ratio* is the size of its error over its standard error. The *scale* is what the standard
 errors must be multiplied by for 95% of the ratios to be under 1.96.
@@ -12,7 +12,8 @@ errors must be multiplied by for 95% of the ratios to be under 1.96.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,10 +22,15 @@ from scipy import stats
 from scipy.interpolate import griddata
 from scipy.spatial import KDTree, QhullError
 
-from stqmle.filling.one_image import FEW_CELLS
-from stqmle.filling.stack import Stack
+from stqmle.filling.in_time import Variogram
+from stqmle.filling.one_image import FEW_CELLS, ImageFill
+from stqmle.filling.parallel import Workers
+from stqmle.filling.references import References, choose_references
+from stqmle.filling.stack import Stack, Store
 
 _FEWEST_TRIALS, _MOST_TRIALS = 8, 16
+_WHOLE_IMAGES = 100
+_SCORED_CELLS = 2_000  # the most in one trial, so that trials count about equally
 _ENOUGH_CELLS = 100  # to tell where the last 5% of the ratios begin
 _SHIFTS = np.array([(i, j) for i in range(3) for j in range(3)][1:]) / 3  # of the map's extent
 _NORMAL = stats.norm.isf(0.025)
@@ -37,6 +43,10 @@ class Trial:
     image: int
     hidden: np.ndarray
 
+    def clouded(self, stack: Stack) -> np.ndarray:
+        """Return the image as it is to be filled, with NaN also in the hidden cells."""
+        return np.where(self.hidden, np.nan, stack.clear_values(self.image))
+
 
 @dataclass(frozen=True, eq=False)
 class Errors:
@@ -46,32 +56,95 @@ class Errors:
     se: np.ndarray
     baseline: np.ndarray
 
+    @classmethod
+    def of(
+        cls, result: ImageFill, line: np.ndarray, truth: np.ndarray, units: np.ndarray
+    ) -> Errors:
+        """Compare a filled image, and linear interpolation's `line` at some `units`, with truth."""
+        se = np.sqrt(result.variance[units])
+        return cls(result.mean[units] - truth[units], se, line - truth[units])
 
-def plan_trials(stack: Stack, references: np.ndarray, clear_share: np.ndarray) -> list[Trial]:
+
+def try_clouds(stack: Stack, workers: Workers) -> list[Errors]:
+    """Fill images with more cells hidden, just as their real gaps are filled; return the errors.
+
+    The references are filled again, without what the trials hide. So that they stay much as they
+    were, the trials come in rounds that each hide cells in at most half of them.
+    """
+    numbers = choose_references(stack)
+    trials = _plan_trials(stack, numbers)
+    n_rounds = math.ceil(len(trials) / max(len(numbers) // 2, 1))
+    errors = []
+    for part in [trials] if stack.is_single else [trials[j::n_rounds] for j in range(n_rounds)]:
+        references = References(stack, workers, {trial.image: trial.hidden for trial in part})
+        jobs = (references.job(trial.image, trial.clouded(stack)) for trial in part)
+        for trial, result in zip(part, workers.run(jobs, len(part), "Checking"), strict=True):
+            t, scored = trial.image, trial.hidden & _like_gaps(stack)
+            units = stack.shuffled[scored[stack.shuffled]][:_SCORED_CELLS]
+            if stack.is_single:
+                line = _interpolate_in_space(stack, trial.clouded(stack), units)
+            else:
+                line = _interpolate_in_time(stack.images, stack.times, t, units)
+            errors.append(Errors.of(result, line, stack.images[t], units))
+    return errors
+
+
+def try_whole_images(stack: Stack, variogram: Variogram, sampled: Store) -> list[Errors]:
+    """Predict each of up to 100 of a variogram's sources from the others, and return the errors.
+
+    Only the stack's sample of units is predicted. `sampled` has the sources' values there, with
+    their gaps filled. Those gaps are not scored.
+    """
+    observed = {t: stack.images[t][stack.sample] for t in range(stack.shape[0])}
+    errors = []
+    for t in variogram.sources[:: math.ceil(len(variogram.sources) / _WHOLE_IMAGES)]:
+        units = np.flatnonzero(~np.isnan(observed[t]))
+        line = _interpolate_in_time(observed, stack.times, t, units)
+        errors.append(
+            Errors.of(variogram.predict(t, sampled.__getitem__), line, observed[t], units)
+        )
+    return errors
+
+
+def _like_gaps(stack: Stack) -> np.ndarray:
+    """Return the (N,) mask of the units at which a hidden cell is like a real gap, and is scored.
+
+    In a stack, another image must see the unit. One that no image sees has a variance of its own.
+    """
+    return (stack.times_seen > 1) | stack.is_single
+
+
+def _plan_trials(stack: Stack, references: np.ndarray) -> list[Trial]:
     """Return 8 to 16 trials on the clearer images, the `references`, spread over the record.
 
-    `clear_share` has each image's share of clear cells. The partly cloudy images lend their clouds
-    in proportion to their gaps, so the hidden cells lie as deep in cloud as real gaps do. Clouds
-    that hide nothing, as an image's own do, are moved. A trial is dropped if it still hides
-    nothing, or leaves fewer than `FEW_CELLS`.
+    The partly cloudy images lend their clouds in proportion to their gaps, so the hidden cells lie
+    as deep in cloud as real gaps do. Clouds must hide cells that can be scored, as an image's own
+    do not, and leave `FEW_CELLS`. If they fail, they are moved; and failing that, one end of the
+    image is hidden, with half its clear cells.
     """
-    partly = np.flatnonzero((clear_share > 0) & (clear_share < 1))
-    if not len(partly):
-        return []
     count = int(np.clip(len(references), _FEWEST_TRIALS, _MOST_TRIALS))
-    by_cloud = partly[np.argsort(clear_share[partly], kind="stable")]
-    running_gaps = np.cumsum(1 - clear_share[by_cloud])
     steps = (np.arange(count) + 0.5) / count
+    targets = references[(steps * len(references)).astype(int)]
+    partly = stack.partly_cloudy
+    by_cloud = partly[np.argsort(stack.clear_share[partly], kind="stable")]
+    running_gaps = np.cumsum(1 - stack.clear_share[by_cloud])
     donors = by_cloud[running_gaps.searchsorted(steps * running_gaps[-1])]
     donors = np.random.default_rng(0).permutation(donors)  # or cloud would follow the date
-    targets = references[(steps * len(references)).astype(int)]
+
+    def candidates(j: int, clear: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the (N,) masks to try as the clouds of trial `j`, whose image is `clear`."""
+        cloud = np.isnan(stack.clear_values(donors[j]))
+        yield cloud
+        yield _moved(cloud, stack.layout.coords, j % len(_SHIFTS))
+        yield (2 * clear.cumsum() > clear.sum()) ^ bool(j % 2)
+
     trials = []
-    for j, (t, donor) in enumerate(zip(targets, donors, strict=True)):
-        clear, cloud = ~np.isnan(stack.clear_values(t)), np.isnan(stack.clear_values(donor))
-        if not (clear & cloud).any():
-            cloud = _moved(cloud, stack.layout.coords, j % len(_SHIFTS))
-        if (clear & cloud).any() and np.count_nonzero(clear & ~cloud) >= FEW_CELLS:
-            trials.append(Trial(int(t), clear & cloud))
+    for j, t in enumerate(targets.tolist()):
+        clear = ~np.isnan(stack.clear_values(t))
+        for cloud in candidates(j, clear):
+            if (clear & cloud & _like_gaps(stack)).any() and (clear & ~cloud).sum() >= FEW_CELLS:
+                trials.append(Trial(t, clear & cloud))
+                break
     return trials
 
 
@@ -88,18 +161,16 @@ def _moved(cloud: np.ndarray, coords: np.ndarray | None, shift: int) -> np.ndarr
     return cloud[tree.query((places + _SHIFTS[shift]) % 1)[1]]
 
 
-def interpolate_in_time(
-    image_of: Callable[[int], np.ndarray], times: np.ndarray, t: int, units: np.ndarray
-) -> np.ndarray:
+def _interpolate_in_time(images: Store, times: np.ndarray, t: int, units: np.ndarray) -> np.ndarray:
     """Return some `units` of image `t` on a line between each one's last and next observations.
 
-    `image_of` returns an image, and `times` has the (T,) time of each. Beyond a unit's first or
+    `times` has the (T,) time of each of the `images`. Beyond a unit's first or
     last observation that value is repeated, and a unit without any other gets NaN.
     """
     values, weights = np.zeros((2, 2, len(units)))  # before, and after
     for side, numbers in enumerate([range(t - 1, -1, -1), range(t + 1, len(times))]):
         for s in numbers:
-            candidates = image_of(s)[units]
+            candidates = images[s][units]
             is_new = (weights[side] == 0) & ~np.isnan(candidates)
             values[side, is_new] = candidates[is_new]
             weights[side, is_new] = 1 / abs(times[s] - times[t])
@@ -109,7 +180,7 @@ def interpolate_in_time(
     return (weights * values).sum(axis=0) / np.where(total > 0, total, np.nan)
 
 
-def interpolate_in_space(stack: Stack, image: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _interpolate_in_space(stack: Stack, image: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Return some `units` in the gaps of an (N,) `image`, linearly between the gaps' borders.
 
     Outside the triangles that join those clear cells, the nearest is taken. The result is NaN if

@@ -14,6 +14,7 @@ import shutil
 import tempfile
 import weakref
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -123,6 +124,46 @@ class Stack:
         """Return image `t` as it is fitted: NaN in its gaps, and also where a regressor lacks."""
         return np.where(self.has_regressors(t), self.images[t], np.nan)
 
+    @cached_property
+    def shuffled(self) -> np.ndarray:
+        """The N units in a random order that is the same in every run, to take some of them."""
+        return np.random.default_rng(0).permutation(self.shape[1])
+
+    @property
+    def sample(self) -> np.ndarray:
+        """At most 1,000 units, which are few enough to hold in memory for all T images."""
+        return self.shuffled[:1000]
+
+    @cached_property
+    def _clear_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of clear cells in each image (T,) and of each unit (N,), from one pass."""
+        by_image, by_unit = (np.zeros(size, dtype=int) for size in self.shape)
+        for t in range(len(by_image)):
+            clear = ~np.isnan(self.clear_values(t))
+            by_image[t] = np.count_nonzero(clear)
+            by_unit += clear
+        return by_image, by_unit
+
+    @property
+    def clear_share(self) -> np.ndarray:
+        """The (T,) share of each image's cells that are clear."""
+        return self._clear_counts[0] / self.shape[1]
+
+    @property
+    def times_seen(self) -> np.ndarray:
+        """The (N,) number of images in which each unit is clear."""
+        return self._clear_counts[1]
+
+    @property
+    def partly_cloudy(self) -> np.ndarray:
+        """The numbers of the images that have both clear cells and others."""
+        return np.flatnonzero((self.clear_share > 0) & (self.clear_share < 1))
+
+    @property
+    def is_single(self) -> bool:
+        """Whether only one image has clear cells, so that it has no others to draw on."""
+        return bool(np.count_nonzero(self.clear_share) == 1)
+
     def regressors(self, t: int) -> np.ndarray:
         """Return the formula's columns in image `t`, N x k, each centred and with a range of 1.
 
@@ -140,26 +181,26 @@ class Stack:
         return columns
 
 
-def read_stack(formula: str, data: Any, unobserved: str, **arguments: Any) -> Stack:
-    """Return the stack of a formula's response, given the other `arguments` of `from_formula`.
+def read_stack(formula: str, data: Any, unobserved: str, **keys: Any) -> Stack:
+    """Return the stack of a formula's response, given the other `keys` of `from_formula`.
 
     In a single image the units that are never observed are the gaps, so they stay whatever
     `unobserved` says. A row that lacks a regressor is a gap to `from_formula`, but its response
     must come back untouched. So the response is read again alone if there are regressors.
     """
-    arguments |= {"filling": True, "temporal": False, "transform": "row"}
-    arguments["unobserved"] = "keep" if arguments["time"] is None else unobserved
-    panel = from_formula(formula, data, **arguments)
-    if panel.terms.n_periods == 1 and arguments["unobserved"] == "drop":
+    options = keys | {"filling": True, "temporal": False, "transform": "row"}
+    unobserved = "keep" if keys["time"] is None else unobserved
+    panel = from_formula(formula, data, unobserved=unobserved, **options)
+    if panel.terms.n_periods == 1 and unobserved == "drop":
         with quietly():
-            return read_stack(formula, data, "keep", **arguments)
+            return read_stack(formula, data, "keep", **keys)
 
     design, design_units = None, np.zeros(0, dtype=int)
     if any(subterm.factors for subterm in panel.terms.subterms):
         design, labels, response = panel.terms, panel.layout.units, panel.response_name
         del panel  # its rows take as much memory as the data
         with quietly():
-            panel = from_formula(f"{response} ~ 1", data, **arguments)
+            panel = from_formula(f"{response} ~ 1", data, unobserved=unobserved, **options)
         design_units = panel.layout.units.get_indexer(labels)
 
     images = new_store(on_disk=not panel.terms.cells.in_memory)

@@ -1,6 +1,7 @@
 """Write the saved results of the current format version, with what they must reproduce.
 
-Run once for each new version, as ``python -m tests.saved.make``. Never rewrite an old file.
+Run once for each new version, as ``python -m tests.saved.make``. Never rewrite an old file. If
+the version only adds a kind of results, name that kind, as in ``python -m tests.saved.make fills``.
 """
 
 import gzip
@@ -14,7 +15,7 @@ import numpy as np
 import stqmle
 from stqmle.saving import FORMAT_VERSION
 from tests.cases import make_case, simulated_lattice
-from tests.saved import declared, labels, panels, sources
+from tests.saved import declared, fills, labels, panels, sources
 
 FORMULA = "y ~ center(x) + year * C(group) + cr(z, df=3, constraints='center')"
 
@@ -62,10 +63,12 @@ MAKERS = {
     "labels": labels,
     "panels": panels,
     "declared": declared,
+    "fills": fills,
 }
 
 if __name__ == "__main__":
-    for kind, maker in MAKERS.items():
+    for kind in sys.argv[1:] or MAKERS:
+        maker = MAKERS[kind]
         name = "-".join(filter(None, [f"version{FORMAT_VERSION}", kind]))
         fits, path = maker.examples(), Path(__file__).with_name(f"{name}.pickle.gz")
         with open(path, "xb") as file:

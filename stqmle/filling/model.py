@@ -93,7 +93,10 @@ def fill(
     [11.19, 13.05]
     >>> df.loc[[1000, 1001], "lst"] = float("nan")
     >>> fit = stqmle.fill("lst ~ elevation", df, time="year", coords=("x", "y"))
-    >>> fit.summary_frame().round(1)
+    >>> fit.summary_frame()[["x", "y", "year", "mean", "mean_se"]].round(1)
+        x  y  year  mean  mean_se
+    0  10  1  2006  11.5      0.7
+    1  11  1  2006  12.9      0.6
     """
     check_keywords("fill", unknown, (*_KEYWORDS, "eval_env"))
     check_choice("unobserved", unobserved, ("drop", "keep"))

@@ -23,6 +23,7 @@ set of units that links connect, such as an island.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ from scipy.sparse.csgraph import connected_components
 from stqmle.linalg.cholesky import Factorisation, factorise
 from stqmle.linalg.inverse import inverse_diagonal
 from stqmle.linalg.logdet import log_determinant
-from stqmle.linalg.weight_matrix import WeightMatrix, scale_rows
+from stqmle.linalg.weight_matrix import WeightMatrix
 
 ROOT_A = 1 / (1 + 1e-6)
 """The fixed root a. On a lattice, errors stay correlated over some 500 cells."""
@@ -40,7 +41,7 @@ ROOT_A = 1 / (1 + 1e-6)
 FEW_CELLS = 10
 """Fewer clear cells than this say too little of an image to call it constant, or to try it."""
 
-_CANDIDATES = 1 - np.geomspace(1, 1e-4, 200)  # for b, from 0 to nearly 1
+_CANDIDATES = 1 - np.geomspace(1.5, 1e-4, 999)  # for b, from -0.5 (noisy) to nearly 1 (smooth)
 _USUAL_B = 0.5  # where there are no other images to go by
 _GAP_WEIGHT = 0.05  # in sigma2, each gap counts as this much of a cell of a typical image
 
@@ -112,7 +113,7 @@ class ImageFill:
 def fill_image(
     neighbours: Neighbours,
     image: np.ndarray,
-    regressors: np.ndarray,
+    regressors: Iterable[np.ndarray],
     prior_mean: np.ndarray | float = 0.0,
     typical: Typical | None = None,
     *,
@@ -131,7 +132,7 @@ def fill_image(
     image : ndarray
         (N,) y, with NaN in the gaps. At least one cell is clear.
     regressors, prior_mean
-        Z, which is N x k, and m.
+        The (N,) columns of Z, and m.
     typical : pair of float, optional
         The b and sigma2 of other images.
     rough : bool
@@ -144,76 +145,106 @@ def fill_image(
         variance = np.where(clear | (n_clear > 1), 0.0, np.nan)  # one cell shows no variance
         return ImageFill(np.full(len(image), image[clear][0]), variance)
 
-    # The columns [1 Z y - m], centred for precision. The last is 0 in the gaps.
     level = prior_mean + (image - prior_mean)[clear].mean()
-    columns = np.column_stack([np.ones(len(image)), regressors, np.where(clear, image - level, 0)])
-    columns[:, 1:-1] -= regressors.mean(axis=0)
-    precision = _Precision(neighbours, columns, gaps)
-    # The mean of each component is all but free, and so takes a degree of freedom.
-    is_observed = np.bincount(neighbours.component, clear) > 0
-    df = int(n_clear - np.count_nonzero(is_observed))
-    typical_b, typical_sigma2 = typical or (_USUAL_B, 0.0)
-    n_borrowed = _GAP_WEIGHT * len(gaps) if typical else 0.0
+    centred = np.where(clear, image - level, 0.0)
+    regression = _Regression(neighbours, regressors, centred, clear, typical)
+    usual_b = _USUAL_B if typical is None else typical[0]
+    b = _estimate_b(neighbours, centred, clear, usual_b)
+    if not rough:
+        b = _estimate_b(neighbours, regression.at(b).residual, clear, usual_b)
+    fit = regression.at(b)
+    del regression  # its columns would double the memory that the variances need
 
-    residual = columns[:, -1]
-    for _ in range(1 if rough else 2):
-        b = _estimate_b(neighbours, residual, clear, typical_b)
-        factor, unexplained, gram = precision.condition(b)
-        coefficients, covariance, sigma2 = _ridge(gram, df, n_borrowed, typical_sigma2)
-        to_residual = np.append(-coefficients, 1.0)
-        residual = columns @ to_residual
-
-    mean, variance = image.copy(), np.where(clear, 0.0, np.nan)
-    mean[gaps] = np.broadcast_to(level, len(image))[gaps] - unexplained @ to_residual
-    if factor is not None and not rough:
-        from_coefficients = ((unexplained[:, :-1] @ covariance) * unexplained[:, :-1]).sum(axis=1)
-        variance[gaps] = sigma2 * inverse_diagonal(factor) + from_coefficients
+    mean, variance = np.where(clear, image, level), np.where(clear, 0.0, np.nan)
+    mean[gaps] += fit.prediction
+    if fit.factor is not None and not rough:
+        variance[gaps] = fit.sigma2 * inverse_diagonal(fit.factor) + fit.coefficient_variance
 
     # With a so near 1, the model has no useful variance for an island that is wholly cloudy. Its
     # residuals are taken to be like those of the clear cells, and no better known than other gaps.
-    cut_off = ~is_observed[neighbours.component]
+    cut_off = ~np.isin(neighbours.component, neighbours.component[clear], kind="table")
     if cut_off.any():
-        mean[cut_off] += residual[clear].mean()
+        mean[cut_off] += fit.residual[clear].mean()
         of_other_gaps = variance[~clear & ~cut_off]
-        least = of_other_gaps.mean() if len(of_other_gaps) else sigma2
-        variance[cut_off] = np.maximum(residual[clear].var(), least)
-    return ImageFill(mean, variance, b, sigma2)
+        least = of_other_gaps.mean() if len(of_other_gaps) else fit.sigma2
+        variance[cut_off] = np.maximum(fit.residual[clear].var(), least)
+    return ImageFill(mean, variance, b, fit.sigma2)
 
 
-class _Precision:
-    """The products of Q with an image's columns V, kept in two parts so that b can change."""
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """An image's regression at one value of b.
 
-    def __init__(self, neighbours: Neighbours, columns: np.ndarray, gaps: np.ndarray) -> None:
-        """Compute ``V' M V``, ``(M V)_g`` and ``M_gg`` for M = L and for ``M = L inv(D) L``."""
-        degree = neighbours.degree
+    Attributes
+    ----------
+    sigma2 : float
+    residual : ndarray
+        (N,) the image less its fitted values. It means nothing in the gaps g.
+    prediction, coefficient_variance : ndarray
+        For each gap: its best linear prediction, and the variance that the coefficients add to it.
+    factor : Factorisation or None
+        That of ``Q_gg``; None without gaps.
+    """
+
+    sigma2: float
+    residual: np.ndarray
+    prediction: np.ndarray
+    coefficient_variance: np.ndarray
+    factor: Factorisation | None
+
+
+class _Regression:
+    """An image's columns ``V = [1 Z y]``, with their products with the two parts of Q."""
+
+    def __init__(
+        self,
+        neighbours: Neighbours,
+        regressors: Iterable[np.ndarray],
+        image: np.ndarray,
+        clear: np.ndarray,
+        typical: Typical | None,
+    ) -> None:
+        """Compute ``V' M V``, ``(M V)_g`` and ``M_gg`` for M = L and for ``M = L inv(D) L``.
+
+        Any b then needs only their weighted sums. The (N,) `image` is 0 in the gaps g, which are
+        the units that are not `clear`. The `regressors` are centred, for precision.
+        """
+        centred = (column - column.mean() for column in regressors)
+        self._columns = columns = np.column_stack([np.ones(len(image)), *centred, image])
+        degree, gaps = neighbours.degree, np.flatnonzero(~clear)
         laplacian = sp.csr_array(sp.diags_array(degree) - ROOT_A * neighbours.links)
-        gap_rows = laplacian[gaps]
-        scaled_rows = gap_rows @ sp.diags_array(1 / degree)
-        differences = laplacian @ columns
+        gap_rows, differences = laplacian[gaps], laplacian @ columns
         self._first = columns.T @ differences, differences[gaps], gap_rows[:, gaps]
-        self._second = (
-            differences.T @ scale_rows(1 / degree, differences),
-            scaled_rows @ differences,
-            scaled_rows @ gap_rows.T,
-        )
+        # Dividing both by the root of the degree makes the second part a product of like factors.
+        gap_rows = gap_rows @ sp.diags_array(degree**-0.5)
+        differences /= np.sqrt(degree)[:, None]
+        self._second = differences.T @ differences, gap_rows @ differences, gap_rows @ gap_rows.T
 
-    def condition(self, b: float) -> tuple[Factorisation | None, np.ndarray, np.ndarray]:
-        """Integrate the gaps g out, at the root `b`.
+        # The mean of each component is all but free, and so takes a degree of freedom.
+        n_components = np.count_nonzero(np.bincount(neighbours.component[clear]))
+        self._df = int(np.count_nonzero(clear) - n_components)
+        self._borrowed = (0.0, 0.0) if typical is None else (_GAP_WEIGHT * len(gaps), typical[1])
 
-        Return the factor of ``Q_gg`` (None without gaps); ``G = inv(Q_gg) (Q V)_g``, with a row
-        for each gap; and the Gram matrix of V's clear rows in the precision of the clear cells,
-        ``V' Q V - (Q V)_g' G``.
+    def at(self, b: float) -> _Fit:
+        """Fit the regression by generalised least squares at the root `b`, and predict the gaps g.
+
+        ``G = inv(Q_gg) (Q V)_g`` is V in the gaps less its prediction from the clear cells. The
+        Gram matrix of V's clear rows, in their own precision, is ``V' Q V - (Q V)_g' G``.
         """
         share = b / ROOT_A
         gram, in_gaps, among_gaps = (
             (1 - share) * first + share * second
             for first, second in zip(self._first, self._second, strict=True)
         )
-        if not len(in_gaps):
-            return None, in_gaps, gram
-        factor = factorise(sp.csc_array(among_gaps))
-        unexplained = factor.solve(in_gaps)
-        return factor, unexplained, gram - in_gaps.T @ unexplained
+        factor = factorise(sp.csc_array(among_gaps)) if len(in_gaps) else None
+        unexplained = in_gaps if factor is None else factor.solve(in_gaps)  # G
+        gram -= in_gaps.T @ unexplained
+        coefficients, covariance, sigma2 = _ridge(gram, self._df, *self._borrowed)
+        to_residual = np.append(-coefficients, 1.0)
+        of_regressors = unexplained[:, :-1]
+        variance = np.einsum("ij,ij->i", of_regressors @ covariance, of_regressors)
+        residual = self._columns @ to_residual
+        return _Fit(sigma2, residual, unexplained @ -to_residual, variance, factor)
 
 
 def _estimate_b(

@@ -16,6 +16,7 @@ images can be compared in memory.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -166,9 +167,7 @@ def _regress_and_fill(
     Their prior is weak: it matters only where the clear cells cannot tell their effects apart.
     """
     prior_mean = 0.0 if mean is None else mean
-    columns = [_REGRESSOR_EFFECT * np.nanstd(image - prior_mean) * regressors]
-    columns += [] if mean is None else [mean]
-    columns += [np.sqrt(_DEPARTURES_VARIANCE / len(others)) * (other - mean) for other in others]
-    scaled = np.column_stack(columns)
-    del columns  # as large as `scaled`
-    return fill_image(neighbours, image, scaled, prior_mean, typical, rough=rough)
+    formula_columns = _REGRESSOR_EFFECT * np.nanstd(image - prior_mean) * regressors.T
+    departures = (np.sqrt(_DEPARTURES_VARIANCE / len(others)) * (each - mean) for each in others)
+    columns = itertools.chain(formula_columns, [] if mean is None else [mean], departures)
+    return fill_image(neighbours, image, columns, prior_mean, typical, rough=rough)

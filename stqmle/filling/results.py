@@ -56,8 +56,10 @@ class FillResults:
     >>> fit = stqmle.fill("lst ~ 1", df, time="year", coords=("x", "y"))
     >>> fit.formula, fit.n_not_filled
     ('lst ~ 1', 0)
-    >>> fit.images.loc[[2010], ["clear", "gaps", "not_filled"]].round(2)
-    >>> fit.self_check[["rmse", "rmse_linear"]].round(1)
+    >>> int(fit.images.loc[2010, "gaps"])
+    35
+    >>> fit.self_check["trials"].to_dict()
+    {'partly cloudy': 16}
     >>> fit.summary_frame().columns.tolist()
     ['x', 'y', 'year', 'mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
     >>> dict(fit.to_xarray()["filled"].sizes)
@@ -98,7 +100,7 @@ class FillResults:
         """A row for each image.
 
         The columns are the share that is ``clear``, the number of ``gaps`` and of those
-        ``not_filled``, and the estimates ``b`` (smoothness, from 0 to 1) and ``sigma2``. An image
+        ``not_filled``, and the estimates ``b`` (smoothness, up to 1) and ``sigma2``. An image
         that is wholly clear, wholly cloudy or constant has no estimates.
         """
         return pd.DataFrame(self._by_image, self._layout.periods.copy(), copy=True)
@@ -303,8 +305,8 @@ class FillResults:
         notes += summaries.count_notes(counts)
         if was_filled.any():
             notes.append(
-                "The fills are what a clear sky would have shown. Do not fit trends or regressions "
-                "to them: trends and qmle take the gaps as they are."
+                "The fills estimate what a clear sky would have shown. Do not fit trends or "
+                "regressions to them: trends and qmle take the gaps as they are."
             )
         return notes
 

@@ -188,7 +188,7 @@ def read_stack(formula: str, data: Any, unobserved: str, **keys: Any) -> Stack:
     `unobserved` says. A row that lacks a regressor is a gap to `from_formula`, but its response
     must come back untouched. So the response is read again alone if there are regressors.
     """
-    options = keys | {"filling": True, "temporal": False, "transform": "row"}
+    options: dict[str, Any] = dict(keys, filling=True, temporal=False, transform="row")
     unobserved = "keep" if keys["time"] is None else unobserved
     panel = from_formula(formula, data, unobserved=unobserved, **options)
     if panel.terms.n_periods == 1 and unobserved == "drop":

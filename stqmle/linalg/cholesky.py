@@ -214,8 +214,7 @@ class Cholmod:
             """Return the elimination order, and the Cholesky factor L as a sparse matrix."""
             if self._is_version_5:
                 return self.order(), sp.csc_array(numeric.get_factor("LL", lower=True))
-            # Reading L from version 0.4 converts the factor in place to the slow form.
-            return self.order(), sp.csc_array(numeric.copy().L())
+            return self.order(), sp.csc_array(numeric.L())
 
         def half() -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
             """Return the order, and what applies ``inv(L)``: enough for ``H' inv(A) H``."""

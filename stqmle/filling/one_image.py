@@ -147,13 +147,15 @@ def fill_image(
 
     level = prior_mean + (image - prior_mean)[clear].mean()
     centred = np.where(clear, image - level, 0.0)
-    regression = _Regression(neighbours, regressors, centred, clear, typical)
+    # The regressors are centred too, for precision.
+    columns = np.column_stack([np.ones(len(image)), *(z - z.mean() for z in regressors), centred])
     usual_b = _USUAL_B if typical is None else typical[0]
     b = _estimate_b(neighbours, centred, clear, usual_b)
     if not rough:
-        b = _estimate_b(neighbours, regression.at(b).residual, clear, usual_b)
-    fit = regression.at(b)
-    del regression  # its columns would double the memory that the variances need
+        residual = _regress(neighbours, columns, clear, b, typical).residual
+        b = _estimate_b(neighbours, residual, clear, usual_b)
+    fit = _regress(neighbours, columns, clear, b, typical)
+    del columns  # to make room for the selected inverse
 
     mean, variance = np.where(clear, image, level), np.where(clear, 0.0, np.nan)
     mean[gaps] += fit.prediction
@@ -193,58 +195,38 @@ class _Fit:
     factor: Factorisation | None
 
 
-class _Regression:
-    """An image's columns ``V = [1 Z y]``, with their products with the two parts of Q."""
+def _regress(
+    neighbours: Neighbours,
+    columns: np.ndarray,
+    clear: np.ndarray,
+    b: float,
+    typical: Typical | None,
+) -> _Fit:
+    """Fit an image by generalised least squares at the root `b`, and predict its gaps g.
 
-    def __init__(
-        self,
-        neighbours: Neighbours,
-        regressors: Iterable[np.ndarray],
-        image: np.ndarray,
-        clear: np.ndarray,
-        typical: Typical | None,
-    ) -> None:
-        """Compute ``V' M V``, ``(M V)_g`` and ``M_gg`` for M = L and for ``M = L inv(D) L``.
+    `columns` is ``V = [1 Z y]``, with N rows and zeros in y's gaps, the units that are not `clear`.
+    ``G = inv(Q_gg) (Q V)_g`` is V in the gaps less its prediction from the clear cells. The Gram
+    matrix of V's clear rows, in their own precision, is ``V' Q V - (Q V)_g' G``.
+    """
+    gaps, links, degree = np.flatnonzero(~clear), neighbours.links, neighbours.degree
+    left = sp.csr_array(sp.diags_array(degree) - ROOT_A * links)  # L
+    right = sp.csr_array(sp.eye_array(len(degree)) - sp.diags_array(b / degree) @ links)  # I - bW
+    products = left @ (right @ columns)
+    gram, in_gaps = columns.T @ products, products[gaps]
+    among_gaps = sp.csc_array(left[gaps] @ right[:, gaps])
+    del left, right, products  # to make room for the factor
+    factor = factorise(among_gaps) if len(gaps) else None
+    unexplained = in_gaps if factor is None else factor.solve(in_gaps)  # G
+    gram -= in_gaps.T @ unexplained
 
-        Any b then needs only their weighted sums. The (N,) `image` is 0 in the gaps g, which are
-        the units that are not `clear`. The `regressors` are centred, for precision.
-        """
-        centred = (column - column.mean() for column in regressors)
-        self._columns = columns = np.column_stack([np.ones(len(image)), *centred, image])
-        degree, gaps = neighbours.degree, np.flatnonzero(~clear)
-        laplacian = sp.csr_array(sp.diags_array(degree) - ROOT_A * neighbours.links)
-        gap_rows, differences = laplacian[gaps], laplacian @ columns
-        self._first = columns.T @ differences, differences[gaps], gap_rows[:, gaps]
-        # Dividing both by the root of the degree makes the second part a product of like factors.
-        gap_rows = gap_rows @ sp.diags_array(degree**-0.5)
-        differences /= np.sqrt(degree)[:, None]
-        self._second = differences.T @ differences, gap_rows @ differences, gap_rows @ gap_rows.T
-
-        # The mean of each component is all but free, and so takes a degree of freedom.
-        n_components = np.count_nonzero(np.bincount(neighbours.component[clear]))
-        self._df = int(np.count_nonzero(clear) - n_components)
-        self._borrowed = (0.0, 0.0) if typical is None else (_GAP_WEIGHT * len(gaps), typical[1])
-
-    def at(self, b: float) -> _Fit:
-        """Fit the regression by generalised least squares at the root `b`, and predict the gaps g.
-
-        ``G = inv(Q_gg) (Q V)_g`` is V in the gaps less its prediction from the clear cells. The
-        Gram matrix of V's clear rows, in their own precision, is ``V' Q V - (Q V)_g' G``.
-        """
-        share = b / ROOT_A
-        gram, in_gaps, among_gaps = (
-            (1 - share) * first + share * second
-            for first, second in zip(self._first, self._second, strict=True)
-        )
-        factor = factorise(sp.csc_array(among_gaps)) if len(in_gaps) else None
-        unexplained = in_gaps if factor is None else factor.solve(in_gaps)  # G
-        gram -= in_gaps.T @ unexplained
-        coefficients, covariance, sigma2 = _ridge(gram, self._df, *self._borrowed)
-        to_residual = np.append(-coefficients, 1.0)
-        of_regressors = unexplained[:, :-1]
-        variance = np.einsum("ij,ij->i", of_regressors @ covariance, of_regressors)
-        residual = self._columns @ to_residual
-        return _Fit(sigma2, residual, unexplained @ -to_residual, variance, factor)
+    # The mean of each component is all but free, and so takes a degree of freedom.
+    df = len(degree) - len(gaps) - int(np.count_nonzero(np.bincount(neighbours.component[clear])))
+    borrowed = (0.0, 0.0) if typical is None else (_GAP_WEIGHT * len(gaps), typical[1])
+    coefficients, covariance, sigma2 = _ridge((gram + gram.T) / 2, df, *borrowed)
+    to_residual = np.append(-coefficients, 1.0)
+    of_regressors = unexplained[:, :-1]
+    variance = np.einsum("ij,ij->i", of_regressors @ covariance, of_regressors)
+    return _Fit(sigma2, columns @ to_residual, unexplained @ -to_residual, variance, factor)
 
 
 def _estimate_b(

@@ -8,8 +8,10 @@ thread, so its result is the same wherever it runs.
 
 from __future__ import annotations
 
+import ctypes
 import importlib
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -49,7 +51,7 @@ class Workers:
             at_once = min(at_once, _MOST_ON_DASK)
         else:
             at_once = min(at_once, cpu_count()) if count * n_units >= PROCESSES_FROM else 1
-        limited = (partial(_on_one_thread, job) for job in jobs)
+        limited = (partial(_run, job) for job in jobs)
         if self.stack.on_disk:
             results = _on_dask(limited, at_once)
         else:
@@ -62,10 +64,17 @@ class Workers:
             yield result
 
 
-def _on_one_thread(job: Job) -> ImageFill:
-    """Return a job's result with BLAS on one thread, as the other cores have other images."""
+def _run(job: Job) -> ImageFill:
+    """Return a job's result with BLAS on one thread, as the other cores have other images.
+
+    The C library of Linux is then asked to give back the memory that the job freed. joblib would
+    take it for a leak, and replace the worker with a warning.
+    """
     with one_thread():
-        return job()
+        result = job()
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
+    return result
 
 
 def _on_dask(jobs: Iterator[Job], at_once: int) -> Iterator[ImageFill]:

@@ -18,7 +18,7 @@ import numpy as np
 import patsy
 from tqdm import tqdm
 
-from stqmle.errors import InputError, check_choice, check_keywords
+from stqmle.errors import InputError, check_choice, check_keywords, warn
 from stqmle.filling import self_check
 from stqmle.filling.in_time import Variogram
 from stqmle.filling.parallel import Workers
@@ -64,8 +64,11 @@ def fill(
         a temporary folder and not in memory.
     time : str or None
         The column or dimension of time; None for one image.
-    unit, coords, W, wrap, subset, eval_env
+    unit, coords, W, wrap, eval_env
         As in `stqmle.qmle`. By default a cell's neighbours are the four that share a side.
+    subset : optional
+        As in `stqmle.qmle`. Cells and dates that it never chooses are left out. Any other value
+        that it rejects, as a quality mask would, becomes a gap and is filled.
     unobserved : {"drop", "keep"}
         Whether cells that no image of a stack sees, such as the sea, are left out or filled. In a
         single image they are what is filled; leave the sea out with `subset`.
@@ -127,6 +130,8 @@ def fill(
 
     # 3. Calibrate the standard errors, and count what is left.
     n_gaps, n_not_filled = _calibrate(stack, fills, checks, unseen_variance)
+    if n_not_filled.sum() > n_gaps.sum() / 2:
+        warn(f"Most gaps stay NaN ({n_not_filled.sum():,}). The summary's notes say why.")
     by_image = {"clear": stack.clear_share, "gaps": n_gaps, "not_filled": n_not_filled}
     by_image |= {"b": estimates[:, 0], "sigma2": estimates[:, 1]}
     facts = stack.facts | {"is_single": stack.is_single}

@@ -38,9 +38,6 @@ from stqmle.linalg.weight_matrix import WeightMatrix
 ROOT_A = 1 / (1 + 1e-6)
 """The fixed root a. On a lattice, errors stay correlated over some 500 cells."""
 
-FEW_CELLS = 10
-"""Fewer clear cells than this say too little of an image to call it constant, or to try it."""
-
 _CANDIDATES = 1 - np.geomspace(1.5, 1e-4, 999)  # for b, from -0.5 (noisy) to nearly 1 (smooth)
 _USUAL_B = 0.5  # where there are no other images to go by
 _GAP_WEIGHT = 0.05  # in sigma2, each gap counts as this much of a cell of a typical image
@@ -141,7 +138,8 @@ def fill_image(
     """
     clear = ~np.isnan(image)
     gaps, n_clear = np.flatnonzero(~clear), np.count_nonzero(clear)
-    if np.ptp(image[clear]) == 0 and (typical is None or n_clear >= FEW_CELLS):
+    # In a stack that varies, a mostly cloudy image is not taken to be constant for a patch that is.
+    if np.ptp(image[clear]) == 0 and (typical is None or n_clear > len(gaps)):
         variance = np.where(clear | (n_clear > 1), 0.0, np.nan)  # one cell shows no variance
         return ImageFill(np.full(len(image), image[clear][0]), variance)
 
@@ -221,7 +219,10 @@ def _regress(
 
     # The mean of each component is all but free, and so takes a degree of freedom.
     df = len(degree) - len(gaps) - int(np.count_nonzero(np.bincount(neighbours.component[clear])))
-    borrowed = (0.0, 0.0) if typical is None else (_GAP_WEIGHT * len(gaps), typical[1])
+    # A few cells that disagree wildly must still be able to raise sigma2, or the regressors would
+    # be bent to fit them. So the typical value gets at most half the weight.
+    n_borrowed = min(_GAP_WEIGHT * len(gaps), max(df, 1))
+    borrowed = (0.0, 0.0) if typical is None else (n_borrowed, typical[1])
     coefficients, covariance, sigma2 = _ridge((gram + gram.T) / 2, df, *borrowed)
     to_residual = np.append(-coefficients, 1.0)
     of_regressors = unexplained[:, :-1]

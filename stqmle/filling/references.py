@@ -66,7 +66,8 @@ class References:
         mean_map = _mean_map(stack, withheld or {}, stack.regressors(numbers[0]))
         jobs = (self._job(t, stack.clear_values(t), mean_map, [], rough=True) for t in numbers)
         estimates = []
-        for j, result in enumerate(workers.run(jobs, len(numbers), "Preparing")):
+        task = "Preparing a check" if withheld else "Preparing"
+        for j, result in enumerate(workers.run(jobs, len(numbers), task)):
             filled = (result.mean - result.mean.mean()).astype(np.float32)
             self._filled[numbers[j]] = filled
             self._sum += filled

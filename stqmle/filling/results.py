@@ -30,7 +30,7 @@ from stqmle.saving import archive, disk
 
 _CHECK_COLUMNS = [
     *("trials", "cells", "mae", "rmse", "mae_linear", "rmse_linear"),
-    *("coverage", "coverage_unscaled", "scale"),
+    *("coverage", "coverage_lowest", "coverage_unscaled", "scale"),
 ]
 
 
@@ -111,8 +111,9 @@ class FillResults:
 
         The columns are the numbers of ``trials`` and of scored ``cells``; ``mae`` and ``rmse``,
         and those of linear interpolation, ``mae_linear`` and ``rmse_linear``; the ``scale`` by
-        which the standard errors were multiplied; and the ``coverage`` of 95% intervals, with each
-        trial scaled by the others, and ``coverage_unscaled``. A kind without trials has no row.
+        which the standard errors were multiplied; and the ``coverage`` of 95% intervals, that of
+        the worst trial (``coverage_lowest``) and that without the scale (``coverage_unscaled``).
+        Each trial is judged with the scale that the others give. A kind without trials has no row.
         """
         tried = {kind: row for kind, row in self._checks.items() if row["trials"]}
         return pd.DataFrame([*tried.values()], pd.Index([*tried], name="images"), _CHECK_COLUMNS)
@@ -227,13 +228,15 @@ class FillResults:
             raise InputError("There is one image, without a time. Leave out period.")
         label = period.values[()] if is_raster(period) else period  # as in data["time"][3]
         names = layout.periods.astype(str)
-        if isinstance(label, str) and np.count_nonzero(begins := names.str.startswith(label)) == 1:
+        if isinstance(label, str) and (begins := names.str.startswith(label)).any():
+            if begins.sum() > 1 and label not in names:
+                raise InputError(f"{label!r} has the images {examples(names[begins])}. Give one.")
             return int(begins.argmax())  # a day or a month may leave out the rest of its label
         t = -1
         with contextlib.suppress(DataError):
             t = layout.period_position(label)
         if not 0 <= t < len(names):
-            raise InputError(f"No single image is at {period!r}. The times are {examples(names)}.")
+            raise InputError(f"There is no image at {period!r}. The times are {examples(names)}.")
         return t
 
     def summary(self) -> Any:
@@ -266,7 +269,7 @@ class FillResults:
         """Return one row of the self-check as a table of text: the fill's errors, and a line's."""
         hidden = "Under clouds" if kind == "partly cloudy" else "Whole images"
         line = f"Linear interpolation in {'space' if self._facts['is_single'] else 'time'}"
-        rows = [[f"{hidden}: {row['cells']:,.0f} hidden cells", "MAE", "RMSE", "95% cover"]]
+        rows = [[f"{hidden}: {row['cells']:,.0f} hidden cells", "MAE", "RMSE", "In 95% interval"]]
         for name, suffix, cover in [("fill", "", f"{row['coverage']:.1%}"), (line, "_linear", "")]:
             if not np.isnan(row[f"mae{suffix}"]):
                 errors = [summaries.number(row[each + suffix], 3) for each in ("mae", "rmse")]
@@ -282,14 +285,15 @@ class FillResults:
                 continue
             if row["scale"] == 1:
                 notes.append(
-                    f"The standard errors in {kind} images are the model's own: too few clear "
-                    "cells could be hidden to calibrate them, or those were filled exactly."
+                    f"The standard errors in {kind} images are not calibrated: too little could be "
+                    "hidden for that, or it was filled exactly."
                 )
             else:
                 notes.append(
-                    f"The standard errors in {kind} images are multiplied by {row['scale']:.2f}. "
-                    f"Without that, intervals covered {row['coverage_unscaled']:.1%} in "
-                    f"{row['trials']} trials. In the table, each trial is calibrated on the others."
+                    f"The standard errors in {kind} images are multiplied by {row['scale']:.2f}, "
+                    f"as the intervals of {row['trials']} trials covered "
+                    f"{row['coverage_unscaled']:.0%} without that. One date may still be well off "
+                    f"95%: the worst trial has {row['coverage_lowest']:.0%}."
                 )
             if row.get("rmse", 0) > 1.05 * row.get("rmse_linear", np.inf):
                 notes.append(
@@ -297,12 +301,19 @@ class FillResults:
                 )
         has_clear = images["clear"] > 0
         counts = {
-            "Gaps that are NaN, as they lack a regressor": images["not_filled"][has_clear].sum(),
+            "Gaps that are NaN, for a missing regressor or a category that is never clear": (
+                images["not_filled"][has_clear].sum()
+            ),
             "Gaps that are NaN, as a wholly cloudy image needs two others": (
                 images["not_filled"][~has_clear].sum()
             ),
         }
         notes += summaries.count_notes(counts)
+        if n_sparse := int((has_clear & (images["clear"] < 0.01)).sum()):
+            notes.append(
+                f"Images that are under 1% clear: {n_sparse:,}. One wrong cell can mislead all of "
+                "such an image, so consider making them wholly NaN."
+            )
         if was_filled.any():
             notes.append(
                 "The fills estimate what a clear sky would have shown. Do not fit trends or "

@@ -23,14 +23,16 @@ from scipy.interpolate import griddata
 from scipy.spatial import KDTree, QhullError
 
 from stqmle.filling.in_time import Variogram
-from stqmle.filling.one_image import FEW_CELLS, ImageFill
+from stqmle.filling.one_image import ImageFill
 from stqmle.filling.parallel import Workers
 from stqmle.filling.references import References, choose_references
 from stqmle.filling.stack import Stack, Store
 
 _FEWEST_TRIALS, _MOST_TRIALS = 8, 16
 _WHOLE_IMAGES = 100
+_LEFT_CLEAR = 10
 _SCORED_CELLS = 2_000  # the most in one trial, so that trials count about equally
+_ENOUGH_TRIALS = 6
 _ENOUGH_CELLS = 100  # to tell where the last 5% of the ratios begin
 _SHIFTS = np.array([(i, j) for i in range(3) for j in range(3)][1:]) / 3  # of the map's extent
 _NORMAL = stats.norm.isf(0.025)
@@ -119,7 +121,7 @@ def _plan_trials(stack: Stack, references: np.ndarray) -> list[Trial]:
 
     The partly cloudy images lend their clouds in proportion to their gaps, so the hidden cells lie
     as deep in cloud as real gaps do. Clouds must hide cells that can be scored, as an image's own
-    do not, and leave `FEW_CELLS`. If they fail, they are moved; and failing that, one end of the
+    do not, and leave ten clear ones. If they fail, they are moved; and failing that, one end of the
     image is hidden, with half its clear cells.
     """
     count = int(np.clip(len(references), _FEWEST_TRIALS, _MOST_TRIALS))
@@ -142,7 +144,7 @@ def _plan_trials(stack: Stack, references: np.ndarray) -> list[Trial]:
     for j, t in enumerate(targets.tolist()):
         clear = ~np.isnan(stack.clear_values(t))
         for cloud in candidates(j, clear):
-            if (clear & cloud & _like_gaps(stack)).any() and (clear & ~cloud).sum() >= FEW_CELLS:
+            if (clear & cloud & _like_gaps(stack)).any() and (clear & ~cloud).sum() >= _LEFT_CLEAR:
                 trials.append(Trial(t, clear & cloud))
                 break
     return trials
@@ -203,11 +205,16 @@ def _ratios(errors: Errors) -> np.ndarray:
 
 
 def _scale(ratios: Sequence[np.ndarray]) -> float:
-    """Return the scale that some trials' ratios call for; 1 if they are too few, or all zero."""
+    """Return the scale that some trials' ratios call for; 1 if they are too few, or all zero.
+
+    The errors of one trial go together, so a handful of trials may widen the intervals, but are no
+    ground for narrowing them.
+    """
     pooled = np.concatenate([np.zeros(0), *ratios])
     if len(pooled) < _ENOUGH_CELLS:
         return 1.0
-    return float(np.quantile(pooled, 0.95) / _NORMAL) or 1.0
+    scale = float(np.quantile(pooled, 0.95) / _NORMAL)
+    return scale if scale > 0 and len(ratios) >= _ENOUGH_TRIALS else max(scale, 1.0)
 
 
 def score(trials: Sequence[Errors]) -> dict[str, Any]:
@@ -225,10 +232,13 @@ def score(trials: Sequence[Errors]) -> dict[str, Any]:
         np.concatenate([getattr(trial, name) for trial in trials])
         for name in ("fill", "se", "baseline")
     )
-    scales = [_scale(ratios[:j] + ratios[j + 1 :]) for j in range(len(trials))]
-    scale = np.repeat(scales, [len(trial.fill) for trial in trials])
+    covered = [
+        np.abs(trial.fill) <= _NORMAL * trial.se * _scale(ratios[:j] + ratios[j + 1 :])
+        for j, trial in enumerate(trials)
+    ]
     row["cells"] = len(fill)
-    row["coverage"] = float(np.mean(np.abs(fill) <= _NORMAL * se * scale))
+    row["coverage"] = float(np.concatenate(covered).mean())
+    row["coverage_lowest"] = float(min(map(np.mean, covered)))
     row["coverage_unscaled"] = float(np.mean(np.abs(fill) <= _NORMAL * se))
     compared = ~np.isnan(baseline) if not np.isnan(baseline).all() else slice(None)
     for suffix, errors in {"": fill[compared], "_linear": baseline[compared]}.items():

@@ -46,6 +46,7 @@ from stqmle.panel.formula.patsy_compat import R_OPERATOR_HINTS
 from stqmle.panel.formula.values import FactorValues, check_finite
 from stqmle.panel.index.layout import Extent, Layout
 from stqmle.panel.index.time_labels import DECLARE, could_be_years
+from stqmle.panel.index.units import Keys
 from stqmle.panel.sources import packing
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import Table, fill_codes, numbers_as_text
@@ -404,21 +405,21 @@ def _lagged_response_warnings(regressor: Expression, response: Expression) -> It
 # Warnings about the units and periods
 
 
-def placement_warnings(extent: Extent, gaps: Gaps, temporal: bool) -> Iterator[str]:
+def placement_warnings(extent: Extent, gaps: Gaps, keys: Keys) -> Iterator[str]:
     """Yield warnings about how the rows were placed in periods and units.
 
-    If the model is `temporal`, with errors that are correlated over time, the time between periods
-    matters. One warning, the likeliest, is then given if the column of times seems to have been
-    misread: it has a stray date, or dates written as numbers, or implies many periods that the data
-    lack. Uneven dates draw another if a unit's two closest observations are far closer than is
-    usual. If there are gaps, a search is made for a unit that was written in two ways, which would
-    make gaps.
+    The time between periods matters if the user's arguments, `keys`, say that the errors are
+    correlated over time (`temporal`), or are for `filling` images. One warning, the likeliest, is
+    then given if the column of times seems to have been misread: it has a stray date, or dates
+    written as numbers, or implies many periods that the data lack. With correlated errors, uneven
+    dates draw another if a unit's two closest observations are far closer than is usual. If there
+    are gaps, a search is made for a unit that was written in two ways, which would make gaps.
     """
     layout = extent.layout
-    if temporal:
+    if keys.temporal or keys.filling:
         seen = extent.period[extent.period >= 0]
         yield from itertools.islice(_period_warnings(layout, seen), 1)
-    if temporal and layout.times is not None:
+    if keys.temporal and layout.times is not None:
         shortest, _quartile, median = gaps.intervals(layout.times)
         if shortest < _CLOSE * median:
             yield (

@@ -463,7 +463,7 @@ def _assemble(
     if keys.W is not UNLINKED:
         input_checks.check_no_lagged_column(factors, terms, extent)
     gaps = Gaps(terms.gaps, terms.n_units, terms.n_periods)
-    for message in input_checks.placement_warnings(extent, gaps, keys.temporal):
+    for message in input_checks.placement_warnings(extent, gaps, keys):
         warn(message)
 
     response = next(iter(reader.expressions.values()))

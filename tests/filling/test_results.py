@@ -159,8 +159,10 @@ def test_the_figure_shows_before_after_and_standard_error(fit):
             assert_array_equal(image.get_array().filled(np.nan), values[t])
         assert drawn[0].get_clim() == drawn[1].get_clim()
         assert axes[0].get_title() == f"Observed, {DATA.indexes['time'][t].date()}"
-    with pytest.raises(stqmle.InputError, match=r"No single image is at.*2020-01-09"):
+    with pytest.raises(stqmle.InputError, match=r"no image at.*2020-01-09"):
         fit.plot_map("2020-01-10")
+    with pytest.raises(stqmle.InputError, match="'2020-02' has the images '2020-02-02'"):
+        fit.plot_map("2020-02")
     pyplot.close("all")
 
 
@@ -174,7 +176,7 @@ def test_the_summary_sets_the_self_check_beside_interpolation(fit):
     assert "Linear interpolation in space" in str(image.summary())
     tiny = DATA["truth"].isel(time=2, x=slice(4), y=slice(3))
     tiny = stqmle.fill("truth ~ 1", tiny.where(tiny["x"] != 1), time=None)
-    assert "are the model's own" in str(tiny.summary())
+    assert "are not calibrated" in str(tiny.summary())
 
 
 @pytest.mark.parametrize(

@@ -80,11 +80,12 @@ def test_what_cannot_be_filled_is_nan_and_counted_and_what_was_observed_comes_ba
         assert not maps["filled_se"].values[observed].any()
         lacking = data["lst"].isnull() & data["elevation"].isnull()
         assert (maps["filled"].isnull() == lacking).all() and fit.n_not_filled == lacking.sum() > 0
-        assert f"lack a regressor: {fit.n_not_filled}." in str(fit.summary())
+        assert f"never clear: {fit.n_not_filled}." in " ".join(str(fit.summary()).split())
     assert data.identical(before)
 
     data["lst"][1:] = np.nan
-    fit = fill(data)
+    with pytest.warns(stqmle.StqmleWarning, match="Most gaps stay NaN"):
+        fit = fill(data)
     assert fit.n_not_filled == 5 * data["lst"].count() and "needs two others" in str(fit.summary())
 
 
@@ -119,6 +120,27 @@ def test_an_image_with_a_few_clear_cells_takes_its_pattern_from_the_others(n_cle
     departure = (data["truth"][5] - data["truth"].drop_isel(time=5).mean("time")).values
     with_true_pattern = np.sqrt(np.mean((departure - departure[8, :n_clear].mean()) ** 2))
     assert error < 1.15 * with_true_pattern and coverage > 0.9
+
+
+def test_a_small_constant_patch_does_not_make_its_image_constant():
+    data = simulated(12, 0.2, shape=(40, 40))
+    data["lst"][5] = np.nan
+    data["lst"][5, 8:11, 4:8] = 280
+    fit = fill(data)
+    assert (fit.summary_frame()["mean_se"] > 0.05).all()
+    assert "under 1% clear: 1." in str(fit.summary())
+
+
+def test_two_images_are_no_ground_for_narrowing_the_intervals_of_a_third():
+    data = simulated(3, 0.1)
+    data["lst"][1] = np.nan
+    assert fill(data).self_check.loc["wholly cloudy", "scale"] == 1
+
+
+def test_dates_written_as_numbers_draw_a_warning():
+    data = simulated(4).assign_coords(time=[2010353, 2010361, 2011001, 2011009])
+    with pytest.warns(stqmle.StqmleWarning, match="look like dates"):
+        fill(data)
 
 
 def test_constant_repeated_and_clear_images():

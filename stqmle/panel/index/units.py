@@ -280,7 +280,7 @@ def _lattice_kind(W: Any, has_coords: bool, wrap: bool) -> str | None:
     if not has_coords:
         raise WeightsError(
             f"W={W!r} needs the units' places on a lattice: give coords=('x', 'y'), or pass the "
-            "neighbours themselves as W. dependence='temporal' and 'none' need no W."
+            "neighbours themselves as W. In qmle, dependence='temporal' and 'none' need no W."
         )
     return W or "rook"
 
@@ -364,7 +364,7 @@ def _distinct_units(
         return np.zeros(len(table), dtype=np.int64), pd.Index([0]), None
     raise InputError(
         "Say which unit each row belongs to: give unit= (the labels that W uses), or "
-        "coords=('x', 'y'). A single series needs dependence='temporal' or 'none'."
+        "coords=('x', 'y'). A single series needs qmle's dependence='temporal' or 'none'."
     )
 
 

@@ -1,6 +1,6 @@
 """Predicting a wholly cloudy image from its neighbours in time and season, by ordinary kriging.
 
-The prediction is a weighted mean of other images that are complete or have been filled, the
+The prediction is a weighted mean of the clearer images, with their own gaps filled: the
 *sources*. Every unit gets the same weights. They come from a *variogram* in time: half the mean
 squared difference between two images, as a function of the time between them and of the difference
 in their seasons. It is fitted to the sources as a non-negative sum of the *shapes* in `_shapes`.
@@ -23,8 +23,12 @@ from scipy.optimize import nnls
 from stqmle.filling.one_image import ImageFill
 
 _NEIGHBOURS = 30
-_ANCHORS = 100  # the most sources that are paired with all the others
 _PRIOR_IMAGES = 5  # a unit's variance is shrunk to the map's as if by this many images
+
+
+def spread_over_time(images: np.ndarray) -> list[int]:
+    """Return at most 100 of some images at even steps, which keeps the work on them linear in T."""
+    return images[:: math.ceil(len(images) / 100)].tolist()
 
 
 def _shapes(times: np.ndarray, years: np.ndarray, s: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -53,29 +57,41 @@ class Variogram:
 
     @classmethod
     def fit(
-        cls, times: np.ndarray, years: np.ndarray, sources: np.ndarray, values: np.ndarray
+        cls,
+        times: np.ndarray,
+        years: np.ndarray,
+        sources: np.ndarray,
+        half_squares: Callable[[int], np.ndarray],
     ) -> Variogram:
-        """Fit the variogram to two or more `sources`, whose `values` on some units are its rows.
+        """Fit the variogram to n `sources`, at least two, by weighted least squares on their pairs.
 
-        This is weighted least squares on pairs of images. A pair's error is taken relative to the
-        variogram, which is therefore iterated. A source's j-th nearest partner counts 1 / j, or the
-        many distant pairs would outweigh the close ones, on which predictions depend.
+        ``half_squares(t)`` has half the mean squared difference of source t from each other one,
+        or NaN. A pair's error is taken relative to the variogram, which is therefore iterated. A
+        source's j-th nearest partner counts 1 / j, or the many distant pairs would outweigh the
+        close ones, on which predictions depend.
+
+        A few sources fit any shape by chance. So a share ``(4 / n)^2`` goes to the flat variogram,
+        under which all images are equally alike.
         """
-        anchors = np.arange(len(sources))[:: math.ceil(len(sources) / _ANCHORS)]
         shapes, halves, weights = [], [], []
-        for j in anchors:
-            partners = np.argsort(np.abs(times[sources] - times[sources[j]]), kind="stable")[1:]
-            shapes.append(_shapes(times, years, sources[j], sources[partners]))
-            halves.append(((values - values[j]) ** 2).mean(axis=1)[partners] / 2)
+        for t in spread_over_time(sources):
+            others = sources[sources != t]
+            by_distance = np.argsort(np.abs(times[others] - times[t]), kind="stable")
+            shapes.append(_shapes(times, years, np.array(t), others[by_distance]))
+            halves.append(half_squares(t)[by_distance])
             weights.append(np.arange(1, len(sources)) ** -0.5)
         design, half, weight = np.vstack(shapes), np.concatenate(halves), np.concatenate(weights)
+        known = ~np.isnan(half)
+        design, half, weight = design[known], half[known], weight[known]
         if not half.any():  # all the images are the same
             return cls(times, years, sources, np.zeros(design.shape[1]))
         relative, fitted = half / half.mean(), np.ones(len(half))
+        flat_share = min(4 / len(sources), 1.0) ** 2
         for _ in range(5):
             root = weight / fitted
             coefficients, _ = nnls(root[:, None] * design, root * relative, maxiter=1000)
-            coefficients[0] += 1e-6  # a nugget keeps the variogram positive
+            coefficients *= 1 - flat_share
+            coefficients[0] += flat_share  # the nugget, which also keeps the variogram positive
             fitted = design @ coefficients
         return cls(times, years, sources, half.mean() * coefficients)
 

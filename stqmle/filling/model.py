@@ -2,7 +2,7 @@
 
 The data become a `Stack` of T images of N units. A cell is *clear* if it has a response and all
 regressors. An image with some clear cells is filled from them and from the clearer images, the
-`References`. A wholly cloudy one is then predicted from the others, the *sources*. Each of the two
+`References`. A wholly cloudy one is predicted from those alone. Each of the two
 ways has its own self-check, which gives the *scale* by which to multiply its standard errors.
 
 `fills` has a 2 x n array for each image: the predictions of its n gaps, and their variances until
@@ -22,13 +22,14 @@ from stqmle.errors import InputError, check_choice, check_keywords, warn
 from stqmle.filling import self_check
 from stqmle.filling.in_time import Variogram
 from stqmle.filling.parallel import Workers
-from stqmle.filling.references import References, choose_references
+from stqmle.filling.references import References
 from stqmle.filling.results import FillResults
 from stqmle.filling.self_check import Errors
 from stqmle.filling.stack import Stack, Store, new_store, read_stack
 
 _KEYWORDS = ("time", "unit", "coords", "W", "wrap", "subset", "unobserved", "n_jobs", "progress")
-_LEAST_CLEAR = 0.05
+# The trials that may narrow the intervals. A whole image is about one draw, as its level dominates.
+_ENOUGH_TRIALS = {"partly cloudy": 6, "wholly cloudy": 20}
 
 
 def fill(
@@ -60,8 +61,8 @@ def fill(
         image has its own intercept and coefficients, so terms for the date or season do nothing.
     data : DataFrame or xarray.Dataset
         As in `stqmle.qmle`, with NaN in the gaps. It is never modified. Only its own dates are
-        filled. If it is Dask-backed, the active scheduler does the work, and the images are kept in
-        a temporary folder and not in memory.
+        filled. If it is a Dask-backed stack, the active scheduler does the work, and the images
+        are kept in a temporary folder and not in memory.
     time : str or None
         The column or dimension of time; None for one image.
     unit, coords, W, wrap, eval_env
@@ -109,27 +110,26 @@ def fill(
     environment = patsy.EvalEnvironment.capture(eval_env, reference=1)
     stack = read_stack(formula, data, unobserved, eval_env=environment, **places)
     fills, estimates = new_store(stack.on_disk), np.full((stack.shape[0], 2), np.nan)
-    unseen_variance, errors = np.zeros(stack.shape[1]), []
+    errors: dict[str, list[Errors]] = {kind: [] for kind in _ENOUGH_TRIALS}
+    with tqdm(unit=" images", disable=not progress) as bar:
+        # 1. Fill the clearer images roughly, to be the others' regressors.
+        workers = Workers(stack, n_jobs, bar)
+        references = References(stack, workers)
 
-    # 1. Fill the partly cloudy images, and try the same on clear cells that are hidden.
-    if len(partly := stack.partly_cloudy.tolist()):
-        with tqdm(unit=" images", disable=not progress) as bar:
-            workers = Workers(stack, n_jobs, bar)
-            references = References(stack, workers)
-            unseen_variance = references.variance_of_unseen()
+        # 2. Fill the partly cloudy images, and try the same on clear cells that are hidden.
+        if partly := stack.partly_cloudy.tolist():
             jobs = (references.job(t, stack.clear_values(t)) for t in partly)
             for t, result in zip(partly, workers.run(jobs, len(partly), "Filling"), strict=True):
                 fills[t] = np.array([result.mean, result.variance])[:, np.isnan(stack.images[t])]
                 estimates[t] = result.b, result.sigma2
-            del references  # as large as the stack, and the self-check makes its own
-            errors = self_check.try_clouds(stack, workers)
-    checks = {"partly cloudy": self_check.score(errors)}
+            errors["partly cloudy"] = self_check.try_clouds(stack, references, workers)
 
-    # 2. Predict the wholly cloudy images, and try the same on whole images that are hidden.
-    checks["wholly cloudy"] = self_check.score(_fill_in_time(stack, fills))
+    # 3. Predict the wholly cloudy images, and try the same on whole images that are hidden.
+    errors["wholly cloudy"] = _fill_in_time(stack, references, fills)
 
-    # 3. Calibrate the standard errors, and count what is left.
-    n_gaps, n_not_filled = _calibrate(stack, fills, checks, unseen_variance)
+    # 4. Calibrate the standard errors, and count what is left.
+    checks = {kind: self_check.score(errors[kind], _ENOUGH_TRIALS[kind]) for kind in errors}
+    n_gaps, n_not_filled = _calibrate(stack, fills, checks, references.variance_of_unseen())
     if n_not_filled.sum() > n_gaps.sum() / 2:
         warn(f"Most gaps stay NaN ({n_not_filled.sum():,}). The summary's notes say why.")
     by_image = {"clear": stack.clear_share, "gaps": n_gaps, "not_filled": n_not_filled}
@@ -138,33 +138,28 @@ def fill(
     return FillResults(facts, stack.layout, stack.template, by_image, checks, stack.images, fills)
 
 
-def _fill_in_time(stack: Stack, fills: Store) -> list[Errors]:
+def _fill_in_time(stack: Stack, references: References, fills: Store) -> list[Errors]:
     """Put the predictions of the wholly cloudy images in `fills`, and return their self-check.
 
-    The sources are the images that are 5% clear, or in a cloudier stack the references. A single
-    one cannot tell how images differ, and then the predictions are NaN.
+    A single reference cannot tell how images differ, and then the predictions are NaN.
     """
-    share = stack.clear_share
-    wholly = np.flatnonzero(share == 0).tolist()
-    sources = np.flatnonzero(share >= min(_LEAST_CLEAR, share[choose_references(stack)].min()))
-    if not len(wholly) or len(sources) < 2:
+    wholly = np.flatnonzero(stack.clear_share == 0).tolist()
+    if not wholly or len(references.numbers) < 2:
         for t in wholly:
-            fills[t] = np.full((2, np.isnan(stack.images[t]).sum()), np.nan)
+            fills[t] = np.full((2, stack.shape[1]), np.nan)
         return []
 
-    def complete(t: int) -> np.ndarray:
-        """Return source `t`, with its predictions in its gaps."""
-        image = stack.images[t].copy()
-        if share[t] < 1:
-            image[np.isnan(image)] = fills[t][0]
-        return image
+    def half_squares(t: int) -> np.ndarray:
+        """Return half the mean squared difference of the clear cells of `t` from each other one."""
+        differences = np.array([*references.sample_without(t).values()])
+        differences -= stack.clear_values(t)[stack.sample]
+        return np.ma.masked_invalid(differences**2).mean(axis=1).filled(np.nan) / 2
 
-    sampled = {t: complete(t)[stack.sample] for t in sources.tolist()}
-    variogram = Variogram.fit(stack.times, stack.years, sources, np.array([*sampled.values()]))
+    variogram = Variogram.fit(stack.times, stack.years, references.numbers, half_squares)
     for t in wholly:
-        result = variogram.predict(t, complete)
-        fills[t] = np.array([result.mean, result.variance])[:, np.isnan(stack.images[t])]
-    return self_check.try_whole_images(stack, variogram, sampled)
+        result = variogram.predict(t, references.image)
+        fills[t] = np.array([result.mean, result.variance])
+    return self_check.try_whole_images(stack, references, variogram)
 
 
 def _calibrate(
@@ -182,8 +177,7 @@ def _calibrate(
         mean, variance = fills[t] if share < 1 else np.zeros((2, 0))
         scale = checks["partly cloudy" if share else "wholly cloudy"]["scale"]
         calibrated = np.array([mean, np.sqrt(scale**2 * variance + unseen_variance[gaps])])
-        if share:  # a wholly cloudy image uses no regressors
-            calibrated[:, ~stack.has_regressors(t)[gaps]] = np.nan
+        calibrated[:, ~stack.has_regressors(t)[gaps]] = np.nan
         fills[t] = calibrated
         counts[:, t] = len(mean), np.isnan(calibrated[0]).sum()
     return counts

@@ -138,10 +138,12 @@ def fill_image(
     """
     clear = ~np.isnan(image)
     gaps, n_clear = np.flatnonzero(~clear), np.count_nonzero(clear)
-    # In a stack that varies, a mostly cloudy image is not taken to be constant for a patch that is.
-    if np.ptp(image[clear]) == 0 and (typical is None or n_clear > len(gaps)):
+    if np.ptp(image[clear]) == 0 and typical is None:
         variance = np.where(clear | (n_clear > 1), 0.0, np.nan)  # one cell shows no variance
         return ImageFill(np.full(len(image), image[clear][0]), variance)
+    if np.ptp(image[clear]) == 0 and n_clear > len(gaps):
+        # It stays constant. But other images vary, so its clouds may hide something.
+        regressors, prior_mean = (), 0.0
 
     level = prior_mean + (image - prior_mean)[clear].mean()
     centred = np.where(clear, image - level, 0.0)

@@ -147,7 +147,7 @@ class FillResults:
         xarray.Dataset
             ``filled``, the response with its gaps filled, and ``filled_se``, which is 0 where it
             was observed. It is ready for ``to_netcdf``, and each variable for ``rio.to_raster``.
-            It is Dask-backed if the data were. Units that are not on a grid lie along one
+            It is Dask-backed if the stack was. Units that are not on a grid lie along one
             dimension.
         """
         name, units = self._facts["response"], self._template.units
@@ -254,7 +254,7 @@ class FillResults:
         left = {
             "Formula": self.formula,
             "Periods (T)": summaries.period_range(span),
-            "Wholly cloudy images": f"{(images['gaps'] == n_units).sum():,}",
+            "Wholly cloudy images": f"{(images['clear'] == 0).sum():,}",
         }
         right = {
             "Units (N)": f"{n_units:,}",

@@ -12,7 +12,6 @@ errors must be multiplied by for 95% of the ratios to be under 1.96.
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,17 +21,15 @@ from scipy import stats
 from scipy.interpolate import griddata
 from scipy.spatial import KDTree, QhullError
 
-from stqmle.filling.in_time import Variogram
+from stqmle.filling.in_time import Variogram, spread_over_time
 from stqmle.filling.one_image import ImageFill
 from stqmle.filling.parallel import Workers
-from stqmle.filling.references import References, choose_references
+from stqmle.filling.references import References
 from stqmle.filling.stack import Stack, Store
 
 _FEWEST_TRIALS, _MOST_TRIALS = 8, 16
-_WHOLE_IMAGES = 100
 _LEFT_CLEAR = 10
 _SCORED_CELLS = 2_000  # the most in one trial, so that trials count about equally
-_ENOUGH_TRIALS = 6
 _ENOUGH_CELLS = 100  # to tell where the last 5% of the ratios begin
 _SHIFTS = np.array([(i, j) for i in range(3) for j in range(3)][1:]) / 3  # of the map's extent
 _NORMAL = stats.norm.isf(0.025)
@@ -67,44 +64,33 @@ class Errors:
         return cls(result.mean[units] - truth[units], se, line - truth[units])
 
 
-def try_clouds(stack: Stack, workers: Workers) -> list[Errors]:
-    """Fill images with more cells hidden, just as their real gaps are filled; return the errors.
-
-    The references are filled again, without what the trials hide. So that they stay much as they
-    were, the trials come in rounds that each hide cells in at most half of them.
-    """
-    numbers = choose_references(stack)
-    trials = _plan_trials(stack, numbers)
-    n_rounds = math.ceil(len(trials) / max(len(numbers) // 2, 1))
-    errors = []
-    for part in [trials] if stack.is_single else [trials[j::n_rounds] for j in range(n_rounds)]:
-        references = References(stack, workers, {trial.image: trial.hidden for trial in part})
-        jobs = (references.job(trial.image, trial.clouded(stack)) for trial in part)
-        for trial, result in zip(part, workers.run(jobs, len(part), "Checking"), strict=True):
-            t, scored = trial.image, trial.hidden & _like_gaps(stack)
-            units = stack.shuffled[scored[stack.shuffled]][:_SCORED_CELLS]
-            if stack.is_single:
-                line = _interpolate_in_space(stack, trial.clouded(stack), units)
-            else:
-                line = _interpolate_in_time(stack.images, stack.times, t, units)
-            errors.append(Errors.of(result, line, stack.images[t], units))
+def try_clouds(stack: Stack, references: References, workers: Workers) -> list[Errors]:
+    """Fill images with more cells hidden, just as their real gaps are filled; return the errors."""
+    trials, errors = _plan_trials(stack, references.numbers), []
+    jobs = (references.job(trial.image, trial.clouded(stack)) for trial in trials)
+    for trial, result in zip(trials, workers.run(jobs, len(trials), "Checking"), strict=True):
+        t, scored = trial.image, trial.hidden & _like_gaps(stack)
+        units = stack.shuffled[scored[stack.shuffled]][:_SCORED_CELLS]
+        if stack.is_single:
+            line = _interpolate_in_space(stack, trial.clouded(stack), units)
+        else:
+            line = _interpolate_in_time(stack.images, stack.times, t, units)
+        errors.append(Errors.of(result, line, stack.images[t], units))
     return errors
 
 
-def try_whole_images(stack: Stack, variogram: Variogram, sampled: Store) -> list[Errors]:
-    """Predict each of up to 100 of a variogram's sources from the others, and return the errors.
+def try_whole_images(stack: Stack, references: References, variogram: Variogram) -> list[Errors]:
+    """Predict each of up to 100 references from the others, and return the errors.
 
-    Only the stack's sample of units is predicted. `sampled` has the sources' values there, with
-    their gaps filled. Those gaps are not scored.
+    Only the stack's sample of units is predicted, and scored where it is clear.
     """
-    observed = {t: stack.images[t][stack.sample] for t in range(stack.shape[0])}
+    observed = {t: stack.clear_values(t)[stack.sample] for t in range(stack.shape[0])}
     errors = []
-    for t in variogram.sources[:: math.ceil(len(variogram.sources) / _WHOLE_IMAGES)]:
-        units = np.flatnonzero(~np.isnan(observed[t]))
+    for t in spread_over_time(references.numbers):
+        units = np.flatnonzero(~np.isnan(observed[t]) & _like_gaps(stack)[stack.sample])
+        result = variogram.predict(t, references.sample_without(t).__getitem__)
         line = _interpolate_in_time(observed, stack.times, t, units)
-        errors.append(
-            Errors.of(variogram.predict(t, sampled.__getitem__), line, observed[t], units)
-        )
+        errors.append(Errors.of(result, line, observed[t], units))
     return errors
 
 
@@ -121,8 +107,8 @@ def _plan_trials(stack: Stack, references: np.ndarray) -> list[Trial]:
 
     The partly cloudy images lend their clouds in proportion to their gaps, so the hidden cells lie
     as deep in cloud as real gaps do. Clouds must hide cells that can be scored, as an image's own
-    do not, and leave ten clear ones. If they fail, they are moved; and failing that, one end of the
-    image is hidden, with half its clear cells.
+    do not, and leave ten clear ones. If they fail, or the references are few, they are moved;
+    and failing that, one end of the image is hidden, with half its clear cells.
     """
     count = int(np.clip(len(references), _FEWEST_TRIALS, _MOST_TRIALS))
     steps = (np.arange(count) + 0.5) / count
@@ -136,7 +122,8 @@ def _plan_trials(stack: Stack, references: np.ndarray) -> list[Trial]:
     def candidates(j: int, clear: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the (N,) masks to try as the clouds of trial `j`, whose image is `clear`."""
         cloud = np.isnan(stack.clear_values(donors[j]))
-        yield cloud
+        if len(references) >= _FEWEST_TRIALS:  # among fewer, the donor's own gap there matters much
+            yield cloud
         yield _moved(cloud, stack.layout.coords, j % len(_SHIFTS))
         yield (2 * clear.cumsum() > clear.sum()) ^ bool(j % 2)
 
@@ -204,28 +191,28 @@ def _ratios(errors: Errors) -> np.ndarray:
     return np.abs(errors.fill[errors.se > 0]) / errors.se[errors.se > 0]
 
 
-def _scale(ratios: Sequence[np.ndarray]) -> float:
+def _scale(ratios: Sequence[np.ndarray], enough: int) -> float:
     """Return the scale that some trials' ratios call for; 1 if they are too few, or all zero.
 
-    The errors of one trial go together, so a handful of trials may widen the intervals, but are no
-    ground for narrowing them.
+    The errors of one trial go together, so fewer than `enough` trials may widen the intervals, but
+    are no ground for narrowing them.
     """
     pooled = np.concatenate([np.zeros(0), *ratios])
     if len(pooled) < _ENOUGH_CELLS:
         return 1.0
     scale = float(np.quantile(pooled, 0.95) / _NORMAL)
-    return scale if scale > 0 and len(ratios) >= _ENOUGH_TRIALS else max(scale, 1.0)
+    return scale if scale > 0 and len(ratios) >= enough else max(scale, 1.0)
 
 
-def score(trials: Sequence[Errors]) -> dict[str, Any]:
+def score(trials: Sequence[Errors], enough: int) -> dict[str, Any]:
     """Return the self-check's row: its counts, errors, the coverage of 95% intervals and the scale.
 
     The scale makes the pooled coverage 95% by construction. So for `coverage`, each trial is judged
-    with the scale of the others. The two methods' errors are compared on the same cells.
+    with the scale of the others. The scale is under 1 only if there are `enough` trials.
     """
     trials = [trial for trial in trials if len(trial.fill)]
     ratios = [_ratios(trial) for trial in trials]
-    row: dict[str, Any] = {"trials": len(trials), "cells": 0, "scale": _scale(ratios)}
+    row: dict[str, Any] = {"trials": len(trials), "cells": 0, "scale": _scale(ratios, enough)}
     if not trials:
         return row
     fill, se, baseline = (
@@ -233,15 +220,14 @@ def score(trials: Sequence[Errors]) -> dict[str, Any]:
         for name in ("fill", "se", "baseline")
     )
     covered = [
-        np.abs(trial.fill) <= _NORMAL * trial.se * _scale(ratios[:j] + ratios[j + 1 :])
+        np.abs(trial.fill) <= _NORMAL * trial.se * _scale(ratios[:j] + ratios[j + 1 :], enough)
         for j, trial in enumerate(trials)
     ]
     row["cells"] = len(fill)
     row["coverage"] = float(np.concatenate(covered).mean())
     row["coverage_lowest"] = float(min(map(np.mean, covered)))
     row["coverage_unscaled"] = float(np.mean(np.abs(fill) <= _NORMAL * se))
-    compared = ~np.isnan(baseline) if not np.isnan(baseline).all() else slice(None)
-    for suffix, errors in {"": fill[compared], "_linear": baseline[compared]}.items():
+    for suffix, errors in {"": fill, "_linear": baseline}.items():
         row[f"mae{suffix}"] = float(np.abs(errors).mean())
         row[f"rmse{suffix}"] = float(np.sqrt(np.mean(errors**2)))
     return row

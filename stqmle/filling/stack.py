@@ -4,8 +4,8 @@ The data are read as for `stqmle.qmle`, into a `Panel`. An *image* is the (N,) r
 the data's times, with NaN in its *gaps*. A cell is *clear* if it has a response and all regressors.
 
 A `Store` maps the number of an image, 0 to T - 1, to an array. It is a dict or, if the data are
-Dask-backed and so may not fit in memory, an `OnDisk`. The data are then read from their source
-once, though each image is used many times.
+Dask-backed and so may not fit in memory, an `OnDisk`. The response is then not read from its
+source again, though each image is used many times.
 """
 
 from __future__ import annotations
@@ -111,13 +111,22 @@ class Stack:
         are_dates = isinstance(labels, pd.PeriodIndex) or hasattr(labels[0], "timetuple")
         return years(labels).to_numpy() if are_dates else np.zeros(len(labels))
 
-    def has_regressors(self, t: int) -> np.ndarray:
-        """Return the (N,) mask of the cells of image `t` whose regressors are all known."""
+    def _design_rows(self, t: int) -> np.ndarray:
+        """Return the design's units whose regressors are known in image `t`, if it is to use them.
+
+        An image does without regressors if none of its observed cells has them.
+        """
         if self.design is None:
-            return np.ones(self.shape[1], dtype=bool)
+            return np.zeros(0, dtype=int)
         unknown = Gaps(self.design.unknown, self.design.n_units, self.design.n_periods)
-        known = np.zeros(self.shape[1], dtype=bool)
-        known[self.design_units] = unknown.observed(t)
+        rows = np.flatnonzero(unknown.observed(t))
+        return rows[:0] if np.isnan(self.images[t][self.design_units[rows]]).all() else rows
+
+    def has_regressors(self, t: int) -> np.ndarray:
+        """Return the (N,) mask of the cells of image `t` that have all the regressors it uses."""
+        rows = self._design_rows(t)
+        known = np.full(self.shape[1], not len(rows))
+        known[self.design_units[rows]] = True
         return known
 
     def clear_values(self, t: int) -> np.ndarray:
@@ -170,9 +179,9 @@ class Stack:
         Columns that are constant in the image are left out, as it has its own intercept. A cell
         whose regressors are unknown gets zeros.
         """
-        if self.design is None:
+        units = self._design_rows(t)
+        if self.design is None or not len(units):
             return np.zeros((self.shape[1], 0))
-        units = np.flatnonzero(self.has_regressors(t)[self.design_units])
         rows = sparse_design(self.design, t * self.design.n_units + units)
         ranges = np.ravel((rows.max(axis=0) - rows.min(axis=0)).toarray())
         varying = rows[:, np.flatnonzero(ranges)].toarray()

@@ -41,8 +41,8 @@ The reader also holds:
 - after `place`: `_extent`, the model's labels (`layout`) and shape (T, N); `_pixels`, each unit's
   position among the table's pixels; `_steps`, each period's step, or -1 if the data skip it; and
   `_cell_varying`, the levels (None for numbers) of each factor that is evaluated on batches;
-- `_known_by_unit` and `_known_by_period`, the masks that say whether a unit's regressors are known
-  in a skipped period. They are if both masks say so.
+- `_known_by_unit` and `_known_by_period`, the masks of the units and of the periods in which the
+  stored factors are known: finite, or a level of the model.
 """
 
 from __future__ import annotations
@@ -179,7 +179,7 @@ class ChunkedReader:
         self._steps[extent.period[inside]] = batches.steps[inside]
         # The factors that vary over cells, with their levels, in the order of `ChunkedCells`.
         self._cell_varying: dict[str, tuple[Any, ...] | None] = {self._response: None}
-        # In a skipped period, a unit's regressors are known if both of these say so.
+        # The regressors that are stored by unit or period are known if both of these say so.
         self._known_by_unit = np.ones(n_units, dtype=bool)
         self._known_by_period = np.ones(n_periods, dtype=bool)
         return extent
@@ -217,7 +217,6 @@ class ChunkedReader:
         varies = _varies(table, code)
         if varies == "cell":
             self._cell_varying[code] = levels
-            self._known_by_period[:] = False
             size = self.values[code].size if levels is None else len(levels)
             return Factor("cell", len(self._cell_varying) - 1, size, categorical)
 
@@ -300,15 +299,31 @@ class ChunkedReader:
         summary_of = {int(self._extent.period[each.period]): each for each in self._summaries}
         gaps, unknown = [], []
         for t in range(n_periods):
+            known = self._known_by_unit & self._known_by_period[t]
             if t in summary_of:
                 units = np.flatnonzero(np.unpackbits(summary_of[t].observed)[self._pixels] == 0)
-                known = np.unpackbits(summary_of[t].known)[self._pixels[units]] == 1
+                known &= self._known_by_cell(summary_of[t])
             else:
                 units = np.arange(n_units)
-                known = self._known_by_unit & self._known_by_period[t]
-            unknown.append(t * n_units + units[~known])
+                known &= len(self._cell_varying) == 1  # no regressor, but only the response
+            unknown.append(t * n_units + units[~known[units]])
             gaps.append(unknown[-1] if self._keys.filling else t * n_units + units)
         return np.concatenate(gaps), np.concatenate(unknown)
+
+    def _known_by_cell(self, summary: _PeriodSummary) -> np.ndarray:
+        """Return the (N,) mask of the units whose regressors are known in a `summary`'s period.
+
+        The summary was made before the model's levels were settled. If it lists a level that no
+        period observes, its period is read again, to find the gaps that have that level.
+        """
+        known = np.unpackbits(summary.known)[self._pixels] == 1
+        for code, levels in self._cell_varying.items():
+            if levels and not set(summary.levels.get(code, [()])[0]) <= set(levels):
+                (table,) = self._batches.read([summary.period])
+                assert table is not None
+                values = self.expressions[code].evaluate(table, categorical=True)
+                known &= values.recode(levels).known[self._pixels]
+        return known
 
     def _check_without_dropped_units(self) -> None:
         """Refuse a factor whose values change when the pixels that left the model are not read.

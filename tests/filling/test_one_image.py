@@ -72,6 +72,22 @@ def test_fills_and_standard_errors_are_those_of_dense_kriging(kind, columns, bac
     assert_allclose(sigma2, np.exp(best.x), rtol=1e-3)
 
 
+def test_an_image_of_a_clear_stack_is_dense_kriging_on_the_other_images():
+    data = simulated(5, 0, shape=(12, 15))
+    data["lst"] = data["truth"].copy()
+    data["lst"][2, 3:9, 4:11] = np.nan
+    fit = stqmle.fill("lst ~ 1", data, time="time")
+    images = data["lst"].values.reshape(5, -1)
+    y, others = images[2], np.delete(images - images.mean(axis=1, keepdims=True), 2, axis=0)
+    prior_mean = others.mean(axis=0)
+    K = covariance(lattice_links(12, 15), others.T[:, :0], y, *fit.images[["b", "sigma2"]].iloc[2])
+    K += np.outer(prior_mean, prior_mean) + 0.3 * np.cov(others.T, bias=True)
+    mean, variance = ordinary_kriging(K, y - prior_mean)
+    table = fit.summary_frame().sort_values(["y", "x"])
+    assert_allclose(table["mean"], mean + prior_mean[np.isnan(y)], rtol=0, atol=1e-5)
+    assert_allclose(table["mean_se"], fit.self_check["scale"].item() * variance**0.5, rtol=1e-5)
+
+
 @pytest.mark.parametrize("b", [0.3, 0.9])
 def test_an_image_drawn_from_the_model_gives_back_b_and_sigma2(b):
     xr, side, rng = pytest.importorskip("xarray"), 70, np.random.default_rng(0)

@@ -186,7 +186,10 @@ def test_the_summary_sets_the_self_check_beside_interpolation(fit):
         ({"unobserved": "fill"}, "unobserved='fill' is not known"),
         ({"n_jobs": 0}, "n_jobs=0 is not valid"),
         ({"time": None}, "two spatial dimensions"),
-        ({"data": DATA.assign(lst=np.nan * DATA["lst"])}, "no|No"),
+        (
+            {"data": DATA.assign(lst=np.nan * DATA["lst"])},
+            "lst is missing in 2,560 of",
+        ),
     ],
 )
 def test_bad_input_is_named(options, message):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import stqmle
 from tests.filling.cases import scores, simulated
@@ -25,27 +26,67 @@ def rmse(values, data, where=True):
     )
 
 
-@pytest.mark.parametrize(("n_images", "share"), [(2, 0.3), (12, 0.05), (40, 0.5), (20, 0.8)])
-def test_it_beats_interpolation_and_single_images_and_knows_its_error(n_images, share):
-    data = simulated(n_images, share, shape=(24, 30))
+def measured(n_images, share, seed):
+    data = simulated(n_images, share, seed, shape=(24, 30))
     data["truth"] = data["truth"].where(data["lst"].notnull().any("time"))
-    fit, seen = fill(data), data["truth"].notnull()
-    error, coverage = scores(fit, data, seen)
-    assert 0.91 < coverage < 0.985
+    fit, seen, one = fill(data), data["truth"].notnull(), data.isel(time=1)
     line = rmse(in_time(data.assign(lst=data["lst"].where(seen, 0))), data)
-    one = data.isel(time=1)
     alone = scores(stqmle.fill("lst ~ 1", one, time=None), one, seen[1])[0]
-    assert error < 0.5 * min(line, alone)
-    check = fit.self_check.loc["partly cloudy"]
-    assert 0.85 * error < check["rmse"] < 1.6 * error
-    assert_allclose(check["rmse_linear"], line, rtol=0.3)
+    return *scores(fit, data, seen), line, alone, *fit.self_check[["rmse", "rmse_linear"]].iloc[0]
 
 
-def test_the_self_check_cannot_see_what_it_hides():
+@pytest.mark.parametrize(
+    ("n_images", "share"), [(2, 0.3), (3, 0.3), (12, 0.05), (34, 0.5), (20, 0.8)]
+)
+def test_it_beats_interpolation_and_single_images_and_knows_its_error(n_images, share):
+    """The errors under one cloud go together, so each figure is the mean of three stacks."""
+    means = np.mean([measured(n_images, share, seed) for seed in range(3)], axis=0)
+    error, coverage, line, alone, checked, checked_line = means
+    assert 0.91 < coverage < 0.985 and error < 0.5 * min(line, alone)
+    assert 0.85 * error < checked < 1.6 * error
+    assert_allclose(checked_line, line, rtol=0.3)
+
+
+@pytest.mark.parametrize(("n_images", "share"), [(3, 0.3), (4, 0.5), (12, 0.8)])
+def test_the_self_check_cannot_see_what_it_hides(n_images, share):
     """Independent noise cannot be predicted, however the images' clouds overlap."""
-    data = simulated(3, 0.5, shape=(30, 30))
-    data["lst"] = 0 * data["lst"] + np.random.default_rng(0).normal(size=data["lst"].shape)
-    assert fill(data).self_check["rmse"].item() > 0.97
+    data = simulated(n_images, share, shape=(30, 30))
+    data["truth"][:] = np.random.default_rng(0).normal(size=data["lst"].shape)
+    data["lst"] = 0 * data["lst"] + data["truth"]
+    data["lst"][1] = np.nan
+    fit, seen = fill(data), data["lst"].notnull().any("time")
+    assert len(fit.self_check) == 2 and (fit.self_check["rmse"] > 0.99).all()
+    for images in (data["time"] == data["time"][1], data["time"] != data["time"][1]):
+        assert scores(fit, data, seen & images)[1] > 0.91
+
+
+@pytest.mark.parametrize("n_images", [2, 4])
+def test_an_image_is_not_its_own_regressor_where_no_other_sees(n_images):
+    data = simulated(n_images, shape=(24, 24))
+    swath = data["time"].copy(data=range(n_images)) == data["x"] // (24 // n_images)
+    data["lst"] = data["truth"].where(swath)
+    assert scores(fill(data), data)[1] > 0.92
+
+
+def test_a_few_images_of_independent_levels_give_a_wholly_cloudy_one_honest_intervals():
+    coverage = []
+    for seed in range(30):
+        data = simulated(4 + seed % 3, 0, seed, shape=(10, 12))
+        data["truth"] += 3 * np.random.default_rng(seed).normal(size=(data.sizes["time"], 1, 1))
+        data["lst"] = data["truth"].where(data["time"] != data["time"][1])
+        coverage.append(scores(fill(data), data)[1])
+    assert np.mean(coverage) > 0.88
+
+
+def test_a_flat_variogram_gives_the_mean_of_the_others_and_students_interval():
+    """Four images are too few to show a shape, and kriging is then the textbook's prediction."""
+    levels = np.array([3.0, 7.0, np.nan, 4.0, 12.0])
+    data = simulated(5, 0, shape=(3, 3))
+    data["lst"][:] = levels[:, None, None]
+    table = fill(data).summary_frame()
+    half_width = stats.t.isf(0.025, 3) * np.nanstd(levels, ddof=1) * np.sqrt(1 + 1 / 4)
+    assert_allclose(table["mean"], np.nanmean(levels))
+    assert_allclose(table["mean_ci_upper"] - table["mean"], half_width)
 
 
 def test_wholly_cloudy_images_follow_the_season_at_both_ends_too():
@@ -87,6 +128,26 @@ def test_what_cannot_be_filled_is_nan_and_counted_and_what_was_observed_comes_ba
     with pytest.warns(stqmle.StqmleWarning, match="Most gaps stay NaN"):
         fit = fill(data)
     assert fit.n_not_filled == 5 * data["lst"].count() and "needs two others" in str(fit.summary())
+
+
+@pytest.mark.parametrize("by_date", [False, True])
+def test_a_category_that_is_never_clear_is_not_filled_under_dask_either(by_date):
+    data = simulated(4, 0.1)
+    data["cover"] = (data["x"] // 7 + 0 * data["y"]) * (1 + 0 * data["truth"] if by_date else 1)
+    data["lst"] = data["lst"].where(data["cover"] < 2)
+    options = {"time": "time", "unobserved": "keep"}
+    for source in (data, data.chunk(time=2)):
+        with pytest.warns(stqmle.StqmleWarning, match="Most gaps"):
+            fit = stqmle.fill("lst ~ C(cover)", source, **options)
+        regression = stqmle.qmle("lst ~ C(cover)", source, dependence="none", **options).fit()
+        for table in (fit.summary_frame(), regression.fill_gaps()):
+            assert_array_equal(table["mean"].isna(), table["x"] >= 14)
+
+
+def test_an_image_without_any_regressors_is_filled_without_them():
+    data = simulated(6)
+    data["index"] = ("time", [1, 2, np.nan, 4, 3, 9])
+    assert fill(data, "lst ~ index").to_xarray().equals(fill(data).to_xarray())
 
 
 def test_cells_that_are_never_seen_are_left_out_or_filled_with_wider_intervals():
@@ -146,7 +207,10 @@ def test_dates_written_as_numbers_draw_a_warning():
 def test_constant_repeated_and_clear_images():
     data = simulated(6)
     data["lst"][2] = 0 * data["lst"][2] + 7
-    assert (fill(data).to_xarray()["filled"][2] == 7).all()
+    maps = fill(data).to_xarray().isel(time=2)
+    assert (maps["filled"] == 7).all() and (
+        (maps["filled_se"] > 0) == data["lst"][2].isnull()
+    ).all()
 
     data["lst"] = 0 * data["lst"] + 7
     data["lst"][0] = np.nan

@@ -2,8 +2,8 @@
 
 The data become a `Stack` of T images of N units. A cell is *clear* if it has a response and all
 regressors. An image with some clear cells is filled from them and from the clearer images, the
-`References`. A wholly cloudy one is predicted from those alone. Each of the two
-ways has its own self-check, which gives the *scale* by which to multiply its standard errors.
+`References`. A wholly cloudy one is predicted from those alone. Each of the two ways has its own
+self-check, which gives the *scale* by which to multiply its standard errors.
 
 `fills` has a 2 x n array for each image: the predictions of its n gaps, and their variances until
 `_calibrate` makes them standard errors.

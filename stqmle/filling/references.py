@@ -10,6 +10,7 @@ units is regressed on the others. Regressors can have no gaps, which takes two r
 
 An image must never be its own regressor, yet through the mean map it is in the other references'
 gaps. So those are given a *correction*: the mean map without that image, less the whole mean map.
+A trace of the image stays in their kriged residuals, with a weight of one over their number.
 
 Both rounds also have the formula's regressors. A *job* is a function without arguments that fills
 one image, on any worker. The stack's *sample* is a fixed random choice of units, on which all
@@ -108,15 +109,14 @@ class References:
         return self._filled[s].astype(float) + self._levels[s]
 
     def sample_without(self, t: int) -> dict[int, np.ndarray]:
-        """Return each other reference on the sample, filled as if image `t` were wholly cloudy."""
+        """Return each other reference on the sample, with its gaps corrected for image `t`."""
         rows = self._sampled + self._sampled_gaps * self._correction(t)[self._stack.sample]
         pairs = zip(self.numbers.tolist(), rows, strict=True)
         return {s: row + self._levels[s] for s, row in pairs if s != t}
 
     def job(self, t: int, image: np.ndarray) -> Job:
         """Return the job that fills the (N,) `image`, which is image `t` or part of it."""
-        n_others = np.count_nonzero(self.numbers != t)
-        if not n_others:
+        if self._stack.is_single:
             return self._job(t, image)
         # Where no other image sees, the regressors are interpolated, and fit far worse than they do
         # in the gaps. Such cells are left out of the fit, unless they are most of the clear ones.
@@ -125,7 +125,7 @@ class References:
             image = shared
         correction, chosen = self._correction(t), self._choose(t, image)
         total = self._sum - self._filled[t] if t in self._levels else self._sum
-        mean = (total + self._n_gaps * correction) / n_others
+        mean = (total + self._n_gaps * correction) / np.count_nonzero(self.numbers != t)
         filled, gaps = [self._filled[s] for s in chosen], [self._gaps[s] for s in chosen]
         return self._job(t, image, mean, _Others(mean, filled, gaps, correction))
 

@@ -101,7 +101,7 @@ class FillResults:
 
         The columns are the share that is ``clear``, the number of ``gaps`` and of those
         ``not_filled``, and the estimates ``b`` (smoothness, up to 1) and ``sigma2``. An image
-        that is wholly clear, wholly cloudy or constant has no estimates.
+        that is wholly clear or wholly cloudy has no estimates.
         """
         return pd.DataFrame(self._by_image, self._layout.periods.copy(), copy=True)
 

@@ -28,6 +28,7 @@ from stqmle.filling.references import References
 from stqmle.filling.stack import Stack, Store
 
 _FEWEST_TRIALS, _MOST_TRIALS = 8, 16
+_FEW_REFERENCES = 4  # with fewer, the gaps of any one of them matter much
 _LEFT_CLEAR = 10
 _SCORED_CELLS = 2_000  # the most in one trial, so that trials count about equally
 _ENOUGH_CELLS = 100  # to tell where the last 5% of the ratios begin
@@ -103,7 +104,7 @@ def _like_gaps(stack: Stack) -> np.ndarray:
 
 
 def _plan_trials(stack: Stack, references: np.ndarray) -> list[Trial]:
-    """Return 8 to 16 trials on the clearer images, the `references`, spread over the record.
+    """Return up to 16 different trials on the clearer images, the `references`, spread in time.
 
     The partly cloudy images lend their clouds in proportion to their gaps, so the hidden cells lie
     as deep in cloud as real gaps do. Clouds must hide cells that can be scored, as an image's own
@@ -122,19 +123,20 @@ def _plan_trials(stack: Stack, references: np.ndarray) -> list[Trial]:
     def candidates(j: int, clear: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the (N,) masks to try as the clouds of trial `j`, whose image is `clear`."""
         cloud = np.isnan(stack.clear_values(donors[j]))
-        if len(references) >= _FEWEST_TRIALS:  # among fewer, the donor's own gap there matters much
+        if len(references) >= _FEW_REFERENCES:  # or the donor's own gap there would raise errors
             yield cloud
         yield _moved(cloud, stack.layout.coords, j % len(_SHIFTS))
         yield (2 * clear.cumsum() > clear.sum()) ^ bool(j % 2)
 
-    trials = []
+    trials = {}  # by their image and mask, as repeats would pass for more evidence
     for j, t in enumerate(targets.tolist()):
         clear = ~np.isnan(stack.clear_values(t))
         for cloud in candidates(j, clear):
-            if (clear & cloud & _like_gaps(stack)).any() and (clear & ~cloud).sum() >= _LEFT_CLEAR:
-                trials.append(Trial(t, clear & cloud))
+            hidden = clear & cloud
+            if (hidden & _like_gaps(stack)).any() and (clear & ~cloud).sum() >= _LEFT_CLEAR:
+                trials[t, np.packbits(hidden).tobytes()] = Trial(t, hidden)
                 break
-    return trials
+    return [*trials.values()]
 
 
 def _moved(cloud: np.ndarray, coords: np.ndarray | None, shift: int) -> np.ndarray:
@@ -153,8 +155,8 @@ def _moved(cloud: np.ndarray, coords: np.ndarray | None, shift: int) -> np.ndarr
 def _interpolate_in_time(images: Store, times: np.ndarray, t: int, units: np.ndarray) -> np.ndarray:
     """Return some `units` of image `t` on a line between each one's last and next observations.
 
-    `times` has the (T,) time of each of the `images`. Beyond a unit's first or
-    last observation that value is repeated, and a unit without any other gets NaN.
+    `times` has the (T,) time of each of the `images`. Beyond a unit's first or last observation
+    that value is repeated, and a unit without any other gets NaN.
     """
     values, weights = np.zeros((2, 2, len(units)))  # before, and after
     for side, numbers in enumerate([range(t - 1, -1, -1), range(t + 1, len(times))]):

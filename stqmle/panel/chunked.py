@@ -288,8 +288,8 @@ class ChunkedReader:
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the gaps, and those of them whose regressors are unknown, as sorted ``t * N + i``.
 
-        The likelihood integrates the first out, and the second cannot be predicted. Both come from
-        the periods' summaries. A period that the data skip has none, and is all gaps.
+        The likelihood integrates the first out, and the second cannot be predicted. The first come
+        from the periods' summaries. A period that the data skip has none, and is all gaps.
 
         For `filling`, only the second kind is listed. A list of all the cloudy cells of a long
         stack could outgrow the memory, and `batches.responses` finds them in the data instead.
@@ -302,7 +302,8 @@ class ChunkedReader:
             known = self._known_by_unit & self._known_by_period[t]
             if t in summary_of:
                 units = np.flatnonzero(np.unpackbits(summary_of[t].observed)[self._pixels] == 0)
-                known &= self._known_by_cell(summary_of[t])
+                if len(units):
+                    known &= self._known_by_cell(summary_of[t])
             else:
                 units = np.arange(n_units)
                 known &= len(self._cell_varying) == 1  # no regressor, but only the response

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import stqmle
-from tests.filling.cases import scores, simulated
+from tests.filling.cases import scores, simulated, smooth
 
 
 def fill(data, formula="lst ~ 1", **options):
@@ -58,6 +58,18 @@ def test_the_self_check_cannot_see_what_it_hides(n_images, share):
     assert len(fit.self_check) == 2 and (fit.self_check["rmse"] > 0.99).all()
     for images in (data["time"] == data["time"][1], data["time"] != data["time"][1]):
         assert scores(fit, data, seen & images)[1] > 0.91
+
+
+def test_nor_can_it_in_a_few_smooth_images():
+    figures = []
+    for seed in range(4):
+        data, rng = simulated(5, 0.3, seed, shape=(24, 30)), np.random.default_rng(seed + 9)
+        data["truth"][:] = smooth(rng, (5, 24, 30), 3) + 0.02 * rng.normal(size=(5, 24, 30))
+        data["lst"] = 0 * data["lst"] + data["truth"]
+        fit = fill(data)
+        error, coverage = scores(fit, data, data["lst"].notnull().any("time"))
+        figures.append([fit.self_check["rmse"].item() / error, coverage])
+    assert (np.mean(figures, axis=0) > [0.85, 0.89]).all()
 
 
 @pytest.mark.parametrize("n_images", [2, 4])

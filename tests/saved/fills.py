@@ -9,7 +9,7 @@ from tests.cases import simulated_lattice
 
 def examples():
     """Return fills of simulated data."""
-    frame = simulated_lattice(8, 6, [0.2, 0.4, 0], seed=9)
+    frame = simulated_lattice(8, 6, [0.1, 0.4, 0], seed=9)
     frame["y"] = frame["y"].mask((frame["t"] == 0) | (frame["r"] + frame["c"] < frame["t"] + 2))
     frame["t"] = pd.Timestamp("2015") + pd.to_timedelta(8 * frame["t"], unit="D")
     frame.loc[64, "z"] = np.nan

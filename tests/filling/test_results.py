@@ -79,7 +79,8 @@ def test_dask_does_the_work_and_the_folder_lasts_as_long_as_the_maps(fit, tmp_pa
 
     def scheduler(graph, keys, **options):
         results = dask.get(graph, keys)
-        computed.extend(type(each).__name__ for each in results)
+        for each in results:  # an older Dask wraps each result in a tuple
+            computed.append(type(each[0] if isinstance(each, tuple) else each).__name__)
         return results
 
     with dask.config.set(scheduler=scheduler):

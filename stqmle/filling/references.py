@@ -58,8 +58,11 @@ class References:
         self._typical: Typical | None = None
         if stack.is_single:
             return
-        self._total = sum(map(self._anomalies, range(stack.shape[0])), np.zeros(n_units))
-        self._mean_map, self._twice_seen_map = self._map(1), self._map(2)
+        self._total = np.zeros(n_units)
+        for t in np.flatnonzero(share).tolist():
+            self._total += np.nan_to_num(self._anomalies(t))
+        self._mean_map = self._map(1)
+        self._twice_seen_map = self._map(2) if (stack.times_seen == 1).any() else self._mean_map
 
         self._filled, self._gaps = new_store(stack.on_disk), new_store(stack.on_disk)
         self._sum, self._n_gaps = np.zeros((2, n_units))  # over the references
@@ -82,9 +85,9 @@ class References:
             self._typical = tuple(np.median(estimates, axis=0))
 
     def _anomalies(self, t: int) -> np.ndarray:
-        """Return the (N,) anomalies of image `t`, with zeros where it is not clear."""
+        """Return the (N,) anomalies of an image `t` with clear cells; NaN at its others."""
         image = self._stack.clear_values(t)
-        return np.nan_to_num(image - (np.nanmean(image) if self._stack.clear_share[t] else 0.0))
+        return image - np.nanmean(image)
 
     def _map(self, least: int) -> np.ndarray:
         """Return the (N,) mean anomaly of units that `least` images see, with the others filled."""
@@ -99,10 +102,10 @@ class References:
 
         A unit that only this image sees is interpolated from those that are seen twice.
         """
-        n_others = self._stack.times_seen - 1
-        without = (self._total - self._anomalies(t)) / n_others.clip(1)
+        anomalies, n_others = self._anomalies(t), self._stack.times_seen - 1
+        without = (self._total - anomalies) / n_others.clip(1)
         without = np.where(n_others > 0, without, self._twice_seen_map)
-        return np.where(np.isnan(self._stack.clear_values(t)), 0.0, without - self._mean_map)
+        return np.where(np.isnan(anomalies), 0.0, without - self._mean_map)
 
     def image(self, s: int) -> np.ndarray:
         """Return the (N,) reference `s` with its gaps filled, for a wholly cloudy image to use."""

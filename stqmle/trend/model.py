@@ -15,7 +15,8 @@ from stqmle.panel import from_formula
 from stqmle.panel.data_arguments import unit_weights
 from stqmle.panel.index.units import UNLINKED
 from stqmle.trend import report
-from stqmle.trend.estimates import Analysis, has_own_dates, period_regressors, usual_interval
+from stqmle.trend.estimates import Analysis
+from stqmle.trend.periods import has_own_dates, period_regressors, usual_interval
 from stqmle.trend.results import TrendResults
 from stqmle.trend.term import cautions, choose_term
 

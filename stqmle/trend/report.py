@@ -19,7 +19,7 @@ from stqmle.design.terms import Gaps
 from stqmle.output import summaries
 from stqmle.output.summaries import fixed, number
 from stqmle.panel import Panel
-from stqmle.trend.term import lacks_seasons, years_in_parts
+from stqmle.trend.periods import lacks_seasons, years_in_parts
 
 _MEMORY = 7  # below this T (1 - gamma), false trends pass 6% in simulations
 

@@ -1,8 +1,8 @@
 """The column of the formula that is reported, and the ways in which it may not be the trend.
 
 `choose_term` picks the column. The rest only warns: its coefficient is no trend if the column is
-not linear in time, or if it also enters an interaction or a curve; and a formula may lack the
-seasonal cycle that its dates call for. A column's *bend* is how far it is from a line in time.
+not linear in time, or if it also enters an interaction or a curve. A column's *bend* is how far it is
+from a line in time.
 """
 
 from __future__ import annotations
@@ -12,13 +12,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from stqmle.errors import InputError, examples, suggest
 from stqmle.panel import Panel
 from stqmle.panel.formula.expressions import Expression
-from stqmle.panel.formula.functions import years
-from stqmle.trend.estimates import period_design
+from stqmle.trend.periods import period_design
 
 _STRAIGHT = 0.35  # the calendar year of three years of months is this far from a line
 
@@ -128,37 +126,3 @@ def _entered(
         for codes, own, plain in blocks
         if set(codes) > set(mine) or (plain and codes != mine and is_curve(codes, own))
     ]
-
-
-def _dates(panel: Panel) -> Any:
-    """Return the periods' labels, with pandas periods as the timestamps at which they start."""
-    periods = panel.layout.periods
-    return periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
-
-
-def years_in_parts(panel: Panel) -> float:
-    """Return the years that the record spans, if its periods are dates that divide a year; or 0."""
-    dates = _dates(panel)
-    days = (dates[-1] - dates[0]).days if hasattr(dates[0], "timetuple") else 0
-    return days / 365.25 if 300 < days < 200 * len(dates) else 0.0
-
-
-def lacks_seasons(panel: Panel) -> bool:
-    """Whether the periods are parts of a year, and no regressor follows the year's cycle."""
-    dates = _dates(panel)
-    if not years_in_parts(panel):
-        return False
-    design, seen = period_design(panel)
-    design = design[seen] - design[seen].mean(axis=0)
-    design /= np.where(design.any(axis=0), np.abs(design).max(axis=0), 1.0)
-    angle = 2 * np.pi * years(dates).to_numpy()[seen]
-    cycle = np.column_stack([np.sin(angle), np.cos(angle)])
-    cycle -= cycle.mean(axis=0)
-    times = panel.terms.period_times[seen]
-    line = times[:, None] - times.mean()
-    before, after = (
-        np.square(cycle - x @ np.linalg.lstsq(x, cycle, rcond=1e-10)[0]).sum()
-        for x in (line, np.hstack([line / len(seen), design]))
-    )
-    # A single dummy for the wet season takes 40% of the two waves.
-    return bool(after > 0.7 * before)

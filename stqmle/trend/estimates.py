@@ -32,7 +32,7 @@ COLUMNS = ("coef", "std_err", "pvalue", "reach", "gamma", "nobs")
 """What is estimated for each trend; ``reach`` is half the width of its interval."""
 
 
-BLOCK_NUMBERS = 1_000_000
+BLOCK_NUMBERS = 400_000
 """About how many numbers a block of series may hold. It decides how many are fitted at a time."""
 
 

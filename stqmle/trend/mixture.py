@@ -12,6 +12,34 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+_MOST_TERMS = 150  # a longer series for the t distribution is slower than SciPy's function
+_SMALL_TAIL = 1e-5  # below this, subtracting that series from one leaves under ten digits
+
+
+def _t_tails(t: np.ndarray, df: int) -> np.ndarray:
+    """Return ``P(|T| > t)`` for Student's T on a whole number `df`, to about 15 decimals.
+
+    A map needs millions of these, and a finite series is ten times as quick as SciPy's general
+    function (Abramowitz and Stegun 26.7.3 and 26.7.4). With ``tan(a) = t / sqrt(df)``,
+    ``P(|T| < t)`` is ``sin(a) S`` for an even df, and ``2 / pi (a + sin(a) cos(a) S)`` for an odd
+    one. S has ``df // 2`` terms: ``1 + 1/2 cos^2 + 1/2 3/4 cos^4 + ...`` in the first case, and
+    ``1 + 2/3 cos^2 + 2/3 4/5 cos^4 + ...`` in the second.
+    """
+    n_terms, odd = divmod(df, 2)
+    if n_terms > _MOST_TERMS:
+        return 2 * special.stdtr(df, -t)
+    tangent = t / np.sqrt(df)
+    cos_squared = 1 / (1 + tangent * tangent)
+    numerators = np.arange(1, 2 * n_terms - 1, 2) + odd
+    coefficients = np.cumprod(np.append(1, numerators / (numerators + 1)))[:n_terms]
+    series = np.zeros(t.shape)
+    for coefficient in coefficients[::-1]:  # Horner's rule, in place
+        series *= cos_squared
+        series += coefficient
+    if odd:
+        return 1 - 2 / np.pi * (np.arctan(tangent) + tangent * cos_squared * series)
+    return 1 - tangent * np.sqrt(cos_squared) * series
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
@@ -32,21 +60,40 @@ class Mixture:
     scales: np.ndarray
     df: np.ndarray
 
+    def __getitem__(self, rows: np.ndarray) -> Mixture:
+        """Return the mixtures of some of the slopes."""
+        return Mixture(self.gammas, self.shares[rows], self.scales[rows], self.df[rows])
+
     @property
     def std_err(self) -> np.ndarray:
         """The root of the mean squared standard error."""
         return np.sqrt(np.einsum("ig,ig,ig->i", self.shares, self.scales, self.scales))
 
     def tail(self, size: np.ndarray) -> np.ndarray:
-        """Return the chance of an error larger than `size`, of either sign."""
-        tails = 2 * special.stdtr(self.df[:, None], -size[:, None] / self.scales)
-        return np.einsum("ig,ig->i", self.shares, tails).clip(max=1)
+        """Return the chance of an error larger than `size`, of either sign.
+
+        It is ``sum_g share_g P(|T| > size / scale_g)``, for T on the slope's degrees of freedom.
+        """
+        t, chance = size[:, None] / self.scales, np.empty(len(size))
+        distinct = np.unique(self.df)
+        for df in distinct:
+            rows = self.df == df if len(distinct) > 1 else slice(None)
+            chance[rows] = np.einsum("ig,ig->i", self.shares[rows], _t_tails(t[rows], int(df)))
+        small = np.flatnonzero(~(chance > _SMALL_TAIL))
+        tails = 2 * special.stdtr(self.df[small, None], -t[small])
+        chance[small] = np.einsum("ig,ig->i", self.shares[small], tails)
+        return chance.clip(max=1)
 
     def _fall(self, size: np.ndarray) -> np.ndarray:
-        """Return how fast `tail` falls with the log of `size`."""
-        t, df = size[:, None] / self.scales, self.df[:, None]
-        density = np.exp(-(df + 1) / 2 * np.log1p(t * t / df) - special.betaln(0.5, df / 2))
-        return 2 * np.einsum("ig,ig,ig->i", self.shares, t, density) / np.sqrt(self.df)
+        """Return how fast `tail` falls with the log of `size`: ``2 sum_g share_g t_g f(t_g)``.
+
+        f is the density of t, and ``t_g = size / scale_g``.
+        """
+        tangent = (size / np.sqrt(self.df))[:, None] / self.scales
+        kernel = np.exp(-(self.df[:, None] + 1) / 2 * np.log1p(tangent * tangent))
+        distinct, at = np.unique(self.df, return_inverse=True)
+        constant = special.beta(0.5, distinct / 2)[at]
+        return 2 * np.einsum("ig,ig,ig->i", self.shares, tangent, kernel) / constant
 
     def reach(self, alpha: float) -> np.ndarray:
         """Return each interval's half-width: the size of error whose `tail` is `alpha`."""
@@ -55,8 +102,7 @@ class Mixture:
         low, high = (np.log(quantile * end(self.scales, axis=1)) for end in (np.min, np.max))
         logs, rows = np.log(quantile * self.std_err), np.arange(len(quantile))
         for _ in range(60):  # Newton's method on logs, kept within a bracket
-            part = Mixture(self.gammas, self.shares[rows], self.scales[rows], self.df[rows])
-            now = logs[rows]
+            part, now = self if len(rows) == len(logs) else self[rows], logs[rows]
             tail = np.maximum(part.tail(np.exp(now)), 1e-300)
             low, high = np.where(tail > alpha, now, low), np.where(tail > alpha, high, now)
             step = np.log(tail / alpha) * tail / np.maximum(part._fall(np.exp(now)), 1e-300)

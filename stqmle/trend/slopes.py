@@ -19,8 +19,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from scipy import special
 
@@ -29,6 +31,8 @@ from stqmle.trend.mixture import Mixture
 
 _NULL = 1e-11  # relative to the largest eigenvalue of a series' Gram matrix
 _EXACT = 1e-12  # residuals this small beside the series are rounding
+_DENSE = 8  # a matrix with more than one entry in this many is multiplied as an array
+_WORK_NUMBERS = 1_000_000  # about the size of the arrays that hold several gammas
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,11 +157,12 @@ class _Links:
     """The distinct (period, period observed before it) pairs of some patterns of gaps."""
 
     def __init__(self, seen: np.ndarray, times: np.ndarray) -> None:
+        """List the links of `seen`, the patterns x T mask of observations, at the (T,) `times`."""
         n_periods = seen.shape[1]
         self._seen, periods = seen, np.arange(n_periods)
         latest = np.maximum.accumulate(np.where(seen, periods + 1, 0), axis=1)
         keys = np.pad(latest[:, :-1], ((0, 0), (1, 0))) * n_periods + periods
-        distinct, inverse = np.unique(keys[seen], return_inverse=True)
+        inverse, distinct = pd.factorize(keys[seen], sort=True)
         self._codes = np.zeros(seen.shape, dtype=np.int32)
         self._codes[seen] = inverse
         before, self.now = np.divmod(distinct, n_periods)
@@ -165,9 +170,10 @@ class _Links:
         self.odd = ((self.now - self.before) % 2 == 1) & ~self._first
         self._elapsed = times[self.now] - times[self.before]
 
-    def correlation(self, gamma: float) -> np.ndarray:
-        """Return the correlation over each link; a first observation is linked to nothing."""
-        return abs(gamma) ** self._elapsed * np.where(self.odd, np.sign(gamma), ~self._first)
+    def correlations(self, gammas: np.ndarray) -> np.ndarray:
+        """Return the links x gammas correlations; a first observation is linked to nothing."""
+        signs = np.where(self.odd[:, None], np.sign(gammas), ~self._first[:, None])
+        return signs * np.abs(gammas) ** self._elapsed[:, None]
 
     def incidence(self, patterns: np.ndarray | slice) -> sp.csr_array:
         """Return which links each of some patterns has, in the order of time."""
@@ -192,14 +198,97 @@ def _slope_variances(weights: np.ndarray, gammas: np.ndarray, times: np.ndarray)
 
 
 def _eliminate(gram: np.ndarray, right: np.ndarray, pattern: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return each Gram matrix's log-determinant, and each ``right' gram^-1 right``."""
+    """Return each Gram matrix's log-determinant, and each ``right' gram^-1 right``.
+
+    `gram` is patterns x gammas x k x k, and `right` is k x series x gammas. `pattern` is each
+    series' row of `gram`. Both results have a column for each gamma.
+    """
     root = np.linalg.cholesky(gram)
+    rows = pattern if len(gram) > 1 else slice(None)  # one pattern is broadcast, and not copied
     solved = np.empty(right.shape)
-    for j in range(right.shape[1]):
-        row = root[pattern, j, : j + 1]
-        solved[:, j] = (right[:, j] - np.einsum("ij,ij->i", row[:, :j], solved[:, :j])) / row[:, j]
-    logdet = 2 * np.log(np.einsum("ijj->ij", root)).sum(axis=1)
-    return logdet, np.einsum("ij,ij->i", solved, solved)
+    for j in range(len(right)):  # forward substitution
+        row = root[rows, :, j, : j + 1]
+        solved[j] = (right[j] - np.einsum("igk,kig->ig", row[..., :j], solved[:j])) / row[..., j]
+    logdet = 2 * np.log(np.einsum("pgjj->pgj", root)).sum(axis=2)
+    return logdet, np.einsum("kig,kig->ig", solved, solved)
+
+
+def _dense_if_quicker(matrix: sp.csr_array) -> Any:
+    """Return a matrix as an array, unless it is so sparse that its products are quicker sparse."""
+    return matrix.toarray() if _DENSE * matrix.nnz > math.prod(matrix.shape) else matrix
+
+
+def _generalised_fits(
+    fits: SeriesFits, rows: np.ndarray, gammas: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Regress the residuals e of `rows` on X by generalised least squares, at each gamma.
+
+    C is the errors' correlation matrix. Over a link with the correlation r, a form ``u' C^-1 v``
+    gains ``(u_now - r u_before)(v_now - r v_before) / (1 - r^2)``. So each form is a product of a
+    series x links matrix with a links x gammas one.
+
+    Returns
+    -------
+    squares, logdets : ndarray
+        rows x gammas: ``e'C^-1 e - e'C^-1 X (X'C^-1 X)^-1 X'C^-1 e``, and
+        ``log det C + log det X'C^-1 X``.
+    has_odd_link : ndarray of bool
+        Whether a series has successive observations an odd number of periods apart.
+    """
+    patterns, pattern = np.unique(fits.pattern[rows], return_inverse=True)
+    seen, null = fits.seen[patterns], fits.null[patterns, None]
+    links, k = _Links(seen, times), len(fits.regressors.target)
+    by_pattern, by_series = links.incidence(slice(None)), links.incidence(pattern)
+    now = fits.resid[rows][seen[pattern]]
+    before = np.roll(now, 1)  # what wraps round from another series gets no weight
+
+    def on_links(values: np.ndarray) -> Any:
+        """Return the series x links matrix that holds one value for each observation."""
+        matrix = sp.csr_array((values, by_series.indices, by_series.indptr), by_series.shape)
+        return _dense_if_quicker(matrix)
+
+    # Each list has the three kinds of product: (now, now), (now, before) and (before, before).
+    resid_products = [on_links(each) for each in (now * now, 2 * now * before, before * before)]
+    resid_now, resid_before = on_links(now), on_links(before)
+    mixed = fits.regressors.sparse[links.now], fits.regressors.sparse[links.before]
+    x_products = [
+        fits.regressors.products[links.now],
+        row_products(*mixed) + row_products(*mixed[::-1]),
+        fits.regressors.products[links.before],
+    ]
+    x_now, x_before = (fits.regressors.matrix[at, :, None] for at in (links.now, links.before))
+
+    squares, logdets = np.empty((len(rows), len(gammas))), np.empty((len(seen), len(gammas)))
+    # A few gammas at a time, as links x grid would grow faster than T.
+    width = max(1, _WORK_NUMBERS // (k * (len(links.now) + len(rows) + k * len(seen))))
+    for start in range(0, len(gammas), width):
+        some = slice(start, start + width)
+        correlation = links.correlations(gammas[some])
+        precision = 1 / (1 - correlation**2)
+        weights = precision, -precision * correlation, precision * correlation**2
+        gram = _weighted_grams(by_pattern, x_products, weights).reshape(len(seen), -1, k, k)
+        a, b, c = (each[:, None] for each in weights)
+        right = resid_now @ (a * x_now + b * x_before).reshape(len(a), -1)
+        right += resid_before @ (b * x_now + c * x_before).reshape(len(a), -1)
+        right = right.reshape(len(rows), k, -1).transpose(1, 0, 2)
+        logdet, explained = _eliminate(gram + null, right, pattern)
+        logdets[:, some] = logdet - by_pattern @ np.log(precision)
+        total = sum(each @ w for each, w in zip(resid_products, weights, strict=True))
+        squares[:, some] = total - explained
+    return squares, logdets[pattern], (by_pattern @ links.odd > 0)[pattern]
+
+
+def _weighted_grams(
+    by_pattern: sp.csr_array, products: list[sp.csr_array], weights: tuple[np.ndarray, ...]
+) -> np.ndarray:
+    """Return ``X'C^-1 X``, as patterns x (gammas k k), from the three kinds of product of X's rows.
+
+    `by_pattern` is patterns x links, each of `products` links x (k k), and each of `weights`
+    links x gammas.
+    """
+    terms = [row_products(p, sp.csr_array(w)) for p, w in zip(products, weights, strict=True)]
+    gram = by_pattern @ _dense_if_quicker(terms[0] + terms[1] + terms[2])
+    return gram.toarray() if sp.issparse(gram) else gram
 
 
 def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
@@ -212,49 +301,13 @@ def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
     """
     (gammas, prior), times = gamma_grid(fits.regressors), fits.regressors.times
     times = np.arange(fits.seen.shape[1]) if times is None else times
-    links, pattern, k = _Links(fits.seen, times), fits.pattern[rows], len(fits.regressors.target)
-    by_pattern, by_series = links.incidence(slice(None)), links.incidence(pattern)
-    now = fits.resid[rows][fits.seen[pattern]]
-    before = np.roll(now, 1)  # what wraps round from another series gets no weight
-
-    def on_links(values: np.ndarray) -> sp.csr_array:
-        """Return the series x links matrix that holds one value for each observation."""
-        return sp.csr_array((values, by_series.indices, by_series.indptr), by_series.shape)
-
-    x, sparse = fits.regressors.matrix, fits.regressors.sparse
-    x_now, x_before, mixed = (
-        x[links.now],
-        x[links.before],
-        (sparse[links.now], sparse[links.before]),
-    )
-    products = [
-        fits.regressors.products[links.now],
-        row_products(*mixed) + row_products(*mixed[::-1]),
-        fits.regressors.products[links.before],
-    ]
-    squares, logdets = np.empty((len(rows), len(gammas))), np.empty((len(fits.seen), len(gammas)))
-    pairs = [on_links(each) for each in (now * now, 2 * now * before, before * before)]
-    resid_now, resid_before = on_links(now), on_links(before)
-    if k <= 6:  # so few columns are quicker dense
-        products = [each.toarray() for each in products]
-    for g, gamma in enumerate(gammas):  # one at a time, as links x grid would grow faster than T
-        correlation = links.correlation(gamma)[:, None]
-        precision = 1 / (1 - correlation**2)
-        # The weights of (now, now), (now, before) and (before, before) in the sum of squares.
-        a, b, c = precision, -precision * correlation, precision * correlation**2
-        gram = by_pattern @ sum(each * w for each, w in zip(products, (a, b, c), strict=True))
-        gram = gram.toarray() if sp.issparse(gram) else gram
-        right = resid_now @ (a * x_now + b * x_before) + resid_before @ (b * x_now + c * x_before)
-        logdet, explained = _eliminate(gram.reshape(-1, k, k) + fits.null, right, pattern)
-        logdets[:, g] = logdet - by_pattern @ np.log(precision[:, 0])
-        total = sum(each @ w[:, 0] for each, w in zip(pairs, (a, b, c), strict=True))
-        squares[:, g] = total - explained
-
-    df = fits.df[pattern]
+    squares, logdets, has_odd_link = _generalised_fits(fits, rows, gammas, times)
+    patterns, pattern = np.unique(fits.pattern[rows], return_inverse=True)
+    df = fits.df[fits.pattern[rows]]
     variances = np.maximum(squares, 1e-14 * squares.max(axis=1, keepdims=True)) / df[:, None]
-    likelihood = prior - (logdets[pattern] + df[:, None] * np.log(variances)) / 2
-    scales = np.sqrt(variances * _slope_variances(fits.weights, gammas, times)[pattern])
+    likelihood = prior - (logdets + df[:, None] * np.log(variances)) / 2
+    scales = np.sqrt(variances * _slope_variances(fits.weights[patterns], gammas, times)[pattern])
     shares = special.softmax(likelihood, axis=1)
     # Even steps cannot tell gamma from its negative, which gives the slope the same error.
-    shares[by_series @ links.odd == 0] *= 1 + np.sign(gammas.round(12))
+    shares[~has_odd_link] *= 1 + np.sign(gammas.round(12))
     return Mixture(gammas, shares, scales, df)

@@ -1,8 +1,8 @@
 """The column of the formula that is reported, and the ways in which it may not be the trend.
 
 `choose_term` picks the column. The rest only warns: its coefficient is no trend if the column is
-not linear in time, or if it also enters an interaction or a curve. A column's *bend* is how far it is
-from a line in time.
+not linear in time, or if it also enters an interaction or a curve. A column's *bend* is how far it
+is from a line in time.
 """
 
 from __future__ import annotations

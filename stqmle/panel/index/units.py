@@ -160,6 +160,9 @@ def read_coordinate(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarra
     `distinct` is sorted. The integer ranks let pairs of coordinates be numbered without comparing
     floats row by row. A value that is missing, infinite or not a number raises `DataError`.
     """
+    if isinstance(table, RasterTable) and len(table.steps) > 1 and table.is_static(name):
+        rank, distinct = read_coordinate(table.with_cells(table.cells, table.steps[:1]), name)
+        return np.tile(rank, len(table.steps)), distinct  # every period repeats the first
     what = f"The coordinate {name!r}"
     codes, labels = factorize(table.stored(name, "coords"), what)
     check_complete(codes, table.index, what)

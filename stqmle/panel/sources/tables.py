@@ -464,6 +464,18 @@ def factorize(column: pd.Series, what: str) -> tuple[np.ndarray, pd.Index]:
     Times and units are then parsed and matched once for each label, and not for each row. The
     labels of a categorical come as plain values. Values such as lists raise `DataError`.
     """
+    if column.dtype == object and len(column) and hasattr(column.iloc[0], "calendar"):
+        # A climate model's dates are slow to hash, and a panel repeats the same few objects.
+        objects, distinct = pd.factorize(np.fromiter(map(id, column.to_numpy()), np.int64))
+        a_row_of_each = np.empty(len(distinct), dtype=int)
+        a_row_of_each[objects] = np.arange(len(objects))
+        codes, values = _factorize(column.iloc[a_row_of_each], what)
+        return codes[objects], values
+    return _factorize(column, what)
+
+
+def _factorize(column: pd.Series, what: str) -> tuple[np.ndarray, pd.Index]:
+    """Return what `factorize` does, by hashing the value of every row."""
     try:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:

@@ -28,6 +28,9 @@ MAX_GAPS = 1_000_000
 MAX_TREND_GAPS = 500_000_000
 """Unobserved cells in `stqmle.trends`, in `stqmle.fill`, and in a model without spatial terms."""
 
+MAX_PAIRS = 250_000_000
+"""Pairs of one unit's observations, for Sen's slope. Each thread holds them, at 8 bytes each."""
+
 MAX_GAP_FACTOR_ENTRIES = 100_000_000
 """Entries in the sparse factor of the gaps' precision, which a fit computes many times."""
 

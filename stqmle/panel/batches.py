@@ -182,6 +182,30 @@ class PeriodBatches:
             tables = self.tables(batch, None if window is None else window.read().dataset)
             yield from map(tables.get, batch)
 
+    def later(
+        self, task: Callable[[PeriodBatches, dict[int, RasterTable], range], R], overlap: int = 0
+    ) -> list[Any]:
+        """Return the result of a task on each of the `ranges`, as nodes of a Dask graph.
+
+        The arguments are those of `reduce`.
+        """
+        # A factor is pickled in the plain form in which results are saved, which may leave out the
+        # user's own functions and constants. They go beside it, and `_on_batch` puts them back
+        # before it reads the batch and runs the task.
+        names = {code: each.names_used() for code, each in self.expressions.items()}
+        persisted = is_persisted(self.table.dataset)
+        sent = self
+        if persisted:  # the scheduler hands each task its window, so the variables need not go too
+            sent = PeriodBatches(self.table.keeping([]), self.steps, self.expressions)
+        job = _delayed(_Sealed(partial(_on_batch, sent, names, task)))
+        results = []
+        for periods in self.ranges():
+            with_overlap = range(max(periods.start - overlap, 0), periods.stop)
+            window = self.window(with_overlap) if persisted else None
+            dataset = None if window is None else window.dataset
+            results.append(_delayed(_call)(job, _Sealed((with_overlap, periods)), dataset))
+        return results
+
     def reduce(
         self,
         task: Callable[[PeriodBatches, dict[int, RasterTable], range], R],
@@ -200,21 +224,7 @@ class PeriodBatches:
         combine : callable
             Joins the results of adjacent batches, pair by pair and in order of time.
         """
-        # A factor is pickled in the plain form in which results are saved, which may leave out the
-        # user's own functions and constants. They go beside it, and `_on_batch` puts them back
-        # before it reads the batch and runs the task.
-        names = {code: each.names_used() for code, each in self.expressions.items()}
-        persisted = is_persisted(self.table.dataset)
-        sent = self
-        if persisted:  # the scheduler hands each task its window, so the variables need not go too
-            sent = PeriodBatches(self.table.keeping([]), self.steps, self.expressions)
-        job = _delayed(_Sealed(partial(_on_batch, sent, names, task)))
-        results = []
-        for periods in self.ranges():
-            with_overlap = range(max(periods.start - overlap, 0), periods.stop)
-            window = self.window(with_overlap) if persisted else None
-            dataset = None if window is None else window.dataset
-            results.append(_delayed(_call)(job, _Sealed((with_overlap, periods)), dataset))
+        results = self.later(task, overlap)
         while len(results) > 1:  # combine neighbours, as a binary tree
             pairs = [results[j : j + 2] for j in range(0, len(results), 2)]
             results = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
@@ -387,6 +397,30 @@ def responses(terms: Terms) -> Iterator[np.ndarray]:
             yield np.where(gaps.observed(t), terms.cells.period(t)[0], np.nan)
 
 
+def response_array(terms: Terms) -> Any:
+    """Return the T x N response, with NaN where it lacks; for Dask data, as an unread array."""
+    if not isinstance(terms.cells, ChunkedCells):
+        response = np.array([terms.cells.period(t)[0] for t in range(terms.n_periods)])
+        response.flat[terms.gaps] = np.nan
+        return response
+    batches, array = terms.cells.batches, importlib.import_module("dask.array")
+    parts = zip(batches.later(_responses_of_batch), batches.ranges(), strict=True)
+    return array.concatenate(
+        [array.from_delayed(part, (len(periods), terms.n_units), float) for part, periods in parts]
+    )
+
+
+def _responses_of_batch(
+    batches: PeriodBatches, tables: dict[int, RasterTable], periods: range
+) -> np.ndarray:
+    """On a worker, return the periods x N response of a batch; NaN in a period that is skipped."""
+    response = next(iter(batches.expressions.values()))  # the first factor
+    values = np.full((len(periods), len(batches.table.cells)), np.nan)
+    for t, table in tables.items():
+        values[t - periods.start] = response.evaluate(table, False).numbers()[:, 0]
+    return values
+
+
 # Blocks of units
 
 
@@ -401,8 +435,7 @@ def map_series(terms: Terms, task: SeriesTask[R], size: int) -> Iterator[R]:
         jobs, bands = zip(*_band_jobs(terms, terms.cells, task, size), strict=True)
         yield from itertools.chain(*run_jobs(jobs, bands))
         return
-    response = np.array([terms.cells.period(t)[0] for t in range(terms.n_periods)])
-    response.flat[terms.gaps] = np.nan
+    response = response_array(terms)
 
     def run(units: np.ndarray) -> R:
         """Return the result of the task on the series of one block of units."""

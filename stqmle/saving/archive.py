@@ -15,7 +15,7 @@ from stqmle._version import __version__
 from stqmle.errors import InputError
 from stqmle.saving import plain, records
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class _Pickler(pickle.Pickler):

@@ -138,6 +138,8 @@ CLASSES = {
     "grouping": "stqmle.trend.results:Grouping",
     "trend analysis": "stqmle.trend.estimates:Analysis",
     "trend regressors": "stqmle.trend.slopes:Regressors",
+    "years": "stqmle.trend.yearly:Years",
+    "sen": "stqmle.trend.sen:Sen",
     "group sums": "stqmle.trend.estimates:GroupSums",
     "fill": "stqmle.filling.results:FillResults",
     "weights": "stqmle.weights.weights:Weights",

@@ -1,89 +1,84 @@
-"""Trends of units, of groups and of differences between groups, as plain arrays.
+"""Trends of units, and weighted sums of them, as plain arrays.
 
 A group's trend is the weighted mean of its units' slopes. In a complete panel that is the slope of
 its mean series, so any spatial correlation is allowed for by treating that one series as a unit's.
 With gaps, the series is the weighted mean of the units' residuals, a gap counting as zero, so that
-a period matters as much as it does to the slopes. The standard error is then scaled by how much
-more the units' own slopes move with the residuals than the slope of that one series does.
+a period matters as much as it does to the slopes. A difference between groups, and a coefficient of
+a regression of the slopes, are weighted sums too, with some weights negative.
 
 `Analysis` holds what is fitted to every unit, and makes the passes over the panel, a block of units
-at a time: one for the units' own trends, and one for each grouping of them. A grouping's pass gives
-`GroupSums`, from which its trends follow without the data. gamma is the errors' autocorrelation,
-and T the number of periods; `stqmle.trend.slopes` fits the single series.
+at a time: one for the units' own trends, and one for each set of sums. The second gives
+`GroupSums`, from which the trends follow without the data. gamma is the errors' autocorrelation,
+and T the number of periods. `stqmle.trend.slopes` fits the single series, and
+`stqmle.trend.errors` finds their uncertainty.
 """
 
 from __future__ import annotations
 
 import functools
 import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from stqmle.design.terms import Gaps
 from stqmle.errors import SourceError
-from stqmle.linalg.cholesky import one_thread
+from stqmle.linalg.threads import one_thread
 from stqmle.panel import Panel
 from stqmle.panel.batches import map_series
-from stqmle.trend.slopes import Regressors, SeriesFits, gamma_grid, slope_errors
+from stqmle.trend.errors import COLUMNS, Errors, find_errors, tabulate
+from stqmle.trend.sen import STATISTICS, Sen
+from stqmle.trend.slopes import Regressors, SeriesFits, gamma_grid
+from stqmle.trend.yearly import Years
 
-COLUMNS = ("coef", "std_err", "pvalue", "reach", "gamma", "nobs")
-"""What is estimated for each trend; ``reach`` is half the width of its interval."""
-
+R = TypeVar("R")
 
 BLOCK_NUMBERS = 400_000
 """About how many numbers a block of series may hold. It decides how many are fitted at a time."""
 
+SAMPLE_SIZE = 2_000
+"""The most units, evenly spread over the map, from which the pooled prior for gamma is learned."""
 
-def block_size(regressors: Regressors) -> int:
-    """Return how many series to fit at a time."""
+
+def block_size(regressors: Regressors, own_gaps: bool = True) -> int:
+    """Return how many series to fit at a time. With its `own_gaps`, each has a k x k matrix."""
     n_periods, k = regressors.matrix.shape
-    return max(1, BLOCK_NUMBERS // (n_periods + k * k + len(gamma_grid(regressors)[0])))
+    width = n_periods + (k * k if own_gaps else k) + len(gamma_grid(regressors)[0])
+    return max(1, BLOCK_NUMBERS // width)
 
 
-def _estimates(
-    fits: SeriesFits,
-    coef: np.ndarray,
-    inflation: np.ndarray,
-    nobs: np.ndarray,
-    alpha: float,
-    least: np.ndarray | None = None,
-) -> np.ndarray:
-    """Return the `COLUMNS` of trends `coef`, with the uncertainty of the series in `fits`.
+def check_same(now: np.ndarray, before: np.ndarray) -> None:
+    """Refuse figures that differ from the fit's, as a Dask source may have been rewritten."""
+    if not np.allclose(
+        now, before, 1e-6, 1e-9 * (1 + np.nan_to_num(abs(before)).max()), equal_nan=True
+    ):
+        raise SourceError("The Dataset's source has changed since the fit. Run trends again.")
 
-    Each series' error is multiplied by its `inflation`, and further if its variance would be below
-    any `least`. A series that is fitted exactly has the error 0 and no p-value.
+
+@dataclass(frozen=True, eq=False)
+class UnitTrends:
+    """What one pass over the panel finds of the N units.
+
+    Attributes
+    ----------
+    estimates : ndarray
+        N x `COLUMNS`.
+    span, kurtosis, few_years : ndarray
+        The periods from a unit's first observation to its last, the kurtosis of its residuals, and
+        whether it has too few years for the yearly sums that the others use.
+    sample : Errors
+        The errors of an evenly spread sample of the units, under the flat prior for gamma.
     """
-    estimates = np.full((len(coef), len(COLUMNS)), np.nan)
-    estimates[:, 0], estimates[:, -1] = coef, nobs
-    usable = np.isfinite(coef) & np.isfinite(fits.coef)
-    varies = fits.resid.any(axis=1) & (inflation > 0)
-    estimates[usable & ~varies, 1:4] = 0.0, np.nan, 0.0
-    if len(rows := np.flatnonzero(usable & varies)):
-        errors, scale = slope_errors(fits, rows), inflation[rows]
-        if least is not None:
-            scale = np.maximum(scale, np.sqrt(least[rows]) / errors.std_err)
-        columns = [
-            errors.std_err * scale,
-            errors.tail(np.abs(coef[rows]) / scale),
-            errors.reach(alpha) * scale,
-            errors.shares @ errors.gammas,
-        ]
-        estimates[rows, 1:5] = np.column_stack(columns)
-    return estimates
 
-
-def fit_units(regressors: Regressors, min_nobs: int, series: np.ndarray) -> SeriesFits:
-    """Fit some units; one with fewer than `min_nobs` observations gets no coefficient."""
-    fits = SeriesFits(regressors, series)
-    fits.coef[fits.nobs < min_nobs] = np.nan
-    return fits
-
-
-def unit_estimates(fits: SeriesFits, alpha: float) -> np.ndarray:
-    """Return the `COLUMNS` for each unit."""
-    return _estimates(fits, fits.coef, np.ones(len(fits.coef)), fits.nobs, alpha)
+    estimates: np.ndarray
+    span: np.ndarray
+    kurtosis: np.ndarray
+    few_years: np.ndarray
+    sample: Errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,137 +92,192 @@ class GroupSums:
     series : ndarray
         3 x groups x T: the weight that is observed, the residuals, and the slopes' influences.
     least : ndarray or None
-        The sum of the variances of the weighted slopes, if a group's may be no smaller.
+        The sum of the variances of the weighted slopes whose errors those series do not show.
     """
 
     totals: np.ndarray
     series: np.ndarray
     least: np.ndarray | None = None
 
-    @classmethod
-    def of(cls, fits: SeriesFits, group: np.ndarray, weight: np.ndarray, count: int) -> GroupSums:
-        """Sum some units into `count` groups; a negative group or a zero weight leaves one out."""
-        used = np.flatnonzero((group >= 0) & (weight > 0) & np.isfinite(fits.coef))
-        weighted = sp.csr_array((weight[used], (group[used], used)), (count, len(group)))
-        parts = weight, weight * fits.coef, np.ones(len(group)), fits.nobs
-        return cls(
-            np.array([np.bincount(group[used], each[used], count) for each in parts], dtype=float),
-            np.array(
-                [weighted @ s for s in (fits.seen[fits.pattern], fits.resid, fits.influence())]
-            ),
-        )
-
     def __add__(self, other: GroupSums) -> GroupSums:
-        return GroupSums(self.totals + other.totals, self.series + other.series)
+        """Return the sums over the units of both."""
+        assert self.least is not None and other.least is not None  # only old files have None
+        return GroupSums(
+            self.totals + other.totals, self.series + other.series, self.least + other.least
+        )
 
     @property
     def n_units(self) -> np.ndarray:
         """How many units each group's trend is the mean of."""
         return self.totals[2].astype(int)
 
-    def _means(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return some groups' slopes, their series of residuals, and their slopes' influences."""
+    def undivided(self) -> GroupSums:
+        """Return these with a total weight of one, so that they give sums and not means."""
+        return replace(self, totals=np.vstack([np.ones(len(self.n_units)), self.totals[1:]]))
+
+    def _means(self, groups: np.ndarray, sign: int = 1) -> list[np.ndarray]:
+        """Return some groups' slopes, residuals and influences, times `sign`; `nobs` and `least`.
+
+        All five add, so a difference is one group's with the sign 1 plus another's with -1.
+        """
         (weight, slope), (clear, resid, influence) = self.totals[:2, groups], self.series[:, groups]
-        weight = np.where(weight > 0, weight, np.nan)
+        weight = sign * np.where(weight > 0, weight, np.nan)
         series = np.where(clear > 0, resid, np.nan)
-        return slope / weight, series / weight[:, None], influence / weight[:, None]
+        least = np.zeros(len(groups)) if self.least is None else self.least[groups] / weight**2
+        by_period = series / weight[:, None], influence / weight[:, None]
+        return [slope / weight, *by_period, self.totals[3, groups], least]
 
     def estimates(
         self,
-        regressors: Regressors,
+        analysis: Analysis,
         alpha: float,
-        plus: np.ndarray,
+        plus: np.ndarray | None = None,
         minus: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Return the `COLUMNS` for the groups `plus`, less the groups `minus` if given."""
-        estimates, size = [np.empty((0, len(COLUMNS)))], block_size(regressors)
+        """Return the `COLUMNS` for the groups `plus` (by default all), less any groups `minus`."""
+        plus = np.arange(len(self.n_units)) if plus is None else plus
+        estimates, size = [np.empty((0, len(COLUMNS)))], block_size(analysis.regressors)
         for start in range(0, len(plus), size):
             part = slice(start, start + size)
-            (coef, series, influence), nobs = self._means(plus[part]), self.totals[3, plus[part]]
+            means = self._means(plus[part])
             if minus is not None:
-                others = self._means(minus[part])
-                coef, series, influence = (
-                    coef - others[0],
-                    series - others[1],
-                    influence - others[2],
-                )
-                nobs = nobs + self.totals[3, minus[part]]
-            fits = SeriesFits(regressors, series)
-            actual, own = (np.linalg.norm(each, axis=1) for each in (influence, fits.influence()))
-            inflation = np.divide(actual, own, out=np.ones(len(own)), where=own > 0)
-            least = None
-            if self.least is not None:
-                both = [plus[part]] if minus is None else [plus[part], minus[part]]
-                least = (self.least / self.totals[0].clip(1e-150) ** 2)[np.array(both)].sum(axis=0)
-            estimates.append(_estimates(fits, coef, inflation, nobs, alpha, least))
+                means = list(map(operator.add, means, self._means(minus[part], sign=-1)))
+            coef, series, influence, nobs, least = means
+            fits = SeriesFits(analysis.regressors, series)
+            errors = find_errors(fits, influence, analysis.years, least)
+            estimates.append(tabulate(coef, nobs, fits, errors, alpha))
         return np.vstack(estimates)
-
-
-def check_same(now: np.ndarray, before: np.ndarray) -> None:
-    """Refuse slopes that differ from the fit's, as a Dask source may have been rewritten."""
-    if not np.allclose(
-        now, before, 1e-6, 1e-9 * (1 + np.nan_to_num(abs(before)).max()), equal_nan=True
-    ):
-        raise SourceError("The Dataset's source has changed since the fit. Run trends again.")
-
-
-def _units_block(
-    regressors: Regressors, min_nobs: int, alpha: float, units: np.ndarray, series: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit a block of units; return them, their `COLUMNS`, and how many periods each one spans."""
-    fits = fit_units(regressors, min_nobs, series)
-    spans = fits.seen.shape[1] - fits.seen.argmax(axis=1) - fits.seen[:, ::-1].argmax(axis=1)
-    return units, unit_estimates(fits, alpha), spans[fits.pattern]
-
-
-def _groups_block(
-    regressors: Regressors,
-    min_nobs: int,
-    coef: np.ndarray,
-    group: np.ndarray,
-    weight: np.ndarray,
-    count: int,
-    units: np.ndarray,
-    series: np.ndarray,
-) -> GroupSums:
-    """Fit a block of units again, check their slopes against `coef`, and sum them by `group`."""
-    fits = fit_units(regressors, min_nobs, series)
-    check_same(fits.coef, coef[units])
-    return GroupSums.of(fits, group[units], weight[units], count)
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """What is fitted to each unit: the regressors, and the fewest observations that will do.
+    """What is fitted to each unit, and how its uncertainty is found.
 
-    With `own_dates`, the series of a group's mean does not show its units' serial correlation. Its
-    standard error is then at least that of a mean of independent units.
+    Attributes
+    ----------
+    regressors : Regressors
+        Those that all units share.
+    min_nobs : int
+        The fewest observations that will do.
+    own_dates : bool
+        Whether the units take turns, so that the series of a group's mean does not show their
+        serial correlation. Its standard error is then at least that of a mean of independent units.
+    years : Years or None
+        The record's years, if the intervals come from yearly sums.
+    sen, sen_statistics : Sen and ndarray, or None
+        For Sen's slopes, the pairs to use and the units' N x `STATISTICS`. Later passes take those
+        as they are, and need not form the pairs again.
+    prior : ndarray or None
+        The pooled prior for the units' gamma. Groups keep the flat one.
     """
 
     regressors: Regressors
     min_nobs: int
     own_dates: bool = False
+    years: Years | None = None
+    sen: Sen | None = None
+    sen_statistics: np.ndarray | None = None
+    prior: np.ndarray | None = None
 
-    def units(self, panel: Panel, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return each unit's estimates, and how many periods its observations span."""
-        estimates = np.empty((panel.terms.n_units, len(COLUMNS)))
-        spans = np.empty(len(estimates), dtype=int)
-        task = partial(_units_block, self.regressors, self.min_nobs, alpha)
+    def _over_blocks(
+        self, panel: Panel, task: Callable[[np.ndarray, np.ndarray], R]
+    ) -> Iterator[R]:
+        """Make a pass over the panel: yield ``task(units, series)`` for each block of units."""
+        own_gaps = (Gaps.of(panel.terms).per_period() % panel.terms.n_units).any()
         with one_thread():
-            for units, rows, span in map_series(panel.terms, task, block_size(self.regressors)):
-                estimates[units], spans[units] = rows, span
-        return estimates, spans
+            yield from map_series(panel.terms, task, block_size(self.regressors, own_gaps))
+
+    def with_sens_slopes(self, panel: Panel, sen: Sen) -> Analysis:
+        """Return the analysis of Sen's slopes, after a pass that finds them."""
+        statistics = np.empty((panel.terms.n_units, len(STATISTICS)))
+        for units, rows in self._over_blocks(panel, partial(_sen_block, sen)):
+            statistics[units] = rows
+        return replace(self, sen=sen, sen_statistics=statistics)
+
+    def _fit(self, units: np.ndarray, series: np.ndarray) -> SeriesFits:
+        """Fit the `series` of some `units`; one with too few observations gets no coefficient."""
+        if self.sen is None or self.sen_statistics is None:
+            fits = SeriesFits(self.regressors, series)
+        else:
+            check_same(np.nansum(series, axis=1), self.sen_statistics[units, -1])
+            fits = self.sen.pseudo_fits(self.regressors, series, self.sen_statistics[units])
+        fits.coef[fits.nobs < self.min_nobs] = np.nan
+        return fits
+
+    def _has_few_years(self, fits: SeriesFits) -> np.ndarray:
+        """Return which series have too few years for yearly sums; none if those are not in use."""
+        if self.years is None:
+            return np.zeros(len(fits.coef), dtype=bool)
+        return np.isnan(self.years.fit(fits).coef)
+
+    def _units_block(
+        self, alpha: float, every: int, units: np.ndarray, series: np.ndarray
+    ) -> tuple[np.ndarray, UnitTrends]:
+        """Return a block of `units` and their trends, with one unit in `every` as the sample."""
+        fits = self._fit(units, series)
+        influence = fits.influence(raw=self.years is not None)
+        errors = find_errors(fits, influence, self.years, np.zeros(len(units)))
+        main = errors[0]
+        chosen = units[main.rows] % every == 0
+        sample = Errors(units[main.rows[chosen]], main.mixture[chosen], main.resid[chosen])
+        if self.prior is not None:
+            errors[0] = replace(main, mixture=main.mixture.under(self.prior))
+        estimates = tabulate(fits.coef, fits.nobs, fits, errors, alpha)
+        few_years = self._has_few_years(fits)
+        return units, UnitTrends(estimates, fits.span(), fits.kurtosis(), few_years, sample)
+
+    def units(self, panel: Panel, alpha: float) -> UnitTrends:
+        """Return each unit's trend, with intervals that cover ``1 - alpha``."""
+        every = -(-panel.terms.n_units // SAMPLE_SIZE)
+        blocks = self._over_blocks(panel, partial(self._units_block, alpha, every))
+        units, parts = zip(*blocks, strict=True)
+        order = np.argsort(np.concatenate(units))
+        by_unit = {
+            name: np.concatenate([getattr(part, name) for part in parts])[order]
+            for name in ("estimates", "span", "kurtosis", "few_years")
+        }
+        return UnitTrends(**by_unit, sample=Errors.joined([part.sample for part in parts]))
+
+    def _sums_block(
+        self, estimates: np.ndarray, weights: sp.csc_array, units: np.ndarray, series: np.ndarray
+    ) -> GroupSums:
+        """Fit a block of `units` again, check their slopes against `estimates`, and sum them."""
+        fits, (coef, std_err) = self._fit(units, series), estimates[units, :2].T
+        check_same(fits.coef, coef)
+        weights = weights[:, units]
+        members = (weights != 0).astype(float)
+        totals = [
+            weights.sum(axis=1),
+            weights @ fits.coef,
+            members.sum(axis=1),
+            members @ fits.nobs,
+        ]
+        by_period = [
+            abs(weights) @ fits.seen[fits.pattern],
+            weights @ fits.resid,
+            weights @ fits.influence(raw=self.years is not None),
+        ]
+        not_shown = self.own_dates | self._has_few_years(fits)
+        least = weights.power(2) @ np.where(not_shown, np.nan_to_num(std_err) ** 2, 0.0)
+        return GroupSums(np.array(totals), np.array(by_period), least)
+
+    def sums(self, panel: Panel, estimates: np.ndarray, weights: sp.csc_array) -> GroupSums:
+        """Return the sums by the groups x N `weights`, given the units' `estimates`.
+
+        A unit without a slope must have no entry among the weights.
+        """
+        parts = self._over_blocks(panel, partial(self._sums_block, estimates, weights))
+        return functools.reduce(operator.add, parts)
 
     def groups(
-        self, panel: Panel, units: np.ndarray, group: np.ndarray, weight: np.ndarray, count: int
+        self, panel: Panel, estimates: np.ndarray, group: np.ndarray, weight: np.ndarray, count: int
     ) -> GroupSums:
-        """Return the sums over the units of each of `count` groups, given their estimates."""
-        coef, std_err = units[:, :2].T
-        task = partial(_groups_block, self.regressors, self.min_nobs, coef, group, weight, count)
-        with one_thread():
-            parts = map_series(panel.terms, task, block_size(self.regressors))
-            sums = functools.reduce(operator.add, parts)
-        if not self.own_dates:
-            return sums
-        used = (group >= 0) & np.isfinite(coef)
-        return replace(sums, least=np.bincount(group[used], (weight * std_err)[used] ** 2, count))
+        """Return the sums over each of `count` groups; a unit of a negative `group` is in none."""
+        used = np.flatnonzero((group >= 0) & (weight > 0) & np.isfinite(estimates[:, 0]))
+        weights = sp.csc_array((weight[used], (group[used], used)), (count, len(group)))
+        return self.sums(panel, estimates, weights)
+
+
+def _sen_block(sen: Sen, units: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a block of `units` with their `STATISTICS`."""
+    return units, sen.statistics(series)

@@ -7,7 +7,7 @@ intervals.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -60,9 +60,24 @@ class Mixture:
     scales: np.ndarray
     df: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: list[Mixture]) -> Mixture:
+        """Return the mixtures of several blocks of slopes, which have the same grid."""
+        fields = ([getattr(part, name) for part in parts] for name in ("shares", "scales", "df"))
+        return cls(parts[0].gammas, *map(np.concatenate, fields))
+
     def __getitem__(self, rows: np.ndarray) -> Mixture:
         """Return the mixtures of some of the slopes."""
         return Mixture(self.gammas, self.shares[rows], self.scales[rows], self.df[rows])
+
+    def times(self, factor: np.ndarray) -> Mixture:
+        """Return the distributions of the errors multiplied by `factor`, one for each slope."""
+        return replace(self, scales=self.scales * factor[:, None])
+
+    def under(self, prior: np.ndarray) -> Mixture:
+        """Return the mixtures under another prior for gamma, given as its ratio to the flat one."""
+        shares = self.shares * prior
+        return replace(self, shares=shares / shares.sum(axis=1, keepdims=True))
 
     @property
     def std_err(self) -> np.ndarray:

@@ -80,23 +80,18 @@ def period_regressors(panel: Panel, term: str, interval: float | None) -> Regres
     return regressors
 
 
-def _dates(panel: Panel) -> Any:
-    """Return the periods' labels, with pandas periods as the timestamps at which they start."""
+def dates_of(panel: Panel) -> Any:
+    """Return the periods' dates, with pandas periods at their start; None if they are no dates."""
     periods = panel.layout.periods
-    return periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
-
-
-def years_in_parts(panel: Panel) -> float:
-    """Return the years that the record spans, if its periods are dates that divide a year; or 0."""
-    dates = _dates(panel)
-    days = (dates[-1] - dates[0]).days if hasattr(dates[0], "timetuple") else 0
-    return days / 365.25 if 300 < days < 200 * len(dates) else 0.0
+    if isinstance(periods, pd.PeriodIndex):
+        return periods.to_timestamp()
+    return periods if hasattr(periods[0], "timetuple") else None
 
 
 def lacks_seasons(panel: Panel) -> bool:
     """Whether the periods are parts of a year, and no regressor follows the year's cycle."""
-    dates = _dates(panel)
-    if not years_in_parts(panel):
+    dates = dates_of(panel)
+    if dates is None or not 300 < (dates[-1] - dates[0]).days < 200 * len(dates):
         return False
     design, seen = period_design(panel)
     design = design[seen] - design[seen].mean(axis=0)

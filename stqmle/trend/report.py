@@ -19,15 +19,17 @@ from stqmle.design.terms import Gaps
 from stqmle.output import summaries
 from stqmle.output.summaries import fixed, number
 from stqmle.panel import Panel
-from stqmle.trend.periods import lacks_seasons, years_in_parts
+from stqmle.panel.sources.rasters import RasterTable
+from stqmle.trend.estimates import Analysis, UnitTrends
+from stqmle.trend.periods import lacks_seasons
+from stqmle.trend.pooling import Pooling
+from stqmle.trend.yearly import Years, is_yearly, may_be_decimal_years
 
 _MEMORY = 7  # below this T (1 - gamma), false trends pass 6% in simulations
 
-_WHOLE_SEASONS = (
-    "With several periods a year, intervals are too narrow if whole seasons or years are high or "
-    "low together. To check, fit the yearly means of the departures from the seasonal cycle, and "
-    "report that fit if its intervals are wider."
-)
+_HEAVY_KURTOSIS = 5  # about 1% of short Gaussian series pass it
+_MANY_UNITS = 0.25  # with heavy tails, for a note
+
 OWN_DATES = (
     "The units are seen on different dates. Each one's own interval holds, but those of means "
     "miss any weather that nearby dates share. To allow for it, round the dates to periods that "
@@ -39,14 +41,37 @@ _EVEN_STEPS = (
 )
 
 
+def by_period_notes(panel: Panel, years: Years | None) -> list[str]:
+    """Return what to know of intervals by period, given any `years` that are too few to use."""
+    notes = [] if (Gaps.of(panel.terms).periods_seen() % 2).any() else [_EVEN_STEPS]
+    if years is not None:
+        notes.append(
+            f"Intervals from yearly sums need {years.needed} years, and the record has "
+            f"{years.count}. These allow only for memory from one period to the next, so they are "
+            "too narrow if whole seasons or years are high or low together."
+        )
+    elif may_be_decimal_years(panel):
+        name = panel.layout.time_name
+        notes.append(
+            f"If {name} counts years, write years({name}) in the formula. The intervals then allow "
+            "for whole seasons or years that are high or low together, as these do not."
+        )
+    return notes
+
+
 def describe(
-    panel: Panel, term: str, cautions: list[str], weighting: str, spans: np.ndarray
+    panel: Panel,
+    term: str,
+    cautions: list[str],
+    weighting: str,
+    analysis: Analysis,
+    units: UnitTrends,
+    pooling: Pooling,
 ) -> dict[str, Any]:
-    """Return the facts about a fit, given how many periods each unit with a trend spans."""
+    """Return the facts about a fit. Those from ``method`` on are not in files before format 5."""
     terms, periods = panel.terms, panel.layout.periods
     first, last = periods[[0, -1]].astype(str)
-    seen = Gaps.of(terms).periods_seen()
-    applies = {_WHOLE_SEASONS: years_in_parts(panel) > 4, _EVEN_STEPS: not (seen % 2).any()}
+    used = np.isfinite(units.estimates[:, 0])
     return {
         "formula": panel.spec.formula,
         "response": panel.response_name,
@@ -57,15 +82,34 @@ def describe(
         "first_period": first,
         "last_period": last,
         "gaps": len(terms.gaps),
-        "short_records": int(np.count_nonzero(2 * spans < terms.n_periods)),
+        "short_records": int(np.count_nonzero(2 * units.span[used] < terms.n_periods)),
         "lacks_seasons": lacks_seasons(panel),
-        "cautions": cautions + [note for note in applies if applies[note]],
+        "cautions": cautions,
+        "method": "ols" if analysis.sen is None else "sen",
+        "term_units": _declared_units(panel, term),
+        "n_years": None if analysis.years is None else analysis.years.count,
+        "few_years": int(np.count_nonzero(units.few_years[used])),
+        "heavy_tails": float(np.mean(units.kurtosis[used] > _HEAVY_KURTOSIS)),
+        "n_independent": None if analysis.prior is None else pooling.n_independent,
+        "marked": (pooling.marked_alone, pooling.marked_pooled),
     }
 
 
-def is_yearly(term: str) -> bool:
-    """Return whether the coefficient of a term is a change per year."""
-    return term.lower() == "year" or term.startswith("years(")
+def _declared_units(panel: Panel, term: str) -> str | None:
+    """Return the units of measurement that a raster declares for the variable `term`, if any."""
+    table = panel.rows.table
+    if isinstance(table, RasterTable) and term in table.dataset.variables:
+        units = table.dataset.variables[term].attrs.get("units")
+        return str(units).partition(" since ")[0] if units else None
+    return None
+
+
+def slope_units(facts: dict[str, Any], response_units: str | None) -> str | None:
+    """Return the slope's units as CF writes them, such as "K year-1"; None if either is unknown."""
+    per = "year" if is_yearly(facts["term"]) else facts.get("term_units")
+    if not (response_units and per):
+        return None
+    return f"{response_units} {per if per.isalpha() else f'({per})'}-1"
 
 
 def slope_name(facts: dict[str, Any]) -> str:
@@ -85,8 +129,9 @@ def page(
     whole_map, *groups = means
     tables = [_mean_rows(whole_map, alpha, with_fdr=False)]
     tables += [_mean_rows(table, alpha, with_fdr=True) for table in groups]
-    tables.append(_unit_rows(units, alpha))
-    notes = _notes(facts, units, means, n_ungrouped)
+    if len(units) > 1:
+        tables.append(_unit_rows(units, alpha))
+    notes = _method_notes(facts, units, alpha) + _notes(facts, units, means, n_ungrouped)
     return summaries.Page("Average trends", _heading(facts, units), tables, [], notes)
 
 
@@ -143,15 +188,61 @@ def _unit_rows(units: pd.DataFrame, alpha: float) -> summaries.Rows:
     return rows
 
 
+def _method_notes(facts: dict[str, Any], units: pd.DataFrame, alpha: float) -> list[str]:
+    """Return how the slopes and intervals were made and, for Sen's, what Mann-Kendall finds."""
+    sen, n_years = facts.get("method") == "sen", facts.get("n_years")
+    fitted = "Sen's slope" if sen else "least squares"
+    allowed = "units, and first-order autoregression (gamma) in time"
+    if n_years:
+        allowed = (
+            "units and within a year, and first-order autoregression (gamma) between the sums of "
+            f"the {n_years} years"
+        )
+    notes = [
+        f"Each unit is fitted by {fitted} to {facts['formula']}. Intervals allow any correlation "
+        f"between {allowed}."
+    ]
+    if n_independent := facts.get("n_independent"):
+        notes.append(
+            "The units' tests pool what the map says about gamma, for which it is worth "
+            f"{n_independent:.0f} independent units. They are too bold in any whose errors persist "
+            "far more than the rest's."
+        )
+    if sen:
+        tau, pvalue = units["mk_tau"], units["mk_pvalue"]
+        result = f"gives tau = {tau.iloc[0]:.3f} and P = {pvalue.iloc[0]:.3f}"
+        if len(units) > 1:
+            result = (
+                f"has P < {alpha:g} in {(pvalue < alpha).sum():,} units, and the test here in "
+                f"{(units['pvalue'] < alpha).sum():,}, before the FDR adjustment"
+            )
+        notes.append(f"The plain Mann-Kendall test, which assumes independent errors, {result}.")
+    return notes
+
+
+def _advice(facts: dict[str, Any]) -> list[str]:
+    """Return the notes that name an option which would serve these data better."""
+    notes = []
+    if facts.get("method") == "ols" and facts["heavy_tails"] >= _MANY_UNITS:
+        notes.append(
+            f"The residuals of {facts['heavy_tails']:.0%} of the units have outliers or heavy "
+            f"tails (kurtosis over {_HEAVY_KURTOSIS}). If those are faults, such as missed cloud, "
+            'method="sen" gives more precise slopes.'
+        )
+    alone, pooled = facts.get("marked", (0, 0))
+    if not facts.get("n_independent") and pooled > 1.5 * alone + 0.01:
+        notes.append(
+            f"With pool=True about {pooled:.0%} of the units would be significant at an FDR of "
+            f"0.05, against {alone:.0%}. It suits maps whose units are alike in persistence."
+        )
+    return notes
+
+
 def _notes(
     facts: dict[str, Any], units: pd.DataFrame, means: list[pd.DataFrame], n_ungrouped: int
 ) -> list[str]:
-    """Return what the intervals assume, what was left out, and any reason to doubt the trends."""
-    notes = [
-        f"Each unit is fitted by least squares to {facts['formula']}. Intervals allow any "
-        "correlation between units, and first-order autoregression (gamma) in time.",
-        *facts["cautions"],
-    ]
+    """Return what was left out, any reason to doubt the trends, and what else to try."""
+    notes = [*facts["cautions"]]
     n_without_trend = int(units["coef"].isna().sum())
     counts = {
         "Units with too few observations for a trend, left out of the means": n_without_trend,
@@ -166,6 +257,12 @@ def _notes(
             f"Units observed over less than half of the record: {facts['short_records']:,}. "
             "Their trends are of that stretch alone; min_nobs= leaves out short records."
         )
+    if facts.get("few_years"):
+        notes.append(
+            f"Units observed in too few years for yearly sums: {facts['few_years']:,}. Their "
+            "intervals and gamma, and those of any group as short, are from one period to the "
+            "next, and may be too narrow; min_nobs= leaves out short records."
+        )
     if facts["lacks_seasons"]:
         notes.append(
             "The periods are shorter than a year, and the formula has no seasonal cycle. "
@@ -173,11 +270,13 @@ def _notes(
         )
     # One group among many may look persistent by chance; a quarter of them do not.
     gamma = pd.Series([table["gamma"].quantile(0.75) for table in (*means, units)]).max()
-    if gamma > 0.6 and facts["n_periods"] * (1 - gamma) < _MEMORY:
+    n_years = facts.get("n_years")
+    length = n_years or facts["n_periods"]
+    if gamma > 0.6 and length * (1 - gamma) < _MEMORY:
         notes.append(
             f"gamma is {gamma:.2f} or more for the whole map, or for a quarter of its groups "
-            f"or units. Over {facts['n_periods']:,} periods, errors that persist so long can "
-            "pass for a trend, and the intervals may be too narrow. A trend that bends looks "
-            "the same."
+            f"or units. Over {length:,} {'years' if n_years else 'periods'}, errors that persist "
+            "so long can pass for a trend, and the intervals may be too narrow. A trend that bends "
+            "looks the same."
         )
-    return notes
+    return notes + _advice(facts)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from stqmle.errors import InputError, LimitError, check_choice, examples, warn
 from stqmle.output import drawing
@@ -18,8 +19,9 @@ from stqmle.output.template import Template
 from stqmle.panel import Layout, Panel
 from stqmle.panel.data_arguments import by_unit, warn_of_no_value
 from stqmle.saving import archive, disk
-from stqmle.trend import report
+from stqmle.trend import derived, report
 from stqmle.trend.estimates import Analysis, GroupSums, check_same
+from stqmle.trend.sen import STATISTICS
 from stqmle.weights.matching import warn_of_variants
 
 _MAX_PAIRS = 2_000_000
@@ -35,6 +37,10 @@ _MEANINGS = {
     "gamma": "Correlation of successive errors",
     "nobs": "Observations",
 }
+_MANN_KENDALL = {
+    "mk_tau": "Kendall's tau",
+    "mk_pvalue": "p-value of the Mann-Kendall test, for independent errors",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +53,7 @@ class Grouping:
 
 
 def _table(estimates: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Return the table that users see, from n x `COLUMNS` estimates and the rows' labels."""
     coef, std_err, pvalue, reach, gamma, nobs = estimates.T
     columns = [
         coef,
@@ -70,6 +77,8 @@ class TrendResults:
     (adjusted for the false discovery rate, or FDR, over the table's rows), ``ci_lower``,
     ``ci_upper``, ``gamma`` (the estimated correlation of successive errors) and ``nobs``. Intervals
     and p-values allow for the uncertainty of gamma, so no t table gives them from ``statistic``.
+    Where they come from yearly sums, gamma is that of successive years. With ``method="sen"``, the
+    units' table also has ``mk_tau`` and ``mk_pvalue``, the plain Mann-Kendall test.
 
     Examples
     --------
@@ -114,6 +123,7 @@ class TrendResults:
     _panel: Panel | None
 
     def __repr__(self) -> str:
+        """Return a line that names the fit."""
         facts = self._facts
         return (
             f"<TrendResults of {facts['formula']!r}: N = {facts['n_units']:,}, "
@@ -147,10 +157,11 @@ class TrendResults:
         return self._whole(0.05).iloc[0]
 
     def _whole(self, alpha: float) -> pd.DataFrame:
-        found = self._overall.estimates(self._analysis.regressors, alpha, np.arange(1))
-        return _table(found, pd.Index(["overall"]))
+        """Return the table of the whole map's trend, which has one row."""
+        return _table(self._overall.estimates(self._analysis, alpha), pd.Index(["overall"]))
 
     def _data(self, wanted: str) -> Panel:
+        """Return the data, or refuse what is `wanted` if they have been removed."""
         if self._panel is None:
             raise InputError(
                 f"{wanted} needs the data, which remove_data() took out of these results. Ask for "
@@ -159,6 +170,7 @@ class TrendResults:
         return self._panel
 
     def _grouping(self, by: Any) -> Grouping:
+        """Return the groups that `by` makes, with their sums. Those of named columns are kept."""
         parts = by if isinstance(by, list) and by else [by]
         key = tuple(parts) if all(isinstance(part, Hashable) for part in parts) else None
         if key in self._groupings:
@@ -176,22 +188,20 @@ class TrendResults:
             warn_of_variants("by", each.dropna().unique())
         group = groups.ngroup().fillna(-1).to_numpy(int)
         self._warn_of_no_value("by", group < 0, "are in no group")
-        found = Grouping(labels, group, self._sums(panel, group, len(labels)))
+        sums = self._analysis.groups(panel, self._units[0.05], group, self._weight, len(labels))
+        grouping = Grouping(labels, group, sums)
         if key is not None:
-            self._groupings[key] = found
-        return found
+            self._groupings[key] = grouping
+        return grouping
 
     def _warn_of_no_value(self, argument: str, lacking: np.ndarray, consequence: str) -> None:
+        """Warn of the units that have a trend, but are `lacking` a value of an argument."""
         has_trend = np.isfinite(self._units[0.05][:, 0])
         warn_of_no_value(argument, self._layout.units[lacking & has_trend], consequence)
 
-    def _sums(self, panel: Panel, group: np.ndarray, count: int) -> GroupSums:
-        return self._analysis.groups(panel, self._units[0.05], group, self._weight, count)
-
     def _group_table(self, grouping: Grouping, alpha: float) -> pd.DataFrame:
-        every = np.arange(len(grouping.labels))
-        found = grouping.sums.estimates(self._analysis.regressors, alpha, every)
-        return _table(found, grouping.labels)
+        """Return the table of a grouping's trends."""
+        return _table(grouping.sums.estimates(self._analysis, alpha), grouping.labels)
 
     def summary_frame(self, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the trend of each unit, or of each group.
@@ -213,10 +223,15 @@ class TrendResults:
         if by is not None:
             return self._group_table(self._grouping(by), alpha)
         if alpha not in self._units:
-            found = self._analysis.units(self._data(f"alpha={alpha}"), alpha)[0]
-            check_same(found[:, 0], self._units[0.05][:, 0])
-            self._units[alpha] = found
-        return _table(self._units[alpha], self._layout.units)
+            estimates = self._analysis.units(self._data(f"alpha={alpha}"), alpha).estimates
+            check_same(estimates[:, 0], self._units[0.05][:, 0])
+            self._units[alpha] = estimates
+        table = _table(self._units[alpha], self._layout.units)
+        if (statistics := self._analysis.sen_statistics) is not None:
+            for name in _MANN_KENDALL:
+                column = statistics[:, STATISTICS.index(name)]
+                table[name] = np.where(table["coef"].notna(), column, np.nan)
+        return table
 
     def differences(self, by: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Return the difference in trend between each pair of groups.
@@ -241,15 +256,77 @@ class TrendResults:
             raise LimitError(f"{len(labels):,} groups make {count:,} pairs. Use fewer groups.")
         minus, plus = np.triu_indices(len(labels), 1)
         index = pd.MultiIndex.from_arrays([labels[plus], labels[minus]], names=["group", "minus"])
-        table = _table(
-            grouping.sums.estimates(self._analysis.regressors, alpha, plus, minus), index
-        )
+        table = _table(grouping.sums.estimates(self._analysis, alpha, plus, minus), index)
         if len(apart := index[table["coef"].notna() & table["std_err"].isna()]):
             warn(
                 f"The groups {examples(apart, 3)} are observed together in too few periods to tell "
                 "how much weather they share, so their differences have no standard error."
             )
         return table
+
+    def regress(
+        self, formula: str, *, alpha: float = 0.05, eval_env: int | patsy.EvalEnvironment = 0
+    ) -> pd.DataFrame:
+        """Regress the units' trends on covariates, such as latitude or land cover.
+
+        The coefficients are those of weighted least squares, with the units' `weights`. Their
+        intervals allow for any correlation between units, as a group's do. They treat the true map
+        of trends as fixed: they say whether these places' trends vary with a covariate, and not
+        whether it is the cause.
+
+        Parameters
+        ----------
+        formula : str
+            The right side, as in ``"~ lat + C(cover)"``. It may name the data's columns that are
+            constant in time, and your own Series or DataArrays in any form that `by` takes. Units
+            that lack a value are left out, with a warning.
+        alpha : float
+            The intervals cover ``1 - alpha``.
+        eval_env : int or patsy.EvalEnvironment
+            As in `stqmle.qmle`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient, with the columns of a table of groups.
+
+        Examples
+        --------
+        >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+        >>> fit = stqmle.trends("lst ~ year", df, time="year", coords=("x", "y"))
+        >>> fit.regress("~ C(ecoregion)")[["coef", "ci_lower", "ci_upper"]].round(3)
+                            coef  ci_lower  ci_upper
+        Intercept          0.010    -0.014     0.033
+        C(ecoregion)[T.2]  0.045     0.016     0.075
+        C(ecoregion)[T.3]  0.045     0.009     0.080
+        """
+        check_alpha(alpha)
+        panel, env = self._data("regress"), patsy.EvalEnvironment.capture(eval_env, reference=1)
+        weights, names = derived.regression_weights(panel, formula, self.weights.to_numpy(), env)
+        sums = self._analysis.sums(panel, self._units[0.05], weights).undivided()
+        return _table(sums.estimates(self._analysis, alpha), names)
+
+    def detrended(self) -> Any:
+        """Return the response less each unit's trend, shaped like the input.
+
+        Each unit keeps its mean, and its seasonal cycle. One without a trend is NaN throughout.
+
+        Returns
+        -------
+        Series or xarray.DataArray
+            For a table, a Series with the index of the rows that were fitted. For a Dataset, a
+            DataArray on its grid and dates, which is Dask-backed if the Dataset was.
+
+        Examples
+        --------
+        >>> df = stqmle.datasets.simulate_lst(n_cells=200, n_regions=3)
+        >>> keys = {"time": "year", "coords": ("x", "y")}
+        >>> df["flat"] = stqmle.trends("lst ~ year", df, **keys).detrended()
+        >>> bool(abs(stqmle.trends("flat ~ year", df, **keys).overall["coef"]) < 1e-12)
+        True
+        """
+        coef = self._units[0.05][:, 0]
+        return derived.detrended(self._data("detrended"), self._grid, self.term, coef)
 
     def summary(self, by: Any = None, alpha: float = 0.05) -> Any:
         """Summarise the whole map's trend and the units', with the groups' if `by` is given.
@@ -283,6 +360,11 @@ class TrendResults:
         grouping = self._grouping(by)
         return self._group_table(grouping, alpha).reset_index(drop=True).reindex(grouping.group)
 
+    def _meanings(self, by: Any) -> dict[str, str]:
+        """Return the columns of ``summary_frame(by)``, each with a few words for a map of it."""
+        has_kendall = by is None and self._analysis.sen is not None
+        return _MEANINGS | _MANN_KENDALL if has_kendall else _MEANINGS
+
     def to_xarray(self, by: Any = None, alpha: float = 0.05) -> Any:
         """Return `summary_frame` on the input's whole grid, with its coordinates and CRS.
 
@@ -305,9 +387,9 @@ class TrendResults:
         {'y': 12, 'x': 23}
         """
         table = self._by_unit(by, alpha)
-        yearly = self._grid.units and report.is_yearly(self.term)
-        units = dict.fromkeys(_SLOPES, f"{self._grid.units} year-1") if yearly else {}
-        layers = {n: (table[n].to_numpy(float), _MEANINGS[n], units.get(n)) for n in _MEANINGS}
+        units = dict.fromkeys(_SLOPES, report.slope_units(self._facts, self._grid.units))
+        meanings = self._meanings(by)
+        layers = {n: (table[n].to_numpy(float), meanings[n], units.get(n)) for n in meanings}
         attrs = {"formula": self.formula, "term": self.term, "interval_level": 1 - alpha}
         return self._grid.dataset(layers, attrs)
 
@@ -341,13 +423,13 @@ class TrendResults:
         -------
         matplotlib.figure.Figure
         """
-        marks = None
+        marks, meanings = None, self._meanings(by)
         columns = () if self._panel is None else self._panel.rows.table.names
-        if isinstance(values, str) and (values in _MEANINGS or values not in columns):
-            check_choice("values", values, _MEANINGS)
+        if isinstance(values, str) and (values in meanings or values not in columns):
+            check_choice("values", values, meanings)
             table = self._by_unit(by, alpha if alpha and values.startswith("ci") else 0.05)
-            shown, name = table[values], _MEANINGS[values]
-            centred = values in ("coef", "statistic", "ci_lower", "ci_upper", "gamma")
+            shown, name = table[values], meanings[values]
+            centred = values in ("coef", "statistic", "ci_lower", "ci_upper", "gamma", "mk_tau")
             if values == "coef":
                 name = report.slope_name(self._facts)
                 if alpha is not None:
@@ -410,12 +492,15 @@ class TrendResults:
         return disk.read(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle in the package's own format, which later releases can read."""
         return archive.reduce(self)
 
     def __copy__(self) -> TrendResults:
+        """Return a shallow copy, without going through the saved format."""
         copied = type(self).__new__(type(self))
         copied.__setstate__(vars(self))
         return copied
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take back the saved fields."""
         vars(self).update(state)  # with any attributes that the user has added

@@ -30,6 +30,7 @@ from stqmle.design.terms import row_products
 from stqmle.trend.mixture import Mixture
 
 _NULL = 1e-11  # relative to the largest eigenvalue of a series' Gram matrix
+_WELL_CONDITIONED = 1e5  # a Gram matrix's trace times the largest entry of its inverse
 _EXACT = 1e-12  # residuals this small beside the series are rounding
 _DENSE = 8  # a matrix with more than one entry in this many is multiplied as an array
 _WORK_NUMBERS = 1_000_000  # about the size of the arrays that hold several gammas
@@ -77,6 +78,29 @@ class Regressors:
         return row_products(self.sparse, self.sparse)
 
 
+def _invert(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pseudo-inverses of some k x k Gram matrices, and the projections on their nulls.
+
+    A column that a pattern never observes, such as a season's dummy, is set apart. Most matrices
+    are then well conditioned, and only the rest need their eigenvalues, which cost far more.
+    """
+    k, diagonal = gram.shape[1], np.einsum("ijj->ij", gram)
+    null = (diagonal == 0)[:, :, None] * np.eye(k)
+    trace = diagonal.sum(axis=1)
+    ridge = 1e-15 * trace[:, None, None] * np.eye(k)  # so that none is exactly singular
+    try:
+        inverse = np.linalg.inv(gram + null + ridge) * (diagonal != 0)[:, None]
+        hard = ~(trace * np.abs(inverse).max(axis=(1, 2)) < _WELL_CONDITIONED)
+    except np.linalg.LinAlgError:
+        inverse, hard = np.empty(gram.shape), np.ones(len(gram), dtype=bool)
+    roots, axes = np.linalg.eigh(gram[hard])
+    real = roots > _NULL * roots[:, -1:]
+    gains = np.divide(1, roots, out=np.zeros(roots.shape), where=real)
+    inverse[hard] = (axes * gains[:, None]) @ axes.transpose(0, 2, 1)
+    null[hard] = (axes * ~real[:, None]) @ axes.transpose(0, 2, 1)
+    return inverse, null
+
+
 class SeriesFits:
     """The least squares fits of n series. Those with the same gaps share a *pattern*.
 
@@ -104,6 +128,7 @@ class SeriesFits:
     """
 
     def __init__(self, regressors: Regressors, series: np.ndarray) -> None:
+        """Solve the normal equations of each series, with one inverse for each pattern."""
         self.regressors, x, target = regressors, regressors.matrix, regressors.target
         observed = ~np.isnan(series)
         bits = np.ascontiguousarray(np.packbits(observed, axis=1))
@@ -113,17 +138,15 @@ class SeriesFits:
         self.seen, self.nobs = observed[first], observed.sum(axis=1)
 
         k = x.shape[1]
-        roots, axes = np.linalg.eigh((self.seen @ regressors.products).reshape(-1, k, k))
-        real = roots > _NULL * roots[:, -1:]
-        gains = np.divide(1, roots, out=np.zeros(roots.shape), where=real)
-        self._inverse = (axes * gains[:, None]) @ axes.transpose(0, 2, 1)
-        self.null = (axes * ~real[:, None]) @ axes.transpose(0, 2, 1)
+        self._inverse, self.null = _invert((self.seen @ regressors.products).reshape(-1, k, k))
+        rank = k - np.einsum("ijj->i", self.null).round().astype(int)
         estimable = np.linalg.norm(self.null @ target, axis=1) < 1e-6 * np.linalg.norm(target)
-        self.df = (self.nobs[first] - real.sum(axis=1)) * estimable
+        self.df = (self.nobs[first] - rank) * estimable
         self.weights = (self._inverse @ target) @ x.T * self.seen
 
         self.resid, self.coef = np.where(observed, series, 0.0), np.zeros(len(series))
-        size, inverse = np.einsum("it,it->i", self.resid, self.resid), self._inverse[self.pattern]
+        size = np.einsum("it,it->i", self.resid, self.resid)
+        inverse = self._inverse[self.pattern] if len(first) > 1 else self._inverse
         for _ in range(2):  # the second round wins back the digits that a large mean costs
             step = np.einsum("ijk,ik->ij", inverse, self.resid @ x)
             self.coef += step @ target
@@ -131,14 +154,35 @@ class SeriesFits:
         self.resid[np.einsum("it,it->i", self.resid, self.resid) <= _EXACT**2 * size] = 0.0
         self.coef[self.df[self.pattern] < 1] = np.nan
 
-    def influence(self) -> np.ndarray:
+    def influence(self, raw: bool = False) -> np.ndarray:
         """Return each period's estimated share of the error in each coefficient, n x T.
 
-        Residuals are enlarged by what the fit has taken out of them, so that the squares add up
-        to an unbiased variance if the errors are independent.
+        It is the period's weight times its residual. Unless `raw`, the residual is enlarged by
+        ``1 / sqrt(1 - leverage)``, so that the squares add up to an unbiased variance if the errors
+        are independent. That is of no use for sums over a year, whose errors are not.
         """
-        leverage = self._inverse.reshape(len(self.seen), -1) @ self.regressors.products.T
-        return (self.weights / np.sqrt(np.maximum(1 - leverage, 1e-8)))[self.pattern] * self.resid
+        weights = self.weights
+        if not raw:
+            leverage = self._inverse.reshape(len(self.seen), -1) @ self.regressors.products.T
+            weights = weights / np.sqrt(np.maximum(1 - leverage, 1e-8))
+        return weights[self.pattern] * self.resid
+
+    def span(self) -> np.ndarray:
+        """Return how many periods lie from each series' first observation to its last."""
+        unseen_ends = self.seen.argmax(axis=1) + self.seen[:, ::-1].argmax(axis=1)
+        return (self.seen.shape[1] - unseen_ends)[self.pattern]
+
+    def kurtosis(self) -> np.ndarray:
+        """Return ``nobs sum e^4 / (sum e^2)^2`` of the residuals e; about 3 if Gaussian."""
+        squares = np.square(self.resid)
+        total = np.einsum("it->i", squares)
+        squares /= np.where(total > 0, total, 1.0)[:, None]
+        return self.nobs * np.einsum("it,it->i", squares, squares)
+
+    def plain_std_err(self) -> np.ndarray:
+        """Return the usual ``|weights| |resid| / sqrt(df)``, which assumes independent errors."""
+        factor = np.linalg.norm(self.weights, axis=1) / np.sqrt(self.df.clip(1))
+        return factor[self.pattern] * np.linalg.norm(self.resid, axis=1)
 
 
 def gamma_grid(regressors: Regressors) -> tuple[np.ndarray, np.ndarray]:
@@ -300,6 +344,8 @@ def slope_errors(fits: SeriesFits, rows: np.ndarray) -> Mixture:
     stays that of ordinary least squares, ``w'y``, with the variance ``s2 w'Cw``.
     """
     (gammas, prior), times = gamma_grid(fits.regressors), fits.regressors.times
+    if not len(rows):
+        return Mixture(gammas, np.empty((0, len(gammas))), np.empty((0, len(gammas))), rows)
     times = np.arange(fits.seen.shape[1]) if times is None else times
     squares, logdets, has_odd_link = _generalised_fits(fits, rows, gammas, times)
     patterns, pattern = np.unique(fits.pattern[rows], return_inverse=True)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from stqmle.errors import InputError, examples, suggest
+from stqmle.errors import InputError, ModelError, examples, suggest
 from stqmle.panel import Panel
 from stqmle.panel.formula.expressions import Expression
 from stqmle.trend.periods import period_design
@@ -59,6 +59,23 @@ def choose_term(panel: Panel, term: str | None) -> str:
         f"term={term!r} is not a column of the formula, which has {examples(names)}."
         + suggest(term, names)
     )
+
+
+def check_only_seasons(panel: Panel, term: str) -> None:
+    """Refuse a formula whose other terms are not all categories, which Sen's slope needs."""
+    spec: Any = panel.spec
+    numeric = {
+        code
+        for block in spec.subterms
+        for code, contrast in zip(block.factors, block.contrasts, strict=True)
+        if contrast is None and (code != term or len(block.factors) > 1)
+    }
+    if numeric:
+        raise ModelError(
+            "Sen's slope compares observations of the same season, and cannot adjust for the terms "
+            f"with {examples(sorted(numeric), 3)}. Add to {term} only categories, such as "
+            'C(time.dt.month), or use method="ols".'
+        )
 
 
 def cautions(panel: Panel, term: str, by_default: bool) -> list[str]:

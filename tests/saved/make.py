@@ -15,7 +15,7 @@ import numpy as np
 import stqmle
 from stqmle.saving import FORMAT_VERSION
 from tests.cases import make_case, simulated_lattice
-from tests.saved import declared, fills, labels, panels, sources
+from tests.saved import declared, fills, labels, panels, sources, trends
 
 FORMULA = "y ~ center(x) + year * C(group) + cr(z, df=3, constraints='center')"
 
@@ -64,6 +64,7 @@ MAKERS = {
     "panels": panels,
     "declared": declared,
     "fills": fills,
+    "trends": trends,
 }
 
 if __name__ == "__main__":

@@ -154,14 +154,14 @@ def test_a_strip_is_legible(shape):
 
 
 @pytest.mark.parametrize(
-    ("dates", "noted"),
+    ("dates", "words"),
     [
-        (pd.date_range("2001-01", periods=72, freq="MS"), True),
-        (pd.period_range("2001", periods=24, freq="Q"), True),
-        (pd.date_range("2001-01", periods=24, freq="MS"), False),  # too short for yearly means
-        (pd.date_range("2001-01", periods=12, freq="YS"), False),
+        (pd.date_range("2001-01", periods=72, freq="MS"), "sums of the 6 years"),
+        (pd.period_range("2001", periods=24, freq="Q"), "sums of the 6 years"),
+        (pd.date_range("2001-01", periods=24, freq="MS"), "need 5 years, and the record has 2"),
+        (pd.date_range("2001-01", periods=12, freq="YS"), "autoregression (gamma) in time"),
     ],
 )
-def test_parts_of_a_year_draw_a_reminder_of_whole_seasons(dates, noted):
+def test_the_summary_says_whether_the_sums_are_yearly(dates, words):
     data = frame(t=len(dates)).assign(year=lambda f: dates[f["year"] - 2000])
-    assert ("whole seasons" in fit(data, "v ~ years(year)").summary().extra_txt) == noted
+    assert words in " ".join(fit(data, "v ~ years(year)").summary().extra_txt.split())

@@ -1,0 +1,121 @@
+"""What is made from the units' trends: their regression on covariates, and the detrended data.
+
+The weighted least squares coefficients of the slopes b on an N x p design Z are
+``(Z'WZ)^-1 Z'W b``, for the diagonal W of the units' weights. Each is a weighted sum of the slopes,
+as a group's mean is, and gets its uncertainty in the same way: from the weather of the T periods.
+The true map of trends is taken as fixed.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import scipy.sparse as sp
+
+from stqmle.design.terms import Gaps, sparse_design
+from stqmle.errors import InputError, ModelError, examples
+from stqmle.output.template import Template
+from stqmle.panel import Panel, from_formula
+from stqmle.panel.batches import response_array
+from stqmle.panel.data_arguments import by_unit, warn_of_no_value
+from stqmle.panel.formula import patsy_compat
+from stqmle.panel.formula.expressions import Expression
+from stqmle.panel.index.layout import Rows
+from stqmle.panel.index.units import UNLINKED
+from stqmle.panel.sources.rasters import RasterTable
+from stqmle.panel.sources.tables import is_instance
+from stqmle.trend.periods import period_design
+
+_SLOPE, _UNIT = "_slope", "_unit"  # columns of the table of covariates
+
+
+def _covariates(panel: Panel, formula: str, env: patsy.EvalEnvironment) -> pd.DataFrame:
+    """Return a row for each unit, with the variables that a formula names.
+
+    They are columns of the data, or the caller's Series, DataArrays and arrays. All are matched to
+    the units as ``by=`` is.
+    """
+    codes = {code for term in patsy_compat.parse(formula)[1] for code in term}
+    names = {name for code in codes for name in Expression(code).mentions()}
+    n_units, columns = panel.terms.n_units, {}
+    for name in sorted(names, key=str):
+        given = env.namespace.get(name)
+        if name in panel.rows.table.names:
+            columns[name] = by_unit(panel, name, "A covariate")
+        elif isinstance(given, pd.Series) or is_instance(given, "xarray", "DataArray"):
+            columns[name] = by_unit(panel, given, str(name))
+        elif isinstance(given, np.ndarray) and given.shape[:1] == (n_units,):
+            columns[name] = pd.Series(list(given))  # in the order of the units' table
+    by_position = {name: column.reset_index(drop=True) for name, column in columns.items()}
+    return pd.DataFrame({**by_position, _SLOPE: 0.0, _UNIT: np.arange(n_units)})
+
+
+def regression_weights(
+    panel: Panel, formula: str, weight: np.ndarray, env: patsy.EvalEnvironment
+) -> tuple[sp.csc_array, pd.Index]:
+    """Return the p x N matrix ``(Z'WZ)^-1 Z'W``, and the names of Z's columns.
+
+    Units with a `weight` of zero are left out, as are those that lack a covariate.
+    """
+    response, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
+    if not isinstance(formula, str) or (tilde and response.strip() not in ("", "coef")):
+        raise InputError(
+            "regress takes the right side of a formula, such as '~ lat + C(cover)'. Its response "
+            f"is the units' trends, so leave that out of {formula!r}."
+        )
+    formula = f"{_SLOPE} ~ {right if tilde else response}"
+    table = _covariates(panel, formula, env)[weight > 0]
+    section = from_formula(formula, table, time=None, unit=_UNIT, W=UNLINKED, eval_env=env)
+    names, complete = pd.Index(section.spec.names), Gaps.of(section.terms).observed(0)
+    if not len(names):
+        raise ModelError("The formula has no terms. Give some, as in '~ lat + C(cover)'.")
+    units = section.layout.units.to_numpy()
+    warn_of_no_value("A covariate", panel.layout.units[units[~complete]], "are left out")
+    units, root = units[complete], np.sqrt(weight[units[complete]])
+    design = sparse_design(section.terms, np.flatnonzero(complete)).toarray() * root[:, None]
+    lengths = np.linalg.norm(design, axis=0).clip(1e-300)
+    q, r = np.linalg.qr(design / lengths)
+    new_direction = np.pad(np.abs(np.diag(r)), (0, len(names) - len(r))) > 1e-10
+    if not new_direction.all():
+        raise ModelError(
+            f"Among the {len(units):,} units with a trend, the columns "
+            f"{examples(names[~new_direction], 3)} are zero or collinear with those before them. "
+            "Drop the terms that repeat others, or merge rare levels."
+        )
+    sums = np.linalg.solve(r, q.T)
+    # Rounding would make every unit a member of every group's mean.
+    sums[np.abs(sums) < 1e-12 * np.abs(sums).max(axis=1, keepdims=True)] = 0.0
+    entries = sp.coo_array(sums * root / lengths[:, None])
+    shape = len(names), len(weight)
+    return sp.csc_array((entries.data, (entries.row, units[entries.col])), shape), names
+
+
+def detrended(panel: Panel, grid: Template, term: str, coef: np.ndarray) -> Any:
+    """Return ``y_it - coef_i (x_t - mean_i x)``, by row of a frame or on the grid of a raster.
+
+    x is the column `term`, and its mean is over the unit's observations.
+    """
+    gaps, table, name = Gaps.of(panel.terms), panel.rows.table, panel.response_name
+    design, seen = period_design(panel)
+    x = design[:, panel.spec.names.index(term)]
+    x = x - x[seen].mean()
+    mean = (x.sum() - gaps.incidence() @ x) / (len(x) - gaps.per_unit()).clip(1)
+    response = response_array(panel.terms)
+    # Adding zeros like the response keeps the T x N products unread if it is Dask's.
+    times = np.zeros_like(response[:, :1]) + np.where(seen, x, np.nan)[:, None]
+    values = response - (times - mean) * coef
+    if not isinstance(table, RasterTable):
+        rows = panel.rows
+        assert isinstance(rows, Rows)
+        by_row = np.where(rows.cell >= 0, values.ravel()[rows.cell], np.nan)
+        return pd.Series(by_row, rows.index, name=name)
+    layer = grid.dataset({"": (values, f"{name}, less its trend", grid.units)}, {})[""]
+    variables = table.dataset.variables
+    mentioned = [variables[each] for each in Expression(name).mentions() if each in variables]
+    own = [dim for variable in mentioned for dim in variable.dims]
+    dims = [str(dim) for dim in dict.fromkeys(own) if str(dim) in layer.dims]
+    added = [dim for dim in layer.dims if dim not in dims and layer.sizes[dim] == 1]
+    return layer.squeeze(added, drop=True).transpose(*dims, ...).rename(name)

@@ -1,0 +1,144 @@
+"""Records with several periods a year, whose intervals come from yearly sums.
+
+Within the year, AR(1) from one period to the next is the wrong model. Whole seasons and years are
+high or low together, which it misses, and snow that melts every summer has no memory beyond the
+winter, though one day is very like the next. So the errors may have any correlation within a year,
+and only their yearly sums are AR(1).
+
+A slope is ``b = sum_t a_t y_t``, with the residuals e. For each year let ``z = sum e_t`` and
+``s = sum a_t e_t``. Regress z on the year, which gives the slope weights w and the residuals r. The
+error of b has the distribution of the error of that slope, times ``|s| / |w r|``. The slope itself
+does not change. `stqmle.trend.errors` takes the last step.
+
+The formula may have other *slow* columns than the trend, which change mainly from year to year,
+such as a climate index or a change of sensor. z is regressed on the yearly means of all of them,
+and w are the weights of the coefficient that is reported.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from stqmle.panel import Panel
+from stqmle.trend.periods import dates_of, period_design
+from stqmle.trend.slopes import Regressors, SeriesFits
+
+_MIN_DF = 3  # of the yearly sums; with fewer, intervals are two to four times too wide
+_SLOW = 0.25  # the share of a column's variance that lies between years
+_SEVERAL = 1.5  # periods a year; annual dates that wander across New Year make just over one
+_ROUNDING = 0.05  # of a month: decimal years such as 2001.083 fall just short of February
+
+
+def is_yearly(column: str) -> bool:
+    """Return whether a column of the formula counts years, by its name."""
+    return column.lower() == "year" or column.startswith("years(")
+
+
+def _months(panel: Panel) -> np.ndarray | None:
+    """Return the (T,) calendar month of each period, counted from the year 0.
+
+    It comes from the dates, or else from a column of the formula that counts years. It is None if
+    the periods are mere numbers, which do not say how long a year is.
+    """
+    if (dates := dates_of(panel)) is not None:
+        return np.array([12 * date.year + date.month - 1 for date in dates])
+    for name, column in zip(panel.spec.names, period_design(panel)[0].T, strict=True):
+        if is_yearly(name) and ":" not in name:
+            return np.floor(12 * column + _ROUNDING).astype(int)
+    return None
+
+
+def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
+    """Return the (T,) year of each period, from 0; None unless there are several periods a year.
+
+    A year starts after the longest run of calendar months that are never observed, so a winter is
+    not cut in two. Without such a run it starts in January. A first or last year with under half
+    the usual number of periods joins its neighbour, as its sum would pass for a very quiet year.
+    `seen` marks the periods that have an observation.
+    """
+    if (months := _months(panel)) is None:
+        return None
+    observed = np.unique(months[seen] % 12)
+    since_previous = np.diff(observed, prepend=observed[-1] - 12)
+    year = (months - observed[since_previous.argmax()]) // 12
+    distinct, counts = np.unique(year[seen], return_counts=True)
+    if counts.mean() < _SEVERAL:
+        return None
+    short = 2 * counts < np.median(counts)
+    first, last = distinct[1 if short[0] else 0], distinct[-2 if short[-1] else -1]
+    return year.clip(first, last) - first
+
+
+def may_be_decimal_years(panel: Panel) -> bool:
+    """Return whether the periods look like years, several in each, though nothing says they are."""
+    periods = panel.layout.periods
+    if periods.dtype.kind != "f" or not 1500 <= periods[0] <= periods[-1] <= 2300:
+        return False
+    return _months(panel) is None and len(periods) >= _SEVERAL * len(set(periods.astype(int)))
+
+
+@dataclass(frozen=True, eq=False)
+class Years:
+    """The years of a record, and the regression of the yearly sums.
+
+    Attributes
+    ----------
+    number : ndarray
+        The (T,) year of each period, from 0.
+    count : int
+        How many years have an observation.
+    regressors : Regressors
+        A row for each year: a constant, and the means of the formula's slow columns.
+    """
+
+    number: np.ndarray
+    count: int
+    regressors: Regressors
+
+    @classmethod
+    def of(cls, panel: Panel, term: str) -> Years | None:
+        """Return a panel's years; None unless they have several periods, and `term` is slow.
+
+        A column is slow if the year explains over a quarter of its variance, by adjusted R^2. The
+        coefficient of one that is not, such as a season's, owes little to high and low years.
+        """
+        design, seen = period_design(panel)
+        if (number := _number_years(panel, seen)) is None:
+            return None
+        by_year = pd.DataFrame(design[seen]).groupby(number[seen])
+        within = np.square(design[seen] - by_year.transform("mean").to_numpy()).sum(axis=0)
+        within /= np.count_nonzero(seen) - by_year.ngroups
+        varies = np.ptp(design[seen], axis=0) > 0
+        slow = varies & (within < (1 - _SLOW) * design[seen].var(axis=0, ddof=1))
+        column = panel.spec.names.index(term)
+        if not slow[column] and by_year.ngroups > 1:
+            return None
+        slow[column] = False
+        means = by_year.mean()[[column, *np.flatnonzero(slow)]].assign(constant=1.0)
+        yearly = means.reindex(range(number.max() + 1), fill_value=0.0).to_numpy()
+        return cls(number, by_year.ngroups, Regressors.of(yearly, 0))
+
+    @property
+    def needed(self) -> int:
+        """How many years a series needs: 5, if the trend is the only slow column."""
+        return max(2, self.regressors.matrix.shape[1]) + _MIN_DF
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Return the n x years sums of n x T `values`."""
+        periods = np.arange(len(self.number))
+        return values @ sp.csr_array((np.ones(len(periods)), (periods, self.number)))
+
+    def fit(self, fits: SeriesFits) -> SeriesFits:
+        """Regress z, the yearly sums of some fits' residuals. A year without any is a gap.
+
+        A series with too few years gets no coefficient.
+        """
+        sums = self.sums(fits.resid)
+        sums[(self.sums(fits.seen) == 0)[fits.pattern]] = np.nan
+        by_year = SeriesFits(self.regressors, sums)
+        by_year.coef[by_year.df[by_year.pattern] < _MIN_DF] = np.nan
+        return by_year

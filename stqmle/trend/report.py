@@ -210,7 +210,7 @@ def _method_notes(facts: dict[str, Any], units: pd.DataFrame, alpha: float) -> l
         )
     if sen:
         tau, pvalue = units["mk_tau"], units["mk_pvalue"]
-        result = f"gives tau = {tau.iloc[0]:.3f} and P = {pvalue.iloc[0]:.3f}"
+        result = f"gives tau = {tau.iloc[0]:.3f} and P = {pvalue.iloc[0]:.2g}"
         if len(units) > 1:
             result = (
                 f"has P < {alpha:g} in {(pvalue < alpha).sum():,} units, and the test here in "
@@ -227,7 +227,7 @@ def _advice(facts: dict[str, Any]) -> list[str]:
         notes.append(
             f"The residuals of {facts['heavy_tails']:.0%} of the units have outliers or heavy "
             f"tails (kurtosis over {_HEAVY_KURTOSIS}). If those are faults, such as missed cloud, "
-            'method="sen" gives more precise slopes.'
+            'method="sen" resists them.'
         )
     alone, pooled = facts.get("marked", (0, 0))
     if not facts.get("n_independent") and pooled > 1.5 * alone + 0.01:

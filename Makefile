@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Two BLAS threads in each of several test processes would only fight over the cores.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
-RUNS ?= false_trends coverage subsampling sweep planted checks noise noise_maps gap_filling panel_models
+RUNS ?= false_trends trend_methods coverage subsampling sweep planted checks noise noise_maps gap_filling panel_models
 
 .PHONY: demo test compat test-oldest docs examples dist notebooks tables validate benchmark
 

@@ -7,7 +7,7 @@ import sys
 
 import pandas as pd
 
-from benchmarks import designs, filling, fixed_effects, panels, spatial_gaps, temporal_gaps
+from benchmarks import designs, filling, fixed_effects, panels, spatial_gaps, temporal_gaps, trends
 from benchmarks.harness import CAP, measure
 from validation.common import DATA, markdown
 
@@ -18,6 +18,7 @@ REAL = (
     "fixed-effects",
     "real-random-effects",
     "fill-real",
+    "trends-real",
 )
 FORMATS = {
     "seconds": "{:.3g}",
@@ -106,7 +107,7 @@ SECTIONS = {
     ],
     "dask": [("400 x 400 x 1,570", "beyond_memory.cluster", {"cap": 4 * CAP})],
 }
-for module in (panels, designs, spatial_gaps, temporal_gaps, fixed_effects, filling):
+for module in (panels, designs, spatial_gaps, temporal_gaps, fixed_effects, filling, trends):
     SECTIONS |= module.SECTIONS
 
 if __name__ == "__main__":

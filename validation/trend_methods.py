@@ -213,8 +213,8 @@ def sen() -> None:
         ]
         tests = {
             "Mann-Kendall": (1, "mk_pvalue"),
-            "Sen": (1, "pvalue"),
-            "Least squares": (0, "pvalue"),
+            "`trends`, Sen": (1, "pvalue"),
+            "`trends`, least squares": (0, "pvalue"),
         }
         for name, (method, column) in tests.items():
             rows.append([name, periods, *((pair[method][column] < 0.05).mean() for pair in tables)])

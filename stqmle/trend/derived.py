@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 import scipy.sparse as sp
 
 from stqmle.design.terms import Gaps, sparse_design
-from stqmle.errors import InputError, ModelError, examples
+from stqmle.errors import DataError, InputError, ModelError, examples
 from stqmle.output.template import Template
 from stqmle.panel import Panel, from_formula
 from stqmle.panel.batches import response_array
@@ -44,11 +45,13 @@ def _covariates(panel: Panel, formula: str, env: patsy.EvalEnvironment) -> pd.Da
     for name in sorted(names, key=str):
         given = env.namespace.get(name)
         if name in panel.rows.table.names:
-            columns[name] = by_unit(panel, name, "A covariate")
+            columns[name] = by_unit(panel, name, "covariate")
         elif isinstance(given, pd.Series) or is_instance(given, "xarray", "DataArray"):
             columns[name] = by_unit(panel, given, str(name))
         elif isinstance(given, np.ndarray) and given.shape[:1] == (n_units,):
             columns[name] = pd.Series(list(given))  # in the order of the units' table
+        elif name not in env.namespace and not hasattr(patsy.builtins, str(name)):
+            raise DataError(f"The formula's {panel.rows.table.not_found(name)}")
     by_position = {name: column.reset_index(drop=True) for name, column in columns.items()}
     return pd.DataFrame({**by_position, _SLOPE: 0.0, _UNIT: np.arange(n_units)})
 

@@ -33,7 +33,7 @@ from stqmle.panel.batches import map_series
 from stqmle.trend.errors import COLUMNS, Errors, find_errors, tabulate
 from stqmle.trend.sen import STATISTICS, Sen
 from stqmle.trend.slopes import Regressors, SeriesFits, gamma_grid
-from stqmle.trend.yearly import Years
+from stqmle.trend.yearly import Years, months_of_year
 
 R = TypeVar("R")
 
@@ -211,9 +211,12 @@ class Analysis:
         return np.isnan(self.years.fit(fits).coef)
 
     def _units_block(
-        self, alpha: float, every: int, units: np.ndarray, series: np.ndarray
+        self, alpha: float, every: int, month: np.ndarray, units: np.ndarray, series: np.ndarray
     ) -> tuple[np.ndarray, UnitTrends]:
-        """Return a block of `units` and their trends, with one unit in `every` as the sample."""
+        """Return a block of `units` and their trends, with one unit in `every` as the sample.
+
+        The (T,) `month` of each period serves the kurtosis.
+        """
         fits = self._fit(units, series)
         influence = fits.influence(raw=self.years is not None)
         errors = find_errors(fits, influence, self.years, np.zeros(len(units)))
@@ -224,13 +227,14 @@ class Analysis:
             errors[0] = replace(main, mixture=main.mixture.under(self.prior))
         estimates = tabulate(fits.coef, fits.nobs, fits, errors, alpha)
         few_years = self._has_few_years(fits)
-        return units, UnitTrends(estimates, fits.span(), fits.kurtosis(), few_years, sample)
+        return units, UnitTrends(estimates, fits.span(), fits.kurtosis(month), few_years, sample)
 
     def units(self, panel: Panel, alpha: float) -> UnitTrends:
         """Return each unit's trend, with intervals that cover ``1 - alpha``."""
         every = -(-panel.terms.n_units // SAMPLE_SIZE)
-        blocks = self._over_blocks(panel, partial(self._units_block, alpha, every))
-        units, parts = zip(*blocks, strict=True)
+        month = months_of_year(panel) * (self.years is not None)
+        task = partial(self._units_block, alpha, every, month)
+        units, parts = zip(*self._over_blocks(panel, task), strict=True)
         order = np.argsort(np.concatenate(units))
         by_unit = {
             name: np.concatenate([getattr(part, name) for part in parts])[order]

@@ -18,7 +18,7 @@ from stqmle.panel.data_arguments import unit_weights
 from stqmle.panel.index.units import UNLINKED
 from stqmle.trend import report
 from stqmle.trend.estimates import Analysis
-from stqmle.trend.periods import has_own_dates, period_design, period_regressors, usual_interval
+from stqmle.trend.periods import has_own_dates, period_regressors, usual_interval
 from stqmle.trend.pooling import Pooling
 from stqmle.trend.results import TrendResults
 from stqmle.trend.sen import Sen
@@ -143,8 +143,7 @@ def trends(
     analysis, notes = _plan(panel, term, int(min_nobs))
     if method == "sen":
         check_only_seasons(panel, term)
-        sen = Sen.of(period_design(panel)[0], panel.spec.names.index(term))
-        analysis = analysis.with_sens_slopes(panel, sen)
+        analysis = analysis.with_sens_slopes(panel, Sen.of(panel, term))
     units = analysis.units(panel, 0.05)
     coef, nobs = units.estimates[:, 0], units.estimates[:, -1]
     if not (used := np.isfinite(coef)).any():

@@ -80,6 +80,12 @@ def period_regressors(panel: Panel, term: str, interval: float | None) -> Regres
     return regressors
 
 
+def has_categories(panel: Panel) -> bool:
+    """Return whether the formula has a categorical factor, even one with a single level."""
+    spec: Any = panel.spec
+    return any(each is not None for block in spec.subterms for each in block.contrasts)
+
+
 def dates_of(panel: Panel) -> Any:
     """Return the periods' dates, with pandas periods at their start; None if they are no dates."""
     periods = panel.layout.periods

@@ -23,7 +23,7 @@ from stqmle.panel.sources.rasters import RasterTable
 from stqmle.trend.estimates import Analysis, UnitTrends
 from stqmle.trend.periods import lacks_seasons
 from stqmle.trend.pooling import Pooling
-from stqmle.trend.yearly import Years, is_yearly, may_be_decimal_years
+from stqmle.trend.yearly import Years, is_yearly, may_hide_years
 
 _MEMORY = 7  # below this T (1 - gamma), false trends pass 6% in simulations
 
@@ -50,11 +50,13 @@ def by_period_notes(panel: Panel, years: Years | None) -> list[str]:
             f"{years.count}. These allow only for memory from one period to the next, so they are "
             "too narrow if whole seasons or years are high or low together."
         )
-    elif may_be_decimal_years(panel):
+    elif may_hide_years(panel):
         name = panel.layout.time_name
         notes.append(
-            f"If {name} counts years, write years({name}) in the formula. The intervals then allow "
-            "for whole seasons or years that are high or low together, as these do not."
+            f"Nothing says how long a year is, as {name} holds mere numbers. If a year has "
+            f"several periods, give dates, or write years({name}) for decimal years and "
+            f"years(2001 + {name} / 12) for months. The intervals then allow for whole seasons or "
+            "years that are high or low together, as these do not."
         )
     return notes
 
@@ -85,7 +87,7 @@ def describe(
         "short_records": int(np.count_nonzero(2 * units.span[used] < terms.n_periods)),
         "lacks_seasons": lacks_seasons(panel),
         "cautions": cautions,
-        "method": "ols" if analysis.sen is None else "sen",
+        "method": method_attrs(analysis)["method"],
         "term_units": _declared_units(panel, term),
         "n_years": None if analysis.years is None else analysis.years.count,
         "few_years": int(np.count_nonzero(units.few_years[used])),
@@ -109,7 +111,16 @@ def slope_units(facts: dict[str, Any], response_units: str | None) -> str | None
     per = "year" if is_yearly(facts["term"]) else facts.get("term_units")
     if not (response_units and per):
         return None
-    return f"{response_units} {per if per.isalpha() else f'({per})'}-1"
+    return f"{response_units.partition(' since ')[0]} {per if per.isalpha() else f'({per})'}-1"
+
+
+def method_attrs(analysis: Analysis) -> dict[str, str]:
+    """Return the attributes by which an exported map says how it was made."""
+    return {
+        "method": "ols" if analysis.sen is None else "sen",
+        "autoregression": "by period" if analysis.years is None else "of yearly sums",
+        "prior": "flat" if analysis.prior is None else "pooled",
+    }
 
 
 def slope_name(facts: dict[str, Any]) -> str:
@@ -202,10 +213,10 @@ def _method_notes(facts: dict[str, Any], units: pd.DataFrame, alpha: float) -> l
         f"Each unit is fitted by {fitted} to {facts['formula']}. Intervals allow any correlation "
         f"between {allowed}."
     ]
-    if n_independent := facts.get("n_independent"):
+    if (n_independent := facts.get("n_independent")) and len(units) > 1:
         notes.append(
             "The units' tests pool what the map says about gamma, for which it is worth "
-            f"{n_independent:.0f} independent units. They are too bold in any whose errors persist "
+            f"{n_independent:.1f} independent units. They are too bold in any whose errors persist "
             "far more than the rest's."
         )
     if sen:
@@ -217,6 +228,11 @@ def _method_notes(facts: dict[str, Any], units: pd.DataFrame, alpha: float) -> l
                 f"{(units['pvalue'] < alpha).sum():,}, before the FDR adjustment"
             )
         notes.append(f"The plain Mann-Kendall test, which assumes independent errors, {result}.")
+        if n_zero := np.count_nonzero((units["coef"] == 0) & (units["std_err"] > 0)):
+            notes.append(
+                f"Units whose slope is exactly zero: {n_zero:,}. Ties cause that, as in counts or "
+                'dry seasons, and can hide a trend in the mean. For such data use method="ols".'
+            )
     return notes
 
 

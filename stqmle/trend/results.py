@@ -309,7 +309,8 @@ class TrendResults:
     def detrended(self) -> Any:
         """Return the response less each unit's trend, shaped like the input.
 
-        Each unit keeps its mean, and its seasonal cycle. One without a trend is NaN throughout.
+        Only the part that is due to `term` is taken out, so each unit keeps its mean and its
+        seasonal cycle. A unit without a trend is NaN throughout.
 
         Returns
         -------
@@ -391,6 +392,7 @@ class TrendResults:
         meanings = self._meanings(by)
         layers = {n: (table[n].to_numpy(float), meanings[n], units.get(n)) for n in meanings}
         attrs = {"formula": self.formula, "term": self.term, "interval_level": 1 - alpha}
+        attrs |= report.method_attrs(self._analysis)
         return self._grid.dataset(layers, attrs)
 
     def plot_map(

@@ -1,8 +1,9 @@
 """Sen's slopes and the Mann-Kendall test, of many series at once (``method="sen"``).
 
 Sen's slope is the median of the slopes between all pairs of a series' observations. With seasons,
-only pairs in the same season count (Hirsch, Slack and Smith 1982). The Mann-Kendall statistic S is
-the number of those pairs that rise, less the number that fall.
+only pairs in the same season count (Hirsch, Slack and Smith 1982). Days of the same April are then
+tied in time and make no pair, or the rise through spring would pass for a trend. The Mann-Kendall
+statistic S is the number of the pairs that rise, less the number that fall.
 
 The usual test and interval assume independent errors. For ours, each series is replaced by
 *pseudo-values*: Sen's line, plus the centred and detrended ranks of its residuals, scaled so that
@@ -15,6 +16,7 @@ There are n series over T periods, with NaN in the gaps. x is the regressor, usu
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -23,7 +25,10 @@ from scipy import special
 
 from stqmle import limits
 from stqmle.errors import LimitError
+from stqmle.panel import Panel
+from stqmle.trend.periods import has_categories, period_design
 from stqmle.trend.slopes import Regressors, SeriesFits
+from stqmle.trend.yearly import calendar_years
 
 STATISTICS = ("coef", "std_err", "mk_tau", "mk_pvalue", "total")
 """What `Sen.statistics` gives. ``total`` sums the series, to show later that it is unchanged."""
@@ -79,13 +84,16 @@ def _moments(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.array([sens, sens + both, denominator, (x2 + y2) / 2])
 
 
-def _sorted_slopes(seasons: list[tuple[np.ndarray, np.ndarray]], n_pairs: int) -> np.ndarray:
-    """Return the n x `n_pairs` slopes within the seasons' (x, y), in order and with NaN last."""
-    slopes, start = np.empty((len(seasons[0][1]), n_pairs)), 0
-    for x, y in seasons:
+def _sorted_slopes(seasons: list[np.ndarray], n_pairs: int) -> np.ndarray:
+    """Return the n x `n_pairs` slopes within the seasons, in order and with NaN last.
+
+    Each season is 3 x n x observations: the time by which they are tied, x, and y.
+    """
+    slopes, start = np.empty((seasons[0].shape[1], n_pairs)), 0
+    for time, x, y in seasons:
         for i in range(y.shape[1] - 1):
             run = x[:, i + 1 :] - x[:, i, None]
-            run[run == 0] = np.nan
+            run[(run == 0) | (time[:, i + 1 :] == time[:, i, None])] = np.nan
             stop = start + run.shape[1]
             np.divide(y[:, i + 1 :] - y[:, i, None], run, out=slopes[:, start:stop])
             start = stop
@@ -118,32 +126,52 @@ def _exact_pvalues(n: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Sen:
-    """The (T,) regressor `x`, and the number of each period's `season`."""
+    """Which observations make pairs.
+
+    Attributes
+    ----------
+    x, season : ndarray
+        The (T,) regressor, and the number of each period's season.
+    time : ndarray
+        x at the start of that season in that year. Periods with the same `time` are tied.
+    """
 
     x: np.ndarray
     season: np.ndarray
+    time: np.ndarray
 
     @classmethod
-    def of(cls, design: np.ndarray, column: int) -> Sen:
-        """Take x from a `column` of the T x k design. Periods alike in the others are a season."""
-        others = np.column_stack([np.zeros(len(design)), np.delete(design, column, axis=1)])
-        return cls(design[:, column], np.unique(others, axis=0, return_inverse=True)[1].ravel())
+    def of(cls, panel: Panel, term: str) -> Sen:
+        """Return the pairs for the slope on `term`. Periods alike in all else are a season."""
+        (design, seen), column = period_design(panel), panel.spec.names.index(term)
+        x, others = design[:, column], np.delete(design, column, axis=1)
+        others = np.column_stack([np.zeros(len(x)), others])  # there may be no other columns
+        season = np.unique(others, axis=0, return_inverse=True)[1].ravel()
+        starts = np.diff(season[seen], prepend=-1) != 0
+        if (year := calendar_years(panel)) is not None:
+            starts[1:] |= np.diff(year[seen]) != 0
+        time, steps = x.copy(), np.diff(x[seen])
+        recurs = has_categories(panel) and starts.sum() > len(np.unique(season[seen]))
+        if recurs and ((steps >= 0).all() or (steps <= 0).all()):  # x is a time, not an index
+            time[seen] = x[seen][starts][starts.cumsum() - 1]
+        return cls(x, season, time)
 
     def _periods(self) -> Iterator[np.ndarray]:
         """Yield the periods of each season."""
         for season in np.unique(self.season):
             yield np.flatnonzero(self.season == season)
 
-    def _observations(self, series: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield each season's x and y, with every series' gaps moved to the end as NaN.
+    def _observations(self, series: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield each season's time, x and y, with every series' gaps moved to the end as NaN.
 
         Columns that hold only gaps are dropped, so sparse series cost no more than their pairs.
         """
         for periods in self._periods():
-            gaps = np.isnan(y := series[:, periods])
+            gaps = np.isnan(series[:, periods])
             order = np.argsort(gaps, axis=1, kind="stable")[:, : (~gaps).sum(axis=1).max()]
-            y = np.take_along_axis(y, order, 1)
-            yield np.where(np.isnan(y), np.nan, self.x[periods][order]), y
+            at = periods[order]
+            y = np.take_along_axis(series, at, 1)
+            yield np.where(np.isnan(y), np.nan, [self.time[at], self.x[at], y])
 
     def statistics(self, series: np.ndarray) -> np.ndarray:
         """Return the n x `STATISTICS` of some series; NaN for one without a pair.
@@ -151,23 +179,23 @@ class Sen:
         tau is Kendall's tau-b. Its p-value is that of `scipy.stats.kendalltau`: exact for up to 33
         observations without ties or seasons, and otherwise from ``S / sqrt(variance)``.
         """
-        seasons = [(x, y) for x, y in self._observations(series) if y.shape[1] > 1]
+        seasons = [each for each in self._observations(series) if each.shape[2] > 1]
         statistics = np.full((len(STATISTICS), len(series)), np.nan)
         statistics[-1] = np.nansum(series, axis=1)
         if not seasons:
             return statistics.T
-        n_pairs = sum(y.shape[1] * (y.shape[1] - 1) // 2 for _, y in seasons)
+        n_pairs = sum(math.comb(each.shape[2], 2) for each in seasons)
         if n_pairs > limits.MAX_PAIRS:
             raise LimitError(
                 f"A unit has {n_pairs:,} pairs of observations for Sen's slope; the limit is "
                 f"{limits.MAX_PAIRS:,} (stqmle.limits.MAX_PAIRS). Add seasons to the formula, such "
                 "as C(time.dt.month), or average over longer periods."
             )
-        sens, kendalls, denominator, tied = np.sum([_moments(x, y) for x, y in seasons], axis=0)
+        sens, kendalls, denominator, tied = np.sum([_moments(t, y) for t, _, y in seasons], axis=0)
         size, score = max(1, PAIRS_AT_ONCE // n_pairs), np.empty(len(series))
         for start in range(0, len(series), size):
             rows = slice(start, start + size)
-            slopes = _sorted_slopes([(x[rows], y[rows]) for x, y in seasons], n_pairs)
+            slopes = _sorted_slopes([each[:, rows] for each in seasons], n_pairs)
             *statistics[:2, rows], score[rows] = _order_statistics(slopes, sens[rows])
 
         varies = denominator > 0

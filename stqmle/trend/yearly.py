@@ -17,14 +17,17 @@ and w are the weights of the coefficient that is reported.
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from stqmle.design.terms import Gaps
 from stqmle.panel import Panel
-from stqmle.trend.periods import dates_of, period_design
+from stqmle.panel.index.time_labels import could_be_years
+from stqmle.trend.periods import dates_of, has_categories, period_design
 from stqmle.trend.slopes import Regressors, SeriesFits
 
 _MIN_DF = 3  # of the yearly sums; with fewer, intervals are two to four times too wide
@@ -34,8 +37,10 @@ _ROUNDING = 0.05  # of a month: decimal years such as 2001.083 fall just short o
 
 
 def is_yearly(column: str) -> bool:
-    """Return whether a column of the formula counts years, by its name."""
-    return column.lower() == "year" or column.startswith("years(")
+    """Return whether a column of the formula counts years, by its name, even if it is shifted."""
+    shifted = re.fullmatch(r"center\((.*)\)|I\((.*) [-+] [\d.]+\)", column)
+    inner = (shifted[1] or shifted[2]) if shifted else column
+    return bool(re.fullmatch(r"(?i:year)|\w+\.dt\.year|years\([^()]*(\([^()]*\)[^()]*)*\)", inner))
 
 
 def _months(panel: Panel) -> np.ndarray | None:
@@ -47,24 +52,32 @@ def _months(panel: Panel) -> np.ndarray | None:
     if (dates := dates_of(panel)) is not None:
         return np.array([12 * date.year + date.month - 1 for date in dates])
     for name, column in zip(panel.spec.names, period_design(panel)[0].T, strict=True):
-        if is_yearly(name) and ":" not in name:
+        if is_yearly(name):
             return np.floor(12 * column + _ROUNDING).astype(int)
     return None
+
+
+def calendar_years(panel: Panel) -> np.ndarray | None:
+    """Return the (T,) year of each period; None if nothing says how long a year is.
+
+    A year starts after the longest run of calendar months that are never observed, so a winter is
+    not cut in two. Without such a run it starts in January.
+    """
+    if (months := _months(panel)) is None:
+        return None
+    observed = np.unique(months[Gaps.of(panel.terms).periods_seen()] % 12)
+    since_previous = np.diff(observed, prepend=observed[-1] - 12)
+    return (months - observed[since_previous.argmax()]) // 12
 
 
 def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
     """Return the (T,) year of each period, from 0; None unless there are several periods a year.
 
-    A year starts after the longest run of calendar months that are never observed, so a winter is
-    not cut in two. Without such a run it starts in January. A first or last year with under half
-    the usual number of periods joins its neighbour, as its sum would pass for a very quiet year.
-    `seen` marks the periods that have an observation.
+    A first or last year with under half the usual number of periods joins its neighbour, as its sum
+    would pass for a very quiet year. `seen` marks the periods that have an observation.
     """
-    if (months := _months(panel)) is None:
+    if (year := calendar_years(panel)) is None:
         return None
-    observed = np.unique(months[seen] % 12)
-    since_previous = np.diff(observed, prepend=observed[-1] - 12)
-    year = (months - observed[since_previous.argmax()]) // 12
     distinct, counts = np.unique(year[seen], return_counts=True)
     if counts.mean() < _SEVERAL:
         return None
@@ -73,12 +86,24 @@ def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
     return year.clip(first, last) - first
 
 
-def may_be_decimal_years(panel: Panel) -> bool:
-    """Return whether the periods look like years, several in each, though nothing says they are."""
-    periods = panel.layout.periods
-    if periods.dtype.kind != "f" or not 1500 <= periods[0] <= periods[-1] <= 2300:
+def may_hide_years(panel: Panel) -> bool:
+    """Return whether periods that are mere numbers look like parts of years.
+
+    The signs are decimals between 1500 and 2300, and a dummy that recurs, as a season's does.
+    """
+    if _months(panel) is not None:
         return False
-    return _months(panel) is None and len(periods) >= _SEVERAL * len(set(periods.astype(int)))
+    periods, (design, seen) = panel.layout.periods, period_design(panel)
+    if periods.dtype.kind == "f" and 1500 <= periods[0] <= periods[-1] <= 2300:
+        return len(periods) >= _SEVERAL * len(set(periods.astype(int)))
+    spells = np.count_nonzero(np.diff(design[seen] == 1, axis=0), axis=0) // 2
+    return has_categories(panel) and not could_be_years(periods) and spells.max() >= 4
+
+
+def months_of_year(panel: Panel) -> np.ndarray:
+    """Return the (T,) month of each period, from 0 to 11; zeros if nothing says what it is."""
+    months = _months(panel)
+    return np.zeros(panel.terms.n_periods, dtype=int) if months is None else months % 12
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,7 +90,7 @@ def test_units_without_a_covariate_are_left_out_with_a_warning():
         (None, "right side"),
         ("~ lat + I(2 * lat)", r"I\(2 \* lat\).*collinear"),
         ("~ year", "changes over time"),
-        ("~ peple", "peple"),
+        ("~ peple", "Did you mean 'people'"),
         ("~ 0", "no terms"),
     ],
 )
@@ -141,7 +141,15 @@ def test_a_single_series_in_any_form(method):
 
 @pytest.mark.parametrize(
     ("right", "units"),
-    [("year", "K year-1"), ("rain", "K mm-1"), ("wind", "K (m s-1)-1"), ("np.log(rain)", None)],
+    [
+        ("year", "K year-1"),
+        ("center(years(year))", "K year-1"),
+        ("I(year - 2000)", "K year-1"),
+        ("I(year / 10 - 200)", None),
+        ("rain", "K mm-1"),
+        ("wind", "K (m s-1)-1"),
+        ("np.log(rain)", None),
+    ],
 )
 def test_the_exported_slope_has_the_declared_units(right, units):
     data, values = cube(), np.random.default_rng(0).uniform(1, 2, 19)

@@ -23,7 +23,7 @@ def planted(n_units=3000):
 
 def worth(series):
     text = " ".join(fit_series(series, pool=True).summary().extra_txt.split())
-    return int(re.search(r"worth (\d+) independent", text)[1])
+    return float(re.search(r"worth (\S+) independent", text)[1])
 
 
 def test_strong_trends_are_marked_and_the_summary_foretells_it():

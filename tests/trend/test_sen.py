@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stqmle
-from tests.trend.test_estimates import cube, fit_series
+from tests.trend.test_estimates import cube, fit_series, long
 from validation.false_trends import noise
 
 
@@ -56,6 +56,38 @@ def test_seasons_compare_like_with_like():
             2 * stats.norm.sf(abs(score) / variance**0.5),
         )
         assert_allclose([row.coef, row.mk_tau, row.mk_pvalue], expected, atol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:.*(one season of each year|unevenly spaced)")
+@pytest.mark.parametrize("months", [[3, 4, 5], [4], [12, 1]])
+def test_the_rise_through_a_season_is_no_trend(months):
+    time = pd.date_range("2001-02", "2011-01-31", freq="3D")
+    time = time[time.month.isin(months)]
+    cycle = -12 * np.cos(2 * np.pi * time.day_of_year.to_numpy() / 365)
+    series = cycle[:, None] + np.random.default_rng(0).normal(size=(len(time), 300))
+    frame = long(series).assign(t=lambda rows: time[rows["t"]])
+    formula = "y ~ years(t) + C(t.dt.month)"
+    table = stqmle.trends(formula, frame, time="t", unit="unit", method="sen").summary_frame()
+    assert (table[["pvalue", "mk_pvalue"]] < 0.05).mean().max() < 0.065
+    x, year = time.year + (time.day_of_year - 1) / (365 + time.is_leap_year), time.year
+    pairs = itertools.combinations(range(len(time)), 2)
+    same = time.month.to_numpy()
+    i, j = np.array([(i, j) for i, j in pairs if same[i] == same[j]]).T
+    i, j = i[year[i] != year[j]], j[year[i] != year[j]]
+    assert_allclose(table["coef"][0], np.median((series[j, 0] - series[i, 0]) / (x[j] - x[i])))
+
+
+def test_dry_months_are_no_outliers_and_their_ties_are_noted():
+    rng, time = np.random.default_rng(0), pd.date_range("2000", periods=360, freq="MS")
+    usual = np.tile([100, 80, 40, 10, 0, 0, 0, 0, 5, 30, 60, 90], 30) * np.linspace(1, 0.55, 360)
+    frame = long(usual[:, None] * rng.gamma(4, 0.25, (360, 40)))
+    frame["t"] = time[frame["t"]]
+    plain, robust = (
+        stqmle.trends("y ~ years(t) + C(t.dt.month)", frame, time="t", unit="unit", method=method)
+        for method in ("ols", "sen")
+    )
+    assert "outliers" not in plain.summary().extra_txt
+    assert "exactly zero: 40." in " ".join(robust.summary().extra_txt.split())
 
 
 def test_the_intervals_are_those_of_the_pseudo_values():
@@ -133,6 +165,7 @@ def test_the_map_has_mann_kendall_and_groups_do_not():
     fit = stqmle.trends("v ~ year", cube(0.1), time="year", method="sen")
     maps, table = fit.to_xarray(), fit.summary_frame()
     assert_allclose(maps["mk_tau"].to_series().swaplevel()[table.index], table["mk_tau"])
+    assert maps.attrs["method"] == "sen" and maps.attrs["prior"] == "flat"
     assert "mk_tau" not in fit.to_xarray("zone") and "mk_tau" not in fit.summary_frame("zone")
     assert_allclose(fit.overall["coef"], table["coef"].mean())
     with pytest.raises(stqmle.InputError, match="'sen'"):

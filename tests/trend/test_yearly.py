@@ -115,6 +115,8 @@ def test_every_way_of_giving_the_years_agrees():
         assert_allclose(table, tables[0], rtol=1e-8)
     undeclared = stqmle.trends("v ~ decimal + C(month)", frame, time="decimal", unit="unit")
     assert "write years(decimal)" in " ".join(undeclared.summary().extra_txt.split())
+    counted = stqmle.trends("v ~ step + C(month)", frame, time="step", unit="unit")
+    assert "years(2001 + step / 12)" in " ".join(counted.summary().extra_txt.split())
 
 
 def test_too_few_years_keep_the_intervals_by_period_and_say_so():

@@ -373,8 +373,8 @@ def _decimal_years(labels: pd.Index) -> np.ndarray:
     if len(implausible):
         warn(
             f"{_YEARS_ARGUMENT} holds numbers that are taken as years: {examples(implausible)}. If "
-            "they count other steps, convert them to dates, or divide them by the steps in a year: "
-            "I(month / 12)."
+            "they count other steps, convert them to dates, or to years as in "
+            "years(2001 + month / 12)."
         )
     return labels.to_numpy(np.float64)
 

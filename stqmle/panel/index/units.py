@@ -366,8 +366,8 @@ def _distinct_units(
     if not keys.needs_w and len(table) == n_times > 1:
         return np.zeros(len(table), dtype=np.int64), pd.Index([0]), None
     raise InputError(
-        "Say which unit each row belongs to: give unit= (the labels that W uses), or "
-        "coords=('x', 'y'). A single series needs qmle's dependence='temporal' or 'none'."
+        "Say which unit each row belongs to: give unit= (the labels that any W uses), or "
+        "coords=('x', 'y'). In qmle, a single series needs dependence='temporal' or 'none'."
     )
 
 

@@ -8,6 +8,7 @@ The true map of trends is taken as fixed.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ import pandas as pd
 import patsy
 import patsy.builtins
 import scipy.sparse as sp
+from scipy.linalg import qr, solve_triangular
 
 from stqmle.design.terms import Gaps, sparse_design
-from stqmle.errors import DataError, InputError, ModelError, examples
+from stqmle.errors import DataError, InputError, ModelError, examples, quietly
 from stqmle.output.template import Template
 from stqmle.panel import Panel, from_formula
 from stqmle.panel.batches import response_array
@@ -28,16 +30,18 @@ from stqmle.panel.index.layout import Rows
 from stqmle.panel.index.units import UNLINKED
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.panel.sources.tables import is_instance
+from stqmle.trend.estimates import Weighting
 from stqmle.trend.periods import period_design
 
 _SLOPE, _UNIT = "_slope", "_unit"  # columns of the table of covariates
+_QR_ROWS = 10_000
 
 
 def _covariates(panel: Panel, formula: str, env: patsy.EvalEnvironment) -> pd.DataFrame:
     """Return a row for each unit, with the variables that a formula names.
 
-    They are columns of the data, or the caller's Series, DataArrays and arrays. All are matched to
-    the units as ``by=`` is.
+    They are columns of the data, or the caller's Series and DataArrays. All are matched to the
+    units as ``by=`` is.
     """
     codes = {code for term in patsy_compat.parse(formula)[1] for code in term}
     names = {name for code in codes for name in Expression(code).mentions()}
@@ -48,21 +52,16 @@ def _covariates(panel: Panel, formula: str, env: patsy.EvalEnvironment) -> pd.Da
             columns[name] = by_unit(panel, name, "covariate")
         elif isinstance(given, pd.Series) or is_instance(given, "xarray", "DataArray"):
             columns[name] = by_unit(panel, given, str(name))
-        elif isinstance(given, np.ndarray) and given.shape[:1] == (n_units,):
-            columns[name] = pd.Series(list(given))  # in the order of the units' table
         elif name not in env.namespace and not hasattr(patsy.builtins, str(name)):
             raise DataError(f"The formula's {panel.rows.table.not_found(name)}")
     by_position = {name: column.reset_index(drop=True) for name, column in columns.items()}
     return pd.DataFrame({**by_position, _SLOPE: 0.0, _UNIT: np.arange(n_units)})
 
 
-def regression_weights(
-    panel: Panel, formula: str, weight: np.ndarray, env: patsy.EvalEnvironment
-) -> tuple[sp.csc_array, pd.Index]:
-    """Return the p x N matrix ``(Z'WZ)^-1 Z'W``, and the names of Z's columns.
-
-    Units with a `weight` of zero are left out, as are those that lack a covariate.
-    """
+def _design(
+    panel: Panel, formula: str, used: np.ndarray, env: patsy.EvalEnvironment
+) -> tuple[sp.csr_array, np.ndarray, pd.Index]:
+    """Return the design Z of the `used` units that have all covariates, those units, and names."""
     response, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
     if not isinstance(formula, str) or (tilde and response.strip() not in ("", "coef")):
         raise InputError(
@@ -70,30 +69,62 @@ def regression_weights(
             f"is the units' trends, so leave that out of {formula!r}."
         )
     formula = f"{_SLOPE} ~ {right if tilde else response}"
-    table = _covariates(panel, formula, env)[weight > 0]
+    table = _covariates(panel, formula, env)[used]
     section = from_formula(formula, table, time=None, unit=_UNIT, W=UNLINKED, eval_env=env)
     names, complete = pd.Index(section.spec.names), Gaps.of(section.terms).observed(0)
     if not len(names):
         raise ModelError("The formula has no terms. Give some, as in '~ lat + C(cover)'.")
+    design = sparse_design(section.terms, np.flatnonzero(complete))
+    # Values from outside the table are read by position, and would not follow its rows' order.
+    try:
+        with quietly():
+            backwards = section.spec.matrix(table[::-1])[0][np.flatnonzero(complete[::-1])[::-1]]
+        by_position = abs(backwards - design).max() > 1e-9 * abs(design).max()
+    except DataError:
+        by_position = True
+    if by_position:
+        raise DataError(
+            "The formula takes values that have no labels, such as an array or part of another "
+            "table, and nothing says which unit each belongs to. Add them to the data, or name a "
+            "Series that is indexed by unit, or a DataArray."
+        )
     units = section.layout.units.to_numpy()
     warn_of_no_value("A covariate", panel.layout.units[units[~complete]], "are left out")
-    units, root = units[complete], np.sqrt(weight[units[complete]])
-    design = sparse_design(section.terms, np.flatnonzero(complete)).toarray() * root[:, None]
-    lengths = np.linalg.norm(design, axis=0).clip(1e-300)
-    q, r = np.linalg.qr(design / lengths)
-    new_direction = np.pad(np.abs(np.diag(r)), (0, len(names) - len(r))) > 1e-10
-    if not new_direction.all():
+    return design, units[complete], names
+
+
+def regression_weights(
+    panel: Panel, formula: str, weight: np.ndarray, env: patsy.EvalEnvironment
+) -> tuple[Weighting, pd.Index]:
+    """Return a function for the columns of ``(Z'WZ)^-1 Z'W``, and the names of Z's columns.
+
+    That matrix is dense, so it is made for a block of units at a time. Units with a `weight` of
+    zero are left out, as are those that lack a covariate.
+    """
+    design, units, names = _design(panel, formula, weight > 0, env)
+    root, p = np.sqrt(weight), len(names)
+    to_units = sp.csr_array((root[units], (units, np.arange(len(units)))), (len(root), len(units)))
+    weighted, r = to_units @ design, np.zeros((p, p))
+    for start in range(0, len(root), _QR_ROWS):  # R of sqrt(W) Z = QR, without holding Q
+        r = qr(np.vstack([r, weighted[start : start + _QR_ROWS].toarray()]), mode="r")[0][:p]
+    repeats = ~(np.abs(np.diag(r)) > 1e-10 * np.linalg.norm(r, axis=0))
+    if repeats.any():
         raise ModelError(
             f"Among the {len(units):,} units with a trend, the columns "
-            f"{examples(names[~new_direction], 3)} are zero or collinear with those before them. "
-            "Drop the terms that repeat others, or merge rare levels."
+            f"{examples(names[repeats], 3)} are zero or collinear with those before them. Drop the "
+            "terms that repeat others, or merge rare levels."
         )
-    sums = np.linalg.solve(r, q.T)
+    return partial(_unit_columns, weighted, root, solve_triangular(r, np.eye(p))), names
+
+
+def _unit_columns(
+    weighted: sp.csr_array, root: np.ndarray, r_inverse: np.ndarray, units: np.ndarray
+) -> sp.csc_array:
+    """Return some units' columns of ``R^-1 Q' sqrt(W)``, where `weighted` is ``sqrt(W) Z = QR``."""
+    columns = r_inverse @ (weighted[units] @ r_inverse).T
     # Rounding would make every unit a member of every group's mean.
-    sums[np.abs(sums) < 1e-12 * np.abs(sums).max(axis=1, keepdims=True)] = 0.0
-    entries = sp.coo_array(sums * root / lengths[:, None])
-    shape = len(names), len(weight)
-    return sp.csc_array((entries.data, (entries.row, units[entries.col])), shape), names
+    columns[np.abs(columns) < 1e-14 * np.linalg.norm(r_inverse, axis=1, keepdims=True)] = 0.0
+    return sp.csc_array(columns * root[units])
 
 
 def detrended(panel: Panel, grid: Template, term: str, coef: np.ndarray) -> Any:

@@ -48,41 +48,59 @@ class Errors:
         return cls(rows, Mixture.joined([part.mixture for part in parts]), resid)
 
 
-def _scaled(fits: SeriesFits, wanted: np.ndarray, size: np.ndarray, raw: bool) -> Errors:
-    """Return the errors of the `wanted` series of `fits`, for influences whose norm is `size`."""
-    own = np.linalg.norm(fits.influence(raw), axis=1)
-    rows = np.flatnonzero(wanted & np.isfinite(fits.coef) & (own > 0) & (size > 0))
-    mixture = slope_errors(fits, rows)
-    return Errors(rows, mixture.times(size[rows] / own[rows]), fits.resid[rows])
+def _scaled(
+    fits: SeriesFits,
+    wanted: np.ndarray,
+    size: np.ndarray,
+    own: np.ndarray,
+    floor: np.ndarray | None = None,
+) -> Errors:
+    """Return the errors of the `wanted` series of `fits`, times `size` over their influence's norm.
+
+    `own` is that influence. The factor is no less than any `floor`.
+    """
+    norm = np.linalg.norm(own, axis=1)
+    rows = np.flatnonzero(wanted & np.isfinite(fits.coef) & (norm > 0) & (size > 0))
+    factor = np.maximum(size[rows] / norm[rows], 0 if floor is None else floor[rows])
+    return Errors(rows, slope_errors(fits, rows).times(factor), fits.resid[rows])
+
+
+def influence_of(fits: SeriesFits, years: Years | None) -> np.ndarray:
+    """Return the n x T influence of some fits, as it is needed with or without yearly sums."""
+    return fits.influence(raw=years is not None)
 
 
 def find_errors(
-    fits: SeriesFits, influence: np.ndarray, years: Years | None, independent: np.ndarray
+    fits: SeriesFits,
+    years: Years | None,
+    sums: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None,
 ) -> list[Errors]:
-    """Return the errors of n slopes: those from yearly sums, if any, and then those by period.
+    """Return the errors of n slopes: first those from any yearly sums, and then those by period.
 
     Parameters
     ----------
     fits : SeriesFits
         The fits of their n x T series of residuals.
-    influence : ndarray
-        n x T; raw if there are `years`, as `SeriesFits.influence` explains.
     years : Years or None
         The years, if the sums are yearly. A series of too few years stays by period.
-    independent : ndarray
-        For a sum of slopes, the variance that it has from units whose errors its series do not
-        show, if those are independent. Yearly sums miss it, so it is added to them. By period it
-        is the least that the variance can be.
+    sums : tuple, optional
+        For sums of the units' slopes: their n x T influence, share of the weight that is observed,
+        and slope weights a; and the (n,) `GroupSums.least`. By default the series are units.
     """
+    own = influence_of(fits, years)
+    influence, least = (own, np.zeros(len(own))) if sums is None else (sums[0], sums[3])
     errors, by_period = [], np.isfinite(fits.coef)
     if years is not None:
+        seen, a = sums[1:3] if sums else (fits.seen[fits.pattern], fits.weights[fits.pattern])
         by_year = years.fit(fits)
-        size = np.sqrt(np.square(years.sums(influence)).sum(axis=1) + independent)
-        errors.append(_scaled(by_year, by_period, size, raw=True))
+        # Yearly sums show little of the error of units with few years, so theirs is added.
+        size = np.sqrt(np.square(years.sums(influence)).sum(axis=1) + least)
+        floor = years.least_factor(fits, by_year, seen, a)
+        errors.append(_scaled(by_year, by_period, size, influence_of(by_year, years), floor))
         by_period &= np.isnan(by_year.coef)
-    rest = _scaled(fits, by_period, np.linalg.norm(influence, axis=1), raw=years is not None)
-    if independent.any():
-        shortfall = np.sqrt(independent[rest.rows]) / rest.mixture.std_err
+    rest = _scaled(fits, by_period, np.linalg.norm(influence, axis=1), own)
+    if least.any():
+        shortfall = np.sqrt(least[rest.rows]) / rest.mixture.std_err
         rest = replace(rest, mixture=rest.mixture.times(shortfall.clip(min=1)))
     return [*errors, rest]
 

@@ -16,6 +16,7 @@ and T the number of periods. `stqmle.trend.slopes` fits the single series, and
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -30,18 +31,20 @@ from stqmle.errors import SourceError
 from stqmle.linalg.threads import one_thread
 from stqmle.panel import Panel
 from stqmle.panel.batches import map_series
-from stqmle.trend.errors import COLUMNS, Errors, find_errors, tabulate
+from stqmle.trend.errors import COLUMNS, Errors, find_errors, influence_of, tabulate
 from stqmle.trend.sen import STATISTICS, Sen
 from stqmle.trend.slopes import Regressors, SeriesFits, gamma_grid
 from stqmle.trend.yearly import Years, months_of_year
 
 R = TypeVar("R")
 
+Weighting = Callable[[np.ndarray], sp.csc_array]
+"""Gives some units' weights in each sum, as sums x units. One without a slope has no entry."""
+
 BLOCK_NUMBERS = 400_000
 """About how many numbers a block of series may hold. It decides how many are fitted at a time."""
 
-SAMPLE_SIZE = 2_000
-"""The most units, evenly spread over the map, from which the pooled prior for gamma is learned."""
+_SAMPLE_NUMBERS = 1_000_000  # residuals kept for the pooled prior, of 200 to 2,000 units
 
 
 def block_size(regressors: Regressors, own_gaps: bool = True) -> int:
@@ -67,9 +70,10 @@ class UnitTrends:
     ----------
     estimates : ndarray
         N x `COLUMNS`.
-    span, kurtosis, few_years : ndarray
-        The periods from a unit's first observation to its last, the kurtosis of its residuals, and
-        whether it has too few years for the yearly sums that the others use.
+    span, kurtosis, repeats, few_years : ndarray
+        The periods from a unit's first observation to its last, the kurtosis of its residuals, how
+        many of its values equal the one before, and whether it has too few years for the yearly
+        sums that the others use.
     sample : Errors
         The errors of an evenly spread sample of the units, under the flat prior for gamma.
     """
@@ -77,6 +81,7 @@ class UnitTrends:
     estimates: np.ndarray
     span: np.ndarray
     kurtosis: np.ndarray
+    repeats: np.ndarray
     few_years: np.ndarray
     sample: Errors
 
@@ -90,9 +95,11 @@ class GroupSums:
     totals : ndarray
         4 x groups: the weights and the weighted slopes; the units and their observations.
     series : ndarray
-        3 x groups x T: the weight that is observed, the residuals, and the slopes' influences.
+        4 x groups x T: the weight that is observed, the residuals, the slopes' influences, and the
+        periods' weights in the slopes. Only yearly sums need the last, which older files lack.
     least : ndarray or None
-        The sum of the variances of the weighted slopes whose errors those series do not show.
+        The sum of the variances of the weighted slopes whose errors those series do not show. A
+        group's variance is no less.
     """
 
     totals: np.ndarray
@@ -116,16 +123,17 @@ class GroupSums:
         return replace(self, totals=np.vstack([np.ones(len(self.n_units)), self.totals[1:]]))
 
     def _means(self, groups: np.ndarray, sign: int = 1) -> list[np.ndarray]:
-        """Return some groups' slopes, residuals and influences, times `sign`; `nobs` and `least`.
+        """Return some groups' slopes, observations and residuals, then the `sums` of `find_errors`.
 
-        All five add, so a difference is one group's with the sign 1 plus another's with -1.
+        All of them add, so a difference is one group's with the `sign` 1 plus another's with -1.
         """
-        (weight, slope), (clear, resid, influence) = self.totals[:2, groups], self.series[:, groups]
-        weight = sign * np.where(weight > 0, weight, np.nan)
-        series = np.where(clear > 0, resid, np.nan)
+        (weight, slope), series = self.totals[:2, groups], self.series[:, groups]
+        weight = np.where(weight > 0, weight, np.nan)
+        clear, resid, influence, a = series[[0, 1, 2, -1]] / weight[:, None]
+        resid = np.where(clear > 0, sign * resid, np.nan)
         least = np.zeros(len(groups)) if self.least is None else self.least[groups] / weight**2
-        by_period = series / weight[:, None], influence / weight[:, None]
-        return [slope / weight, *by_period, self.totals[3, groups], least]
+        coef, nobs = sign * slope / weight, self.totals[3, groups]
+        return [coef, nobs, resid, sign * influence, clear, a, least]
 
     def estimates(
         self,
@@ -142,9 +150,9 @@ class GroupSums:
             means = self._means(plus[part])
             if minus is not None:
                 means = list(map(operator.add, means, self._means(minus[part], sign=-1)))
-            coef, series, influence, nobs, least = means
+            coef, nobs, series, influence, clear, a, least = means
             fits = SeriesFits(analysis.regressors, series)
-            errors = find_errors(fits, influence, analysis.years, least)
+            errors = find_errors(fits, analysis.years, (influence, clear, a, least))
             estimates.append(tabulate(coef, nobs, fits, errors, alpha))
         return np.vstack(estimates)
 
@@ -218,37 +226,38 @@ class Analysis:
         The (T,) `month` of each period serves the kurtosis.
         """
         fits = self._fit(units, series)
-        influence = fits.influence(raw=self.years is not None)
-        errors = find_errors(fits, influence, self.years, np.zeros(len(units)))
-        main = errors[0]
+        errors = find_errors(fits, self.years)
+        main = errors[0]  # any others are of units with too few years, whose gamma is by period
         chosen = units[main.rows] % every == 0
         sample = Errors(units[main.rows[chosen]], main.mixture[chosen], main.resid[chosen])
         if self.prior is not None:
             errors[0] = replace(main, mixture=main.mixture.under(self.prior))
         estimates = tabulate(fits.coef, fits.nobs, fits, errors, alpha)
-        few_years = self._has_few_years(fits)
-        return units, UnitTrends(estimates, fits.span(), fits.kurtosis(month), few_years, sample)
+        repeats = np.count_nonzero(series[:, 1:] == series[:, :-1], axis=1)
+        described = fits.span(), fits.kurtosis(month), repeats, self._has_few_years(fits)
+        return units, UnitTrends(estimates, *described, sample)
 
     def units(self, panel: Panel, alpha: float) -> UnitTrends:
         """Return each unit's trend, with intervals that cover ``1 - alpha``."""
-        every = -(-panel.terms.n_units // SAMPLE_SIZE)
+        length = self.years.count if self.years else panel.terms.n_periods
+        every = math.ceil(panel.terms.n_units / np.clip(_SAMPLE_NUMBERS // length, 200, 2_000))
         month = months_of_year(panel) * (self.years is not None)
         task = partial(self._units_block, alpha, every, month)
         units, parts = zip(*self._over_blocks(panel, task), strict=True)
         order = np.argsort(np.concatenate(units))
         by_unit = {
             name: np.concatenate([getattr(part, name) for part in parts])[order]
-            for name in ("estimates", "span", "kurtosis", "few_years")
+            for name in ("estimates", "span", "kurtosis", "repeats", "few_years")
         }
         return UnitTrends(**by_unit, sample=Errors.joined([part.sample for part in parts]))
 
     def _sums_block(
-        self, estimates: np.ndarray, weights: sp.csc_array, units: np.ndarray, series: np.ndarray
+        self, estimates: np.ndarray, weights_of: Weighting, units: np.ndarray, series: np.ndarray
     ) -> GroupSums:
         """Fit a block of `units` again, check their slopes against `estimates`, and sum them."""
         fits, (coef, std_err) = self._fit(units, series), estimates[units, :2].T
         check_same(fits.coef, coef)
-        weights = weights[:, units]
+        weights = weights_of(units)
         members = (weights != 0).astype(float)
         totals = [
             weights.sum(axis=1),
@@ -259,18 +268,16 @@ class Analysis:
         by_period = [
             abs(weights) @ fits.seen[fits.pattern],
             weights @ fits.resid,
-            weights @ fits.influence(raw=self.years is not None),
+            weights @ influence_of(fits, self.years),
+            abs(weights) @ fits.weights[fits.pattern],
         ]
         not_shown = self.own_dates | self._has_few_years(fits)
         least = weights.power(2) @ np.where(not_shown, np.nan_to_num(std_err) ** 2, 0.0)
         return GroupSums(np.array(totals), np.array(by_period), least)
 
-    def sums(self, panel: Panel, estimates: np.ndarray, weights: sp.csc_array) -> GroupSums:
-        """Return the sums by the groups x N `weights`, given the units' `estimates`.
-
-        A unit without a slope must have no entry among the weights.
-        """
-        parts = self._over_blocks(panel, partial(self._sums_block, estimates, weights))
+    def sums(self, panel: Panel, estimates: np.ndarray, weights_of: Weighting) -> GroupSums:
+        """Return weighted sums of the units' slopes, given their `estimates`."""
+        parts = self._over_blocks(panel, partial(self._sums_block, estimates, weights_of))
         return functools.reduce(operator.add, parts)
 
     def groups(
@@ -279,7 +286,12 @@ class Analysis:
         """Return the sums over each of `count` groups; a unit of a negative `group` is in none."""
         used = np.flatnonzero((group >= 0) & (weight > 0) & np.isfinite(estimates[:, 0]))
         weights = sp.csc_array((weight[used], (group[used], used)), (count, len(group)))
-        return self.sums(panel, estimates, weights)
+        return self.sums(panel, estimates, partial(_columns, weights))
+
+
+def _columns(weights: sp.csc_array, units: np.ndarray) -> sp.csc_array:
+    """Return the columns of some `units` in the groups x N `weights`."""
+    return weights[:, units]
 
 
 def _sen_block(sen: Sen, units: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -159,6 +159,7 @@ def trends(
     weight, weighting = unit_weights(panel, weights, used)
     overall = analysis.groups(panel, units.estimates, np.zeros(len(used), dtype=int), weight, 1)
     doubts = cautions(panel, term, by_default) + ([report.OWN_DATES] if analysis.own_dates else [])
+    doubts += report.tie_cautions(analysis, coef)
     for message in doubts:
         warn(message)
     facts = report.describe(panel, term, doubts + notes, weighting, analysis, units, pooling)

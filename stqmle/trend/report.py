@@ -23,6 +23,7 @@ from stqmle.panel.sources.rasters import RasterTable
 from stqmle.trend.estimates import Analysis, UnitTrends
 from stqmle.trend.periods import lacks_seasons
 from stqmle.trend.pooling import Pooling
+from stqmle.trend.sen import STATISTICS
 from stqmle.trend.yearly import Years, is_yearly, may_hide_years
 
 _MEMORY = 7  # below this T (1 - gamma), false trends pass 6% in simulations
@@ -61,6 +62,20 @@ def by_period_notes(panel: Panel, years: Years | None) -> list[str]:
     return notes
 
 
+def tie_cautions(analysis: Analysis, coef: np.ndarray) -> list[str]:
+    """Return a warning if ties make some units' Sen's slopes `coef` zero, despite a trend."""
+    if analysis.sen_statistics is None:
+        return []
+    pvalue = analysis.sen_statistics[:, STATISTICS.index("mk_pvalue")]
+    count = np.count_nonzero((coef == 0) & (pvalue < 0.05))
+    message = (
+        f"Units whose Sen's slope is exactly zero, though Mann-Kendall finds a trend: {count:,}. "
+        "Ties cause that, as in counts or dry seasons, and their intervals and p-values then say "
+        'nothing of the mean. For such data use method="ols".'
+    )
+    return [message] if count else []
+
+
 def describe(
     panel: Panel,
     term: str,
@@ -74,6 +89,9 @@ def describe(
     terms, periods = panel.terms, panel.layout.periods
     first, last = periods[[0, -1]].astype(str)
     used = np.isfinite(units.estimates[:, 0])
+    is_pooled = analysis.prior is not None and len(units.sample.rows) > 1
+    # Many ties, such as the zeros of snow, give heavy tails that Sen's slope does not cure.
+    heavy = (units.kurtosis > _HEAVY_KURTOSIS) & (10 * units.repeats < units.estimates[:, -1])
     return {
         "formula": panel.spec.formula,
         "response": panel.response_name,
@@ -91,8 +109,8 @@ def describe(
         "term_units": _declared_units(panel, term),
         "n_years": None if analysis.years is None else analysis.years.count,
         "few_years": int(np.count_nonzero(units.few_years[used])),
-        "heavy_tails": float(np.mean(units.kurtosis[used] > _HEAVY_KURTOSIS)),
-        "n_independent": None if analysis.prior is None else pooling.n_independent,
+        "heavy_tails": float(np.mean(heavy[used])),
+        "n_independent": pooling.n_independent if is_pooled else None,
         "marked": (pooling.marked_alone, pooling.marked_pooled),
     }
 
@@ -213,7 +231,7 @@ def _method_notes(facts: dict[str, Any], units: pd.DataFrame, alpha: float) -> l
         f"Each unit is fitted by {fitted} to {facts['formula']}. Intervals allow any correlation "
         f"between {allowed}."
     ]
-    if (n_independent := facts.get("n_independent")) and len(units) > 1:
+    if n_independent := facts.get("n_independent"):
         notes.append(
             "The units' tests pool what the map says about gamma, for which it is worth "
             f"{n_independent:.1f} independent units. They are too bold in any whose errors persist "
@@ -228,11 +246,6 @@ def _method_notes(facts: dict[str, Any], units: pd.DataFrame, alpha: float) -> l
                 f"{(units['pvalue'] < alpha).sum():,}, before the FDR adjustment"
             )
         notes.append(f"The plain Mann-Kendall test, which assumes independent errors, {result}.")
-        if n_zero := np.count_nonzero((units["coef"] == 0) & (units["std_err"] > 0)):
-            notes.append(
-                f"Units whose slope is exactly zero: {n_zero:,}. Ties cause that, as in counts or "
-                'dry seasons, and can hide a trend in the mean. For such data use method="ols".'
-            )
     return notes
 
 
@@ -277,7 +290,8 @@ def _notes(
         notes.append(
             f"Units observed in too few years for yearly sums: {facts['few_years']:,}. Their "
             "intervals and gamma, and those of any group as short, are from one period to the "
-            "next, and may be too narrow; min_nobs= leaves out short records."
+            "next, and are not pooled. They may be too narrow, as may those of means, which take "
+            "these units as independent; min_nobs= leaves out short records."
         )
     if facts["lacks_seasons"]:
         notes.append(

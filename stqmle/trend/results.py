@@ -272,7 +272,8 @@ class TrendResults:
         The coefficients are those of weighted least squares, with the units' `weights`. Their
         intervals allow for any correlation between units, as a group's do. They treat the true map
         of trends as fixed: they say whether these places' trends vary with a covariate, and not
-        whether it is the cause.
+        whether it is the cause. A contrast of two groups uses every period that either has, whereas
+        `differences` uses those that both have, so their intervals differ if those do.
 
         Parameters
         ----------

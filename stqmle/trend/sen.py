@@ -225,7 +225,7 @@ class Sen:
             seen = ~np.isnan(resid[:, periods])
             ranks = _ranks(resid[:, periods], _ROUNDING * largest)[0]
             count = seen.sum(axis=1, keepdims=True).clip(1)
-            shares[:, periods] = np.where(seen, (ranks - 0.5) / count, np.nan)
+            shares[:, periods] = np.where(seen, (ranks - 0.5) / count - 0.5, np.nan)
         fits = SeriesFits(regressors, shares)
         point = std_err * np.ptp(self.x) <= _ROUNDING * largest[:, 0]
         if point.any():

@@ -8,7 +8,8 @@ and only their yearly sums are AR(1).
 A slope is ``b = sum_t a_t y_t``, with the residuals e. For each year let ``z = sum e_t`` and
 ``s = sum a_t e_t``. Regress z on the year, which gives the slope weights w and the residuals r. The
 error of b has the distribution of the error of that slope, times ``|s| / |w r|``. The slope itself
-does not change. `stqmle.trend.errors` takes the last step.
+does not change. `Years.least_factor` guards that ratio where the years are unequally observed, and
+`stqmle.trend.errors` applies it.
 
 The formula may have other *slow* columns than the trend, which change mainly from year to year,
 such as a climate index or a change of sensor. z is regressed on the yearly means of all of them,
@@ -46,13 +47,13 @@ def is_yearly(column: str) -> bool:
 def _months(panel: Panel) -> np.ndarray | None:
     """Return the (T,) calendar month of each period, counted from the year 0.
 
-    It comes from the dates, or else from a column of the formula that counts years. It is None if
+    It comes from the dates, or else from a column ``years(...)`` of the formula. It is None if
     the periods are mere numbers, which do not say how long a year is.
     """
     if (dates := dates_of(panel)) is not None:
         return np.array([12 * date.year + date.month - 1 for date in dates])
     for name, column in zip(panel.spec.names, period_design(panel)[0].T, strict=True):
-        if is_yearly(name):
+        if "years(" in name and is_yearly(name):  # a column merely named year is no declaration
             return np.floor(12 * column + _ROUNDING).astype(int)
     return None
 
@@ -70,6 +71,19 @@ def calendar_years(panel: Panel) -> np.ndarray | None:
     return (months - observed[since_previous.argmax()]) // 12
 
 
+def _per_unit_and_year(panel: Panel, year: np.ndarray) -> float:
+    """Return a unit's mean number of observations in the years in which it has any.
+
+    Sites that are each visited once a year are an annual record, however many their dates.
+    """
+    gaps, n_observations, n_unit_years = Gaps.of(panel.terms), 0, 0
+    for each in np.unique(year):
+        counts = sum(gaps.observed(t).astype(int) for t in np.flatnonzero(year == each).tolist())
+        n_observations += int(np.sum(counts))
+        n_unit_years += int(np.count_nonzero(counts))
+    return n_observations / n_unit_years
+
+
 def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
     """Return the (T,) year of each period, from 0; None unless there are several periods a year.
 
@@ -79,7 +93,7 @@ def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
     if (year := calendar_years(panel)) is None:
         return None
     distinct, counts = np.unique(year[seen], return_counts=True)
-    if counts.mean() < _SEVERAL:
+    if counts.mean() < _SEVERAL or _per_unit_and_year(panel, year) < _SEVERAL:
         return None
     short = 2 * counts < np.median(counts)
     first, last = distinct[1 if short[0] else 0], distinct[-2 if short[-1] else -1]
@@ -167,3 +181,21 @@ class Years:
         by_year = SeriesFits(self.regressors, sums)
         by_year.coef[by_year.df[by_year.pattern] < _MIN_DF] = np.nan
         return by_year
+
+    def least_factor(
+        self, fits: SeriesFits, by_year: SeriesFits, seen: np.ndarray, a: np.ndarray
+    ) -> np.ndarray:
+        """Return the least by which to multiply the error of the slopes of z: ``|A||m| / |w||r|``.
+
+        If a few well observed years carry a slope, the line passes through them, and s is too
+        small. But high and low years alone give the slope the error ``sum A_Y m_Y``, for the yearly
+        sums A of its weights `a`, and the yearly means m of its errors; and every year says how
+        large those are. `seen` is the share of each period that is observed. In a complete record
+        this factor is almost that of s.
+        """
+        counts = self.sums(seen * fits.seen[fits.pattern])  # a difference has fewer periods
+        counts[counts == 0] = np.nan
+        means = SeriesFits(self.regressors, self.sums(fits.resid) / counts)
+        ours = np.linalg.norm(self.sums(a), axis=1) * np.linalg.norm(means.resid, axis=1)
+        w = np.linalg.norm(by_year.weights, axis=1)[by_year.pattern]
+        return ours / (w * np.linalg.norm(by_year.resid, axis=1)).clip(1e-300)

@@ -56,11 +56,11 @@ def test_dummies_give_the_groups_also_with_gaps():
 def test_weather_that_tilts_the_map_is_no_gradient():
     rng, false = np.random.default_rng(0), []
     data = cube(shape=(19, 6, 7))
-    for _ in range(60):
+    for _ in range(100):
         tilt = xr.DataArray(rng.normal(size=19), dims="year") * data["lat"]
         tilted = data.assign(v=(data["v"] + tilt).where(rng.random((19, 6, 7)) > 0.3))
         false.append(on_cube(tilted).regress("~ lat").loc["lat", "pvalue"] < 0.05)
-    assert np.mean(false) < 0.1
+    assert np.mean(false) <= 0.07
 
 
 def test_covariates_come_from_the_data_or_the_caller():
@@ -68,11 +68,33 @@ def test_covariates_come_from_the_data_or_the_caller():
     fit, frame = on_cube(data), data.to_dataframe().reset_index()
     layer = data["people"][::-1].T  # noqa: F841
     by_row, cut = frame["people"], 1.0  # noqa: F841
-    in_order = data["people"].to_series().swaplevel()[fit.weights.index].to_numpy()  # noqa: F841
     expected = fit.regress("~ people")
-    for formula in ("~ layer", "people", "coef ~ people", "~ in_order", "~ I(people * cut)"):
+    for formula in ("~ layer", "people", "coef ~ people", "~ I(people * cut)"):
         assert_allclose(fit.regress(formula), expected)
     assert_allclose(on_cube(frame, coords=("lon", "lat")).regress("~ by_row"), expected)
+
+
+@pytest.mark.parametrize(
+    "right", ["array", "other.people", "np.array(listed)", "lat + C(array > 1)"]
+)
+def test_values_without_labels_are_refused(right):
+    data = cube()
+    array = data["people"].values.ravel()
+    other, listed = pd.DataFrame({"people": array}), list(array)  # noqa: F841
+    with pytest.raises(stqmle.DataError, match="which unit each belongs to"):
+        on_cube(data).regress(f"~ {right}")
+
+
+@pytest.mark.filterwarnings("ignore::stqmle.StqmleWarning")
+def test_learned_terms_and_raw_metres_cost_no_digits(monkeypatch):
+    monkeypatch.setattr("stqmle.trend.estimates.BLOCK_NUMBERS", 200)
+    fit = on_cube(cube(0.2).assign(metres=lambda data: 5e6 + 1e3 * data["lat"]))
+    expected = fit.regress("~ lat + I(lat ** 2)").iloc[-1, :4]
+    assert_allclose(
+        fit.regress("~ metres + I(metres ** 2 / 1e6)").iloc[-1, :4], expected, rtol=1e-6
+    )
+    assert_allclose(fit.regress("~ lat + I((lat - lat.mean()) ** 2)").iloc[-1, :4], expected)
+    assert len(fit.regress("~ bs(lat, df=3) + C(zone, Sum)")) == 6
 
 
 def test_units_without_a_covariate_are_left_out_with_a_warning():

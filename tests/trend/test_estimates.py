@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import stqmle
+from stqmle.trend.mixture import Mixture
 from validation.false_trends import noise, ours
 
 xr = pytest.importorskip("xarray")
@@ -181,3 +182,12 @@ def test_blocks_and_the_limit_on_gaps_change_nothing(monkeypatch):
         pd.testing.assert_frame_equal(
             blockwise.summary_frame(by), whole.summary_frame(by), rtol=1e-8
         )
+
+
+@pytest.mark.parametrize("df", [1, 2, 3, 16, 17, 300, 301, 302])
+def test_the_mixture_of_one_scale_is_students_t(df):
+    t = np.r_[0, np.geomspace(1e-3, 30, 200)]
+    ones = np.ones((len(t), 1))
+    mixture = Mixture(np.zeros(1), ones, ones, np.full(len(t), df))
+    assert_allclose(mixture.tail(t), 2 * stats.t.sf(t, df), rtol=1e-8)
+    assert_allclose(mixture.reach(1e-7), stats.t.isf(5e-8, df), rtol=1e-7)

@@ -13,6 +13,8 @@ import stqmle
 from tests.trend.test_estimates import cube, fit_series, long
 from validation.false_trends import noise
 
+pytestmark = pytest.mark.filterwarnings("ignore:Units whose Sen")
+
 
 def sen(series, formula="y ~ t", **options):
     return fit_series(series, formula, method="sen", **options).summary_frame()
@@ -82,12 +84,11 @@ def test_dry_months_are_no_outliers_and_their_ties_are_noted():
     usual = np.tile([100, 80, 40, 10, 0, 0, 0, 0, 5, 30, 60, 90], 30) * np.linspace(1, 0.55, 360)
     frame = long(usual[:, None] * rng.gamma(4, 0.25, (360, 40)))
     frame["t"] = time[frame["t"]]
-    plain, robust = (
-        stqmle.trends("y ~ years(t) + C(t.dt.month)", frame, time="t", unit="unit", method=method)
-        for method in ("ols", "sen")
-    )
-    assert "outliers" not in plain.summary().extra_txt
-    assert "exactly zero: 40." in " ".join(robust.summary().extra_txt.split())
+    formula, keys = "y ~ years(t) + C(t.dt.month)", {"time": "t", "unit": "unit"}
+    for data in (frame, frame.assign(y=frame["y"] * (rng.random(len(frame)) < 0.2))):
+        assert "outliers" not in stqmle.trends(formula, data, **keys).summary().extra_txt
+    with pytest.warns(stqmle.StqmleWarning, match="exactly zero, though Mann-Kendall"):
+        stqmle.trends(formula, frame, **keys, method="sen")
 
 
 def test_the_intervals_are_those_of_the_pseudo_values():

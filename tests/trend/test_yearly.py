@@ -48,6 +48,9 @@ def by_definition(y, time, year):
     line = np.column_stack([np.ones(len(z)), pd.Series(x[:, 0]).groupby(year).mean()])
     w, r = np.linalg.pinv(line)[1], z - line @ np.linalg.pinv(line) @ z
     factor = np.linalg.norm(s) / np.linalg.norm(w * r)
+    sums, m = pd.Series(a).groupby(year[seen]).sum(), pd.Series(e).groupby(year[seen]).mean()
+    m -= line @ np.linalg.pinv(line) @ m
+    factor = max(factor, np.sqrt((sums @ sums) * (m @ m) / (w @ w) / (r @ r)))
     gamma, variance, pvalue = dense_mixture(z, line, 1)([a @ y[seen] / factor])
     return a @ y[seen], gamma, factor * np.sqrt(variance), pvalue
 
@@ -92,6 +95,31 @@ def test_few_units_and_regions_show_a_false_trend(time, method):
     fit = stqmle.trends(SEASONAL, record(time, 1500), time="time", method=method)
     for by in (None, pd.Series(np.arange(1500) // 2).rename_axis("unit")):
         assert 0.005 < (fit.summary_frame(by)["pvalue"] < 0.05).mean() < 0.065
+
+
+@pytest.mark.parametrize(("early", "n_full"), [(0.15, 5), (0.25, 3)])
+def test_a_record_that_grows_denser_holds_its_level(early, n_full):
+    time, rng = months(240), np.random.default_rng(2)
+    data = record(time, 3000, gamma=0)
+    data["v"] += record(time, 1000, gamma=0, seed=1)["v"].values.repeat(3, axis=1)
+    share = np.where(time.year <= 2020 - n_full, early, 1)[:, None]
+    fit = stqmle.trends(SEASONAL, data.where(rng.random((240, 3000)) < share), time="time")
+    for by in (None, data["unit"] // 3):
+        assert 0.01 < (fit.summary_frame(by)["pvalue"] < 0.05).mean() < 0.065
+    pairs = fit.differences((data["unit"] // 3).clip(max=100))
+    assert (pairs["pvalue"] < 0.05).mean() < 0.065
+
+
+@pytest.mark.filterwarnings("ignore::stqmle.StqmleWarning")
+def test_yearly_visits_and_a_column_named_year_stay_annual():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": np.tile(range(30), 15), "t": np.repeat(range(15), 30)})
+    days = np.round(365.25 * frame["t"]) + rng.integers(0, 60, len(frame))
+    frame["date"] = pd.Timestamp("2001-06") + pd.to_timedelta(days, unit="D")
+    frame = frame.assign(v=rng.normal(size=len(frame)), year=frame["t"] / 2)
+    for formula, time in (("v ~ years(date)", "date"), ("v ~ year", "t")):
+        fit = stqmle.trends(formula, frame, time=time, unit="site")
+        assert fit.to_xarray().attrs["autoregression"] == "by period"
 
 
 def test_a_complete_group_is_its_mean_series():

@@ -265,11 +265,13 @@ class Analysis:
             members.sum(axis=1),
             members @ fits.nobs,
         ]
+        in_pattern = sp.csr_array((np.ones(len(units)), fits.pattern, np.arange(len(units) + 1)))
+        by_pattern = abs(weights) @ in_pattern
         by_period = [
-            abs(weights) @ fits.seen[fits.pattern],
+            by_pattern @ fits.seen,
             weights @ fits.resid,
             weights @ influence_of(fits, self.years),
-            abs(weights) @ fits.weights[fits.pattern],
+            by_pattern @ fits.weights,
         ]
         not_shown = self.own_dates | self._has_few_years(fits)
         least = weights.power(2) @ np.where(not_shown, np.nan_to_num(std_err) ** 2, 0.0)

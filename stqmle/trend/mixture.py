@@ -99,29 +99,41 @@ class Mixture:
         chance[small] = np.einsum("ig,ig->i", self.shares[small], tails)
         return chance.clip(max=1)
 
-    def _fall(self, size: np.ndarray) -> np.ndarray:
-        """Return how fast `tail` falls with the log of `size`: ``2 sum_g share_g t_g f(t_g)``.
+    def _fall(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return minus the first and second derivatives of `tail` in the log of `size`.
 
-        f is the density of t, and ``t_g = size / scale_g``.
+        The first is ``2 sum_g share_g t_g f(t_g)``, for the density f of t and
+        ``t_g = size / scale_g``. In the second, each term is times ``(df + 1) cos^2 - df``, where
+        ``cos^2 = 1 / (1 + t_g^2 / df)``.
         """
         tangent = (size / np.sqrt(self.df))[:, None] / self.scales
-        kernel = np.exp(-(self.df[:, None] + 1) / 2 * np.log1p(tangent * tangent))
+        cos_squared = 1 / (1 + tangent * tangent)
+        terms = np.exp((self.df[:, None] + 1) / 2 * np.log(cos_squared))
+        terms *= tangent
         distinct, at = np.unique(self.df, return_inverse=True)
-        constant = special.beta(0.5, distinct / 2)[at]
-        return 2 * np.einsum("ig,ig,ig->i", self.shares, tangent, kernel) / constant
+        constant = 2 / special.beta(0.5, distinct / 2)[at]
+        first = constant * np.einsum("ig,ig->i", self.shares, terms)
+        weighted = constant * np.einsum("ig,ig,ig->i", self.shares, terms, cos_squared)
+        return first, (self.df + 1) * weighted - self.df * first
 
     def reach(self, alpha: float) -> np.ndarray:
-        """Return each interval's half-width: the size of error whose `tail` is `alpha`."""
+        """Return each interval's half-width: the size of error whose `tail` is `alpha`.
+
+        Halley's method solves ``log(tail / alpha) = 0`` in the log of the size, usually in two
+        steps. A step that leaves the bracket around the root is replaced by bisection.
+        """
         counts, at = np.unique(self.df, return_inverse=True)
-        quantile = -special.stdtrit(counts, alpha / 2)[at]
-        low, high = (np.log(quantile * end(self.scales, axis=1)) for end in (np.min, np.max))
-        logs, rows = np.log(quantile * self.std_err), np.arange(len(quantile))
-        for _ in range(60):  # Newton's method on logs, kept within a bracket
+        logs = np.log(-special.stdtrit(counts, alpha / 2)[at] * self.std_err)
+        rows, low, high = np.arange(len(logs)), logs - 20, logs + 20
+        for _ in range(60):
             part, now = self if len(rows) == len(logs) else self[rows], logs[rows]
             tail = np.maximum(part.tail(np.exp(now)), 1e-300)
             low, high = np.where(tail > alpha, now, low), np.where(tail > alpha, high, now)
-            step = np.log(tail / alpha) * tail / np.maximum(part._fall(np.exp(now)), 1e-300)
-            going = np.abs(step) > 1e-4
+            first, second = part._fall(np.exp(now))
+            first = np.maximum(first, 1e-300)
+            newton = (np.log(tail / alpha) * tail / first).clip(-40, 40)
+            step = newton / (1 + newton * (second / first + first / tail) / 2).clip(0.5, 2)
+            going = np.abs(step) > 1e-3  # the error after it is about its cube
             outside = going & ((now + step < low) | (now + step > high))
             logs[rows] = np.where(outside, (low + high) / 2, now + step)
             rows, low, high = rows[going], low[going], high[going]

@@ -78,6 +78,15 @@ class Regressors:
         return row_products(self.sparse, self.sparse)
 
 
+def _patterns(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one series for each distinct row of the n x T mask, and each series' pattern."""
+    if (observed == observed[0]).all():
+        return np.zeros(1, dtype=int), np.zeros(len(observed), dtype=int)
+    bits = np.ascontiguousarray(np.packbits(observed, axis=1))
+    rows = bits.view(f"V{bits.shape[1]}")[:, 0]
+    return np.unique(rows, return_index=True, return_inverse=True)[1:]
+
+
 def _invert(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the pseudo-inverses of some k x k Gram matrices, and the projections on their nulls.
 
@@ -131,11 +140,9 @@ class SeriesFits:
         """Solve the normal equations of each series, with one inverse for each pattern."""
         self.regressors, x, target = regressors, regressors.matrix, regressors.target
         observed = ~np.isnan(series)
-        bits = np.ascontiguousarray(np.packbits(observed, axis=1))
-        _, first, self.pattern = np.unique(
-            bits.view(f"V{bits.shape[1]}")[:, 0], return_index=True, return_inverse=True
-        )
-        self.seen, self.nobs = observed[first], observed.sum(axis=1)
+        first, self.pattern = _patterns(observed)
+        self.seen = observed[first]
+        self.nobs = self.seen.sum(axis=1)[self.pattern]
 
         k = x.shape[1]
         self._inverse, self.null = _invert((self.seen @ regressors.products).reshape(-1, k, k))

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 import scipy.sparse as sp
 from scipy.linalg import qr, solve_triangular
 
@@ -29,7 +28,7 @@ from stqmle.panel.formula.expressions import Expression
 from stqmle.panel.index.layout import Rows
 from stqmle.panel.index.units import UNLINKED
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import is_instance
+from stqmle.panel.sources.tables import FrameTable, is_instance
 from stqmle.trend.estimates import Weighting
 from stqmle.trend.periods import period_design
 
@@ -37,25 +36,21 @@ _SLOPE, _UNIT = "_slope", "_unit"  # columns of the table of covariates
 _QR_ROWS = 10_000
 
 
-def _covariates(panel: Panel, formula: str, env: patsy.EvalEnvironment) -> pd.DataFrame:
-    """Return a row for each unit, with the variables that a formula names.
+def _covariates(panel: Panel, names: list[Any], env: patsy.EvalEnvironment) -> pd.DataFrame:
+    """Return a row for each unit, with those of a formula's `names` that are covariates.
 
     They are columns of the data, or the caller's Series and DataArrays. All are matched to the
     units as ``by=`` is.
     """
-    codes = {code for term in patsy_compat.parse(formula)[1] for code in term}
-    names = {name for code in codes for name in Expression(code).mentions()}
-    n_units, columns = panel.terms.n_units, {}
-    for name in sorted(names, key=str):
+    columns = {}
+    for name in names:
         given = env.namespace.get(name)
         if name in panel.rows.table.names:
             columns[name] = by_unit(panel, name, "covariate")
         elif isinstance(given, pd.Series) or is_instance(given, "xarray", "DataArray"):
             columns[name] = by_unit(panel, given, str(name))
-        elif name not in env.namespace and not hasattr(patsy.builtins, str(name)):
-            raise DataError(f"The formula's {panel.rows.table.not_found(name)}")
     by_position = {name: column.reset_index(drop=True) for name, column in columns.items()}
-    return pd.DataFrame({**by_position, _SLOPE: 0.0, _UNIT: np.arange(n_units)})
+    return pd.DataFrame({**by_position, _SLOPE: 0.0, _UNIT: np.arange(panel.terms.n_units)})
 
 
 def _design(
@@ -69,8 +64,16 @@ def _design(
             f"is the units' trends, so leave that out of {formula!r}."
         )
     formula = f"{_SLOPE} ~ {right if tilde else response}"
-    table = _covariates(panel, formula, env)[used]
-    section = from_formula(formula, table, time=None, unit=_UNIT, W=UNLINKED, eval_env=env)
+    codes = {code for term in patsy_compat.parse(formula)[1] for code in term}
+    mentioned = sorted({name for code in codes for name in Expression(code).mentions()}, key=str)
+    table = _covariates(panel, mentioned, env)[used]
+    try:
+        section = from_formula(formula, table, time=None, unit=_UNIT, W=UNLINKED, eval_env=env)
+    except DataError as error:
+        for name in mentioned:  # an unknown name is better compared with all the data's columns
+            if FrameTable(table).not_found(name) in str(error):
+                raise DataError(f"The formula's {panel.rows.table.not_found(name)}") from None
+        raise
     names, complete = pd.Index(section.spec.names), Gaps.of(section.terms).observed(0)
     if not len(names):
         raise ModelError("The formula has no terms. Give some, as in '~ lat + C(cover)'.")
@@ -84,9 +87,9 @@ def _design(
         by_position = True
     if by_position:
         raise DataError(
-            "The formula takes values that have no labels, such as an array or part of another "
-            "table, and nothing says which unit each belongs to. Add them to the data, or name a "
-            "Series that is indexed by unit, or a DataArray."
+            "The formula takes values by their position, as from an array or another table, and "
+            "nothing says which unit each belongs to. Add them to the data, or name a Series that "
+            "is indexed by unit, or a DataArray."
         )
     units = section.layout.units.to_numpy()
     warn_of_no_value("A covariate", panel.layout.units[units[~complete]], "are left out")

@@ -34,7 +34,7 @@ from stqmle.panel.batches import map_series
 from stqmle.trend.errors import COLUMNS, Errors, find_errors, influence_of, tabulate
 from stqmle.trend.sen import STATISTICS, Sen
 from stqmle.trend.slopes import Regressors, SeriesFits, gamma_grid
-from stqmle.trend.yearly import Years, months_of_year
+from stqmle.trend.yearly import Years, parts_of_year
 
 R = TypeVar("R")
 
@@ -219,11 +219,11 @@ class Analysis:
         return np.isnan(self.years.fit(fits).coef)
 
     def _units_block(
-        self, alpha: float, every: int, month: np.ndarray, units: np.ndarray, series: np.ndarray
+        self, alpha: float, every: int, part: np.ndarray, units: np.ndarray, series: np.ndarray
     ) -> tuple[np.ndarray, UnitTrends]:
         """Return a block of `units` and their trends, with one unit in `every` as the sample.
 
-        The (T,) `month` of each period serves the kurtosis.
+        The (T,) `part` of the year of each period serves the kurtosis.
         """
         fits = self._fit(units, series)
         errors = find_errors(fits, self.years)
@@ -234,22 +234,22 @@ class Analysis:
             errors[0] = replace(main, mixture=main.mixture.under(self.prior))
         estimates = tabulate(fits.coef, fits.nobs, fits, errors, alpha)
         repeats = np.count_nonzero(series[:, 1:] == series[:, :-1], axis=1)
-        described = fits.span(), fits.kurtosis(month), repeats, self._has_few_years(fits)
+        described = fits.span(), fits.kurtosis(part), repeats, self._has_few_years(fits)
         return units, UnitTrends(estimates, *described, sample)
 
     def units(self, panel: Panel, alpha: float) -> UnitTrends:
         """Return each unit's trend, with intervals that cover ``1 - alpha``."""
         length = self.years.count if self.years else panel.terms.n_periods
         every = math.ceil(panel.terms.n_units / np.clip(_SAMPLE_NUMBERS // length, 200, 2_000))
-        month = months_of_year(panel) * (self.years is not None)
-        task = partial(self._units_block, alpha, every, month)
-        units, parts = zip(*self._over_blocks(panel, task), strict=True)
+        part = parts_of_year(panel) * (self.years is not None)
+        task = partial(self._units_block, alpha, every, part)
+        units, blocks = zip(*self._over_blocks(panel, task), strict=True)
         order = np.argsort(np.concatenate(units))
         by_unit = {
-            name: np.concatenate([getattr(part, name) for part in parts])[order]
+            name: np.concatenate([getattr(each, name) for each in blocks])[order]
             for name in ("estimates", "span", "kurtosis", "repeats", "few_years")
         }
-        return UnitTrends(**by_unit, sample=Errors.joined([part.sample for part in parts]))
+        return UnitTrends(**by_unit, sample=Errors.joined([each.sample for each in blocks]))
 
     def _sums_block(
         self, estimates: np.ndarray, weights_of: Weighting, units: np.ndarray, series: np.ndarray

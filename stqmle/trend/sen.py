@@ -149,7 +149,9 @@ class Sen:
         season = np.unique(others, axis=0, return_inverse=True)[1].ravel()
         starts = np.diff(season[seen], prepend=-1) != 0
         if (year := calendar_years(panel)) is not None:
-            starts[1:] |= np.diff(year[seen]) != 0
+            # A winter stays whole, but a category that lasts for years starts anew in each.
+            new_year, spell = np.diff(year[seen], prepend=year[seen][0]) != 0, starts.cumsum()
+            starts |= new_year & (np.bincount(spell, new_year & ~starts) > 1)[spell]
         time, steps = x.copy(), np.diff(x[seen])
         recurs = has_categories(panel) and starts.sum() > len(np.unique(season[seen]))
         if recurs and ((steps >= 0).all() or (steps <= 0).all()):  # x is a time, not an index

@@ -179,16 +179,16 @@ class SeriesFits:
         unseen_ends = self.seen.argmax(axis=1) + self.seen[:, ::-1].argmax(axis=1)
         return (self.seen.shape[1] - unseen_ends)[self.pattern]
 
-    def kurtosis(self, month: np.ndarray) -> np.ndarray:
+    def kurtosis(self, part: np.ndarray) -> np.ndarray:
         """Return the kurtosis of each series' residuals e, which is about 3 if they are Gaussian.
 
-        It is ``m sum e^4 / (sum e^2)^2`` over the m observations of each `month`, averaged with the
-        weights m. A season that is merely more variable than the others then does not raise it.
+        It is ``m sum e^4 / (sum e^2)^2`` over the m observations of each `part` of the year,
+        averaged with the weights m. A season that is merely more variable then does not raise it.
         """
         total = np.zeros(len(self.coef))
-        for each in np.unique(month):
-            squares = np.square(self.resid[:, month == each])
-            count = self.seen[:, month == each].sum(axis=1)[self.pattern]
+        for each in np.unique(part):
+            squares = np.square(self.resid[:, part == each])
+            count = self.seen[:, part == each].sum(axis=1)[self.pattern]
             squares /= np.einsum("it->i", squares).clip(1e-300)[:, None]
             total += count**2 * np.einsum("it,it->i", squares, squares)
         return total / self.nobs.clip(1)

@@ -18,6 +18,7 @@ and w are the weights of the coefficient that is reported.
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -71,17 +72,16 @@ def calendar_years(panel: Panel) -> np.ndarray | None:
     return (months - observed[since_previous.argmax()]) // 12
 
 
-def _per_unit_and_year(panel: Panel, year: np.ndarray) -> float:
-    """Return a unit's mean number of observations in the years in which it has any.
+def _some_unit_has_several(panel: Panel, year: np.ndarray) -> bool:
+    """Return whether any unit has several observations a year, and not just an odd second one.
 
     Sites that are each visited once a year are an annual record, however many their dates.
     """
-    gaps, n_observations, n_unit_years = Gaps.of(panel.terms), 0, 0
+    gaps = Gaps.of(panel.terms)
+    n_years, nobs = np.zeros(gaps.n_units), gaps.n_periods - gaps.per_unit()
     for each in np.unique(year):
-        counts = sum(gaps.observed(t).astype(int) for t in np.flatnonzero(year == each).tolist())
-        n_observations += int(np.sum(counts))
-        n_unit_years += int(np.count_nonzero(counts))
-    return n_observations / n_unit_years
+        n_years += np.any([gaps.observed(t) for t in np.flatnonzero(year == each).tolist()], axis=0)
+    return bool(((nobs >= _SEVERAL * n_years) & (nobs > n_years + 2)).any())
 
 
 def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
@@ -93,7 +93,7 @@ def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
     if (year := calendar_years(panel)) is None:
         return None
     distinct, counts = np.unique(year[seen], return_counts=True)
-    if counts.mean() < _SEVERAL or _per_unit_and_year(panel, year) < _SEVERAL:
+    if counts.mean() < _SEVERAL or not _some_unit_has_several(panel, year):
         return None
     short = 2 * counts < np.median(counts)
     first, last = distinct[1 if short[0] else 0], distinct[-2 if short[-1] else -1]
@@ -103,21 +103,31 @@ def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
 def may_hide_years(panel: Panel) -> bool:
     """Return whether periods that are mere numbers look like parts of years.
 
-    The signs are decimals between 1500 and 2300, and a dummy that recurs, as a season's does.
+    The signs are times or a regressor between 1500 and 2300, with several periods to each whole
+    number; and a dummy that recurs, as a season's does.
     """
     if _months(panel) is not None:
         return False
     periods, (design, seen) = panel.layout.periods, period_design(panel)
-    if periods.dtype.kind == "f" and 1500 <= periods[0] <= periods[-1] <= 2300:
-        return len(periods) >= _SEVERAL * len(set(periods.astype(int)))
+    numbers = [periods.to_numpy()[seen]] if periods.dtype.kind == "f" else []
+    for column in [*numbers, *design[seen].T]:
+        whole = np.unique(column.astype(int))
+        if could_be_years(whole) and len(column) >= _SEVERAL * len(whole):
+            return True
     spells = np.count_nonzero(np.diff(design[seen] == 1, axis=0), axis=0) // 2
     return has_categories(panel) and not could_be_years(periods) and spells.max() >= 4
 
 
-def months_of_year(panel: Panel) -> np.ndarray:
-    """Return the (T,) month of each period, from 0 to 11; zeros if nothing says what it is."""
-    months = _months(panel)
-    return np.zeros(panel.terms.n_periods, dtype=int) if months is None else months % 12
+def parts_of_year(panel: Panel) -> np.ndarray:
+    """Return the (T,) part of the year of each period: its month, or a few in a short record.
+
+    A part then has about 18 periods or more, which a kurtosis needs. All are 0 if nothing says how
+    long a year is.
+    """
+    months, count = _months(panel), panel.terms.n_periods
+    if months is None:
+        return np.zeros(count, dtype=int)
+    return months % 12 // math.ceil(18 * 12 / count)
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,6 +94,7 @@ def test_learned_terms_and_raw_metres_cost_no_digits(monkeypatch):
         fit.regress("~ metres + I(metres ** 2 / 1e6)").iloc[-1, :4], expected, rtol=1e-6
     )
     assert_allclose(fit.regress("~ lat + I((lat - lat.mean()) ** 2)").iloc[-1, :4], expected)
+    assert len(fit.regress("~ I((lat > 60).astype(float)) + lat.apply(lambda u: u**2)")) == 3
     assert len(fit.regress("~ bs(lat, df=3) + C(zone, Sum)")) == 6
 
 

@@ -79,6 +79,28 @@ def test_the_rise_through_a_season_is_no_trend(months):
     assert_allclose(table["coef"][0], np.median((series[j, 0] - series[i, 0]) / (x[j] - x[i])))
 
 
+def test_a_season_that_crosses_new_year_is_one_season():
+    time = pd.date_range("2001-10", "2006-09-30", freq="4D")
+    wet, water_year = (time.month >= 10) | (time.month <= 3), time.year + (time.month >= 10)
+    y = 10 * np.sin(2 * np.pi * time.day_of_year.to_numpy() / 365) * wet
+    y += np.random.default_rng(0).normal(size=len(time))
+    frame = pd.DataFrame({"y": y, "t": time, "wet": wet, "x": np.arange(len(time))})
+    i, j = np.triu_indices(len(time), 1)
+    slopes = ((y[j] - y[i]) / (j - i))[(wet[i] == wet[j]) & (water_year[i] != water_year[j])]
+    fit = stqmle.trends("y ~ x + C(wet)", frame, time="t", method="sen")
+    assert_allclose(fit.overall["coef"], np.median(slopes))
+
+
+@pytest.mark.parametrize("years", [6, 10, 20])
+def test_outliers_in_monthly_records_draw_the_note(years):
+    rng, time = np.random.default_rng(0), pd.date_range("2001", periods=12 * years, freq="MS")
+    shape = len(time), 100
+    frame = long(rng.normal(size=shape) - 8 * (rng.random(shape) < 0.05))
+    frame["t"] = time[frame["t"]]
+    fit = stqmle.trends("y ~ years(t) + C(t.dt.month)", frame, time="t", unit="unit")
+    assert 'method="sen"' in fit.summary().extra_txt
+
+
 def test_dry_months_are_no_outliers_and_their_ties_are_noted():
     rng, time = np.random.default_rng(0), pd.date_range("2000", periods=360, freq="MS")
     usual = np.tile([100, 80, 40, 10, 0, 0, 0, 0, 5, 30, 60, 90], 30) * np.linspace(1, 0.55, 360)

@@ -122,6 +122,12 @@ def test_yearly_visits_and_a_column_named_year_stay_annual():
         assert fit.to_xarray().attrs["autoregression"] == "by period"
 
 
+def test_a_few_monthly_sites_among_annual_ones_get_yearly_sums():
+    data = record(ALL, 60)
+    mixed = data.where((data["unit"] == 0) | (data["time"].dt.month == 7))
+    assert_allclose(units(mixed).iloc[0, :4], units(data).iloc[0, :4])
+
+
 def test_a_complete_group_is_its_mean_series():
     data = record(ALL, 6)
     group = stqmle.trends(SEASONAL, data, time="time").overall
@@ -143,6 +149,8 @@ def test_every_way_of_giving_the_years_agrees():
         assert_allclose(table, tables[0], rtol=1e-8)
     undeclared = stqmle.trends("v ~ decimal + C(month)", frame, time="decimal", unit="unit")
     assert "write years(decimal)" in " ".join(undeclared.summary().extra_txt.split())
+    by_step = stqmle.trends("v ~ decimal", frame, time="step", unit="unit")
+    assert "how long a year is" in " ".join(by_step.summary().extra_txt.split())
     counted = stqmle.trends("v ~ step + C(month)", frame, time="step", unit="unit")
     assert "years(2001 + step / 12)" in " ".join(counted.summary().extra_txt.split())
 

@@ -3,7 +3,7 @@
 This is another estimator than `stqmle.qmle`, and needs no W. Start at `model.trends`, which reads
 from top to bottom.
 
-- `term` chooses the coefficient to report, and `periods` builds the regressors that units share.
+- `term` chooses the coefficient to report, and `periods` finds the shared regressors and years.
 - `slopes` fits single series by least squares, and weighs each autocorrelation of their errors.
   `mixture` is the resulting distribution, and `errors` scales it to a unit's or a group's slope.
 - `estimates` makes the passes over a panel, for its units and its groups.

@@ -32,9 +32,10 @@ from stqmle.linalg.threads import one_thread
 from stqmle.panel import Panel
 from stqmle.panel.batches import map_series
 from stqmle.trend.errors import COLUMNS, Errors, find_errors, influence_of, tabulate
+from stqmle.trend.periods import parts_of_year
 from stqmle.trend.sen import STATISTICS, Sen
 from stqmle.trend.slopes import Regressors, SeriesFits, gamma_grid
-from stqmle.trend.yearly import Years, parts_of_year
+from stqmle.trend.yearly import Years
 
 R = TypeVar("R")
 

@@ -21,10 +21,10 @@ from stqmle.output.summaries import fixed, number
 from stqmle.panel import Panel
 from stqmle.panel.sources.rasters import RasterTable
 from stqmle.trend.estimates import Analysis, UnitTrends
-from stqmle.trend.periods import lacks_seasons
+from stqmle.trend.periods import is_yearly, lacks_seasons, may_hide_years
 from stqmle.trend.pooling import Pooling
 from stqmle.trend.sen import STATISTICS
-from stqmle.trend.yearly import Years, is_yearly, may_hide_years
+from stqmle.trend.yearly import Years
 
 _MEMORY = 7  # below this T (1 - gamma), false trends pass 6% in simulations
 

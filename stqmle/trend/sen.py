@@ -26,9 +26,8 @@ from scipy import special
 from stqmle import limits
 from stqmle.errors import LimitError
 from stqmle.panel import Panel
-from stqmle.trend.periods import has_categories, period_design
+from stqmle.trend.periods import calendar_years, has_categories, period_design
 from stqmle.trend.slopes import Regressors, SeriesFits
-from stqmle.trend.yearly import calendar_years
 
 STATISTICS = ("coef", "std_err", "mk_tau", "mk_pvalue", "total")
 """What `Sen.statistics` gives. ``total`` sums the series, to show later that it is unchanged."""

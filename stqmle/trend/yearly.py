@@ -18,116 +18,18 @@ and w are the weights of the coefficient that is reported.
 
 from __future__ import annotations
 
-import math
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from stqmle.design.terms import Gaps
 from stqmle.panel import Panel
-from stqmle.panel.index.time_labels import could_be_years
-from stqmle.trend.periods import dates_of, has_categories, period_design
+from stqmle.trend.periods import number_years, period_design
 from stqmle.trend.slopes import Regressors, SeriesFits
 
 _MIN_DF = 3  # of the yearly sums; with fewer, intervals are two to four times too wide
 _SLOW = 0.25  # the share of a column's variance that lies between years
-_SEVERAL = 1.5  # periods a year; annual dates that wander across New Year make just over one
-_ROUNDING = 0.05  # of a month: decimal years such as 2001.083 fall just short of February
-
-
-def is_yearly(column: str) -> bool:
-    """Return whether a column of the formula counts years, by its name, even if it is shifted."""
-    shifted = re.fullmatch(r"center\((.*)\)|I\((.*) [-+] [\d.]+\)", column)
-    inner = (shifted[1] or shifted[2]) if shifted else column
-    return bool(re.fullmatch(r"(?i:year)|\w+\.dt\.year|years\([^()]*(\([^()]*\)[^()]*)*\)", inner))
-
-
-def _months(panel: Panel) -> np.ndarray | None:
-    """Return the (T,) calendar month of each period, counted from the year 0.
-
-    It comes from the dates, or else from a column ``years(...)`` of the formula. It is None if
-    the periods are mere numbers, which do not say how long a year is.
-    """
-    if (dates := dates_of(panel)) is not None:
-        return np.array([12 * date.year + date.month - 1 for date in dates])
-    for name, column in zip(panel.spec.names, period_design(panel)[0].T, strict=True):
-        if "years(" in name and is_yearly(name):  # a column merely named year is no declaration
-            return np.floor(12 * column + _ROUNDING).astype(int)
-    return None
-
-
-def calendar_years(panel: Panel) -> np.ndarray | None:
-    """Return the (T,) year of each period; None if nothing says how long a year is.
-
-    A year starts after the longest run of calendar months that are never observed, so a winter is
-    not cut in two. Without such a run it starts in January.
-    """
-    if (months := _months(panel)) is None:
-        return None
-    observed = np.unique(months[Gaps.of(panel.terms).periods_seen()] % 12)
-    since_previous = np.diff(observed, prepend=observed[-1] - 12)
-    return (months - observed[since_previous.argmax()]) // 12
-
-
-def _some_unit_has_several(panel: Panel, year: np.ndarray) -> bool:
-    """Return whether any unit has several observations a year, and not just an odd second one.
-
-    Sites that are each visited once a year are an annual record, however many their dates.
-    """
-    gaps = Gaps.of(panel.terms)
-    n_years, nobs = np.zeros(gaps.n_units), gaps.n_periods - gaps.per_unit()
-    for each in np.unique(year):
-        n_years += np.any([gaps.observed(t) for t in np.flatnonzero(year == each).tolist()], axis=0)
-    return bool(((nobs >= _SEVERAL * n_years) & (nobs > n_years + 2)).any())
-
-
-def _number_years(panel: Panel, seen: np.ndarray) -> np.ndarray | None:
-    """Return the (T,) year of each period, from 0; None unless there are several periods a year.
-
-    A first or last year with under half the usual number of periods joins its neighbour, as its sum
-    would pass for a very quiet year. `seen` marks the periods that have an observation.
-    """
-    if (year := calendar_years(panel)) is None:
-        return None
-    distinct, counts = np.unique(year[seen], return_counts=True)
-    if counts.mean() < _SEVERAL or not _some_unit_has_several(panel, year):
-        return None
-    short = 2 * counts < np.median(counts)
-    first, last = distinct[1 if short[0] else 0], distinct[-2 if short[-1] else -1]
-    return year.clip(first, last) - first
-
-
-def may_hide_years(panel: Panel) -> bool:
-    """Return whether periods that are mere numbers look like parts of years.
-
-    The signs are times or a regressor between 1500 and 2300, with several periods to each whole
-    number; and a dummy that recurs, as a season's does.
-    """
-    if _months(panel) is not None:
-        return False
-    periods, (design, seen) = panel.layout.periods, period_design(panel)
-    numbers = [periods.to_numpy()[seen]] if periods.dtype.kind == "f" else []
-    for column in [*numbers, *design[seen].T]:
-        whole = np.unique(column.astype(int))
-        if could_be_years(whole) and len(column) >= _SEVERAL * len(whole):
-            return True
-    spells = np.count_nonzero(np.diff(design[seen] == 1, axis=0), axis=0) // 2
-    return has_categories(panel) and not could_be_years(periods) and spells.max() >= 4
-
-
-def parts_of_year(panel: Panel) -> np.ndarray:
-    """Return the (T,) part of the year of each period: its month, or a few in a short record.
-
-    A part then has about 18 periods or more, which a kurtosis needs. All are 0 if nothing says how
-    long a year is.
-    """
-    months, count = _months(panel), panel.terms.n_periods
-    if months is None:
-        return np.zeros(count, dtype=int)
-    return months % 12 // math.ceil(18 * 12 / count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +58,7 @@ class Years:
         coefficient of one that is not, such as a season's, owes little to high and low years.
         """
         design, seen = period_design(panel)
-        if (number := _number_years(panel, seen)) is None:
+        if (number := number_years(panel, seen)) is None:
             return None
         by_year = pd.DataFrame(design[seen]).groupby(number[seen])
         within = np.square(design[seen] - by_year.transform("mean").to_numpy()).sum(axis=0)

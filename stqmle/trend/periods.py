@@ -196,7 +196,7 @@ def may_hide_years(panel: Panel) -> bool:
     periods, (design, seen) = panel.layout.periods, period_design(panel)
     numbers = [periods.to_numpy()[seen]] if periods.dtype.kind == "f" else []
     for column in [*numbers, *design[seen].T]:
-        whole = np.unique(column.astype(int))
+        whole = np.unique(column.clip(0, 9999).astype(int))
         if could_be_years(whole) and len(column) >= _SEVERAL * len(whole):
             return True
     spells = np.count_nonzero(np.diff(design[seen] == 1, axis=0), axis=0) // 2

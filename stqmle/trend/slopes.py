@@ -317,8 +317,8 @@ def _generalised_fits(
     x_now, x_before = (fits.regressors.matrix[at, :, None] for at in (links.now, links.before))
 
     squares, logdets = np.empty((len(rows), len(gammas))), np.empty((len(seen), len(gammas)))
-    # A few gammas at a time, as links x grid would grow faster than T.
-    width = max(1, _WORK_NUMBERS // (k * (len(links.now) + len(rows) + k * len(seen))))
+    # A few gammas at a time, as links x grid would grow faster than T. Links fill about 20 arrays.
+    width = max(1, _WORK_NUMBERS // (k * (20 * len(links.now) + len(rows) + k * len(seen))))
     for start in range(0, len(gammas), width):
         some = slice(start, start + width)
         correlation = links.correlations(gammas[some])

@@ -64,7 +64,7 @@ def test_memory_grows_in_proportion_to_the_periods():
         tracemalloc.stop()
         return most
 
-    assert peak(4000) < 5 * peak(1000)
+    assert peak(4000) < min(5 * peak(1000), 30e6)
 
 
 def visits(days, n_units=300):

@@ -157,7 +157,8 @@ def test_every_way_of_giving_the_years_agrees():
 
 def test_too_few_years_keep_the_intervals_by_period_and_say_so():
     data = record(months(48))
-    decimal = data["time"].dt.year + (data["time"].dt.dayofyear - 1) / data["time"].dt.days_in_year
+    dates = data["time"].dt
+    decimal = dates.year + (dates.dayofyear - 1) / (365 + dates.is_leap_year)
     steps = data.assign(x=decimal, month=data["time"].dt.month).assign_coords(time=np.arange(48))
     assert_allclose(units(data), units(steps, "v ~ x + C(month)"), rtol=1e-7)
     assert "need 5 years, and the record has 4" in notes(data)

@@ -297,7 +297,7 @@ class TrendResults:
         >>> fit = stqmle.trends("lst ~ year", df, time="year", coords=("x", "y"))
         >>> fit.regress("~ C(ecoregion)")[["coef", "ci_lower", "ci_upper"]].round(3)
                             coef  ci_lower  ci_upper
-        Intercept          0.010    -0.014     0.033
+        Intercept          0.010    -0.013     0.033
         C(ecoregion)[T.2]  0.045     0.016     0.075
         C(ecoregion)[T.3]  0.045     0.009     0.080
         """

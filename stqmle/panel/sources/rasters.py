@@ -116,7 +116,10 @@ class RasterTable(Table):
             unrepeated = unrepeated.astype(variable.dtype)
         values = clean(unrepeated) if unrepeated.dtype == object else unrepeated
         shape = (len(self.steps), len(self.cells))
-        if array.shape != shape:  # repeated by position, which works for categories too
+        is_plain = isinstance(values.dtype, np.dtype) and values.dtype != object
+        if array.shape != shape and is_plain:
+            values = np.broadcast_to(values.to_numpy().reshape(array.shape), shape).flatten()
+        elif array.shape != shape:  # repeated by position, which is slower but works for categories
             positions = np.broadcast_to(np.arange(array.size).reshape(array.shape), shape)
             values = values.array.take(positions.ravel())
         return pd.Series(values, index=self.index, name=name, copy=False)

@@ -8,7 +8,7 @@ import stqmle
 from benchmarks.harness import timed
 from validation.common import DATA
 
-REPEATS = 5
+REPEATS = 9
 MANN_KENDALL_CELLS = 5_000
 
 
@@ -19,19 +19,22 @@ def _conus(cloud: float = 0.0) -> xr.Dataset:
     return data.where(np.random.default_rng(0).random(data["tmean"].shape) >= cloud)
 
 
-def conus(cloud: float = 0.0, **options) -> dict:
-    """From the Dataset to the maps of every cell's trend and interval."""
-    data = _conus(cloud)
-    seconds, _ = timed(
-        lambda: stqmle.trends("tmean ~ year", data, time="year", **options).to_xarray(), REPEATS
-    )
-    return {"seconds": seconds}
+def conus(cloud: float = 0.0, beside_polyfit: bool = False, **options) -> dict:
+    """From the Dataset to the maps of every cell's trend and interval, as a median.
 
+    xarray's ``polyfit`` takes turns with it, since a machine's speed drifts between processes.
+    """
+    data, ours, theirs = _conus(cloud), [], []
 
-def polyfit(cloud: float = 0.0) -> dict:
-    """From the same Dataset to the map of slopes alone."""
-    data = _conus(cloud)
-    return {"seconds": timed(lambda: data["tmean"].polyfit("year", 1), REPEATS)[0]}
+    def run() -> None:
+        stqmle.trends("tmean ~ year", data, time="year", **options).to_xarray()
+
+    for _ in range(REPEATS):
+        ours.append(timed(run)[0])
+        if beside_polyfit:
+            theirs.append(timed(lambda: data["tmean"].polyfit("year", 1))[0])
+    note = {"note": f"`polyfit`: {np.median(theirs):.3g} s"} if theirs else {}
+    return {"seconds": float(np.median(ours))} | note
 
 
 def mann_kendall() -> dict:
@@ -58,11 +61,9 @@ def simulated(periods: int, monthly: bool = False, cloud: float = 0.0, **options
 
 SECTIONS = {
     "trends-real": [
-        ("xarray's `polyfit`", "trends.polyfit", {}),
-        ("`trends`", "trends.conus", {}),
+        ("`trends`", "trends.conus", {"beside_polyfit": True}),
+        ("`trends`, 30% missing", "trends.conus", {"cloud": 0.3, "beside_polyfit": True}),
         ("`trends`, pooled", "trends.conus", {"pool": True}),
-        ("xarray's `polyfit`, 30% missing", "trends.polyfit", {"cloud": 0.3}),
-        ("`trends`, 30% missing", "trends.conus", {"cloud": 0.3}),
         ("pymannkendall", "trends.mann_kendall", {}),
         ("`trends`, Sen", "trends.conus", {"method": "sen"}),
     ],

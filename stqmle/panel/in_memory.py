@@ -51,7 +51,13 @@ from stqmle.panel.formula.values import FactorValues, count_dropped
 from stqmle.panel.index.layout import Extent, Rows, observed_rows, place
 from stqmle.panel.index.units import Keys
 from stqmle.panel.sources.rasters import RasterTable
-from stqmle.panel.sources.tables import FrameTable, Table, nonempty_rows, spread_to_all_rows
+from stqmle.panel.sources.tables import (
+    FrameTable,
+    Table,
+    a_row_of_each,
+    nonempty_rows,
+    spread_to_all_rows,
+)
 
 R = TypeVar("R")
 _COMPARED_ROWS = 1 << 17  # compared at one time, so that the first difference ends the search early
@@ -261,11 +267,11 @@ class MemoryReader:
                 continue
             # Any used row gives its group's value. Factors without NaN share one choice of rows.
             if not isinstance(rows, slice):
-                chosen = _a_row_of_each(group[rows], n_groups)
+                chosen = a_row_of_each(group[rows], n_groups)
             elif varies in self._chosen_rows:
                 chosen = self._chosen_rows[varies]
             else:
-                chosen = self._chosen_rows[varies] = _a_row_of_each(group, n_groups)
+                chosen = self._chosen_rows[varies] = a_row_of_each(group, n_groups)
             filled = chosen >= 0
             entries = np.zeros((n_groups, *data.shape[1:]), dtype=data.dtype)
             entries[filled] = data[chosen[filled]]
@@ -360,17 +366,6 @@ def _scatter(target: np.ndarray, cell: np.ndarray, data: np.ndarray) -> None:
     else:
         middle = len(cell) // 2
         side_by_side(put, [slice(middle), slice(middle, None)])
-
-
-def _a_row_of_each(group: np.ndarray, n_groups: int) -> np.ndarray:
-    """Return the position of some row of each group, or -1 for a group that has no rows.
-
-    `group` is each row's unit or period. A factor that is constant in the groups can be read off
-    these rows.
-    """
-    chosen = np.full(n_groups, -1)
-    chosen[group] = np.arange(len(group))
-    return chosen
 
 
 def _all_rows_agree(entries: np.ndarray, group: np.ndarray, data: np.ndarray) -> bool:

@@ -458,6 +458,17 @@ def _clean_objects(column: pd.Series) -> pd.Series:
     return column
 
 
+def a_row_of_each(group: np.ndarray, n_groups: int) -> np.ndarray:
+    """Return the position of some row of each group, or -1 for a group that has no rows.
+
+    `group` is each row's number, such as its unit or period. Whatever is constant in the groups can
+    be read off these rows.
+    """
+    chosen = np.full(n_groups, -1)
+    chosen[group] = np.arange(len(group))
+    return chosen
+
+
 def factorize(column: pd.Series, what: str) -> tuple[np.ndarray, pd.Index]:
     """Return each row's code (-1 if missing) and the distinct values, in order of appearance.
 
@@ -467,9 +478,7 @@ def factorize(column: pd.Series, what: str) -> tuple[np.ndarray, pd.Index]:
     if column.dtype == object and len(column) and hasattr(column.iloc[0], "calendar"):
         # A climate model's dates are slow to hash, and a panel repeats the same few objects.
         objects, distinct = pd.factorize(np.fromiter(map(id, column.to_numpy()), np.int64))
-        a_row_of_each = np.empty(len(distinct), dtype=int)
-        a_row_of_each[objects] = np.arange(len(objects))
-        codes, values = _factorize(column.iloc[a_row_of_each], what)
+        codes, values = _factorize(column.iloc[a_row_of_each(objects, len(distinct))], what)
         return codes[objects], values
     return _factorize(column, what)
 
